@@ -1,0 +1,31 @@
+"""Array types, and the conversion of users' numbers into them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmdist.errors import ProblemError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bits = NDArray[np.uint64]
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def finite_array(values: Any, name: str) -> Floats:
+    """A fresh float array of the values; refuses text, complex numbers, NaN and ragged rows."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it holds complex numbers")
+        array = np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ProblemError(
+            f"{name} must hold real numbers, in rows of equal length ({error})."
+        ) from None
+    if not np.isfinite(array).all():
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
+        value = np.atleast_1d(array)[where]
+        raise ProblemError(f"{name}{list(where)} is {value}. Every entry must be finite.")
+    return array

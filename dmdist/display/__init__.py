@@ -1,0 +1,1 @@
+"""What a person sees while and after a search runs."""

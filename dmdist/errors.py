@@ -1,0 +1,56 @@
+"""Errors for misuse. How a search ends is a status on its result, never an error."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dmdist.result import Result
+
+
+class DmdistError(Exception):
+    """The base of all errors here. `result` is the best found before the error, if any."""
+
+    result: Result | None = None
+
+
+class OptionError(DmdistError, ValueError):
+    """An option is unknown, out of range, or at odds with another."""
+
+
+class ProblemError(DmdistError, ValueError):
+    """A problem is malformed, or breaks a promise that its bounds rest on."""
+
+
+class ObjectiveError(DmdistError):
+    """The user's function raised, returned no number, or crashed its process."""
+
+
+class FileError(DmdistError):
+    """A file cannot be read or written."""
+
+
+class CheckpointError(FileError):
+    """A checkpoint is damaged, or belongs to another problem."""
+
+
+class ClusterError(DmdistError):
+    """Ray cannot be started, reached or used."""
+
+
+class MissingExtraError(DmdistError, ImportError):
+    """An optional package is not installed."""
+
+
+def missing_extra(package: str, extra: str) -> MissingExtraError:
+    """The error for a feature whose package comes with an extra."""
+    return MissingExtraError(f"This needs {package}. Install it: pip install 'dmdist[{extra}]'")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, or else lists them."""
+    choices = list(known)
+    close = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.55)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices[:40])}."

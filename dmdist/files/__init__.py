@@ -1,0 +1,1 @@
+"""Readers of configs, matrices and graphs."""

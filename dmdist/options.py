@@ -1,0 +1,131 @@
+"""The options of a solve. Keywords, config keys, flags and their docs all come from here."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from dmdist.errors import OptionError, suggestion
+
+MAX_M = 10**9
+
+
+def _number(value: Any) -> Any:
+    """Reads "1e6" as a number, and refuses True, which would pass for 1."""
+    if isinstance(value, bool):
+        raise ValueError("it should be a number")
+    return float(value) if isinstance(value, str) else value
+
+
+def _numbers(value: Any) -> Any:
+    if isinstance(value, str) and "," in value:
+        return value.split(",")
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _keyword(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Keyword = BeforeValidator(_keyword)
+Whole = Annotated[int, BeforeValidator(_number)]
+Real = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Limits = Annotated[float | list[float], BeforeValidator(_numbers)]
+
+
+class Options(BaseModel):
+    """Every option, with its default."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    m: Whole | None = Field(
+        None, ge=1, le=MAX_M, description="Search the grid (1/m)Z^n. Without m: the whole simplex."
+    )
+    tol: Real | None = Field(
+        None,
+        ge=0,
+        description="The absolute gap to prove. Without it: 0 on a grid, else 1e-6 of the "
+        "objective's spread over a fixed sample.",
+    )
+    eps: Real | None = Field(
+        None, gt=0, description="Polynomials: choose m by Proposition 3.1 for this relative error."
+    )
+    bounding: Annotated[Literal["auto", "u1", "u2", "u3"], Keyword] = Field(
+        "auto", description="u1, u2 or u3 as in the paper, or auto: the strongest that applies."
+    )
+    branching: Annotated[Literal["auto", "bisect", "unit"], Keyword] = Field(
+        "auto", description="unit as in the paper (needs m), bisect, or auto."
+    )
+    off_grid: bool = Field(False, description="With m: also accept points between grid points.")
+    local_search: bool = Field(True, description="Improve each new incumbent by local descent.")
+    lower: Limits = Field(0.0, description="Least value: one for all variables, or one each.")
+    upper: Limits | None = Field(None, description="Greatest value: one for all, or one each.")
+    total: Real = Field(1.0, gt=0, description="What the variables sum to.")
+    backend: Annotated[Literal["auto", "serial", "ray"], Keyword] = Field(
+        "auto", description="serial, ray, or auto: in-process until the search proves long."
+    )
+    workers: Whole | None = Field(
+        None, ge=1, le=100_000, description="How many Ray tasks run at once. Without it: all CPUs."
+    )
+    address: str | None = Field(
+        None,
+        description="The Ray cluster, as host:port or auto. Without it: the connected one, "
+        "else RAY_ADDRESS, else an embedded one.",
+    )
+    split_depth: Whole | None = Field(
+        None, ge=0, le=20, description="Depth of the first split. Without it: from workers."
+    )
+    time_limit: Real | None = Field(None, ge=0, description="Stop after this many seconds.")
+    node_limit: Whole | None = Field(None, ge=0, description="Stop after this many nodes.")
+    target: Real | None = Field(None, description="Stop at a value at least this good.")
+    checkpoint: Path | None = Field(
+        None, description="A file: saved to as the search runs, resumed from if it exists."
+    )
+    checkpoint_interval: Real = Field(5.0, gt=0, description="Seconds between checkpoints.")
+    frontier_memory: Real = Field(
+        16.0, gt=0, description="Megabytes of open nodes past which the search goes depth first."
+    )
+    x0: Annotated[list[Real], BeforeValidator(_numbers)] | None = Field(
+        None, description="A known good point. On a grid it is rounded."
+    )
+    callback: Callable[[Any], object] | None = Field(
+        None, description="Called with the result so far. Raise StopIteration to stop."
+    )
+    progress: bool | None = Field(
+        None, description="Show a progress bar. Without it: on a terminal or in a notebook."
+    )
+
+
+def parse_options(given: Mapping[str, Any]) -> Options:
+    """Checked options. None stands for the default."""
+    for name in given:
+        if name not in Options.model_fields:
+            hint = suggestion(str(name), Options.model_fields)
+            raise OptionError(f"There is no option {name!r}. {hint}")
+    try:
+        options = Options(**{name: value for name, value in given.items() if value is not None})
+    except ValidationError as error:
+        first = error.errors()[0]
+        name = str(first["loc"][0])
+        raise OptionError(
+            f"Option {name} cannot be {repr(given[name])[:60]}: "
+            f"{first['msg'].removeprefix('Value error, ')}. "
+            f"({Options.model_fields[name].description})"
+        ) from None
+    _check_together(options)
+    return options
+
+
+def _check_together(options: Options) -> None:
+    if options.m is not None and options.eps is not None:
+        raise OptionError("eps chooses m, so give one of them, not both.")
+    if options.m is None and options.eps is None:
+        if options.branching == "unit":
+            raise OptionError("branching='unit' steps through a grid. Give m, or use 'bisect'.")
+        if options.off_grid:
+            raise OptionError("off_grid needs a grid. Give m, or leave off_grid out.")
+        if options.tol == 0:
+            raise OptionError("tol=0 can be proven on a grid only. Give m, or a positive tol.")
+    if options.backend == "serial" and (options.address or (options.workers or 1) > 1):
+        raise OptionError("backend='serial' uses no workers or address. Leave one or other out.")

@@ -1,0 +1,1 @@
+"""What to minimise. Each family checks its input and chooses its search."""

@@ -1,0 +1,173 @@
+"""What a solve returns, how it shows, and how it is stored."""
+
+import dataclasses
+import json
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats, Ints
+from dmdist.errors import FileError
+from dmdist.storage import write_atomically
+from dmdist.text import html_table, plain_table
+
+FORMAT = "dmdist-result"
+FORMAT_VERSION = 1
+_VARIABLES_SHOWN = 20
+
+Status = Literal["optimal", "time_limit", "node_limit", "target", "interrupted", "running"]
+
+
+class Snapshot(NamedTuple):
+    """The search at one moment."""
+
+    seconds: float
+    nodes: int
+    fun: float
+    bound: float
+
+
+class Stint(NamedTuple):
+    """One task on one worker, in seconds since the solve began."""
+
+    worker: str
+    start: float
+    end: float
+    nodes: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The best point found, and what is proven about it. The fields are in docs/reference.md."""
+
+    x: Floats
+    fun: float
+    bound: float
+    status: Status
+    message: str
+    sense: str
+    names: tuple[str, ...]
+    counts: Ints | None
+    m: int | None
+    tol: float
+    guarantee: float | None
+    nodes: int
+    nfev: int
+    seconds: float
+    settled: float
+    backend: str
+    workers: int
+    bounding: str
+    branching: str
+    evaluation: str
+    history: tuple[Snapshot, ...]
+    timeline: tuple[Stint, ...]
+
+    @property
+    def success(self) -> bool:
+        """Whether the point is proven optimal."""
+        return self.status == "optimal"
+
+    @property
+    def gap(self) -> float:
+        """How much better than `fun` the optimum can be."""
+        return abs(self.fun - self.bound) if math.isfinite(self.fun) else math.inf
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as strict JSON data, in which an infinite number is null."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return json_data({"success": self.success, "gap": self.gap, **fields})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as versioned JSON, atomically."""
+        document = {"format": FORMAT, "version": FORMAT_VERSION, **self.to_dict()}
+        write_atomically(path, (json.dumps(document) + "\n").encode())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read what `save` wrote."""
+        try:
+            document = json.loads(Path(path).read_bytes())
+            if document["format"] != FORMAT:
+                raise ValueError("another format")
+            if document["version"] > FORMAT_VERSION:
+                raise FileError(f"{path} was written by a newer dmdist. Upgrade to read it.")
+            return cls(**_fields_from(document))
+        except OSError as error:
+            raise FileError(f"Cannot read {path}: {error.strerror}.") from None
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
+            raise FileError(
+                f"{path} is not a whole dmdist result ({error!r}). "
+                "Give a file written by Result.save or --output."
+            ) from None
+
+    def __repr__(self) -> str:
+        tables = plain_table(self._facts()), plain_table(self._variables())
+        return f"{self.message}\n\n{tables[0]}\n\n{tables[1]}"
+
+    def _repr_html_(self) -> str:
+        facts = html_table([("status", self.message), *self._facts()])
+        return facts + html_table(self._variables(), header=True)
+
+    def _facts(self) -> list[tuple[str, object]]:
+        where = f"{self.workers} Ray worker(s)" if self.backend == "ray" else "one core"
+        facts: list[tuple[str, object]] = [
+            ("value", self.fun),
+            ("bound", f"{self.bound + 0.0:.10g} (gap {self.gap:.2g})"),
+            ("search", f"{self.nodes:,} nodes in {self.seconds:.3g} s on {where}"),
+            ("method", f"{self.bounding} bounds, {self.branching} branching, {self.evaluation}"),
+        ]
+        if self.guarantee is not None:
+            facts.append(("off the grid", f"within {self.guarantee:.3g} of the objective's range"))
+        return facts
+
+    def _variables(self) -> list[tuple[object, ...]]:
+        """The largest variables, in their own order."""
+        shown = np.sort(np.argsort(-self.x, kind="stable")[:_VARIABLES_SHOWN])
+        if len(self.x) > _VARIABLES_SHOWN:
+            shown = shown[self.x[shown] > 0]
+        rows: list[tuple[object, ...]] = [("variable", "x", "count")]
+        for i in shown:
+            count = None if self.counts is None else int(self.counts[i])
+            rows.append((self.names[i], f"{self.x[i]:.6g}", count))
+        if len(shown) < len(self.x):
+            rest = np.delete(self.x, shown)
+            rows.append((f"({len(rest)} others)", f"{rest.sum():.6g}", None))
+        return rows if self.counts is not None else [row[:2] for row in rows]
+
+
+def json_data(value: Any) -> Any:
+    """Plain lists, dicts and numbers, with None for a number that JSON cannot hold."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Snapshot | Stint):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: json_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_data(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _fields_from(document: dict[str, Any]) -> dict[str, Any]:
+    worst = math.inf if document["sense"] == "minimize" else -math.inf
+
+    def values(entry: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "fun": worst if entry["fun"] is None else float(entry["fun"]),
+            "bound": -worst if entry["bound"] is None else float(entry["bound"]),
+        }
+
+    fields = {field.name: document[field.name] for field in dataclasses.fields(Result)}
+    return fields | {
+        **values(fields),
+        "x": np.array(fields["x"], dtype=np.float64),
+        "counts": None if fields["counts"] is None else np.array(fields["counts"], dtype=np.int64),
+        "names": tuple(fields["names"]),
+        "history": tuple(Snapshot(**entry | values(entry)) for entry in fields["history"]),
+        "timeline": tuple(Stint(**entry) for entry in fields["timeline"]),
+    }

@@ -1,0 +1,1 @@
+"""Running a search: the coordinator, its executors and its checkpoints."""

@@ -1,0 +1,1 @@
+"""The searches: compiled kernels behind one contract. They know nothing of Ray or files."""

@@ -1,0 +1,230 @@
+"""The one idea: `advance(frontier, incumbent, budget)` returns what is left of the frontier.
+
+A frontier is an array with one open subproblem a row. Its first two columns are public: a lower
+bound, and an estimate of the row's share of the whole problem. Only its search can read the rest.
+
+Some rules discard a subproblem by showing that a better point lies elsewhere. So a row's bound
+promises this much: if the row holds the minimiser that the search is after, it bounds the minimum.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.search.jit import inline
+from dmdist.search.native import clock
+
+BOUND, SHARE, HEADER = 0, 1, 2
+UNLIMITED = 2**62
+
+
+class Incumbent(NamedTuple):
+    """The best value so far, z*, always with its point."""
+
+    value: float
+    point: Floats
+
+    def or_better(self, other: "Incumbent") -> "Incumbent":
+        """The better of the two."""
+        return other if other.value < self.value else self
+
+
+class Budget(NamedTuple):
+    """How far one call may go."""
+
+    nodes: int = UNLIMITED
+    seconds: float = math.inf
+
+
+@dataclass(frozen=True)
+class Counters:
+    """Work done. `floor` is the least bound of anything pruned."""
+
+    nodes: int = 0
+    evaluations: int = 0
+    floor: float = math.inf
+
+    def __add__(self, other: "Counters") -> "Counters":
+        return Counters(
+            self.nodes + other.nodes,
+            self.evaluations + other.evaluations,
+            min(self.floor, other.floor),
+        )
+
+
+class Step(NamedTuple):
+    """What a call leaves behind."""
+
+    rows: Floats
+    incumbent: Incumbent
+    counters: Counters
+
+
+class Goal(NamedTuple):
+    """What may be pruned: whatever cannot beat z* by `slack`, or lies above `ceiling`."""
+
+    slack: float = 0.0
+    ceiling: float = math.inf
+
+
+class Method(NamedTuple):
+    """What runs, in the words that a result uses."""
+
+    bounding: str
+    branching: str
+    evaluation: str = "compiled"
+
+
+class Run(NamedTuple):
+    """A kernel's view of one call: the frontier as a stack, the incumbent's point, the tally."""
+
+    stack: Floats
+    point: Floats
+    tally: Any
+
+
+_TALLY = np.dtype(
+    (
+        np.record,
+        [(name, np.int64) for name in ("height", "node_limit", "nodes", "evaluations", "fault")]
+        + [(name, np.float64) for name in ("value", "slack", "ceiling", "seconds", "floor")]
+        # Values closer than `noise` cannot be told apart in double precision.
+        + [(name, np.float64) for name in ("noise", "deadline")],
+    )
+)
+
+
+class Search(ABC):
+    """A problem made ready for one kind of tree. It pickles, so that workers can run it."""
+
+    method: Method
+    goal: Goal
+    headroom: int
+    """How many rows a call may need beyond those that it is given."""
+
+    @abstractmethod
+    def root(self) -> Floats:
+        """The frontier that stands for the whole problem."""
+
+    @abstractmethod
+    def seed(self, start: Floats | None) -> Floats:
+        """A point to begin from, given one in the domain's units or none."""
+
+    @abstractmethod
+    def noise(self, point: Floats) -> float:
+        """The rounding error to allow for in values near this point."""
+
+    @abstractmethod
+    def run_kernel(self, run: Run) -> None:
+        """Work on the stack. An incumbent of infinite value is a seed, yet to be evaluated."""
+
+    def locate(self, point: Floats) -> Floats:
+        """An incumbent's point in the domain's units."""
+        return point
+
+    def layout(self) -> list[float]:
+        """Computed numbers that the meaning of a row depends on, for checkpoints to compare."""
+        return []
+
+    def begin(self, start: Floats | None = None) -> Step:
+        """The root and a first incumbent. This also loads the kernel."""
+        root = self.root()
+        step = self.advance(root[:0], Incumbent(math.inf, self.seed(start)), Budget(0))
+        return step._replace(rows=root)
+
+    def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
+        """Search the rows, last first and depth first, until they or the budget run out."""
+        stack = np.empty((len(rows) + self.headroom, rows.shape[1]))
+        stack[: len(rows)] = rows
+        counts = (len(rows), min(budget.nodes, UNLIMITED), 0, 0, 0)
+        values = (incumbent.value, *self.goal, budget.seconds, math.inf, 0.0, 0.0)
+        tally = np.array([counts + values], dtype=_TALLY)[0]
+        run = Run(stack, incumbent.point.copy(), tally)
+        self.run_kernel(run)
+        return Step(
+            stack[: tally["height"]].copy(),
+            Incumbent(float(tally["value"]), run.point),
+            Counters(int(tally["nodes"]), int(tally["evaluations"]), float(tally["floor"])),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Private attributes hold scratch space and addresses, which each process makes anew."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+
+def root_row(*parts: Floats, bound: float = -math.inf) -> Floats:
+    """A frontier of one row that has all of the problem."""
+    return np.concatenate(([bound, 1.0], *parts))[None, :]
+
+
+@inline
+def start_clock(run: Run) -> None:
+    """Turns the budget's seconds into a deadline."""
+    run.tally.deadline = clock() + run.tally.seconds
+
+
+@inline
+def within_budget(run: Run) -> bool:
+    """Whether to visit another node. The first is always in time, so every call makes progress."""
+    tally = run.tally
+    if tally.nodes >= tally.node_limit or tally.fault:
+        return False
+    return tally.nodes == 0 or clock() < tally.deadline
+
+
+@inline
+def cutoff(run: Run) -> float:
+    """A subproblem whose bound reaches this is not worth searching."""
+    tally = run.tally
+    return min(tally.value - max(tally.slack, tally.noise), tally.ceiling)
+
+
+@inline
+def discard(run: Run, bound: float) -> None:
+    """Records that a region with this bound is given up."""
+    run.tally.floor = min(run.tally.floor, bound)
+
+
+@inline
+def pruned(run: Run, bound: float) -> bool:
+    """Gives up a region if its bound allows."""
+    if bound >= cutoff(run):
+        discard(run, bound)
+        return True
+    return False
+
+
+@inline
+def offer(run: Run, value: float, point: Floats) -> bool:
+    """Takes the point as the incumbent if it is better."""
+    if value < run.tally.value:
+        run.tally.value = value
+        copy(point, run.point)
+        return True
+    return False
+
+
+@inline
+def push(run: Run, row: Floats) -> int:
+    """Copies a row onto the stack, and returns its place."""
+    copy(row, run.stack[run.tally.height])
+    run.tally.height += 1
+    return run.tally.height - 1
+
+
+@inline
+def copy(source: Any, target: Any) -> None:
+    """Slice assignment, without its check for overlap, which allocates."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@inline
+def fill(target: Any, value: Any) -> None:
+    """Sets every entry."""
+    for i in range(len(target)):
+        target[i] = value

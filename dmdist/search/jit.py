@@ -1,0 +1,138 @@
+"""How kernels are compiled and cached.
+
+Kernels allocate nothing: their caller hands them every array. That lets Numba leave out
+reference counting, so that named tuples of arrays cost nothing to pass.
+"""
+
+import fcntl
+import functools
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event, types
+from numba.extending import overload_method, register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
+
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_methods: set[str] = set()
+_log = logging.getLogger("dmdist")
+
+
+def inline(function: Function) -> Function:
+    """A small helper, compiled into each kernel that calls it. Python can call it too."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def routine(function: Function) -> Function:
+    """A helper too large to be worth inlining."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def compiled_methods(cls: Class) -> Class:
+    """Lets kernels call the public methods of a named tuple, chosen by its class."""
+    for name, member in vars(cls).items():
+        if isinstance(member, FunctionType) and not name.startswith("_") and name not in _methods:
+            _methods.add(name)
+            _register_method(member)
+    return cls
+
+
+def _register_method(example: FunctionType) -> None:
+    """Methods of one name share one signature, which Numba reads from the example."""
+
+    @overload_method(types.BaseNamedTuple, example.__name__, jit_options=_OPTIONS, strict=False)
+    @functools.wraps(example)
+    def method_of(receiver: Any, *_: Any) -> Any:
+        return getattr(receiver.instance_class, example.__name__, None)
+
+
+def kernel(function: Function) -> Function:
+    """An entry point from Python: compiled when first needed, and once a machine."""
+    return cast(Function, _Kernel(function))
+
+
+class _Kernel:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._loaded: set[Any] = set()
+
+    @functools.cached_property
+    def _dispatcher(self) -> Any:
+        users_folder = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(cache_folder())
+        try:
+            return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(
+                self._function
+            )
+        finally:
+            numba.config.CACHE_DIR = users_folder
+
+    def __call__(self, model: tuple[Any, ...], *arguments: Any) -> Any:
+        variant = _classes(model)
+        if variant not in self._loaded:
+            self._load((model, *arguments))
+            self._loaded.add(variant)
+        return self._dispatcher(model, *arguments)
+
+    def _load(self, arguments: tuple[Any, ...]) -> None:
+        # Numba does not lock its cache. With this lock one worker compiles and the rest load.
+        with (cache_folder() / f"{self._function.__module__}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            with event.install_listener("numba:compile", _Notice(self._dispatcher)):
+                self._dispatcher.compile(tuple(map(numba.typeof, arguments)))
+
+
+def _classes(value: Any) -> Any:
+    """The classes in a nest of named tuples: each such nest is compiled on its own."""
+    return type(value), *(_classes(item) for item in value if isinstance(item, tuple))
+
+
+class _Notice(event.Listener):
+    """Says so when a kernel is really compiled, not loaded from the cache."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    def on_start(self, event: Any) -> None:
+        if event.data["dispatcher"] is self._dispatcher:
+            _log.warning("dmdist is compiling a search kernel; later runs will reuse it.")
+
+    def on_end(self, event: Any) -> None:
+        """Nothing to add."""
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """A writable folder named after the kernels' source.
+
+    Numba notices an edit to a kernel's own file only, not to the files of its helpers.
+    """
+    digest = hashlib.sha256(numba.__version__.encode())
+    here = Path(__file__).parent
+    for source in [*sorted(here.glob("*.py")), here.parent / "arrays.py"]:
+        digest.update(source.read_bytes())
+    users_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for base in (
+        Path(os.environ.get("DMDIST_CACHE_DIR") or Path(users_cache, "dmdist")),
+        Path(tempfile.gettempdir(), f"dmdist-cache-{os.getuid()}"),
+    ):
+        folder = base / digest.hexdigest()[:16]
+        try:
+            base.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # A cache holds code, so one that another user planted is not to be loaded.
+            if base.stat().st_uid in (os.getuid(), 0):
+                folder.mkdir(exist_ok=True)
+                if os.access(folder, os.W_OK):
+                    return folder
+        except OSError:
+            continue
+    return Path(tempfile.mkdtemp(prefix="dmdist-cache-"))
