@@ -29,3 +29,15 @@ def finite_array(values: Any, name: str) -> Floats:
         value = np.atleast_1d(array)[where]
         raise ProblemError(f"{name}{list(where)} is {value}. Every entry must be finite.")
     return array
+
+
+def labels_of(table: Any) -> tuple[str, ...] | None:
+    """The labels of a pandas Series or of a square DataFrame, unless they just count from 0."""
+    axes = [tuple(map(str, axis)) for axis in getattr(table, "axes", ())]
+    named = [axis for axis in axes if axis != tuple(map(str, range(len(axis))))]
+    if len(axes) == 2 and axes[0] != axes[1] and (len(named) == 2 or set(axes[0]) == set(axes[1])):
+        raise ProblemError(
+            "The matrix's row labels differ from its column labels, or are in another order. "
+            "Make them agree, with frame.loc[frame.columns] say."
+        )
+    return named[0] if named else None

@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dmdist.result import Result
+    from dmdist.sweeps import Sweep
 
 
 class DmdistError(Exception):
     """The base of all errors here. `result` is the best found before the error, if any."""
 
     result: Result | None = None
+    sweep: Sweep | None = None
+    """The runs of a sweep that had ended."""
 
 
 class OptionError(DmdistError, ValueError):

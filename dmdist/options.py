@@ -9,6 +9,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from dmdist.errors import OptionError, suggestion
 
 MAX_M = 10**9
+RUN_OPTIONS = (
+    *("backend", "workers", "address", "split_depth", "time_limit", "node_limit"),
+    *("checkpoint", "checkpoint_interval", "frontier_memory", "callback", "progress"),
+)
 
 
 def _number(value: Any) -> Any:
@@ -115,6 +119,14 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         ) from None
     _check_together(options)
     return options
+
+
+def parse_run_options(given: Mapping[str, Any], caller: str, also: tuple[str, ...]) -> Options:
+    """The same for a question that fixes the problem, so that only the way to run it is open."""
+    for name, value in given.items():
+        if name in Options.model_fields and name not in RUN_OPTIONS + also and value is not None:
+            raise OptionError(f"{caller} takes no {name}. It takes: {', '.join(also + RUN_OPTIONS)}.")
+    return parse_options(given)
 
 
 def _check_together(options: Options) -> None:

@@ -77,6 +77,13 @@ class Result:
         """How much better than `fun` the optimum can be."""
         return abs(self.fun - self.bound) if math.isfinite(self.fun) else math.inf
 
+    @property
+    def effort(self) -> str:
+        """The work done, in words."""
+        where = f"{self.workers} Ray worker{'s' * (self.workers != 1)}"
+        where = where if self.backend == "ray" else "one core"
+        return f"{self.nodes:,} node{'s' * (self.nodes != 1)} in {self.seconds:.3g} s on {where}"
+
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON data, in which an infinite number is null."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -114,11 +121,10 @@ class Result:
         return facts + html_table(self._variables(), header=True)
 
     def _facts(self) -> list[tuple[str, object]]:
-        where = f"{self.workers} Ray worker(s)" if self.backend == "ray" else "one core"
         facts: list[tuple[str, object]] = [
             ("value", self.fun),
             ("bound", f"{self.bound + 0.0:.10g} (gap {self.gap:.2g})"),
-            ("search", f"{self.nodes:,} nodes in {self.seconds:.3g} s on {where}"),
+            ("search", self.effort),
             ("method", f"{self.bounding} bounds, {self.branching} branching, {self.evaluation}"),
         ]
         if self.guarantee is not None:

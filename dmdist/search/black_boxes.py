@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.errors import ProblemError
+from dmdist.errors import ObjectiveError, ProblemError
 from dmdist.search.boxes import Batch, BoxSearch, Tree, box_of, sample_open_boxes
 from dmdist.search.contract import BOUND, Goal, Run
 from dmdist.search.domain import Domain, centre
@@ -151,11 +151,18 @@ class BlackBoxSearch(BoxSearch):
         super().__init__(tree, goal, bounding, min(paths, default="compiled"))
         self.bridges, self.promise = bridges, promise
 
+    def functions(self) -> dict[str, Any]:
+        return {bridge.function.name: bridge.function.function for bridge in self.bridges}
+
     def explain(self, batch: Batch) -> NoReturn:
         for bridge in self.bridges:
             bridge.raise_failure()
         b = int(np.argmin(batch.values >= batch.rows[:, BOUND] - self.promise.margin))
         x = point_text(batch.points[b] / self.tree.domain.divisor)
+        if math.isnan(batch.values[b]):
+            raise ObjectiveError(
+                f"f1 and f2 are both infinite at {x}. Keep the search away from there with lower=."
+            )
         raise ProblemError(
             f"The objective at {x} passes the bound for a box round that point by "
             f"{batch.rows[b, BOUND] - batch.values[b]:.3g}. {self.promise.remedy}"

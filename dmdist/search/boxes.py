@@ -38,7 +38,8 @@ from dmdist.search.descent import descend
 from dmdist.search.domain import Domain, centre, resolution, sum_of, tighten, widest
 from dmdist.search.jit import inline, kernel, routine
 
-ANY_SIDE, LEAF = -1, -2
+ANY_SIDE, LEAF, AGAIN = -1, -2, -3
+"""In place of a side to cut: the widest; none, as the box is a point; none, as it has shrunk."""
 
 
 class Tree(NamedTuple):
@@ -67,7 +68,7 @@ class BoxSearch(Search):
 
     batch_size = 1
 
-    def __init__(self, tree: Tree, goal: Goal, bounding: str, evaluation: str) -> None:
+    def __init__(self, tree: Tree, goal: Goal, bounding: str, evaluation: str = "compiled") -> None:
         self.tree, self.goal = tree, goal
         self.method = Method(bounding, "unit" if tree.unit else "bisect", evaluation)
         self.headroom = 256 + 16 * self.batch_size
@@ -100,9 +101,6 @@ class BoxSearch(Search):
     def seed(self, start: Floats | None) -> Floats:
         return self.tree.domain.middle(whole=self.tree.whole) if start is None else start
 
-    def noise(self, point: Floats) -> float:
-        return 0.0
-
     def run_kernel(self, run: Run) -> None:
         model, batch = self._workspace
         _advance(model, self.tree, batch, run)
@@ -113,11 +111,12 @@ class BoxSearch(Search):
 @kernel
 def _advance(model: Any, tree: Tree, batch: Batch, run: Run) -> None:
     start_clock(run)
-    fresh = run.tally.value == math.inf
+    fresh = run.tally.value == math.inf and run.tally.height == 0
     if fresh:
         copy(run.point, batch.trials[0])
         model.evaluate(batch.trials, 1, batch.trial_values, tree.domain, run)
-        offer(run, batch.trial_values[0], batch.trials[0])
+        if not run.tally.fault:
+            offer(run, batch.trial_values[0], batch.trials[0])
     _settle_incumbent(model, tree, batch, run, fresh)
     while 0 < run.tally.height < len(run.stack) - len(batch.rows) and within_budget(run):
         count = _draw(batch, tree.domain, run)
@@ -137,7 +136,8 @@ def _advance(model: Any, tree: Tree, batch: Batch, run: Run) -> None:
 def _settle_incumbent(model: Any, tree: Tree, batch: Batch, run: Run, polish: bool) -> None:
     if polish and tree.improve and not run.tally.fault:
         descend(model, tree.domain, tree.whole, batch.trials, batch.trial_values, run)
-    run.tally.noise = model.noise(run.point, tree.domain)
+    if not run.tally.fault:
+        run.tally.noise = model.noise(run.point, tree.domain)
 
 
 @inline
@@ -193,10 +193,11 @@ def _branch(row: Floats, side: int, tree: Tree, run: Run) -> None:
     if pruned(run, row[BOUND]):
         return
     lo, hi = box_of(row)
-    if side == ANY_SIDE or hi[side] - lo[side] <= resolution(domain):
+    again = side == AGAIN
+    if side < 0 or hi[side] - lo[side] <= resolution(domain):
         side = widest(lo, hi)
-    if hi[side] - lo[side] <= resolution(domain):
-        push(run, row)  # The model has shrunk it to a leaf, which is yet to be sampled.
+    if again or hi[side] - lo[side] <= resolution(domain):
+        push(run, row)
         return
     cut = lo[side] if tree.unit else 0.5 * (lo[side] + hi[side])
     step = 0.0
@@ -222,7 +223,10 @@ def _share_above(lo: Floats, hi: Floats, side: int, cut: float, step: float, mas
     for i in range(len(lo)):
         free += hi[i] > lo[i]
     size = mass - sum_of(lo) + 0.5 * step * free
-    past_cut = max(1.0 - (cut - lo[side]) / size, 0.0) ** (free - 1)
-    past_end = max(1.0 - (hi[side] + step - lo[side]) / size, 0.0) ** (free - 1)
+    near = max(1.0 - (cut - lo[side]) / size, 0.0)
+    far = max(1.0 - (hi[side] + step - lo[side]) / size, 0.0)
+    past_cut = past_end = 1.0
+    for _ in range(free - 1):
+        past_cut, past_end = past_cut * near, past_end * far
     share = (past_cut - past_end) / (1.0 - past_end)
     return share if 0.0 <= share <= 1.0 else 0.5

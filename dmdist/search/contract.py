@@ -115,16 +115,16 @@ class Search(ABC):
         """A point to begin from, given one in the domain's units or none."""
 
     @abstractmethod
-    def noise(self, point: Floats) -> float:
-        """The rounding error to allow for in values near this point."""
-
-    @abstractmethod
     def run_kernel(self, run: Run) -> None:
         """Work on the stack. An incumbent of infinite value is a seed, yet to be evaluated."""
 
     def locate(self, point: Floats) -> Floats:
         """An incumbent's point in the domain's units."""
         return point
+
+    def functions(self) -> dict[str, Any]:
+        """The user's functions that travel with the search, by name."""
+        return {}
 
     def layout(self) -> list[float]:
         """Computed numbers that the meaning of a row depends on, for checkpoints to compare."""

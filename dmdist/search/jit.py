@@ -10,6 +10,8 @@ import hashlib
 import logging
 import os
 import tempfile
+import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
@@ -22,19 +24,25 @@ from numba.extending import overload_method, register_jitable
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
 _methods: set[str] = set()
+_loading = threading.local()
 _log = logging.getLogger("dmdist")
 
 
 def inline(function: Function) -> Function:
     """A small helper, compiled into each kernel that calls it. Python can call it too."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=True, **_HELPER_OPTIONS)(function))
 
 
 def routine(function: Function) -> Function:
     """A helper too large to be worth inlining."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
 
 
 def compiled_methods(cls: Class) -> Class:
@@ -49,7 +57,9 @@ def compiled_methods(cls: Class) -> Class:
 def _register_method(example: FunctionType) -> None:
     """Methods of one name share one signature, which Numba reads from the example."""
 
-    @overload_method(types.BaseNamedTuple, example.__name__, jit_options=_OPTIONS, strict=False)
+    options = _HELPER_OPTIONS | {"forceinline": True}
+
+    @overload_method(types.BaseNamedTuple, example.__name__, jit_options=options, strict=False)
     @functools.wraps(example)
     def method_of(receiver: Any, *_: Any) -> Any:
         return getattr(receiver.instance_class, example.__name__, None)
@@ -70,9 +80,7 @@ class _Kernel:
         users_folder = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(cache_folder())
         try:
-            return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(
-                self._function
-            )
+            return numba.njit(cache=True, nogil=True, **_OPTIONS)(self._function)
         finally:
             numba.config.CACHE_DIR = users_folder
 
@@ -84,11 +92,18 @@ class _Kernel:
         return self._dispatcher(model, *arguments)
 
     def _load(self, arguments: tuple[Any, ...]) -> None:
+        start = time.monotonic()
         # Numba does not lock its cache. With this lock one worker compiles and the rest load.
         with (cache_folder() / f"{self._function.__module__}.lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             with event.install_listener("numba:compile", _Notice(self._dispatcher)):
                 self._dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        _loading.seconds = seconds_loading() + time.monotonic() - start
+
+
+def seconds_loading() -> float:
+    """How long this thread has spent on compiling kernels and on loading them."""
+    return float(getattr(_loading, "seconds", 0.0))
 
 
 def _classes(value: Any) -> Any:

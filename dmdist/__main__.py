@@ -1,0 +1,5 @@
+"""python -m dmdist"""
+
+from dmdist.cli import main
+
+main()

@@ -1,0 +1,83 @@
+"""One live line of progress: on a terminal, in a notebook, or in a log."""
+
+import html
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from dmdist.result import Result
+
+_QUIET_SECONDS = 0.5
+_LOG_SECONDS = 5.0
+
+Watcher = Callable[[Result], None]
+
+
+@contextmanager
+def progress_display(wanted: bool | None, shown: Callable[[float], float]) -> Iterator[Watcher | None]:
+    """A function to call with each result so far, or None. Unless asked for, it starts late."""
+    notebook, terminal = _in_notebook(), sys.stderr is not None and sys.stderr.isatty()
+    if not (notebook or terminal if wanted is None else wanted):
+        yield None
+        return
+    with ExitStack() as stack:
+        draw: Callable[[Result, str], None] | None = None
+
+        def update(result: Result) -> None:
+            nonlocal draw
+            if draw is None and (wanted or result.seconds > _QUIET_SECONDS):
+                draw = _notebook_bar() if notebook else _terminal_bar(stack) if terminal else _log()
+            if draw:
+                draw(result, _figures(result, shown))
+
+        yield update
+
+
+def _figures(result: Result, shown: Callable[[float], float]) -> str:
+    recent = result.history[-min(len(result.history), 20)]
+    rate = (result.nodes - recent.nodes) / max(result.seconds - recent.seconds, 1e-9)
+    return (
+        f"{result.settled:.1%} settled  best {shown(result.fun):.7g}  "
+        f"bound {shown(result.bound):.7g}  {rate:.3g} nodes/s  {result.seconds:.0f} s"
+    )
+
+
+def _in_notebook() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel")
+
+
+def _notebook_bar() -> Callable[[Result, str], None]:
+    display: Any = sys.modules["IPython.display"]
+    handle = display.display(display.HTML(""), display_id=True)
+
+    def draw(result: Result, figures: str) -> None:
+        bar = f'<progress value="{result.settled:.4f}" max="1"></progress>'
+        handle.update(display.HTML(f"{bar} <code>{html.escape(figures)}</code>"))
+
+    return draw
+
+
+def _terminal_bar(stack: ExitStack) -> Callable[[Result, str], None]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn
+
+    columns = BarColumn(bar_width=12), TextColumn("{task.description}", markup=False)
+    bar = Progress(
+        *columns, console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
+    )
+    task = stack.enter_context(bar).add_task("", total=1.0)
+    return lambda result, text: bar.update(task, completed=result.settled, description=text, refresh=True)
+
+
+def _log() -> Callable[[Result, str], None]:
+    due = 0.0
+
+    def draw(result: Result, figures: str) -> None:
+        nonlocal due
+        if result.seconds >= due or result.status != "running":
+            due = result.seconds + _LOG_SECONDS
+            print(figures, file=sys.stderr, flush=True)
+
+    return draw

@@ -1,0 +1,227 @@
+"""Operations on expressions, with the rewritings that make their bounds tighter or finite.
+
+The logarithm of a product or quotient becomes a sum, and t * log(t), however it is spelt,
+becomes one convex function that is 0 at 0.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dmdist.formula.expression import Expr, Node, apply, combine
+from dmdist.search import curves
+from dmdist.search.curves import LOG, LOG1P, MAX, POWER, PRODUCT, XLOGX
+
+ONE = Expr(1.0)
+
+
+def add(a: Expr, b: Expr) -> Expr:
+    """a + b"""
+    return combine([(1.0, a), (1.0, b)])
+
+
+def subtract(a: Expr, b: Expr) -> Expr:
+    """a - b"""
+    return combine([(1.0, a), (-1.0, b)])
+
+
+def multiply(a: Expr, b: Expr) -> Expr:
+    """a * b"""
+    if not (a.terms and b.terms):
+        return a.scaled(b.constant) if a.terms else b.scaled(a.constant)
+    for first, second in ((a, b), (b, a)):
+        if (absorbed := _absorb_logs(first, second)) is not None:
+            return absorbed
+    (a, a_factor), (b, b_factor) = _without_factor(a), _without_factor(b)
+    (a_base, a_power), (b_base, b_power) = _as_whole_power(a), _as_whole_power(b)
+    if a_base.key() == b_base.key():
+        return apply(POWER, a_base, number=a_power + b_power).scaled(a_factor * b_factor)
+    return apply(PRODUCT, a, b).scaled(a_factor * b_factor)
+
+
+def divide(a: Expr, b: Expr) -> Expr:
+    """a / b"""
+    return multiply(a, power(b, Expr(-1.0)))
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    """base ** exponent"""
+    if exponent.terms:
+        return exp(multiply(exponent, log(base)))
+    p = exponent.constant
+    if not base.terms or not math.isfinite(p):
+        return _folded(np.power, base.constant, p) if math.isfinite(p) else Expr(math.nan)
+    if p in (0.0, 1.0):
+        return base if p else ONE
+    return apply(POWER, base, number=p)
+
+
+def log(a: Expr) -> Expr:
+    """The natural logarithm."""
+    if not a.terms:
+        return _folded(np.log, a.constant)
+    if (split := _split_log(a)) is not None:
+        return split
+    scale = abs(next(iter(a.terms.values())))
+    if len(a.terms) == 1 and a.constant == 0 and scale != 1.0:
+        node, factor = next(iter(a.terms.items()))
+        return add(apply(LOG, Expr(0.0, {node: math.copysign(1.0, factor)})), log(Expr(scale)))
+    return apply(LOG, a)
+
+
+def log1p(a: Expr) -> Expr:
+    """log(1 + a)"""
+    if not a.terms:
+        return _folded(np.log1p, a.constant)
+    # Where 1 + a may reach 0 it has to be a plain logarithm, for t * log(t) to be found.
+    if not a.nonnegative():
+        return log(add(ONE, a))
+    return _split_log(add(ONE, a)) or apply(LOG1P, a)
+
+
+def maximum(a: Expr, b: Expr) -> Expr:
+    """The greater. Linear forms are compared by their difference, whose range is exact."""
+    difference = subtract(a, b)
+    if not difference.terms:
+        return a if difference.constant >= 0 else b
+    if a.terms and b.terms and difference.degree() == 1:
+        return add(b, apply(MAX, difference, Expr(0.0)))
+    return apply(MAX, a, b)
+
+
+def minimum(a: Expr, b: Expr) -> Expr:
+    """The lesser."""
+    return maximum(a.scaled(-1.0), b.scaled(-1.0)).scaled(-1.0)
+
+
+def xlogy(a: Expr, b: Expr) -> Expr:
+    """a * log(b), and 0 if a is the constant 0."""
+    return multiply(a, log(b)) if a.terms or a.constant else a
+
+
+def _curve(kind: int, function: Callable[[float], float]) -> Callable[[Expr], Expr]:
+    return lambda a: apply(kind, a) if a.terms else _folded(function, a.constant)
+
+
+exp = _curve(curves.EXP, np.exp)
+absolute = _curve(curves.ABS, np.abs)
+tanh = _curve(curves.TANH, np.tanh)
+sin = _curve(curves.SIN, np.sin)
+cos = _curve(curves.COS, np.cos)
+
+# By the names of NumPy's and SciPy's ufuncs.
+OPERATIONS: dict[str, Callable[..., Expr]] = {
+    "add": add,
+    "subtract": subtract,
+    "multiply": multiply,
+    "divide": divide,
+    "power": power,
+    "float_power": power,
+    "negative": lambda a: a.scaled(-1.0),
+    "positive": lambda a: a,
+    "conjugate": lambda a: a,
+    "reciprocal": lambda a: divide(ONE, a),
+    "square": lambda a: power(a, Expr(2.0)),
+    "sqrt": lambda a: power(a, Expr(0.5)),
+    "hypot": lambda a, b: power(add(multiply(a, a), multiply(b, b)), Expr(0.5)),
+    "exp": exp,
+    "exp2": lambda a: exp(a.scaled(math.log(2))),
+    "expm1": lambda a: subtract(exp(a), ONE),
+    "expit": lambda a: add(ONE, tanh(a.scaled(0.5))).scaled(0.5),
+    "log": log,
+    "log1p": log1p,
+    "log2": lambda a: log(a).scaled(1 / math.log(2)),
+    "log10": lambda a: log(a).scaled(1 / math.log(10)),
+    "xlogy": xlogy,
+    "xlog1py": lambda a, b: xlogy(a, add(ONE, b)),
+    "entr": lambda a: xlogy(a, a).scaled(-1.0),
+    "rel_entr": lambda a, b: xlogy(a, divide(a, b)),
+    "absolute": absolute,
+    "fabs": absolute,
+    "maximum": maximum,
+    "minimum": minimum,
+    "fmax": maximum,
+    "fmin": minimum,
+    "clip": lambda a, lo, hi: minimum(maximum(a, lo), hi),
+    "tanh": tanh,
+    "sinh": lambda a: subtract(exp(a), exp(a.scaled(-1.0))).scaled(0.5),
+    "cosh": lambda a: add(exp(a), exp(a.scaled(-1.0))).scaled(0.5),
+    "sin": sin,
+    "cos": cos,
+}
+
+
+def _folded(function: Callable[..., float], *constants: float) -> Expr:
+    with np.errstate(all="ignore"):
+        return Expr(float(function(*constants)))
+
+
+def _without_factor(a: Expr) -> tuple[Expr, float]:
+    node, factor = a.lone_term()
+    return (a if node is None else Expr(0.0, {node: 1.0})), factor
+
+
+def _as_whole_power(a: Expr) -> tuple[Expr, float]:
+    node, _ = a.lone_term()
+    if node and node.kind == POWER and node.number > 0 and node.number.is_integer():
+        return node.operands[0], node.number
+    return a, 1.0
+
+
+def _split_log(a: Expr) -> Expr | None:
+    """log(a) as a sum, if a is a product or power of nonnegative things, or c + u / v."""
+    if len(a.terms) > 1:
+        return None
+    node, factor = next(iter(a.terms.items()))
+    if a.constant == 0 and factor > 0 and all(part.nonnegative() for part in node.operands):
+        if node.kind == PRODUCT:
+            return combine((1.0, log(part)) for part in (Expr(factor), *node.operands))
+        if node.kind == POWER:
+            return combine([(1.0, log(Expr(factor))), (node.number, log(node.operands[0]))])
+    for top, other in (node.operands, node.operands[::-1]) if node.kind == PRODUCT else ():
+        inverse, _ = other.lone_term()
+        if inverse and inverse.kind == POWER and inverse.number == -1 and inverse.nonnegative:
+            bottom = inverse.operands[0]
+            return subtract(log(combine([(a.constant, bottom), (factor, top)])), log(bottom))
+    return None
+
+
+def _absorb_logs(t: Expr, other: Expr) -> Expr | None:
+    """t * other, if some term of `other` has log(t) as a factor."""
+    absorbed, rest = [], other.terms
+    for node, factor in other.terms.items():
+        if node.has_log and (product := _times_log(t, node)) is not None:
+            absorbed.append((factor, product))
+            rest = {kept: own for kept, own in rest.items() if kept is not node}
+    return combine([*absorbed, (1.0, multiply(t, Expr(other.constant, rest)))]) if absorbed else None
+
+
+def _times_log(t: Expr, node: Node) -> Expr | None:
+    if node.kind == PRODUCT:
+        for with_log, cofactor in (node.operands, node.operands[::-1]):
+            if (product := _absorb_logs(t, with_log)) is not None:
+                return multiply(product, cofactor)
+        return None
+    argument = node.operands[0]
+    if ratio := _ratio(t, argument):
+        return apply(XLOGX, argument).scaled(ratio)
+    inner, factor = t.lone_term()
+    if inner and inner.kind == POWER and inner.number > 0 and argument.nonnegative():
+        if (ratio := _ratio(inner.operands[0], argument)) > 0:
+            scale = factor * ratio**inner.number / inner.number
+            return apply(XLOGX, power(argument, Expr(inner.number))).scaled(scale)
+    elif inner and inner.kind == PRODUCT:
+        for part, cofactor in (inner.operands, inner.operands[::-1]):
+            if (product := _times_log(part, node)) is not None:
+                return multiply(product, cofactor).scaled(factor)
+    return None
+
+
+def _ratio(a: Expr, b: Expr) -> float:
+    """The number r with a = r * b up to rounding, or 0 if there is none."""
+    if a.terms.keys() != b.terms.keys():
+        return 0.0
+    pairs = [(own, b.terms[node]) for node, own in a.terms.items()] + [(a.constant, b.constant)]
+    ratio = pairs[0][0] / pairs[0][1]
+    return ratio if all(math.isclose(p, ratio * q, rel_tol=1e-15) for p, q in pairs) else 0.0

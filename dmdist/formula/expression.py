@@ -1,0 +1,150 @@
+"""A formula as a graph. An expression is a constant plus multiples of nodes.
+
+Equal nodes are one object, so shared subexpressions merge. A node's operands are older than it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from dmdist.errors import ProblemError
+from dmdist.search.curves import ABS, EXP, LOG, MAX, POWER, PRODUCT, VARIABLE
+
+MOST_VARIABLES = 1000
+MOST_NODES = 100_000
+MOST_TERMS = 3_000_000
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """A variable (`number` is its index), or a function of one or two expressions."""
+
+    graph: Graph
+    age: int
+    kind: int
+    operands: tuple[Expr, ...]
+    number: float
+    degree: float
+    """As a polynomial; infinite if it is none."""
+    nonnegative: bool
+    """Whether its form alone shows that, given x >= 0."""
+    has_log: bool
+    """Whether a logarithm is a factor of it."""
+
+
+class Graph:
+    """The nodes of one formula."""
+
+    def __init__(self, n: int) -> None:
+        if n > MOST_VARIABLES:
+            raise ProblemError(f"A formula may have {MOST_VARIABLES:,} variables, not {n:,}.")
+        self.nodes = [Node(self, i, VARIABLE, (), i, 1, True, False) for i in range(n)]
+        self.variables = self.nodes.copy()
+        self.refusal: str | None = None
+        """Why tracing failed, kept here in case the user's code swallows the exception."""
+        self._known: dict[Any, Node] = {}
+        self._terms = 0
+
+    def node(self, kind: int, operands: tuple[Expr, ...], number: float) -> Node:
+        """The one node of this description."""
+        key = kind, number, frozenset(operand.key() for operand in operands)
+        if key not in self._known:
+            self._terms += sum(len(operand.terms) for operand in operands)
+            if len(self.nodes) >= MOST_NODES or self._terms > MOST_TERMS:
+                raise ProblemError(
+                    f"A formula may have {MOST_NODES:,} operations and {MOST_TERMS:,} terms. "
+                    "Give this one as a Quadratic, a Polynomial or a DM."
+                )
+            traits = _degree(kind, operands, number), _nonnegative(kind, operands, number)
+            has_log = kind == LOG or (kind == PRODUCT and any(e.has_log() for e in operands))
+            self._known[key] = Node(self, len(self.nodes), kind, operands, number, *traits, has_log)
+            self.nodes.append(self._known[key])
+        return self._known[key]
+
+
+class Expr:
+    """constant + the sum of factor * node over `terms`. Never changed once made."""
+
+    __slots__ = ("constant", "terms")
+
+    def __init__(self, constant: float, terms: dict[Node, float] | None = None) -> None:
+        self.constant, self.terms = constant, terms or {}
+
+    def key(self) -> tuple[float, frozenset[tuple[Node, float]]]:
+        """Equal for equal expressions."""
+        return self.constant, frozenset(self.terms.items())
+
+    def degree(self) -> float:
+        """As a polynomial; infinite if it is none."""
+        return max((node.degree for node in self.terms), default=0)
+
+    def nonnegative(self) -> bool:
+        """Whether its form alone shows that it is never negative."""
+        return self.constant >= 0 and all(n.nonnegative and f > 0 for n, f in self.terms.items())
+
+    def has_log(self) -> bool:
+        """Whether any term has a logarithm as a factor."""
+        return any(node.has_log for node in self.terms)
+
+    def lone_term(self) -> tuple[Node, float] | tuple[None, float]:
+        """The node and its factor, if the expression is no more than that."""
+        if len(self.terms) == 1 and self.constant == 0:
+            return next(iter(self.terms.items()))
+        return None, 1.0
+
+    def scaled(self, factor: float) -> Expr:
+        """A multiple of it."""
+        terms = {node: factor * own for node, own in self.terms.items()} if factor else {}
+        return Expr(factor * self.constant, terms)
+
+    def used_nodes(self) -> list[Node]:
+        """Every node that it depends on, oldest first."""
+        found, fresh = set(self.terms), list(self.terms)
+        while fresh:
+            for operand in fresh.pop().operands:
+                new = operand.terms.keys() - found
+                found |= new
+                fresh += new
+        return sorted(found, key=lambda node: node.age)
+
+
+def combine(parts: Iterable[tuple[float, Expr]]) -> Expr:
+    """The sum of factor * expression."""
+    constant = 0.0
+    terms: dict[Node, float] = {}
+    for factor, part in parts:
+        constant += factor * part.constant
+        if factor == 1.0 and not terms:
+            terms = part.terms.copy()
+            continue
+        for node, own in part.terms.items():
+            if value := terms.get(node, 0.0) + factor * own:
+                terms[node] = value
+            else:
+                terms.pop(node, None)
+    return Expr(constant, terms)
+
+
+def apply(kind: int, *operands: Expr, number: float = 0.0) -> Expr:
+    """A function of expressions that are not all constant, with no rewriting."""
+    graph = next(node for operand in operands for node in operand.terms).graph
+    return Expr(0.0, {graph.node(kind, operands, number): 1.0})
+
+
+def _degree(kind: int, operands: tuple[Expr, ...], number: float) -> float:
+    if kind == PRODUCT:
+        return operands[0].degree() + operands[1].degree()
+    if kind == POWER and number > 0 and number.is_integer():
+        return number * operands[0].degree()
+    return math.inf
+
+
+def _nonnegative(kind: int, operands: tuple[Expr, ...], number: float) -> bool:
+    if kind == POWER:
+        return number % 2 != 1 or operands[0].nonnegative()
+    if kind in (PRODUCT, MAX):
+        return (all if kind == PRODUCT else any)(operand.nonnegative() for operand in operands)
+    return kind in (EXP, ABS)

@@ -1,0 +1,240 @@
+"""Formulas as text. The text is parsed, never run; errors point at the column."""
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from dmdist.errors import ProblemError, suggestion
+from dmdist.formula import symbols
+from dmdist.formula.expression import Expr, Graph
+from dmdist.formula.symbols import Symbol, Symbols, UntraceableError, operate
+from dmdist.text import printable, quoted
+
+LONGEST_TEXT = 200_000
+DEEPEST_NESTING = 60
+MOST_OPERATIONS = 2_000_000
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
+    r"|(?P<sign>\*\*|\.T\b|[-+*/^@(),:\[\]])|(?P<space>\s+)|(?P<other>.)",
+    re.DOTALL,
+)
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00d7": "*", "\u00b7": "*"})
+_ELEMENTWISE = {
+    **{name: (name, 1) for name in ("exp", "log", "log1p", "log2", "log10", "sqrt")},
+    **{name: (name, 1) for name in ("tanh", "sin", "cos")},
+    **{"ln": ("log", 1), "abs": ("absolute", 1), "xlogy": ("xlogy", 2), "pow": ("power", 2)},
+}
+_REDUCTIONS = {"prod": np.multiply, "min": np.minimum, "max": np.maximum}
+FUNCTIONS = (*_ELEMENTWISE, *_REDUCTIONS, "sum", "mean", "dot", "diag")
+
+
+class Token(NamedTuple):
+    """A number, a name or a sign, and where it starts."""
+
+    kind: str
+    text: str
+    start: int
+
+
+def numbered_variables(text: str) -> int:
+    """The greatest k for which the text says xk."""
+    return max(map(int, re.findall(r"\bx([1-9][0-9]{0,8})\b", text[:LONGEST_TEXT])), default=0)
+
+
+def parse(text: str, names: Sequence[str], constants: Mapping[str, Any]) -> Expr:
+    """The expression of a text in the named variables, which are also the vector x."""
+    if len(text) > LONGEST_TEXT:
+        raise ProblemError(
+            f"A formula's text may have {LONGEST_TEXT:,} characters, not {len(text):,}. "
+            "Put its numbers in named vectors and matrices."
+        )
+    x = symbols.variables(Graph(len(names)))
+    scope = {"pi": math.pi, "e": math.e, "x": x, **constants, **dict(zip(names, x))}
+    with np.errstate(all="ignore"):
+        return _Parser(text, scope).formula()
+
+
+class _Parser:
+    """Recursive descent, computing on symbols as it goes."""
+
+    def __init__(self, text: str, scope: Mapping[str, Any]) -> None:
+        self.text, self.scope = text, scope
+        matches = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
+        tokens = (Token(match.lastgroup or "", match[0], match.start()) for match in matches)
+        self.tokens = [token for token in tokens if token.kind != "space"]
+        self.tokens.append(Token("end", "", len(text)))
+        self.place = self.depth = self.operations = 0
+
+    def formula(self) -> Expr:
+        value = self.sum()
+        if self.next.kind != "end":
+            hint = " To multiply, write *." if self.next.text.isalnum() else ""
+            self.fail(self.next, f"{quoted(self.next.text)} was not expected.{hint}")
+        if np.size(value) != 1:
+            self.fail(self.tokens[0], f"it has {np.size(value)} values. Reduce them with sum().")
+        return symbols.expression(np.asarray(value).flat[0])
+
+    def sum(self) -> Any:
+        first, terms = self.next, [self.product()]
+        while sign := self.accept("+", "-"):
+            term = self.product()
+            terms.append(term if sign.text == "+" else self.compute(sign, operate, "negative", term))
+        if len(terms) == 1:
+            return terms[0]
+        return self.compute(first, lambda *each: symbols.total(_stacked(each), axis=0), *terms)
+
+    def product(self) -> Any:
+        value = self.signed()
+        while sign := self.accept("*", "/", "@"):
+            if sign.text == "@":
+                value = self.compute(sign, symbols.matmul, value, self.signed())
+            else:
+                name = "multiply" if sign.text == "*" else "divide"
+                value = self.compute(sign, operate, name, value, self.signed())
+        return value
+
+    def signed(self) -> Any:
+        self.depth += 1
+        if self.depth > DEEPEST_NESTING:
+            self.fail(self.next, f"it is nested more than {DEEPEST_NESTING} deep. Flatten it.")
+        if sign := self.accept("-", "+"):
+            name = "negative" if sign.text == "-" else "positive"
+            value = self.compute(sign, operate, name, self.signed())
+        else:
+            value = self.indexed()
+            if sign := self.accept("^", "**"):
+                value = self.compute(sign, operate, "power", value, self.signed())
+        self.depth -= 1
+        return value
+
+    def indexed(self) -> Any:
+        value = self.atom()
+        while sign := self.accept("[", ".T"):
+            if sign.text == ".T":
+                value = self.compute(sign, np.transpose, value)
+            else:
+                index = tuple(self.items(self.subscript, "]"))
+                value = self.compute(sign, lambda array, i=index: np.asarray(array)[i], value)
+        return value
+
+    def subscript(self) -> int | slice:
+        start = self.integer()
+        if self.accept(":"):
+            return slice(start, self.integer())
+        if start is None:
+            self.fail(self.next, "a whole number or a slice was expected.")
+        return start
+
+    def integer(self) -> int | None:
+        sign = -1 if self.accept("-") else 1
+        if self.next.kind == "number" and self.next.text.isdigit() and len(self.next.text) < 10:
+            return sign * int(self.take().text)
+        return None if sign > 0 else self.fail(self.next, "a whole number was expected.")
+
+    def atom(self) -> Any:
+        token = self.take()
+        if token.kind == "number":
+            return float(token.text)
+        if token.text == "(":
+            value = self.sum()
+            self.expect(")")
+            return value
+        if token.text == "[":
+            return self.compute(token, lambda *each: _stacked(each), *self.items(self.sum, "]"))
+        if token.kind != "name":
+            found = quoted(token.text) if token.text else "the end"
+            self.fail(token, f"a number, a name or a bracket was expected, not {found}.")
+        if self.accept("("):
+            if token.text not in FUNCTIONS:
+                hint = suggestion(token.text, FUNCTIONS)
+                self.fail(token, f"there is no function {quoted(token.text)}. {hint}")
+            arguments = self.items(self.sum, ")")
+            if token.text == "dot" and len(arguments) == 2:
+                return self.compute(token, symbols.matmul, *arguments)
+            return self.compute(token, _call, token.text, *arguments)
+        if token.text not in self.scope:
+            hint = suggestion(token.text[:40], self.scope)
+            self.fail(token, f"{quoted(token.text)} is no variable or constant. {hint}")
+        return self.scope[token.text]
+
+    def items(self, item: Callable[[], Any], closing: str) -> list[Any]:
+        found = [item()]
+        while self.accept(","):
+            found.append(item())
+        self.expect(closing)
+        return found
+
+    def compute(self, token: Token, function: Callable[..., Any], *operands: Any) -> Any:
+        self.operations += _work(function, operands)
+        if self.operations > MOST_OPERATIONS:
+            self.fail(token, f"it needs more than {MOST_OPERATIONS:,} operations. Simplify it.")
+        try:
+            return function(*operands)
+        except (ValueError, IndexError, OverflowError, RecursionError, UntraceableError) as error:
+            self.fail(token, f"{str(error).strip().rstrip('.')}.")
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[min(self.place, len(self.tokens) - 1)]
+
+    def take(self) -> Token:
+        token, self.place = self.next, self.place + 1
+        return token
+
+    def accept(self, *texts: str) -> Token | None:
+        return self.take() if self.next.text in texts else None
+
+    def expect(self, text: str) -> None:
+        if not self.accept(text):
+            self.fail(self.next, f"{text!r} was expected.")
+
+    def fail(self, token: Token, cause: str) -> NoReturn:
+        line_start = self.text.rfind("\n", 0, token.start) + 1
+        before = printable(self.text[max(line_start, token.start - 40) : token.start])
+        after = printable(self.text[token.start : token.start + 30].partition("\n")[0])
+        line = f"line {self.text.count(chr(10), 0, token.start) + 1}, " if line_start else ""
+        raise ProblemError(
+            f"In the formula, at {line}column {token.start - line_start + 1}: {cause}\n"
+            f"  {before}{after}\n  {' ' * len(before)}^"
+        ) from None
+
+
+def _work(function: Callable[..., Any], operands: tuple[Any, ...]) -> int:
+    """An upper estimate of the scalar operations that a step takes, before it is taken."""
+    shapes = [operand.shape for operand in operands if isinstance(operand, np.ndarray)]
+    if not shapes:
+        return len(operands)
+    if function is symbols.matmul and len(shapes) == 2:
+        return math.prod(shapes[0]) * math.prod(shapes[1][1:])
+    sides = range(1, max(map(len, shapes)) + 1)
+    size = math.prod(max(shape[-k] for shape in shapes if len(shape) >= k) for k in sides)
+    return size * len(operands)
+
+
+def _stacked(values: Sequence[Any]) -> Any:
+    if all(isinstance(value, Symbol | float) for value in values):
+        return np.array(values, dtype=object)
+    return np.stack(np.broadcast_arrays(*(np.asarray(value, dtype=object) for value in values)))
+
+
+def _call(name: str, *arguments: Any) -> Any:
+    if name in ("min", "max") and len(arguments) > 1:
+        return _REDUCTIONS[name].reduce(_stacked(arguments).view(Symbols), axis=0)
+    operation, arity = _ELEMENTWISE.get(name, (None, 2 if name == "dot" else 1))
+    if len(arguments) != arity:
+        raise ValueError(f"{name} takes {arity} argument(s), not {len(arguments)}")
+    if operation:
+        return operate(operation, *arguments)
+    values = np.asarray(arguments[0], dtype=object)
+    if name == "diag":
+        if values.ndim != 2:
+            raise ValueError("diag takes a matrix")
+        return np.diag(values)
+    if name in _REDUCTIONS:
+        return _REDUCTIONS[name].reduce(values.ravel().view(Symbols))
+    summed = symbols.total(values)
+    return summed if name == "sum" else operate("divide", summed, values.size)

@@ -1,0 +1,40 @@
+"""Turning a user's function into an expression, by calling it once on symbols."""
+
+import warnings
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.formula.expression import Expr, Graph
+from dmdist.formula.symbols import UntraceableError, expression, variables
+from dmdist.search.gate import UserFunction
+
+_AGREEMENT = 1e-9
+
+
+def trace(user: UserFunction, graph: Graph) -> Expr:
+    """The function's expression. Raises UntraceableError, with the reason, if it has none."""
+    x = variables(graph)
+    function = getattr(user.function, "py_func", user.function)  # Numba's wrapper takes no symbols.
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            returned = np.asarray(function(x[None, :] if user.vectorized else x))
+        if returned.size == 1 and not graph.refusal:
+            return expression(returned.flat[0])
+        reason = f"returns an array of shape {returned.shape}, not one number"
+    except UntraceableError as error:
+        reason = str(error)
+    except Exception as error:
+        reason = f"raises {type(error).__name__} when traced: {str(error).rstrip('.')}"
+    raise UntraceableError(f"{user.name} {graph.refusal or reason}")
+
+
+def check_agreement(traced: Floats, original: Floats) -> None:
+    """Refuses a trace whose values are not the function's. NaN may be 0 * log(0), so it passes."""
+    known = np.isfinite(original) & np.isfinite(traced)
+    scale = np.abs(original[known]).max(initial=0.0)
+    if (np.abs(traced[known] - original[known]) > _AGREEMENT * scale + 1e-300).any():
+        raise UntraceableError("it gives other values when traced, so it depends on more than x")
+    if np.isinf(original[np.isfinite(traced)]).any() or not known.any():
+        raise UntraceableError("it has no finite value at some feasible points")

@@ -1,0 +1,64 @@
+"""A difference of monotonic functions: the paper's own problem."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dmdist.arrays import Floats
+from dmdist.formula.algebra import subtract
+from dmdist.formula.expression import Expr, Graph
+from dmdist.formula.symbols import UntraceableError
+from dmdist.formula.tracing import trace
+from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request, user_function
+from dmdist.problems.probes import Probe, promise, rising_pairs
+from dmdist.problems.traceable import Traceable
+from dmdist.search.black_boxes import MonotoneSearch
+
+_REMEDY = "f1 and f2 must each rise in every variable. Move what falls into the other, negated."
+
+
+class DM(Traceable):
+    """f1(x) - f2(x), where both rise in every variable on [0, 1]^n.
+
+    With `vectorized`, each takes a matrix with one point a row, and returns a vector.
+    """
+
+    def __init__(
+        self,
+        f1: Callable[..., Any],
+        f2: Callable[..., Any] | None = None,
+        *,
+        n: int,
+        vectorized: bool = False,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__(n, names, MOST_BLACK_BOX_VARIABLES)
+        self._parts = [user_function(f1, "f1", vectorized=vectorized)]
+        if f2 is not None:
+            self._parts.append(user_function(f2, "f2", vectorized=vectorized))
+
+    def values(self, points: Floats) -> Floats:
+        first, *rest = (part.at(points) for part in self._parts)
+        return first - rest[0] if rest else first
+
+    def expression(self) -> Expr:
+        graph = Graph(self.n)
+        first, *rest = (trace(part, graph) for part in self._parts)
+        return subtract(first, rest[0]) if rest else first
+
+    def plan(self, request: Request) -> Plan:
+        probes = [Probe.of(part, *rising_pairs(request.domain)) for part in self._parts]
+        for probe in probes:
+            probe.require(probe.falls(), "falls", _REMEDY)
+        try:
+            return self.traced_plan(request)
+        except UntraceableError as reason:
+            tol = request.stated_tolerance(str(reason))
+        f1, f2 = [*(probe.bridge() for probe in probes), None][:2]
+        search = MonotoneSearch(
+            request.tree,
+            request.goal(tol),
+            request.paper_bound or "u1",
+            (f1, f2) if request.sign > 0 else (f2, f1),
+            promise(_REMEDY, *probes),
+        )
+        return Plan(search, tol, self.values)

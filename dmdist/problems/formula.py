@@ -1,0 +1,79 @@
+"""A formula, as a NumPy-style function or as text."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from dmdist.arrays import Floats, finite_array
+from dmdist.errors import ProblemError
+from dmdist.formula.expression import MOST_VARIABLES, Expr, Graph
+from dmdist.formula.layout import evaluate, lay_out
+from dmdist.formula.parser import numbered_variables, parse
+from dmdist.formula.symbols import UntraceableError
+from dmdist.formula.tracing import trace
+from dmdist.problems.base import Plan, Problem, Request, user_function
+from dmdist.problems.choice import plan_expression, values_of
+
+
+class Formula(Problem):
+    """A function of the vector x, or text in x, in x1, x2, ..., or in the given `names`.
+
+    Text may use `constants`: numbers, vectors and matrices by name. A function is traced at each
+    solve, so it sees its globals as they are then.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any] | str,
+        *,
+        n: int | None = None,
+        names: Sequence[str] | None = None,
+        constants: Mapping[str, Any] | None = None,
+    ) -> None:
+        if n is None and names is not None:
+            n = len(names)
+        elif n is None and not (isinstance(f, str) and (n := numbered_variables(f))):
+            raise ProblemError("Say how many variables the formula has: give n, or names.")
+        super().__init__(n, names, MOST_VARIABLES)
+        if isinstance(f, str):
+            self._function, self._parsed = None, parse(f, self.names, self._checked(constants or {}))
+        elif constants:
+            raise ProblemError("constants are for text. A function can use its own variables.")
+        else:
+            self._function = user_function(f, "f", vectorized=False)
+
+    def values(self, points: Floats) -> Floats:
+        tape = lay_out(self._expression(), self.n, 1.0)
+        if self._function is None:
+            return evaluate(tape, points)
+        return values_of(tape, self._function.unchecked)(points)
+
+    def degree(self) -> float:
+        return self._expression().degree()
+
+    def plan(self, request: Request) -> Plan:
+        original = self._function.unchecked if self._function else None
+        if self._function:
+            self._function.unchecked(request.domain.sample(1))  # Its own errors come first.
+        try:
+            return plan_expression(self._expression(), request, original)
+        except UntraceableError as reason:
+            raise _not_a_formula(reason) from None
+
+    def _expression(self) -> Expr:
+        try:
+            return trace(self._function, Graph(self.n)) if self._function else self._parsed
+        except UntraceableError as reason:
+            raise _not_a_formula(reason) from None
+
+    def _checked(self, constants: Mapping[str, Any]) -> dict[str, Any]:
+        if len({*self.names, *constants}) < self.n + len(constants):
+            raise ProblemError("Two variables or constants have the same name. Rename one.")
+        arrays = {name: finite_array(value, f"The constant {name}") for name, value in constants.items()}
+        return {name: array if array.ndim else float(array) for name, array in arrays.items()}
+
+
+def _not_a_formula(reason: Exception) -> ProblemError:
+    return ProblemError(
+        f"This cannot be traced as a formula: {reason}. Write it with NumPy's functions, "
+        "or give it as a DM, a Lipschitz or a MixedMonotone, which take any code."
+    )

@@ -1,0 +1,70 @@
+"""A polynomial, by its terms."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import Floats, finite_array
+from dmdist.errors import ProblemError
+from dmdist.formula.expression import MOST_VARIABLES
+from dmdist.problems.base import Plan, Problem, Request, digest
+from dmdist.problems.choice import search_terms
+from dmdist.search.domain import Domain
+from dmdist.search.oracles import Terms
+
+HIGHEST_DEGREE = 200
+MOST_TERMS = 100_000
+
+
+class Polynomial(Problem):
+    """The sum of coefficient * x1^a1 * ... * xn^an, given as {(a1, ..., an): coefficient}."""
+
+    def __init__(
+        self, terms: Mapping[tuple[int, ...], float], *, names: Sequence[str] | None = None
+    ) -> None:
+        exponents = _exponents(terms)
+        super().__init__(exponents.shape[1], names, MOST_VARIABLES)
+        coefficients = finite_array(list(terms.values()), "The polynomial's coefficients")
+        if coefficients.ndim != 1:
+            raise ProblemError("Each of the polynomial's coefficients must be one number.")
+        exponents, coefficients = exponents[coefficients != 0], coefficients[coefficients != 0]
+        degrees = exponents.sum(axis=1)
+        factors = np.full((len(exponents), max(degrees.max(initial=0), 1)), -1)
+        variables = np.tile(np.arange(self.n), len(exponents)).repeat(exponents.ravel())
+        factors[np.arange(factors.shape[1]) < degrees[:, None]] = variables
+        self._terms = Terms(coefficients, factors)
+
+    def values(self, points: Floats) -> Floats:
+        return self._terms.at(points)
+
+    def degree(self) -> float:
+        return int(self._terms.factors.shape[1])
+
+    def fingerprint(self, plan: Plan, domain: Domain) -> Any:
+        return digest(*self._terms)
+
+    def plan(self, request: Request) -> Plan:
+        tol = request.tolerance(self.values)
+        search = search_terms(self._terms.times(request.sign), request, tol)
+        return Plan(search, tol, self.values, self.degree())
+
+
+def _exponents(terms: Any) -> np.ndarray:
+    example = "as in {(2, 0, 1): 3.0, (0, 1, 0): -1.0}"
+    if not isinstance(terms, Mapping) or not 0 < len(terms) <= MOST_TERMS:
+        raise ProblemError(f"A polynomial maps exponents to 1 to {MOST_TERMS:,} coefficients, {example}.")
+    length = math.nan
+    for key in terms:
+        whole = isinstance(key, tuple) and all(isinstance(a, int | numbers.Integral) for a in key)
+        if not whole or min(key, default=0) < 0 or len(key) > length or len(key) < length:
+            raise ProblemError(
+                f"{key!r} cannot be a term's exponents. Each term needs a tuple of whole numbers "
+                f"from 0 up, one for each variable, {example}."
+            )
+        if sum(key) > HIGHEST_DEGREE:
+            raise ProblemError(f"A polynomial's degree may be {HIGHEST_DEGREE}. Use a Formula.")
+        length = len(key)
+    return np.array(list(terms), dtype=np.int64)

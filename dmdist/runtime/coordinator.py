@@ -1,0 +1,186 @@
+"""The one loop: deal rows out, take back what is left, and watch the limits."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from dmdist.errors import ObjectiveError
+from dmdist.options import Options
+from dmdist.result import Snapshot, Status, Stint
+from dmdist.runtime.backend import RayLauncher
+from dmdist.runtime.checkpoint import Checkpoint
+from dmdist.runtime.executor import Executor, Reply, SerialExecutor, Task, Tuning
+from dmdist.runtime.journal import Journal
+from dmdist.runtime.ledger import Ledger
+from dmdist.runtime.signals import stop_on_signals
+from dmdist.search.contract import UNLIMITED, Budget, Search, Step
+
+_REPORT_SECONDS = 0.1
+_AUTOMATIC_SPLIT_SECONDS = 0.2
+_MOST_LOSSES = 5
+_FEWEST_ROWS, _MOST_TASK_BYTES = 32, 2e6
+
+
+@dataclass
+class Controls:
+    """The caller's hold on a run."""
+
+    stop: threading.Event = field(default_factory=threading.Event)
+    started: float = field(default_factory=time.monotonic)
+    deadline: float = math.inf
+    target: float = -math.inf
+    checkpoint: Checkpoint | None = None
+    report: Callable[[], None] | None = None
+    tuning: Tuning = field(default_factory=Tuning)
+
+
+class Coordinator:
+    """Runs a search from a given state until it is closed or a limit is reached."""
+
+    def __init__(self, search: Search, start: Step, options: Options, controls: Controls) -> None:
+        self.search, self.options, self.controls = search, options, controls
+        self.ledger = Ledger(start, options.frontier_memory)
+        self.journal = Journal()
+        self.executor: Executor = SerialExecutor(search)
+        self.workers = 1
+        self._launcher = RayLauncher(search, options, controls.tuning)
+        limit = UNLIMITED if options.node_limit is None else min(options.node_limit, UNLIMITED)
+        self._last_node = start.counters.nodes + limit
+        self._nodes_promised = 0
+        self._most_rows = max(1, int(_MOST_TASK_BYTES / (8 * start.rows.shape[1])))
+        self._rows_a_task = min(_FEWEST_ROWS, self._most_rows)
+        self._next_report = self._next_save = 0.0
+
+    @property
+    def seconds(self) -> float:
+        """The time since the solve began."""
+        return time.monotonic() - self.controls.started
+
+    def run(self) -> Status:
+        """Searches, and leaves a checkpoint however that ends."""
+        with stop_on_signals(self.controls.stop):
+            try:
+                self._keep_records()
+                while (status := self._reason_to_stop()) is None:
+                    self._turn()
+                    self._keep_records()
+            except Exception:
+                self._finish()
+                raise
+            except BaseException:  # The ledger may be half updated, so it is not saved.
+                self.executor.close()
+                raise
+            self._finish()
+        return "optimal" if self._closed() else status
+
+    def _turn(self) -> None:
+        if self.executor.name == "serial":
+            if (ray := self._launcher.poll()) is not None:
+                self.executor = ray
+                self._split()
+                return
+            if self._launcher.required:
+                return
+        self._deal()
+        for reply in self.executor.collect():
+            self._absorb(reply)
+        self.ledger.incumbent = self.executor.swap(self.ledger.incumbent)
+        self.workers = max(self.workers, self.executor.workers)
+
+    def _closed(self) -> bool:
+        goal = self.search.goal
+        return self.ledger.closed(min(self.ledger.incumbent.value - goal.slack, goal.ceiling))
+
+    def _reason_to_stop(self) -> Status | None:
+        if self._closed():
+            return "optimal"
+        if self.ledger.incumbent.value <= self.controls.target:
+            return "target"
+        if self.controls.stop.is_set():
+            return "interrupted"
+        if self.ledger.counters.nodes >= self._last_node:
+            return "node_limit"
+        return "time_limit" if time.monotonic() >= self.controls.deadline else None
+
+    def _split(self) -> None:
+        """Expands the frontier level by level, into the independent subtrees P(a,K)."""
+        self.workers = max(self.executor.workers, 1)
+        depth, deadline = self.options.split_depth, math.inf
+        if depth is None:
+            depth = math.ceil(math.log2(self.workers)) + 2
+            deadline = time.monotonic() + _AUTOMATIC_SPLIT_SECONDS
+        for _ in range(depth):
+            if len(self.ledger.waiting) >= 2**depth:
+                return
+            for task in [self.ledger.deal(1) for _ in range(len(self.ledger.waiting))]:
+                go_on = time.monotonic() < deadline and self._reason_to_stop() is None
+                budget = Budget(nodes=int(go_on))
+                self.ledger.settle(task, self.search.advance(task.rows, self.ledger.incumbent, budget))
+            if not go_on:
+                return
+
+    def _deal(self) -> None:
+        ledger, executor = self.ledger, self.executor
+        while len(ledger.out) < executor.seats and ledger.waiting:
+            nodes_left = self._last_node - ledger.counters.nodes - self._nodes_promised
+            if nodes_left <= 0:
+                return
+            fair_share = math.ceil(len(ledger.waiting) / executor.seats)
+            most = self._rows_a_task if self.controls.tuning.hand_back else 1
+            task = ledger.deal(min(most, fair_share))
+            task.nodes = -(-nodes_left // (executor.seats - len(ledger.out) + 1))
+            if self.options.node_limit is not None:
+                self._nodes_promised += task.nodes
+            executor.submit(task, ledger.incumbent)
+        if len(ledger.out) < executor.workers:
+            executor.recall()
+
+    def _absorb(self, reply: Reply) -> None:
+        task, step = reply.task, reply.step
+        if step is None:
+            self._deal_again(task, reply.worker)
+            return
+        self.ledger.settle(task, step)
+        if self.options.node_limit is not None:
+            self._nodes_promised -= task.nodes
+        now = self.seconds
+        self.journal.add_stint(Stint(reply.worker, now - reply.seconds, now, step.counters.nodes))
+        # Tasks that run dry were too small; tasks that do not can spare rows for others.
+        wanted = max(self._rows_a_task // 2, _FEWEST_ROWS) if len(step.rows) else 4 * len(task.rows)
+        self._rows_a_task = min(max(wanted, self._rows_a_task // 2, 1), self._most_rows)
+
+    def _deal_again(self, task: Task, cause: str) -> None:
+        task.losses += 1
+        if task.losses >= _MOST_LOSSES:
+            raise ObjectiveError(
+                f"The same subproblems lost their worker {task.losses} times running, so the "
+                "objective seems to crash its process or to exhaust its memory. Try it with "
+                f"backend='serial' to see why. Ray said: {cause}"
+            )
+        self.executor.submit(task, self.ledger.incumbent)
+
+    def _keep_records(self) -> None:
+        now, controls = self.seconds, self.controls
+        if self.journal.due(now, self.ledger.incumbent.value):
+            self._take_snapshot()
+        if controls.checkpoint and now >= self._next_save:
+            controls.checkpoint.save(self.ledger.state())
+            self._next_save = self.seconds + self.options.checkpoint_interval
+        if controls.report and now >= self._next_report:
+            controls.report()
+            self._next_report = self.seconds + _REPORT_SECONDS
+
+    def _take_snapshot(self) -> None:
+        ledger = self.ledger
+        self.journal.add_snapshot(
+            Snapshot(self.seconds, ledger.counters.nodes, ledger.incumbent.value, ledger.bound())
+        )
+
+    def _finish(self) -> None:
+        for reply in self.executor.close():
+            self._absorb(reply)
+        self._take_snapshot()
+        if self.controls.checkpoint:
+            self.controls.checkpoint.save(self.ledger.state())

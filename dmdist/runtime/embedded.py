@@ -1,0 +1,111 @@
+"""A private Ray on loopback, kept by a child process.
+
+Left to its defaults Ray listens on the LAN and asks cloud metadata servers where it is. The
+settings that stop both belong in the daemons' environment and not in the caller's, hence the
+child. It has a session of its own, which Ctrl-C does not reach, and it ends when its parent does.
+"""
+
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from dmdist.errors import ClusterError
+
+_USERS_HOME = "DMDIST_USERS_HOME"
+_LONGEST_FOLDER = 24  # Ray's socket paths below it must fit in 107 bytes.
+_OBJECT_STORE_BYTES = 500_000_000
+
+
+def private_folder() -> Path:
+    """A fresh home for Ray's daemons, with a token, and the file that skips metadata requests."""
+    base = tempfile.gettempdir()
+    folder = Path(tempfile.mkdtemp(prefix="dm", dir=base if len(base) <= _LONGEST_FOLDER else "/tmp"))
+    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    (folder / "token").write_text(secrets.token_hex(32))
+    return folder
+
+
+def loopback_settings(folder: Path) -> dict[str, str]:
+    """The environment in which Ray's daemons contact nothing but each other."""
+    return {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN_PATH": str(folder / "token"),
+        "HOME": str(folder),
+        _USERS_HOME: os.path.expanduser("~"),
+    }
+
+
+def restore_home() -> None:
+    """Gives a worker the user's own home back, for the objective and the kernel cache."""
+    if home := os.environ.get(_USERS_HOME):
+        os.environ["HOME"] = home
+
+
+class EmbeddedRay:
+    """The parent's handle."""
+
+    def __init__(self, cpus: int) -> None:
+        self.folder = private_folder()
+        inherited = {k: v for k, v in os.environ.items() if k not in ("RAY_ADDRESS", "RAY_AUTH_TOKEN")}
+        path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        with (self.folder / "keeper.log").open("w+") as log:
+            self._keeper = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, str(self.folder), str(cpus)],
+                env=inherited | path | loopback_settings(self.folder),
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                start_new_session=True,
+            )
+            assert self._keeper.stdout is not None
+            with self._keeper.stdout as output:
+                self.address = output.readline().strip()
+            if not self.address:
+                self.stop(wait=True)
+                log.seek(0)
+                raise ClusterError(
+                    f"Ray did not start; backend='serial' needs none. It said:\n{log.read()[-1500:]}"
+                )
+
+    def stop(self, *, wait: bool) -> None:
+        """Tells the child to end Ray and to remove its folder."""
+        assert self._keeper.stdin is not None
+        self._keeper.stdin.close()
+        if wait:
+            self._keeper.wait()
+
+
+def _keep(folder: str, cpus: int) -> None:
+    # Only the address goes to the parent, whatever Ray and its daemons print.
+    with os.fdopen(os.dup(1), "w") as parent:
+        os.dup2(2, 1)
+        import ray
+
+        context = ray.init(
+            address="local",
+            num_cpus=cpus,
+            num_gpus=0,
+            include_dashboard=False,
+            log_to_driver=False,
+            object_store_memory=_OBJECT_STORE_BYTES,
+            _temp_dir=folder,
+        )
+        print(context.address_info["gcs_address"], file=parent)
+    sys.stdin.read()
+
+
+if __name__ == "__main__":
+    try:
+        _keep(sys.argv[1], int(sys.argv[2]))
+    finally:
+        if "ray" in sys.modules:
+            sys.modules["ray"].shutdown(wait_for_processes=True)
+        shutil.rmtree(sys.argv[1], ignore_errors=True)

@@ -1,0 +1,51 @@
+"""The truth about a search: its open rows, wherever they are, its incumbent and its counters."""
+
+import numpy as np
+
+from dmdist.runtime.executor import Task
+from dmdist.runtime.frontier import Frontier
+from dmdist.search.contract import BOUND, SHARE, Step
+
+
+class Ledger:
+    """A row is struck off only by the reply that accounts for it, so a fault loses nothing."""
+
+    def __init__(self, start: Step, megabytes: float) -> None:
+        self.waiting = Frontier(start.rows.shape[1], megabytes)
+        self.waiting.add(start.rows)
+        self.out: set[Task] = set()
+        self.incumbent, self.counters = start.incumbent, start.counters
+
+    def deal(self, count: int) -> Task:
+        """Makes a task of the most urgent rows."""
+        task = Task(self.waiting.take(count))
+        self.out.add(task)
+        return task
+
+    def settle(self, task: Task, step: Step) -> None:
+        """Replaces a task's rows by what is left of them."""
+        self.out.remove(task)
+        self.waiting.add(step.rows)
+        self.incumbent = self.incumbent.or_better(step.incumbent)
+        self.counters += step.counters
+
+    def closed(self, cutoff: float) -> bool:
+        """Whether no open row has a bound below the cutoff."""
+        return self.waiting.bound >= cutoff and all(
+            task.rows[:, BOUND].min() >= cutoff for task in self.out
+        )
+
+    def bound(self) -> float:
+        """No feasible point is below this."""
+        out = (float(task.rows[:, BOUND].min()) for task in self.out)
+        return min(self.incumbent.value, self.counters.floor, self.waiting.bound, *out)
+
+    def settled(self) -> float:
+        """An estimate of the share of the problem that is done with."""
+        share = self.waiting.share + sum(float(task.rows[:, SHARE].sum()) for task in self.out)
+        return min(max(1.0 - share, 0.0), 1.0)
+
+    def state(self) -> Step:
+        """All that it takes to go on later."""
+        rows = np.concatenate([self.waiting.rows(), *(task.rows for task in self.out)])
+        return Step(rows, self.incumbent, self.counters)

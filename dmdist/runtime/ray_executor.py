@@ -1,0 +1,157 @@
+"""Tasks on Ray workers, which may come and go."""
+
+import logging
+import math
+import pickle
+import time
+from typing import Any
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from dmdist.errors import ClusterError, DmdistError
+from dmdist.runtime import connection
+from dmdist.runtime.board import Board, Link
+from dmdist.runtime.executor import SLICE_SECONDS, Reply, Task, Tuning
+from dmdist.runtime.worker import Order
+from dmdist.search.contract import UNLIMITED, Budget, Incumbent
+from dmdist.version import __version__
+
+# Tasks and slices lengthen with the cluster, so that these rates hold at any size.
+TASKS_A_SECOND = 200.0
+SWAPS_A_SECOND = 1000.0
+_SHORTEST_TASK_SECONDS = 0.5
+_CENSUS_SECONDS = 0.5
+_GRACE_SECONDS = 0.4
+
+_log = logging.getLogger("dmdist")
+
+
+def _make_entry() -> Any:
+    """A closure travels by value, so it runs whichever dmdist a worker has."""
+
+    def dmdist_search(version: str, message: bytes, payload: list[Any], board: Any) -> Any:
+        import socket
+
+        from dmdist.version import __version__ as installed
+
+        if installed != version:
+            return f"A worker on {socket.gethostname()} has dmdist {installed}"
+        from dmdist.runtime.worker import work
+
+        return work(message, payload[0], board)
+
+    return dmdist_search
+
+
+class RayExecutor:
+    """One solve's tasks and incumbent actor."""
+
+    name = "ray"
+
+    def __init__(self, payload: bytes, most: int | None, embedded: bool, tuning: Tuning) -> None:
+        self._most, self._embedded, self._tuning = most, embedded, tuning
+        self._payload = ray.put(payload)
+        self._running: dict[Any, Task] = {}
+        self._link = self._open_board(recalls=0)
+        self._next_census = self._next_swap = self._next_recall = 0.0
+        self._said_waiting = False
+        self.workers = self.seats = 0
+        cpus = self._count_workers()
+        # On one's own machine, more workers than CPUs is a fair wish: the objective may wait.
+        demand = min(1.0, math.floor(1e4 * cpus / self.seats) / 1e4) if embedded else 1.0
+        self._entry = ray.remote(num_cpus=max(demand, 1e-4), max_retries=0)(_make_entry())
+        connection.users.add(self)
+
+    def submit(self, task: Task, incumbent: Incumbent) -> None:
+        seconds = max(_SHORTEST_TASK_SECONDS, self.workers / TASKS_A_SECOND)
+        order = Order(
+            task.rows,
+            incumbent,
+            Budget(task.nodes, seconds if self._tuning.hand_back else math.inf),
+            self._slice_seconds,
+            self._link.recalls,
+            self._tuning.share,
+        )
+        arguments = __version__, pickle.dumps(order), [self._payload], self._link.board
+        self._running[self._entry.remote(*arguments)] = task
+
+    def collect(self) -> list[Reply]:
+        if time.monotonic() >= self._next_census:
+            self._count_workers()
+        calls = list(self._running)
+        if not ray.wait(calls, timeout=SLICE_SECONDS)[0]:
+            return []
+        return [self._reply(call) for call in ray.wait(calls, num_returns=len(calls), timeout=0)[0]]
+
+    def swap(self, incumbent: Incumbent) -> Incumbent:
+        if time.monotonic() < self._next_swap:
+            return incumbent
+        self._next_swap = time.monotonic() + 2 * SLICE_SECONDS
+        if self._link.broken:
+            ray.kill(self._link.board)
+            self._link = self._open_board(self._link.recalls)
+        return self._link.swap(incumbent)
+
+    def recall(self) -> None:
+        if self._tuning.hand_back and time.monotonic() >= self._next_recall:
+            self._next_recall = time.monotonic() + 2 * self._slice_seconds
+            self._link.announce(self._link.recalls + 1)
+
+    def close(self) -> list[Reply]:
+        connection.users.discard(self)
+        if not ray.is_initialized():
+            return []
+        self._link.announce(UNLIMITED)
+        calls, replies = list(self._running), []
+        ended, late = ray.wait(calls, num_returns=len(calls), timeout=_GRACE_SECONDS) if calls else ([], [])
+        for call in ended:
+            try:
+                replies.append(self._reply(call))
+            except DmdistError:
+                continue  # Its rows stay open, which is all that matters now.
+        for call in late:
+            ray.cancel(call, force=True)
+        ray.kill(self._link.board)
+        self._running.clear()
+        return [reply for reply in replies if reply.step is not None]
+
+    @property
+    def _slice_seconds(self) -> float:
+        return max(SLICE_SECONDS, self.workers / SWAPS_A_SECOND)
+
+    def _open_board(self, recalls: int) -> Link:
+        """The actor lives beside the coordinator, whose node is the last to go."""
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
+        board = ray.remote(num_cpus=0, scheduling_strategy=here)(Board)
+        return Link(board.remote(), recalls, share=self._tuning.share)
+
+    def _count_workers(self) -> int:
+        self._next_census = time.monotonic() + _CENSUS_SECONDS
+        cpus = int(ray.cluster_resources().get("CPU", 0))
+        if self._embedded:
+            self.workers = self.seats = self._most or cpus
+        else:
+            self.seats = self._most or max(2 * cpus, 2)
+            self.workers = min(self.seats, cpus)
+        if cpus == 0 and not self._said_waiting:
+            _log.warning("dmdist is waiting for workers: the cluster has no CPUs now.")
+        self._said_waiting = cpus == 0
+        return cpus
+
+    def _reply(self, call: Any) -> Reply:
+        task = self._running.pop(call)
+        remedy = f"Install dmdist {__version__} on every node."
+        try:
+            answer = ray.get(call)
+        except ray.exceptions.RayTaskError as error:
+            if "No module named 'dmdist" in str(error):
+                raise ClusterError(f"A worker has no dmdist. {remedy}") from None
+            raise ClusterError(f"A task failed on its worker:\n{error}") from None
+        except ray.exceptions.RayError as error:
+            return Reply(task, None, str(error).partition("\n")[0])
+        if isinstance(answer, str):
+            raise ClusterError(f"{answer}, and this is {__version__}. {remedy}")
+        if isinstance(answer, DmdistError):
+            raise answer
+        return Reply(task, *answer)

@@ -1,0 +1,75 @@
+"""A Ray task: advance some rows in slices, and swap incumbents between slices."""
+
+import os
+import pickle
+import socket
+import time
+from typing import Any, NamedTuple
+
+import ray
+
+from dmdist.arrays import Floats
+from dmdist.errors import ClusterError, DmdistError
+from dmdist.runtime.board import Link
+from dmdist.runtime.embedded import restore_home
+from dmdist.search.contract import Budget, Counters, Incumbent, Search, Step
+
+_SEARCHES_KEPT = 4
+_searches: dict[str, Search] = {}
+
+
+class Order(NamedTuple):
+    """What a task is to do."""
+
+    rows: Floats
+    incumbent: Incumbent
+    budget: Budget
+    slice_seconds: float
+    recalls: int
+    share: bool
+
+
+def work(message: bytes, payload: Any, board: Any) -> tuple[Step, str, float] | DmdistError:
+    """Returns the step, this worker's name and the seconds taken; or the user's error."""
+    order: Order = pickle.loads(message)
+    try:
+        search = _load(payload)
+        start = time.monotonic()
+        step = _advance(search, order, Link(board, order.recalls, share=order.share))
+    except DmdistError as error:
+        return error
+    return step, f"{socket.gethostname()}:{os.getpid()}", time.monotonic() - start
+
+
+def _advance(search: Search, order: Order, link: Link) -> Step:
+    deadline = time.monotonic() + order.budget.seconds
+    rows, incumbent, counters = order.rows, order.incumbent, Counters()
+    while True:
+        incumbent = link.swap(incumbent)
+        if counters.nodes and link.recalls > order.recalls:
+            break
+        budget = Budget(order.budget.nodes - counters.nodes, order.slice_seconds)
+        rows, incumbent, done = search.advance(rows, incumbent, budget)
+        counters += done
+        if not len(rows) or counters.nodes >= order.budget.nodes or time.monotonic() >= deadline:
+            break
+    return Step(rows, incumbent, counters)
+
+
+def _load(payload: Any) -> Search:
+    """The search behind an object reference, unpickled once a process."""
+    key = payload.hex()
+    if key not in _searches:
+        restore_home()
+        content = ray.get(payload)
+        try:
+            search = pickle.loads(content)
+        except Exception as error:
+            raise ClusterError(
+                f"A worker on {socket.gethostname()} cannot load the objective: {error!r}. "
+                "Install the packages that it uses on every node."
+            ) from None
+        if len(_searches) >= _SEARCHES_KEPT:
+            del _searches[next(iter(_searches))]
+        _searches[key] = search
+    return _searches[key]

@@ -1,0 +1,85 @@
+"""The first-order test, for the whole simplex only.
+
+At a minimum there is a multiplier that no variable able to fall has a slope above, and no variable
+able to rise has a slope below: else moving mass between the two would lower the objective.
+"""
+
+import math
+from typing import Any
+
+from dmdist.arrays import EPSILON, Floats
+from dmdist.search import curves
+from dmdist.search.curves import LINEAR, MAX, PRODUCT, SUM
+from dmdist.search.domain import Domain
+from dmdist.search.jit import inline, routine
+from dmdist.search.tape import Tape, arc_of, times
+
+_OUTWARD = 16.0 * EPSILON
+
+
+@routine
+def keep_stationary(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> bool:
+    """Pins variables that a minimum must have at a bound. False if the box can hold none."""
+    n = len(lo)
+    _enclose_slopes(tape, cells, n)
+    at_least, at_most = -math.inf, math.inf
+    for i in range(n):
+        if lo[i] > domain.lo[i]:
+            at_least = max(at_least, cells[i].least_slope)
+        if hi[i] < domain.hi[i]:
+            at_most = min(at_most, cells[i].most_slope)
+    if at_least > at_most:
+        return False
+    for i in range(n):
+        if cells[i].least_slope > at_most:
+            hi[i] = lo[i]
+        elif cells[i].most_slope < at_least:
+            lo[i] = hi[i]
+    return True
+
+
+@inline
+def _enclose_slopes(tape: Tape, cells: Any, n: int) -> None:
+    """Reverse differentiation in intervals, after `enclose`."""
+    for k in range(len(cells)):
+        cells[k].least_slope = cells[k].most_slope = 1.0 if k == len(cells) - 1 else 0.0
+    for k in range(len(cells) - 1, n - 1, -1):
+        entry, cell = tape.entries[k], cells[k]
+        if entry.kind == LINEAR:
+            for i in range(n):
+                _chain_constant(cell, cells[i], tape.forms[entry.a, i])
+        elif entry.kind == SUM:
+            for s in range(entry.a, entry.b):
+                _chain_constant(cell, cells[tape.addends[s].entry], tape.addends[s].factor)
+        elif entry.kind == PRODUCT:
+            a, b = cells[entry.a], cells[entry.b]
+            _chain(cell, a, b.lo, b.hi)
+            _chain(cell, b, a.lo, a.hi)
+        elif entry.kind == MAX:
+            a, b = cells[entry.a], cells[entry.b]
+            _chain(cell, a, 1.0 * (a.lo > b.hi), 1.0 * (a.hi >= b.lo))
+            _chain(cell, b, 1.0 * (b.lo > a.hi), 1.0 * (b.hi >= a.lo))
+        else:
+            least, most = curves.slopes(arc_of(entry, cell, cells[entry.a]))
+            _chain(cell, cells[entry.a], least, most)
+
+
+@inline
+def _chain(cell: Any, operand: Any, least: float, most: float) -> None:
+    low, high = times(cell.least_slope, cell.most_slope, least, most)
+    _accumulate(operand, low, high)
+
+
+@inline
+def _chain_constant(cell: Any, operand: Any, factor: float) -> None:
+    if factor != 0.0:
+        one, other = factor * cell.least_slope, factor * cell.most_slope
+        _accumulate(operand, min(one, other), max(one, other))
+
+
+@inline
+def _accumulate(operand: Any, low: float, high: float) -> None:
+    # A vertical slope counts as merely huge on its near side, which keeps NaN out of the sums.
+    low, high = min(low, 1e250), max(high, -1e250)
+    operand.least_slope += low - _OUTWARD * abs(low)
+    operand.most_slope += high + _OUTWARD * abs(high)

@@ -1,0 +1,154 @@
+"""The backward pass: a linear function of x below the objective, all over a box.
+
+Each entry in turn is replaced by a line below it or above it, as the sign of its weight asks.
+The lines err by the square of the box's width, which is why nodes grow only as log m.
+"""
+
+import math
+from typing import Any
+
+from dmdist.arrays import EPSILON
+from dmdist.search import curves
+from dmdist.search.curves import LINEAR, MAX, PRODUCT, SUM
+from dmdist.search.jit import inline, routine
+from dmdist.search.tape import Tape, arc_of, forgiven
+
+_ALLOWANCE = 8.0 * EPSILON
+_NOISE = 128.0 * EPSILON
+
+
+@routine
+def underestimate(tape: Tape, cells: Any, n: int) -> float:
+    """Returns the constant term, less an allowance for rounding. Needs both forward passes.
+
+    Each variable's cell gets its coefficient as `weight`, and its part in the error as `blame`.
+    """
+    for k in range(len(cells)):
+        cells[k].weight = cells[k].blame = 0.0
+    cells[len(cells) - 1].weight = 1.0
+    constant = size = 0.0
+    for k in range(len(cells) - 1, n - 1, -1):
+        entry, cell = tape.entries[k], cells[k]
+        if cell.weight == 0.0 and cell.blame == 0.0:
+            continue
+        if entry.kind == LINEAR:
+            term = _pass_form(tape, entry, cell, cells, n)
+        elif entry.kind == SUM:
+            term = _pass_sum(tape, entry, cell, cells)
+        elif entry.kind == PRODUCT:
+            term = _pass_product(cell, cells[entry.a], cells[entry.b])
+        elif entry.kind == MAX:
+            term = _pass_max(cell, cells[entry.a], cells[entry.b])
+        else:
+            term = _pass_curve(entry, cell, cells[entry.a])
+        constant += term
+        size += abs(term) + abs(cell.weight) * _size(cell)
+    for i in range(n):
+        size += abs(cells[i].weight) * cells[i].hi
+    return constant - _ALLOWANCE * size
+
+
+@routine
+def rounding_error(tape: Tape, cells: Any, n: int) -> float:
+    """How far rounding may move the objective at the point just evaluated, with room to spare."""
+    for k in range(len(cells)):
+        cells[k].weight = 0.0
+    cells[len(cells) - 1].weight = 1.0
+    size = 0.0
+    for k in range(len(cells) - 1, -1, -1):
+        entry, weight = tape.entries[k], cells[k].weight
+        size += weight * abs(cells[k].at)
+        if entry.kind == LINEAR:
+            for i in range(n):
+                cells[i].weight += weight * abs(tape.forms[entry.a, i])
+        elif entry.kind == SUM:
+            for s in range(entry.a, entry.b):
+                cells[tape.addends[s].entry].weight += weight * abs(tape.addends[s].factor)
+        elif entry.kind == PRODUCT or entry.kind == MAX:
+            a, b = cells[entry.a], cells[entry.b]
+            a.weight += weight * (abs(b.at) if entry.kind == PRODUCT else 1.0 * (a.at >= b.at))
+            b.weight += weight * (abs(a.at) if entry.kind == PRODUCT else 1.0 * (b.at > a.at))
+        elif k >= n:
+            rise = curves.slope(entry.kind, entry.number, cells[entry.a].at, cells[k].at)
+            cells[entry.a].weight += weight * abs(rise) if math.isfinite(rise) else 0.0
+    return _NOISE * size
+
+
+@inline
+def _size(cell: Any) -> float:
+    return float(max(-cell.lo, cell.hi))
+
+
+@inline
+def _pass_form(tape: Tape, entry: Any, cell: Any, cells: Any, n: int) -> float:
+    reach = 1e-300
+    for i in range(n):
+        cells[i].weight += cell.weight * tape.forms[entry.a, i]
+        reach += abs(tape.forms[entry.a, i]) * (cells[i].hi - cells[i].lo)
+    blame = cell.blame / reach
+    for i in range(n):
+        cells[i].blame += blame * abs(tape.forms[entry.a, i]) * (cells[i].hi - cells[i].lo)
+    return float(cell.weight * entry.number)
+
+
+@inline
+def _pass_sum(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
+    blame = cell.blame / (cell.hi - cell.lo + 1e-300)
+    for s in range(entry.a, entry.b):
+        factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
+        addend.weight += cell.weight * factor
+        addend.blame += blame * abs(factor) * (addend.hi - addend.lo)
+    return float(cell.weight * entry.number)
+
+
+@inline
+def _pass_product(cell: Any, a: Any, b: Any) -> float:
+    """The mean of McCormick's two planes: (a - its middle)(b - its middle) is within r_a r_b."""
+    a_mid, a_radius = 0.5 * (a.lo + a.hi), 0.5 * (a.hi - a.lo)
+    b_mid, b_radius = 0.5 * (b.lo + b.hi), 0.5 * (b.hi - b.lo)
+    a.weight += cell.weight * b_mid
+    b.weight += cell.weight * a_mid
+    error = abs(cell.weight) * a_radius * b_radius
+    through_a, through_b = a_radius * _size(b), b_radius * _size(a)
+    blame = cell.blame / (through_a + through_b + 1e-300)
+    a.blame += error + blame * through_a
+    b.blame += error + blame * through_b
+    return float(-cell.weight * a_mid * b_mid - error)
+
+
+@inline
+def _pass_max(cell: Any, a: Any, b: Any) -> float:
+    """Any mixture of a and b is below their maximum; max(a - b, 0) is below its secant."""
+    lead, lag = a.hi - b.lo, b.hi - a.lo
+    if lead <= 0.0 or lag <= 0.0:
+        mix, gap = (0.0 if lead <= 0.0 else 1.0), 0.0
+    else:
+        mix, gap = lead / (lead + lag), lead * lag / (lead + lag)
+    a.weight += cell.weight * mix
+    b.weight += cell.weight * (1.0 - mix)
+    blame = cell.blame + abs(cell.weight) * gap
+    through_a, through_b = (a.hi - a.lo) * (mix > 0.0), (b.hi - b.lo) * (mix < 1.0)
+    a.blame += blame * through_a / (through_a + through_b + 1e-300)
+    b.blame += blame * through_b / (through_a + through_b + 1e-300)
+    return float(min(cell.weight, 0.0) * gap)
+
+
+@inline
+def _pass_curve(entry: Any, cell: Any, argument: Any) -> float:
+    arc = arc_of(entry, cell, argument)
+    sign, weight = math.copysign(1.0, cell.weight), abs(cell.weight)
+    t, at = forgiven(argument.at, entry), cell.at
+    margin = (arc.hi - arc.lo) / 16.0
+    if not arc.lo + margin <= t <= arc.hi - margin:  # A tangent at the end may be vertical.
+        t = min(max(t, arc.lo + margin), arc.hi - margin)
+        at = curves.value(arc.kind, arc.power, t)
+    rise, intercept = curves.line_below(arc, sign, t, at)
+    error = max(
+        max(sign * arc.at_lo - rise * arc.lo, sign * arc.at_hi - rise * arc.hi), sign * at - rise * t
+    )
+    error -= intercept
+    if not (math.isfinite(rise + intercept) and error <= 2.0 * (cell.hi - cell.lo)):
+        rise, intercept, error = 0.0, (cell.lo if sign > 0.0 else -cell.hi), cell.hi - cell.lo
+    argument.weight += weight * rise
+    argument.blame += cell.blame + weight * max(error, 0.0)
+    return float(weight * (intercept - _ALLOWANCE * abs(rise) * _size(argument)))

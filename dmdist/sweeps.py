@@ -1,0 +1,134 @@
+"""sweep: one problem under many settings, as a table."""
+
+import csv
+import io
+import itertools
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dmdist.api import make_request, solve
+from dmdist.errors import DmdistError, OptionError, missing_extra
+from dmdist.options import Options, parse_options
+from dmdist.problems.base import Problem
+from dmdist.result import Result
+from dmdist.storage import write_atomically
+from dmdist.text import csv_cell, html_table, plain_table
+
+SWEPT = ("m", "eps", "tol", "bounding", "branching", "backend", "workers", "split_depth")
+MOST_RUNS = 10_000
+_COLUMNS = ("status", "fun", "bound", "gap", "nodes", "nfev", "seconds")
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """The runs that have ended: the settings that varied, and each one's result."""
+
+    settings: list[dict[str, Any]]
+    results: list[Result]
+    interrupted: bool = False
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self.results)
+
+    def __getitem__(self, index: int) -> Result:
+        return self.results[index]
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The table, without the variables."""
+        return [
+            setting | {name: getattr(result, name) for name in _COLUMNS}
+            for setting, result in zip(self.settings, self.results)
+        ]
+
+    def to_pandas(self) -> Any:
+        """The table as a DataFrame, with a column for each variable too."""
+        try:
+            import pandas
+        except ImportError:
+            raise missing_extra("pandas", "plot") from None
+        header, *rows = self._wide_table()
+        return pandas.DataFrame(rows, columns=header)
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The same as CSV text, also written to the path if one is given."""
+        text = io.StringIO()
+        rows = ([csv_cell(value) for value in row] for row in self._wide_table())
+        csv.writer(text, lineterminator="\n").writerows(rows)
+        if path is not None:
+            write_atomically(path, text.getvalue().encode())
+        return text.getvalue()
+
+    def __repr__(self) -> str:
+        return plain_table(self._short_table())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._short_table(), header=True)
+
+    def _header(self) -> list[str]:
+        return [*(self.settings[0] if self.settings else ()), *_COLUMNS]
+
+    def _short_table(self) -> list[list[Any]]:
+        rows = (row | {key: f"{row[key]:.3g}" for key in ("gap", "seconds")} for row in self.rows())
+        return [self._header(), *(list(row.values()) for row in rows)]
+
+    def _wide_table(self) -> list[list[Any]]:
+        header = self._header()
+        names = self.results[0].names if self.results else ()
+        variables = [f"x[{name}]" if name in header else name for name in names]
+        rows = ([*row.values(), *result.x.tolist()] for row, result in zip(self.rows(), self))
+        return [header + variables, *rows]
+
+
+def sweep(
+    problem: Problem, *, sense: str = "minimize", warm_start: bool = True, **options: Any
+) -> Sweep:
+    """Solve once for each combination of the options that are given as lists.
+
+    Each run starts from the best point so far, rounded to its own grid; `warm_start=False`
+    gives fair timings. Ctrl-C ends the sweep and keeps its rows. An error carries them as `sweep`.
+    """
+    settings = _combinations(options)
+    runs = [parse_options(options | setting) for setting in settings]
+    for run in runs:
+        make_request(problem, sense, run)  # A bad setting is refused before the first run.
+    results: list[Result] = []
+    try:
+        for number, run in enumerate(runs, start=1):
+            results.append(solve(problem, sense, _adapted(run, number, results * warm_start)))
+            if results[-1].status == "interrupted":
+                raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        return Sweep(settings[: len(results)], results, interrupted=True)
+    except DmdistError as error:
+        error.sweep = Sweep(settings[: len(results)], results, interrupted=True)
+        raise
+    return Sweep(settings, results)
+
+
+def _combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
+    axes = {
+        name: [item.item() if isinstance(item, np.generic) else item for item in value[: MOST_RUNS + 1]]
+        for name, value in options.items()
+        if name in SWEPT and isinstance(value, list | tuple | range | np.ndarray)
+    }
+    if not 0 < np.prod([float(len(values)) for values in axes.values()]) <= MOST_RUNS:
+        raise OptionError(f"A sweep has 1 to {MOST_RUNS:,} runs. Check the lists' lengths.")
+    return [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
+
+
+def _adapted(run: Options, number: int, earlier: list[Result]) -> Options:
+    """The run with its warm start, and with a checkpoint of its own."""
+    changes: dict[str, Any] = {}
+    if earlier:
+        best = (min if earlier[0].sense == "minimize" else max)(earlier, key=lambda r: r.fun)
+        changes["x0"] = best.x.tolist()
+    if run.checkpoint:
+        changes["checkpoint"] = run.checkpoint.with_stem(f"{run.checkpoint.stem}.{number}")
+    return run.model_copy(update=changes)
