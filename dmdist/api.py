@@ -61,7 +61,9 @@ def solve(
     with progress_display(options.progress, problem.shown) as display:
         watchers = [watcher for watcher in (display, watch, options.callback) if watcher]
         if watchers:
-            controls.report = lambda: _tell(watchers, reporter.result(coordinator, "running"), controls)
+            controls.report = lambda: _tell(
+                watchers, reporter.result(coordinator, "running"), controls
+            )
         try:
             status = coordinator.run()
         except DmdistError as error:
@@ -73,7 +75,9 @@ def solve(
     return result
 
 
-def make_request(problem: Problem, sense: str, options: Options, ceiling: float = math.inf) -> Request:
+def make_request(
+    problem: Problem, sense: str, options: Options, ceiling: float = math.inf
+) -> Request:
     """Settles m and the domain."""
     if not isinstance(problem, Problem):
         raise ProblemError(
@@ -84,7 +88,9 @@ def make_request(problem: Problem, sense: str, options: Options, ceiling: float 
         raise OptionError(f"sense must be 'minimize' or 'maximize', not {sense!r}.")
     if options.eps is not None:
         if np.any(options.lower) or options.upper is not None:
-            raise OptionError("eps holds for the plain simplex. With lower or upper, give m or tol.")
+            raise OptionError(
+                "eps holds for the plain simplex. With lower or upper, give m or tol."
+            )
         options = options.model_copy(update={"m": grid_for(problem.degree(), options.eps)})
     sign = 1.0 if sense == "minimize" else -1.0
     return Request(domain_of(problem.n, options), sign, options, ceiling)

@@ -14,7 +14,10 @@ from dmdist.graph import Graph
 from dmdist.options import parse_run_options
 from dmdist.problems.clique import MotzkinStraus
 from dmdist.result import Result, json_data
+from dmdist.storage import load_document, save_document
 from dmdist.text import html_table, plain_table
+
+_FORMAT = "dmdist-clique"
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,9 +42,29 @@ class CliqueResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON data."""
-        own = {key: getattr(self, key) for key in ("clique", "size", "upper_bound", "status", "success")}
+        own = {
+            key: getattr(self, key)
+            for key in ("clique", "size", "upper_bound", "status", "success")
+        }
         effort = {key: getattr(self.search, key, None) for key in ("nodes", "seconds", "backend")}
         return json_data(own | effort)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as versioned JSON, atomically."""
+        save_document(
+            path, _FORMAT, self.to_dict() | {"search": self.search and self.search.to_dict()}
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "CliqueResult":
+        """Read what `save` wrote. A vertex name that JSON cannot hold comes back as text."""
+
+        def build(fields: dict[str, Any]) -> CliqueResult:
+            clique = [tuple(name) if isinstance(name, list) else name for name in fields["clique"]]
+            search = fields["search"] and Result.from_dict(fields["search"])
+            return cls(clique, fields["upper_bound"], fields["status"], search)
+
+        return load_document(path, _FORMAT, build)
 
     def __repr__(self) -> str:
         return plain_table(self._facts())
@@ -72,7 +95,9 @@ def max_clique(graph: Any, **options: Any) -> CliqueResult:
     def as_clique(result: Result) -> CliqueResult:
         members = np.flatnonzero(result.x)
         if not graph.is_clique(members):
-            raise DmdistError("The search returned vertices that are no clique. Please report this.")
+            raise DmdistError(
+                "The search returned vertices that are no clique. Please report this."
+            )
         names = [graph.vertices[member] for member in members.tolist()]
         return CliqueResult(names, int(problem.shown(result.bound)), result.status, result)
 

@@ -1,6 +1,7 @@
 """copositivity: the sign of the least x'Qx over the simplex."""
 
 import dataclasses
+import os
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, Literal
@@ -13,10 +14,12 @@ from dmdist.errors import OptionError
 from dmdist.options import parse_run_options
 from dmdist.problems.quadratic import Quadratic
 from dmdist.result import Result, json_data
+from dmdist.storage import load_document, save_document
 from dmdist.text import html_table, plain_table, printable
 
 Verdict = Literal["strictly_copositive", "not_copositive", "boundary", "undecided"]
 
+_FORMAT = "dmdist-copositivity"
 _DEFAULT_RELATIVE_TOL = 1e-9
 _LEAST_RELATIVE_TOL = 1e-10
 # A sign is known past this share of tol, and the rest is the search's own gap.
@@ -28,12 +31,23 @@ class CopositivityResult:
     """The verdict. The least x'Qx on the simplex lies between `bound` and `fun`."""
 
     verdict: Verdict
-    witness: Floats | None
-    """For "not_copositive": an x >= 0 with x'Qx < 0 in exact arithmetic."""
-    fun: float
-    bound: float
     tol: float
     search: Result
+
+    @property
+    def witness(self) -> Floats | None:
+        """For "not_copositive": an x >= 0 with x'Qx < 0 in exact arithmetic."""
+        return self.search.x if self.verdict == "not_copositive" else None
+
+    @property
+    def fun(self) -> float:
+        """The least value found."""
+        return self.search.fun
+
+    @property
+    def bound(self) -> float:
+        """No value is below this."""
+        return self.search.bound
 
     @property
     def success(self) -> bool:
@@ -51,6 +65,19 @@ class CopositivityResult:
         effort = {name: getattr(self.search, name) for name in ("nodes", "seconds", "backend")}
         return json_data({**own, "status": self.status, "success": self.success, **effort})
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as versioned JSON, atomically."""
+        save_document(path, _FORMAT, self.to_dict() | {"search": self.search.to_dict()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "CopositivityResult":
+        """Read what `save` wrote."""
+
+        def build(fields: dict[str, Any]) -> CopositivityResult:
+            return cls(fields["verdict"], fields["tol"], Result.from_dict(fields["search"]))
+
+        return load_document(path, _FORMAT, build)
+
     def __repr__(self) -> str:
         return plain_table(self._facts())
 
@@ -64,7 +91,9 @@ class CopositivityResult:
             ("search", self.search.effort),
         ]
         if self.witness is not None:
-            parts = (f"{printable(n)}={w:.6g}" for n, w in zip(self.search.names, self.witness) if w)
+            parts = (
+                f"{printable(n)}={w:.6g}" for n, w in zip(self.search.names, self.witness) if w
+            )
             facts.append(("witness", ", ".join(parts)))
         return facts
 
@@ -89,14 +118,13 @@ def copositivity(Q: Any, *, tol: float | None = None, **options: Any) -> Coposit
             verdict = "not_copositive"
         elif result.bound >= _DECISIVE * tol:
             verdict = "strictly_copositive"
-        witness = result.x if verdict == "not_copositive" else None
         if result.success and result.gap > tol:  # Only the sign is proven, not the optimum.
             result = dataclasses.replace(result, status="target", message="The sign is known.")
-        return CopositivityResult(verdict, witness, result.fun, result.bound, tol, result)
+        return CopositivityResult(verdict, tol, result)
 
-    changes = {"tol": (1 - _DECISIVE) * tol, "target": -_DECISIVE * tol}
+    changes: dict[str, Any] = {"tol": (1 - _DECISIVE) * tol, "target": -_DECISIVE * tol}
     if callback := checked.callback:
-        changes["callback"] = lambda result: callback(judged(result))  # type: ignore[assignment]
+        changes["callback"] = lambda result: callback(judged(result))
     run = checked.model_copy(update=changes)
     return judged(solve(problem, "minimize", run, ceiling=_DECISIVE * tol))
 

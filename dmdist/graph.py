@@ -26,7 +26,9 @@ class Graph:
     def of(cls, vertices: Sequence[Hashable], pairs: Any, *, weighted: bool = False) -> "Graph":
         """From pairs of positions in any order. Loops and repeats are dropped."""
         if weighted:
-            _log.warning("The graph's weights are ignored: dmdist finds the clique of most vertices.")
+            _log.warning(
+                "The graph's weights are ignored: dmdist finds the clique of most vertices."
+            )
         a, b = np.asarray(pairs, dtype=np.int64).reshape(-1, 2).T
         codes = np.sort((np.minimum(a, b) * len(vertices) + np.maximum(a, b))[a != b])
         codes = codes[np.diff(codes, prepend=-1) != 0]
@@ -56,8 +58,11 @@ class Graph:
         entries = finite_array(matrix.tocoo().data, "The adjacency matrix") if sparse else matrix
         weighted = bool(((entries != 0) & (entries != 1)).any())
         graph = cls.of(range(n) if names is None else names, pairs, weighted=weighted)
-        halves = [cls.of(range(n), pairs[side]).edges for side in (np.less(*pairs.T), np.greater(*pairs.T))]
-        if all(map(len, halves)) and not np.array_equal(*halves):
+        halves = [
+            cls.of(range(n), pairs[side]).edges
+            for side in (np.less(*pairs.T), np.greater(*pairs.T))
+        ]
+        if all(map(len, halves)) and not np.array_equal(halves[0], halves[1]):
             raise ProblemError(
                 "The adjacency matrix is not symmetric, so its graph is directed. "
                 "Give A + A.T for edges in either direction, or A * A.T for edges in both."
@@ -71,7 +76,9 @@ class Graph:
         places = {vertex: place for place, vertex in enumerate(graph)}
         edges = list(graph.edges(data="weight", default=1))
         weighted = any(weight != 1 for _, _, weight in edges)
-        return cls.of(list(places), [(places[a], places[b]) for a, b, _ in edges], weighted=weighted)
+        return cls.of(
+            list(places), [(places[a], places[b]) for a, b, _ in edges], weighted=weighted
+        )
 
     def is_clique(self, members: Ints) -> bool:
         """Whether every two of these positions are joined."""

@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from dmdist.errors import OptionError, suggestion
 
 MAX_M = 10**9
+SWEPT = ("m", "eps", "tol", "bounding", "branching", "backend", "workers", "split_depth")
 RUN_OPTIONS = (
     *("backend", "workers", "address", "split_depth", "time_limit", "node_limit"),
     *("checkpoint", "checkpoint_interval", "frontier_memory", "callback", "progress"),
@@ -19,7 +20,7 @@ def _number(value: Any) -> Any:
     """Reads "1e6" as a number, and refuses True, which would pass for 1."""
     if isinstance(value, bool):
         raise ValueError("it should be a number")
-    return float(value) if isinstance(value, str) else value
+    return float(value.replace("\u2212", "-")) if isinstance(value, str) else value
 
 
 def _numbers(value: Any) -> Any:
@@ -103,12 +104,19 @@ class Options(BaseModel):
 
 def parse_options(given: Mapping[str, Any]) -> Options:
     """Checked options. None stands for the default."""
+    options = check_each(given)
+    _check_together(options)
+    return options
+
+
+def check_each(given: Mapping[str, Any]) -> Options:
+    """Options that are each valid, though perhaps not together."""
     for name in given:
         if name not in Options.model_fields:
             hint = suggestion(str(name), Options.model_fields)
             raise OptionError(f"There is no option {name!r}. {hint}")
     try:
-        options = Options(**{name: value for name, value in given.items() if value is not None})
+        return Options(**{name: value for name, value in given.items() if value is not None})
     except ValidationError as error:
         first = error.errors()[0]
         name = str(first["loc"][0])
@@ -117,15 +125,15 @@ def parse_options(given: Mapping[str, Any]) -> Options:
             f"{first['msg'].removeprefix('Value error, ')}. "
             f"({Options.model_fields[name].description})"
         ) from None
-    _check_together(options)
-    return options
 
 
 def parse_run_options(given: Mapping[str, Any], caller: str, also: tuple[str, ...]) -> Options:
     """The same for a question that fixes the problem, so that only the way to run it is open."""
     for name, value in given.items():
         if name in Options.model_fields and name not in RUN_OPTIONS + also and value is not None:
-            raise OptionError(f"{caller} takes no {name}. It takes: {', '.join(also + RUN_OPTIONS)}.")
+            raise OptionError(
+                f"{caller} takes no {name}. It takes: {', '.join(also + RUN_OPTIONS)}."
+            )
     return parse_options(given)
 
 

@@ -68,10 +68,13 @@ class Reporter:
         if status != "optimal":
             return result
         if not math.isfinite(result.fun):
-            raise _with(result, ObjectiveError(
-                f"The best value is {result.fun}, at {point_text(result.x)}. "
-                "Make the objective finite, or keep the search away with lower= or upper=."
-            ))
+            raise _with(
+                result,
+                ObjectiveError(
+                    f"The best value is {result.fun}, at {point_text(result.x)}. "
+                    "Make the objective finite, or keep the search away with lower= or upper=."
+                ),
+            )
         if result.gap > result.tol and math.isinf(self._request.ceiling):
             result = self._allow_for_rounding(result)
         where = "the whole simplex" if result.m is None else f"the grid m={result.m:,}"
@@ -90,13 +93,18 @@ class Reporter:
         stated = self._request.options.tol
         if result.m is not None and result.gap <= _ROUNDING * max(abs(result.fun), 1.0):
             return dataclasses.replace(result, bound=result.fun)  # A tie between grid points.
-        if not stated and (result.m or result.gap <= _ROUNDING * max(abs(result.fun), self._scale())):
+        if not stated and (
+            result.m or result.gap <= _ROUNDING * max(abs(result.fun), self._scale())
+        ):
             return dataclasses.replace(result, tol=result.gap)
-        raise _with(result, OptionError(
-            f"Double precision can prove a gap of {result.gap:.3g} here, and tol is "
-            f"{result.tol:.3g}. Give a larger tol. The best value is {result.fun:.12g}, "
-            f"at {point_text(result.x)}."
-        ))
+        raise _with(
+            result,
+            OptionError(
+                f"Double precision can prove a gap of {result.gap:.3g} here, and tol is "
+                f"{result.tol:.3g}. Give a larger tol. The best value is {result.fun:.12g}, "
+                f"at {point_text(result.x)}."
+            ),
+        )
 
     def _locate(self, incumbent: Incumbent) -> Floats:
         domain = self._request.domain

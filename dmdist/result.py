@@ -1,22 +1,18 @@
 """What a solve returns, how it shows, and how it is stored."""
 
 import dataclasses
-import json
 import math
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats, Ints
-from dmdist.errors import FileError
-from dmdist.storage import write_atomically
+from dmdist.storage import load_document, save_document
 from dmdist.text import html_table, plain_table
 
 FORMAT = "dmdist-result"
-FORMAT_VERSION = 1
 _VARIABLES_SHOWN = 20
 
 Status = Literal["optimal", "time_limit", "node_limit", "target", "interrupted", "running"]
@@ -91,26 +87,17 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON, atomically."""
-        document = {"format": FORMAT, "version": FORMAT_VERSION, **self.to_dict()}
-        write_atomically(path, (json.dumps(document) + "\n").encode())
+        save_document(path, FORMAT, self.to_dict())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
         """Read what `save` wrote."""
-        try:
-            document = json.loads(Path(path).read_bytes())
-            if document["format"] != FORMAT:
-                raise ValueError("another format")
-            if document["version"] > FORMAT_VERSION:
-                raise FileError(f"{path} was written by a newer dmdist. Upgrade to read it.")
-            return cls(**_fields_from(document))
-        except OSError as error:
-            raise FileError(f"Cannot read {path}: {error.strerror}.") from None
-        except (ValueError, KeyError, TypeError, RecursionError) as error:
-            raise FileError(
-                f"{path} is not a whole dmdist result ({error!r}). "
-                "Give a file written by Result.save or --output."
-            ) from None
+        return load_document(path, FORMAT, cls.from_dict)
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Result":
+        """The inverse of `to_dict`."""
+        return cls(**_fields_from(fields))
 
     def __repr__(self) -> str:
         tables = plain_table(self._facts()), plain_table(self._variables())

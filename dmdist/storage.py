@@ -1,10 +1,17 @@
-"""Writing a file so that a crash or a full disk leaves the old one whole."""
+"""Storing files: so that a crash or a full disk leaves the old one whole, and with a version."""
 
+import json
 import os
 import secrets
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
 from dmdist.errors import FileError
+
+RESULT_VERSION = 1
+
+Loaded = TypeVar("Loaded")
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
@@ -35,3 +42,28 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise FileError(
             f"Cannot write {path}: its folder is missing or read-only. Choose another path."
         )
+
+
+def save_document(path: str | os.PathLike[str], kind: str, fields: dict[str, Any]) -> None:
+    """Write a result's fields as JSON, under its format's name and version."""
+    document = {"format": kind, "version": RESULT_VERSION, **fields}
+    write_atomically(path, (json.dumps(document, default=str) + "\n").encode())
+
+
+def load_document(
+    path: str | os.PathLike[str], kind: str, build: Callable[[dict[str, Any]], Loaded]
+) -> Loaded:
+    """Read such a file, and build the result from its fields."""
+    try:
+        document = json.loads(Path(path).read_bytes())
+        if document["format"] != kind:
+            raise ValueError("another format")
+        if document["version"] > RESULT_VERSION:
+            raise FileError(f"{path} was written by a newer dmdist. Upgrade to read it.")
+        return build(document)
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror}.") from None
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+        raise FileError(
+            f"{path} is not a whole {kind} file ({error!r}). Give one written by save or --output."
+        ) from None

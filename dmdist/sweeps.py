@@ -12,13 +12,12 @@ import numpy as np
 
 from dmdist.api import make_request, solve
 from dmdist.errors import DmdistError, OptionError, missing_extra
-from dmdist.options import Options, parse_options
+from dmdist.options import SWEPT, Options, parse_options
 from dmdist.problems.base import Problem
 from dmdist.result import Result
 from dmdist.storage import write_atomically
 from dmdist.text import csv_cell, html_table, plain_table
 
-SWEPT = ("m", "eps", "tol", "bounding", "branching", "backend", "workers", "split_depth")
 MOST_RUNS = 10_000
 _COLUMNS = ("status", "fun", "bound", "gap", "nodes", "nfev", "seconds")
 
@@ -94,8 +93,9 @@ def sweep(
     Each run starts from the best point so far, rounded to its own grid; `warm_start=False`
     gives fair timings. Ctrl-C ends the sweep and keeps its rows. An error carries them as `sweep`.
     """
-    settings = _combinations(options)
-    runs = [parse_options(options | setting) for setting in settings]
+    combinations = _combinations(options)
+    runs = [parse_options(options | combination) for combination in combinations]
+    settings = [{name: getattr(run, name) for name in combinations[0]} for run in runs]
     for run in runs:
         make_request(problem, sense, run)  # A bad setting is refused before the first run.
     results: list[Result] = []
@@ -114,7 +114,7 @@ def sweep(
 
 def _combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
     axes = {
-        name: [item.item() if isinstance(item, np.generic) else item for item in value[: MOST_RUNS + 1]]
+        name: value[: MOST_RUNS + 1]
         for name, value in options.items()
         if name in SWEPT and isinstance(value, list | tuple | range | np.ndarray)
     }

@@ -15,7 +15,9 @@ Watcher = Callable[[Result], None]
 
 
 @contextmanager
-def progress_display(wanted: bool | None, shown: Callable[[float], float]) -> Iterator[Watcher | None]:
+def progress_display(
+    wanted: bool | None, shown: Callable[[float], float]
+) -> Iterator[Watcher | None]:
     """A function to call with each result so far, or None. Unless asked for, it starts late."""
     notebook, terminal = _in_notebook(), sys.stderr is not None and sys.stderr.isatty()
     if not (notebook or terminal if wanted is None else wanted):
@@ -65,10 +67,16 @@ def _terminal_bar(stack: ExitStack) -> Callable[[Result, str], None]:
 
     columns = BarColumn(bar_width=12), TextColumn("{task.description}", markup=False)
     bar = Progress(
-        *columns, console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
+        *columns,
+        console=Console(stderr=True),
+        transient=True,
+        auto_refresh=False,
+        redirect_stdout=False,
     )
     task = stack.enter_context(bar).add_task("", total=1.0)
-    return lambda result, text: bar.update(task, completed=result.settled, description=text, refresh=True)
+    return lambda result, text: bar.update(
+        task, completed=result.settled, description=text, refresh=True
+    )
 
 
 def _log() -> Callable[[Result, str], None]:

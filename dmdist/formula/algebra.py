@@ -194,7 +194,9 @@ def _absorb_logs(t: Expr, other: Expr) -> Expr | None:
         if node.has_log and (product := _times_log(t, node)) is not None:
             absorbed.append((factor, product))
             rest = {kept: own for kept, own in rest.items() if kept is not node}
-    return combine([*absorbed, (1.0, multiply(t, Expr(other.constant, rest)))]) if absorbed else None
+    return (
+        combine([*absorbed, (1.0, multiply(t, Expr(other.constant, rest)))]) if absorbed else None
+    )
 
 
 def _times_log(t: Expr, node: Node) -> Expr | None:

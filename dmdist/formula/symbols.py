@@ -100,7 +100,9 @@ def matmul(left: Any, right: Any) -> Any:
 
 
 def _operands(vector: np.ndarray) -> list[Any]:
-    return list(map(expression, vector)) if vector.dtype == object else vector.astype(float).tolist()
+    return (
+        list(map(expression, vector)) if vector.dtype == object else vector.astype(float).tolist()
+    )
 
 
 def _dot(a: list[Any], b: list[Any]) -> Expr:
@@ -121,9 +123,11 @@ def _call_ufunc(ufunc: Any, method: str, inputs: tuple[Any, ...], keywords: dict
     elif name not in OPERATIONS:
         _refuse(inputs, f"calls {name}, which a formula cannot hold")
     elif (name, method) == ("add", "reduce"):
-        result = total(inputs[0], **({"axis": 0} | axes))
+        result = total(inputs[0], axes.get("axis", 0), axes.get("keepdims", False))
     else:
-        result = _wrapped(getattr(_universal(name, ufunc.nin), method)(*map(_plain, inputs), **axes))
+        result = _wrapped(
+            getattr(_universal(name, ufunc.nin), method)(*map(_plain, inputs), **axes)
+        )
     if out is None:
         return result
     out[0][...] = result
@@ -164,7 +168,13 @@ def _attach_operators() -> None:
     def method(name: str, *, reflected: bool = False) -> Callable[..., Any]:
         return lambda *operands: operate(name, *(operands[::-1] if reflected else operands))
 
-    binary = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"}
+    binary = {
+        "add": "add",
+        "sub": "subtract",
+        "mul": "multiply",
+        "truediv": "divide",
+        "pow": "power",
+    }
     for short, name in binary.items():
         setattr(Symbol, f"__{short}__", method(name))
         setattr(Symbol, f"__r{short}__", method(name, reflected=True))

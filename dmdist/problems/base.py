@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -83,15 +82,19 @@ class Problem(ABC):
     """A function of n variables, to be minimised or maximised over a simplex."""
 
     def __init__(self, n: int, names: Sequence[str] | None, most: int) -> None:
-        if isinstance(n, bool) or not isinstance(n, numbers.Integral) or not 1 <= n <= most:
+        if isinstance(n, bool) or not isinstance(n, int | np.integer) or not 1 <= n <= most:
             raise ProblemError(
                 f"A {type(self).__name__} has a whole number of variables, n, "
                 f"from 1 to {most:,}; not {n!r}."
             )
         self.n = int(n)
-        self.names = tuple(map(str, names) if names is not None else map("x{}".format, range(1, n + 1)))
+        self.names = tuple(
+            map(str, names) if names is not None else map("x{}".format, range(1, n + 1))
+        )
         if len(self.names) != n:
-            raise ProblemError(f"There are {len(self.names)} names for {n} variables. Give one each.")
+            raise ProblemError(
+                f"There are {len(self.names)} names for {n} variables. Give one each."
+            )
 
     def __call__(self, x: Any) -> float:
         """The objective at a point."""

@@ -94,7 +94,7 @@ def search_terms(terms: Terms, request: Request, tol: float) -> Search:
         return MonotoneSearch(request.tree, request.goal(tol), request.paper_bound, parts, promise)
     if degree <= 2 and request.options.branching == "auto":
         bordered = np.zeros((n + 1, n + 1))
-        second = terms.factors[:, 1] if degree == 2 else -1
+        second = terms.factors[:, 1] if degree == 2 else np.full(len(terms.factors), -1)
         np.add.at(bordered, (terms.factors[:, 0], second), terms.coefficients)
         return search_quadratic(bordered, request, tol)
     suits = _suits_bernstein(request, degree, len(terms.coefficients))
@@ -113,6 +113,7 @@ def _expandable(n: int, degree: float) -> bool:
 def _suits_bernstein(request: Request, degree: float, terms: int) -> bool:
     domain, n = request.domain, len(request.domain.lo)
     plain = not (domain.integral or domain.capped) and domain.spare > 1e-6 * domain.mass
+    plain = plain and request.options.branching == "auto"
     return plain and degree > 2 and terms > _DENSE_TERMS_A_VARIABLE * n and _expandable(n, degree)
 
 
@@ -127,7 +128,9 @@ def search_quadratic(bordered: Floats, request: Request, tol: float) -> Search:
     if request.paper_bound or request.options.branching != "auto":
         upper = np.triu(bordered + np.tril(bordered, -1).T)
         factors = np.argwhere(upper)
-        return search_terms(Terms(upper[upper != 0], np.where(factors < n, factors, -1)), request, tol)
+        return search_terms(
+            Terms(upper[upper != 0], np.where(factors < n, factors, -1)), request, tol
+        )
     # With off_grid, the whole simplex's minimum is an answer, and it is the quicker to find.
     form = Form.of(bordered, domain, whole=request.tree.whole)
     goal, improve = request.goal(tol), request.options.local_search
@@ -139,7 +142,9 @@ def search_quadratic(bordered: Floats, request: Request, tol: float) -> Search:
     if not (few or domain.capped) and (search := _as_clique(form, tight)):
         return search
     curvature = None if few else Curvature.if_nearly_convex(form.matrix)
-    if curvature and 8.0 * curvature.rounding <= max(tight.slack, _QUADRATIC_SLACK * form.magnitude):
+    if curvature and 8.0 * curvature.rounding <= max(
+        tight.slack, _QUADRATIC_SLACK * form.magnitude
+    ):
         return ConvexSearch(form, tight, curvature, improve=improve)
     if not domain.capped:
         return CoreSearch(form, goal, improve=improve) if form.units else SupportSearch(form, tight)

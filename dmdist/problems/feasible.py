@@ -40,7 +40,11 @@ def start_of(options: Options, domain: Domain) -> Floats | None:
         raise OptionError(f"x0 has {len(x)} entries, but there are {n} variables.")
     lower, slack = _one_each(options.lower, n, "lower"), _X0_TOLERANCE * options.total
     upper = _one_each(math.inf if options.upper is None else options.upper, n, "upper")
-    if abs(x.sum() - options.total) > slack or (x < lower - slack).any() or (x > upper + slack).any():
+    if (
+        abs(x.sum() - options.total) > slack
+        or (x < lower - slack).any()
+        or (x > upper + slack).any()
+    ):
         raise OptionError(
             f"x0 is not feasible: it must sum to {options.total:g} (it sums to {x.sum():.10g}) "
             "and lie within lower and upper."

@@ -35,7 +35,10 @@ class Formula(Problem):
             raise ProblemError("Say how many variables the formula has: give n, or names.")
         super().__init__(n, names, MOST_VARIABLES)
         if isinstance(f, str):
-            self._function, self._parsed = None, parse(f, self.names, self._checked(constants or {}))
+            self._function, self._parsed = (
+                None,
+                parse(f, self.names, self._checked(constants or {})),
+            )
         elif constants:
             raise ProblemError("constants are for text. A function can use its own variables.")
         else:
@@ -68,7 +71,9 @@ class Formula(Problem):
     def _checked(self, constants: Mapping[str, Any]) -> dict[str, Any]:
         if len({*self.names, *constants}) < self.n + len(constants):
             raise ProblemError("Two variables or constants have the same name. Rename one.")
-        arrays = {name: finite_array(value, f"The constant {name}") for name, value in constants.items()}
+        arrays = {
+            name: finite_array(value, f"The constant {name}") for name, value in constants.items()
+        }
         return {name: array if array.ndim else float(array) for name, array in arrays.items()}
 
 

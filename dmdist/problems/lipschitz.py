@@ -1,7 +1,6 @@
 """A function with a known Lipschitz constant."""
 
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -36,7 +35,7 @@ class Lipschitz(Traceable):
         names: Sequence[str] | None = None,
     ) -> None:
         super().__init__(n, names, MOST_BLACK_BOX_VARIABLES)
-        if not isinstance(L, numbers.Real) or not 0 < L < math.inf:
+        if not isinstance(L, int | float | np.integer | np.floating) or not 0 < L < math.inf:
             raise ProblemError(f"L must be a positive, finite number, not {L!r}.")
         if norm not in (1, 2, math.inf, "inf"):
             raise ProblemError(f"norm must be 1, 2 or inf, not {norm!r}.")
@@ -64,10 +63,14 @@ class Lipschitz(Traceable):
         watched = promise(f"So L={self._constant:g} is too small. Give a larger one.", probe)
         if request.paper_bound is None:
             shape = sign, self._constant, self._norm
-            return Plan(LipschitzSearch(tree, goal, probe.bridge(), watched, shape), tol, self.values)
+            return Plan(
+                LipschitzSearch(tree, goal, probe.bridge(), watched, shape), tol, self.values
+            )
         lift = self._constant * self.n ** (1 / self._norm)
         parts = probe.bridge(), None
-        search = MonotoneSearch(tree, goal, request.paper_bound, parts, watched, sign=sign, lift=lift)
+        search = MonotoneSearch(
+            tree, goal, request.paper_bound, parts, watched, sign=sign, lift=lift
+        )
         return Plan(search, tol, self.values)
 
     def _probe(self, starts: Floats, ends: Floats) -> Probe:

@@ -1,7 +1,6 @@
 """A polynomial, by its terms."""
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -55,10 +54,12 @@ class Polynomial(Problem):
 def _exponents(terms: Any) -> np.ndarray:
     example = "as in {(2, 0, 1): 3.0, (0, 1, 0): -1.0}"
     if not isinstance(terms, Mapping) or not 0 < len(terms) <= MOST_TERMS:
-        raise ProblemError(f"A polynomial maps exponents to 1 to {MOST_TERMS:,} coefficients, {example}.")
+        raise ProblemError(
+            f"A polynomial maps exponents to 1 to {MOST_TERMS:,} coefficients, {example}."
+        )
     length = math.nan
     for key in terms:
-        whole = isinstance(key, tuple) and all(isinstance(a, int | numbers.Integral) for a in key)
+        whole = isinstance(key, tuple) and all(isinstance(a, int | np.integer) for a in key)
         if not whole or min(key, default=0) < 0 or len(key) > length or len(key) < length:
             raise ProblemError(
                 f"{key!r} cannot be a term's exponents. Each term needs a tuple of whole numbers "

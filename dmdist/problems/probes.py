@@ -41,7 +41,9 @@ class Probe(NamedTuple):
         if (excess > self.margin).any():
             k = 2 * int(np.nanargmax(excess))
             shown = (f"{self.values[i]:.10g} at {point_text(self.points[i])}" for i in (k, k + 1))
-            raise ProblemError(f"{self.function.name} {complaint}: it is {' and '.join(shown)}. {remedy}")
+            raise ProblemError(
+                f"{self.function.name} {complaint}: it is {' and '.join(shown)}. {remedy}"
+            )
 
     def falls(self) -> Floats:
         """By how much the value falls within each pair."""

@@ -23,7 +23,9 @@ _OBJECT_STORE_BYTES = 500_000_000
 def private_folder() -> Path:
     """A fresh home for Ray's daemons, with a token, and the file that skips metadata requests."""
     base = tempfile.gettempdir()
-    folder = Path(tempfile.mkdtemp(prefix="dm", dir=base if len(base) <= _LONGEST_FOLDER else "/tmp"))
+    folder = Path(
+        tempfile.mkdtemp(prefix="dm", dir=base if len(base) <= _LONGEST_FOLDER else "/tmp")
+    )
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
     (folder / "token").write_text(secrets.token_hex(32))
     return folder
@@ -53,7 +55,9 @@ class EmbeddedRay:
 
     def __init__(self, cpus: int) -> None:
         self.folder = private_folder()
-        inherited = {k: v for k, v in os.environ.items() if k not in ("RAY_ADDRESS", "RAY_AUTH_TOKEN")}
+        inherited = {
+            k: v for k, v in os.environ.items() if k not in ("RAY_ADDRESS", "RAY_AUTH_TOKEN")
+        }
         path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         with (self.folder / "keeper.log").open("w+") as log:
             self._keeper = subprocess.Popen(
@@ -72,7 +76,7 @@ class EmbeddedRay:
                 self.stop(wait=True)
                 log.seek(0)
                 raise ClusterError(
-                    f"Ray did not start; backend='serial' needs none. It said:\n{log.read()[-1500:]}"
+                    f"Ray did not start (backend='serial' needs none):\n{log.read()[-1500:]}"
                 )
 
     def stop(self, *, wait: bool) -> None:

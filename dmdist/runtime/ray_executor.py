@@ -104,7 +104,9 @@ class RayExecutor:
             return []
         self._link.announce(UNLIMITED)
         calls, replies = list(self._running), []
-        ended, late = ray.wait(calls, num_returns=len(calls), timeout=_GRACE_SECONDS) if calls else ([], [])
+        ended, late = (
+            ray.wait(calls, num_returns=len(calls), timeout=_GRACE_SECONDS) if calls else ([], [])
+        )
         for call in ended:
             try:
                 replies.append(self._reply(call))
@@ -123,7 +125,7 @@ class RayExecutor:
     def _open_board(self, recalls: int) -> Link:
         """The actor lives beside the coordinator, whose node is the last to go."""
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
-        board = ray.remote(num_cpus=0, scheduling_strategy=here)(Board)
+        board = ray.remote(Board).options(num_cpus=0, scheduling_strategy=here)
         return Link(board.remote(), recalls, share=self._tuning.share)
 
     def _count_workers(self) -> int:

@@ -229,7 +229,9 @@ def _longest_edge(row: Floats, among: Ints, n: int) -> tuple[int, int, float]:
 def _halve(net: Net, row: Floats, n: int, kept: int, moved: int) -> None:
     """Moves one vertex half way to another, by de Casteljau's algorithm in place."""
     for k in range(n):
-        row[HEADER + moved * n + k] = 0.5 * (row[HEADER + moved * n + k] + row[HEADER + kept * n + k])
+        row[HEADER + moved * n + k] = 0.5 * (
+            row[HEADER + moved * n + k] + row[HEADER + kept * n + k]
+        )
     coefficients = row[HEADER + n * n :]
     for level in range(len(net.reach)):
         for b in range(net.reach[level]):

@@ -9,7 +9,7 @@ A row holds a box, a point to start from, and an interval for each negative dire
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,7 @@ from dmdist.search.domain import Domain, resolution, round_to_grid, tighten, wid
 from dmdist.search.exchange import improve
 from dmdist.search.forms import BOX_ROW, KIND, PAYLOAD, Form
 from dmdist.search.jit import inline, kernel
+from dmdist.search.trimming import NoTrimming, Trimming
 
 _ROUNDING = 1e-13
 _NEGLIGIBLE_FRACTION = 1e-6
@@ -52,6 +53,7 @@ class Model(NamedTuple):
     firmness: Floats
     magnitude: float
     improve: bool
+    trimming: Any
     qp: Programme
     trial: Floats
     pull: Floats
@@ -96,7 +98,8 @@ class ConvexSearch(Search):
             convex = objective + (curvature.directions.T * curvature.depths) @ curvature.directions
         plainly_convex = curvature.known and not curvature.rounding
         firm = firmness(objective) if free.integral and plainly_convex else np.zeros(n)
-        scratch = Programme.of(convex), np.zeros(n), np.zeros(n)
+        trimming = NoTrimming() if curvature.known else Trimming.of(free, form.magnitude)
+        scratch = trimming, Programme.of(convex), np.zeros(n), np.zeros(n)
         return Model(objective, free, curvature, firm, form.magnitude, self.improve, *scratch)
 
 
@@ -104,7 +107,13 @@ class ConvexSearch(Search):
 def parts_of(row: Floats, n: int) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """A row's lo, hi and point, and the two ends of its intervals."""
     rest, k = row[PAYLOAD:], (len(row) - PAYLOAD - 3 * n) // 2
-    return rest[:n], rest[n : 2 * n], rest[2 * n : 3 * n], rest[3 * n : 3 * n + k], rest[3 * n + k :]
+    return (
+        rest[:n],
+        rest[n : 2 * n],
+        rest[2 * n : 3 * n],
+        rest[3 * n : 3 * n + k],
+        rest[3 * n + k :],
+    )
 
 
 @kernel
@@ -136,6 +145,10 @@ def _visit(model: Model, row: Floats, run: Run) -> None:
     """Bounds the row just above the stack, and puts back what stays open of it."""
     domain, allowance = model.domain, _allowance(model, run.tally.value)
     lo, hi, u, _, _ = parts_of(row, len(model.trial))
+    linear, hint = model.trimming.trim(model.objective, lo, hi, domain, run)
+    row[BOUND] = max(row[BOUND], linear)
+    if pruned(run, row[BOUND]):
+        return
     constant = _relax(model, row)
     # A node gets a moment of its own, so that a slice with no time left still makes progress.
     stop = Stop(allowance, cutoff(run) + allowance - constant, run.tally.deadline + 0.01)
@@ -150,7 +163,7 @@ def _visit(model: Model, row: Floats, run: Run) -> None:
     if row[BOUND] < cutoff(run):
         _shrink(model, row, value, price, run)
     if not pruned(run, row[BOUND]):
-        _branch(model, row, run)
+        _branch(model, row, hint if linear > value or model.trimming.plain_grid else -1, run)
 
 
 @inline
@@ -205,7 +218,10 @@ def _shrink(model: Model, row: Floats, value: float, price: float, run: Run) -> 
         slope, firm = model.qp.gradient[i] - price, model.firmness[i]
         room = (max(least[i], 0.0) + cutoff(run) - value) * (1.0 + 1e-9)
         pad = _NEGLIGIBLE_FRACTION if domain.integral else resolution(domain)
-        top, bottom = u[i] + _reach(slope, firm, room) + pad, u[i] - _reach(-slope, firm, room) - pad
+        top, bottom = (
+            u[i] + _reach(slope, firm, room) + pad,
+            u[i] - _reach(-slope, firm, room) - pad,
+        )
         hi[i] = min(hi[i], np.floor(top) if domain.integral else top)
         lo[i] = max(lo[i], np.ceil(bottom) if domain.integral else bottom)
 
@@ -220,7 +236,7 @@ def _reach(slope: float, firm: float, room: float) -> float:
 
 
 @inline
-def _branch(model: Model, row: Floats, run: Run) -> None:
+def _branch(model: Model, row: Floats, hint: int, run: Run) -> None:
     """Cuts whatever the bound lacks most for: an interval, a shifted side, or a fraction."""
     n, domain = len(model.trial), model.domain
     lo, hi, u, near, far = parts_of(row, n)
@@ -245,6 +261,9 @@ def _branch(model: Model, row: Floats, run: Run) -> None:
         for i in range(n):
             leaning += model.curvature.directions[direction, i] * u[i]
         _cut(row, ends, middle, 0.0, leaning, run)
+    elif slump > matters and hint >= 0 and hi[hint] - lo[hint] > resolution(domain):
+        cut = lo[hint] if model.trimming.plain_grid else 0.5 * (lo[hint] + hi[hint])
+        _cut_side(model, row, hint, cut, run)
     elif slump > matters:
         _cut_side(model, row, side, 0.5 * u[side] + 0.25 * (lo[side] + hi[side]), run)
     elif fractional >= 0:

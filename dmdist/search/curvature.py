@@ -104,7 +104,9 @@ def shift_to_convex(
 
 
 @inline
-def _choose_pivot(hessian: Floats, a: int, count: int, lo: Floats, hi: Floats, order: Ints) -> float:
+def _choose_pivot(
+    hessian: Floats, a: int, count: int, lo: Floats, hi: Floats, order: Ints
+) -> float:
     """A larger pivot costs this variable a shift, and spares the later ones theirs."""
     own, width = float(hessian[a, a]), hi[order[a]] - lo[order[a]]
     coupling = 0.0

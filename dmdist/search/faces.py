@@ -95,17 +95,17 @@ def _eliminate(faces: Faces, level: int, p: int, pivot: float, slope: float) -> 
         convex += faces.diagonal[j] + faces.diagonal[p] > 2.0 * matrix[p, j]
     kept = 0
     for k in range(convex):
-        c = np.uint64(faces.candidates[level + 1, k])
-        j = np.uint64(faces.candidates[level, c])
+        was = np.uint64(faces.candidates[level + 1, k])
+        j = np.uint64(faces.candidates[level, was])
         entry = matrix[p, j] - matrix[base, j] - offset
         for earlier in range(level - 1):
             entry -= factor[j, earlier] * factor[p, earlier]
         entry *= inverse
         factor[j, level - 1] = entry
-        remaining = faces.pivots[level, c] - entry * entry
+        remaining = faces.pivots[level, was] - entry * entry
         faces.candidates[level + 1, kept] = j
         faces.pivots[level + 1, kept] = remaining
-        faces.slopes[level + 1, kept] = faces.slopes[level, c] - entry * step
+        faces.slopes[level + 1, kept] = faces.slopes[level, was] - entry * step
         kept += remaining > faces.flat[j]
     faces.values[level + 1], faces.counts[level + 1] = faces.values[level] - step * step, kept
 

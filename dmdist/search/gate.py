@@ -12,11 +12,13 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.errors import ObjectiveError
+from dmdist.search.linking import helper_options
 from dmdist.search.native import doubles_at
 from dmdist.search.oracles import Callback
 from dmdist.text import point_text
 
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+_CALLEE = {"error_model": "numpy", "no_cfunc_wrapper": True, **helper_options()}
 
 
 class UserFunction:
@@ -99,7 +101,7 @@ class Bridge:
 
     def oracle(self, capacity: int, sign: float = 1.0) -> Callback:
         """The oracle for a kernel. It lives as long as this bridge."""
-        points, values = np.zeros((capacity, self.checks.shape[1])), np.zeros(capacity)
+        points, values = np.zeros((capacity + 1, self.checks.shape[1])), np.zeros(capacity)
         self._buffers = points, values
         if self._compiled is not None:
             return Callback(self._compiled.address, sign, points, values)
@@ -113,7 +115,7 @@ class Bridge:
             raise self._error
         points, values = self._buffers
         if np.isnan(values).any():
-            point = points[np.isnan(values)][0]
+            point = points[np.isnan(values).argmax()]
             self.function(point)  # Python says more than compiled code can.
             raise ObjectiveError(
                 f"{self.function.name} failed at {point_text(point)} when compiled, but not in "
@@ -135,8 +137,8 @@ class Bridge:
                 compiled = _compile_batch(self.function, self.checks.shape[1])
         except Exception:  # Numba refuses in many ways, and Python will do.
             return None
-        points, got = np.ascontiguousarray(self.checks), np.empty(len(self.checks))
-        compiled.ctypes(points.ctypes.data, got.ctypes.data, len(points))
+        points, got = np.vstack([self.checks, self.checks[0]]), np.empty(len(self.checks))
+        compiled.ctypes(points.ctypes.data, got.ctypes.data, len(got))
         scale = np.abs(self.values[np.isfinite(self.values)]).max(initial=0.0)
         return compiled if np.allclose(got, self.values, rtol=0, atol=1e-12 * scale) else None
 
@@ -148,14 +150,16 @@ def zero_oracle(capacity: int, n: int) -> Callback:
 
 def _compile_batch(user: UserFunction, width: int) -> Any:
     source = getattr(user.function, "py_func", user.function)
-    function = numba.njit(boundscheck=True, error_model="numpy")(source)
+    function = numba.njit(boundscheck=True, **_CALLEE)(source)
     half = width // 2
-    unary = function if user.arity == 1 else numba.njit(lambda x: function(x[:half], x[half:]))
+    unary = function
+    if user.arity == 2:
+        unary = numba.njit(**_CALLEE)(lambda x: function(x[:half], x[half:]))
 
     def batch(points_address: int, values_address: int, count: int) -> None:
-        points = numba.carray(doubles_at(points_address), (count, width))
+        points = numba.carray(doubles_at(points_address), (count + 1, width))
         values = numba.carray(doubles_at(values_address), count)
-        x = np.empty(width)
+        x = points[count]  # A spare row, for the copy that the function may change.
         for p in range(count):
             for i in range(width):
                 x[i] = points[p, i]

@@ -6,13 +6,15 @@ reference counting, so that named tuples of arrays cost nothing to pass.
 
 import fcntl
 import functools
+import gc
 import hashlib
 import logging
 import os
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -20,6 +22,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event, types
 from numba.extending import overload_method, register_jitable
+
+from dmdist.search.linking import helper_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
@@ -29,7 +33,7 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-_HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
+_HELPER_OPTIONS = _OPTIONS | helper_options()
 _methods: set[str] = set()
 _loading = threading.local()
 _log = logging.getLogger("dmdist")
@@ -96,9 +100,21 @@ class _Kernel:
         # Numba does not lock its cache. With this lock one worker compiles and the rest load.
         with (cache_folder() / f"{self._function.__module__}.lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            with event.install_listener("numba:compile", _Notice(self._dispatcher)):
+            with event.install_listener("numba:compile", _Notice(self._dispatcher)), _no_gc():
                 self._dispatcher.compile(tuple(map(numba.typeof, arguments)))
         _loading.seconds = seconds_loading() + time.monotonic() - start
+
+
+@contextmanager
+def _no_gc() -> Iterator[None]:
+    """Numba makes so many objects that collecting meanwhile takes a sixth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def seconds_loading() -> float:

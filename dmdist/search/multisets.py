@@ -67,7 +67,7 @@ def add(parts: dict[int, Floats], degree: int, n: int, total: float) -> Floats:
 
 
 def homogenise(terms: Terms, n: int, total: float) -> Floats:
-    """A polynomial's coefficients as a form of its full degree, equal to it where x sums to total."""
+    """A polynomial's coefficients as a form of its degree, equal to it where x sums to total."""
     degree = terms.factors.shape[1]
     factors = np.sort(terms.factors, axis=1)
     degrees = (factors >= 0).sum(axis=1)

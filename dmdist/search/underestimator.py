@@ -144,7 +144,8 @@ def _pass_curve(entry: Any, cell: Any, argument: Any) -> float:
         at = curves.value(arc.kind, arc.power, t)
     rise, intercept = curves.line_below(arc, sign, t, at)
     error = max(
-        max(sign * arc.at_lo - rise * arc.lo, sign * arc.at_hi - rise * arc.hi), sign * at - rise * t
+        max(sign * arc.at_lo - rise * arc.lo, sign * arc.at_hi - rise * arc.hi),
+        sign * at - rise * t,
     )
     error -= intercept
     if not (math.isfinite(rise + intercept) and error <= 2.0 * (cell.hi - cell.lo)):

@@ -1,0 +1,213 @@
+"""The command line. Exit codes: 0 optimal, 2 bad input, 3 stopped at a limit, 130 interrupted."""
+
+import contextlib
+import inspect
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+import dmdist
+from dmdist.errors import DmdistError
+from dmdist.files import examples as example_files
+from dmdist.options import RUN_OPTIONS, SWEPT, Options
+from dmdist.result import json_data
+from dmdist.storage import check_writable
+from dmdist.text import plain_table, printable
+
+BAD_INPUT, STOPPED, INTERRUPTED = 2, 3, 130
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+File = Annotated[str, typer.Argument(help="A config, a matrix, or example:NAME.", metavar="FILE")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result's fields as JSON, alone.")]
+Output = Annotated[Path | None, typer.Option(help="Also write the result to this file.")]
+Plot = Annotated[Path | None, typer.Option(help="Draw the result in this image file.")]
+Sense = Annotated[str | None, typer.Option(help="minimize or maximize.")]
+
+
+def _with_flags(names: Iterable[str]) -> Callable[[Any], Any]:
+    """Gives a command a flag for each of these options, which reach it as `**flags`."""
+
+    def flag(name: str) -> inspect.Parameter:
+        field = Options.model_fields[name]
+        kind = bool if field.annotation in (bool, bool | None) else str
+        option = typer.Option(
+            None, help=field.description, metavar=None if kind is bool else "VALUE"
+        )
+        return inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=kind | None
+        )
+
+    def decorate(command: Any) -> Any:
+        own = list(inspect.signature(command).parameters.values())[:-1]
+        command.__signature__ = inspect.Signature(
+            own + [flag(name) for name in names if name != "callback"]
+        )
+        return app.command()(command)
+
+    return decorate
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dmdist {dmdist.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Proven global optima over the unit simplex."""
+
+
+@_with_flags(Options.model_fields)
+def solve(
+    file: File,
+    sense: Sense = None,
+    as_json: Json = False,
+    output: Output = None,
+    plot: Plot = None,
+    **flags: Any,
+) -> None:
+    """Solve the problem in a config, or minimise x'Qx for a matrix. Flags override the config."""
+    with _working(output, plot):
+        problem, sense, options = _job(file, sense, flags)
+        result = getattr(dmdist, sense)(problem, **options)
+    print(json.dumps(result.to_dict()) if as_json else result)
+    if output:
+        result.save(output)
+    if plot:
+        with _working():
+            dmdist.plots.save(dmdist.plots.overview(result, problem, **options), plot)
+    _exit([result.status])
+
+
+@_with_flags(Options.model_fields)
+def sweep(
+    file: File,
+    sense: Sense = None,
+    warm_start: Annotated[
+        bool, typer.Option(help="Start each run from the best point so far.")
+    ] = True,
+    as_json: Json = False,
+    output: Annotated[
+        Path | None, typer.Option(help="Also write the table to this CSV file.")
+    ] = None,
+    plot: Plot = None,
+    **flags: Any,
+) -> None:
+    """Solve once for each combination of listed values, as in --m 10,100,1000."""
+    lists = {name: flags[name].split(",") for name in SWEPT if "," in (flags[name] or "")}
+    failure = None
+    with _working(output, plot):
+        problem, sense, options = _job(file, sense, flags | lists)
+        try:
+            table = dmdist.sweep(problem, sense=sense, warm_start=warm_start, **options)
+        except DmdistError as error:
+            if not error.sweep:
+                raise
+            table, failure = error.sweep, error
+    print(json.dumps(json_data(table.rows())) if as_json else table)
+    if output:
+        table.to_csv(output)
+    if failure:
+        raise failure
+    if plot and len(table):
+        dmdist.plots.save(dmdist.plots.cost_and_value(table), plot)
+    _exit([result.status for result in table] + ["interrupted"] * table.interrupted)
+
+
+@_with_flags(("target", *RUN_OPTIONS))
+def clique(
+    graph: Annotated[str, typer.Argument(help="DIMACS, Matrix Market, graph6, edges or a matrix.")],
+    index: Annotated[int | None, typer.Option(help="Which graph of a graph6 file, from 1.")] = None,
+    as_json: Json = False,
+    output: Output = None,
+    **flags: Any,
+) -> None:
+    """Find a largest clique. Here --target is a size to stop at."""
+    with _working(output):
+        answer = dmdist.max_clique(dmdist.read_graph(graph, index), **flags)
+    _deliver(answer, as_json, output)
+
+
+@_with_flags(("tol", *RUN_OPTIONS))
+def copositive(
+    matrix: Annotated[str, typer.Argument(help="A file that holds a square matrix.")],
+    as_json: Json = False,
+    output: Output = None,
+    **flags: Any,
+) -> None:
+    """Decide whether a matrix is copositive. Here --tol is the half-width of "boundary"."""
+    with _working(output):
+        answer = dmdist.copositivity(dmdist.read_matrix(matrix), **flags)
+    _deliver(answer, as_json, output)
+
+
+@app.command()
+def examples(
+    copy: Annotated[Path | None, typer.Option(help="Copy them into this new folder.")] = None,
+) -> None:
+    """List the examples. Run one with: dmdist solve example:NAME"""
+    if copy:
+        example_files.copy_to(copy)
+    print(plain_table(example_files.summaries().items()))
+
+
+def _job(file: str, sense: str | None, flags: dict[str, Any]) -> tuple[Any, str, dict[str, Any]]:
+    from dmdist.files.configs import read_job, sense_of  # Brings in Numba, which --help can skip.
+
+    job = read_job(example_files.resolve(file))
+    given = {name: value for name, value in flags.items() if value is not None}
+    # A flag also overrides what in the config would be at odds with it.
+    displaced = ["m", "eps"] if given.keys() & {"m", "eps"} else []
+    displaced += ["workers", "address"] if str(given.get("backend")).lower() == "serial" else []
+    displaced += ["backend"] if given.keys() & {"workers", "address"} else []
+    kept = {name: value for name, value in job.options.items() if name not in displaced}
+    return job.problem, sense_of(sense or job.sense), kept | given
+
+
+@contextlib.contextmanager
+def _working(output: Path | None = None, plot: Path | None = None) -> Iterator[None]:
+    """Refuses bad paths before the work, and keeps an objective's prints off standard output."""
+    if output:
+        check_writable(output)
+    if plot:
+        dmdist.plots.check_path(plot)
+    with contextlib.redirect_stdout(sys.stderr):
+        yield
+
+
+def _deliver(answer: Any, as_json: bool, output: Path | None) -> NoReturn:
+    print(json.dumps(answer.to_dict()) if as_json else answer)
+    if output:
+        answer.save(output)
+    _exit([answer.status])
+
+
+def _exit(statuses: Iterable[str]) -> NoReturn:
+    unproven = set(statuses) - {"optimal"}
+    raise typer.Exit(INTERRUPTED if "interrupted" in unproven else STOPPED if unproven else 0)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Runs a command."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="dmdist")
+    except DmdistError as error:
+        print("dmdist:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
+        sys.exit(BAD_INPUT)

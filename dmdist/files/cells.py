@@ -1,0 +1,109 @@
+"""From delimited text or a workbook to rows of cells."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dmdist.files.numerals import is_number
+from dmdist.files.source import Source
+
+MOST_ROWS, MOST_COLUMNS = 1_000_000, 5_100
+MOST_CELLS = MOST_COLUMNS**2
+DELIMITERS = "\t;,| "
+_SAMPLED_LINES, _SAMPLED_CHARACTERS = 12, 400
+
+
+class Row(NamedTuple):
+    """Trimmed cells, with no empty ones at the end."""
+
+    line: int
+    cells: list[str]
+
+
+def split(source: Source, number: int, line: str, delimiter: str) -> list[str]:
+    """One line's cells. The delimiter " " stands for any run of white space."""
+    if '"' not in line:
+        cells = line.split(None if delimiter == " " else delimiter)
+    else:
+        line = " ".join(line.split()) if delimiter == " " else line
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise source.error(f"{error}. Check its quotation marks.", number) from None
+    return _trimmed(cells)
+
+
+def declared_delimiter(lines: list[tuple[int, str]]) -> str | None:
+    """Takes Excel's "sep=;" off the top of the lines, if it is there."""
+    if lines and (match := re.fullmatch(r'"?sep=([\t;,|])"?', lines[0][1], re.IGNORECASE)):
+        del lines[0]
+        return match[1]
+    return None
+
+
+def text_rows(source: Source) -> tuple[list[Row], str]:
+    """The rows, and the delimiter: that which makes the most numbers and the least else."""
+    lines = [line for line in source.lines() if not line[1].lstrip().startswith("# ")]
+    if len(lines) > MOST_ROWS:
+        raise source.error(f"it has more than {MOST_ROWS:,} rows.")
+    declared = declared_delimiter(lines)
+
+    def score(delimiter: str) -> int:
+        sample = lines[-_SAMPLED_LINES:] + lines[:_SAMPLED_LINES]
+        rows = (split(source, k, line[:_SAMPLED_CHARACTERS], delimiter) for k, line in sample)
+        marks = ([is_number(cell) for cell in row[1:] if cell] for row in rows)
+        return sum(2 * sum(row) - len(row) for row in marks if any(row))
+
+    delimiter = declared or max(DELIMITERS, key=score)
+    rows = (Row(number, split(source, number, line, delimiter)) for number, line in lines)
+    return _limited(source, rows), delimiter
+
+
+def workbook_rows(source: Source, sheet: str | None) -> list[Row]:
+    """The rows of the named sheet, or of the only one that has numbers."""
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        book = openpyxl.load_workbook(io.BytesIO(source.content), read_only=True, data_only=True)
+        sheets = {}
+        for each in book.worksheets:
+            if sheet in (None, each.title):
+                each.reset_dimensions()  # A sheet may claim any size.
+                values = enumerate(each.iter_rows(values_only=True), start=1)
+                texts = (
+                    Row(k, _trimmed(["" if v is None else str(v) for v in row]))
+                    for k, row in values
+                )
+                sheets[each.title] = _limited(source, texts)
+    filled = [
+        name for name, rows in sheets.items() if any(is_number(row.cells[-1]) for row in rows)
+    ]
+    if len(filled) != 1:
+        raise source.error(
+            f"{len(filled)} of its sheets {book.sheetnames} have numbers"
+            f"{f' and the name {sheet!r}' if sheet else ''}. Choose one, as in book.xlsx:Sheet1."
+        )
+    return sheets[filled[0]]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _limited(source: Source, rows: Iterator[Row]) -> list[Row]:
+    kept, cells = [], 0
+    for row in rows:
+        cells += len(row.cells)
+        if row.line > 2 * MOST_ROWS or len(row.cells) > MOST_COLUMNS or cells > MOST_CELLS:
+            limits = f"{MOST_ROWS:,} rows, {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells"
+            raise source.error(f"a table may have {limits}.", row.line)
+        if row.cells:
+            kept.append(row)
+    return kept

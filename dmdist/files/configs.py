@@ -1,0 +1,115 @@
+"""What `dmdist solve FILE` solves: a config, or a bare matrix."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import ValidationError
+
+from dmdist.errors import FileError, OptionError, ProblemError, suggestion
+from dmdist.files.documents import MOST_BYTES, Lines, read_document
+from dmdist.files.kinds import KINDS, Folder
+from dmdist.files.matrices import read_matrix
+from dmdist.files.source import Source
+from dmdist.options import SWEPT, check_each
+from dmdist.problems.base import Problem
+from dmdist.problems.quadratic import Quadratic
+from dmdist.text import quoted
+
+SUFFIXES = (".yaml", ".yml", ".json", ".toml")
+_SECTIONS = ("problem", "sense", "options")
+_SENSES = {"min": "minimize", "max": "maximize"}
+
+
+class Job(NamedTuple):
+    """A problem, and how its file says to solve it."""
+
+    problem: Problem
+    sense: str
+    options: dict[str, Any]
+
+
+def read_job(path: str | os.PathLike[str]) -> Job:
+    """A config, by its suffix; any other file is a matrix Q, for the least x'Qx."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        return Job(Quadratic(read_matrix(path)), "minimize", {})
+    source = Source(path, MOST_BYTES)
+    data, lines = read_document(source, suffix)
+    return _Config(source, lines, Path(path).parent).job(data)
+
+
+def sense_of(word: str) -> str:
+    """The full American spelling of a sense."""
+    word = word.strip().lower()
+    if word[:3] not in _SENSES or word[3:] not in ("", "imize", "imise"):
+        raise OptionError(f"sense must be minimize or maximize, not {quoted(word)}.")
+    return _SENSES[word[:3]]
+
+
+class _Config:
+    def __init__(self, source: Source, lines: Lines, folder: Path) -> None:
+        self.source, self.lines, self.folder = source, lines, folder
+
+    def job(self, data: Any) -> Job:
+        config = self._section(data)
+        for key in config:
+            if key not in _SECTIONS:
+                hint = suggestion(key, _SECTIONS)
+                raise self._error(f"a config has no section {quoted(key)}. {hint}", key)
+        try:
+            sense = sense_of(str(config.get("sense") or "minimize"))
+        except OptionError as error:
+            raise self._error(str(error), "sense") from None
+        options = self._options(self._section(config.get("options") or {}, "options"))
+        return Job(self._problem(self._section(config.get("problem"), "problem")), sense, options)
+
+    def _options(self, options: dict[str, Any]) -> dict[str, Any]:
+        for name, value in options.items():
+            try:
+                for each in value if name in SWEPT and isinstance(value, list) else [value]:
+                    check_each({name: each})
+            except OptionError as error:
+                raise self._error(str(error), "options", name) from None
+        if options.get("checkpoint"):
+            options["checkpoint"] = self.folder / Path(options["checkpoint"]).expanduser()
+        return options
+
+    def _problem(self, keys: dict[str, Any]) -> Problem:
+        kind = _keyword(str(keys.pop("kind", ""))).replace("mixedm", "mixed_m")
+        if kind not in KINDS:
+            cause = f"there is no kind of problem {quoted(kind)}. {suggestion(kind, KINDS)}"
+            raise self._error(cause, "problem", "kind")
+        try:
+            return KINDS[kind].model_validate(keys).build(Folder(self.folder))
+        except ValidationError as invalid:
+            error = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+            key, fields = str(error["loc"][0]), KINDS[kind].model_fields
+            cause = f"{key}: {error['msg']}. {fields[key].description if key in fields else ''}"
+            if error["type"] == "extra_forbidden":
+                cause = f"a {kind} problem has no key {quoted(key)}. {suggestion(key, fields)}"
+            raise self._error(cause, "problem", key) from None
+        except (ProblemError, RecursionError) as error:
+            raise self._error(
+                str(error), "problem", "formula" if kind == "formula" else ""
+            ) from None
+
+    def _section(self, data: Any, *path: str) -> dict[str, Any]:
+        if not isinstance(data, dict):
+            what = f"the section {path[0]!r}" if path else "a config"
+            raise self._error(f"{what} must hold keys and values. See `dmdist examples`.", *path)
+        section: dict[str, Any] = {}
+        for key, value in data.items():
+            if _keyword(key) in section:
+                raise self._error(
+                    f"the key {quoted(key)} is given twice. Keep one.", *path, _keyword(key)
+                )
+            section[_keyword(key)] = value
+        return section
+
+    def _error(self, cause: str, *path: str) -> FileError:
+        return self.source.error(cause, self.lines.get(path) or self.lines.get(path[:1]))
+
+
+def _keyword(word: str) -> str:
+    return word.strip().lower().replace("-", "_").replace(" ", "_")

@@ -1,0 +1,100 @@
+"""Graphs in the DIMACS formats, ASCII and binary."""
+
+import re
+
+import numpy as np
+
+from dmdist.files.source import Source
+from dmdist.graph import MOST_VERTICES, Graph
+from dmdist.text import quoted
+
+_PROBLEM_LINE = re.compile(
+    r"^[ \t]*p[ \t]+[a-z]+[ \t]+(\d{1,18})[ \t]+(\d{1,18})\b", re.I | re.M | re.A
+)
+_BINARY_START = re.compile(rb" *(\d{1,9}) *\n(?=[cp]\s)")
+_EDGE_LINE = re.compile(r"[ea]\s+(\d{1,18})\s+(\d{1,18})(\s+\S+)?", re.I | re.A)
+
+
+def is_binary_dimacs(source: Source) -> bool:
+    """Whether it starts with a preamble's length, and then a preamble."""
+    start = _BINARY_START.match(source.content)
+    return bool(
+        start
+        and re.search(rb"^p\s+(edge|col)", source.content[: start.end() + int(start[1])], re.M)
+    )
+
+
+def is_dimacs(source: Source) -> bool:
+    """Whether it has a problem line, or else lines such as "e 1 2" alone."""
+    if _PROBLEM_LINE.search(source.text):
+        return True
+    lines = (line.strip() for _, line in source.lines())
+    return all(_EDGE_LINE.fullmatch(line) or line[:2] in ("c", "c ") for line in lines) and bool(
+        re.search(r"^e \d+ \d", source.text, re.M)
+    )
+
+
+def read_dimacs(source: Source) -> Graph:
+    """Vertices are numbered from 1."""
+    n, claimed = _sizes(source, source.text)
+    pairs, weighted, number = [], False, 0
+    for number, line in source.lines():
+        line = line.strip()
+        if edge := _EDGE_LINE.fullmatch(line):
+            a, b = int(edge[1]), int(edge[2])
+            if not (0 < a <= n and 0 < b <= n):
+                raise source.error(f"vertices are numbered from 1 to {n:,}.", number)
+            pairs.append((a - 1, b - 1))
+            weighted |= bool(edge[3])
+        elif re.match(r"[nv]\s+\d+\s+\S+$", line, re.I):
+            weighted = True
+        elif line[0] not in "cC%#" and not _PROBLEM_LINE.match(line):
+            raise source.error(
+                f"{quoted(line)} is no comment, edge or weight. Is it cut short?", number
+            )
+    graph = Graph.of(range(1, n + 1), pairs, weighted=weighted)
+    if claimed not in (len(pairs), len(graph.edges)):
+        _check_count(source, len(graph.edges), claimed, number)
+    return graph
+
+
+def read_binary_dimacs(source: Source) -> Graph:
+    """After the preamble, row i of the lower triangle takes i // 8 + 1 bytes, high bit first."""
+    start = _BINARY_START.match(source.content)
+    assert start is not None
+    place = start.end() + int(start[1])
+    n, claimed = _sizes(source, source.content[start.end() : place].decode("latin-1"))
+    needed = place + int((np.arange(n) // 8 + 1).sum())
+    if len(source.content) != needed:
+        raise source.error(
+            f"it has {len(source.content):,} bytes and needs {needed:,}. Download it again."
+        )
+    rows = []
+    for i in range(n):
+        bits = np.unpackbits(np.frombuffer(source.content, np.uint8, i // 8 + 1, place))
+        earlier = np.flatnonzero(bits[:i])
+        rows.append(np.column_stack([earlier, np.full(len(earlier), i)]))
+        place += i // 8 + 1
+    graph = Graph.of(range(1, n + 1), np.concatenate(rows) if rows else [])
+    if claimed != len(graph.edges):
+        _check_count(source, len(graph.edges), claimed, None)
+    return graph
+
+
+def _sizes(source: Source, text: str) -> tuple[int, int]:
+    found = list(_PROBLEM_LINE.finditer(text))
+    line = text.count("\n", 0, found[-1].start()) + 1 if found else 1
+    if len(found) != 1:
+        raise source.error('a DIMACS file needs one line "p edge VERTICES EDGES".', line)
+    if int(found[0][1]) > MOST_VERTICES:
+        raise source.error(
+            f"it claims {int(found[0][1]):,} vertices; the limit is {MOST_VERTICES:,}.", line
+        )
+    return int(found[0][1]), int(found[0][2])
+
+
+def _check_count(source: Source, edges: int, claimed: int, line: int | None) -> None:
+    counts = f"it has {edges:,} edges, and its header says {claimed:,}"
+    if claimed != 2 * edges:
+        raise source.error(f"{counts}. Check that the file is whole.", line)
+    source.notice(f"{counts}, which is taken to count each edge twice.")

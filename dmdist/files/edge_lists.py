@@ -1,0 +1,130 @@
+"""Graphs as lists of edges: two names a line, and perhaps more columns."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable
+
+from dmdist.files.cells import Row, declared_delimiter, split
+from dmdist.files.numerals import is_number
+from dmdist.files.source import Source
+from dmdist.graph import Graph
+from dmdist.text import quoted
+
+_COMMENT = re.compile(r"\s*(#|%|//|\w+://\S+\s*$)")
+_AFTERTHOUGHT = re.compile(r"\s(#\s.*|\{[^{}]*\}\s*)$")  # A comment, or networkx's edge data.
+_WHOLE = re.compile(r"-?[0-9]{1,18}(\.0+)?")
+_ENDS = (
+    re.compile(r"source|src|from|start|tail|u|(node|vertex|id|name|v|n)(1|a)|fromnode(id)?"),
+    re.compile(
+        r"target|dst|dest|destination|to|end|head|v|(node|vertex|id|name|v|n)(2|b)|tonode(id)?"
+    ),
+)
+_SAMPLED_LINES = 200
+
+
+def edge_rows(source: Source) -> tuple[list[Row], str]:
+    """The rows that are not comments, and their delimiter."""
+    lines = [(k, line) for k, line in source.lines() if not _COMMENT.match(line)]
+    lines = [(k, _AFTERTHOUGHT.sub("", line) if len(line) < 1000 else line) for k, line in lines]
+    declared, sample = declared_delimiter(lines), lines[-_SAMPLED_LINES:]
+    paired = sum(len(line.split()) > 1 or bool(re.search("[;,|]", line)) for _, line in sample)
+    common = (d for d in "\t;,|" if 2 * sum(d in line.strip() for _, line in sample) > paired)
+    delimiter = declared or next(common, " ")
+    if delimiter == "," and all(
+        re.fullmatch(r"\s*\w+ +\w+ +-?\d+,\d+\s*", line) for _, line in sample
+    ):
+        delimiter = " "  # Weights with decimal commas.
+    rows = (Row(number, split(source, number, line, delimiter)) for number, line in lines)
+    return [row for row in rows if row.cells], delimiter
+
+
+def read_edges(source: Source, rows: list[Row], delimiter: str) -> Graph:
+    """A line with one name is an isolated vertex. Whole numbers become int vertices."""
+    if not rows:
+        raise source.error("it has no edges.")
+    first = _first_edge(source, rows)
+    columns = _end_columns(rows[first - 1]) if first else None
+    rows = rows[first:]
+    _check_whole(source, rows)
+    lengths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+    width = lengths.most_common(1)[0][0] if lengths else 2
+    a, b = columns if columns and max(columns) < width else (0, 1)
+    edges, alone, weighted = [], [], False
+    for row in rows:
+        if len(row.cells) == 1:
+            alone.append(row.cells[0])
+            continue
+        _check_row(source, row, width, delimiter)
+        if not (row.cells[a] and row.cells[b]):
+            raise source.error("an end of this edge is empty. Name both.", row.line)
+        edges += [row.cells[a], row.cells[b]]
+        weighted = weighted or any(map(is_number, row.cells[max(a, b) + 1 :]))
+    names: dict[str, Hashable] = {name: name for name in edges + alone}
+    if numeric := all(map(_WHOLE.fullmatch, names)):
+        names = {name: int(name.partition(".")[0]) for name in names}
+    vertices = list(dict.fromkeys(names.values()))
+    places = {vertex: k for k, vertex in enumerate(sorted(vertices) if numeric else vertices)}  # type: ignore[type-var]
+    return Graph.of(list(places), [places[names[name]] for name in edges], weighted=weighted)
+
+
+def _end_columns(row: Row) -> tuple[int, int] | None:
+    """Where a header says that the two ends are."""
+    words = [re.sub(r"[\W_]", "", cell.lower()) for cell in row.cells]
+    a, b = (next((k for k, w in enumerate(words) if end.fullmatch(w)), None) for end in _ENDS)
+    return None if a is None or b is None or a == b else (a, b)
+
+
+def _first_edge(source: Source, rows: list[Row]) -> int:
+    """How many rows at the top are titles or a header."""
+
+    def numeric(row: Row) -> bool:
+        return all(map(_WHOLE.fullmatch, row.cells[:2]))
+
+    def strangers(count: int, cells: list[str]) -> bool:
+        return not any(cell in cells for row in rows[count:] for cell in row.cells)
+
+    for count, row in enumerate(rows[:5], start=1):
+        if (ends := _end_columns(row)) and strangers(count, [row.cells[k] for k in ends]):
+            return count if count < len(rows) else 0
+    words = next((k for k, row in enumerate(rows) if numeric(row)), 0)
+    if 0 < words <= 5 and all(map(numeric, rows[words:])):
+        return words
+    if numeric(rows[0]) and len(rows[0].cells) == 2 and all(map(numeric, rows)):
+        n, m = (int(float(cell)) for cell in rows[0].cells)
+        if m == len(rows) - 1 > 0 and all(
+            float(cell) <= n for row in rows[1:] for cell in row.cells[:2]
+        ):
+            taken = "the numbers of vertices and edges" if m > n else "an edge, not as counts"
+            source.notice(f"line {rows[0].line} is taken as {taken}.")
+            return int(m > n)
+    return 0
+
+
+def _check_row(source: Source, row: Row, width: int, delimiter: str) -> None:
+    if len(row.cells) != width and (delimiter == " " or width == 2):
+        raise source.error(
+            f"this line has {len(row.cells)} fields and most have {width}. Give one edge a line, "
+            "and put names with spaces in quotation marks.",
+            row.line,
+        )
+    if len(row.cells) < width - 1:
+        raise source.error(f"this line has too few fields; most have {width}.", row.line)
+    if delimiter == " " and not all(map(is_number, row.cells[2:])):
+        raise source.error(
+            f"{quoted(row.cells[-1])} is no weight. Put names with spaces in quotation marks.",
+            row.line,
+        )
+
+
+def _check_whole(source: Source, rows: list[Row]) -> None:
+    if len(rows) > 1 and len(rows[-1].cells) == 1 and not source.text.endswith("\n"):
+        raise source.error(
+            "it ends in half an edge. If that is an isolated vertex, end the line.", rows[-1].line
+        )
+    stated = re.search(r"^# Nodes: \d+ Edges: (\d{1,18})", source.text[:2000], re.M)
+    if stated and len(rows) < int(stated[1]) != 2 * len(rows):
+        raise source.error(
+            f"it ends after {len(rows):,} edges, and its header says {int(stated[1]):,}. "
+            "Check that the file is whole.",
+            rows[-1].line,
+        )

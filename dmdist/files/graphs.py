@@ -1,0 +1,77 @@
+"""The one reader of graphs. It tells the format by the content."""
+
+import os
+
+import numpy as np
+
+from dmdist.errors import FileError, ProblemError
+from dmdist.files import dimacs, graph6
+from dmdist.files.cells import MOST_CELLS, Row
+from dmdist.files.edge_lists import edge_rows, read_edges
+from dmdist.files.market import is_market, read_market
+from dmdist.files.matrices import is_binary_matrix, matrix_from
+from dmdist.files.source import Source
+from dmdist.files.tables import Matrix
+from dmdist.graph import MOST_VERTICES, Graph
+
+_OTHER_FORMATS = (
+    "<?xml",
+    "<graphml",
+    "graph [",
+    "graph {",
+    "graph\n[",
+    "*vertices",
+    ">>sparse6<<",
+    "{",
+)
+
+
+def read_graph(path: str | os.PathLike[str], index: int | None = None) -> Graph:
+    """A graph from DIMACS, Matrix Market, graph6, an edge list or an adjacency matrix.
+
+    `index` chooses among the graphs of a graph6 file, from 1.
+    """
+    source = Source(path)
+    try:
+        return _graph_from(source, index)
+    except ProblemError as error:
+        raise source.error(str(error)) from None
+
+
+def _graph_from(source: Source, index: int | None) -> Graph:
+    if dimacs.is_binary_dimacs(source):
+        return dimacs.read_binary_dimacs(source)
+    if is_binary_matrix(source):
+        return _of_matrix(matrix_from(source, None, square=True))
+    if is_market(source):
+        matrix = read_market(source, MOST_VERTICES, max(MOST_CELLS, MOST_VERTICES**2))
+        return Graph.from_matrix(matrix, range(1, matrix.shape[0] + 1))
+    if dimacs.is_dimacs(source):
+        return dimacs.read_dimacs(source)
+    if graph6.is_graph6(source):
+        return graph6.read_graph6(source, index)
+    if source.text.lstrip().lower().startswith((*_OTHER_FORMATS, ":")):
+        raise source.error(
+            "this format is not read. Load it with networkx, or save an edge list.", 1
+        )
+    rows, delimiter = edge_rows(source)
+    return _adjacency_table(source, rows) or read_edges(source, rows, delimiter)
+
+
+def _adjacency_table(source: Source, rows: list[Row]) -> Graph | None:
+    """The graph, if the rows are about square and make a symmetric matrix."""
+    width = len(rows[-1].cells) if rows else 0
+    if width < 3 or not width - 1 <= len(rows) <= width + 3:
+        return None
+    try:
+        matrix = matrix_from(source, None, square=True)
+    except FileError:
+        if width > 4 and all(cell in ("0", "1") for cell in rows[-1].cells[1:]):
+            raise
+        return None
+    binary = np.isin(matrix.values, (0, 1)).all()
+    return _of_matrix(matrix) if binary or (matrix.values == matrix.values.T).all() else None
+
+
+def _of_matrix(matrix: Matrix) -> Graph:
+    return Graph.from_matrix(matrix.values, matrix.names)

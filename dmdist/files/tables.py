@@ -1,0 +1,209 @@
+"""From rows of cells to a matrix: titles, labels, triangles and decimal marks."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.files.cells import Row
+from dmdist.files.numerals import evidence, is_number, number
+from dmdist.files.source import Source
+from dmdist.text import quoted
+
+_CELLS_JUDGED = 8
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Numbers from a file, with its labels if it has any. NumPy and dmdist take it as an array."""
+
+    values: Floats
+    names: tuple[str, ...] | None = None
+
+    @property
+    def axes(self) -> list[tuple[str, ...]]:
+        """The labels, as a DataFrame gives them."""
+        return [self.names] if self.names else []
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+
+def square_table(source: Source, rows: list[Row], delimiter: str) -> Matrix:
+    """A square matrix, whole or as one triangle, which is mirrored."""
+    head, body = _head_and_body(source, rows)
+    header = head[-1] if head else None
+    row_labels = None
+    if _has_text_labels(body) or _has_numeric_labels(body, header):
+        row_labels = [row.cells[0] for row in body]
+        body = [Row(row.line, row.cells[1:]) for row in body]
+    n, decimal = len(body), _decimal_mark(source, body, delimiter)
+    spans = _triangle(body)
+    if spans is None:
+        _check_lengths(source, body, square=True)
+    elif header and row_labels is None and len(header.cells) > n + 1 and delimiter != " ":
+        raise source.error(
+            f"there are more labels than the {n} rows. Is it cut short?", header.line
+        )
+    values = np.zeros((n, n))
+    for i, row in enumerate(body):
+        first, last = spans[i] if spans else (0, n)
+        values[i, first:last] = _numbers(source, row.line, row.cells[first - last :], decimal)
+    if spans:
+        values += values.T - np.diag(values.diagonal())
+    return Matrix(values, _names(source, header, row_labels, body))
+
+
+def any_table(source: Source, rows: list[Row], delimiter: str) -> Matrix:
+    """A vector or a matrix of any shape. Only text counts as a label here."""
+    _, body = _head_and_body(source, rows)
+    if _has_text_labels(body):
+        body = [Row(row.line, row.cells[1:]) for row in body]
+    _check_lengths(source, body, square=False)
+    decimal = _decimal_mark(source, body, delimiter)
+    return Matrix(np.array([_numbers(source, *row, decimal) for row in body]))
+
+
+def _is_data(row: Row) -> bool:
+    """Whether it is mostly numbers, so that a stray word in it is an error and not a title."""
+    cells = [cell for cell in row.cells[1:] if cell][-_CELLS_JUDGED:] or row.cells
+    numbers = sum(map(is_number, cells))
+    return 2 * numbers >= len(cells) or (is_number(row.cells[0]) and len(row.cells) == 2)
+
+
+def _head_and_body(source: Source, rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The titles and the header; and the rows of numbers, without any notes below them."""
+    places = [k for k, row in enumerate(rows) if _is_data(row)]
+    if not places:
+        raise source.error("it has no row of numbers.", rows[0].line if rows else None)
+    margin = min(next(k for k, cell in enumerate(rows[p].cells) if cell) for p in places)
+    rows = [Row(row.line, row.cells[margin:] or row.cells) for row in rows]
+    first, end = places[0], places[-1] + 1
+    while end < len(rows) and len(rows[end].cells) == len(rows[end - 1].cells) > 2:
+        end += 1  # As wide as the numbers, so a broken row rather than a note.
+    widest = max(len(row.cells) for row in rows[first:end])
+    labelled = _has_text_labels(rows[first:end])
+    while first + 1 < end and _is_heading(rows[first], end - first, widest, labelled):
+        first += 1
+    return rows[:first], rows[first:end]
+
+
+def _is_heading(row: Row, rows_left: int, widest: int, labelled: bool) -> bool:
+    """Whether a first row with numbers is a title with a year in it, or numeric labels."""
+    corner = row.cells[0]
+    if not corner or not _is_data(row):
+        return True
+    if not is_number(corner):
+        return not labelled or (rows_left >= widest and len(row.cells) < widest)
+    return rows_left == widest + 1 and _counts_up(row.cells) and len(row.cells) == widest > 1
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(k) for k in range(start, start + len(cells))] for start in (0, 1))
+
+
+def _has_text_labels(body: list[Row]) -> bool:
+    words = sum(bool(row.cells[0]) and not is_number(row.cells[0]) for row in body)
+    return 2 * words > len(body)
+
+
+def _has_numeric_labels(body: list[Row], header: Row | None) -> bool:
+    if max(len(row.cells) for row in body) != len(body) + 1:
+        return False
+    column = [row.cells[0] for row in body]
+    corner, *across = header.cells if header else [""]
+    if len(across) == len(body) and (not corner or sorted(across) == sorted(column)):
+        return True
+    return len(body) > 1 and _counts_up(column)
+
+
+def _triangle(body: list[Row]) -> list[tuple[int, int]] | None:
+    """The columns that each row fills, if the rows make a triangle with its diagonal."""
+    n = len(body)
+    if all(len(row.cells) == i + 1 for i, row in enumerate(body)):
+        return [(0, i + 1) for i in range(n)]
+    indented = all(len(row.cells) == n and not any(row.cells[:i]) for i, row in enumerate(body))
+    # With two rows, a triangle set flush left is just what a file cut short looks like.
+    flush_left = n > 2 and all(len(row.cells) == n - i for i, row in enumerate(body))
+    return [(i, n) for i in range(n)] if indented or flush_left else None
+
+
+def _check_lengths(source: Source, body: list[Row], *, square: bool) -> None:
+    lengths = Counter(len(row.cells) for row in body)
+    width = len(body) if square and len(body) in lengths else lengths.most_common(1)[0][0]
+    for row in body:
+        if len(row.cells) != width:
+            raise source.error(
+                f"this row has {len(row.cells)} values where {width} are needed. "
+                "Fill any empty cell, and check that the file is whole.",
+                row.line,
+            )
+    if square and width != len(body):
+        raise source.error(
+            f"the matrix ends after {len(body)} rows of {width} values, so it is not square. "
+            "Check that the file is whole, and holds nothing else.",
+            body[-1].line,
+        )
+
+
+def _decimal_mark(source: Source, body: list[Row], delimiter: str) -> str:
+    if delimiter != ";" and not any("," in "".join(row.cells) for row in body):
+        return "."
+    found = evidence((row.line, cell) for row in body for cell in row.cells)
+    if "." in found and "," in found:
+        (_, one), (line, other) = sorted([found["."], found[","]])
+        raise source.error(
+            f"{quoted(other)} and {quoted(one)} differ in decimal mark. Use one.", line
+        )
+    if "," in found or "." in found or "either" not in found:
+        return "," if "," in found else "."
+    line, cell = found["either"]
+    if delimiter == ";" and "," in cell:
+        return ","
+    raise source.error(
+        f"{quoted(cell)} may be in thousands or have decimals. Write it without separators, "
+        "or with a fourth decimal.",
+        line,
+    )
+
+
+def _numbers(source: Source, line: int, cells: list[str], decimal: str) -> Floats:
+    if decimal == "." and "_" not in "".join(cells):
+        try:
+            if np.isfinite(plain := np.array(cells, dtype=np.float64)).all():
+                return plain
+        except ValueError:
+            pass
+    values = [number(cell, decimal) for cell in cells]
+    if None in values:
+        place = values.index(None)
+        fault = f"is {quoted(cells[place])}, not a finite number" if cells[place] else "is empty"
+        raise source.error(f"value {place + 1} {fault}. Put a number there.", line)
+    return np.array(values)
+
+
+def _names(
+    source: Source, header: Row | None, row_labels: list[str] | None, body: list[Row]
+) -> tuple[str, ...] | None:
+    n = len(body)
+    column_labels = header.cells[-n:] if header and len(header.cells) in (n, n + 1) else None
+    if column_labels and not all(column_labels):
+        column_labels = None
+    if header and row_labels:
+        across = [label.casefold() for label in column_labels or header.cells]
+        down = [label.casefold() for label in row_labels]
+        shared = set(across) & set(down)
+        counted = _counts_up(across) and _counts_up(down)
+        if across != down and len(shared) > (column_labels is None) and not counted:
+            k = next((k for k in range(n) if across[k : k + 1] != down[k : k + 1]), n - 1)
+            raise source.error(
+                f"the row label {quoted(row_labels[k])} does not match the labels on line "
+                f"{header.line}. Rows and columns need the same labels in the same order.",
+                body[k].line,
+            )
+        if not shared and not is_number(row_labels[0]):
+            return tuple(row_labels)
+    names = column_labels or row_labels
+    return tuple(names) if names and all(names) else None
