@@ -135,10 +135,15 @@ class _Notice(event.Listener):
 
     def on_start(self, event: Any) -> None:
         if event.data["dispatcher"] is self._dispatcher:
-            _log.warning("dmdist is compiling a search kernel; later runs will reuse it.")
+            _say_compiling()
 
     def on_end(self, event: Any) -> None:
         """Nothing to add."""
+
+
+@functools.cache
+def _say_compiling() -> None:
+    _log.warning("dmdist is compiling the search for this kind of problem, once for this machine.")
 
 
 @functools.cache

@@ -1,0 +1,1 @@
+"""Every published figure. Run them all with: python -m benchmarks"""

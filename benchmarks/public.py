@@ -1,0 +1,84 @@
+"""Public problems with known answers, from a folder that is not part of the project."""
+
+import json
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import Floats
+
+# From the Second DIMACS Challenge (Johnson and Trick).
+CLIQUE_NUMBERS = {
+    "johnson8-2-4": 4, "johnson8-4-4": 14, "johnson16-2-4": 8, "hamming6-2": 32, "hamming6-4": 4,
+    "hamming8-4": 16, "MANN_a9": 16, "keller4": 11, "brock200_1": 21, "brock200_2": 12,
+    "brock200_4": 17, "C125.9": 34, "p_hat300-1": 8, "p_hat300-3": 36, "san200_0.7_1": 30,
+    "c-fat200-1": 12,
+}  # fmt: skip
+
+
+def dimacs_graphs(data: Path) -> Iterator[tuple[str, Path, int]]:
+    """Each graph's name, file and clique number."""
+    for path in sorted((data / "dimacs").glob("*.clq*")):
+        name = path.name.partition(".clq")[0]
+        yield name, path, CLIQUE_NUMBERS[name]
+
+
+def circulants(data: Path) -> Iterator[tuple[str, Floats, float]]:
+    """Bomze, Schachinger and Ullrich's matrices, each with its maximum."""
+    for case in json.loads((data / "quadratic/circulants.json").read_text()):
+        first_row = [float(Fraction(entry)) for entry in case["first_row"]]
+        matrix = np.array([np.roll(first_row, k) for k in range(case["n"])])
+        yield f"n={case['n']}", matrix, float(Fraction(case["maximum"]))
+
+
+def covariance(data: Path, number: int) -> Floats:
+    """That of an OR-Library portfolio."""
+    n, *rest = (data / f"portfolio/port{number}.txt").read_text().split()
+    deviations = np.array(rest[1 : 2 * int(n) : 2], dtype=float)
+    i, j, correlation = np.array(rest[2 * int(n) :], dtype=float).reshape(-1, 3).T
+    matrix = np.zeros((int(n), int(n)))
+    matrix[i.astype(int) - 1, j.astype(int) - 1] = correlation
+    return np.asarray((matrix + np.triu(matrix, 1).T) * np.outer(deviations, deviations))
+
+
+def weekly_returns(data: Path) -> Floats:
+    """The last 200 weeks of 20 stocks from PyPortfolioOpt, in which all were listed."""
+    prices = np.genfromtxt(data / "portfolio/stock_prices.csv", delimiter=",", skip_header=1)[:, 1:]
+    weekly = prices[np.isfinite(prices).all(axis=1)][::5][-201:]
+    return np.asarray(weekly[1:] / weekly[:-1] - 1)
+
+
+def mixtures(data: Path) -> list[dict[str, Any]]:
+    """The phase stability problems of McDonald and Floudas, and of Tessier and others."""
+    return list(json.loads((data / "phase/tangent-plane.json").read_text()))
+
+
+def excess_energy(mixture: dict[str, Any], log: Any = np.log) -> Callable[[Any], Any]:
+    """gE, by NRTL or UNIQUAC."""
+    tau = np.array(mixture["tau"])
+    if mixture["model"] == "NRTL":
+        G = np.array(mixture["G"])
+        return lambda x: x @ ((x @ (tau * G)) / (x @ G))
+    r, q = np.array(mixture["r"]), np.array(mixture["q"])
+    return lambda x: (
+        x @ (np.log(r) + 5 * q * np.log(q / r))
+        + (5 * (q @ x) - 1) * log(r @ x)
+        - 4 * (q @ x) * log(q @ x)
+        - (q * x) @ log((q * x) @ tau)
+    )
+
+
+def tangent_plane(mixture: dict[str, Any]) -> Floats:
+    """log z + log g(z), differentiating by a complex step."""
+    z, energy = np.array(mixture["z"]), excess_energy(mixture)
+    moles = z + 1e-30j * np.eye(len(z))
+    return np.log(z) + np.array([(n.sum() * energy(n / n.sum())).imag * 1e30 for n in moles])
+
+
+def tangent_plane_distance(mixture: dict[str, Any]) -> Callable[[Any], Any]:
+    """The objective."""
+    energy, plane = excess_energy(mixture), tangent_plane(mixture)
+    return lambda x: x @ np.log(x) + energy(x) - x @ plane

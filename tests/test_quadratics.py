@@ -1,0 +1,140 @@
+from collections import Counter
+
+import families
+import numpy as np
+import pytest
+from oracles import exact_quadratic_minimum, grid_points, quadratic_minimum, quadratic_values, seeds
+
+import dmdist
+from dmdist.problems import choice
+
+
+@pytest.fixture(params=["as chosen", "by curvature"])
+def any_method(request, monkeypatch):
+    """Small problems go to the support search, so the other searches need inviting."""
+    if request.param == "by curvature":
+        monkeypatch.setattr(choice, "_FEW_VARIABLES", 0)
+    return request.param
+
+
+def check(result, least, scale):
+    assert result.success
+    assert result.bound <= least + 1e-11 * scale and least - 1e-11 * scale <= result.fun
+    assert result.fun <= least + max(2e-9 * scale, result.tol * (result.bounding == "convex"))
+
+
+def test_the_whole_simplex_equals_enumeration_of_supports(any_method):
+    methods = Counter()
+    for seed in seeds(1000):
+        random = np.random.default_rng(seed)
+        n = int(random.integers(1, 9))
+        Q, c = families.matrix(random, n), random.integers(-1, 2, n) * (seed % 3 == 0)
+        result = dmdist.minimize(dmdist.Quadratic(Q, c), backend="serial")
+        check(result, quadratic_minimum(Q, c), 1 + np.abs(Q).max())
+        methods[result.branching] += 1
+    assert set(methods) == ({"support"} if any_method == "as chosen" else {"support", "bisect", "spectral"})
+
+
+def test_bounds_and_totals_equal_enumeration_of_faces(any_method):
+    for seed in seeds(300):
+        random = np.random.default_rng(seed)
+        n = int(random.integers(2, 7))
+        Q, c, bounds = families.matrix(random, n), random.normal(size=n), families.random_bounds(random, n, 9)
+        result = dmdist.minimize(dmdist.Quadratic(Q, c), backend="serial", local_search=seed % 2, **bounds)
+        check(result, quadratic_minimum(Q, c, **bounds), 9 * (1 + np.abs(Q).max()))
+        assert (result.x >= bounds.get("lower", 0)).all() and (result.x <= bounds.get("upper", 9)).all()
+        assert result.x.sum() == pytest.approx(bounds["total"], abs=1e-12)
+
+
+@pytest.mark.parametrize(("n", "ms"), [(9, [1, 2, 3, 5]), (6, [7, 13]), (4, [25, 50]), (3, [97, 300])])
+def test_grids_coarse_and_fine_equal_enumeration(n, ms):
+    methods = set()
+    for seed in seeds(500):
+        random = np.random.default_rng(seed)
+        Q, m = families.matrix(random, n), int(random.choice(ms))
+        bounds = families.random_bounds(random, n, m) if seed % 3 == 0 else {}
+        result = dmdist.minimize(dmdist.Quadratic(Q), m=m, local_search=seed % 2, backend="serial", **bounds)
+        least = quadratic_values(Q, grid_points(n, m, **bounds)).min()
+        assert result.success and result.fun == pytest.approx(least, abs=1e-10), seed
+        assert result.counts.sum() == m and result.gap == 0
+        methods.add(result.bounding)
+    assert {"convex", "stationary+convex"} <= methods
+
+
+def test_a_grid_optimum_on_a_face_that_is_not_convex_is_found():
+    """Each edge is convex and the whole face is not, so the continuous rule would drop it."""
+    found = 0
+    for seed in seeds(300):
+        random = np.random.default_rng(seed)
+        Q = np.triu(random.uniform(-1, 0.9, (7, 7)), 1)
+        Q = Q + Q.T + np.eye(7)
+        points = grid_points(7, 4)
+        values = quadratic_values(Q, points)
+        assert dmdist.minimize(dmdist.Quadratic(Q), m=4, local_search=False).fun == pytest.approx(values.min())
+        face = Q[np.ix_(*[np.flatnonzero(points[values.argmin()])] * 2)]
+        hessian = face[1:, 1:] - face[:1, 1:] - face[1:, :1] + face[0, 0]
+        found += np.linalg.eigvalsh(hessian).min() < 0
+    assert found
+
+
+def test_entries_from_tiny_to_huge_against_exact_arithmetic(any_method):
+    for seed in seeds(150):
+        random = np.random.default_rng(seed)
+        Q = families.matrix(random, 5)
+        if seed % 3 == 0:
+            Q = Q * 10.0 ** random.integers(-9, 21)
+        elif seed % 3 == 1:
+            scales = 10.0 ** random.integers(-4, 11, 5)
+            Q = Q * np.outer(scales, scales)
+        else:
+            huge = np.triu(random.random((5, 5)) < 0.25)
+            Q = np.where(huge | huge.T, 1e20, Q * 1e-9)
+        result = dmdist.minimize(dmdist.Quadratic(Q), backend="serial")
+        least = exact_quadratic_minimum(Q)
+        scale = max(abs(Q.diagonal().min()), -Q.min())
+        assert result.success and result.bound <= least + 1e-13 * scale, seed
+        assert result.fun == pytest.approx(least, abs=2e-9 * scale, rel=0), seed
+
+
+def test_nearly_singular_faces_against_exact_arithmetic(any_method):
+    for seed in seeds(150):
+        random = np.random.default_rng(seed)
+        noise = random.normal(size=(5, 5)) * 10.0 ** random.integers(-16, -6)
+        Q = np.rint(families.matrix(random, 5)) + noise + noise.T
+        result, least = dmdist.minimize(dmdist.Quadratic(Q), tol=1e-9), exact_quadratic_minimum(Q)
+        assert result.bound <= least + 1e-14 and result.fun <= least + 1e-9, seed
+
+
+def test_the_method_follows_from_the_matrix():
+    random = np.random.default_rng(0)
+    A, B = random.normal(size=(40, 80)), random.normal(size=(40, 2))
+    graph = np.triu(random.random((40, 40)) < 0.5, 1)
+    matrices = {
+        ("convex", "bisect"): A @ A.T,
+        ("convex", "spectral"): A @ A.T / 80 - 0.03 * B @ B.T,
+        ("stationary", "support"): random.normal(size=(40, 40)),
+        ("colouring", "support"): -1.0 * (graph + graph.T),
+    }
+    for method, Q in matrices.items():
+        result = dmdist.minimize(dmdist.Quadratic(Q))
+        assert result.success and (result.bounding, result.branching) == method
+
+
+def test_spectral_and_support_searches_agree_at_a_size_past_enumeration(monkeypatch):
+    for seed in seeds(10):
+        random = np.random.default_rng(seed)
+        A, B = random.normal(size=(18, 36)), random.normal(size=(18, 3))
+        problem = dmdist.Quadratic(A @ A.T / 36 - 0.06 * B @ B.T)
+        monkeypatch.setattr(choice, "_FEW_VARIABLES", 0)
+        spectral = dmdist.minimize(problem)
+        monkeypatch.setattr(choice, "_FEW_VARIABLES", 99)
+        supports = dmdist.minimize(problem)
+        assert (spectral.branching, supports.branching) == ("spectral", "support")
+        assert spectral.fun == pytest.approx(supports.fun, abs=1e-9)
+
+
+@pytest.mark.parametrize("convexity", [0.0, 30.0])
+def test_a_grid_of_a_billion_is_as_good_as_the_whole_simplex(convexity):
+    Q = np.random.default_rng(2).normal(size=(14, 14)) + convexity * np.eye(14)
+    grid, whole = (dmdist.minimize(dmdist.Quadratic(Q), m=m) for m in (10**9, None))
+    assert grid.success and grid.counts.sum() == 10**9 and grid.fun == pytest.approx(whole.fun, abs=1e-10)
