@@ -47,7 +47,9 @@ def matrix(random, n):
 def rising_parts(random, n):
     Q = matrix(random, n)
     P, N, w = np.maximum(Q, 0), np.maximum(-Q, 0), random.integers(0, 3, n) / 2
-    return lambda x: ((x @ P) * x).sum(axis=-1), lambda x: ((x @ N) * x).sum(axis=-1) + np.sqrt(x) @ w
+    return lambda x: ((x @ P) * x).sum(
+        axis=-1
+    ), lambda x: ((x @ N) * x).sum(axis=-1) + np.sqrt(x) @ w
 
 
 def quadratic(random, n):
@@ -85,7 +87,11 @@ def vectorized_dm(random, n):
 
 
 def lipschitz(random, n):
-    w, centre, norm = random.normal(size=n) * 3, random.random(n), [1, 2, np.inf][random.integers(3)]
+    w, centre, norm = (
+        random.normal(size=n) * 3,
+        random.random(n),
+        [1, 2, np.inf][random.integers(3)],
+    )
     L = np.linalg.norm(w, {1: np.inf, 2: 2, np.inf: 1}[norm]) + 1
 
     def g(x):
@@ -122,7 +128,9 @@ def random_bounds(random, n, m):
     if random.random() < 0.4:
         bounds["lower"] = (inside * random.choice([0, 0.5, 1], n, p=[0.5, 0.4, 0.1])).tolist()
     if random.random() < 0.4:
-        bounds["upper"] = (inside + total * random.choice([0, 0.2, 1], n, p=[0.1, 0.6, 0.3])).tolist()
+        bounds["upper"] = (
+            inside + total * random.choice([0, 0.2, 1], n, p=[0.1, 0.6, 0.3])
+        ).tolist()
     return bounds
 
 

@@ -70,5 +70,8 @@ def _solve(rows):
             return None
         rows[k], rows[pivot] = rows[pivot], rows[k]
         rows[k] = [value / rows[k][k] for value in rows[k]]
-        rows = [row if row is rows[k] else [a - row[k] * b for a, b in zip(row, rows[k])] for row in rows]
+        rows = [
+            row if row is rows[k] else [a - row[k] * b for a, b in zip(row, rows[k])]
+            for row in rows
+        ]
     return [row[-1] for row in rows]

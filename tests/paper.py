@@ -12,7 +12,9 @@ def cubes(a, K, m, level):
     found = [(np.zeros(n), on_K)]
     for _ in range(level - 1):
         steps = np.eye(n)[list(K)]
-        found = [(((n - 1) * lo + e) / n, ((n - 1) * hi + e) / n) for lo, hi in found for e in steps]
+        found = [
+            (((n - 1) * lo + e) / n, ((n - 1) * hi + e) / n) for lo, hi in found for e in steps
+        ]
     return [(np.array(a) / m + c * lo, np.array(a) / m + c * hi) for lo, hi in found]
 
 

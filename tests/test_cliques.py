@@ -18,7 +18,9 @@ def test_random_graphs_equal_networkx():
     for seed in seeds(300):
         random = np.random.default_rng(seed)
         n = int(random.integers(0, 28)) if seed % 10 else 150
-        graph = nx.gnp_random_graph(n, random.random() if n < 99 else 0.5 * random.random(), seed=seed)
+        graph = nx.gnp_random_graph(
+            n, random.random() if n < 99 else 0.5 * random.random(), seed=seed
+        )
         result = dmdist.max_clique(graph, backend="serial")
         assert result.success and result.size == result.upper_bound == clique_number(graph)
         assert all(graph.has_edge(a, b) for a, b in itertools.combinations(result.clique, 2))
@@ -27,7 +29,9 @@ def test_random_graphs_equal_networkx():
 def test_stopping_early_gives_an_upper_bound_and_resuming_the_answer(tmp_path):
     graph = nx.gnp_random_graph(140, 0.55, seed=1)
     best, stops = clique_number(graph), 0
-    while not (result := dmdist.max_clique(graph, node_limit=97, checkpoint=tmp_path / "c")).success:
+    while not (
+        result := dmdist.max_clique(graph, node_limit=97, checkpoint=tmp_path / "c")
+    ).success:
         assert result.size <= best <= result.upper_bound and result.status == "node_limit"
         stops += 1
     assert stops > 5 and result.size == best
@@ -50,14 +54,20 @@ def test_every_form_of_a_graph_gives_its_own_names():
 def test_a_large_sparse_graph_stays_sparse():
     random, n = np.random.default_rng(0), 100_000
     planted = np.sort(random.choice(n, 9, replace=False))
-    edges = np.vstack([random.integers(n, size=(500_000, 2)), list(itertools.combinations(planted, 2))])
+    edges = np.vstack(
+        [random.integers(n, size=(500_000, 2)), list(itertools.combinations(planted, 2))]
+    )
     A = scipy.sparse.coo_array((np.ones(len(edges)), edges.T), shape=(n, n))
     assert dmdist.max_clique((A + A.T) > 0, backend="serial").clique == planted.tolist()
 
 
 @pytest.mark.parametrize(
     ("graph", "message"),
-    [(nx.DiGraph([(0, 1)]), "directed"), ([[0, 1, 0], [0, 0, 1], [1, 0, 0]], "not symmetric"), (np.ones((2, 3)), "square")],
+    [
+        (nx.DiGraph([(0, 1)]), "directed"),
+        ([[0, 1, 0], [0, 0, 1], [1, 0, 0]], "not symmetric"),
+        (np.ones((2, 3)), "square"),
+    ],
 )
 def test_what_is_no_undirected_graph_is_refused(graph, message):
     with pytest.raises(dmdist.ProblemError, match=message):

@@ -20,7 +20,10 @@ def test_verdicts_equal_exact_enumeration(few, monkeypatch):
         random = np.random.default_rng(seed)
         Q = np.rint(2 * families.matrix(random, 4)) + random.integers(0, 3)
         result, least = dmdist.copositivity(Q), exact_quadratic_minimum(Q)
-        assert result.verdict == ["not_copositive", "boundary", "strictly_copositive"][int(np.sign(least)) + 1]
+        assert (
+            result.verdict
+            == ["not_copositive", "boundary", "strictly_copositive"][int(np.sign(least)) + 1]
+        )
         assert result.bound - 1e-12 <= least <= result.fun + 1e-12
         assert (result.witness is not None) == (least < 0)
         verdicts[result.verdict] += 1

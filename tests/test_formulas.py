@@ -35,7 +35,9 @@ def test_no_bound_exceeds_a_value_in_its_box_and_no_good_point_is_trimmed():
             rounding = 1e-12 * (1 + np.abs(values).max())
             assert bound <= values.min() + rounding, seed
             for point in points[values < step.incumbent.value - 1e3 * rounding]:
-                assert any((lo <= point).all() and (point <= hi).all() for lo, hi in map(box_of, step.rows))
+                assert any(
+                    (lo <= point).all() and (point <= hi).all() for lo, hi in map(box_of, step.rows)
+                )
             tight += size == 1e-3 and values.min() - bound < 0.01
     assert tight > 0.8 * len(seeds(400))
 
@@ -47,7 +49,9 @@ def test_the_whole_simplex_is_bracketed(sign):
         n = int(random.integers(2, 4))
         f, bounds = random_formula(random, n), families.random_bounds(random, n, 4)
         problem = dmdist.Formula(lambda x, f=f: sign * f(x), n=n)
-        result = dmdist.minimize(problem, tol=1e-4, local_search=False, backend="serial", node_limit=10**5, **bounds)
+        result = dmdist.minimize(
+            problem, tol=1e-4, local_search=False, backend="serial", node_limit=10**5, **bounds
+        )
         polished = dmdist.minimize(problem, m=4000, node_limit=3000, **bounds).x
         points = [*grid_points(n, 12, **bounds), polished]
         assert result.bound <= min(sign * f(x) for x in points) + 1e-9, seed
@@ -59,10 +63,16 @@ def test_bernstein_bounds_agree_with_boxes_and_with_a_fine_grid():
         random = np.random.default_rng(seed)
         n, total = int(random.integers(3, 5)), float(random.choice([1, 2]))
         case = families.polynomial(random, n, degree=3 + seed % 3, share=1.0)
-        bounds = {"total": total, "lower": (random.integers(0, 3, n) * total / 20 * (seed % 2)).tolist()}
+        bounds = {
+            "total": total,
+            "lower": (random.integers(0, 3, n) * total / 20 * (seed % 2)).tolist(),
+        }
         result = dmdist.minimize(case.problem, tol=1e-6, local_search=seed % 4 > 1, **bounds)
         by_boxes = dmdist.minimize(case.problem, tol=1e-6, branching="bisect", **bounds)
-        assert (result.bounding, by_boxes.bounding) == ("bernstein", "linear") and result.gap <= 1e-6
+        assert (result.bounding, by_boxes.bounding) == (
+            "bernstein",
+            "linear",
+        ) and result.gap <= 1e-6
         assert result.bound <= min(by_boxes.fun, case.values(grid_points(n, 40, **bounds)).min())
         assert by_boxes.bound <= result.fun
 
@@ -76,7 +86,9 @@ def test_a_traced_polynomial_is_recognised():
     problem = dmdist.Formula(moments, n=4)
     result = dmdist.minimize(problem, tol=1e-8, total=2)
     assert result.bounding == "bernstein"
-    assert result.fun == pytest.approx(dmdist.minimize(problem, tol=1e-8, total=2, branching="bisect").fun)
+    assert result.fun == pytest.approx(
+        dmdist.minimize(problem, tol=1e-8, total=2, branching="bisect").fun
+    )
     by_u2 = dmdist.minimize(problem, m=6, bounding="u2")
     assert by_u2.fun == pytest.approx(min(map(moments, grid_points(4, 6))))
     assert by_u2.guarantee == pytest.approx(4 / 6)
@@ -148,7 +160,9 @@ def test_a_formula_undefined_somewhere_names_the_point_and_the_remedy(text):
 
 
 def test_the_remedy_works_and_a_grid_only_needs_its_own_points():
-    assert dmdist.minimize(dmdist.Formula("-log(x1) - log(x2)"), lower=1e-9).fun == pytest.approx(math.log(4))
+    assert dmdist.minimize(dmdist.Formula("-log(x1) - log(x2)"), lower=1e-9).fun == pytest.approx(
+        math.log(4)
+    )
     pole = dmdist.Formula("x2 + 1/(x1 - 0.375)^2")
     assert dmdist.minimize(pole, m=10).counts.tolist() == [10, 0]
     with pytest.raises(dmdist.ProblemError, match=r"0\.375"):
@@ -156,7 +170,11 @@ def test_the_remedy_works_and_a_grid_only_needs_its_own_points():
 
 
 def wavy(x):
-    return np.sum(np.exp(3 * x * np.arange(1, 6) / 5)) + 0.3 * np.sin(7 * x[0] * x[1]) + xlogy(x, x).sum()
+    return (
+        np.sum(np.exp(3 * x * np.arange(1, 6) / 5))
+        + 0.3 * np.sin(7 * x[0] * x[1])
+        + xlogy(x, x).sum()
+    )
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
@@ -186,8 +204,14 @@ def test_a_tolerance_past_double_precision_is_refused_with_the_best_point():
         lambda x: np.mean(np.outer(x, x[::-1]) ** 2) + np.dot(x, np.eye(3)).max(),
         lambda x: np.linalg.norm(x - 0.2) + np.var(x) + np.cumsum(x)[1],
         lambda x: np.einsum("i,ij,j", x, np.tri(3), np.sin(x)) + np.clip(x, 0.2, 0.5).prod(),
-        lambda x: np.log(np.array([1 + x[0], 2 + x[1]])).sum() * np.concatenate([x, [1.0]])[2:].sum(),
-        lambda x: (np.tri(3) * x).sum(axis=0) @ np.exp(np.diff(x, prepend=0)) / np.sum(x[:, None] + x, axis=1)[0],
+        lambda x: (
+            np.log(np.array([1 + x[0], 2 + x[1]])).sum() * np.concatenate([x, [1.0]])[2:].sum()
+        ),
+        lambda x: (
+            (np.tri(3) * x).sum(axis=0)
+            @ np.exp(np.diff(x, prepend=0))
+            / np.sum(x[:, None] + x, axis=1)[0]
+        ),
     ],
 )
 def test_ordinary_numpy_is_traced(f):

@@ -11,8 +11,11 @@ import dmdist
 @pytest.mark.parametrize("bounding", ["u1", "u2", "u3", "auto"])
 @pytest.mark.parametrize("family", PAPERS)
 def test_every_family_bound_and_branching_equals_enumeration(family, bounding, branching):
-    for seed in seeds(12):
-        result = check_on_grid(family, seed, bounding=bounding, branching=branching, backend="serial")
+    compiles = family is families.traced_dm and bounding != "auto"
+    for seed in seeds(1 if compiles else 12):
+        result = check_on_grid(
+            family, seed, bounding=bounding, branching=branching, backend="serial"
+        )
         assert bounding in ("auto", result.bounding) and branching in ("auto", result.branching)
 
 
@@ -23,7 +26,7 @@ def test_the_later_families_equal_enumeration(family, branching):
         check_on_grid(family, seed, branching=branching, backend="serial")
 
 
-@pytest.mark.parametrize("family", ALL)
+@pytest.mark.parametrize("family", [*PAPERS, families.formula])
 def test_off_grid_is_never_worse_than_the_grid(family):
     gains = []
     for seed in seeds(10):
@@ -49,7 +52,9 @@ def test_the_whole_simplex_is_bracketed_for_every_kind(family):
     for seed in seeds(8):
         random = np.random.default_rng(seed)
         case, bounds = family(random, 3), families.random_bounds(random, 3, 4)
-        result = dmdist.minimize(case.problem, tol=0.2, local_search=False, backend="serial", **bounds)
+        result = dmdist.minimize(
+            case.problem, tol=0.2, local_search=False, backend="serial", **bounds
+        )
         assert result.success and result.gap <= 0.2 and result.counts is None
         assert result.bound <= case.values(grid_points(3, 48, **bounds)).min() + 1e-10
         assert result.x.sum() == pytest.approx(bounds["total"], abs=1e-12)

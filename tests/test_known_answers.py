@@ -51,19 +51,27 @@ def test_spar(data):
         assert least(H / 2, f) == pytest.approx(float(row["minimum"]), abs=1e-6)
 
 
-@pytest.mark.parametrize(("number", "minimum"), [("11304", -665633216.62), ("11310", -1.39314977e20)])
+@pytest.mark.parametrize(
+    ("number", "minimum"), [("11304", -665633216.62), ("11310", -1.39314977e20)]
+)
 def test_scozzari_and_tardella(data, number, minimum):
     (path,) = (data / "quadratic/scozzari-tardella").glob(f"*{number}*")
     assert least(dmdist.read_matrix(path)) == pytest.approx(minimum, rel=1e-8)
 
 
-@pytest.mark.parametrize(("k", "variance"), [(1, 0.0006422572), (2, 0.0001368553), (5, 0.0003046407)])
+@pytest.mark.parametrize(
+    ("k", "variance"), [(1, 0.0006422572), (2, 0.0001368553), (5, 0.0003046407)]
+)
 def test_least_variances(data, k, variance):
     assert least(public.covariance(data, k)) == pytest.approx(variance, abs=1e-10)
 
 
 def test_copositive_matrices(data):
-    labels = {"In_Interior": "strictly_copositive", "On_Boundary": "boundary", "Not_Cop": "not_copositive"}
+    labels = {
+        "In_Interior": "strictly_copositive",
+        "On_Boundary": "boundary",
+        "Not_Cop": "not_copositive",
+    }
     paths = list((data / "copositive").glob("*.txt"))
     assert len(paths) == 81
     for path in paths:
@@ -79,7 +87,9 @@ def test_dimacs_graphs(data):
 @pytest.mark.parametrize("name", CLIQUE_NUMBERS)
 def test_graph_files_as_people_have_them(data, name):
     graph = dmdist.read_graph(data / "graphs" / name)
-    assert (len(graph.vertices), len(graph.edges), dmdist.max_clique(graph).size) == CLIQUE_NUMBERS[name]
+    assert (len(graph.vertices), len(graph.edges), dmdist.max_clique(graph).size) == CLIQUE_NUMBERS[
+        name
+    ]
 
 
 def test_each_graph_of_a_graph6_file(data):

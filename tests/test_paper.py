@@ -15,7 +15,9 @@ from dmdist.search.contract import BOUND, Budget, Incumbent, root_row
 def kernels_bound(f1, f2, a, K, m, bounding):
     """The bound that the compiled search gives the children of P(a, K)."""
     problem = dmdist.DM(Opaque(f1), Opaque(f2), n=len(a))
-    options = parse_options({"m": m, "bounding": bounding, "branching": "unit", "local_search": False})
+    options = parse_options(
+        {"m": m, "bounding": bounding, "branching": "unit", "local_search": False}
+    )
     search = problem.plan(make_request(problem, "minimize", options)).search
     hi = a + (m - a.sum()) * np.isin(np.arange(len(a)), K)
     step = search.advance(root_row(a, hi), Incumbent(1e9, np.zeros(len(a))), Budget(1))
@@ -50,8 +52,12 @@ def test_the_tree_has_twice_the_grids_points_less_one_when_nothing_is_pruned(n, 
 def test_the_transcription_finds_the_same_optimum(level):
     for seed in seeds(8):
         f1, f2 = rising_parts(np.random.default_rng(seed), 3)
-        result = dmdist.minimize(dmdist.DM(f1, f2, n=3), m=8, bounding=f"u{level}", branching="unit")
-        assert result.fun == pytest.approx(paper.branch_and_bound(f1, f2, 3, 8, level)[0], abs=1e-12)
+        result = dmdist.minimize(
+            dmdist.DM(Opaque(f1), Opaque(f2), n=3), m=8, bounding=f"u{level}", branching="unit"
+        )
+        assert result.fun == pytest.approx(
+            paper.branch_and_bound(f1, f2, 3, 8, level)[0], abs=1e-12
+        )
 
 
 def test_the_lipschitz_reduction_is_section_twos():

@@ -20,12 +20,15 @@ CONSTANTS = {"k": 2, "v": [1, 2, 3], "A": [[1, 2, 0], [0, 1, 0], [4, 0, 3]]}
         ("x1 / x2 / x3", 0.2 / 0.3 / 0.5),
         ("x1 ** 2 * .5e1 \u2212 1.", -0.8),
         ("k * v @ x", 4.6),
-        ("x @ A @ x + x @ A.T[0]", 1.4 + 0.8),
+        ("x @ A @ x + x @ A.T[0]", 1.4 + 2.2),
         ("dot(diag(A), x) + A[2, 0] * x[-1]", 4.0),
         ("sum(x[1:]) + prod(x[:2]) + mean(v * x)", 0.86 + 2.3 / 3),
         ("max(x) - min(x1, x2, 0.1) + sum(max(x, 0.4))", 1.7),
         ("[1, x1, 2] @ x", 1.26),
-        ("abs(x1 - x3) + sqrt(x3) + tanh(x1) + sin(pi*x3) + cos(x2)", 1.3 + 0.5**0.5 + math.tanh(0.2) + math.cos(0.3)),
+        (
+            "abs(x1 - x3) + sqrt(x3) + tanh(x1) + sin(pi*x3) + cos(x2)",
+            1.3 + 0.5**0.5 + math.tanh(0.2) + math.cos(0.3),
+        ),
         ("exp(x1) + log(e*x2) + log1p(x3) + log2(x3)", math.exp(0.2) + math.log(0.45)),
     ],
 )

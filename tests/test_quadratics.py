@@ -32,28 +32,42 @@ def test_the_whole_simplex_equals_enumeration_of_supports(any_method):
         result = dmdist.minimize(dmdist.Quadratic(Q, c), backend="serial")
         check(result, quadratic_minimum(Q, c), 1 + np.abs(Q).max())
         methods[result.branching] += 1
-    assert set(methods) == ({"support"} if any_method == "as chosen" else {"support", "bisect", "spectral"})
+    assert set(methods) == (
+        {"support"} if any_method == "as chosen" else {"support", "bisect", "spectral"}
+    )
 
 
 def test_bounds_and_totals_equal_enumeration_of_faces(any_method):
     for seed in seeds(300):
         random = np.random.default_rng(seed)
         n = int(random.integers(2, 7))
-        Q, c, bounds = families.matrix(random, n), random.normal(size=n), families.random_bounds(random, n, 9)
-        result = dmdist.minimize(dmdist.Quadratic(Q, c), backend="serial", local_search=seed % 2, **bounds)
+        Q, c, bounds = (
+            families.matrix(random, n),
+            random.normal(size=n),
+            families.random_bounds(random, n, 9),
+        )
+        result = dmdist.minimize(
+            dmdist.Quadratic(Q, c), backend="serial", local_search=seed % 2, **bounds
+        )
         check(result, quadratic_minimum(Q, c, **bounds), 9 * (1 + np.abs(Q).max()))
-        assert (result.x >= bounds.get("lower", 0)).all() and (result.x <= bounds.get("upper", 9)).all()
+        assert (result.x >= bounds.get("lower", 0)).all() and (
+            result.x <= bounds.get("upper", 9)
+        ).all()
         assert result.x.sum() == pytest.approx(bounds["total"], abs=1e-12)
 
 
-@pytest.mark.parametrize(("n", "ms"), [(9, [1, 2, 3, 5]), (6, [7, 13]), (4, [25, 50]), (3, [97, 300])])
+@pytest.mark.parametrize(
+    ("n", "ms"), [(9, [1, 2, 3, 5]), (6, [7, 13]), (4, [25, 50]), (3, [97, 300])]
+)
 def test_grids_coarse_and_fine_equal_enumeration(n, ms):
     methods = set()
     for seed in seeds(500):
         random = np.random.default_rng(seed)
         Q, m = families.matrix(random, n), int(random.choice(ms))
         bounds = families.random_bounds(random, n, m) if seed % 3 == 0 else {}
-        result = dmdist.minimize(dmdist.Quadratic(Q), m=m, local_search=seed % 2, backend="serial", **bounds)
+        result = dmdist.minimize(
+            dmdist.Quadratic(Q), m=m, local_search=seed % 2, backend="serial", **bounds
+        )
         least = quadratic_values(Q, grid_points(n, m, **bounds)).min()
         assert result.success and result.fun == pytest.approx(least, abs=1e-10), seed
         assert result.counts.sum() == m and result.gap == 0
@@ -63,18 +77,13 @@ def test_grids_coarse_and_fine_equal_enumeration(n, ms):
 
 def test_a_grid_optimum_on_a_face_that_is_not_convex_is_found():
     """Each edge is convex and the whole face is not, so the continuous rule would drop it."""
-    found = 0
-    for seed in seeds(300):
-        random = np.random.default_rng(seed)
-        Q = np.triu(random.uniform(-1, 0.9, (7, 7)), 1)
-        Q = Q + Q.T + np.eye(7)
-        points = grid_points(7, 4)
-        values = quadratic_values(Q, points)
-        assert dmdist.minimize(dmdist.Quadratic(Q), m=4, local_search=False).fun == pytest.approx(values.min())
-        face = Q[np.ix_(*[np.flatnonzero(points[values.argmin()])] * 2)]
-        hessian = face[1:, 1:] - face[:1, 1:] - face[1:, :1] + face[0, 0]
-        found += np.linalg.eigvalsh(hessian).min() < 0
-    assert found
+    Q = -np.array([[0, 1, 4.4], [1, 0, 1], [4.4, 1, 0]]) / 2
+    c = 2 * (np.array([0, 0.3, 0]) - Q.sum(axis=1))
+    points = grid_points(3, 3, total=3)
+    assert np.array([1, -2, 1]) @ Q @ [1, -2, 1] < 0
+    assert points[quadratic_values(Q, points, c).argmin()].tolist() == [1, 1, 1]
+    result = dmdist.minimize(dmdist.Quadratic(Q, c), m=3, total=3, local_search=False)
+    assert result.bounding == "stationary+convex" and result.counts.tolist() == [1, 1, 1]
 
 
 def test_entries_from_tiny_to_huge_against_exact_arithmetic(any_method):
@@ -137,4 +146,8 @@ def test_spectral_and_support_searches_agree_at_a_size_past_enumeration(monkeypa
 def test_a_grid_of_a_billion_is_as_good_as_the_whole_simplex(convexity):
     Q = np.random.default_rng(2).normal(size=(14, 14)) + convexity * np.eye(14)
     grid, whole = (dmdist.minimize(dmdist.Quadratic(Q), m=m) for m in (10**9, None))
-    assert grid.success and grid.counts.sum() == 10**9 and grid.fun == pytest.approx(whole.fun, abs=1e-10)
+    assert (
+        grid.success
+        and grid.counts.sum() == 10**9
+        and grid.fun == pytest.approx(whole.fun, abs=1e-10)
+    )

@@ -121,6 +121,8 @@ OPERATIONS: dict[str, Callable[..., Expr]] = {
     "negative": lambda a: a.scaled(-1.0),
     "positive": lambda a: a,
     "conjugate": lambda a: a,
+    "real": lambda a: a,
+    "imag": lambda a: Expr(0.0),
     "reciprocal": lambda a: divide(ONE, a),
     "square": lambda a: power(a, Expr(2.0)),
     "sqrt": lambda a: power(a, Expr(0.5)),

@@ -9,7 +9,8 @@ from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbols import UntraceableError, expression, variables
 from dmdist.search.gate import UserFunction
 
-_AGREEMENT = 1e-9
+_AGREEMENT = 1e-7  # A square root turns a rounding error into 1e-8.
+_CANCELLATION = 1e-14
 
 
 def trace(user: UserFunction, graph: Graph) -> Expr:
@@ -30,11 +31,12 @@ def trace(user: UserFunction, graph: Graph) -> Expr:
     raise UntraceableError(f"{user.name} {graph.refusal or reason}")
 
 
-def check_agreement(traced: Floats, original: Floats) -> None:
+def check_agreement(objective: Expr, traced: Floats, original: Floats) -> None:
     """Refuses a trace whose values are not the function's. NaN may be 0 * log(0), so it passes."""
     known = np.isfinite(original) & np.isfinite(traced)
     scale = np.abs(original[known]).max(initial=0.0)
-    if (np.abs(traced[known] - original[known]) > _AGREEMENT * scale + 1e-300).any():
+    floor = _CANCELLATION * max(map(abs, objective.terms.values()), default=1.0)
+    if (np.abs(traced[known] - original[known]) > _AGREEMENT * scale + floor).any():
         raise UntraceableError("it gives other values when traced, so it depends on more than x")
     if np.isinf(original[np.isfinite(traced)]).any() or not known.any():
         raise UntraceableError("it has no finite value at some feasible points")

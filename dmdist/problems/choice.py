@@ -42,7 +42,7 @@ def plan_expression(objective: Expr, request: Request, original: Values | None) 
         raise undefined_near(points[np.isnan(sampled)][0])
     if original:
         some = slice(None, None, -SAMPLE_SIZE // _CHECKED_POINTS)
-        check_agreement(sampled[some], original(points[some]))
+        check_agreement(objective, sampled[some], original(points[some]))
     tol = request.tolerance(lambda _: sampled)
     search = _search_expanded(objective.scaled(request.sign), request, tol)
     if search is None:

@@ -185,12 +185,12 @@ def sample_open_boxes(model: Any, batch: Batch, count: int, tree: Tree, run: Run
 @inline
 def _branch(row: Floats, side: int, tree: Tree, run: Run) -> None:
     domain = tree.domain
+    if pruned(run, row[BOUND]):
+        return
     if side == LEAF:
         # A grid point has been evaluated. A box too thin to cut keeps its bound.
         if not domain.integral:
             discard(run, row[BOUND])
-        return
-    if pruned(run, row[BOUND]):
         return
     lo, hi = box_of(row)
     again = side == AGAIN

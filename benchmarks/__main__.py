@@ -1,0 +1,53 @@
+"""python -m benchmarks [SECTION ...] [--data FOLDER] [--quick] [--write]"""
+
+import argparse
+import importlib
+import os
+import re
+from pathlib import Path
+
+from benchmarks.report import DOCS, Settings, machine
+
+SECTIONS = (
+    "formulas",
+    "quadratics",
+    "cliques",
+    "black_boxes",
+    "overheads",
+    "scaling",
+    "many_workers",
+)
+
+
+def main() -> None:
+    """Runs the sections, and prints each or writes it into docs/benchmarks.md."""
+    for library in ("OPENBLAS", "OMP", "MKL", "NUMBA"):  # One core each, before NumPy loads.
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--data", type=Path, help="the folder of public problems")
+    parser.add_argument("--limit", type=float, default=20.0, help="seconds for each solver")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--quick", action="store_true", help="tiny instances, to check the answers")
+    mode.add_argument("--write", action="store_true", help="replace the figures in the docs")
+    given = parser.parse_args()
+    if unknown := set(given.sections) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()!r}")
+    settings = Settings(given.quick, given.data, given.limit, given.write)
+    for section in given.sections or SECTIONS:
+        parts = importlib.import_module(f"benchmarks.{section}").run(settings)
+        text = "\n\n".join(filter(None, parts))
+        print(f"## {section}\n\n{text}\n", flush=True)
+        if settings.write:
+            _replace(section, text)
+            _replace("machine", f"{machine()} The time limit is {settings.limit:g} s.")
+
+
+def _replace(name: str, text: str) -> None:
+    page = DOCS / "benchmarks.md"
+    block = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    page.write_text(block.sub(lambda match: f"{match[1]}{text}\n{match[2]}", page.read_text()))
+
+
+if __name__ == "__main__":
+    main()

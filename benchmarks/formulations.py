@@ -1,0 +1,122 @@
+"""The models that the peers are given. Each returns its objective and its variables x."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from benchmarks import public
+from benchmarks.instances import MOMENT_WEIGHTS, Terms
+from benchmarks.peers import Peer
+from dmdist.arrays import Floats
+
+Model = tuple[Any, list[Any]]
+_LEAST_MOLE_FRACTION = 1e-9  # The peers cannot take 0 * log(0).
+
+
+def direct(peer: Peer, Q: Floats, upper: float = 1.0) -> Model:
+    """The quadratic as it is."""
+    x = peer.simplex(len(Q), hi=upper)
+    return peer.form(Q, x), x
+
+
+def in_lots(peer: Peer, Q: Floats, m: int) -> Model:
+    """The same in whole counts."""
+    counts = [peer.variable(0, m, whole=True) for _ in Q]
+    peer.require(peer.total(counts) == m)
+    return peer.form(Q / m**2, counts), counts
+
+
+def kkt_milp(peer: Peer, Q: Floats) -> Model:
+    """Gondzio and Yildirim's MILP, with the usual closed-form lower bound in its big M."""
+    excess = Q.diagonal() - Q.min()
+    least = Q.min() + (1 / (1 / excess).sum() if excess.min() > 0 else 0)
+    x, value = peer.simplex(len(Q)), peer.variable(least, Q.diagonal().min())
+    for row, weight in zip(Q, x):
+        used = peer.variable(0, 1, whole=True)
+        peer.require(weight <= used)
+        peer.require(peer.dot(row, x) <= value + float(row.max() - least) * (1 - used))
+    return 1.0 * value, x
+
+
+def rate_as_difference(peer: Peer, G: Floats) -> Model:
+    """Each rate as the logarithm of all that is received, less that of the interference."""
+    x, cross = peer.simplex(len(G)), G - np.diag(np.diag(G))
+
+    def log_of(row: Floats) -> Any:
+        return peer.equal_to(peer.log(peer.linear(row, x, 1.0)), *np.log1p([row.min(), row.max()]))
+
+    return peer.total(log_of(own) - log_of(whole) for own, whole in zip(cross, G)), x
+
+
+def rate_by_ratios(peer: Peer, G: Floats) -> Model:
+    """With a variable for each ratio of signal to interference."""
+    x, rates = peer.simplex(len(G)), []
+    for i, row in enumerate(G - np.diag(np.diag(G))):
+        ratio = peer.variable(0, G[i, i])
+        peer.require(ratio * peer.linear(row, x, 1.0) <= float(G[i, i]) * x[i])
+        rates.append(peer.equal_to(peer.log(1 + ratio), 0, math.log1p(G[i, i])))
+    return -peer.total(rates), x
+
+
+def phase_stability(peer: Peer, mixture: dict[str, Any]) -> Model:
+    """With a bounded variable for each sum and each ratio."""
+    tau = np.array(mixture["tau"])
+    x = peer.simplex(len(tau), lo=_LEAST_MOLE_FRACTION)
+    terms = [peer.equal_to(v * peer.log(v), -1 / math.e, 0) for v in x]
+    terms.append(peer.dot(-public.tangent_plane(mixture), x))
+    if mixture["model"] == "NRTL":
+        for v, taus, weights in zip(x, tau.T, np.array(mixture["G"]).T):
+            ratio = peer.variable(taus.min(), taus.max())
+            peer.require(ratio * peer.linear(weights, x) == peer.dot(taus * weights, x))
+            terms.append(v * ratio)
+        return peer.total(terms), x
+    r, q = np.array(mixture["r"]), np.array(mixture["q"])
+
+    def log_of(weights: Floats) -> Any:
+        return peer.equal_to(
+            peer.log(peer.linear(weights, x)), *np.log([weights.min(), weights.max()])
+        )
+
+    area = peer.linear(q, x)
+    terms += [peer.dot(np.log(r) + 5 * q * np.log(q / r), x), (5 * area - 1) * log_of(r)]
+    terms.append(-4 * peer.equal_to(area * peer.log(area)))
+    terms += [-float(q[i]) * x[i] * log_of(q * tau[:, i]) for i in range(len(x))]
+    return peer.total(terms), x
+
+
+def expanded(peer: Peer, terms: Terms) -> Model:
+    """A polynomial as it is."""
+    x = peer.simplex(len(next(iter(terms))))
+    parts = [
+        c * math.prod(x[i] ** a if a > 1 else x[i] for i, a in enumerate(e) if a)
+        for e, c in terms.items()
+    ]
+    while len(parts) > 1:  # In pairs, so that the expression is not as deep as it is long.
+        parts = [sum(parts[k + 1 : k + 2], parts[k]) for k in range(0, len(parts), 2)]
+    return 1.0 * peer.equal_to(parts[0]), x
+
+
+def lifted(peer: Peer, terms: Terms) -> Model:
+    """A quadratic in the products x_i x_j, with the equations that sum x = 1 implies for them."""
+    n = len(next(iter(terms)))
+    x = peer.simplex(n)
+    products: dict[tuple[int, ...], Any] = {(): 1.0} | {(i,): v for i, v in enumerate(x)}
+    for i, j in itertools.combinations_with_replacement(range(n), 2):
+        products[i, j] = peer.variable(0, 1 if i == j else 0.25)
+        peer.require(products[i, j] == x[i] * x[j])
+    for i in range(n):
+        peer.require(peer.total(products[min(i, j), max(i, j)] for j in range(n)) == x[i])
+    indices = {e: tuple(np.repeat(np.arange(n), e).tolist()) for e in terms}
+    return peer.total(terms[e] * products[k[:2]] * products[k[2:]] for e, k in indices.items()), x
+
+
+def moments_by_scenario(peer: Peer, returns: Floats) -> Model:
+    """With a variable for the return in each period."""
+    x, (first, second, third, fourth) = peer.simplex(returns.shape[1]), MOMENT_WEIGHTS
+    centred = returns - returns.mean(axis=0)
+    periods = [peer.linear(row, x) for row in centred]
+    tails = peer.equal_to(sum((third * y**3 + fourth * y**4) / len(periods) for y in periods))
+    variance = peer.form(second * centred.T @ centred / len(periods), x)
+    return peer.dot(first * returns.mean(axis=0), x) + variance + tails, x

@@ -1,0 +1,157 @@
+"""Past this machine: real workers that sleep, and how many one coordinator could feed."""
+
+import time
+from collections import deque
+
+import numpy as np
+
+import dmdist
+from benchmarks.report import Settings, figure, require, table, targets, timed
+from dmdist.api import make_request
+from dmdist.arrays import Floats
+from dmdist.options import parse_options
+from dmdist.runtime.coordinator import Controls, Coordinator
+from dmdist.runtime.executor import Reply, Task
+from dmdist.search.contract import Counters, Incumbent, Step
+
+_PAUSE = 0.02
+_AIM = 1000
+
+
+def _sleepy(x: Floats) -> float:
+    time.sleep(_PAUSE)
+    return float(x.sum())
+
+
+def run(settings: Settings) -> list[str]:
+    """The section's paragraphs."""
+    from dmdist.runtime.ray_executor import SWAPS_A_SECOND, TASKS_A_SECOND
+
+    workers, window = settings.pick((32, 15.0), (2, 0.5))
+    efficiency, start_up = _sleeping_workers(workers, window)
+    tasks, swaps = _real_rates(settings.pick(2000, 50))
+    simulated = _simulated_rate(settings.pick(20_000, 2000))
+    dmdist.shutdown()
+    fed = 1 / (1 / tasks + 1 / simulated)
+    # At the aim a task lasts _AIM / TASKS_A_SECOND, and a slice _AIM / SWAPS_A_SECOND.
+    projected = _AIM * min(fed / TASKS_A_SECOND, swaps / SWAPS_A_SECOND)
+    rows = [
+        ["tasks through Ray (measured)", round(tasks), round(TASKS_A_SECOND)],
+        [
+            f"the coordinator's bookkeeping with {_AIM:,} tasks out (simulation, no Ray)",
+            round(simulated),
+            round(TASKS_A_SECOND),
+        ],
+        ["swaps with the actor (measured)", round(swaps), round(SWAPS_A_SECOND)],
+    ]
+    goals = [
+        (
+            f"85% efficiency on {workers} real workers whose objective sleeps",
+            f"{efficiency:.0%}, after {figure(start_up)} s for all to start",
+            efficiency >= 0.85,
+        ),
+        (
+            f"one coordinator feeds {_AIM:,} workers (projection)",
+            f"{round(projected, -2):,.0f}",
+            projected >= _AIM,
+        ),
+    ]
+    return [
+        table(["messages a second", "can be handled", f"needed for {_AIM:,} workers"], rows),
+        targets(goals),
+    ]
+
+
+def _sleeping_workers(workers: int, window: float) -> tuple[float, float]:
+    """Nodes a second once every worker has begun, as a share of `workers` times one core's."""
+    problem = dmdist.DM(_sleepy, lambda x: float(x.sum()), n=8)
+    options = {"m": 1000, "bounding": "u1", "local_search": False, "time_limit": 600}
+    serial = dmdist.minimize(problem, **options | {"time_limit": window / 3}, backend="serial")
+    one_core = serial.nodes / sum(stint.end - stint.start for stint in serial.timeline)
+    began: list[float] = []
+
+    def watch(result: dmdist.Result) -> None:
+        if not began and len({stint.worker for stint in result.timeline}) >= workers:
+            began.append(result.seconds)
+        if began and result.seconds > began[0] + window + 1.5:
+            raise StopIteration
+
+    result = dmdist.minimize(problem, **options, workers=workers, callback=watch)
+    require(began, "not every worker got work")
+    start, end, nodes = np.array([stint[1:] for stint in result.timeline]).T
+    overlap = np.maximum(np.minimum(end, began[0] + window) - np.maximum(start, began[0]), 0)
+    return float((nodes * overlap / (end - start)).sum() / window / (workers * one_core)), began[0]
+
+
+def _real_rates(count: int) -> tuple[float, float]:
+    """Tasks of one node each, and swaps, with every process sharing this machine's cores."""
+    import ray
+
+    from dmdist.runtime.board import Board
+    from dmdist.runtime.executor import Tuning
+    from dmdist.runtime.ray_executor import RayExecutor
+    from dmdist.runtime.shipping import pack
+
+    coordinator = _coordinator()
+    executor = RayExecutor(pack(coordinator.search), 2, True, Tuning())
+    rows, incumbent = np.repeat(coordinator.search.root(), 32, axis=0), coordinator.ledger.incumbent
+
+    def flood() -> None:
+        for _ in range(count):
+            executor.submit(Task(rows, nodes=1), incumbent)
+        waiting = count
+        while waiting:
+            waiting -= len(executor.collect())
+
+    flood()
+    tasks = count / timed(flood)[1]
+    executor.close()
+    board = ray.remote(Board).options(num_cpus=0).remote()
+    ray.get(board.swap.remote(*incumbent, 0))
+    _, seconds = timed(lambda: ray.get([board.swap.remote(0.0, None, 0) for _ in range(5 * count)]))
+    return tasks, 5 * count / seconds
+
+
+class _InstantCluster:
+    """Answers each task at once, with its rows and a few more."""
+
+    name = "ray"
+    workers = seats = _AIM
+
+    def __init__(self) -> None:
+        self.tasks: deque[Task] = deque()
+
+    def submit(self, task: Task, incumbent: Incumbent) -> None:
+        self.tasks.append(task)
+        self.incumbent = incumbent
+
+    def collect(self) -> list[Reply]:
+        task = self.tasks.popleft()
+        rows = np.vstack([task.rows, np.repeat(task.rows[:1], 20, axis=0)])
+        return [Reply(task, Step(rows, self.incumbent, Counters(nodes=1)), "simulated")]
+
+    def swap(self, incumbent: Incumbent) -> Incumbent:
+        return incumbent
+
+    def recall(self) -> None:
+        """They answer at once anyway."""
+
+    def close(self) -> list[Reply]:
+        return []
+
+
+def _simulated_rate(count: int) -> float:
+    coordinator = _coordinator()
+    coordinator.executor = _InstantCluster()
+    stop = coordinator.controls.stop
+    coordinator.controls.report = lambda: (
+        stop.set() if coordinator.ledger.counters.nodes > count else None
+    )
+    _, seconds = timed(coordinator.run)
+    return coordinator.ledger.counters.nodes / seconds
+
+
+def _coordinator() -> Coordinator:
+    problem, options = dmdist.Quadratic(np.eye(12)), parse_options({"m": 1000, "bounding": "u1"})
+    search = problem.plan(make_request(problem, "minimize", options)).search
+    return Coordinator(search, search.begin(), options, Controls())

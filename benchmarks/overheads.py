@@ -1,0 +1,71 @@
+"""What a process costs: its start, its first run, and its memory."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from benchmarks.report import Settings, figure, require, table, targets, timed
+
+_ONE_CACHED_KERNEL = """
+import numba, numpy
+@numba.njit(cache=True)
+def total(x):
+    return x.sum()
+total(numpy.ones(3))
+"""
+_PEAK_MEMORY = """
+import re, sys, dmdist
+from benchmarks.instances import split_by_sign
+problem = dmdist.Quadratic(split_by_sign(12, 0))
+dmdist.minimize(problem, m=1000, bounding="u1", backend="serial", node_limit=sys.argv[1])
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+_SOLVE = ["-m", "dmdist", "solve", "--backend", "serial"]
+
+
+def _python(*arguments: str, **environment: str) -> subprocess.CompletedProcess[str]:
+    command = [sys.executable, *arguments]
+    return subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, check=True
+    )
+
+
+def run(settings: Settings) -> list[str]:
+    """The section's paragraphs."""
+    with tempfile.TemporaryDirectory() as folder:
+        script = Path(folder, "one_kernel.py")
+        script.write_text(_ONE_CACHED_KERNEL)
+        commands = [str(script)], [*_SOLVE, "example:genetics"]
+        rounds = [
+            [timed(partial(_python, *c))[1] for c in commands] for _ in range(settings.pick(8, 2))
+        ]
+        floor, ours = map(statistics.median, zip(*rounds[1:]))
+    rows = []
+    for example in settings.pick(("genetics", "clique", "phase", "blend"), ()):
+        with tempfile.TemporaryDirectory() as cache:
+            solve = partial(_python, *_SOLVE, f"example:{example}", DMDIST_CACHE_DIR=cache)
+            (first, cold), (second, warm) = timed(solve), timed(solve)
+        require(
+            "compiling" in first.stderr and not second.stderr,
+            "a first run must say that it compiles",
+        )
+        rows.append([example, cold, warm])
+    nodes = settings.pick(10**7, 10**4)
+    short, long = (int(_python("-c", _PEAK_MEMORY, str(k * nodes)).stdout) / 1024 for k in (1, 10))
+    goals = [
+        (
+            "a small `dmdist solve` in under twice the time of importing Numba and calling one cached kernel",
+            f"{ours:.2f} s against {floor:.2f} s",
+            ours < 2 * floor,
+        ),
+        (
+            "memory stays flat (within 10%) over ten times the nodes",
+            f"{figure(short)} MB, then {figure(long)} MB",
+            long < 1.1 * short,
+        ),
+    ]
+    return [table(["example", "first run, s", "later runs, s"], rows), targets(goals)]

@@ -1,0 +1,81 @@
+"""Quadratics, beside Gurobi and SCIP."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import dmdist
+from benchmarks import formulations as models
+from benchmarks import instances, public
+from benchmarks.races import Entry, of, profile, race, races_table, within_share
+from benchmarks.report import Settings, figure, geometric_mean, require, targets, timed_warm
+from dmdist.arrays import Floats
+
+
+def entry(family: str, Q: Floats, *, milp: bool = True, **options: Any) -> Entry:
+    """The tolerance is 1e-6 of the largest entry."""
+    ways: dict[str, Any] = {"direct": partial(models.direct, Q=Q, upper=options.get("upper", 1.0))}
+    if "m" in options:
+        ways = {"integer": partial(models.in_lots, Q=Q, m=options["m"])}
+    elif milp and not options:
+        ways = {"MILP": partial(models.kkt_milp, Q=Q)} | ways
+    return Entry(family, partial(dmdist.Quadratic, Q), ways, 1e-6 * np.abs(Q).max(), options)
+
+
+def entries(settings: Settings) -> Iterator[Entry]:
+    """Every instance."""
+    seeds = settings.pick(range(2), range(1))
+    for n in settings.pick((100, 200), (10,)):
+        for density in settings.pick((0.5, 0.7, 0.9), (0.7,)):
+            for seed in seeds:
+                yield entry(f"Nowak, n={n}, density {density}", instances.nowak(n, density, seed))
+    n, m = settings.pick((50, 100), (5, 10))
+    for density in (0.5, 0.9):
+        yield entry(f"grid m={m}, Nowak n={n}", instances.nowak(n, density, 0), m=m)
+    n = settings.pick(80, 8)
+    for seed in seeds:
+        yield entry(f"nearly convex, n={n}", instances.nearly_convex(n, seed))
+    for n in settings.pick((20, 30), (8,)):
+        yield entry(f"upper=0.15, Nowak n={n}", instances.nowak(n, 0.5, 0), upper=0.15)
+    if settings.data and not settings.quick:
+        for _, A, _ in public.circulants(settings.data):
+            yield entry("circulants", -A)
+        # The peers' tolerances are absolute, so the variances are given in per cent squared.
+        portfolios = [1e4 * public.covariance(settings.data, k) for k in (1, 2)]
+        yield from (entry("convex portfolios", Q, milp=False) for Q in portfolios)
+        yield from (entry("portfolios in lots of 1%", Q, m=100) for Q in portfolios)
+
+
+def run(settings: Settings) -> list[str]:
+    """The section's paragraphs."""
+    races = [race(each, settings) for each in entries(settings)]
+    mean = geometric_mean(each.ratio for each in of(races, "Nowak"))
+    Q = instances.nowak(settings.pick(1000, 50), 0.5, 0)
+    result, seconds = timed_warm(lambda: dmdist.minimize(dmdist.Quadratic(Q), backend="serial"))
+    require(result.success, "the large Nowak instance was not closed")
+    peers_200 = min((each.best_peer for each in of(races, "Nowak, n=200")), default=math.nan)
+    easy = of(races, "circulants", "convex")
+    worst = max((each.ours / (2 * each.best_peer + 0.01) for each in easy), default=math.nan)
+    goals = [
+        (
+            "300 times faster than the best peer on Nowak's instances",
+            f"{figure(mean)} times",
+            mean >= 300,
+        ),
+        (
+            "Nowak n=1000, density 0.5, sooner than the best peer closes any n=200",
+            f"{figure(seconds)} s against {figure(peers_200)} s",
+            seconds < peers_200,
+        ),
+        within_share(races, "grid m=100", 0.1),
+        within_share(races, "nearly convex", 0.1),
+        (
+            "circulants and convex portfolios: at most twice the best peer's time plus 10 ms",
+            f"{figure(worst)} of that at worst",
+            worst <= 1,
+        ),
+    ]
+    return [races_table(races), targets(goals), profile(races, "quadratics", settings)]

@@ -1,0 +1,166 @@
+"""dmdist beside its peers on one instance, with the answers checked against each other."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+import dmdist
+from benchmarks import peers
+from benchmarks.formulations import Model
+from benchmarks.report import (
+    DOCS,
+    Settings,
+    figure,
+    geometric_mean,
+    note,
+    require,
+    table,
+    timed,
+    timed_warm,
+)
+
+# The peers may break each constraint by 1e-6, which moves their bounds by more than that.
+_PEERS_ERROR = 2e-4
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An instance. `problem` is called inside the timing, as are the formulations."""
+
+    family: str
+    problem: Callable[[], dmdist.Problem]
+    formulations: dict[str, Callable[[peers.Peer], Model]]
+    tol: float
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Race:
+    """Seconds, which are infinite for a solver that did not close the gap within the limit."""
+
+    family: str
+    ours: float
+    nodes: int
+    theirs: dict[str, tuple[float, str]]
+    """By peer: the time and the name of its best formulation."""
+    limit: float
+
+    @property
+    def best_peer(self) -> float:
+        """A time-out counts as its limit."""
+        return min([self.limit, *(seconds for seconds, _ in self.theirs.values())])
+
+    @property
+    def ratio(self) -> float:
+        """How many times faster dmdist is."""
+        return self.best_peer / min(self.ours, self.limit) if self.theirs else math.nan
+
+
+def race(entry: Entry, settings: Settings) -> Race:
+    """Each further formulation of a peer's gets only as long as its best so far took."""
+    options = {"tol": entry.tol, "backend": "serial", "time_limit": settings.limit, **entry.options}
+    result, ours = timed_warm(lambda: dmdist.minimize(entry.problem(), **options))
+    theirs = {}
+    for peer in peers.installed():
+        best = math.inf, ""
+        for name, formulation in entry.formulations.items():
+            limit = min(best[0], settings.limit)
+            answer, seconds = timed(lambda: _solve(peer(), formulation, entry.tol, limit))  # noqa: B023
+            if answer.closed and seconds < 0.2:  # The first may have loaded the peer's libraries.
+                answer, seconds = timed_warm(lambda: _solve(peer(), formulation, entry.tol, limit))  # noqa: B023
+            _cross_check(entry, result, answer, f"{peer.name} ({name})")
+            best = (
+                min(best, (seconds, name)) if answer.closed and seconds < settings.limit else best
+            )
+        theirs[peer.name] = best
+    outcome = Race(
+        entry.family, ours if result.success else math.inf, result.nodes, theirs, settings.limit
+    )
+    note(outcome)
+    return outcome
+
+
+def _solve(
+    peer: peers.Peer, formulation: Callable[[peers.Peer], Model], tol: float, limit: float
+) -> peers.Answer:
+    return peer.minimise(*formulation(peer), tol, limit)
+
+
+def _cross_check(entry: Entry, result: dmdist.Result, answer: peers.Answer, who: str) -> None:
+    scale = 1 + abs(result.fun)
+    require(
+        answer.bound <= result.fun + _PEERS_ERROR * scale,
+        f"{entry.family}: {who}'s bound is above our point",
+    )
+    if answer.x is not None:
+        x = np.maximum(np.rint(answer.x) if result.m else answer.x, 0)
+        value = entry.problem()(x / x.sum())
+        slack = 1e-5 if "upper" in entry.options else 1e-10  # Its point may be just over the caps.
+        require(
+            result.bound <= value + slack * scale,
+            f"{entry.family}: {who}'s point is below our bound",
+        )
+
+
+def races_table(races: list[Race]) -> str:
+    """Geometric means by family. ">" marks one that holds a time-out."""
+
+    def seconds(times: list[float], limit: float) -> str:
+        mean = figure(geometric_mean(min(time, limit) for time in times))
+        late = sum(map(math.isinf, times))
+        return (
+            f"> {mean}" + (f" ({late} of {len(times)})" if late < len(times) else "")
+            if late
+            else mean
+        )
+
+    rows = []
+    for family, members in groupby(races, key=lambda race: race.family):
+        group = list(members)
+        row = [family, len(group), seconds([race.ours for race in group], group[0].limit)]
+        row.append(round(geometric_mean(max(race.nodes, 1) for race in group)))
+        for peer in group[0].theirs:
+            times, names = zip(*(race.theirs[peer] for race in group))
+            row.append(
+                f"{seconds(list(times), group[0].limit)} {', '.join(sorted(set(names) - {''}))}".strip()
+            )
+        rows.append([*row, geometric_mean(race.ratio for race in group)])
+    names = [f"{peer}, s" for peer in races[0].theirs]
+    return table(["family", "instances", "dmdist, s", "nodes", *names, "times faster"], rows)
+
+
+def of(races: Iterable[Race], *prefixes: str) -> list[Race]:
+    """Those whose family starts with one of these."""
+    return [race for race in races if race.family.startswith(prefixes)]
+
+
+def within_share(races: list[Race], family: str, share: float) -> tuple[str, str, bool]:
+    """The target that a family closes in a share of a time in which no peer does."""
+    worst = min((race.ratio for race in of(races, family)), default=math.nan)
+    target = f"{family}: closed in under {share:g} of a time in which the peers fail"
+    return target, f"1/{figure(worst)} at worst", worst > 1 / share
+
+
+def profile(races: list[Race], name: str, settings: Settings) -> str:
+    """Dolan and Moré's performance profile, as an image for the docs."""
+    if not settings.write:
+        return ""
+    from matplotlib.figure import Figure
+
+    times = {"dmdist": [race.ours for race in races]}
+    times |= {peer: [race.theirs[peer][0] for race in races] for peer in races[0].theirs}
+    fastest, factors = np.min(list(times.values()), axis=0), np.logspace(0, 4.5, 600)
+    picture = Figure(figsize=(6, 3.4), layout="constrained")
+    axes = picture.subplots()
+    for (solver, own), style in zip(times.items(), ("-", "--", ":")):
+        solved = np.isfinite(own) & (np.array(own) <= factors[:, None] * fastest)
+        axes.semilogx(factors, solved.mean(axis=1), style, label=solver, lw=2)
+    axes.set(xlabel="within this factor of the fastest solver's time", ylabel="share of instances")
+    axes.set(ylim=(-0.02, 1.02), title=f"{name.capitalize()}: {len(races)} instances")
+    axes.legend()
+    picture.savefig(DOCS / f"profile-{name}.png", dpi=100)
+    return f"![Performance profile on {name}](profile-{name}.png)"

@@ -1,0 +1,151 @@
+"""Two Ray workers beside one core. Ray's start-up is shown apart."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import dmdist
+from benchmarks import instances
+from benchmarks.report import Settings, figure, note, require, table, targets, timed
+from dmdist.api import solve
+from dmdist.options import parse_options
+from dmdist.runtime.coordinator import Controls
+from dmdist.runtime.executor import Tuning
+
+Case = tuple[dmdist.Problem, dict[str, Any]]
+
+
+def on_ray(case: Case, tuning: Tuning | None = None, **more: Any) -> dmdist.Result:
+    """On two workers, unless told otherwise."""
+    options = parse_options({"workers": 2, **case[1], **more})
+    return solve(case[0], "minimize", options, Controls(tuning=tuning or Tuning()))
+
+
+def serially(case: Case) -> dmdist.Result:
+    """With the kernel loaded beforehand."""
+    dmdist.minimize(case[0], **case[1], node_limit=1, backend="serial")
+    return dmdist.minimize(case[0], **case[1], backend="serial")
+
+
+def _papers(n: int, m: int, branching: str, **more: Any) -> Case:
+    problem = dmdist.Quadratic(instances.split_by_sign(n, 0))
+    return problem, {"m": m, "bounding": "u1", "branching": branching, **more}
+
+
+def _warm_up(case: Case) -> None:
+    """Has both workers load the kernel."""
+    on_ray(case, time_limit=2.5)
+
+
+def _compare(case: Case, serial: dmdist.Result, **more: Any) -> dmdist.Result:
+    result = on_ray(case, **more)
+    agreed = abs(result.fun - serial.fun) <= serial.tol + 1e-10
+    require(result.success and agreed, "Ray and one core disagree")
+    return result
+
+
+def run(settings: Settings) -> list[str]:
+    """The section's paragraphs."""
+    serially(small := _papers(4, 5, "unit"))
+    _, start_up = timed(partial(on_ray, small, split_depth=0))
+    efficiency, goals = _efficiency(settings)
+    parts = [f"Starting the embedded Ray and running a first task took {figure(start_up)} s."]
+    parts += [efficiency, targets(goals), _parts_bought(settings)]
+    if not settings.quick:
+        parts.append(_each_search())
+    dmdist.shutdown()
+    return parts
+
+
+def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
+    rows, shares, extras = [], [], []
+    cases = [_papers(5, 340, "unit"), _papers(9, 250, "bisect")]
+    for case in settings.pick(cases, [_papers(5, 20, "unit")]):
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            pair = list(pool.map(serially, [case, case]))
+        _warm_up(case)
+        result = _compare(case, pair[0])
+        shares.append(
+            result.nodes / result.seconds / sum(each.nodes / each.seconds for each in pair)
+        )
+        extras.append(result.nodes / pair[0].nodes - 1)
+        rows.append(
+            [
+                case[1]["branching"],
+                pair[0].nodes,
+                pair[0].seconds,
+                result.seconds,
+                f"{shares[-1]:.0%}",
+                f"{extras[-1]:+.1%}",
+            ]
+        )
+        note(*rows[-1])
+    header = [
+        "branching",
+        "nodes",
+        "each of two serial runs, s",
+        "two workers, s",
+        "throughput",
+        "extra nodes",
+    ]
+    return table(header, rows), [
+        (
+            "90% of the throughput of two independent serial runs",
+            f"{min(shares):.0%} at worst",
+            min(shares) >= 0.9,
+        ),
+        ("at most 10% more nodes than one", f"{max(extras):+.1%} at worst", max(extras) <= 0.1),
+    ]
+
+
+def _parts_bought(settings: Settings) -> str:
+    """Local search is off, or the root's incumbent would leave the actor nothing to share."""
+    rows = []
+    for branching, n, m in settings.pick([("unit", 5, 200), ("bisect", 8, 200)], [("unit", 4, 20)]):
+        case = _papers(n, m, branching, local_search=False)
+        serial = serially(case)
+        for hand_back, share in ((False, False), (False, True), (True, False), (True, True)):
+            result = _compare(case, serial, tuning=Tuning(hand_back, share), split_depth=3)
+            rows.append(
+                [
+                    branching,
+                    "yes" if hand_back else "no",
+                    "yes" if share else "no",
+                    result.nodes,
+                    result.seconds,
+                ]
+            )
+            note(*rows[-1])
+    return table(["branching", "work handed back", "incumbent actor", "nodes", "s"], rows)
+
+
+def _each_search() -> str:
+    graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.78, 1)
+    cases: dict[str, Case] = {
+        "supports: Nowak n=700, density 0.9": (dmdist.Quadratic(instances.nowak(700, 0.9, 0)), {}),
+        "grid: Nowak n=600, density 0.9, m=100": (
+            dmdist.Quadratic(instances.nowak(600, 0.9, 0)),
+            {"m": 100},
+        ),
+        "spectral: n=150, 8 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 8)), {}),
+        "clique: n=250, density 0.78": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
+        "formula: sum rate n=15": (
+            dmdist.Formula(instances.minus_sum_rate(instances.gains(15, 0)), n=15),
+            {"tol": 1e-5},
+        ),
+        "Bernstein: cubic n=16": (
+            dmdist.Polynomial(instances.dense_polynomial(16, 3, 0)),
+            {"tol": 1e-5},
+        ),
+    }
+    rows = []
+    for name, case in cases.items():
+        serial = serially(case)
+        _warm_up(case)
+        result = _compare(case, serial)
+        rows.append([name, serial.seconds, result.seconds, serial.seconds / result.seconds])
+        note(*rows[-1])
+    return table(["search", "one core, s", "two workers, s", "speed-up"], rows)

@@ -1,0 +1,124 @@
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from clusters import wait_until
+from families import ENDLESS, endless
+
+import dmdist
+
+SERIAL = ENDLESS | {"backend": "serial"}
+
+
+@pytest.mark.parametrize(
+    ("limit", "status"),
+    [
+        ({"time_limit": 0.1}, "time_limit"),
+        ({"time_limit": 0}, "time_limit"),
+        ({"node_limit": 500}, "node_limit"),
+        ({"target": 0.5}, "target"),
+    ],
+)
+def test_a_limit_returns_the_best_point_and_a_valid_bound(limit, status):
+    result = dmdist.minimize(endless(), **SERIAL, **limit)
+    assert (result.status, result.success) == (status, False) and result.counts.sum() == 1000
+    assert (
+        result.bound <= dmdist.minimize(endless(), m=1000).fun <= result.fun == endless()(result.x)
+    )
+    assert 0 <= result.settled < 1 and result.nodes == limit.get("node_limit", result.nodes)
+
+
+def test_maximizing_turns_the_target_the_bound_and_the_history_round():
+    result = dmdist.maximize(endless(), **SERIAL, target=1.0)
+    assert result.status == "target" and result.bound > result.fun >= 1.0
+    assert (
+        result.history[-1].fun == pytest.approx(result.fun)
+        and result.history[-1].bound > result.fun
+    )
+
+
+def test_a_callback_sees_results_improve_and_can_stop_the_search():
+    seen = []
+
+    def callback(result):
+        seen.append(result)
+        if len(seen) == 3:
+            raise StopIteration
+
+    result = dmdist.minimize(endless(), **SERIAL, callback=callback)
+    assert result.status == "interrupted" and [each.status for each in seen] == ["running"] * 3
+    assert (
+        seen[0].nodes < seen[2].nodes
+        and seen[0].fun >= seen[2].fun
+        and seen[0].bound <= seen[2].bound
+    )
+
+
+def test_a_callbacks_own_error_is_raised_after_a_checkpoint(tmp_path):
+    with pytest.raises(ZeroDivisionError):
+        dmdist.minimize(
+            endless(), **SERIAL, checkpoint=tmp_path / "c", callback=lambda r: r.nodes and 1 / 0
+        )
+    assert dmdist.minimize(endless(), **SERIAL, checkpoint=tmp_path / "c", node_limit=0).nodes > 0
+
+
+def test_ctrl_c_returns_a_result_and_puts_the_handler_back():
+    before = signal.getsignal(signal.SIGINT)
+    result = dmdist.minimize(
+        endless(), **SERIAL, callback=lambda _: os.kill(os.getpid(), signal.SIGINT)
+    )
+    assert result.status == "interrupted" and signal.getsignal(signal.SIGINT) is before
+
+
+def test_solves_run_side_by_side_in_threads():
+    problems = [endless(seed, n=5) for seed in range(4)] * 2
+    with ThreadPoolExecutor(4) as pool:
+        results = list(
+            pool.map(lambda problem: dmdist.minimize(problem, m=40, bounding="u1"), problems)
+        )
+    assert [result.fun for result in results] == pytest.approx(
+        [dmdist.minimize(p, m=40).fun for p in problems]
+    )
+
+
+def test_x0_is_the_first_incumbent():
+    x0 = np.random.default_rng(0).dirichlet(np.ones(12))
+    for options in ({}, {"m": 10**6}, {"m": 10**6, "bounding": "u1"}):
+        result = dmdist.minimize(
+            endless(), x0=x0, node_limit=0, local_search=False, lower=1e-5, **options
+        )
+        assert result.x == pytest.approx(x0, abs=1e-6)
+
+
+def test_submit_returns_at_once_with_progress_cancel_and_result():
+    handle = dmdist.submit(endless(), **SERIAL)
+    assert wait_until(handle.progress).status == "running" and not handle.done()
+    with pytest.raises(TimeoutError):
+        handle.result(timeout=0.01)
+    handle.cancel()
+    assert (
+        handle.result().status == "interrupted" and handle.done() and "interrupted" in repr(handle)
+    )
+
+
+def test_submit_raises_misuse_at_once_and_other_errors_from_result():
+    with pytest.raises(dmdist.OptionError):
+        dmdist.submit(endless(), lower=0.5)
+    with pytest.raises(dmdist.ProblemError, match="undefined"):
+        dmdist.submit(dmdist.Formula("log(x1) + x2"), sense="maximize").result()
+
+
+def test_importing_dmdist_loads_neither_ray_nor_numba_and_a_serial_solve_no_ray():
+    script = (
+        "import sys, dmdist; assert not {'ray', 'numba'} & set(sys.modules);"
+        "dmdist.minimize(dmdist.Quadratic([[1, 0], [0, 1]])); print('ray' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
+
+
+def test_every_public_name_loads():
+    assert all(getattr(dmdist, name).__name__ == name for name in dmdist.__all__)
