@@ -93,7 +93,14 @@ def test_a_point_found_by_one_worker_prunes_anothers_subtree_in_mid_task(share):
     f1 = Opaque(lambda x: x[1:].sum(), pause=0.002)
     f2 = Opaque(lambda x: 20.0 if x[0] > 4.5 / m else x[1:].sum())  # The root samples x1 = 4 / m.
     options = {"m": m, "tol": 1.5, "bounding": "u1", "branching": "unit", "local_search": False}
-    options |= {"x0": np.eye(9)[1], "time_limit": 30 if share else 2, **ON_WORKERS}
+    options |= {"x0": np.eye(9)[1], "time_limit": 60, **ON_WORKERS}
+
+    def give_up(result):
+        known_since = [snapshot.seconds for snapshot in result.history if snapshot.fun < -19]
+        if not share and known_since and result.seconds > known_since[0] + 1:
+            raise StopIteration
+
+    options["callback"] = give_up
     # One task a half, never handed back: only the actor can carry the news.
     controls = Controls(tuning=Tuning(hand_back=False, share=share))
     result = solve(dmdist.DM(f1, f2, n=9), "minimize", parse_options(options), controls)
