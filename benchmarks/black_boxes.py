@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from tests import paper
 
 import dmdist
 from benchmarks import instances
 from benchmarks.report import Settings, figure, require, table, targets, timed, timed_warm
 from dmdist.arrays import Floats
+from tests import paper
 
 
 def run(settings: Settings) -> list[str]:
@@ -115,7 +115,7 @@ def _log_sum(matrix: Floats) -> Any:
 
 
 def _polyblocks(f1: Any, f2: Any, n: int, limit: float) -> Any:
-    """Maximises f1(x) + t with t + f2(x) <= 0. More power never hurts here, so sum x <= 1 will do."""
+    """Maximises f1(x) + t with t + f2(x) <= 0. More power never hurts, so sum x <= 1 will do."""
     from polyblocks import TreePOA
 
     return TreePOA.solve(

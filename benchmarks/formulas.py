@@ -64,7 +64,7 @@ def _phase_entries(settings: Settings) -> Iterator[Entry]:
 
 
 def _portfolio_entries(settings: Settings, all_returns: np.ndarray) -> Iterator[Entry]:
-    for n in settings.pick((6, 12), (3,)):
+    for n in settings.pick((8, 14), (3,)):
         for seed in settings.pick(range(3), range(1)):
             returns = all_returns[:, np.random.default_rng(seed).choice(20, n, replace=False)]
             terms = instances.moment_terms(returns)

@@ -87,15 +87,15 @@ def phase_stability(peer: Peer, mixture: dict[str, Any]) -> Model:
 
 
 def expanded(peer: Peer, terms: Terms) -> Model:
-    """A polynomial as it is."""
+    """A polynomial as it is, with any quadratic part left in the objective."""
     x = peer.simplex(len(next(iter(terms))))
-    parts = [
-        c * math.prod(x[i] ** a if a > 1 else x[i] for i, a in enumerate(e) if a)
-        for e, c in terms.items()
-    ]
+    low, parts = [], []
+    for powers, coefficient in terms.items():
+        factors = (x[i] ** a if a > 1 else x[i] for i, a in enumerate(powers) if a)
+        (low if sum(powers) <= 2 else parts).append(math.prod(factors, start=coefficient))
     while len(parts) > 1:  # In pairs, so that the expression is not as deep as it is long.
         parts = [sum(parts[k + 1 : k + 2], parts[k]) for k in range(0, len(parts), 2)]
-    return 1.0 * peer.equal_to(parts[0]), x
+    return peer.total([*low, peer.equal_to(parts[0])]), x
 
 
 def lifted(peer: Peer, terms: Terms) -> Model:

@@ -58,7 +58,7 @@ def run(settings: Settings) -> list[str]:
     short, long = (int(_python("-c", _PEAK_MEMORY, str(k * nodes)).stdout) / 1024 for k in (1, 10))
     goals = [
         (
-            "a small `dmdist solve` in under twice the time of importing Numba and calling one cached kernel",
+            "a small `dmdist solve` in under twice the time of one cached Numba call",
             f"{ours:.2f} s against {floor:.2f} s",
             ours < 2 * floor,
         ),

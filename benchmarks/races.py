@@ -1,7 +1,10 @@
 """dmdist beside its peers on one instance, with the answers checked against each other."""
 
+import functools
 import math
+import multiprocessing
 from collections.abc import Callable, Iterable
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
@@ -68,10 +71,9 @@ def race(entry: Entry, settings: Settings) -> Race:
     for peer in peers.installed():
         best = math.inf, ""
         for name, formulation in entry.formulations.items():
-            limit = min(best[0], settings.limit)
-            answer, seconds = timed(lambda: _solve(peer(), formulation, entry.tol, limit))  # noqa: B023
-            if answer.closed and seconds < 0.2:  # The first may have loaded the peer's libraries.
-                answer, seconds = timed_warm(lambda: _solve(peer(), formulation, entry.tol, limit))  # noqa: B023
+            answer, seconds = _in_own_process(
+                peer, formulation, entry.tol, min(best[0], settings.limit)
+            )
             _cross_check(entry, result, answer, f"{peer.name} ({name})")
             best = (
                 min(best, (seconds, name)) if answer.closed and seconds < settings.limit else best
@@ -84,10 +86,31 @@ def race(entry: Entry, settings: Settings) -> Race:
     return outcome
 
 
-def _solve(
-    peer: peers.Peer, formulation: Callable[[peers.Peer], Model], tol: float, limit: float
-) -> peers.Answer:
-    return peer.minimise(*formulation(peer), tol, limit)
+@functools.cache
+def _pool() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def _in_own_process(*arguments: Any) -> tuple[peers.Answer, float]:
+    """Gurobi 14.0 aborts its process on some polynomials, and that counts as not closed."""
+    try:
+        return _pool().submit(_time_peer, *arguments).result()
+    except BrokenProcessPool:
+        note(f"{arguments[0].name} crashed")
+        _pool.cache_clear()
+        return peers.Answer(False, None, -math.inf), math.inf
+
+
+def _time_peer(
+    kind: type[peers.Peer], formulation: Callable[[peers.Peer], Model], tol: float, limit: float
+) -> tuple[peers.Answer, float]:
+    def solve() -> peers.Answer:
+        peer = kind()
+        return peer.minimise(*formulation(peer), tol, limit)
+
+    kind()  # Loads its libraries, outside the timing.
+    answer, seconds = timed(solve)
+    return timed_warm(solve) if answer.closed and seconds < 0.1 else (answer, seconds)
 
 
 def _cross_check(entry: Entry, result: dmdist.Result, answer: peers.Answer, who: str) -> None:

@@ -32,6 +32,7 @@ BINARY = [
     lambda a, b: a * b,
     lambda a, b: a / (1 + b * b),
     lambda a, b: np.log(1 + a * a / (0.5 + b * b)),
+    lambda a, b: np.log2(2 + 9 * abs(a) / (0.1 + abs(b))),
     np.maximum,
     np.minimum,
 ]
@@ -58,4 +59,5 @@ def _leaf(random, n):
         lambda x: np.sqrt(x[i]),
         lambda x: xlogy(x, x).sum(),
         lambda x: np.prod(x[: i + 1]) * 4,
-    ][random.integers(6)]
+        lambda x: np.log1p(30 * x[i] / (1 + 10 * abs(w) @ x)) * (1 if shift else -1),
+    ][random.integers(7)]

@@ -98,9 +98,16 @@ def test_an_option_that_does_not_suit_the_problem_is_refused(problem, options, m
 @pytest.mark.parametrize("options", [{}, {"m": 1}, {"m": 5}, {"total": 2}])
 @pytest.mark.parametrize(
     "problem",
-    [dmdist.Quadratic([[2]]), dmdist.Polynomial({(3,): 2}), dmdist.Formula("exp(x1)"), dmdist.Formula("3", n=2),
-     dmdist.Quadratic(np.zeros((20, 20))), dmdist.Polynomial({(0, 0): 0}), dmdist.Formula("sum(x)^3 * exp(sum(x))", n=4)],
-)  # fmt: skip
+    [
+        dmdist.Quadratic([[2]]),
+        dmdist.Polynomial({(3,): 2}),
+        dmdist.Formula("exp(x1)"),
+        dmdist.Formula("3", n=2),
+        dmdist.Quadratic(np.zeros((20, 20))),
+        dmdist.Polynomial({(0, 0): 0}),
+        dmdist.Formula("sum(x)^3 * exp(sum(x))", n=4),
+    ],
+)
 def test_one_variable_and_constant_objectives_work(problem, options):
     result = dmdist.minimize(problem, **options)
     assert result.success and result.fun == problem(result.x) and result.gap < 1e-10

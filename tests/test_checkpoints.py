@@ -226,8 +226,14 @@ def sample_problems():
     i, j = np.indices((14, 14))
     rough = (i**2 * j**2 + 7 * i * j + 3 * (i + j) ** 3 // 5) % 11 - 5.0 + 6 * np.eye(14)
     bowl = np.minimum(i, j) + 1.0 + np.diag(np.arange(14.0, 0, -1)) * 3
-    cubic = {(a, b, c, 3 - a - b - c): (3 * a + 5 * b * c) % 7 - 3.0 + 5 * (3 in (a, b, c, 3 - a - b - c))
-             for a in range(4) for b in range(4 - a) for c in range(4 - a - b)}  # fmt: skip
+    cubic = {
+        (a, b, c, 3 - a - b - c): (3 * a + 5 * b * c) % 7
+        - 3.0
+        + 5 * (3 in (a, b, c, 3 - a - b - c))
+        for a in range(4)
+        for b in range(4 - a)
+        for c in range(4 - a - b)
+    }
     return {
         "boxes": (dmdist.Quadratic(rough[:4, :4]), {"m": 20, "bounding": "u2"}),
         "linear": (dmdist.Formula("sum(sin(9 * x)) + x @ log(x) + x1", n=4), {"tol": 1e-8}),

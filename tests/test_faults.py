@@ -135,7 +135,7 @@ def test_another_version_on_a_worker_is_named(node, monkeypatch):
 
 
 def test_another_address_while_connected_is_refused(cluster):
-    with pytest.raises(dmdist.ClusterError, match="ray.shutdown"):
+    with pytest.raises(dmdist.ClusterError, match=r"ray\.shutdown"):
         dmdist.minimize(dmdist.Quadratic(np.eye(5)), address=f"127.0.0.1:{free_port()}")
 
 
@@ -165,7 +165,7 @@ import dmdist
 
 # A module outside the working directory, which only this process can import.
 private = pathlib.Path(tempfile.mkdtemp())
-(private / "costs.py").write_text("def cost(x):\\n    return sum(float(t) * k for k, t in zip([3, 1, 2], x))")
+(private / "costs.py").write_text("def cost(x):\\n    return float(x @ [3, 1, 2])")
 sys.path.append(str(private))
 from costs import cost
 

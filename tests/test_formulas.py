@@ -234,7 +234,7 @@ def swallowing(x):
 def test_what_cannot_be_traced_faithfully_stays_a_black_box(f1):
     result = dmdist.minimize(dmdist.DM(f1, n=2), m=10)
     assert (result.fun, result.bounding) == (0.5, "u1")
-    with pytest.raises(dmdist.ProblemError, match="cannot be traced.*DM"):
+    with pytest.raises(dmdist.ProblemError, match=r"cannot be traced.*DM"):
         dmdist.minimize(dmdist.Formula(f1, n=2), m=10)
 
 

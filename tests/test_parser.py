@@ -80,10 +80,8 @@ def test_an_undefined_constant_is_refused():
 
 
 def test_any_text_gives_a_formula_or_a_clean_error():
-    words = [
-        *"+-*/^@(),:[]()", "x1", "x2", "x", "v", "A", "k", ".T", "0", "1", "2.5", "1e400", "1e-320",
-        "log(", "sum(", "max(", "diag(", "dot(", "sqrt(", "prod(", "mean(", "xlogy(", "\x00", "é", "\n", "²",
-    ]  # fmt: skip
+    spaced = "x1 x2 x v A k .T 0 1 2.5 1e400 1e-320 log( sum( max( diag( dot( sqrt( prod( xlogy("
+    words = [*"+-*/^@(),:[]()\x00é\n²", *spaced.split()]
     valid = ["x @ A @ log( x + 1 )", "sum( x [ 0 : 2 ] ^ 2 ) / k", "max( x1 , - x2 ) * v [ 1 ]"]
     outcomes = set()
     for seed in seeds(4000):

@@ -11,7 +11,7 @@ import numpy as np
 
 from dmdist.formula.expression import Expr, Node, apply, combine
 from dmdist.search import curves
-from dmdist.search.curves import LOG, LOG1P, MAX, POWER, PRODUCT, XLOGX
+from dmdist.search.curves import LOG, LOG1P, MAX, POWER, PRODUCT, RATE, XLOGX
 
 ONE = Expr(1.0)
 
@@ -185,6 +185,10 @@ def _split_log(a: Expr) -> Expr | None:
         inverse, _ = other.lone_term()
         if inverse and inverse.kind == POWER and inverse.number == -1 and inverse.nonnegative:
             bottom = inverse.operands[0]
+            if min(a.constant, factor, bottom.constant) > 0 and top.nonnegative():
+                return add(
+                    log(Expr(a.constant)), apply(RATE, top.scaled(factor / a.constant), bottom)
+                )
             return subtract(log(combine([(a.constant, bottom), (factor, top)])), log(bottom))
     return None
 

@@ -1,6 +1,7 @@
 """Between expressions and the coefficients of polynomials, in both directions."""
 
 from collections import defaultdict
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -27,6 +28,7 @@ def quadratic_of(objective: Expr, n: int) -> Floats:
 def terms_of(objective: Expr, n: int, total: float) -> Terms:
     """A polynomial expression as a dense form, equal to it where x sums to `total`."""
     forms: dict[Node, Floats] = {}
+    powers: dict[Hashable, list[tuple[Floats, int]]] = {}
 
     def expand(expr: Expr) -> tuple[Floats, int]:
         parts: dict[int, Floats] = {1: _affine(expr, n)[:n] + expr.constant / total}
@@ -35,16 +37,18 @@ def terms_of(objective: Expr, n: int, total: float) -> Terms:
                 parts[int(node.degree)] = factor * forms[node] + parts.get(int(node.degree), 0.0)
         return multisets.add(parts, max(parts), n, total), max(parts)
 
+    def power_of(expr: Expr, exponent: int) -> tuple[Floats, int]:
+        known = powers.get(expr.key()) or powers.setdefault(expr.key(), [expand(expr)])
+        while len(known) < exponent:
+            known.append((multisets.multiply(*known[-1], *known[0], n), known[-1][1] + known[0][1]))
+        return known[exponent - 1]
+
     for node in objective.used_nodes():
-        if node.kind == VARIABLE:
-            continue
-        form, degree = expand(node.operands[0])
-        if node.kind != POWER:
-            forms[node] = multisets.multiply(form, degree, *expand(node.operands[1]), n)
-            continue
-        forms[node] = form
-        for power in range(1, int(node.number)):
-            forms[node] = multisets.multiply(forms[node], power * degree, form, degree, n)
+        if node.kind == POWER:
+            forms[node] = power_of(node.operands[0], int(node.number))[0]
+        elif node.kind != VARIABLE:
+            first, second = (power_of(operand, 1) for operand in node.operands)
+            forms[node] = multisets.multiply(*first, *second, n)
     form, degree = expand(objective)
     return Terms(form, multisets.monomials(n, degree))
 

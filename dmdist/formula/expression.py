@@ -6,12 +6,12 @@ Equal nodes are one object, so shared subexpressions merge. A node's operands ar
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from dmdist.errors import ProblemError
-from dmdist.search.curves import ABS, EXP, LOG, MAX, POWER, PRODUCT, VARIABLE
+from dmdist.search.curves import ABS, EXP, LOG, MAX, POWER, PRODUCT, RATE, VARIABLE
 
 MOST_VARIABLES = 1000
 MOST_NODES = 100_000
@@ -50,7 +50,8 @@ class Graph:
 
     def node(self, kind: int, operands: tuple[Expr, ...], number: float) -> Node:
         """The one node of this description."""
-        key = kind, number, frozenset(operand.key() for operand in operands)
+        keys = tuple(operand.key() for operand in operands)
+        key = kind, number, frozenset(keys) if kind in (PRODUCT, MAX) else keys
         if key not in self._known:
             self._terms += sum(len(operand.terms) for operand in operands)
             if len(self.nodes) >= MOST_NODES or self._terms > MOST_TERMS:
@@ -68,14 +69,16 @@ class Graph:
 class Expr:
     """constant + the sum of factor * node over `terms`. Never changed once made."""
 
-    __slots__ = ("constant", "terms")
+    __slots__ = ("_key", "constant", "terms")
 
     def __init__(self, constant: float, terms: dict[Node, float] | None = None) -> None:
         self.constant, self.terms = constant, terms or {}
+        self._key: Hashable = None
 
-    def key(self) -> tuple[float, frozenset[tuple[Node, float]]]:
+    def key(self) -> Hashable:
         """Equal for equal expressions."""
-        return self.constant, frozenset(self.terms.items())
+        self._key = self._key or (self.constant, frozenset(self.terms.items()))
+        return self._key
 
     def degree(self) -> float:
         """As a polynomial; infinite if it is none."""
@@ -147,4 +150,4 @@ def _nonnegative(kind: int, operands: tuple[Expr, ...], number: float) -> bool:
         return number % 2 != 1 or operands[0].nonnegative()
     if kind in (PRODUCT, MAX):
         return (all if kind == PRODUCT else any)(operand.nonnegative() for operand in operands)
-    return kind in (EXP, ABS)
+    return kind in (EXP, ABS, RATE)

@@ -9,7 +9,7 @@ from dmdist.arrays import EPSILON, Floats
 from dmdist.errors import ProblemError
 from dmdist.formula.expression import Expr, Node
 from dmdist.search import curves
-from dmdist.search.curves import LINEAR, MAX, POWER, PRODUCT, SUM, VARIABLE
+from dmdist.search.curves import LINEAR, MAX, POWER, PRODUCT, RATE, SUM, VARIABLE
 from dmdist.search.tape import ADDEND, ENTRY, Tape
 
 MOST_FORM_ENTRIES = 20_000_000
@@ -18,6 +18,7 @@ _GRACE = 256 * EPSILON
 _FUNCTIONS: dict[int, Callable[..., Any]] = {
     PRODUCT: np.multiply,
     MAX: np.maximum,
+    RATE: lambda a, b: np.log1p(a / b),
     curves.EXP: np.exp,
     curves.LOG: np.log,
     curves.LOG1P: np.log1p,
@@ -73,7 +74,7 @@ def evaluate(tape: Tape, points: Floats) -> Floats:
             if kind in (LINEAR, SUM):
                 part = linear[a] if kind == LINEAR else factors[a:b] @ values[sources[a:b]]
                 values[k] = part + number
-            elif kind in (PRODUCT, MAX):
+            elif kind in (PRODUCT, MAX, RATE):
                 values[k] = _FUNCTIONS[kind](values[a], values[b])
             else:
                 t = values[a]

@@ -9,7 +9,8 @@ from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbols import UntraceableError, expression, variables
 from dmdist.search.gate import UserFunction
 
-_AGREEMENT = 1e-7  # A square root turns a rounding error into 1e-8.
+_USUAL_AGREEMENT = 1e-9
+_WORST_AGREEMENT = 1e-5  # At the odd point a root turns a rounding error into far more.
 _CANCELLATION = 1e-14
 
 
@@ -36,7 +37,9 @@ def check_agreement(objective: Expr, traced: Floats, original: Floats) -> None:
     known = np.isfinite(original) & np.isfinite(traced)
     scale = np.abs(original[known]).max(initial=0.0)
     floor = _CANCELLATION * max(map(abs, objective.terms.values()), default=1.0)
-    if (np.abs(traced[known] - original[known]) > _AGREEMENT * scale + floor).any():
+    errors = np.abs(traced[known] - original[known]) - floor
+    many = 4 * np.count_nonzero(errors > _USUAL_AGREEMENT * scale) > len(errors)
+    if many or (errors > _WORST_AGREEMENT * scale).any():
         raise UntraceableError("it gives other values when traced, so it depends on more than x")
     if np.isinf(original[np.isfinite(traced)]).any() or not known.any():
         raise UntraceableError("it has no finite value at some feasible points")

@@ -27,6 +27,8 @@ from dmdist.search.tape import Tape
 MOST_CAPPED_INDEFINITE_VARIABLES = 1000
 _CHECKED_POINTS = 16
 _FEW_VARIABLES = 12  # Even all of their supports take under a millisecond.
+_VARIABLES_A_DIRECTION = 4  # A negative direction costs the spectral search as much.
+_MOST_EXPANDED = 100_000_000
 _DENSE_TERMS_A_VARIABLE = 3
 _WIDEST_SAFE_RANGE = 1e8
 _QUADRATIC_SLACK = 1e-9
@@ -79,7 +81,11 @@ def _search_expanded(objective: Expr, request: Request, tol: float) -> Search | 
                 "not show. Leave bounding out, or give the parts as a DM."
             )
         return search_terms(terms_of(objective, n, total), request, tol)
-    if _suits_bernstein(request, degree, len(objective.used_nodes()) - n):
+    nodes = len(objective.used_nodes()) - n
+    if (
+        _suits_bernstein(request, degree, nodes)
+        and nodes * multisets.count(n, int(degree)) < _MOST_EXPANDED
+    ):
         return _bernstein(terms_of(objective, n, total), request, tol)
     return None
 
@@ -138,10 +144,17 @@ def search_quadratic(bordered: Floats, request: Request, tol: float) -> Search:
     tight = goal
     if request.options.tol is None:
         tight = goal._replace(slack=min(goal.slack, _QUADRATIC_SLACK * form.magnitude))
-    few = n <= _FEW_VARIABLES and not (domain.capped or form.units)
+    plain = not (domain.capped or form.units)
+    few = plain and n <= _FEW_VARIABLES
     if not (few or domain.capped) and (search := _as_clique(form, tight)):
         return search
     curvature = None if few else Curvature.if_nearly_convex(form.matrix)
+    if (
+        curvature
+        and plain
+        and 0 < n - _FEW_VARIABLES <= _VARIABLES_A_DIRECTION * len(curvature.depths)
+    ):
+        curvature = None
     if curvature and 8.0 * curvature.rounding <= max(
         tight.slack, _QUADRATIC_SLACK * form.magnitude
     ):

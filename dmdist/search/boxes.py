@@ -120,13 +120,13 @@ def _advance(model: Any, tree: Tree, batch: Batch, run: Run) -> None:
     _settle_incumbent(model, tree, batch, run, fresh)
     while 0 < run.tally.height < len(run.stack) - len(batch.rows) and within_budget(run):
         count = _draw(batch, tree.domain, run)
+        before, worthwhile = run.tally.value, cutoff(run)
         model.assess(batch, count, tree, run)
         if run.tally.fault:
             return
-        worthwhile, improved = cutoff(run), False
         for b in range(count):
-            improved |= offer(run, batch.values[b], batch.points[b])
-        if improved:
+            offer(run, batch.values[b], batch.points[b])
+        if run.tally.value < before:
             _settle_incumbent(model, tree, batch, run, run.tally.value < worthwhile)
         for b in range(count - 1, -1, -1):
             _branch(batch.rows[b], batch.sides[b], tree, run)

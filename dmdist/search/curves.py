@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from dmdist.search.jit import inline
 
-VARIABLE, LINEAR, SUM, PRODUCT, MAX, POWER, EXP, LOG, LOG1P, XLOGX, ABS, TANH, SIN, COS = range(14)
+VARIABLE, LINEAR, SUM, PRODUCT, MAX, RATE = range(6)
+POWER, EXP, LOG, LOG1P, XLOGX, ABS, TANH, SIN, COS = range(6, 15)
 
 _STEEPEST_TANH_BEND = 0.77  # 4 / 27 ** 0.5, rounded up
 
@@ -76,6 +77,20 @@ def slope(kind: int, power: float, t: float, at: float) -> float:
     if kind == TANH:
         return 1.0 - at * at
     return math.cos(t) if kind == SIN else -math.sin(t)
+
+
+@inline
+def second_derivative(kind: int, power: float, t: float, at: float) -> float:
+    """At t, where the function's value is `at`; 0 for ABS."""
+    if kind == POWER:
+        return power * (power - 1.0) * (1.0 if power == 2.0 else at / (t * t))
+    if kind == LOG or kind == LOG1P:
+        return -1.0 / (t + (kind == LOG1P)) ** 2
+    if kind == XLOGX:
+        return 1.0 / t
+    if kind == TANH:
+        return -2.0 * at * (1.0 - at * at)
+    return at if kind == EXP else 0.0 if kind == ABS else -at
 
 
 @inline

@@ -55,7 +55,7 @@ def orderings(n: int, degree: int) -> Floats:
 def multiply(a: Floats, a_degree: int, b: Floats, b_degree: int, n: int) -> Floats:
     """The coefficients of the product of two homogeneous polynomials."""
     places = products(n, a_degree, b_degree).ravel()
-    return np.bincount(places, np.outer(a, b).ravel(), count(n, a_degree + b_degree))
+    return np.bincount(places, (a[:, None] * b).ravel(), count(n, a_degree + b_degree))
 
 
 def add(parts: dict[int, Floats], degree: int, n: int, total: float) -> Floats:

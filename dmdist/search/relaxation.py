@@ -8,25 +8,29 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
 from dmdist.search.boxes import AGAIN, ANY_SIDE, LEAF, Batch, BoxSearch, Tree, box_of
-from dmdist.search.contract import BOUND, Goal, Run, cutoff, discard
+from dmdist.search.contract import BOUND, Goal, Run, cutoff, discard, offer
 from dmdist.search.domain import Domain, centre, knapsack, shrink, sum_of, tighten, widest
 from dmdist.search.jit import compiled_methods, inline
 from dmdist.search.stationarity import keep_stationary
+from dmdist.search.tangent_point import newton_step
 from dmdist.search.tape import CELL, Tape, enclose, evaluate_at
 from dmdist.search.underestimator import rounding_error, underestimate
 from dmdist.text import point_text
 
 _SMALLEST_DOUBTFUL_BOX = 1e-9
 _WORTH_ANOTHER_LOOK = 0.7
+_WORTH_ANOTHER_TURN = 0.7
+_MOST_TURNS = 8
 
 
 @compiled_methods
 class Relaxation(NamedTuple):
-    """A tape, a cell for each of its entries, and the underestimator's coefficients."""
+    """A tape, a cell for each of its entries, the underestimator's coefficients, and its point."""
 
     tape: Tape
     cells: Any
     costs: Floats
+    point: Floats
 
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         domain = tree.domain
@@ -38,7 +42,7 @@ class Relaxation(NamedTuple):
             if run.tally.fault or (batch.sides[b] == LEAF and domain.integral):
                 continue
             if enclose(self.tape, self.cells, lo, hi, domain):
-                side = _bound_and_shrink(self, row, domain, run)
+                side = _bound_and_shrink(self, row, tree, run)
                 batch.sides[b] = LEAF if batch.sides[b] == LEAF else side
             elif not domain.integral:
                 side = widest(lo, hi)
@@ -65,33 +69,51 @@ def _value(model: Relaxation, point: Floats, domain: Domain, run: Run) -> float:
 
 
 @inline
-def _bound_and_shrink(model: Relaxation, row: Floats, domain: Domain, run: Run) -> int:
+def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> int:
     """Raises the row's bound and trims its box; returns the side to cut."""
     lo, hi = box_of(row)
-    cells, n = model.cells, len(lo)
+    cells, domain, girth = model.cells, tree.domain, sum_of(hi) - sum_of(lo)
     row[BOUND] = max(row[BOUND], cells[len(cells) - 1].lo)
+    if row[BOUND] < cutoff(run):
+        _try_tangents(model, row, tree, run)
     if row[BOUND] >= cutoff(run):
         return ANY_SIDE
-    constant = underestimate(model.tape, cells, n)
-    for i in range(n):
-        model.costs[i] = cells[i].weight / domain.divisor
-    least, price = knapsack(model.costs, lo, hi, domain.mass)
-    linear = constant + least
-    if not math.isfinite(linear):
-        return ANY_SIDE
-    row[BOUND] = max(row[BOUND], linear)
-    if row[BOUND] >= cutoff(run):
-        return ANY_SIDE
-    girth = sum_of(hi) - sum_of(lo)
     alive = domain.integral or keep_stationary(model.tape, cells, lo, hi, domain)
-    if alive and shrink(model.costs, price, cutoff(run) - linear, lo, hi, domain):
-        discard(run, cutoff(run))
     if not (alive and tighten(lo, hi, domain)):
         row[BOUND] = math.inf
         return ANY_SIDE
     if sum_of(hi) - sum_of(lo) < _WORTH_ANOTHER_LOOK * girth:
         return AGAIN
     return _most_to_blame(cells, lo, hi, domain)
+
+
+@inline
+def _try_tangents(model: Relaxation, row: Floats, tree: Tree, run: Run) -> None:
+    """Bounds and trims, and again from a better point while that might close most of the gap."""
+    lo, hi = box_of(row)
+    cells, domain, before, damping = model.cells, tree.domain, math.inf, 1.0
+    for turns_left in range(_MOST_TURNS - 1, -1, -1):
+        constant = relaxed = underestimate(model.tape, cells, len(lo))
+        for i in range(len(lo)):
+            model.costs[i] = cells[i].weight / domain.divisor
+            relaxed += cells[i].weight * cells[i].at
+        least, price = knapsack(model.costs, lo, hi, domain.mass)
+        linear = constant + least
+        if not math.isfinite(linear):
+            return
+        row[BOUND], lack = max(row[BOUND], linear), cutoff(run) - linear
+        if lack > 0.0 and shrink(model.costs, price, lack, lo, hi, domain):
+            discard(run, cutoff(run))
+        hopeful = turns_left and lack > 0.0 and relaxed - linear >= _WORTH_ANOTHER_TURN * lack
+        before, damping = relaxed, damping * (2.5 if relaxed > before else 1.0)
+        if not (hopeful and newton_step(cells, model.point, lo, hi, domain, damping)):
+            return
+        run.tally.evaluations += 1
+        value = evaluate_at(model.tape, cells, model.point, domain.divisor)
+        if math.isnan(value):
+            return
+        if not tree.whole:
+            offer(run, value, model.point)
 
 
 @inline
@@ -113,7 +135,9 @@ class TapeSearch(BoxSearch):
 
     def make_model(self, capacity: int) -> Relaxation:
         cells = np.zeros(len(self.tape.entries), dtype=CELL)
-        return Relaxation(self.tape, cells, np.zeros(len(self.tree.domain.lo)))
+        return Relaxation(
+            self.tape, cells, np.zeros(len(self.tree.domain.lo)), np.zeros(len(self.tree.domain.lo))
+        )
 
     def explain(self, batch: Batch) -> NoReturn:
         n = len(self.tree.domain.lo)

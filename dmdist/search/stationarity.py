@@ -9,9 +9,10 @@ from typing import Any
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.search import curves
-from dmdist.search.curves import LINEAR, MAX, PRODUCT, SUM
+from dmdist.search.curves import LINEAR, MAX, PRODUCT, RATE, SUM
 from dmdist.search.domain import Domain
 from dmdist.search.jit import inline, routine
+from dmdist.search.rates import rate_slopes
 from dmdist.search.tape import Tape, arc_of, times
 
 _OUTWARD = 16.0 * EPSILON
@@ -59,6 +60,10 @@ def _enclose_slopes(tape: Tape, cells: Any, n: int) -> None:
             a, b = cells[entry.a], cells[entry.b]
             _chain(cell, a, 1.0 * (a.lo > b.hi), 1.0 * (a.hi >= b.lo))
             _chain(cell, b, 1.0 * (b.lo > a.hi), 1.0 * (b.hi >= a.lo))
+        elif entry.kind == RATE:
+            slopes = rate_slopes(cells[entry.a], cells[entry.b])
+            _chain(cell, cells[entry.a], slopes[0], slopes[1])
+            _chain(cell, cells[entry.b], slopes[2], slopes[3])
         else:
             least, most = curves.slopes(arc_of(entry, cell, cells[entry.a]))
             _chain(cell, cells[entry.a], least, most)

@@ -11,9 +11,10 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.search import curves
-from dmdist.search.curves import LINEAR, MAX, PRODUCT, SUM, Arc
+from dmdist.search.curves import LINEAR, MAX, PRODUCT, RATE, SUM, Arc
 from dmdist.search.domain import Domain, resolution, sum_of
 from dmdist.search.jit import inline, routine
+from dmdist.search.rates import rate
 
 ENTRY = np.dtype(
     [(name, np.int64) for name in ("kind", "a", "b")]
@@ -23,7 +24,7 @@ ENTRY = np.dtype(
 ADDEND = np.dtype([("entry", np.int64), ("factor", np.float64)])
 CELL = np.dtype(
     [(name, np.float64) for name in ("at", "lo", "hi", "at_lo", "at_hi")]
-    + [(name, np.float64) for name in ("weight", "blame", "least_slope", "most_slope")]
+    + [(name, np.float64) for name in ("weight", "blame", "stiffness", "least_slope", "most_slope")]
 )
 
 _OUTWARD = 4.0 * EPSILON
@@ -57,6 +58,8 @@ def evaluate_at(tape: Tape, cells: Any, u: Floats, divisor: float) -> float:
             at = cells[entry.a].at * cells[entry.b].at
         elif entry.kind == MAX:
             at = max(cells[entry.a].at, cells[entry.b].at)
+        elif entry.kind == RATE:
+            at = rate(cells[entry.a].at, cells[entry.b].at)
         else:
             at = curves.value(entry.kind, entry.number, forgiven(cells[entry.a].at, entry))
         if not math.isfinite(at):
@@ -97,6 +100,9 @@ def enclose(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> b
         elif entry.kind == MAX:
             a, b = cells[entry.a], cells[entry.b]
             least, most = max(a.lo, b.lo), max(a.hi, b.hi)
+        elif entry.kind == RATE:
+            a, b = cells[entry.a], cells[entry.b]
+            least, most = rate(a.lo, b.hi), rate(a.hi, b.lo) if b.lo > 0.0 else math.inf
         else:
             a = cells[entry.a]
             cell.at_lo = curves.value(entry.kind, entry.number, forgiven(a.lo, entry))

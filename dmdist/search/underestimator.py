@@ -9,11 +9,13 @@ from typing import Any
 
 from dmdist.arrays import EPSILON
 from dmdist.search import curves
-from dmdist.search.curves import LINEAR, MAX, PRODUCT, SUM
+from dmdist.search.curves import LINEAR, MAX, PRODUCT, RATE, SUM
 from dmdist.search.jit import inline, routine
+from dmdist.search.rates import plane_above, plane_below, rate
 from dmdist.search.tape import Tape, arc_of, forgiven
 
 _ALLOWANCE = 8.0 * EPSILON
+_TANGENTS_BLAME = 0.05  # Their error is better mended by moving the point than by a cut.
 _NOISE = 128.0 * EPSILON
 
 
@@ -21,10 +23,11 @@ _NOISE = 128.0 * EPSILON
 def underestimate(tape: Tape, cells: Any, n: int) -> float:
     """Returns the constant term, less an allowance for rounding. Needs both forward passes.
 
-    Each variable's cell gets its coefficient as `weight`, and its part in the error as `blame`.
+    Each variable's cell gets its coefficient as `weight`, its part in the error as `blame`, and
+    an estimate of how fast its coefficient rises with the point as `stiffness`.
     """
     for k in range(len(cells)):
-        cells[k].weight = cells[k].blame = 0.0
+        cells[k].weight = cells[k].blame = cells[k].stiffness = 0.0
     cells[len(cells) - 1].weight = 1.0
     constant = size = 0.0
     for k in range(len(cells) - 1, n - 1, -1):
@@ -39,6 +42,8 @@ def underestimate(tape: Tape, cells: Any, n: int) -> float:
             term = _pass_product(cell, cells[entry.a], cells[entry.b])
         elif entry.kind == MAX:
             term = _pass_max(cell, cells[entry.a], cells[entry.b])
+        elif entry.kind == RATE:
+            term = _pass_rate(cell, cells[entry.a], cells[entry.b])
         else:
             term = _pass_curve(entry, cell, cells[entry.a])
         constant += term
@@ -68,6 +73,10 @@ def rounding_error(tape: Tape, cells: Any, n: int) -> float:
             a, b = cells[entry.a], cells[entry.b]
             a.weight += weight * (abs(b.at) if entry.kind == PRODUCT else 1.0 * (a.at >= b.at))
             b.weight += weight * (abs(a.at) if entry.kind == PRODUCT else 1.0 * (b.at > a.at))
+        elif entry.kind == RATE:
+            a, b = cells[entry.a], cells[entry.b]
+            a.weight += weight / (a.at + b.at)
+            b.weight += weight * abs(a.at) / (b.at * (a.at + b.at))
         elif k >= n:
             rise = curves.slope(entry.kind, entry.number, cells[entry.a].at, cells[k].at)
             cells[entry.a].weight += weight * abs(rise) if math.isfinite(rise) else 0.0
@@ -81,14 +90,15 @@ def _size(cell: Any) -> float:
 
 @inline
 def _pass_form(tape: Tape, entry: Any, cell: Any, cells: Any, n: int) -> float:
-    reach = 1e-300
+    form, reach = tape.forms[entry.a], 1e-300
     for i in range(n):
-        cells[i].weight += cell.weight * tape.forms[entry.a, i]
-        reach += abs(tape.forms[entry.a, i]) * (cells[i].hi - cells[i].lo)
-    blame = cell.blame / reach
+        reach += abs(form[i]) * (cells[i].hi - cells[i].lo)
+    weight, stiffness, blame = cell.weight, cell.stiffness, cell.blame / reach
     for i in range(n):
-        cells[i].blame += blame * abs(tape.forms[entry.a, i]) * (cells[i].hi - cells[i].lo)
-    return float(cell.weight * entry.number)
+        cells[i].weight += weight * form[i]
+        cells[i].stiffness += stiffness * form[i] * form[i]
+        cells[i].blame += blame * abs(form[i]) * (cells[i].hi - cells[i].lo)
+    return float(weight * entry.number)
 
 
 @inline
@@ -97,6 +107,7 @@ def _pass_sum(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
     for s in range(entry.a, entry.b):
         factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
         addend.weight += cell.weight * factor
+        addend.stiffness += cell.stiffness * factor * factor
         addend.blame += blame * abs(factor) * (addend.hi - addend.lo)
     return float(cell.weight * entry.number)
 
@@ -108,6 +119,8 @@ def _pass_product(cell: Any, a: Any, b: Any) -> float:
     b_mid, b_radius = 0.5 * (b.lo + b.hi), 0.5 * (b.hi - b.lo)
     a.weight += cell.weight * b_mid
     b.weight += cell.weight * a_mid
+    a.stiffness += cell.stiffness * b_mid * b_mid
+    b.stiffness += cell.stiffness * a_mid * a_mid
     error = abs(cell.weight) * a_radius * b_radius
     through_a, through_b = a_radius * _size(b), b_radius * _size(a)
     blame = cell.blame / (through_a + through_b + 1e-300)
@@ -126,6 +139,8 @@ def _pass_max(cell: Any, a: Any, b: Any) -> float:
         mix, gap = lead / (lead + lag), lead * lag / (lead + lag)
     a.weight += cell.weight * mix
     b.weight += cell.weight * (1.0 - mix)
+    a.stiffness += cell.stiffness * mix
+    b.stiffness += cell.stiffness * (1.0 - mix)
     blame = cell.blame + abs(cell.weight) * gap
     through_a, through_b = (a.hi - a.lo) * (mix > 0.0), (b.hi - b.lo) * (mix < 1.0)
     a.blame += blame * through_a / (through_a + through_b + 1e-300)
@@ -134,11 +149,29 @@ def _pass_max(cell: Any, a: Any, b: Any) -> float:
 
 
 @inline
+def _pass_rate(cell: Any, a: Any, b: Any) -> float:
+    in_a, in_b, intercept = plane_above(a, b) if cell.weight < 0.0 else plane_below(a, b)
+    a.weight += cell.weight * in_a
+    b.weight += cell.weight * in_b
+    weight, a_width, b_width = abs(cell.weight), a.hi - a.lo, b.hi - b.lo
+    middle = 0.5 * (b.lo + b.hi)
+    error = weight * abs(in_a * a.at + in_b * middle + intercept - rate(a.at, middle))
+    a.stiffness += (cell.stiffness + weight) * in_a * in_a
+    b.stiffness += cell.stiffness * in_b * in_b + weight * in_a * in_a
+    through_a, through_b = in_a * a_width, abs(in_b) * b_width
+    blame = cell.blame / (through_a + through_b + 1e-300)
+    a.blame += blame * through_a + weight * min(through_a * through_a / 16.0, cell.hi - cell.lo)
+    b.blame += blame * through_b + error
+    size = in_a * _size(a) + abs(in_b) * b.hi + (cell.weight > 0.0)
+    return float(cell.weight * intercept - _ALLOWANCE * weight * size)
+
+
+@inline
 def _pass_curve(entry: Any, cell: Any, argument: Any) -> float:
     arc = arc_of(entry, cell, argument)
     sign, weight = math.copysign(1.0, cell.weight), abs(cell.weight)
     t, at = forgiven(argument.at, entry), cell.at
-    margin = (arc.hi - arc.lo) / 16.0
+    margin = (arc.hi - arc.lo) * 1e-7
     if not arc.lo + margin <= t <= arc.hi - margin:  # A tangent at the end may be vertical.
         t = min(max(t, arc.lo + margin), arc.hi - margin)
         at = curves.value(arc.kind, arc.power, t)
@@ -148,8 +181,16 @@ def _pass_curve(entry: Any, cell: Any, argument: Any) -> float:
         sign * at - rise * t,
     )
     error -= intercept
-    if not (math.isfinite(rise + intercept) and error <= 2.0 * (cell.hi - cell.lo)):
+    if not (
+        math.isfinite(rise + intercept) and sign * at - rise * t - intercept <= cell.hi - cell.lo
+    ):
         rise, intercept, error = 0.0, (cell.lo if sign > 0.0 else -cell.hi), cell.hi - cell.lo
     argument.weight += weight * rise
+    bend = sign * curves.second_derivative(arc.kind, arc.power, t, at)
+    argument.stiffness += cell.stiffness * rise * rise + (weight * bend if bend > 0.0 else 0.0)
+    if bend > 0.0:
+        error = max(
+            min(error, cell.hi - cell.lo) * _TANGENTS_BLAME, sign * at - rise * t - intercept
+        )
     argument.blame += cell.blame + weight * max(error, 0.0)
     return float(weight * (intercept - _ALLOWANCE * abs(rise) * _size(argument)))
