@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,6 +15,8 @@ MOST_ROWS, MOST_COLUMNS = 1_000_000, 5_100
 MOST_CELLS = MOST_COLUMNS**2
 DELIMITERS = "\t;,| "
 _SAMPLED_LINES, _SAMPLED_CHARACTERS = 12, 400
+_MOST_BREAKS_IN_A_CELL = 200
+_OPEN_CELL = re.compile(r'(?:^|[\t;,| ])"[^"]*$')
 
 
 class Row(NamedTuple):
@@ -36,6 +39,20 @@ def split(source: Source, number: int, line: str, delimiter: str) -> list[str]:
     return _trimmed(cells)
 
 
+def records(source: Source, lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """The lines, joined where a quoted cell runs over several, as a wrapped heading does."""
+    joined, rest = [], iter(lines)
+    for number, line in rest:
+        breaks = 0
+        while line.count('"') % 2 and _OPEN_CELL.search(line.replace('""', "")):
+            following, breaks = next(rest, None), breaks + 1
+            if following is None or breaks > _MOST_BREAKS_IN_A_CELL:
+                raise source.error("a quotation mark opens here and is not closed.", number)
+            line += " " + following[1]
+        joined.append((number, line))
+    return joined
+
+
 def declared_delimiter(lines: list[tuple[int, str]]) -> str | None:
     """Takes Excel's "sep=;" off the top of the lines, if it is there."""
     if lines and (match := re.fullmatch(r'"?sep=([\t;,|])"?', lines[0][1], re.IGNORECASE)):
@@ -49,6 +66,7 @@ def text_rows(source: Source) -> tuple[list[Row], str]:
     lines = [line for line in source.lines() if not line[1].lstrip().startswith("# ")]
     if len(lines) > MOST_ROWS:
         raise source.error(f"it has more than {MOST_ROWS:,} rows.")
+    lines = records(source, lines)
     declared = declared_delimiter(lines)
 
     def score(delimiter: str) -> int:
@@ -74,20 +92,21 @@ def workbook_rows(source: Source, sheet: str | None) -> list[Row]:
             if sheet in (None, each.title):
                 each.reset_dimensions()  # A sheet may claim any size.
                 values = enumerate(each.iter_rows(values_only=True), start=1)
-                texts = (
-                    Row(k, _trimmed(["" if v is None else str(v) for v in row]))
-                    for k, row in values
-                )
+                texts = (Row(k, _trimmed(list(map(_text_of, row)))) for k, row in values)
                 sheets[each.title] = _limited(source, texts)
     filled = [
         name for name, rows in sheets.items() if any(is_number(row.cells[-1]) for row in rows)
-    ]
+    ] or list(sheets)
     if len(filled) != 1:
         raise source.error(
-            f"{len(filled)} of its sheets {book.sheetnames} have numbers"
-            f"{f' and the name {sheet!r}' if sheet else ''}. Choose one, as in book.xlsx:Sheet1."
+            f"{f'it has no sheet {sheet!r}' if sheet else 'several sheets could be meant'}. "
+            f"Choose one of {book.sheetnames}, as in book.xlsx:Sheet1."
         )
     return sheets[filled[0]]
+
+
+def _text_of(value: object) -> str:
+    return "" if value is None else unicodedata.normalize("NFC", str(value))
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -58,7 +58,7 @@ class _Config:
                 hint = suggestion(key, _SECTIONS)
                 raise self._error(f"a config has no section {quoted(key)}. {hint}", key)
         try:
-            sense = sense_of(str(config.get("sense") or "minimize"))
+            sense = sense_of(str(config.get("sense", "minimize")))
         except OptionError as error:
             raise self._error(str(error), "sense") from None
         options = self._options(self._section(config.get("options") or {}, "options"))
@@ -76,10 +76,10 @@ class _Config:
         return options
 
     def _problem(self, keys: dict[str, Any]) -> Problem:
-        kind = _keyword(str(keys.pop("kind", ""))).replace("mixedm", "mixed_m")
+        kind = _keyword(str(keys.pop("kind", None) or "")).replace("mixedm", "mixed_m")
         if kind not in KINDS:
-            cause = f"there is no kind of problem {quoted(kind)}. {suggestion(kind, KINDS)}"
-            raise self._error(cause, "problem", "kind")
+            cause = f"there is no kind of problem {quoted(kind)}" if kind else "kind is missing"
+            raise self._error(f"{cause}. {suggestion(kind, KINDS)}", "problem", "kind")
         try:
             return KINDS[kind].model_validate(keys).build(Folder(self.folder))
         except ValidationError as invalid:

@@ -4,13 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Hashable
 
-from dmdist.files.cells import Row, declared_delimiter, split
+from dmdist.files.cells import Row, declared_delimiter, records, split
 from dmdist.files.numerals import is_number
 from dmdist.files.source import Source
 from dmdist.graph import Graph
 from dmdist.text import quoted
 
-_COMMENT = re.compile(r"\s*(#|%|//|\w+://\S+\s*$)")
+_COMMENT = re.compile(r"\s*(#|%|//|```|\w+://\S+\s*$)")
 _AFTERTHOUGHT = re.compile(r"\s(#\s.*|\{[^{}]*\}\s*)$")  # A comment, or networkx's edge data.
 _WHOLE = re.compile(r"-?[0-9]{1,18}(\.0+)?")
 _ENDS = (
@@ -26,6 +26,7 @@ def edge_rows(source: Source) -> tuple[list[Row], str]:
     """The rows that are not comments, and their delimiter."""
     lines = [(k, line) for k, line in source.lines() if not _COMMENT.match(line)]
     lines = [(k, _AFTERTHOUGHT.sub("", line) if len(line) < 1000 else line) for k, line in lines]
+    lines = records(source, lines)
     declared, sample = declared_delimiter(lines), lines[-_SAMPLED_LINES:]
     paired = sum(len(line.split()) > 1 or bool(re.search("[;,|]", line)) for _, line in sample)
     common = (d for d in "\t;,|" if 2 * sum(d in line.strip() for _, line in sample) > paired)
@@ -40,9 +41,9 @@ def edge_rows(source: Source) -> tuple[list[Row], str]:
 
 def read_edges(source: Source, rows: list[Row], delimiter: str) -> Graph:
     """A line with one name is an isolated vertex. Whole numbers become int vertices."""
-    if not rows:
-        raise source.error("it has no edges.")
-    first = _first_edge(source, rows)
+    first = _first_edge(source, rows) if rows else 0
+    if first == len(rows):
+        raise source.error("it has no edges. Check that the file is whole.")
     columns = _end_columns(rows[first - 1]) if first else None
     rows = rows[first:]
     _check_whole(source, rows)
@@ -85,7 +86,7 @@ def _first_edge(source: Source, rows: list[Row]) -> int:
 
     for count, row in enumerate(rows[:5], start=1):
         if (ends := _end_columns(row)) and strangers(count, [row.cells[k] for k in ends]):
-            return count if count < len(rows) else 0
+            return count
     words = next((k for k, row in enumerate(rows) if numeric(row)), 0)
     if 0 < words <= 5 and all(map(numeric, rows[words:])):
         return words

@@ -1,6 +1,7 @@
 """The one reader of graphs. It tells the format by the content."""
 
 import os
+import re
 
 import numpy as np
 
@@ -14,15 +15,9 @@ from dmdist.files.source import Source
 from dmdist.files.tables import Matrix
 from dmdist.graph import MOST_VERTICES, Graph
 
-_OTHER_FORMATS = (
-    "<?xml",
-    "<graphml",
-    "graph [",
-    "graph {",
-    "graph\n[",
-    "*vertices",
-    ">>sparse6<<",
-    "{",
+# GraphML and GEXF, GML and DOT, Pajek, sparse6, JSON.
+_OTHER_FORMATS = re.compile(
+    r"\s*(<\?xml|<graphml|(di)?graph\s*(\w+\s*\{|[\[{])|\*vertices|>>sparse6<<|[:{\[])", re.I
 )
 
 
@@ -50,7 +45,7 @@ def _graph_from(source: Source, index: int | None) -> Graph:
         return dimacs.read_dimacs(source)
     if graph6.is_graph6(source):
         return graph6.read_graph6(source, index)
-    if source.text.lstrip().lower().startswith((*_OTHER_FORMATS, ":")):
+    if _OTHER_FORMATS.match(source.text[:1000]):
         raise source.error(
             "this format is not read. Load it with networkx, or save an edge list.", 1
         )
@@ -68,6 +63,8 @@ def _adjacency_table(source: Source, rows: list[Row]) -> Graph | None:
     except FileError:
         if width > 4 and all(cell in ("0", "1") for cell in rows[-1].cells[1:]):
             raise
+        return None
+    if len(matrix.values) < width - 1:  # Some numbers among the edges, and no table.
         return None
     binary = np.isin(matrix.values, (0, 1)).all()
     return _of_matrix(matrix) if binary or (matrix.values == matrix.values.T).all() else None

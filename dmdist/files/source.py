@@ -23,6 +23,10 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+# Each byte keeps a character of its own, so that two names never merge.
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _log = logging.getLogger("dmdist")
 
 
@@ -87,7 +91,7 @@ class Source:
             self.notice(
                 "not UTF-8, so read as Windows-1252. If names look wrong, save it as UTF-8."
             )
-        return content.decode("cp1252", errors="replace")
+        return content.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
 
 def _read_up_to(file: io.BufferedIOBase, most_bytes: int) -> bytes:

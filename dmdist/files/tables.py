@@ -1,5 +1,6 @@
 """From rows of cells to a matrix: titles, labels, triangles and decimal marks."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from dmdist.files.source import Source
 from dmdist.text import quoted
 
 _CELLS_JUDGED = 8
+_NO_VALUE = re.compile(r"\W*(na|nan|n/a|null|none|inf|infinity)?\W*|#.+|.*\d.*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ def square_table(source: Source, rows: list[Row], delimiter: str) -> Matrix:
     head, body = _head_and_body(source, rows)
     header = head[-1] if head else None
     row_labels = None
-    if _has_text_labels(body) or _has_numeric_labels(body, header):
+    if _has_text_labels(body) or _has_numeric_labels(source, body, header):
         row_labels = [row.cells[0] for row in body]
         body = [Row(row.line, row.cells[1:]) for row in body]
     n, decimal = len(body), _decimal_mark(source, body, delimiter)
@@ -109,14 +111,30 @@ def _has_text_labels(body: list[Row]) -> bool:
     return 2 * words > len(body)
 
 
-def _has_numeric_labels(body: list[Row], header: Row | None) -> bool:
+def _has_numeric_labels(source: Source, body: list[Row], header: Row | None) -> bool:
     if max(len(row.cells) for row in body) != len(body) + 1:
         return False
     column = [row.cells[0] for row in body]
     corner, *across = header.cells if header else [""]
     if len(across) == len(body) and (not corner or sorted(across) == sorted(column)):
+        if header and _is_data(header) and not _counts_up(across):
+            _check_corner(source, header, body)
         return True
     return len(body) > 1 and _counts_up(column)
+
+
+def _check_corner(source: Source, header: Row, body: list[Row]) -> None:
+    """A matrix whose first entry is spoilt looks just like a smaller one with numeric labels."""
+    corner, *labels = header.cells
+    codes = all(map(str.isdigit, labels)) and len(set(labels)) == len(labels)
+    whole = all(cell.lstrip("-").isdigit() for row in body for cell in row.cells)
+    if _NO_VALUE.fullmatch(corner) and (corner or whole or not codes):
+        raise source.error(
+            f"value 1 is {quoted(corner) if corner else 'empty'}. Put a number there; or, if this "
+            "row holds labels, a word such as 'name'.",
+            header.line,
+        )
+    source.notice(f"line {header.line} and the first column are taken as labels.")
 
 
 def _triangle(body: list[Row]) -> list[tuple[int, int]] | None:

@@ -1,0 +1,118 @@
+"""Graphs as people have them."""
+
+import io
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.io
+from oracles import seeds
+from spoiling import spoilt
+
+import dmdist
+
+EDGES = [(1, 2), (1, 3), (2, 3), (3, 4)]
+PAIRS = "1 2\n1 3\n2 3\n3 4\n"
+DIMACS = "c A triangle with a tail.\np edge 5 4\ne 1 2\ne 1 3\ne 2 3\ne 3 4\n"
+BINARY = b"11\np edge 5 4\n" + bytes([0, 0b1000_0000, 0b1100_0000, 0b0010_0000, 0])
+MARKET = "%%MatrixMarket matrix coordinate pattern symmetric\n5 5 4\n2 1\n3 1\n3 2\n4 3\n"
+NAMED = "source,target\nZoë,Bob\nZoë,Cy D\nBob,Cy D\nCy D,Ed\n"
+TABLE = ",1,2,3,4,5\n1,0,1,1,0,0\n2,1,0,1,0,0\n3,1,1,0,1,0\n4,0,0,1,0,0\n5,0,0,0,0,0\n"
+FOUR, FIVE, PEOPLE = [1, 2, 3, 4], [1, 2, 3, 4, 5], ["Zoë", "Bob", "Cy D", "Ed"]
+
+FORMS = {
+    "dimacs": (DIMACS, FIVE),
+    "dimacs, col": (DIMACS.replace("edge", "col").replace("\n", "\r\n"), FIVE),
+    "dimacs, binary": (BINARY, FIVE),
+    "market": (MARKET, FIVE),
+    "graph6": (">>graph6<<Dx?\n", [0, 1, 2, 3, 4]),
+    "pairs": (PAIRS, FOUR),
+    "from 0": ("0 1\n0 2\n1 2\n2 3\n", [0, 1, 2, 3]),
+    "comments, loops, repeats": (f"# Friends\n% and more\n{PAIRS}2 1\n4 4\n", FOUR),
+    "header": ("a\tb\n" + PAIRS.replace(" ", "\t"), FOUR),
+    "isolated vertex": (PAIRS + "5\n", FIVE),
+    "networkx": (PAIRS.replace("\n", " {}\n"), FOUR),
+    "names": (NAMED, PEOPLE),
+    "names, utf-16": (NAMED.encode("utf-16"), PEOPLE),
+    "names, code page": (NAMED.replace(",", ";").encode("cp1252"), PEOPLE),
+    "names, quoted": ('Zoë Bob\nZoë "Cy D"\nBob "Cy D"\n"Cy D" Ed\n', PEOPLE),
+    "adjacency table": (TABLE, list("12345")),
+    "weighted pairs": (PAIRS.replace("\n", " 0.5\n"), FOUR),
+    "weighted names": ("from;to;weight\nZoë;Bob;1,5\nZoë;Cy D;2\nBob;Cy D;1\nCy D;Ed;3\n", PEOPLE),
+    "weighted dimacs": (DIMACS + "n 1 7\n", FIVE),
+    "weighted market": (
+        "%%MatrixMarket matrix coordinate real general\n5 5 4\n" + PAIRS.replace("\n", " 2.5\n"),
+        FIVE,
+    ),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_content(content):
+        (tmp_path / "graph").write_bytes(content.encode() if isinstance(content, str) else content)
+        return dmdist.read_graph(tmp_path / "graph")
+
+    return read_content
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_format_is_told_by_the_content_and_weights_are_mentioned(read, form, caplog):
+    content, vertices = FORMS[form]
+    graph = read(content)
+    assert list(graph.vertices) == vertices and list(map(tuple, graph.edges + 1)) == EDGES
+    assert ("weights are ignored" in caplog.text) == form.startswith("weighted")
+
+
+def test_what_networkx_and_scipy_write(read):
+    for seed in seeds(12):
+        graph = nx.gnp_random_graph([3, 9, 70][seed % 3], 0.6, seed=seed)
+        market = io.BytesIO()
+        scipy.io.mmwrite(market, nx.to_scipy_sparse_array(graph))
+        for content in nx.to_graph6_bytes(graph), market.getvalue():
+            found = read(content)
+            assert len(found.vertices) == len(graph)
+            assert list(map(tuple, found.edges.tolist())) == sorted(graph.edges)
+
+
+BROKEN = {
+    "dimacs, cut at a line": (DIMACS[:-6], "line 5: it has 3 edges, and its header says 4"),
+    "dimacs, cut in a line": (DIMACS[:-3], "line 6: 'e 3'"),
+    "dimacs, vertex 0": (DIMACS.replace("e 1 2", "e 0 2"), "line 3: vertices are numbered from 1"),
+    "dimacs, huge": (f"p edge {10**9} 0\n", "line 1: .* limit is 10,000,000"),
+    "dimacs, no sizes": ("e 1 2\ne 2 3\n", "p edge VERTICES EDGES"),
+    "binary, cut": (BINARY[:-1], "Download it again"),
+    "market, cut": (MARKET[:-4], "line 5: it ends after 3 entries"),
+    "market, huge": (MARKET.replace("5 5", f"{10**9} {10**9}"), "line 2: .* limit"),
+    "graph6, cut": ("Dx\n", "line 1: .* 5 vertices need 3 characters"),
+    "graph6, huge": ("~~~~~~~~\n", "line 1: .* vertices need"),
+    "half an edge": (PAIRS[:-3], "line 4: it ends in half an edge"),
+    "fewer than stated": (f"# Nodes: 4 Edges: 9\n{PAIRS}", "line 5: it ends after 4 edges"),
+    "empty end": (NAMED.replace("Bob,", ","), "line 4: an end of this edge is empty"),
+    "name with a space": ("Zoë Bob\nZoë Cy D\nBob Ed\n", "line 2: .* quotation marks"),
+    "header alone": ("source,target\n", "no edges"),
+    "directed table": (TABLE.replace("5,0,0", "5,1,0"), "not symmetric"),
+    "GraphML": ('<?xml version="1.0"?>\n<graphml/>\n', "networkx"),
+    "DOT": ("graph G {\n a -- b\n}\n", "networkx"),
+}
+
+
+@pytest.mark.parametrize("form", BROKEN)
+def test_a_broken_file_gets_its_name_line_and_cause(read, form):
+    content, complaint = BROKEN[form]
+    with pytest.raises(dmdist.FileError, match=f"graph.*{complaint}"):
+        read(content)
+
+
+def test_any_damage_gives_a_simple_graph_or_a_clean_error(read):
+    outcomes = set()
+    for seed in seeds(60):
+        random = np.random.default_rng(seed)
+        for content, _ in FORMS.values():
+            try:
+                graph = read(spoilt(content, random))
+                a, b = graph.edges.T
+                outcomes.add(bool(((a >= 0) & (a < b) & (b < len(graph.vertices))).all()))
+            except dmdist.FileError:
+                outcomes.add("refused")
+    assert outcomes == {True, "refused"}
