@@ -110,18 +110,15 @@ class Gurobi(Peer):
 
     def minimise(self, objective: Any, x: Any, tol: float, seconds: float) -> Answer:
         model = self.model
-        for name, value in {
-            "Threads": 1,
-            "MIPGap": 0,
-            "MIPGapAbs": tol,
-            "TimeLimit": seconds,
-        }.items():
+        settings = {"Threads": 1, "MIPGap": 0, "MIPGapAbs": tol, "TimeLimit": seconds}
+        for name, value in settings.items():
             model.setParam(name, value)
         model.setObjective(objective)
         model.optimize()
         point = np.array([v.X for v in x]) if model.SolCount else None
-        bound = model.ObjBound if model.IsMIP else model.ObjVal if model.SolCount else -math.inf
-        return Answer(model.Status == self.api.GRB.OPTIMAL, point, bound)
+        closed = model.Status == self.api.GRB.OPTIMAL
+        bound = getattr(model, "ObjBound", model.ObjVal if closed else -math.inf)
+        return Answer(closed, point, bound)
 
 
 class Scip(Peer):

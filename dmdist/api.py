@@ -53,8 +53,9 @@ def solve(
     if options.checkpoint:
         controls.checkpoint = Checkpoint(options.checkpoint, _identity(problem, request, plan))
         start = _resumed(controls.checkpoint, start, reporter)
+    controls.started += seconds_loading() - loading  # Compiling is no part of this solve's time.
     if options.time_limit is not None:
-        controls.deadline = controls.started + options.time_limit + seconds_loading() - loading
+        controls.deadline = controls.started + options.time_limit
     if options.target is not None:
         controls.target = request.sign * options.target
     coordinator = Coordinator(plan.search, start, options, controls)

@@ -19,12 +19,15 @@ from dmdist.text import printable
 
 try:
     from matplotlib.collections import PolyCollection
+    from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 except ImportError:
     raise missing_extra("matplotlib", "plot") from None
 
 _BLUE, _ORANGE = "#1f6fb2", "#d9730d"
+# Light enough throughout for the outlines to show.
+_SHADES = LinearSegmentedColormap.from_list("objective", ["#5aa7dc", "#d5eef0", "#ffe9a8"])
 _MOST_BARS, _LONGEST_LABEL = 25, 28
 _CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, math.sqrt(0.75)]])
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -42,12 +45,13 @@ def convergence(result: Result, axes: Any = None) -> Figure:
     axes = axes or _new_axes()
     seconds, _, best, bound = np.array(result.history, dtype=float).T
     scale, unit = (1e3, "milliseconds") if result.seconds < 1 else (1.0, "seconds")
-    axes.step(scale * seconds, best, ".-", where="post", color=_BLUE, ms=3, label="best value")
-    axes.step(
-        scale * seconds, bound, ".--", where="post", color=_ORANGE, ms=3, label="proven bound"
-    )
-    axes.set(xlabel=unit, ylabel="objective", title=f"Gap {result.gap:.2g} ({result.status})")
-    axes.legend()
+    style = {"where": "post", "marker": "o", "markevery": [-1]}
+    axes.step(scale * seconds, best, color=_BLUE, label="best value", **style)
+    axes.step(scale * seconds, bound, "--", color=_ORANGE, ms=3, label="proven bound", **style)
+    title = f"Gap {result.gap:.2g} ({result.status.replace('_', ' ')})"
+    axes.set(xlabel=unit, ylabel="objective", title=title, xlim=(0, 1.04 * scale * seconds[-1]))
+    axes.ticklabel_format(useOffset=False)
+    axes.legend(loc="best")
     return _figure_of(axes)
 
 
@@ -67,7 +71,7 @@ def weights(result: Result, axes: Any = None) -> Figure:
 
 
 def timeline(result: Result, axes: Any = None) -> Figure:
-    """When each worker ran a task. White is time spent waiting."""
+    """When each worker ran a task. White is time spent starting or waiting."""
     axes = axes or _new_axes()
     spans = defaultdict(list)
     for stint in result.timeline:
@@ -78,7 +82,7 @@ def timeline(result: Result, axes: Any = None) -> Figure:
     axes.set(
         xlabel="seconds", ylabel="worker", xlim=(0, result.seconds), ylim=(len(spans) + 0.6, 0.4)
     )
-    axes.set_title("Tasks, in alternating shades" if spans else "Solved before any task ran")
+    axes.set_title("Tasks (white: starting or waiting)" if spans else "Solved before any task ran")
     return _figure_of(axes)
 
 
@@ -89,15 +93,12 @@ def cost_and_value(sweep: Sweep) -> Figure:
     across = "m" if "m" in sweep.settings[0] else next(iter(sweep.settings[0]))
     lines = defaultdict(list)
     for setting, row in zip(sweep.settings, sweep.rows()):
-        lines[
-            ", ".join(f"{key}={value}" for key, value in setting.items() if key != across)
-        ].append(row)
+        label = ", ".join(f"{key}={value}" for key, value in setting.items() if key != across)
+        lines[label].append(row)
     figure = _Figure(figsize=(11, 3.5), layout="constrained")
     for axes, column in zip(figure.subplots(1, 3), ("nodes", "seconds", "fun")):
         for label, rows in lines.items():
-            axes.plot(
-                [row[across] for row in rows], [row[column] for row in rows], "o-", label=label
-            )
+            axes.plot(*zip(*((row[across], row[column]) for row in rows)), "o-", label=label)
         for row in sweep.rows():
             if row["status"] != "optimal":
                 axes.plot(row[across], row[column], "kx", ms=11)
@@ -105,10 +106,18 @@ def cost_and_value(sweep: Sweep) -> Figure:
         axes.set(xlabel=across, ylabel="best value" if column == "fun" else column)
         if across in ("m", "eps", "tol"):
             axes.set_xscale("log")
-        if column != "fun":
+        if column == "fun":
+            axes.ticklabel_format(axis="y", useOffset=False)
+        elif any(row[column] for row in sweep.rows()):
             axes.set_yscale("log")
     if len(lines) > 1:
-        figure.axes[0].legend(fontsize=8)
+        figure.legend(
+            figure.axes[0].lines[: len(lines)],
+            lines,
+            loc="outside upper center",
+            ncols=4,
+            fontsize=9,
+        )
     return figure
 
 
@@ -154,9 +163,8 @@ def _draw_triangle(axes: Any, problem: Problem, history: Replay) -> Figure:
 
     finite = np.isfinite(history.values)
     if finite.sum() > 3 and np.linalg.matrix_rank(history.mesh[finite]) == 3:
-        shades = axes.tricontourf(
-            *flat(history.mesh[finite]).T, history.values[finite], 24, cmap="YlGnBu_r"
-        )
+        mesh, values = flat(history.mesh[finite]), history.values[finite]
+        shades = axes.tricontourf(*mesh.T, values, 24, cmap=_SHADES)
         axes.figure.colorbar(shades, ax=axes, shrink=0.75, label="objective")
     outlines = [flat(region) for region in history.regions]
     label = f"pruned regions ({history.nodes:,} nodes{'' if history.whole else ', cut short'})"

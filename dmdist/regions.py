@@ -51,17 +51,15 @@ def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
         regions.append(_polygon(*box_of(row), domain) / domain.divisor)
         children, incumbent, _ = plan.search.advance(row[None, :], incumbent, Budget(nodes=1))
         stack += list(children)
-    steps = np.array(
-        [
-            (i, j, _MESH_STEPS - i - j)
-            for i in range(_MESH_STEPS + 1)
-            for j in range(_MESH_STEPS + 1 - i)
-        ]
-    )
-    mesh = domain.fit(domain.lo + domain.spare * steps / _MESH_STEPS, whole=False) / domain.divisor
-    best = incumbent.point / domain.divisor
+    mesh, best = _mesh(domain), incumbent.point / domain.divisor
     drawn = [region for region in regions if len(region) > 2]
     return Replay(drawn, len(regions), not stack, best, not stack, mesh, plan.values(mesh))
+
+
+def _mesh(domain: Domain) -> Floats:
+    first, second = np.triu_indices(_MESH_STEPS + 1)
+    shares = np.column_stack([first, second - first, _MESH_STEPS - second]) / _MESH_STEPS
+    return domain.fit(domain.lo + domain.spare * shares, whole=False) / domain.divisor
 
 
 def _polygon(lo: Floats, hi: Floats, domain: Domain) -> Floats:

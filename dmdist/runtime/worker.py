@@ -6,15 +6,17 @@ import socket
 import time
 from typing import Any, NamedTuple
 
+import numpy as np
 import ray
 
 from dmdist.arrays import Floats
 from dmdist.errors import ClusterError, DmdistError
 from dmdist.runtime.board import Link
 from dmdist.runtime.embedded import restore_home
-from dmdist.search.contract import Budget, Counters, Incumbent, Search, Step
+from dmdist.search.contract import SHARE, Budget, Counters, Incumbent, Search, Step
 
 _SEARCHES_KEPT = 4
+_FANNED_ROWS, _FAN_OUT_SHARE = 128, 0.2
 _searches: dict[str, Search] = {}
 
 
@@ -47,12 +49,27 @@ def _advance(search: Search, order: Order, link: Link) -> Step:
     while True:
         incumbent = link.swap(incumbent)
         if counters.nodes and link.recalls > order.recalls:
-            break
+            return _fan_out(search, Step(rows, incumbent, counters), order)
         budget = Budget(order.budget.nodes - counters.nodes, order.slice_seconds)
         rows, incumbent, done = search.advance(rows, incumbent, budget)
         counters += done
         if not len(rows) or counters.nodes >= order.budget.nodes or time.monotonic() >= deadline:
+            return Step(rows, incumbent, counters)
+
+
+def _fan_out(search: Search, step: Step, order: Order) -> Step:
+    """Splits the largest rows, for a worker that has run dry.
+
+    A depth-first stack may hold nearly all of its work in one row, which only one worker can take.
+    """
+    deadline = time.monotonic() + _FAN_OUT_SHARE * order.slice_seconds
+    rows, incumbent, counters = step
+    while 0 < len(rows) < _FANNED_ROWS and time.monotonic() < deadline:
+        if counters.nodes >= order.budget.nodes:
             break
+        largest = int(rows[:, SHARE].argmax())
+        children, incumbent, done = search.advance(rows[[largest]], incumbent, Budget(nodes=1))
+        rows, counters = np.vstack([np.delete(rows, largest, axis=0), children]), counters + done
     return Step(rows, incumbent, counters)
 
 
