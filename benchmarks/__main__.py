@@ -3,10 +3,9 @@
 import argparse
 import importlib
 import os
-import re
 from pathlib import Path
 
-from benchmarks.report import DOCS, Settings, machine
+from benchmarks.report import DOCS, Settings, filled, machine
 
 SECTIONS = (
     "formulas",
@@ -39,14 +38,8 @@ def main() -> None:
         text = "\n\n".join(filter(None, parts))
         print(f"## {section}\n\n{text}\n", flush=True)
         if settings.write:
-            _replace(section, text)
-            _replace("machine", f"{machine()} The time limit is {settings.limit:g} s.")
-
-
-def _replace(name: str, text: str) -> None:
-    page = DOCS / "benchmarks.md"
-    block = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    page.write_text(block.sub(lambda match: f"{match[1]}{text}\n{match[2]}", page.read_text()))
+            page, about = DOCS / "benchmarks.md", f"{machine()} The limit is {settings.limit:g} s."
+            page.write_text(filled(page.read_text(), {section: text, "machine": about}))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.report import note
 from dmdist.arrays import Floats
 
 
@@ -114,7 +115,13 @@ class Gurobi(Peer):
         for name, value in settings.items():
             model.setParam(name, value)
         model.setObjective(objective)
-        model.optimize()
+        try:
+            model.optimize()
+        except self.api.GurobiError as error:
+            if error.errno != self.api.GRB.Error.SIZE_LIMIT_EXCEEDED:
+                raise
+            note("Gurobi's licence refuses this formulation")
+            return Answer(False, None, -math.inf)
         point = np.array([v.X for v in x]) if model.SolCount else None
         closed = model.Status == self.api.GRB.OPTIMAL
         bound = getattr(model, "ObjBound", model.ObjVal if closed else -math.inf)

@@ -75,13 +75,11 @@ def race(entry: Entry, settings: Settings) -> Race:
                 peer, formulation, entry.tol, min(best[0], settings.limit)
             )
             _cross_check(entry, result, answer, f"{peer.name} ({name})")
-            best = (
-                min(best, (seconds, name)) if answer.closed and seconds < settings.limit else best
-            )
+            if answer.closed and seconds < settings.limit:
+                best = min(best, (seconds, name))
         theirs[peer.name] = best
-    outcome = Race(
-        entry.family, ours if result.success else math.inf, result.nodes, theirs, settings.limit
-    )
+    ours = ours if result.success else math.inf
+    outcome = Race(entry.family, ours, result.nodes, theirs, settings.limit)
     note(outcome)
     return outcome
 
@@ -135,11 +133,9 @@ def races_table(races: list[Race]) -> str:
     def seconds(times: list[float], limit: float) -> str:
         mean = figure(geometric_mean(min(time, limit) for time in times))
         late = sum(map(math.isinf, times))
-        return (
-            f"> {mean}" + (f" ({late} of {len(times)})" if late < len(times) else "")
-            if late
-            else mean
-        )
+        if not late:
+            return mean
+        return f"> {mean}" + (f" ({late} of {len(times)} open)" if late < len(times) else "")
 
     rows = []
     for family, members in groupby(races, key=lambda race: race.family):
@@ -148,9 +144,8 @@ def races_table(races: list[Race]) -> str:
         row.append(round(geometric_mean(max(race.nodes, 1) for race in group)))
         for peer in group[0].theirs:
             times, names = zip(*(race.theirs[peer] for race in group))
-            row.append(
-                f"{seconds(list(times), group[0].limit)} {', '.join(sorted(set(names) - {''}))}".strip()
-            )
+            winners = ", ".join(sorted(set(names) - {""}))
+            row.append(f"{seconds(list(times), group[0].limit)} {winners}".strip())
         rows.append([*row, geometric_mean(race.ratio for race in group)])
     names = [f"{peer}, s" for peer in races[0].theirs]
     return table(["family", "instances", "dmdist, s", "nodes", *names, "times faster"], rows)

@@ -13,10 +13,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+from dmdist.version import __version__
+
 Value = TypeVar("Value")
 
 DOCS = Path(__file__).parents[1] / "docs"
-_PACKAGES = ("dmdist", "numba", "numpy", "ray", "gurobipy", "pyscipopt", "polyblocks")
+_PACKAGES = ("numba", "numpy", "ray", "gurobipy", "pyscipopt", "polyblocks")
 
 
 @dataclass(frozen=True)
@@ -71,18 +73,21 @@ def figure(value: float) -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """A Markdown table."""
     lines = [header, ["---"] * len(header), *rows]
-    cells = (
-        [
-            figure(cell)
-            if isinstance(cell, float)
-            else f"{cell:,}"
-            if isinstance(cell, int)
-            else str(cell)
-            for cell in line
-        ]
-        for line in lines
-    )
-    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+    return "\n".join(f"| {' | '.join(map(_cell, line))} |" for line in lines)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return figure(value)
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def filled(page: str, blocks: dict[str, str]) -> str:
+    """The page with each text between its <!-- name --> and the next <!-- end -->."""
+    for name, text in blocks.items():
+        before, mark, rest = page.partition(f"<!-- {name} -->\n")
+        page = f"{before}{mark}{text}\n{rest[rest.index('<!-- end -->') :]}"
+    return page
 
 
 def targets(rows: Iterable[tuple[str, str, bool]]) -> str:
@@ -100,7 +105,7 @@ def machine() -> str:
     """The hardware and the versions."""
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    versions = [f"Python {platform.python_version()}"]
+    versions = [f"dmdist {__version__}", f"Python {platform.python_version()}"]
     for package in _PACKAGES:
         try:
             versions.append(f"{package} {importlib.metadata.version(package)}")

@@ -32,7 +32,7 @@ Q = np.array({Q.tolist()})
 
 def f1(x):
     pathlib.Path("/tmp/busy").touch()
-    time.sleep(0.01)
+    time.sleep(0.005)
     return float(x @ np.maximum(Q, 0) @ x)
 
 def f2(x):

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from clusters import loopback_cluster, start_python, wait_until
 from families import Opaque, rising_parts
@@ -107,6 +108,26 @@ def test_a_node_is_added_and_gets_work_and_another_is_removed(cluster, node, tmp
     )
     cluster.remove_node(node, allow_graceful=False)
     assert run.finish().workers == 2
+
+
+def test_a_task_that_is_silent_after_a_node_dies_is_dealt_again(
+    cluster, node, tmp_path, monkeypatch
+):
+    """A frozen worker keeps its connection open and never answers, as one that is cut off does."""
+    from dmdist.runtime import ray_executor
+
+    monkeypatch.setattr(ray_executor, "_SILENCE_SECONDS", 1)
+    doomed = cluster.add_node(num_cpus=0)
+    run = Run(tmp_path, workers=1)
+    worker = psutil.Process(run.workers()[0])
+    worker.suspend()
+    try:
+        cluster.remove_node(doomed)
+        cluster.add_node(num_cpus=1)
+        run.finish()
+        assert worker.status() == psutil.STATUS_STOPPED
+    finally:
+        worker.kill()
 
 
 def test_with_every_worker_gone_it_waits_says_so_and_shows_its_demand(

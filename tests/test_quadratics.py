@@ -56,6 +56,20 @@ def test_bounds_and_totals_equal_enumeration_of_faces(any_method):
         assert result.x.sum() == pytest.approx(bounds["total"], abs=1e-12)
 
 
+@pytest.mark.parametrize("m", [None, 12])
+def test_tight_caps_equal_enumeration(m):
+    """Most variables end at 0 or at a cap, which is where concave partners are pinned."""
+    for seed in seeds(150):
+        random = np.random.default_rng(seed)
+        Q, upper = families.matrix(random, 6), random.integers(2, 6, 6) / 12
+        result = dmdist.minimize(dmdist.Quadratic(Q), m=m, upper=upper, local_search=False)
+        if m:
+            least = quadratic_values(Q, grid_points(6, m, upper=upper)).min()
+        else:
+            least = quadratic_minimum(Q, upper=upper)
+        check(result, least, 1 + np.abs(Q).max())
+
+
 @pytest.mark.parametrize(
     ("n", "ms"), [(9, [1, 2, 3, 5]), (6, [7, 13]), (4, [25, 50]), (3, [97, 300])]
 )

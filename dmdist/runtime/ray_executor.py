@@ -23,6 +23,7 @@ SWAPS_A_SECOND = 1000.0
 _SHORTEST_TASK_SECONDS = 0.5
 _CENSUS_SECONDS = 0.5
 _GRACE_SECONDS = 0.4
+_SILENCE_SECONDS = 10.0
 
 _log = logging.getLogger("dmdist")
 
@@ -52,7 +53,9 @@ class RayExecutor:
     def __init__(self, payload: bytes, most: int | None, embedded: bool, tuning: Tuning) -> None:
         self._most, self._embedded, self._tuning = most, embedded, tuning
         self._payload = ray.put(payload)
-        self._running: dict[Any, Task] = {}
+        self._running: dict[Any, tuple[Task, bytes]] = {}
+        self._nodes: set[str] = set()
+        self._suspects: dict[Any, float] = {}
         self._link = self._open_board(recalls=0)
         self._next_census = self._next_swap = self._next_recall = 0.0
         self._said_waiting = False
@@ -64,21 +67,20 @@ class RayExecutor:
         connection.users.add(self)
 
     def submit(self, task: Task, incumbent: Incumbent) -> None:
-        seconds = max(_SHORTEST_TASK_SECONDS, self.workers / TASKS_A_SECOND)
         order = Order(
             task.rows,
             incumbent,
-            Budget(task.nodes, seconds if self._tuning.hand_back else math.inf),
+            Budget(task.nodes, self._task_seconds if self._tuning.hand_back else math.inf),
             self._slice_seconds,
             self._link.recalls,
             self._tuning.share,
         )
-        arguments = __version__, pickle.dumps(order), [self._payload], self._link.board
-        self._running[self._entry.remote(*arguments)] = task
+        self._launch(task, pickle.dumps(order))
 
     def collect(self) -> list[Reply]:
         if time.monotonic() >= self._next_census:
             self._count_workers()
+            self._replace_silent_tasks()
         calls = list(self._running)
         if not ray.wait(calls, timeout=SLICE_SECONDS)[0]:
             return []
@@ -119,8 +121,16 @@ class RayExecutor:
         return [reply for reply in replies if reply.step is not None]
 
     @property
+    def _task_seconds(self) -> float:
+        return max(_SHORTEST_TASK_SECONDS, self.workers / TASKS_A_SECOND)
+
+    @property
     def _slice_seconds(self) -> float:
         return max(SLICE_SECONDS, self.workers / SWAPS_A_SECOND)
+
+    def _launch(self, task: Task, message: bytes) -> None:
+        call = self._entry.remote(__version__, message, [self._payload], self._link.board)
+        self._running[call] = task, message
 
     def _open_board(self, recalls: int) -> Link:
         """The actor lives beside the coordinator, whose node is the last to go."""
@@ -130,7 +140,12 @@ class RayExecutor:
 
     def _count_workers(self) -> int:
         self._next_census = time.monotonic() + _CENSUS_SECONDS
-        cpus = int(ray.cluster_resources().get("CPU", 0))
+        alive = {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
+        if self._nodes - alive.keys():
+            due = time.monotonic() + _SILENCE_SECONDS + 2 * self._task_seconds
+            self._suspects = dict.fromkeys(self._running, due) | self._suspects
+        self._nodes = set(alive)
+        cpus = int(sum(resources.get("CPU", 0) for resources in alive.values()))
         if self._embedded:
             self.workers = self.seats = self._most or cpus
         else:
@@ -141,8 +156,19 @@ class RayExecutor:
         self._said_waiting = cpus == 0
         return cpus
 
+    def _replace_silent_tasks(self) -> None:
+        """Ray waits minutes for a task whose node is cut off, even once it calls that node dead.
+
+        Where a task runs is not known here, so when a node dies every task that is out gets a term.
+        """
+        for call in [call for call, due in self._suspects.items() if due < time.monotonic()]:
+            del self._suspects[call]
+            ray.cancel(call, force=True)
+            self._launch(*self._running.pop(call))
+
     def _reply(self, call: Any) -> Reply:
-        task = self._running.pop(call)
+        task, _ = self._running.pop(call)
+        self._suspects.pop(call, None)
         remedy = f"Install dmdist {__version__} on every node."
         try:
             answer = ray.get(call)

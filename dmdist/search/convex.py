@@ -98,7 +98,7 @@ class ConvexSearch(Search):
             convex = objective + (curvature.directions.T * curvature.depths) @ curvature.directions
         plainly_convex = curvature.known and not curvature.rounding
         firm = firmness(objective) if free.integral and plainly_convex else np.zeros(n)
-        trimming = NoTrimming() if curvature.known else Trimming.of(free, form.magnitude)
+        trimming = NoTrimming() if curvature.known else Trimming.of(objective, free, form.magnitude)
         scratch = trimming, Programme.of(convex), np.zeros(n), np.zeros(n)
         return Model(objective, free, curvature, firm, form.magnitude, self.improve, *scratch)
 

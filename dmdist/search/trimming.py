@@ -13,6 +13,7 @@ from dmdist.search.active_set import multiply
 from dmdist.search.contract import Run, cutoff, discard, fill
 from dmdist.search.domain import Domain, knapsack, shrink, sum_of, tighten
 from dmdist.search.jit import compiled_methods, inline, routine
+from dmdist.search.skewing import skewed
 
 _DOUBT = 1e-9
 _LEAST_PIVOT = 1e-5
@@ -36,6 +37,8 @@ class Trimming(NamedTuple):
 
     plain_grid: bool
     magnitude: float
+    rows: Floats
+    """The form again, with its products shared out so as to suit the row-wise bound."""
     costs: Floats
     pivots: Floats
     pull: Floats
@@ -46,20 +49,21 @@ class Trimming(NamedTuple):
     weights: Floats
 
     @classmethod
-    def of(cls, domain: Domain, magnitude: float) -> "Trimming":
+    def of(cls, matrix: Floats, domain: Domain, magnitude: float) -> "Trimming":
         """Pages of the big arrays cost nothing until they are reached."""
         n = len(domain.lo)
         vectors = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
         tables = np.zeros(n, dtype=np.int64), np.empty((n, n)), np.empty((n, n))
-        return cls(domain.integral and not domain.capped, magnitude, *vectors, *tables)
+        rows = skewed(matrix, domain, magnitude) if domain.capped else matrix
+        return cls(domain.integral and not domain.capped, magnitude, rows, *vectors, *tables)
 
     def trim(
         self, matrix: Floats, lo: Floats, hi: Floats, domain: Domain, run: Run
     ) -> tuple[float, int]:
         """Returns a bound, and the side whose cut would help that bound most, or -1."""
         best, side = -math.inf, -1
-        if self.plain_grid:
-            _drop_concave_partners(matrix, lo, hi)
+        if not _pin_concave_partners(matrix, lo, hi, domain.hi):
+            return math.inf, -1
         for by_exchange in range(1 + self.plain_grid):
             if not tighten(lo, hi, domain):
                 return math.inf, -1
@@ -79,12 +83,21 @@ class Trimming(NamedTuple):
 
 
 @inline
-def _drop_concave_partners(matrix: Floats, lo: Floats, hi: Floats) -> None:
-    """An optimum of least support has no two variables along whose edge the form is concave."""
+def _pin_concave_partners(matrix: Floats, lo: Floats, hi: Floats, caps: Floats) -> bool:
+    """Take an optimum with the fewest variables strictly between 0 and their caps.
+
+    No two of those have a concave edge, or one end of it would be no worse. False if two must.
+    """
     for i in range(len(lo)):
-        for j in range(len(lo) if lo[i] > 0.0 else 0):
-            if i != j and matrix[i, i] + matrix[j, j] <= 2.0 * matrix[i, j]:
-                hi[j] = 0.0 if lo[j] == 0.0 else -math.inf
+        for j in range(len(lo) if lo[i] > 0.0 and hi[i] < caps[i] else 0):
+            if i != j and _bend(matrix, i, j) <= 0.0:
+                if lo[j] > 0.0 and hi[j] < caps[j]:
+                    return False
+                if lo[j] > 0.0:
+                    lo[j] = caps[j]
+                elif hi[j] < caps[j]:
+                    hi[j] = 0.0
+    return True
 
 
 @routine
@@ -99,7 +112,7 @@ def _row_costs(
     for i in range(len(lo)):
         scratch.costs[i] = 2.0 * scratch.pull[i]
         if hi[i] > lo[i]:
-            scratch.costs[i] += knapsack(matrix[i], scratch.floor, scratch.widths, spare)[0]
+            scratch.costs[i] += knapsack(scratch.rows[i], scratch.floor, scratch.widths, spare)[0]
         constant -= scratch.costs[i] * lo[i]
     price = knapsack(scratch.costs, lo, hi, mass)[1]
     for i in range(len(lo)):
