@@ -25,12 +25,8 @@ def entries(settings: Settings) -> Iterator[Entry]:
                 "logs": partial(models.rate_as_difference, G=G),
                 "ratios": partial(models.rate_by_ratios, G=G),
             }
-            yield Entry(
-                f"sum rate, n={n}",
-                partial(dmdist.Formula, instances.minus_sum_rate(G), n=n),
-                ways,
-                TOL,
-            )
+            problem = partial(dmdist.Formula, instances.minus_sum_rate(G), n=n)
+            yield Entry(f"sum rate, n={n}", problem, ways, TOL, patience=3 if n == 12 else 1)
     for degree, n in settings.pick(((3, 7), (3, 10), (4, 6), (4, 9)), ((3, 4), (4, 3))):
         for seed in seeds:
             terms = instances.dense_polynomial(n, degree, seed)
@@ -55,12 +51,9 @@ def _phase_entries(settings: Settings) -> Iterator[Entry]:
         ]
         for feed in (mixture["z"], *others):
             case = mixture | {"z": feed}
-            yield Entry(
-                f"phase stability, n={n}",
-                partial(dmdist.Formula, public.tangent_plane_distance(case), n=n),
-                {"lifted": partial(models.phase_stability, mixture=case)},
-                1e-6,
-            )
+            problem = partial(dmdist.Formula, public.tangent_plane_distance(case), n=n)
+            ways = {"lifted": partial(models.phase_stability, mixture=case)}
+            yield Entry(f"phase stability, n={n}", problem, ways, 1e-6)
 
 
 def _portfolio_entries(settings: Settings, all_returns: np.ndarray) -> Iterator[Entry]:
@@ -73,12 +66,8 @@ def _portfolio_entries(settings: Settings, all_returns: np.ndarray) -> Iterator[
                 "lifted": partial(models.lifted, terms=terms),
                 "expanded": partial(models.expanded, terms=terms),
             }
-            yield Entry(
-                f"four moments, n={n}",
-                partial(dmdist.Formula, instances.moments(returns), n=n),
-                ways,
-                1e-7,
-            )
+            problem = partial(dmdist.Formula, instances.moments(returns), n=n)
+            yield Entry(f"four moments, n={n}", problem, ways, 1e-7)
 
 
 def run(settings: Settings) -> list[str]:

@@ -8,7 +8,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.report import Settings, figure, require, table, targets, timed
+from benchmarks.report import DOCS, Settings, figure, require, table, targets, timed
 
 _ONE_CACHED_KERNEL = """
 import numba, numpy
@@ -68,4 +68,19 @@ def run(settings: Settings) -> list[str]:
             long < 1.1 * short,
         ),
     ]
-    return [table(["example", "first run, s", "later runs, s"], rows), targets(goals)]
+    first_runs = table(["example", "first run, s", "later runs, s"], rows)
+    return [first_runs, "" if settings.quick else _fresh_clone(), targets(goals)]
+
+
+def _fresh_clone() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["git", "clone", "--quiet", DOCS.parent, folder], check=True)
+        environment = os.environ | {"DMDIST_CACHE_DIR": f"{folder}/.cache", "PYTHONPATH": ""}
+        run = partial(subprocess.check_output, cwd=folder, env=environment)
+        solve = ["scripts/run", "solve", "configs/indefinite.yaml"]
+        install, first, later = (timed(partial(run, c))[1] for c in ("scripts/setup", solve, solve))
+    return (
+        f"From a fresh clone, the README's first command took {figure(install + first)} s: "
+        f"{figure(install)} s for pip, and {figure(first)} s to compile, start Ray and solve. "
+        f"Run again, it took {figure(later)} s."
+    )

@@ -39,6 +39,8 @@ class Entry:
     formulations: dict[str, Callable[[peers.Peer], Model]]
     tol: float
     options: dict[str, Any] = field(default_factory=dict)
+    patience: float = 1.0
+    """Its time limit, as a multiple of the usual one."""
 
 
 @dataclass(frozen=True)
@@ -65,21 +67,20 @@ class Race:
 
 def race(entry: Entry, settings: Settings) -> Race:
     """Each further formulation of a peer's gets only as long as its best so far took."""
-    options = {"tol": entry.tol, "backend": "serial", "time_limit": settings.limit, **entry.options}
+    limit = entry.patience * settings.limit
+    options = {"tol": entry.tol, "backend": "serial", "time_limit": limit, **entry.options}
     result, ours = timed_warm(lambda: dmdist.minimize(entry.problem(), **options))
     theirs = {}
     for peer in peers.installed():
         best = math.inf, ""
         for name, formulation in entry.formulations.items():
-            answer, seconds = _in_own_process(
-                peer, formulation, entry.tol, min(best[0], settings.limit)
-            )
+            answer, seconds = _in_own_process(peer, formulation, entry.tol, min(best[0], limit))
             _cross_check(entry, result, answer, f"{peer.name} ({name})")
-            if answer.closed and seconds < settings.limit:
+            if answer.closed and seconds < limit:
                 best = min(best, (seconds, name))
         theirs[peer.name] = best
     ours = ours if result.success else math.inf
-    outcome = Race(entry.family, ours, result.nodes, theirs, settings.limit)
+    outcome = Race(entry.family, ours, result.nodes, theirs, limit)
     note(outcome)
     return outcome
 

@@ -1,12 +1,12 @@
 """minimize and maximize: plan a search, run it through the coordinator, and report."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dmdist.display.progress import progress_display
+from dmdist.display.progress import Watcher, progress_display
 from dmdist.errors import CheckpointError, DmdistError, OptionError, ProblemError
 from dmdist.options import Options, parse_options
 from dmdist.problems.approximation import grid_for
@@ -41,7 +41,7 @@ def solve(
     controls: Controls | None = None,
     *,
     ceiling: float = math.inf,
-    watch: Callable[[Result], None] | None = None,
+    watch: Watcher | None = None,
 ) -> Result:
     """What every entry point calls. Values above `ceiling` need only be shown to be so."""
     controls, loading = controls or Controls(), seconds_loading()
@@ -62,9 +62,7 @@ def solve(
     with progress_display(options.progress, problem.shown) as display:
         watchers = [watcher for watcher in (display, watch, options.callback) if watcher]
         if watchers:
-            controls.report = lambda: _tell(
-                watchers, reporter.result(coordinator, "running"), controls
-            )
+            controls.report = partial(_tell, watchers, reporter, coordinator)
         try:
             status = coordinator.run()
         except DmdistError as error:
@@ -97,12 +95,13 @@ def make_request(
     return Request(domain_of(problem.n, options), sign, options, ceiling)
 
 
-def _tell(watchers: list[Callable[[Result], object]], result: Result, controls: Controls) -> None:
+def _tell(watchers: list[Watcher], reporter: Reporter, coordinator: Coordinator) -> None:
+    result = reporter.result(coordinator, "running")
     try:
         for watcher in watchers:
             watcher(result)
     except StopIteration:
-        controls.stop.set()
+        coordinator.controls.stop.set()
 
 
 def _identity(problem: Problem, request: Request, plan: Plan) -> dict[str, Any]:

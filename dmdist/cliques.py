@@ -15,13 +15,13 @@ from dmdist.options import parse_run_options
 from dmdist.problems.clique import MotzkinStraus
 from dmdist.result import Result, json_data
 from dmdist.storage import load_document, save_document
-from dmdist.text import html_table, plain_table
+from dmdist.text import ShownAsFacts
 
 _FORMAT = "dmdist-clique"
 
 
 @dataclass(frozen=True, repr=False)
-class CliqueResult:
+class CliqueResult(ShownAsFacts):
     """A checked clique, in the graph's own vertex names. None is larger than `upper_bound`."""
 
     clique: list[Hashable]
@@ -65,12 +65,6 @@ class CliqueResult:
             return cls(clique, fields["upper_bound"], fields["status"], search)
 
         return load_document(path, _FORMAT, build)
-
-    def __repr__(self) -> str:
-        return plain_table(self._facts())
-
-    def _repr_html_(self) -> str:
-        return html_table(self._facts())
 
     def _facts(self) -> list[tuple[str, object]]:
         proof = "a largest" if self.success else f"{self.status}; at most {self.upper_bound}"

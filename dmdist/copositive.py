@@ -15,7 +15,7 @@ from dmdist.options import parse_run_options
 from dmdist.problems.quadratic import Quadratic
 from dmdist.result import Result, json_data
 from dmdist.storage import load_document, save_document
-from dmdist.text import html_table, plain_table, printable
+from dmdist.text import ShownAsFacts
 
 Verdict = Literal["strictly_copositive", "not_copositive", "boundary", "undecided"]
 
@@ -27,7 +27,7 @@ _DECISIVE = 0.9
 
 
 @dataclass(frozen=True, repr=False)
-class CopositivityResult:
+class CopositivityResult(ShownAsFacts):
     """The verdict. The least x'Qx on the simplex lies between `bound` and `fun`."""
 
     verdict: Verdict
@@ -78,12 +78,6 @@ class CopositivityResult:
 
         return load_document(path, _FORMAT, build)
 
-    def __repr__(self) -> str:
-        return plain_table(self._facts())
-
-    def _repr_html_(self) -> str:
-        return html_table(self._facts())
-
     def _facts(self) -> list[tuple[str, object]]:
         facts: list[tuple[str, object]] = [
             ("verdict", self.verdict),
@@ -91,9 +85,7 @@ class CopositivityResult:
             ("search", self.search.effort),
         ]
         if self.witness is not None:
-            parts = (
-                f"{printable(n)}={w:.6g}" for n, w in zip(self.search.names, self.witness) if w
-            )
+            parts = (f"{name}={w:.6g}" for name, w in zip(self.search.names, self.witness) if w)
             facts.append(("witness", ", ".join(parts)))
         return facts
 

@@ -76,9 +76,8 @@ class Graph:
         places = {vertex: place for place, vertex in enumerate(graph)}
         edges = list(graph.edges(data="weight", default=1))
         weighted = any(weight != 1 for _, _, weight in edges)
-        return cls.of(
-            list(places), [(places[a], places[b]) for a, b, _ in edges], weighted=weighted
-        )
+        pairs = [(places[a], places[b]) for a, b, _ in edges]
+        return cls.of(list(places), pairs, weighted=weighted)
 
     def is_clique(self, members: Ints) -> bool:
         """Whether every two of these positions are joined."""

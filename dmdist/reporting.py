@@ -93,9 +93,8 @@ class Reporter:
         stated = self._request.options.tol
         if result.m is not None and result.gap <= _ROUNDING * max(abs(result.fun), 1.0):
             return dataclasses.replace(result, bound=result.fun)  # A tie between grid points.
-        if not stated and (
-            result.m or result.gap <= _ROUNDING * max(abs(result.fun), self._scale())
-        ):
+        negligible = result.gap <= _ROUNDING * max(abs(result.fun), self._scale())
+        if not stated and (result.m or negligible):
             return dataclasses.replace(result, tol=result.gap)
         raise _with(
             result,

@@ -2,6 +2,7 @@
 
 import html
 import unicodedata
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -67,3 +68,16 @@ def html_table(rows: Iterable[Sequence[object]], *, header: bool = False) -> str
         )
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
+
+
+class ShownAsFacts(ABC):
+    """Shows as a table of facts, in a terminal and in a notebook."""
+
+    @abstractmethod
+    def _facts(self) -> list[tuple[str, object]]: ...
+
+    def __repr__(self) -> str:
+        return plain_table(self._facts())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._facts())

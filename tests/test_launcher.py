@@ -1,10 +1,9 @@
-"""`ray up` and `ray submit` for real, through an sshd in namespaces with no route out.
+"""`ray up` and `ray submit` for real, on two machines that are namespaces with no route out.
 
 Every process ends with the PID namespace, so nothing has to stop Ray.
 """
 
 import json
-import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -17,68 +16,81 @@ import dmdist
 from dmdist.files.configs import read_job
 
 pytestmark = [
-    opt_in("DMDIST_TEST_LAUNCHER", "sshd", "ssh", "rsync", "unshare", "ip", root=True),
+    opt_in("DMDIST_TEST_LAUNCHER", "sshd", "ssh", "rsync", "unshare", "nsenter", "ip", root=True),
     pytest.mark.timeout(1200),
 ]
 
+QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/"}
 NAMESPACES = "unshare", "--net", "--mount", "--uts", "--pid", "--mount-proc", "--kill-child"
-SCRIPT = """
+BOOT = """
 set -e
+hostname {name}
+ip address add {address}/24 dev {name}
+ip link set {name} up
 ip link set lo up
-ip address add {head} dev lo
-hostname head
-mount --bind ~/hosts /etc/hosts
-mount --bind ~/passwd /etc/passwd
+mount --bind {home}/../hosts /etc/hosts
+mount --bind {home}/passwd /etc/passwd
 mount -t tmpfs none /run
 mkdir /run/sshd
-$(command -v sshd) -f ~/sshd_config
+$(command -v sshd) -f {home}/sshd_config
+"""
+SCRIPT = """
+set -e
+unshare --net --mount --uts sh -c 'touch ~/ready; exec sleep infinity' &
+until [ -e ~/ready ]; do sleep 0.1; done
+ip link add head type veth peer name worker netns $!
+nsenter --target $! --net --mount --uts sh ~/worker/boot
+sh ~/head/boot
 ray get-auth-token --generate > /dev/null
 ray up --yes --no-config-cache --disable-usage-stats ~/cluster.yaml
-ray submit ~/cluster.yaml scripts/submit.py -- problem/blend.yaml --output result.json
+ray submit ~/cluster.yaml scripts/submit.py -- problem/blend.yaml --output r.json --time-limit 600
+ray rsync-down ~/cluster.yaml r.json ~
 """
 
 
 @pytest.fixture
-def home():
+def folder():
     """With a short path, for Ray's sockets."""
-    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
-        yield Path(folder)
+    with tempfile.TemporaryDirectory(dir="/tmp") as path:
+        yield Path(path)
 
 
-def test_ray_submit(home):
-    config = yaml.safe_load((ROOT / "configs" / "cluster.yaml").read_text())
-    head = config["provider"]["head_ip"]
-    config["provider"]["worker_ips"] = []
-    config["auth"] = {"ssh_user": "root", "ssh_private_key": str(home / "key")}
-    config["head_start_ray_commands"][-1] += f" --node-ip-address={head}"
-    (home / "cluster.yaml").write_text(yaml.dump(config | {"min_workers": 0, "max_workers": 0}))
-
-    quiet = {
-        "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
-        "RAY_TMPDIR": str(home),
-    }
-    remote = quiet | {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": home / "wheels"}
-    download_wheels(home / "wheels", "{}.{}".format(*sys.version_info))
-    run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", home / "key")
+def prepare_machine(folder, name, address):
+    """Root's home there, and a script that starts its sshd."""
+    home = folder / name
+    home.mkdir()
+    settings = QUIET | {"RAY_TMPDIR": home, "PIP_NO_INDEX": 1, "PIP_FIND_LINKS": folder / "wheels"}
     (home / "sshd_config").write_text(
-        f"ListenAddress {head}\nHostKey {home}/key\nAuthorizedKeysFile {home}/key.pub\n"
-        f"StrictModes no\nPidFile none\nSetEnv {' '.join(f'{k}={v}' for k, v in remote.items())}\n"
+        f"HostKey {folder}/key\nAuthorizedKeysFile {folder}/key.pub\nStrictModes no\n"
+        f"PidFile none\nSetEnv {' '.join(f'{key}={value}' for key, value in settings.items())}\n"
     )
-    (home / "hosts").write_text(f"127.0.0.1 localhost\n{head} head\n")
     (home / "passwd").write_text(
         f"root:x:0:0::{home}:/bin/bash\nsshd:x:101:65534::/run/sshd:/usr/sbin/nologin\n"
     )
     (home / ".profile").write_text(f"PATH={sys.base_prefix}/bin:$PATH\n")
+    (home / "boot").write_text(BOOT.format(name=name, address=address, home=home))
+    if name == "worker":  # Only a head gets this file, which keeps Ray from metadata servers.
+        (home / "ray_bootstrap_config.yaml").write_text("{}")
 
-    path = f"{Path(sys.executable).parent}:{Path(shutil.which('sshd')).parent}:/usr/bin:/bin"
-    local = quiet | {"HOME": str(home), "PATH": path}
-    output = run(*NAMESPACES, "bash", "-c", SCRIPT.format(head=head), env=local, cwd=ROOT)
 
-    assert "Optimal on the grid" in output
-    result, job = (
-        json.loads((home / "result.json").read_text()),
-        read_job(home / "problem/blend.yaml"),
-    )
-    assert result["backend"] == "ray" and result["timeline"][0]["worker"].startswith("head:")
+def test_ray_submit(folder):
+    config = yaml.safe_load((ROOT / "configs" / "cluster.yaml").read_text())
+    head, worker = config["provider"]["head_ip"], config["provider"]["worker_ips"][0]
+    config["provider"]["worker_ips"] = [worker]
+    config["auth"] = {"ssh_user": "root", "ssh_private_key": str(folder / "key")}
+    config["head_start_ray_commands"][-1] += f" --node-ip-address={head} --num-cpus=0"
+    config["worker_start_ray_commands"][-1] += f" --node-ip-address={worker}"
+    (folder / "cluster.yaml").write_text(yaml.dump(config | {"min_workers": 1, "max_workers": 1}))
+    (folder / "hosts").write_text(f"127.0.0.1 localhost\n{head} head\n{worker} worker\n")
+    run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / "key")
+    download_wheels(folder / "wheels", "{}.{}".format(*sys.version_info))
+    prepare_machine(folder, "head", head)
+    prepare_machine(folder, "worker", worker)
+
+    path = f"{Path(sys.executable).parent}:/usr/sbin:/usr/bin:/bin"
+    environment = QUIET | {"HOME": str(folder), "RAY_TMPDIR": str(folder), "PATH": path}
+    run(*NAMESPACES, "bash", "-c", SCRIPT, env=environment, cwd=ROOT)
+
+    result, job = json.loads((folder / "r.json").read_text()), read_job(ROOT / "configs/blend.yaml")
+    assert result["success"] and result["timeline"][0]["worker"].startswith("worker:")
     assert result["counts"] == dmdist.minimize(job.problem, **job.options).counts.tolist()

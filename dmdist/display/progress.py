@@ -11,7 +11,7 @@ from dmdist.result import Result
 _QUIET_SECONDS = 0.5
 _LOG_SECONDS = 5.0
 
-Watcher = Callable[[Result], None]
+Watcher = Callable[[Result], object]
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 
 from dmdist.files.cells import MOST_CELLS
 from dmdist.files.source import MOST_BYTES, Source
@@ -20,12 +21,14 @@ class Stored(NamedTuple):
     load: Callable[[], Any]
 
 
-def archive_names(source: Source) -> list[str]:
-    """The members of a ZIP file, which .npz and .xlsx files both are."""
+def is_workbook(source: Source) -> bool:
+    """Tells .xlsx from .npz. Both are ZIP files, and one that unpacks too far is refused."""
+    if not source.content.startswith(b"PK"):
+        return False
     members = zipfile.ZipFile(io.BytesIO(source.content)).infolist()
     if sum(member.file_size for member in members) > MOST_BYTES:
         raise source.error(f"it unpacks to more than the limit of {MOST_BYTES // 10**6:,} MB.")
-    return [member.filename for member in members]
+    return any(member.filename == "xl/workbook.xml" for member in members)
 
 
 def numpy_arrays(source: Source) -> dict[str, Stored]:
@@ -91,10 +94,8 @@ def choose(source: Source, arrays: dict[str, Stored], name: str | None, *, squar
 
 def _npy(content: bytes) -> Stored:
     file = io.BytesIO(content)
-    major, _ = np.lib.format.read_magic(file)
-    read = (
-        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    )
+    major, _ = npy.read_magic(file)
+    read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
     shape, _, dtype = read(file)
 
     def load() -> Any:

@@ -29,9 +29,8 @@ def is_dimacs(source: Source) -> bool:
     if _PROBLEM_LINE.search(source.text):
         return True
     lines = (line.strip() for _, line in source.lines())
-    return all(_EDGE_LINE.fullmatch(line) or line[:2] in ("c", "c ") for line in lines) and bool(
-        re.search(r"^e \d+ \d", source.text, re.M)
-    )
+    alike = all(_EDGE_LINE.fullmatch(line) or line[:2] in ("c", "c ") for line in lines)
+    return alike and bool(re.search(r"^e \d+ \d", source.text, re.M))
 
 
 def read_dimacs(source: Source) -> Graph:

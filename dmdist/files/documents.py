@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from functools import partial
 from typing import Any
 
 import yaml
@@ -23,9 +24,7 @@ def read_document(source: Source, suffix: str) -> tuple[Any, Lines]:
         if suffix == ".toml":
             return tomllib.loads(source.text), {}
         if suffix == ".json":
-            return json.loads(
-                source.text, object_pairs_hook=lambda pairs: _unique(source, pairs)
-            ), {}
+            return json.loads(source.text, object_pairs_hook=partial(_unique, source)), {}
         walker = _Walker(source)
         return walker.data(yaml.compose(source.text, Loader=yaml.SafeLoader), ()), walker.lines
     except json.JSONDecodeError as error:

@@ -19,6 +19,7 @@ _ENDS = (
         r"target|dst|dest|destination|to|end|head|v|(node|vertex|id|name|v|n)(2|b)|tonode(id)?"
     ),
 )
+_SPACED_WITH_DECIMAL_COMMA = re.compile(r"\s*\w+ +\w+ +-?\d+,\d+\s*")
 _SAMPLED_LINES = 200
 
 
@@ -31,10 +32,8 @@ def edge_rows(source: Source) -> tuple[list[Row], str]:
     paired = sum(len(line.split()) > 1 or bool(re.search("[;,|]", line)) for _, line in sample)
     common = (d for d in "\t;,|" if 2 * sum(d in line.strip() for _, line in sample) > paired)
     delimiter = declared or next(common, " ")
-    if delimiter == "," and all(
-        re.fullmatch(r"\s*\w+ +\w+ +-?\d+,\d+\s*", line) for _, line in sample
-    ):
-        delimiter = " "  # Weights with decimal commas.
+    if delimiter == "," and all(_SPACED_WITH_DECIMAL_COMMA.fullmatch(line) for _, line in sample):
+        delimiter = " "
     rows = (Row(number, split(source, number, line, delimiter)) for number, line in lines)
     return [row for row in rows if row.cells], delimiter
 
@@ -92,9 +91,8 @@ def _first_edge(source: Source, rows: list[Row]) -> int:
         return words
     if numeric(rows[0]) and len(rows[0].cells) == 2 and all(map(numeric, rows)):
         n, m = (int(float(cell)) for cell in rows[0].cells)
-        if m == len(rows) - 1 > 0 and all(
-            float(cell) <= n for row in rows[1:] for cell in row.cells[:2]
-        ):
+        ends_given = (float(cell) for row in rows[1:] for cell in row.cells[:2])
+        if m == len(rows) - 1 > 0 and max(ends_given) <= n:
             taken = "the numbers of vertices and edges" if m > n else "an edge, not as counts"
             source.notice(f"line {rows[0].line} is taken as {taken}.")
             return int(m > n)

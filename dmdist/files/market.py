@@ -38,14 +38,12 @@ def read_market(source: Source, most_rows: int, most_cells: int) -> Any:
         raise source.error(f"a {symmetry} matrix must be square.", lines[0][0])
     triangle = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
     expected = stated[0] if sparse else rows * columns if symmetry == "general" else triangle
-    _check_entries(
-        source, lines, expected, ["[0-9]+"] * 2 * sparse + [_REAL] * (field != "pattern")
-    )
+    fields = ["[0-9]+"] * 2 * sparse + [_REAL] * (field != "pattern")
+    _check_entries(source, lines, expected, fields)
     # Read as real, since an integer may not fit in 64 bits. Blank lines keep SciPy's count right.
     kept = dict(lines)
-    text = (
-        f"%%MatrixMarket matrix {layout} {'pattern' if field == 'pattern' else 'real'} {symmetry}\n"
-    )
+    field = "pattern" if field == "pattern" else "real"
+    text = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n"
     text += "".join(kept.get(k, "").replace("+", "") + "\n" for k in range(2, lines[-1][0] + 1))
     try:
         return scipy.io.mmread(io.BytesIO(text.encode()), spmatrix=False)

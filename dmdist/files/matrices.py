@@ -52,9 +52,7 @@ def matrix_from(source: Source, part: str | None, *, square: bool) -> Matrix:
         raise source.error("this is the old .xls format, or is encrypted. Save it as .xlsx or CSV.")
     if is_binary_matrix(source):
         try:
-            if source.content.startswith(b"PK") and "xl/workbook.xml" in containers.archive_names(
-                source
-            ):
+            if containers.is_workbook(source):
                 return table(source, workbook_rows(source, part), "\t")
             matlab = source.content.startswith(b"MATLAB")
             arrays = containers.matlab_arrays(source) if matlab else containers.numpy_arrays(source)

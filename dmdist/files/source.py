@@ -40,9 +40,8 @@ class Source:
                 too_big = os.fstat(file.fileno()).st_size > most_bytes
                 self.content = b"" if too_big else _read_up_to(file, most_bytes)
             if self.content.startswith(b"\x1f\x8b"):
-                self.content = _read_up_to(
-                    gzip.GzipFile(fileobj=io.BytesIO(self.content)), most_bytes
-                )
+                unpacked = gzip.GzipFile(fileobj=io.BytesIO(self.content))
+                self.content = _read_up_to(unpacked, most_bytes)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise self.error(f"it cannot be unpacked ({error}). Download it again.") from None
         except (OSError, ValueError) as error:

@@ -186,9 +186,8 @@ def _split_log(a: Expr) -> Expr | None:
         if inverse and inverse.kind == POWER and inverse.number == -1 and inverse.nonnegative:
             bottom = inverse.operands[0]
             if min(a.constant, factor, bottom.constant) > 0 and top.nonnegative():
-                return add(
-                    log(Expr(a.constant)), apply(RATE, top.scaled(factor / a.constant), bottom)
-                )
+                rate = apply(RATE, top.scaled(factor / a.constant), bottom)
+                return add(log(Expr(a.constant)), rate)
             return subtract(log(combine([(a.constant, bottom), (factor, top)])), log(bottom))
     return None
 
@@ -200,9 +199,9 @@ def _absorb_logs(t: Expr, other: Expr) -> Expr | None:
         if node.has_log and (product := _times_log(t, node)) is not None:
             absorbed.append((factor, product))
             rest = {kept: own for kept, own in rest.items() if kept is not node}
-    return (
-        combine([*absorbed, (1.0, multiply(t, Expr(other.constant, rest)))]) if absorbed else None
-    )
+    if not absorbed:
+        return None
+    return combine([*absorbed, (1.0, multiply(t, Expr(other.constant, rest)))])
 
 
 def _times_log(t: Expr, node: Node) -> Expr | None:

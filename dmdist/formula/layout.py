@@ -45,9 +45,8 @@ def lay_out(objective: Expr, n: int, total: float) -> Tape:
         forms,
         np.argsort(forms, axis=1),
     )
-    if not all(
-        np.isfinite(a).all() for a in (tape.entries["number"], tape.addends["factor"], forms)
-    ):
+    numbers = tape.entries["number"], tape.addends["factor"], forms
+    if not all(np.isfinite(part).all() for part in numbers):
         raise ProblemError(
             "A constant in the formula is undefined or infinite, as 1/0 and log(0) are. Mend it."
         )

@@ -82,9 +82,9 @@ class _Parser:
         first, terms = self.next, [self.product()]
         while sign := self.accept("+", "-"):
             term = self.product()
-            terms.append(
-                term if sign.text == "+" else self.compute(sign, operate, "negative", term)
-            )
+            if sign.text == "-":
+                term = self.compute(sign, operate, "negative", term)
+            terms.append(term)
         if len(terms) == 1:
             return terms[0]
         return self.compute(first, lambda *each: symbols.total(_stacked(each), axis=0), *terms)

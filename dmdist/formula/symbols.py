@@ -100,9 +100,9 @@ def matmul(left: Any, right: Any) -> Any:
 
 
 def _operands(vector: np.ndarray) -> list[Any]:
-    return (
-        list(map(expression, vector)) if vector.dtype == object else vector.astype(float).tolist()
-    )
+    if vector.dtype == object:
+        return list(map(expression, vector))
+    return vector.astype(float).tolist()
 
 
 def _dot(a: list[Any], b: list[Any]) -> Expr:
@@ -125,9 +125,8 @@ def _call_ufunc(ufunc: Any, method: str, inputs: tuple[Any, ...], keywords: dict
     elif (name, method) == ("add", "reduce"):
         result = total(inputs[0], axes.get("axis", 0), axes.get("keepdims", False))
     else:
-        result = _wrapped(
-            getattr(_universal(name, ufunc.nin), method)(*map(_plain, inputs), **axes)
-        )
+        call = getattr(_universal(name, ufunc.nin), method)
+        result = _wrapped(call(*map(_plain, inputs), **axes))
     if out is None:
         return result
     out[0][...] = result

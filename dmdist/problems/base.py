@@ -88,9 +88,8 @@ class Problem(ABC):
                 f"from 1 to {most:,}; not {n!r}."
             )
         self.n = int(n)
-        self.names = tuple(
-            map(str, names) if names is not None else map("x{}".format, range(1, n + 1))
-        )
+        numbered = (f"x{i}" for i in range(1, n + 1))
+        self.names = tuple(numbered if names is None else map(str, names))
         if len(self.names) != n:
             raise ProblemError(
                 f"There are {len(self.names)} names for {n} variables. Give one each."

@@ -134,9 +134,8 @@ def search_quadratic(bordered: Floats, request: Request, tol: float) -> Search:
     if request.paper_bound or request.options.branching != "auto":
         upper = np.triu(bordered + np.tril(bordered, -1).T)
         factors = np.argwhere(upper)
-        return search_terms(
-            Terms(upper[upper != 0], np.where(factors < n, factors, -1)), request, tol
-        )
+        terms = Terms(upper[upper != 0], np.where(factors < n, factors, -1))
+        return search_terms(terms, request, tol)
     # With off_grid, the whole simplex's minimum is an answer, and it is the quicker to find.
     form = Form.of(bordered, domain, whole=request.tree.whole)
     goal, improve = request.goal(tol), request.options.local_search
@@ -148,16 +147,7 @@ def search_quadratic(bordered: Floats, request: Request, tol: float) -> Search:
     few = plain and n <= _FEW_VARIABLES
     if not (few or domain.capped) and (search := _as_clique(form, tight)):
         return search
-    curvature = None if few else Curvature.if_nearly_convex(form.matrix)
-    if (
-        curvature
-        and plain
-        and 0 < n - _FEW_VARIABLES <= _VARIABLES_A_DIRECTION * len(curvature.depths)
-    ):
-        curvature = None
-    if curvature and 8.0 * curvature.rounding <= max(
-        tight.slack, _QUADRATIC_SLACK * form.magnitude
-    ):
+    if not few and (curvature := _usable_curvature(form, tight, plain=plain)):
         return ConvexSearch(form, tight, curvature, improve=improve)
     if not domain.capped:
         return CoreSearch(form, goal, improve=improve) if form.units else SupportSearch(form, tight)
@@ -167,6 +157,18 @@ def search_quadratic(bordered: Floats, request: Request, tol: float) -> Search:
             f"{MOST_CAPPED_INDEFINITE_VARIABLES:,} variables. Leave upper out."
         )
     return ConvexSearch(form, goal, Curvature.unknown(n), improve=improve)
+
+
+def _usable_curvature(form: Form, goal: Goal, *, plain: bool) -> Curvature | None:
+    """The negative directions, if branching on them is precise enough and beats the supports."""
+    curvature = Curvature.if_nearly_convex(form.matrix)
+    if curvature is None:
+        return None
+    supports_cost = len(form.matrix) - _FEW_VARIABLES
+    if plain and 0 < supports_cost <= _VARIABLES_A_DIRECTION * len(curvature.depths):
+        return None
+    precise = 8.0 * curvature.rounding <= max(goal.slack, _QUADRATIC_SLACK * form.magnitude)
+    return curvature if precise else None
 
 
 def _as_clique(form: Form, goal: Goal) -> Search | None:

@@ -35,10 +35,8 @@ class Formula(Problem):
             raise ProblemError("Say how many variables the formula has: give n, or names.")
         super().__init__(n, names, MOST_VARIABLES)
         if isinstance(f, str):
-            self._function, self._parsed = (
-                None,
-                parse(f, self.names, self._checked(constants or {})),
-            )
+            self._function = None
+            self._parsed = parse(f, self.names, self._checked(constants or {}))
         elif constants:
             raise ProblemError("constants are for text. A function can use its own variables.")
         else:

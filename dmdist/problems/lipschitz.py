@@ -63,9 +63,8 @@ class Lipschitz(Traceable):
         watched = promise(f"So L={self._constant:g} is too small. Give a larger one.", probe)
         if request.paper_bound is None:
             shape = sign, self._constant, self._norm
-            return Plan(
-                LipschitzSearch(tree, goal, probe.bridge(), watched, shape), tol, self.values
-            )
+            direct = LipschitzSearch(tree, goal, probe.bridge(), watched, shape)
+            return Plan(direct, tol, self.values)
         lift = self._constant * self.n ** (1 / self._norm)
         parts = probe.bridge(), None
         search = MonotoneSearch(

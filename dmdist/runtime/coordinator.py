@@ -116,10 +116,8 @@ class Coordinator:
                 return
             for task in [self.ledger.deal(1) for _ in range(len(self.ledger.waiting))]:
                 go_on = time.monotonic() < deadline and self._reason_to_stop() is None
-                budget = Budget(nodes=int(go_on))
-                self.ledger.settle(
-                    task, self.search.advance(task.rows, self.ledger.incumbent, budget)
-                )
+                step = self.search.advance(task.rows, self.ledger.incumbent, Budget(int(go_on)))
+                self.ledger.settle(task, step)
             if not go_on:
                 return
 

@@ -23,9 +23,8 @@ _OBJECT_STORE_BYTES = 500_000_000
 def private_folder() -> Path:
     """A fresh home for Ray's daemons, with a token, and the file that skips metadata requests."""
     base = tempfile.gettempdir()
-    folder = Path(
-        tempfile.mkdtemp(prefix="dm", dir=base if len(base) <= _LONGEST_FOLDER else "/tmp")
-    )
+    base = base if len(base) <= _LONGEST_FOLDER else "/tmp"
+    folder = Path(tempfile.mkdtemp(prefix="dm", dir=base))
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
     (folder / "token").write_text(secrets.token_hex(32))
     return folder

@@ -31,14 +31,11 @@ class Ledger:
 
     def closed(self, cutoff: float) -> bool:
         """Whether no open row has a bound below the cutoff."""
-        return self.waiting.bound >= cutoff and all(
-            task.rows[:, BOUND].min() >= cutoff for task in self.out
-        )
+        return self._least_open_bound() >= cutoff
 
     def bound(self) -> float:
         """No feasible point is below this."""
-        out = (float(task.rows[:, BOUND].min()) for task in self.out)
-        return min(self.incumbent.value, self.counters.floor, self.waiting.bound, *out)
+        return min(self.incumbent.value, self.counters.floor, self._least_open_bound())
 
     def settled(self) -> float:
         """An estimate of the share of the problem that is done with."""
@@ -49,3 +46,6 @@ class Ledger:
         """All that it takes to go on later."""
         rows = np.concatenate([self.waiting.rows(), *(task.rows for task in self.out)])
         return Step(rows, self.incumbent, self.counters)
+
+    def _least_open_bound(self) -> float:
+        return min([self.waiting.bound, *(float(task.rows[:, BOUND].min()) for task in self.out)])

@@ -135,9 +135,7 @@ class TapeSearch(BoxSearch):
 
     def make_model(self, capacity: int) -> Relaxation:
         cells = np.zeros(len(self.tape.entries), dtype=CELL)
-        return Relaxation(
-            self.tape, cells, np.zeros(len(self.tree.domain.lo)), np.zeros(len(self.tree.domain.lo))
-        )
+        return Relaxation(self.tape, cells, *np.zeros((2, len(self.tree.domain.lo))))
 
     def explain(self, batch: Batch) -> NoReturn:
         n = len(self.tree.domain.lo)

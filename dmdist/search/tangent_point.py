@@ -56,8 +56,6 @@ def newton_step(
 @inline
 def _moved(cell: Any, start: float, lo: float, hi: float, price: float) -> tuple[float, bool]:
     """One variable's best place at this price, and whether no bound holds it."""
-    wanted, least = (
-        start + (price - cell.weight) / cell.stiffness,
-        lo + _KEPT_FROM_LO * (start - lo),
-    )
+    wanted = start + (price - cell.weight) / cell.stiffness
+    least = lo + _KEPT_FROM_LO * (start - lo)
     return min(max(wanted, least), hi), least < wanted < hi

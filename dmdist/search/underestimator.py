@@ -176,21 +176,16 @@ def _pass_curve(entry: Any, cell: Any, argument: Any) -> float:
         t = min(max(t, arc.lo + margin), arc.hi - margin)
         at = curves.value(arc.kind, arc.power, t)
     rise, intercept = curves.line_below(arc, sign, t, at)
-    error = max(
-        max(sign * arc.at_lo - rise * arc.lo, sign * arc.at_hi - rise * arc.hi),
-        sign * at - rise * t,
-    )
-    error -= intercept
-    if not (
-        math.isfinite(rise + intercept) and sign * at - rise * t - intercept <= cell.hi - cell.lo
-    ):
+    at_ends = max(sign * arc.at_lo - rise * arc.lo, sign * arc.at_hi - rise * arc.hi)
+    error_here = sign * at - rise * t - intercept
+    error = max(at_ends - intercept, error_here)
+    if not (math.isfinite(rise + intercept) and error_here <= cell.hi - cell.lo):
         rise, intercept, error = 0.0, (cell.lo if sign > 0.0 else -cell.hi), cell.hi - cell.lo
     argument.weight += weight * rise
     bend = sign * curves.second_derivative(arc.kind, arc.power, t, at)
     argument.stiffness += cell.stiffness * rise * rise + (weight * bend if bend > 0.0 else 0.0)
     if bend > 0.0:
-        error = max(
-            min(error, cell.hi - cell.lo) * _TANGENTS_BLAME, sign * at - rise * t - intercept
-        )
+        at_ends = min(error, cell.hi - cell.lo) * _TANGENTS_BLAME
+        error = max(at_ends, sign * at - rise * t - intercept)
     argument.blame += cell.blame + weight * max(error, 0.0)
     return float(weight * (intercept - _ALLOWANCE * abs(rise) * _size(argument)))

@@ -1,0 +1,57 @@
+"""Fills the reference's tables from the code, and draws the README's picture.
+
+Run it as: python -m docs.generate
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import dmdist
+from benchmarks.report import DOCS, filled, table
+from dmdist.files.kinds import KINDS
+from dmdist.formula.algebra import OPERATIONS
+from dmdist.formula.parser import FUNCTIONS
+from dmdist.options import RUN_OPTIONS, SWEPT, Options
+
+
+def reference() -> str:
+    """The page as it should be."""
+    blocks = {
+        "ufuncs": _listed(OPERATIONS),
+        "functions": _listed(FUNCTIONS),
+        "options": table(["option", "meaning", "default", "also"], _option_rows()),
+        "kinds": table(["kind", "key", "meaning"], _kind_rows()),
+    }
+    return filled((DOCS / "reference.md").read_text(), blocks)
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(f"`{name}`" for name in sorted(names))
+
+
+def _option_rows() -> Iterator[list[str]]:
+    for name, field in Options.model_fields.items():
+        default = "" if field.default is None else f"`{field.default!r}`"
+        also = ["runs"] * (name in RUN_OPTIONS) + ["lists"] * (name in SWEPT)
+        yield [f"`{name}`", str(field.description), default, ", ".join(also)]
+
+
+def _kind_rows() -> Iterator[list[str]]:
+    for kind, model in KINDS.items():
+        fields = (item for item in model.model_fields.items() if item[0] != "names")
+        for place, (name, field) in enumerate(fields):
+            key = f"**`{name}`**" if field.is_required() else f"`{name}`"
+            yield ["" if place else f"`{kind}`", key, str(field.description)]
+
+
+def _draw_readme_picture() -> None:
+    example = re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.DOTALL)
+    scope: dict[str, Any] = {}
+    exec(example[0], scope)
+    dmdist.plots.save(dmdist.plots.triangle(scope["problem"], tol=1e-8), DOCS / "triangle.png")
+
+
+if __name__ == "__main__":
+    (DOCS / "reference.md").write_text(reference())
+    _draw_readme_picture()
