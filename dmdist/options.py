@@ -9,7 +9,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from dmdist.errors import OptionError, suggestion
 
 MAX_M = 10**9
-SWEPT = ("m", "eps", "tol", "bounding", "branching", "backend", "workers", "split_depth")
+SWEPT = (
+    *("m", "eps", "tol", "bounding", "branching", "lower", "upper"),
+    *("backend", "workers", "split_depth"),
+)
 RUN_OPTIONS = (
     *("backend", "workers", "address", "split_depth", "time_limit", "node_limit"),
     *("checkpoint", "checkpoint_interval", "frontier_memory", "callback", "progress"),
@@ -29,6 +32,11 @@ def _numbers(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _limits(value: Any) -> Any:
+    value = _numbers(value)
+    return value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+
+
 def _keyword(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -36,7 +44,7 @@ def _keyword(value: Any) -> Any:
 Keyword = BeforeValidator(_keyword)
 Whole = Annotated[int, BeforeValidator(_number)]
 Real = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
-Limits = Annotated[float | list[float], BeforeValidator(_numbers)]
+Limits = Annotated[float | list[float], BeforeValidator(_limits)]
 
 
 class Options(BaseModel):

@@ -1,6 +1,7 @@
 """Pictures of results. Each function returns a matplotlib figure, or draws on the axes given."""
 
 import io
+import itertools
 import math
 import os
 from collections import defaultdict
@@ -94,12 +95,13 @@ def cost_and_value(sweep: Sweep) -> Figure:
     lines = defaultdict(list)
     for setting, row in zip(sweep.settings, sweep.rows()):
         label = ", ".join(f"{key}={value}" for key, value in setting.items() if key != across)
-        lines[label].append(row)
+        listed = isinstance(row[across], list | None)
+        lines[label].append(row | {across: str(row[across]) if listed else row[across]})
     figure = _Figure(figsize=(11, 3.5), layout="constrained")
     for axes, column in zip(figure.subplots(1, 3), ("nodes", "seconds", "fun")):
         for label, rows in lines.items():
             axes.plot(*zip(*((row[across], row[column]) for row in rows)), "o-", label=label)
-        for row in sweep.rows():
+        for row in itertools.chain(*lines.values()):
             if row["status"] != "optimal":
                 axes.plot(row[across], row[column], "kx", ms=11)
                 figure.supxlabel("A cross marks a run that stopped early.", fontsize=9)

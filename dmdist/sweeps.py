@@ -90,10 +90,11 @@ def sweep(
 ) -> Sweep:
     """Solve once for each combination of the options that are given as lists.
 
-    Each run starts from the best point so far, rounded to its own grid; `warm_start=False`
+    For `lower` and `upper`, a flat list of n numbers is one limit a variable, as in `minimize`.
+    Each run starts from the best feasible point so far, rounded to its own grid; `warm_start=False`
     gives fair timings. Ctrl-C ends the sweep and keeps its rows. An error carries them as `sweep`.
     """
-    combinations = _combinations(options)
+    combinations = _combinations(options, getattr(problem, "n", 0))
     runs = [parse_options(options | combination) for combination in combinations]
     settings = [{name: getattr(run, name) for name in combinations[0]} for run in runs]
     for run in runs:
@@ -112,11 +113,15 @@ def sweep(
     return Sweep(settings, results)
 
 
-def _combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _is_axis(name: str, value: Any, n: int) -> bool:
+    if name not in SWEPT or not isinstance(value, list | tuple | range | np.ndarray):
+        return False
+    return name not in ("lower", "upper") or len(value) != n or any(map(np.ndim, value))
+
+
+def _combinations(options: Mapping[str, Any], n: int) -> list[dict[str, Any]]:
     axes = {
-        name: value[: MOST_RUNS + 1]
-        for name, value in options.items()
-        if name in SWEPT and isinstance(value, list | tuple | range | np.ndarray)
+        name: value[: MOST_RUNS + 1] for name, value in options.items() if _is_axis(name, value, n)
     }
     if not 0 < np.prod([float(len(values)) for values in axes.values()]) <= MOST_RUNS:
         raise OptionError(f"A sweep has 1 to {MOST_RUNS:,} runs. Check the lists' lengths.")
@@ -126,8 +131,9 @@ def _combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
 def _adapted(run: Options, number: int, earlier: list[Result]) -> Options:
     """The run with its warm start, and with a checkpoint of its own."""
     changes: dict[str, Any] = {}
-    if earlier:
-        best = (min if earlier[0].sense == "minimize" else max)(earlier, key=lambda r: r.fun)
+    upper = np.inf if run.upper is None else run.upper
+    if feasible := [r for r in earlier if (r.x >= run.lower).all() and (r.x <= upper).all()]:
+        best = (min if feasible[0].sense == "minimize" else max)(feasible, key=lambda r: r.fun)
         changes["x0"] = best.x.tolist()
     if run.checkpoint:
         changes["checkpoint"] = run.checkpoint.with_stem(f"{run.checkpoint.stem}.{number}")

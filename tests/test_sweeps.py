@@ -34,6 +34,19 @@ def test_a_warm_start_begins_at_the_best_point_so_far_unless_it_is_off():
     assert warm[1].nodes < cold[1].nodes == dmdist.minimize(PROBLEM, m=40, **PLAIN).nodes
 
 
+@pytest.mark.parametrize(
+    ("upper", "runs"),
+    [
+        ([1.0, 0.3], [1.0, 0.3]),
+        ([0.2, 0.3, 0.4, 0.5], [[0.2, 0.3, 0.4, 0.5]]),
+        ([[1.0], [0.5], [0.3], [0.1, 1, 1, 0.1]], [1.0, 0.5, 0.3, [0.1, 1, 1, 0.1]]),
+    ],
+)
+def test_a_sweep_over_upper_never_starts_from_a_point_that_breaks_it(upper, runs):
+    for result, limit in zip(dmdist.sweep(PROBLEM, m=10, upper=upper), runs, strict=True):
+        assert result.fun == pytest.approx(PROBLEM.values(grid_points(4, 10, upper=limit)).min())
+
+
 def test_an_interrupted_sweep_keeps_its_rows():
     def stop_at_the_second(result):
         if result.m == 500:
