@@ -66,7 +66,7 @@ def _sleeping_workers(workers: int, window: float) -> tuple[float, float]:
     """Nodes a second once every worker has begun, as a share of `workers` times one core's."""
     problem = dmdist.DM(_sleepy, lambda x: float(x.sum()), n=8)
     options = {"m": 1000, "bounding": "u1", "local_search": False, "time_limit": 600}
-    serial = dmdist.minimize(problem, **options | {"time_limit": window / 3}, backend="serial")
+    serial = dmdist.minimize(problem, **options, node_limit=round(10 * window), backend="serial")
     one_core = serial.nodes / sum(stint.end - stint.start for stint in serial.timeline)
     began: list[float] = []
 

@@ -90,8 +90,13 @@ def test_the_split_alone_makes_the_subtrees():
 def test_a_point_found_by_one_worker_prunes_anothers_subtree_in_mid_task(share):
     """The half x1 = 0 is flat and too large to finish, unless the other half's point is known."""
     m = 40
-    f1 = Opaque(lambda x: x[1:].sum(), pause=0.002)
-    f2 = Opaque(lambda x: 20.0 if x[0] > 4.5 / m else x[1:].sum())  # The root samples x1 = 4 / m.
+
+    def steps(x):
+        if x.sum() > 8.9:  # The root's corner alone. Its weak bound keeps both halves open.
+            return 40.0
+        return 20.0 if x[0] > 4.5 / m else x[1:].sum()  # The root samples x1 = 4 / m.
+
+    f1, f2 = Opaque(lambda x: x[1:].sum(), pause=0.002), Opaque(steps)
     options = {"m": m, "tol": 1.5, "bounding": "u1", "branching": "unit", "local_search": False}
     options |= {"x0": np.eye(9)[1], "time_limit": 60, **ON_WORKERS}
 

@@ -87,6 +87,8 @@ class RayLauncher:
         return RayExecutor(self._payload, self._options.workers, embedded, self._tuning)
 
     def _join(self, outcome: Future[Any]) -> None:
+        # Imported in a notebook, Ray would advertise ipywidgets.
+        logging.getLogger("ray.widgets").setLevel(logging.WARNING)
         try:
             from dmdist.runtime import connection
 
