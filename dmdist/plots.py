@@ -80,6 +80,7 @@ def timeline(result: Result, axes: Any = None) -> Figure:
     for row, stints in enumerate(spans.values(), start=1):
         axes.broken_barh(stints, (row - 0.35, 0.7), facecolors=(_BLUE, "#8ab9df"))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.yaxis.set_visible(bool(spans))
     axes.set(
         xlabel="seconds", ylabel="worker", xlim=(0, result.seconds), ylim=(len(spans) + 0.6, 0.4)
     )

@@ -78,7 +78,7 @@ def test_cell_functions_reach_the_workers_also_after_the_stop_button(kernel):
                 kernel.manager.interrupt_kernel()
 
     outputs = kernel.run(ENDLESS, press_stop_at_the_third_update)
-    assert len(outputs["display_data"]) == 1 and "<progress" in updates[-1]
+    assert len(outputs["display_data"]) == 1 and "<progress" in updates[-2] and not updates[-1]
     assert kernel.value("result.status, result.bound < result.fun") == "('interrupted', True)"
 
     kernel.run(CELL.format(weights=[3, 2, 1]))

@@ -29,7 +29,7 @@ def progress_display(
         def update(result: Result) -> None:
             nonlocal draw
             if draw is None and (wanted or result.seconds > _QUIET_SECONDS):
-                draw = _notebook_bar() if notebook else _terminal_bar(stack) if terminal else _log()
+                draw = (_notebook_bar if notebook else _terminal_bar if terminal else _log)(stack)
             if draw:
                 draw(result, _figures(result, shown))
 
@@ -50,9 +50,10 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
-def _notebook_bar() -> Callable[[Result, str], None]:
+def _notebook_bar(stack: ExitStack) -> Callable[[Result, str], None]:
     display: Any = sys.modules["IPython.display"]
     handle = display.display(display.HTML(""), display_id=True)
+    stack.callback(handle.update, display.HTML(""))  # Or a sweep would leave a bar for each run.
 
     def draw(result: Result, figures: str) -> None:
         bar = f'<progress value="{result.settled:.4f}" max="1"></progress>'
@@ -79,7 +80,7 @@ def _terminal_bar(stack: ExitStack) -> Callable[[Result, str], None]:
     )
 
 
-def _log() -> Callable[[Result, str], None]:
+def _log(_: ExitStack) -> Callable[[Result, str], None]:
     due = 0.0
 
     def draw(result: Result, figures: str) -> None:

@@ -11,8 +11,9 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dmdist.errors import ClusterError, DmdistError
 from dmdist.runtime import connection
-from dmdist.runtime.board import Board, Link
+from dmdist.runtime.board import Board
 from dmdist.runtime.executor import SLICE_SECONDS, Reply, Task, Tuning
+from dmdist.runtime.link import Link
 from dmdist.runtime.worker import Order
 from dmdist.search.contract import UNLIMITED, Budget, Incumbent
 from dmdist.version import __version__

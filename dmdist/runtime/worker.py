@@ -11,8 +11,8 @@ import ray
 
 from dmdist.arrays import Floats
 from dmdist.errors import ClusterError, DmdistError
-from dmdist.runtime.board import Link
 from dmdist.runtime.embedded import restore_home
+from dmdist.runtime.link import Link
 from dmdist.search.contract import SHARE, Budget, Counters, Incumbent, Search, Step
 
 _SEARCHES_KEPT = 4
