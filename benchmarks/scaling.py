@@ -62,7 +62,7 @@ def run(settings: Settings) -> list[str]:
 
 def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
     rows, shares, extras = [], [], []
-    cases = [_papers(5, 340, "unit"), _papers(9, 250, "bisect")]
+    cases = [_papers(5, 280, "unit"), _papers(8, 300, "bisect")]
     for case in settings.pick(cases, [_papers(5, 20, "unit")]):
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
             pair = list(pool.map(serially, [case, case]))
@@ -104,7 +104,7 @@ def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
 def _parts_bought(settings: Settings) -> str:
     """Local search is off, or the root's incumbent would leave the actor nothing to share."""
     rows = []
-    for branching, n, m in settings.pick([("unit", 5, 200), ("bisect", 8, 200)], [("unit", 4, 20)]):
+    for branching, n, m in settings.pick([("unit", 5, 170), ("bisect", 8, 120)], [("unit", 4, 20)]):
         case = _papers(n, m, branching, local_search=False)
         serial = serially(case)
         for hand_back, share in ((False, False), (False, True), (True, False), (True, True)):
@@ -123,21 +123,21 @@ def _parts_bought(settings: Settings) -> str:
 
 
 def _each_search() -> str:
-    graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.78, 1)
+    graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.76, 1)
     cases: dict[str, Case] = {
-        "supports: Nowak n=700, density 0.9": (dmdist.Quadratic(instances.nowak(700, 0.9, 0)), {}),
-        "grid: Nowak n=600, density 0.9, m=100": (
-            dmdist.Quadratic(instances.nowak(600, 0.9, 0)),
+        "supports: Nowak n=500, density 0.9": (dmdist.Quadratic(instances.nowak(500, 0.9, 0)), {}),
+        "grid: Nowak n=400, density 0.9, m=100": (
+            dmdist.Quadratic(instances.nowak(400, 0.9, 0)),
             {"m": 100},
         ),
-        "spectral: n=150, 8 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 8)), {}),
-        "clique: n=250, density 0.78": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
+        "spectral: n=150, 10 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 10)), {}),
+        "clique: n=250, density 0.76": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
         "formula: sum rate n=15": (
             dmdist.Formula(instances.minus_sum_rate(instances.gains(15, 0)), n=15),
             {"tol": 1e-5},
         ),
-        "Bernstein: cubic n=16": (
-            dmdist.Polynomial(instances.dense_polynomial(16, 3, 0)),
+        "Bernstein: cubic n=15": (
+            dmdist.Polynomial(instances.dense_polynomial(15, 3, 0)),
             {"tol": 1e-5},
         ),
     }

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from dmdist.arrays import Ints
 from dmdist.files.source import Source
 from dmdist.graph import MOST_VERTICES, Graph
 from dmdist.text import quoted
@@ -13,6 +14,7 @@ _PROBLEM_LINE = re.compile(
 )
 _BINARY_START = re.compile(rb" *(\d{1,9}) *\n(?=[cp]\s)")
 _EDGE_LINE = re.compile(r"[ea]\s+(\d{1,18})\s+(\d{1,18})(\s+\S+)?", re.I | re.A)
+_PLAIN_EDGE_LINES = re.compile(r"^(?:e \d{1,18} \d{1,18} *\n)++", re.M | re.A)
 
 
 def is_binary_dimacs(source: Source) -> bool:
@@ -36,9 +38,11 @@ def is_dimacs(source: Source) -> bool:
 def read_dimacs(source: Source) -> Graph:
     """Vertices are numbered from 1."""
     n, claimed = _sizes(source, source.text)
-    pairs, weighted, number = [], False, 0
-    for number, line in source.lines():
-        line = line.strip()
+    plain, rest = _take_plain_edges(source.text, n)
+    pairs, weighted = [], False
+    for number, line in enumerate(map(str.strip, rest.split("\n")), start=1):
+        if not line:
+            continue
         if edge := _EDGE_LINE.fullmatch(line):
             a, b = int(edge[1]), int(edge[2])
             if not (0 < a <= n and 0 < b <= n):
@@ -51,10 +55,20 @@ def read_dimacs(source: Source) -> Graph:
             raise source.error(
                 f"{quoted(line)} is no comment, edge or weight. Is it cut short?", number
             )
-    graph = Graph.of(range(1, n + 1), pairs, weighted=weighted)
-    if claimed not in (len(pairs), len(graph.edges)):
-        _check_count(source, len(graph.edges), claimed, number)
+    listed = np.vstack([plain, np.array(pairs, dtype=np.int64).reshape(-1, 2)])
+    graph = Graph.of(range(1, n + 1), listed, weighted=weighted)
+    if claimed not in (len(listed), len(graph.edges)):
+        _check_count(source, len(graph.edges), claimed, source.text.rstrip().count("\n") + 1)
     return graph
+
+
+def _take_plain_edges(text: str, n: int) -> tuple[Ints, str]:
+    """Reads the lines of the form "e 1 2" in bulk, and leaves them blank in the text."""
+    numbers = "".join(_PLAIN_EDGE_LINES.findall(text)).replace("e", "")
+    pairs = np.fromstring(numbers, dtype=np.int64, sep=" ").reshape(-1, 2) - 1
+    if ((pairs < 0) | (pairs >= n)).any():
+        return pairs[:0], text  # Reading line by line will name the culprit.
+    return pairs, _PLAIN_EDGE_LINES.sub(lambda lines: "\n" * lines[0].count("\n"), text)
 
 
 def read_binary_dimacs(source: Source) -> Graph:
