@@ -1,3 +1,4 @@
+import itertools
 from collections import Counter
 
 import families
@@ -6,7 +7,14 @@ import pytest
 from oracles import exact_quadratic_minimum, grid_points, quadratic_minimum, quadratic_values, seeds
 
 import dmdist
+from benchmarks.instances import nowak
+from dmdist.options import parse_options
 from dmdist.problems import choice
+from dmdist.problems.feasible import domain_of
+from dmdist.search import cores
+from dmdist.search.faces import extend, stationary_point
+from dmdist.search.forms import Form
+from dmdist.search.supports import Walk
 
 
 @pytest.fixture(params=["as chosen", "by curvature"])
@@ -98,6 +106,49 @@ def test_a_grid_optimum_on_a_face_that_is_not_convex_is_found():
     assert points[quadratic_values(Q, points, c).argmin()].tolist() == [1, 1, 1]
     result = dmdist.minimize(dmdist.Quadratic(Q, c), m=3, total=3, local_search=False)
     assert result.bounding == "stationary+convex" and result.counts.tolist() == [1, 1, 1]
+
+
+def test_a_cores_ray_costs_are_below_each_grid_point_of_a_face_on_which_it_is_least():
+    n, checked = 4, 0
+    for seed in seeds(60):
+        random = np.random.default_rng(seed)
+        problem, m = dmdist.Quadratic(families.matrix(random, n)), int(random.integers(2, 12))
+        domain = domain_of(n, parse_options({"m": m}))
+        form = Form.of(np.pad(problem.Q, (0, 1)), domain, whole=True)
+        points = grid_points(n, m)
+        for face in filter(any, itertools.product([False, True], repeat=n)):
+            least = quadratic_minimum(form.matrix[np.ix_(face, face)])
+            inside = points[((points > 0) == face).all(axis=1)]
+            for walk, level in convex_faces(form, np.flatnonzero(face)):
+                feasible = stationary_point(walk.faces, level, walk.weights) > 0
+                if feasible and walk.faces.values[level] <= least + 1e-13:
+                    scratch = cores.Cores(m, form.magnitude, None, np.zeros(n), None)
+                    cores._switch_to_ray_costs(scratch, walk, level)
+                    values = quadratic_values(form.matrix, inside)
+                    assert (inside @ scratch.costs <= values + 1e-11).all(), seed
+                    checked += len(inside)
+    assert checked > 1000
+
+
+def convex_faces(form, variables):
+    """A walk to each strictly convex face on some of the variables, and its level."""
+    for size in range(1, len(variables) + 1):
+        for chosen in itertools.combinations(variables, size):
+            walk = Walk.of(form)
+            walk.faces.candidates[0, :size], walk.faces.counts[0] = chosen, size
+            for level in range(size):
+                if walk.faces.counts[level] < size - level:
+                    break
+                extend(walk.faces, level, 0)
+            else:
+                yield walk, size
+
+
+def test_a_grid_costs_few_more_nodes_than_the_whole_simplex():
+    for seed in range(3):
+        problem = dmdist.Quadratic(nowak(200, 0.9, seed))
+        nodes = dmdist.minimize(problem, backend="serial").nodes
+        assert dmdist.minimize(problem, m=100, backend="serial", node_limit=2 * nodes).success
 
 
 def test_entries_from_tiny_to_huge_against_exact_arithmetic(any_method):
