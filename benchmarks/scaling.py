@@ -126,8 +126,8 @@ def _each_search() -> str:
     graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.76, 1)
     cases: dict[str, Case] = {
         "supports: Nowak n=500, density 0.9": (dmdist.Quadratic(instances.nowak(500, 0.9, 0)), {}),
-        "grid: Nowak n=400, density 0.9, m=100": (
-            dmdist.Quadratic(instances.nowak(400, 0.9, 0)),
+        "grid: Nowak n=500, density 0.9, m=100": (
+            dmdist.Quadratic(instances.nowak(500, 0.9, 0)),
             {"m": 100},
         ),
         "spectral: n=150, 10 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 10)), {}),
@@ -136,8 +136,8 @@ def _each_search() -> str:
             dmdist.Formula(instances.minus_sum_rate(instances.gains(15, 0)), n=15),
             {"tol": 1e-5},
         ),
-        "Bernstein: cubic n=15": (
-            dmdist.Polynomial(instances.dense_polynomial(15, 3, 0)),
+        "Bernstein: cubic n=14": (
+            dmdist.Polynomial(instances.dense_polynomial(14, 3, 1)),
             {"tol": 1e-5},
         ),
     }

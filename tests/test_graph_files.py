@@ -116,3 +116,17 @@ def test_any_damage_gives_a_simple_graph_or_a_clean_error(read):
             except dmdist.FileError:
                 outcomes.add("refused")
     assert outcomes == {True, "refused"}
+
+
+def test_the_bulk_reading_of_edges_equals_that_line_by_line(tmp_path):
+    path = tmp_path / "edges"
+    for seed in seeds(200):
+        random = np.random.default_rng(seed)
+        pairs, delimiter = random.integers(0, 9, (random.integers(1, 9), 2)), " \t,"[seed % 3]
+        text = "# A graph\n" + "".join(f"{a}{delimiter}{b}\n" for a, b in pairs)
+        graphs = []
+        for ending in ("", "# A comment here rules out the bulk reading.\n"):
+            path.write_text(text + ending)
+            graph = dmdist.read_graph(path)
+            graphs.append((list(graph.vertices), graph.edges.tolist()))
+        assert graphs[0] == graphs[1], seed

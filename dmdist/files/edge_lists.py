@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Hashable
 
+import numpy as np
+
 from dmdist.files.cells import Row, declared_delimiter, records, split
 from dmdist.files.numerals import is_number
 from dmdist.files.source import Source
@@ -21,6 +23,25 @@ _ENDS = (
 )
 _SPACED_WITH_DECIMAL_COMMA = re.compile(r"\s*\w+ +\w+ +-?\d+,\d+\s*")
 _SAMPLED_LINES = 200
+_STATED_EDGES = re.compile(r"^# Nodes: \d+ Edges: (\d{1,18})", re.M)
+_PLAIN_LIST = re.compile(
+    r"(?:[#%].*\n)*+(?=\d+([ \t,]))(?P<pairs>(?:\d{1,18}\1\d{1,18}\n)++)", re.A
+)
+
+
+def read_plain_edges(source: Source) -> Graph | None:
+    """In bulk, the form that large graphs come in: comments, then two numbers a line.
+
+    None if the file has anything else in it, or anything that needs a closer look.
+    """
+    if not (plain := _PLAIN_LIST.fullmatch(source.text)):
+        return None
+    ends = np.fromstring(plain["pairs"].replace(",", " "), dtype=np.int64, sep=" ")
+    may_start_with_counts = ends[1] == len(ends) // 2 - 1
+    if may_start_with_counts or _stated_edges(source) > len(ends) // 2:
+        return None
+    vertices, places = np.unique(ends, return_inverse=True)
+    return Graph.of(vertices.tolist(), places)
 
 
 def edge_rows(source: Source) -> tuple[list[Row], str]:
@@ -120,10 +141,15 @@ def _check_whole(source: Source, rows: list[Row]) -> None:
         raise source.error(
             "it ends in half an edge. If that is an isolated vertex, end the line.", rows[-1].line
         )
-    stated = re.search(r"^# Nodes: \d+ Edges: (\d{1,18})", source.text[:2000], re.M)
-    if stated and len(rows) < int(stated[1]) != 2 * len(rows):
+    if len(rows) < (stated := _stated_edges(source)) != 2 * len(rows):
         raise source.error(
-            f"it ends after {len(rows):,} edges, and its header says {int(stated[1]):,}. "
+            f"it ends after {len(rows):,} edges, and its header says {stated:,}. "
             "Check that the file is whole.",
             rows[-1].line,
         )
+
+
+def _stated_edges(source: Source) -> int:
+    """The count in SNAP's header, or 0."""
+    stated = _STATED_EDGES.search(source.text[:2000])
+    return int(stated[1]) if stated else 0

@@ -8,7 +8,7 @@ import numpy as np
 from dmdist.errors import FileError, ProblemError
 from dmdist.files import dimacs, graph6
 from dmdist.files.cells import MOST_CELLS, Row
-from dmdist.files.edge_lists import edge_rows, read_edges
+from dmdist.files.edge_lists import edge_rows, read_edges, read_plain_edges
 from dmdist.files.market import is_market, read_market
 from dmdist.files.matrices import is_binary_matrix, matrix_from
 from dmdist.files.source import Source
@@ -41,6 +41,8 @@ def _graph_from(source: Source, index: int | None) -> Graph:
     if is_market(source):
         matrix = read_market(source, MOST_VERTICES, max(MOST_CELLS, MOST_VERTICES**2))
         return Graph.from_matrix(matrix, range(1, matrix.shape[0] + 1))
+    if graph := read_plain_edges(source):
+        return graph
     if dimacs.is_dimacs(source):
         return dimacs.read_dimacs(source)
     if graph6.is_graph6(source):
