@@ -16,6 +16,7 @@ from dmdist.search.contract import Counters, Incumbent, Step
 
 _PAUSE = 0.02
 _AIM = 1000
+_SECONDS_BETWEEN_NEWS = 5.0
 
 
 def _sleepy(x: Floats) -> float:
@@ -25,16 +26,17 @@ def _sleepy(x: Floats) -> float:
 
 def run(settings: Settings) -> list[str]:
     """The section's paragraphs."""
-    from dmdist.runtime.ray_executor import SWAPS_A_SECOND, TASKS_A_SECOND
+    from dmdist.runtime.ray_executor import TASKS_A_SECOND
 
-    workers, window = settings.pick((32, 15.0), (2, 0.5))
-    efficiency, start_up = _sleeping_workers(workers, window)
-    tasks, swaps = _real_rates(settings.pick(2000, 50))
+    workers, window = settings.pick((32, 20.0), (2, 0.5))
     simulated = _simulated_rate(settings.pick(20_000, 2000))
+    tasks, calls = _real_rates(settings.pick(2000, 50))
+    efficiency, start_up = _sleeping_workers(workers, window)
     dmdist.shutdown()
     fed = 1 / (1 / tasks + 1 / simulated)
-    # At the aim a task lasts _AIM / TASKS_A_SECOND, and a slice _AIM / SWAPS_A_SECOND.
-    projected = _AIM * min(fed / TASKS_A_SECOND, swaps / SWAPS_A_SECOND)
+    # Each task listens to the actor once, and once more after each piece of news.
+    calls_needed = TASKS_A_SECOND + _AIM / _SECONDS_BETWEEN_NEWS
+    projected = _AIM * min(fed / TASKS_A_SECOND, calls / calls_needed)
     rows = [
         ["tasks through Ray (measured)", round(tasks), round(TASKS_A_SECOND)],
         [
@@ -42,7 +44,7 @@ def run(settings: Settings) -> list[str]:
             round(simulated),
             round(TASKS_A_SECOND),
         ],
-        ["swaps with the actor (measured)", round(swaps), round(SWAPS_A_SECOND)],
+        ["calls to the actor (measured)", round(calls), round(calls_needed)],
     ]
     goals = [
         (
@@ -63,28 +65,29 @@ def run(settings: Settings) -> list[str]:
 
 
 def _sleeping_workers(workers: int, window: float) -> tuple[float, float]:
-    """Nodes a second once every worker has begun, as a share of `workers` times one core's."""
-    problem = dmdist.DM(_sleepy, lambda x: float(x.sum()), n=8)
+    """Evaluations a second once every worker has begun, as a share of `workers` serial runs'."""
+    problem = dmdist.DM(_sleepy, np.ndarray.sum, n=8)
     options = {"m": 1000, "bounding": "u1", "local_search": False, "time_limit": 600}
     serial = dmdist.minimize(problem, **options, node_limit=round(10 * window), backend="serial")
-    one_core = serial.nodes / sum(stint.end - stint.start for stint in serial.timeline)
+    one_core = serial.nfev / sum(stint.end - stint.start for stint in serial.timeline)
     began: list[float] = []
 
     def watch(result: dmdist.Result) -> None:
         if not began and len({stint.worker for stint in result.timeline}) >= workers:
             began.append(result.seconds)
-        if began and result.seconds > began[0] + window + 1.5:
+        if began and result.seconds > began[0] + window + 3:
             raise StopIteration
 
     result = dmdist.minimize(problem, **options, workers=workers, callback=watch)
     require(began, "not every worker got work")
     start, end, nodes = np.array([stint[1:] for stint in result.timeline]).T
     overlap = np.maximum(np.minimum(end, began[0] + window) - np.maximum(start, began[0]), 0)
-    return float((nodes * overlap / (end - start)).sum() / window / (workers * one_core)), began[0]
+    evaluations = (nodes * overlap / (end - start)).sum() * result.nfev / result.nodes
+    return float(evaluations / window / (workers * one_core)), began[0]
 
 
 def _real_rates(count: int) -> tuple[float, float]:
-    """Tasks of one node each, and swaps, with every process sharing this machine's cores."""
+    """Tasks of one node each, and calls to the actor, all on this machine's cores."""
     import ray
 
     from dmdist.runtime.board import Board
@@ -93,6 +96,7 @@ def _real_rates(count: int) -> tuple[float, float]:
     from dmdist.runtime.shipping import pack
 
     coordinator = _coordinator()
+    dmdist.minimize(dmdist.Quadratic(np.eye(2)), workers=2)  # Starts Ray.
     executor = RayExecutor(pack(coordinator.search), 2, True, Tuning())
     rows, incumbent = np.repeat(coordinator.search.root(), 32, axis=0), coordinator.ledger.incumbent
 
@@ -107,9 +111,9 @@ def _real_rates(count: int) -> tuple[float, float]:
     tasks = count / timed(flood)[1]
     executor.close()
     board = ray.remote(Board).options(num_cpus=0).remote()
-    ray.get(board.swap.remote(*incumbent, 0))
-    _, seconds = timed(lambda: ray.get([board.swap.remote(0.0, None, 0) for _ in range(5 * count)]))
-    return tasks, 5 * count / seconds
+    ray.get(board.post.remote(*incumbent, 0))
+    _, seconds = timed(lambda: ray.get([board.listen.remote(np.inf, 0, 1) for _ in range(count)]))
+    return tasks, count / seconds
 
 
 class _InstantCluster:

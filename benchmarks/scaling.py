@@ -3,6 +3,7 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,12 @@ def _papers(n: int, m: int, branching: str, **more: Any) -> Case:
 
 def _warm_up(case: Case) -> None:
     """Has both workers load the kernel."""
-    on_ray(case, time_limit=2.5)
+
+    def until_both_have_worked(result: dmdist.Result) -> None:
+        if len({stint.worker for stint in result.timeline}) >= 2:
+            raise StopIteration
+
+    on_ray(case, callback=until_both_have_worked)
 
 
 def _compare(case: Case, serial: dmdist.Result, **more: Any) -> dmdist.Result:
@@ -60,29 +66,28 @@ def run(settings: Settings) -> list[str]:
     return parts
 
 
+def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
+    """Two serial runs side by side, then two workers; first, the ratio of their throughputs."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        pair = list(pool.map(serially, [case, case]))
+    _warm_up(case)
+    result = _compare(case, pair[0])
+    share = result.nodes / result.seconds / sum(each.nodes / each.seconds for each in pair)
+    note(case[1], share, *(each.seconds for each in (*pair, result)))
+    return share, pair[0], result
+
+
 def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
     rows, shares, extras = [], [], []
-    cases = [_papers(5, 280, "unit"), _papers(8, 300, "bisect")]
+    cases = [_papers(5, 280, "unit"), _papers(8, 340, "bisect")]
     for case in settings.pick(cases, [_papers(5, 20, "unit")]):
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            pair = list(pool.map(serially, [case, case]))
-        _warm_up(case)
-        result = _compare(case, pair[0])
-        shares.append(
-            result.nodes / result.seconds / sum(each.nodes / each.seconds for each in pair)
-        )
-        extras.append(result.nodes / pair[0].nodes - 1)
-        rows.append(
-            [
-                case[1]["branching"],
-                pair[0].nodes,
-                pair[0].seconds,
-                result.seconds,
-                f"{shares[-1]:.0%}",
-                f"{extras[-1]:+.1%}",
-            ]
-        )
-        note(*rows[-1])
+        rounds = sorted((_round(case) for _ in range(settings.pick(3, 1))), key=itemgetter(0))
+        share, serial, result = rounds[len(rounds) // 2]
+        shares.append(share)
+        extras.append(result.nodes / serial.nodes - 1)
+        spread = f"{share:.0%} ({rounds[0][0]:.0%} to {rounds[-1][0]:.0%})"
+        figures = serial.nodes, serial.seconds, result.seconds, spread, f"{extras[-1]:+.2%}"
+        rows.append([case[1]["branching"], *figures])
     header = [
         "branching",
         "nodes",
@@ -97,14 +102,14 @@ def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
             f"{min(shares):.0%} at worst",
             min(shares) >= 0.9,
         ),
-        ("at most 10% more nodes than one", f"{max(extras):+.1%} at worst", max(extras) <= 0.1),
+        ("at most 10% more nodes than one", f"{max(extras):+.2%} at worst", max(extras) <= 0.1),
     ]
 
 
 def _parts_bought(settings: Settings) -> str:
     """Local search is off, or the root's incumbent would leave the actor nothing to share."""
     rows = []
-    for branching, n, m in settings.pick([("unit", 5, 170), ("bisect", 8, 120)], [("unit", 4, 20)]):
+    for branching, n, m in settings.pick([("unit", 5, 170), ("bisect", 8, 80)], [("unit", 4, 20)]):
         case = _papers(n, m, branching, local_search=False)
         serial = serially(case)
         for hand_back, share in ((False, False), (False, True), (True, False), (True, True)):
@@ -123,21 +128,21 @@ def _parts_bought(settings: Settings) -> str:
 
 
 def _each_search() -> str:
-    graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.76, 1)
+    graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.78, 1)
     cases: dict[str, Case] = {
-        "supports: Nowak n=500, density 0.9": (dmdist.Quadratic(instances.nowak(500, 0.9, 0)), {}),
-        "grid: Nowak n=500, density 0.9, m=100": (
-            dmdist.Quadratic(instances.nowak(500, 0.9, 0)),
+        "supports: Nowak n=600, density 0.9": (dmdist.Quadratic(instances.nowak(600, 0.9, 0)), {}),
+        "grid: Nowak n=600, density 0.9, m=100": (
+            dmdist.Quadratic(instances.nowak(600, 0.9, 0)),
             {"m": 100},
         ),
-        "spectral: n=150, 10 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 10)), {}),
-        "clique: n=250, density 0.76": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
+        "spectral: n=150, 11 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 11)), {}),
+        "clique: n=250, density 0.78": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
         "formula: sum rate n=15": (
             dmdist.Formula(instances.minus_sum_rate(instances.gains(15, 0)), n=15),
             {"tol": 1e-5},
         ),
-        "Bernstein: cubic n=14": (
-            dmdist.Polynomial(instances.dense_polynomial(14, 3, 1)),
+        "Bernstein: quartic n=15": (
+            dmdist.Polynomial(instances.dense_polynomial(15, 4, 0)),
             {"tol": 1e-5},
         ),
     }

@@ -18,6 +18,12 @@ from dmdist.errors import ClusterError
 _USERS_HOME = "DMDIST_USERS_HOME"
 _LONGEST_FOLDER = 24  # Ray's socket paths below it must fit in 107 bytes.
 _OBJECT_STORE_BYTES = 500_000_000
+# Nobody reads a private Ray's statistics, and gathering them takes CPU from the search.
+_NO_STATISTICS = {
+    "RAY_enable_metrics_collection": "0",
+    "RAY_task_events_report_interval_ms": "0",
+    "REPORTER_UPDATE_INTERVAL_MS": "600000",
+}
 
 
 def private_folder() -> Path:
@@ -61,7 +67,7 @@ class EmbeddedRay:
         with (self.folder / "keeper.log").open("w+") as log:
             self._keeper = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, str(self.folder), str(cpus)],
-                env=inherited | path | loopback_settings(self.folder),
+                env=inherited | path | _NO_STATISTICS | loopback_settings(self.folder),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,

@@ -3,10 +3,11 @@
 import math
 import time
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from dmdist.arrays import Floats
-from dmdist.search.contract import Budget, Incumbent, Search, Step
+from dmdist.search.contract import BOUND, Budget, Incumbent, Search, Step
 
 SLICE_SECONDS = 0.05
 _FIRST_SLICE_NODES = 1024
@@ -19,6 +20,11 @@ class Task:
     rows: Floats
     nodes: int = 0
     losses: int = 0
+
+    @cached_property
+    def bound(self) -> float:
+        """The least of its rows' bounds."""
+        return float(self.rows[:, BOUND].min())
 
 
 class Reply(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 
 from dmdist.runtime.executor import Task
 from dmdist.runtime.frontier import Frontier
-from dmdist.search.contract import BOUND, SHARE, Step
+from dmdist.search.contract import SHARE, Step
 
 
 class Ledger:
@@ -48,4 +48,4 @@ class Ledger:
         return Step(rows, self.incumbent, self.counters)
 
     def _least_open_bound(self) -> float:
-        return min([self.waiting.bound, *(float(task.rows[:, BOUND].min()) for task in self.out)])
+        return min([self.waiting.bound, *(task.bound for task in self.out)])

@@ -9,35 +9,42 @@ from dmdist.search.contract import Incumbent
 
 
 class Link:
-    """One caller's line to the board, with at most one call under way."""
+    """One caller's line to the board. It posts what is new, and keeps one call listening."""
 
-    def __init__(self, board: Any, recalls: int, *, share: bool) -> None:
+    def __init__(
+        self, board: Any, recalls: int, *, share: bool, patience: float, known: float = math.inf
+    ) -> None:
+        """A call listens for `patience` seconds. Values from `known` up are not worth posting."""
         self.board, self.recalls, self._share = board, recalls, share
+        self._patience, self._known = patience, known
         self.broken = False
         self._call: Any = None
-        self._value_there = math.inf
 
     def swap(self, incumbent: Incumbent) -> Incumbent:
-        """Reads the last answer if it has come, and then sends this incumbent."""
-        if self._call is not None:
-            if not ray.wait([self._call], timeout=0)[0]:
-                return incumbent
-            call, self._call = self._call, None
-            try:
-                self._value_there, point, recalls = ray.get(call)
-            except ray.exceptions.RayError:
-                self.broken = True
-                return incumbent
-            self.recalls = max(self.recalls, recalls)
-            if point is not None:
-                incumbent = incumbent.or_better(Incumbent(self._value_there, point))
-        if not self.broken:
-            news = self._share and incumbent.value < self._value_there
-            point = incumbent.point if news else None
-            self._call = self.board.swap.remote(incumbent.value, point, self.recalls)
+        """The better of this incumbent and any that has been heard of."""
+        incumbent = self._hear(incumbent)
+        if self.broken:
+            return incumbent
+        if self._share and incumbent.value < self._known:
+            self._known = incumbent.value
+            self.board.post.remote(*incumbent, self.recalls)
+        if self._call is None:
+            self._call = self.board.listen.remote(incumbent.value, self.recalls, self._patience)
         return incumbent
 
     def announce(self, recalls: int) -> None:
         """Raises the count of recalls at once."""
         self.recalls = recalls
-        self.board.swap.remote(math.inf, None, recalls)
+        self.board.post.remote(math.inf, None, recalls)
+
+    def _hear(self, incumbent: Incumbent) -> Incumbent:
+        if self._call is None or not ray.wait([self._call], timeout=0)[0]:
+            return incumbent
+        call, self._call = self._call, None
+        try:
+            value, point, recalls = ray.get(call)
+        except ray.exceptions.RayError:
+            self.broken = True
+            return incumbent
+        self.recalls, self._known = max(self.recalls, recalls), min(self._known, value)
+        return incumbent.or_better(Incumbent(value, point))

@@ -11,18 +11,18 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dmdist.errors import ClusterError, DmdistError
 from dmdist.runtime import connection
-from dmdist.runtime.board import Board
-from dmdist.runtime.executor import SLICE_SECONDS, Reply, Task, Tuning
+from dmdist.runtime.board import MOST_LISTENERS, Board
+from dmdist.runtime.executor import Reply, Task, Tuning
 from dmdist.runtime.link import Link
 from dmdist.runtime.worker import Order
 from dmdist.search.contract import UNLIMITED, Budget, Incumbent
 from dmdist.version import __version__
 
-# Tasks and slices lengthen with the cluster, so that these rates hold at any size.
-TASKS_A_SECOND = 200.0
-SWAPS_A_SECOND = 1000.0
-_SHORTEST_TASK_SECONDS = 0.5
-_CENSUS_SECONDS = 0.5
+# Tasks lengthen with the cluster, so that this rate holds at any size.
+TASKS_A_SECOND = 32.0
+_FIRST_TASK_SECONDS, _USUAL_TASK_SECONDS = 0.1, 2.0
+_WAIT_SECONDS = 0.1
+_CENSUS_SECONDS = 1.0
 _GRACE_SECONDS = 0.4
 _SILENCE_SECONDS = 10.0
 
@@ -57,11 +57,12 @@ class RayExecutor:
         self._running: dict[Any, tuple[Task, bytes]] = {}
         self._nodes: set[str] = set()
         self._suspects: dict[Any, float] = {}
-        self._link = self._open_board(recalls=0)
-        self._next_census = self._next_swap = self._next_recall = 0.0
+        self._began = time.monotonic()
+        self._next_census = self._next_recall = 0.0
         self._said_waiting = False
         self.workers = self.seats = 0
         cpus = self._count_workers()
+        self._link = self._open_board(recalls=0)
         # On one's own machine, more workers than CPUs is a fair wish: the objective may wait.
         demand = min(1.0, math.floor(1e4 * cpus / self.seats) / 1e4) if embedded else 1.0
         self._entry = ray.remote(num_cpus=max(demand, 1e-4), max_retries=0)(_make_entry())
@@ -72,7 +73,7 @@ class RayExecutor:
             task.rows,
             incumbent,
             Budget(task.nodes, self._task_seconds if self._tuning.hand_back else math.inf),
-            self._slice_seconds,
+            self._task_seconds + _USUAL_TASK_SECONDS,
             self._link.recalls,
             self._tuning.share,
         )
@@ -83,14 +84,11 @@ class RayExecutor:
             self._count_workers()
             self._replace_silent_tasks()
         calls = list(self._running)
-        if not ray.wait(calls, timeout=SLICE_SECONDS)[0]:
+        if not ray.wait(calls, timeout=_WAIT_SECONDS)[0]:
             return []
         return [self._reply(call) for call in ray.wait(calls, num_returns=len(calls), timeout=0)[0]]
 
     def swap(self, incumbent: Incumbent) -> Incumbent:
-        if time.monotonic() < self._next_swap:
-            return incumbent
-        self._next_swap = time.monotonic() + 2 * SLICE_SECONDS
         if self._link.broken:
             ray.kill(self._link.board)
             self._link = self._open_board(self._link.recalls)
@@ -98,7 +96,7 @@ class RayExecutor:
 
     def recall(self) -> None:
         if self._tuning.hand_back and time.monotonic() >= self._next_recall:
-            self._next_recall = time.monotonic() + 2 * self._slice_seconds
+            self._next_recall = time.monotonic() + max(_WAIT_SECONDS, 0.1 * self._task_seconds)
             self._link.announce(self._link.recalls + 1)
 
     def close(self) -> list[Reply]:
@@ -123,11 +121,9 @@ class RayExecutor:
 
     @property
     def _task_seconds(self) -> float:
-        return max(_SHORTEST_TASK_SECONDS, self.workers / TASKS_A_SECOND)
-
-    @property
-    def _slice_seconds(self) -> float:
-        return max(SLICE_SECONDS, self.workers / SWAPS_A_SECOND)
+        """Short at first, as work has to spread before the actor is up to carry a recall."""
+        grown = _FIRST_TASK_SECONDS + 0.1 * (time.monotonic() - self._began)
+        return max(min(grown, _USUAL_TASK_SECONDS), self.workers / TASKS_A_SECOND)
 
     def _launch(self, task: Task, message: bytes) -> None:
         call = self._entry.remote(__version__, message, [self._payload], self._link.board)
@@ -136,8 +132,10 @@ class RayExecutor:
     def _open_board(self, recalls: int) -> Link:
         """The actor lives beside the coordinator, whose node is the last to go."""
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
-        board = ray.remote(Board).options(num_cpus=0, scheduling_strategy=here)
-        return Link(board.remote(), recalls, share=self._tuning.share)
+        board = ray.remote(num_cpus=0, scheduling_strategy=here, max_concurrency=MOST_LISTENERS)(
+            Board
+        )
+        return Link(board.remote(), recalls, share=self._tuning.share, patience=_USUAL_TASK_SECONDS)
 
     def _count_workers(self) -> int:
         self._next_census = time.monotonic() + _CENSUS_SECONDS

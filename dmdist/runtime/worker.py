@@ -12,11 +12,12 @@ import ray
 from dmdist.arrays import Floats
 from dmdist.errors import ClusterError, DmdistError
 from dmdist.runtime.embedded import restore_home
+from dmdist.runtime.executor import SLICE_SECONDS
 from dmdist.runtime.link import Link
 from dmdist.search.contract import SHARE, Budget, Counters, Incumbent, Search, Step
 
 _SEARCHES_KEPT = 4
-_FANNED_ROWS, _FAN_OUT_SHARE = 128, 0.2
+_FANNED_ROWS, _FAN_OUT_SECONDS = 128, 0.01
 _searches: dict[str, Search] = {}
 
 
@@ -26,7 +27,7 @@ class Order(NamedTuple):
     rows: Floats
     incumbent: Incumbent
     budget: Budget
-    slice_seconds: float
+    patience: float
     recalls: int
     share: bool
 
@@ -37,7 +38,9 @@ def work(message: bytes, payload: Any, board: Any) -> tuple[Step, str, float] | 
     try:
         search = _load(payload)
         start = time.monotonic()
-        step = _advance(search, order, Link(board, order.recalls, share=order.share))
+        known = order.incumbent.value  # The coordinator posts that.
+        link = Link(board, order.recalls, share=order.share, patience=order.patience, known=known)
+        step = _advance(search, order, link)
     except DmdistError as error:
         return error
     return step, f"{socket.gethostname()}:{os.getpid()}", time.monotonic() - start
@@ -50,7 +53,7 @@ def _advance(search: Search, order: Order, link: Link) -> Step:
         incumbent = link.swap(incumbent)
         if counters.nodes and link.recalls > order.recalls:
             return _fan_out(search, Step(rows, incumbent, counters), order)
-        budget = Budget(order.budget.nodes - counters.nodes, order.slice_seconds)
+        budget = Budget(order.budget.nodes - counters.nodes, SLICE_SECONDS)
         rows, incumbent, done = search.advance(rows, incumbent, budget)
         counters += done
         if not len(rows) or counters.nodes >= order.budget.nodes or time.monotonic() >= deadline:
@@ -62,7 +65,7 @@ def _fan_out(search: Search, step: Step, order: Order) -> Step:
 
     A depth-first stack may hold nearly all of its work in one row, which only one worker can take.
     """
-    deadline = time.monotonic() + _FAN_OUT_SHARE * order.slice_seconds
+    deadline = time.monotonic() + _FAN_OUT_SECONDS
     rows, incumbent, counters = step
     while 0 < len(rows) < _FANNED_ROWS and time.monotonic() < deadline:
         if counters.nodes >= order.budget.nodes:
