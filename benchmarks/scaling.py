@@ -68,6 +68,7 @@ def run(settings: Settings) -> list[str]:
 
 def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
     """Two serial runs side by side, then two workers; first, the ratio of their throughputs."""
+    dmdist.shutdown()  # Even an idle Ray would slow the serial runs.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         pair = list(pool.map(serially, [case, case]))
     _warm_up(case)
@@ -79,7 +80,7 @@ def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
 
 def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
     rows, shares, extras = [], [], []
-    cases = [_papers(5, 280, "unit"), _papers(8, 340, "bisect")]
+    cases = [_papers(5, 260, "unit"), _papers(8, 310, "bisect")]
     for case in settings.pick(cases, [_papers(5, 20, "unit")]):
         rounds = sorted((_round(case) for _ in range(settings.pick(3, 1))), key=itemgetter(0))
         share, serial, result = rounds[len(rounds) // 2]

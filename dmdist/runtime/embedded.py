@@ -22,6 +22,7 @@ _OBJECT_STORE_BYTES = 500_000_000
 _NO_STATISTICS = {
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
+    "RAY_raylet_report_resources_period_milliseconds": "1000",
     "REPORTER_UPDATE_INTERVAL_MS": "600000",
 }
 
