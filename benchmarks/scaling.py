@@ -61,16 +61,27 @@ def run(settings: Settings) -> list[str]:
     parts = [f"Starting the embedded Ray and running a first task took {figure(start_up)} s."]
     parts += [efficiency, targets(goals), _parts_bought(settings)]
     if not settings.quick:
-        parts.append(_each_search())
+        parts += [_each_search(), _second_core()]
     dmdist.shutdown()
     return parts
 
 
-def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
-    """Two serial runs side by side, then two workers; first, the ratio of their throughputs."""
+def _side_by_side(case: Case) -> list[dmdist.Result]:
     dmdist.shutdown()  # Even an idle Ray would slow the serial runs.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        pair = list(pool.map(serially, [case, case]))
+        return list(pool.map(serially, [case, case]))
+
+
+def _second_core() -> str:
+    case = _papers(5, 190, "unit")
+    pair, alone = _side_by_side(case), serially(case)
+    gain = sum(alone.seconds / each.seconds for each in pair)
+    return f"On this machine two serial runs side by side do {gain:.2f} times the work of one."
+
+
+def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
+    """Two serial runs side by side, then two workers; first, the ratio of their throughputs."""
+    pair = _side_by_side(case)
     _warm_up(case)
     result = _compare(case, pair[0])
     share = result.nodes / result.seconds / sum(each.nodes / each.seconds for each in pair)
@@ -80,7 +91,7 @@ def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
 
 def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
     rows, shares, extras = [], [], []
-    cases = [_papers(5, 260, "unit"), _papers(8, 310, "bisect")]
+    cases = [_papers(5, 290, "unit"), _papers(8, 400, "bisect")]
     for case in settings.pick(cases, [_papers(5, 20, "unit")]):
         rounds = sorted((_round(case) for _ in range(settings.pick(3, 1))), key=itemgetter(0))
         share, serial, result = rounds[len(rounds) // 2]
@@ -129,15 +140,15 @@ def _parts_bought(settings: Settings) -> str:
 
 
 def _each_search() -> str:
-    graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.78, 1)
+    graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.77, 1)
     cases: dict[str, Case] = {
-        "supports: Nowak n=600, density 0.9": (dmdist.Quadratic(instances.nowak(600, 0.9, 0)), {}),
-        "grid: Nowak n=600, density 0.9, m=100": (
-            dmdist.Quadratic(instances.nowak(600, 0.9, 0)),
+        "supports: Nowak n=550, density 0.9": (dmdist.Quadratic(instances.nowak(550, 0.9, 0)), {}),
+        "grid: Nowak n=550, density 0.9, m=100": (
+            dmdist.Quadratic(instances.nowak(550, 0.9, 0)),
             {"m": 100},
         ),
         "spectral: n=150, 11 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 11)), {}),
-        "clique: n=250, density 0.78": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
+        "clique: n=250, density 0.77": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
         "formula: sum rate n=15": (
             dmdist.Formula(instances.minus_sum_rate(instances.gains(15, 0)), n=15),
             {"tol": 1e-5},
