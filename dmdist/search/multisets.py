@@ -55,7 +55,7 @@ def orderings(n: int, degree: int) -> Floats:
 def multiply(a: Floats, a_degree: int, b: Floats, b_degree: int, n: int) -> Floats:
     """The coefficients of the product of two homogeneous polynomials."""
     places = products(n, a_degree, b_degree).ravel()
-    return np.bincount(places, (a[:, None] * b).ravel(), count(n, a_degree + b_degree))
+    return _gather(places, (a[:, None] * b).ravel(), count(n, a_degree + b_degree))
 
 
 def add(parts: dict[int, Floats], degree: int, n: int, total: float) -> Floats:
@@ -74,5 +74,10 @@ def homogenise(terms: Terms, n: int, total: float) -> Floats:
     parts = {}
     for d in set(degrees.tolist()):
         places = rank(factors[degrees == d, degree - d :], n)
-        parts[d] = np.bincount(places, terms.coefficients[degrees == d], count(n, d))
+        parts[d] = _gather(places, terms.coefficients[degrees == d], count(n, d))
     return add(parts, degree, n, total)
+
+
+def _gather(places: Ints, coefficients: Floats, size: int) -> Floats:
+    """Sums the coefficients that share a place."""
+    return np.asarray(np.bincount(places, coefficients, size), dtype=np.float64)
