@@ -91,9 +91,11 @@ class Reporter:
     def _allow_for_rounding(self, result: Result) -> Result:
         """The search is closed, and what is left of the gap is beyond double precision."""
         stated = self._request.options.tol
-        if result.m is not None and result.gap <= _ROUNDING * max(abs(result.fun), 1.0):
+        negligible = result.gap <= _ROUNDING * abs(result.fun) or (
+            result.gap <= _ROUNDING * self._scale()
+        )
+        if result.m and negligible and result.gap <= _ROUNDING * max(abs(result.fun), 1.0):
             return dataclasses.replace(result, bound=result.fun)  # A tie between grid points.
-        negligible = result.gap <= _ROUNDING * max(abs(result.fun), self._scale())
         if not stated and (result.m or negligible):
             return dataclasses.replace(result, tol=result.gap)
         raise _with(

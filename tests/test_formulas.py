@@ -185,6 +185,15 @@ def test_scaling_changes_neither_the_answer_nor_the_work(scale):
     assert scaled.nodes == pytest.approx(plain.nodes, rel=0.2)
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_a_gap_that_rounding_leaves_on_a_grid_is_reported_at_any_scale(scale):
+    def noisy(x):
+        return scale * (1e9 * (np.exp(x.sum()) - np.e) + np.sin(5 * x[0]) + x[1] ** 2)
+
+    result = dmdist.minimize(dmdist.Formula(noisy, n=3), m=20)
+    assert 1e-7 * scale < result.gap <= result.tol and "to within" in result.message
+
+
 def test_nodes_grow_as_log_m():
     coarse, fine, finest = (dmdist.minimize(dmdist.Formula(wavy, n=5), m=10**k) for k in (3, 6, 9))
     assert finest.x.min() > 0.01 and finest.counts.sum() == 10**9
