@@ -29,7 +29,7 @@ def loopback_cluster(**head):
         for name, value in loopback_settings(folder).items():
             patch.setenv(name, value)
         AuthenticationTokenLoader.instance().reset_cache()
-        arguments = {"num_cpus": 0, "include_dashboard": False}
+        arguments = {"num_cpus": 0, "include_dashboard": False, "dashboard_agent_listen_port": 0}
         cluster = Cluster(initialize_head=True, head_node_args=arguments | head)
         try:
             yield cluster

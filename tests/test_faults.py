@@ -199,17 +199,8 @@ print("answer:", result.backend, result.counts.tolist(), len(result.timeline) > 
 def test_ray_job_submit(cluster, node, tmp_path):
     (tmp_path / "job.py").write_text(JOB)
     ray = Path(sys.executable).with_name("ray")
-    submit = [
-        ray,
-        "job",
-        "submit",
-        "--address",
-        f"http://{cluster.webui_url}",
-        "--working-dir",
-        tmp_path,
-    ]
-    job = subprocess.run(
-        [*submit, "--", sys.executable, "job.py"], capture_output=True, text=True, timeout=200
-    )
+    places = "--address", f"http://{cluster.webui_url}", "--working-dir", tmp_path
+    submit = ray, "job", "submit", *places, "--", sys.executable, "job.py"
+    job = subprocess.run(submit, capture_output=True, text=True, timeout=200)
     assert "answer: ray [0, 20, 0] True" in job.stdout, job.stdout + job.stderr
     assert job.returncode == 0

@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partialmethod
 from pathlib import Path
 
 from dmdist.errors import ClusterError
@@ -98,7 +99,10 @@ def _keep(folder: str, cpus: int) -> None:
     with os.fdopen(os.dup(1), "w") as parent:
         os.dup2(2, 1)
         import ray
+        from ray._private.parameter import RayParams
 
+        # ray.init would take the job agent's fixed port from a cluster started here later.
+        RayParams.__init__ = partialmethod(RayParams.__init__, dashboard_agent_listen_port=0)
         context = ray.init(
             address="local",
             num_cpus=cpus,
