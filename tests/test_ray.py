@@ -98,18 +98,21 @@ def test_a_point_found_by_one_worker_prunes_anothers_subtree_in_mid_task(share):
 
     f1, f2 = Opaque(lambda x: x[1:].sum(), pause=0.002), Opaque(steps)
     options = {"m": m, "tol": 1.5, "bounding": "u1", "branching": "unit", "local_search": False}
-    options |= {"x0": np.eye(9)[1], "time_limit": 60, **ON_WORKERS}
+    options |= {"x0": np.eye(9)[1], **ON_WORKERS}
+
+    gave_up = []
 
     def give_up(result):
         known_since = [snapshot.seconds for snapshot in result.history if snapshot.fun < -19]
-        if not share and known_since and result.seconds > known_since[0] + 1:
+        if known_since and result.seconds > known_since[0] + (40 if share else 2):
+            gave_up.append(True)
             raise StopIteration
 
     options["callback"] = give_up
     # One task a half, never handed back: only the actor can carry the news.
     controls = Controls(tuning=Tuning(hand_back=False, share=share))
     result = solve(dmdist.DM(f1, f2, n=9), "minimize", parse_options(options), controls)
-    assert result.fun < -19 and result.success == share
+    assert result.fun < -19 and bool(gave_up) != share
 
 
 def test_tasks_hand_back_a_lopsided_tree():
@@ -221,6 +224,7 @@ assert all(os.environ.get(name) == before[0].get(name) for name in
 family = [psutil.Process(), *psutil.Process().children(recursive=True)]
 hosts = {c.laddr.ip for p in family if p.is_running() for c in p.net_connections()}
 assert hosts <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}, hosts
+assert sys.modules["ray"].nodes()[0]["DashboardAgentListenPort"] not in (0, 52365)  # A cluster's.
 print(*(p.pid for p in family), flush=True)
 sys.stdin.read()
 """
@@ -252,11 +256,9 @@ def test_the_embedded_ray_tries_no_other_address(tmp_path):
         "strace",
         "-f",
         "--seccomp-bpf",
-        "-e",
-        "trace=connect,sendto",
+        "-etrace=connect,sendto",
         "-s0",
-        "-o",
-        tmp_path / "trace",
+        f"-o{tmp_path}/trace",
     ]
     guard = ["unshare", "-n", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
     script = SCRIPT.replace("sys.stdin.read()", "import time; time.sleep(3)")
