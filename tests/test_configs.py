@@ -62,6 +62,11 @@ def test_each_format_in_each_encoding(read, text, suffix, encoding):
     assert parse_options(options) == parse_options({"m": 10**6, "tol": 1e-6, "off_grid": True})
 
 
+def test_a_comment_in_any_legacy_code_page_is_passed_over(read):
+    comment = b"# " + bytes(range(128, 256)) + b"\n"
+    assert read(comment + POLYNOMIAL.encode()).problem.n == 2
+
+
 def test_paths_are_relative_to_the_config(read, tmp_path):
     (tmp_path / "Q.csv").write_text("a,b\n1,0\n0,2\n")
     (tmp_path / "c.txt").write_text("3\n4\n")

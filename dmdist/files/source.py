@@ -23,9 +23,11 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
-# Each byte keeps a character of its own, so that two names never merge.
+# Each byte keeps a character of its own, so that two names never merge. The five that
+# Windows-1252 lacks become letters, since YAML refuses control characters even in comments.
 _STRAY_BYTES = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(256 + byte)
+    for byte in range(128, 256)
 }
 _log = logging.getLogger("dmdist")
 
