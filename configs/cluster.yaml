@@ -30,9 +30,10 @@ setup_commands:
   - grep -qs dmdist-venv ~/.profile || echo 'PATH=~/dmdist-venv/bin:$PATH' >> ~/.profile
 
 # These start Ray only where it is not running, so they leave any other Ray on a machine alone.
+# Ray's newer autoscaler never starts a worker under the local provider, hence the older one.
 head_start_ray_commands:
   - ray health-check --address=127.0.0.1:6379 2>/dev/null ||
-    ray start --head --port=6379 --disable-usage-stats
+    RAY_enable_autoscaler_v2=0 ray start --head --port=6379 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
