@@ -10,6 +10,12 @@ import numpy as np
 from dmdist.formula.algebra import OPERATIONS, multiply
 from dmdist.formula.expression import Expr, Graph, combine
 
+_COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+_BRANCHES = (
+    "branches on a value (np.maximum, np.minimum and abs can be traced, "
+    "and x * log(x) needs no guard at 0)"
+)
+
 
 class UntraceableError(Exception):
     """The code did something that a formula cannot hold. The message says what."""
@@ -33,7 +39,7 @@ class Symbol:
         _refuse([self], "turns a variable into a float, as math.log or a float array does")
 
     def _compare(self, *_: object) -> NoReturn:
-        _refuse([self], "branches on a value; np.maximum, np.minimum and abs can be traced")
+        _refuse([self], _BRANCHES)
 
     def _itself(self) -> "Symbol":
         return self
@@ -120,6 +126,8 @@ def _call_ufunc(ufunc: Any, method: str, inputs: tuple[Any, ...], keywords: dict
     axes = {key: keywords[key] for key in ("axis", "keepdims") if key in keywords}
     if name == "matmul":
         result = matmul(*inputs)
+    elif name in _COMPARISONS:
+        _refuse(inputs, _BRANCHES)
     elif name not in OPERATIONS:
         _refuse(inputs, f"calls {name}, which a formula cannot hold")
     elif (name, method) == ("add", "reduce"):
