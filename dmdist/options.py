@@ -59,7 +59,7 @@ class Options(BaseModel):
         None,
         ge=0,
         description="The absolute gap to prove. Without it: 0 on a grid, else 1e-6 of the "
-        "objective's spread over a fixed sample.",
+        "objective's spread over a fixed sample, extremely bad values aside.",
     )
     eps: Real | None = Field(
         None, gt=0, description="Polynomials: choose m by Proposition 3.1 for this relative error."

@@ -169,6 +169,16 @@ def test_the_remedy_works_and_a_grid_only_needs_its_own_points():
         dmdist.minimize(pole, m=1024)
 
 
+@pytest.mark.parametrize(("solve", "sign"), [(dmdist.minimize, 1), (dmdist.maximize, -1)])
+def test_a_pole_just_outside_does_not_loosen_the_default_tolerance(solve, sign):
+    def f(x):
+        return sign * (0.01 / x[0] + 0.04 / x[1] + np.sin(40 * x[0]))
+
+    result = solve(dmdist.Formula(f, n=2), lower=1e-9)
+    t = np.linspace(1e-3, 1 - 1e-3, 100_000)
+    assert result.tol < 1e-3 and sign * result.fun <= (sign * f([t, 1 - t])).min() + result.tol
+
+
 def wavy(x):
     return (
         np.sum(np.exp(3 * x * np.arange(1, 6) / 5))

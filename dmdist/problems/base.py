@@ -20,6 +20,7 @@ from dmdist.search.gate import UserFunction
 SAMPLE_SIZE = 64
 MOST_BLACK_BOX_VARIABLES = 1000
 _DEFAULT_RELATIVE_TOL = 1e-6
+_OUTLIER = 100.0
 # The rest of the tolerance covers the rounding between a search's values and the user's own.
 _SLACK_SHARE = 0.99
 
@@ -53,7 +54,7 @@ class Request:
         """The gap to prove."""
         if self.options.tol is not None or self.domain.integral:
             return self.options.tol or 0.0
-        return _DEFAULT_RELATIVE_TOL * float(np.ptp(values(self.domain.sample(SAMPLE_SIZE))))
+        return _DEFAULT_RELATIVE_TOL * _spread(self.sign * values(self.domain.sample(SAMPLE_SIZE)))
 
     def stated_tolerance(self, reason: str) -> float:
         """The same for a black box, whose cost grows too fast to choose for the user."""
@@ -67,6 +68,13 @@ class Request:
     def goal(self, tol: float) -> Goal:
         """What a search may prune."""
         return Goal(_SLACK_SHARE * tol, self.ceiling)
+
+
+def _spread(values: Floats) -> float:
+    """Their range, less any wall: beside a pole, a millionth of the range can dwarf the minimum."""
+    least, whole = float(values.min()), float(np.ptp(values))
+    usual = float(np.sort(values)[len(values) // 4]) - least
+    return min(whole, max(_OUTLIER * usual, abs(least))) if usual else whole
 
 
 class Plan(NamedTuple):
