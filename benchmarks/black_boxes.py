@@ -101,6 +101,8 @@ def _beside_polyblocks(settings: Settings) -> str:
             _polyblocks(received, interference, n, 0.1)  # It compiles on first use.
             answer, peer = timed(partial(_polyblocks, received, interference, n, settings.limit))
             require(answer.obj <= result.bound + 1e-9, "polyblocks found a point past our bound")
+            close = answer.obj >= result.fun - 2 * options["tol"]
+            require(close or not answer.success, "polyblocks calls a poor point optimal")
             peer = peer if answer.success else math.inf
         shown = (
             f"> {settings.limit:g}" if math.isinf(t) else t
@@ -118,11 +120,14 @@ def _polyblocks(f1: Any, f2: Any, n: int, limit: float) -> Any:
     """Maximises f1(x) + t with t + f2(x) <= 0. More power never hurts, so sum x <= 1 will do."""
     from polyblocks import TreePOA
 
+    def powers(z: Floats) -> Floats:
+        return np.maximum(z[:, :n], 0.0)  # It also asks about points below its box.
+
     return TreePOA.solve(
-        obj=lambda z: f1(z[:, :n]) + z[:, n],
+        obj=lambda z: f1(powers(z)) + z[:, n],
         x_l=np.append(np.zeros(n), -f2(np.ones((1, n)))),
         x_u=np.append(np.ones(n), 0.0),
-        ub_oracle=lambda z: (z[:, :n].sum(axis=1) <= 1) & (z[:, n] + f2(z[:, :n]) <= 0),
+        ub_oracle=lambda z: (powers(z).sum(axis=1) <= 1) & (z[:, n] + f2(powers(z)) <= 0),
         eps_obj_abs=1e-2,
         eps_obj_rel=0.0,
         time_limit=limit,
