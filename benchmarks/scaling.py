@@ -91,9 +91,9 @@ def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
 
 def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
     rows, shares, extras = [], [], []
-    cases = [_papers(5, 290, "unit"), _papers(8, 400, "bisect")]
+    cases = [_papers(5, 330, "unit"), _papers(8, 490, "bisect")]
     for case in settings.pick(cases, [_papers(5, 20, "unit")]):
-        rounds = sorted((_round(case) for _ in range(settings.pick(3, 1))), key=itemgetter(0))
+        rounds = sorted((_round(case) for _ in range(settings.pick(5, 1))), key=itemgetter(0))
         share, serial, result = rounds[len(rounds) // 2]
         shares.append(share)
         extras.append(result.nodes / serial.nodes - 1)
@@ -140,15 +140,15 @@ def _parts_bought(settings: Settings) -> str:
 
 
 def _each_search() -> str:
-    graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.77, 1)
+    graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.79, 1)
     cases: dict[str, Case] = {
-        "supports: Nowak n=550, density 0.9": (dmdist.Quadratic(instances.nowak(550, 0.9, 0)), {}),
-        "grid: Nowak n=550, density 0.9, m=100": (
-            dmdist.Quadratic(instances.nowak(550, 0.9, 0)),
+        "supports: Nowak n=600, density 0.9": (dmdist.Quadratic(instances.nowak(600, 0.9, 0)), {}),
+        "grid: Nowak n=600, density 0.9, m=100": (
+            dmdist.Quadratic(instances.nowak(600, 0.9, 0)),
             {"m": 100},
         ),
         "spectral: n=150, 11 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 11)), {}),
-        "clique: n=250, density 0.77": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
+        "clique: n=250, density 0.79": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
         "formula: sum rate n=15": (
             dmdist.Formula(instances.minus_sum_rate(instances.gains(15, 0)), n=15),
             {"tol": 1e-5},
