@@ -40,7 +40,7 @@ def run(settings: Settings) -> list[str]:
         note(*rows[-1])
     goal = (
         "all solved in a fifth of Cliquer's total time",
-        f"{figure(ours)} s against {figure(theirs)} s",
+        f"{figure(ours)} s against at least {figure(theirs)} s",
         5 * ours <= theirs,
     )
     return [table(["graph", "clique", "dmdist, s", "Cliquer, s"], rows), targets([goal])]

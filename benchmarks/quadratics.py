@@ -67,7 +67,7 @@ def run(settings: Settings) -> list[str]:
         ),
         (
             "Nowak n=1000, density 0.5, sooner than the best peer closes any n=200",
-            f"{figure(seconds)} s against {figure(peers_200)} s",
+            f"{figure(seconds)} s against at least {figure(peers_200)} s",
             seconds < peers_200,
         ),
         within_share(races, "grid m=100", 0.1),
