@@ -91,7 +91,7 @@ def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
 
 def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
     rows, shares, extras = [], [], []
-    cases = [_papers(5, 330, "unit"), _papers(8, 490, "bisect")]
+    cases = [_papers(5, 370, "unit"), _papers(8, 680, "bisect")]
     for case in settings.pick(cases, [_papers(5, 20, "unit")]):
         rounds = sorted((_round(case) for _ in range(settings.pick(5, 1))), key=itemgetter(0))
         share, serial, result = rounds[len(rounds) // 2]
@@ -140,21 +140,21 @@ def _parts_bought(settings: Settings) -> str:
 
 
 def _each_search() -> str:
-    graph = np.triu(np.random.default_rng(0).random((250, 250)) < 0.79, 1)
+    graph = np.triu(np.random.default_rng(0).random((280, 280)) < 0.79, 1)
     cases: dict[str, Case] = {
-        "supports: Nowak n=600, density 0.9": (dmdist.Quadratic(instances.nowak(600, 0.9, 0)), {}),
-        "grid: Nowak n=600, density 0.9, m=100": (
-            dmdist.Quadratic(instances.nowak(600, 0.9, 0)),
+        "supports: Nowak n=750, density 0.9": (dmdist.Quadratic(instances.nowak(750, 0.9, 0)), {}),
+        "grid: Nowak n=750, density 0.9, m=100": (
+            dmdist.Quadratic(instances.nowak(750, 0.9, 0)),
             {"m": 100},
         ),
-        "spectral: n=150, 11 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 11)), {}),
-        "clique: n=250, density 0.79": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
-        "formula: sum rate n=15": (
-            dmdist.Formula(instances.minus_sum_rate(instances.gains(15, 0)), n=15),
+        "spectral: n=150, 12 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 12)), {}),
+        "clique: n=280, density 0.79": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
+        "formula: sum rate n=18": (
+            dmdist.Formula(instances.minus_sum_rate(instances.gains(18, 0)), n=18),
             {"tol": 1e-5},
         ),
-        "Bernstein: quartic n=15": (
-            dmdist.Polynomial(instances.dense_polynomial(15, 4, 0)),
+        "Bernstein: quartic n=17": (
+            dmdist.Polynomial(instances.dense_polynomial(17, 4, 0)),
             {"tol": 1e-5},
         ),
     }

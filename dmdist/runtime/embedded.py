@@ -102,7 +102,10 @@ def _keep(folder: str, cpus: int) -> None:
         from ray._private.parameter import RayParams
 
         # ray.init would take the job agent's fixed port from a cluster started here later.
-        RayParams.__init__ = partialmethod(RayParams.__init__, dashboard_agent_listen_port=0)
+        # The log monitor polls files for a driver that does not listen.
+        RayParams.__init__ = partialmethod(
+            RayParams.__init__, dashboard_agent_listen_port=0, include_log_monitor=False
+        )
         context = ray.init(
             address="local",
             num_cpus=cpus,
