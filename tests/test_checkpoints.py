@@ -226,6 +226,7 @@ def sample_problems():
     i, j = np.indices((14, 14))
     rough = (i**2 * j**2 + 7 * i * j + 3 * (i + j) ** 3 // 5) % 11 - 5.0 + 6 * np.eye(14)
     bowl = np.minimum(i, j) + 1.0 + np.diag(np.arange(14.0, 0, -1)) * 3
+    dent = 30 * np.eye(15) - 9 * np.outer(*[np.arange(15) % 3 - 1.0] * 2)
     cubic = {
         (a, b, c, 3 - a - b - c): (3 * a + 5 * b * c) % 7
         - 3.0
@@ -242,6 +243,15 @@ def sample_problems():
         "cores": (dmdist.Quadratic(rough), {"m": 9}),
         "convex": (dmdist.Quadratic(bowl), {"m": 50}),
         "cliques": (dmdist.Quadratic(-1.0 * (rough < 2) * (i != j)), {}),
+        "spectral": (dmdist.Quadratic(np.pad(bowl, (0, 1), "edge") + dent), {"upper": 0.3}),
+        "capped": (dmdist.Quadratic(rough[:9, :9]), {"upper": 0.3}),
+        "offset": (dmdist.Quadratic(rough + 1e6), {"m": 9}),
+        "twins": (dmdist.Quadratic(rough[np.ix_(i[:, 0] % 11, i[:, 0] % 11)]), {}),
+        "penalty": (dmdist.Formula("sum(sin(9 * x)) + 1e9 * max(x1 - 0.9, 0)", n=4), {}),
+        "rewritten": (dmdist.Formula("sum(sin(9 * x)) + log1p(x1 - x2 / 2)", n=4), {}),
+        "monotone": (dmdist.DM(Opaque(lambda x: x @ x), Opaque(np.max), n=4), {"m": 20}),
+        "lipschitz": (dmdist.Lipschitz(Opaque(lambda x: np.sin(5 * x).sum()), 10, n=4), {"m": 20}),
+        "mixed": (dmdist.MixedMonotone(Opaque(lambda x, y: x @ x - y.max()), n=4), {"m": 20}),
     }
 
 
