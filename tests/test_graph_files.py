@@ -64,6 +64,14 @@ def test_the_format_is_told_by_the_content_and_weights_are_mentioned(read, form,
     assert ("weights are ignored" in caplog.text) == form.startswith("weighted")
 
 
+def test_what_may_have_been_meant_otherwise_gets_a_notice(read, caplog):
+    assert len(read("Ann Bob\nBob Cy\nCy Ann\n").edges) == 3 and not caplog.text
+    assert len(read("Ann,Bob\nbob,Cy\n").vertices) == 4
+    assert "'Bob' and 'bob' differ only by case" in caplog.text
+    assert len(read("New York\nNew Jersey\n").edges) == 2
+    assert "'New York' may be one name" in caplog.text
+
+
 def test_what_networkx_and_scipy_write(read):
     for seed in seeds(12):
         graph = nx.gnp_random_graph([3, 9, 70][seed % 3], 0.6, seed=seed)
@@ -90,6 +98,7 @@ BROKEN = {
     "fewer than stated": (f"# Nodes: 4 Edges: 9\n{PAIRS}", "line 5: it ends after 4 edges"),
     "empty end": (NAMED.replace("Bob,", ","), "line 4: an end of this edge is empty"),
     "name with a space": ("Zoë Bob\nZoë Cy D\nBob Ed\n", "line 2: .* quotation marks"),
+    "a column of names": ("New York\nSan Jose\nBoston\nSan Diego\n", "line 1: 'New York'.*names"),
     "header alone": ("source,target\n", "no edges"),
     "directed table": (TABLE.replace("5,0,0", "5,1,0"), "not symmetric"),
     "GraphML": ('<?xml version="1.0"?>\n<graphml/>\n', "networkx"),

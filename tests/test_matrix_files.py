@@ -107,6 +107,24 @@ def test_what_pandas_writes(read, labels):
     assert matrix.values.tolist() == Q.tolist() and matrix.names == tuple(map(str, labels))
 
 
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+@pytest.mark.parametrize("header", [None, ["Name"], []])
+@pytest.mark.parametrize("ends", [NAMES, ("", "as of May", ""), ("daily",) * 3])
+@pytest.mark.parametrize("leading", [False, True])
+def test_labels_or_notes_in_the_last_column(read, delimiter, header, ends, leading, caplog):
+    rows = [[name] * leading + row + [end] for name, row, end in zip(NAMES, Q.tolist(), ends)]
+    rows = rows if header is None else [["Asset"] * leading + [*NAMES, *header], *rows]
+    matrix = read("".join(delimiter.join(map(str, row)) + "\n" for row in rows))
+    named = leading or header is not None or ends == NAMES
+    assert np.array_equal(matrix.values, Q) and matrix.names == (NAMES if named else None)
+    assert f"column {4 + leading}" in caplog.text
+
+
+def test_a_last_column_of_numbers_is_named(read):
+    with pytest.raises(dmdist.FileError, match="column 4 holds labels, totals"):
+        read(BARE.replace("\n", ",7.5\n"))
+
+
 def test_a_heading_that_wraps(read):
     assert read(LABELLED.replace("Gold", '"Gold\nbars"')).names[2] == "Gold bars"
 

@@ -1,6 +1,8 @@
 """What `dmdist solve FILE` solves: a config, or a bare matrix."""
 
 import os
+import re
+import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +19,7 @@ from dmdist.problems.quadratic import Quadratic
 from dmdist.text import quoted
 
 SUFFIXES = (".yaml", ".yml", ".json", ".toml")
+_ODD_SPACE = re.compile("[^#]*?([\u00a0\u2000-\u200a\u202f\u205f\u3000])")
 _SECTIONS = ("problem", "sense", "options")
 _SENSES = {"min": "minimize", "max": "maximize"}
 
@@ -35,8 +38,27 @@ def read_job(path: str | os.PathLike[str]) -> Job:
     if suffix not in SUFFIXES:
         return Job(Quadratic(read_matrix(path)), "minimize", {})
     source = Source(path, MOST_BYTES)
-    data, lines = read_document(source, suffix)
-    return _Config(source, lines, Path(path).parent).job(data)
+    odd_space = _odd_space(source)
+    try:
+        data, lines = read_document(source, suffix)
+        job = _Config(source, lines, Path(path).parent).job(data)
+    except FileError as error:
+        raise FileError(f"{error} Note that {odd_space}") if odd_space else error from None
+    if odd_space:
+        source.notice(odd_space)
+    return job
+
+
+def _odd_space(source: Source) -> str | None:
+    """Where a space is, outside comments, that only looks like one: web pages are full of them."""
+    for number, line in enumerate(source.text.split("\n"), start=1):
+        if found := _ODD_SPACE.match(line):
+            name = unicodedata.name(found[1]).lower()
+            return (
+                f"line {number}, column {found.end()} has a {name} (U+{ord(found[1]):04X}), which "
+                "counts as a letter. Put an ordinary space there."
+            )
+    return None
 
 
 def sense_of(word: str) -> str:

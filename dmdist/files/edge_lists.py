@@ -22,6 +22,7 @@ _ENDS = (
     ),
 )
 _SPACED_WITH_DECIMAL_COMMA = re.compile(r"\s*\w+ +\w+ +-?\d+,\d+\s*")
+_WORD = re.compile(r"[^\W\d_](?:[^\W\d_]|[.'\u2019-])+")
 _SAMPLED_LINES = 200
 _STATED_EDGES = re.compile(r"^# Nodes: \d+ Edges: (\d{1,18})", re.M)
 _PLAIN_LIST = re.compile(
@@ -80,6 +81,8 @@ def read_edges(source: Source, rows: list[Row], delimiter: str) -> Graph:
             raise source.error("an end of this edge is empty. Name both.", row.line)
         edges += [row.cells[a], row.cells[b]]
         weighted = weighted or any(map(is_number, row.cells[max(a, b) + 1 :]))
+    if delimiter == " " and width == 2 and not columns:
+        _check_not_names(source, rows, edges)
     names: dict[str, Hashable] = {name: name for name in edges + alone}
     if numeric := all(map(_WHOLE.fullmatch, names)):
         names = {name: int(name.partition(".")[0]) for name in names}
@@ -134,6 +137,26 @@ def _check_row(source: Source, row: Row, width: int, delimiter: str) -> None:
             f"{quoted(row.cells[-1])} is no weight. Put names with spaces in quotation marks.",
             row.line,
         )
+
+
+def _check_not_names(source: Source, rows: list[Row], ends: list[str]) -> None:
+    """A column of names such as New York reads as edges too, but as ones that hardly connect."""
+    if not ends or '"' in source.text or not all(map(_WORD.fullmatch, ends)):
+        return
+    from scipy.sparse import coo_array, csgraph
+
+    pairs = np.unique(np.unique(ends, return_inverse=True)[1].reshape(-1, 2), axis=0)
+    n, chained = pairs.max() + 1, not set(ends[::2]).isdisjoint(ends[1::2])
+    links = coo_array((np.ones(len(pairs)), pairs.T), shape=(n, n))
+    pieces = csgraph.connected_components(links, directed=False)[0]
+    line, cells = next(row for row in rows if len(row.cells) == 2)
+    doubt = f"{quoted(' '.join(cells))} may be one name or an edge"
+    remedy = "Part an edge's two ends by a comma or a tab."
+    forest = len(pairs) == n - pieces
+    if forest and pieces > 1 and (not chained or 2 * pieces > len(pairs)):
+        raise source.error(f"{doubt}, and this looks like a list of names. {remedy}", line)
+    if not chained:
+        source.notice(f"{doubt}, and is taken as an edge. {remedy}")
 
 
 def _check_whole(source: Source, rows: list[Row]) -> None:

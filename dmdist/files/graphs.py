@@ -14,6 +14,7 @@ from dmdist.files.matrices import is_binary_matrix, matrix_from
 from dmdist.files.source import Source
 from dmdist.files.tables import Matrix
 from dmdist.graph import MOST_VERTICES, Graph
+from dmdist.text import quoted
 
 # GraphML and GEXF, GML and DOT, Pajek, sparse6, JSON.
 _OTHER_FORMATS = re.compile(
@@ -28,9 +29,24 @@ def read_graph(path: str | os.PathLike[str], index: int | None = None) -> Graph:
     """
     source = Source(path)
     try:
-        return _graph_from(source, index)
+        graph = _graph_from(source, index)
     except ProblemError as error:
         raise source.error(str(error)) from None
+    _mention_case(source, graph)
+    return graph
+
+
+def _mention_case(source: Source, graph: Graph) -> None:
+    if not (graph.vertices and isinstance(graph.vertices[0], str)):
+        return
+    spellings: dict[str, str] = {}
+    for name in map(str, graph.vertices):
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            source.notice(
+                f"{quoted(other)} and {quoted(name)} differ only by case, and are taken as two "
+                "vertices. If they are one, spell them alike."
+            )
+            return
 
 
 def _graph_from(source: Source, index: int | None) -> Graph:

@@ -38,13 +38,16 @@ def square_table(source: Source, rows: list[Row], delimiter: str) -> Matrix:
     head, body = _head_and_body(source, rows)
     header = head[-1] if head else None
     row_labels = None
-    if _has_text_labels(body) or _has_numeric_labels(source, body, header):
+    if leading := _has_text_labels(body) or _has_numeric_labels(source, body, header):
         row_labels = [row.cells[0] for row in body]
         body = [Row(row.line, row.cells[1:]) for row in body]
+    if bare := _without_remarks(body):
+        header, row_labels = _after_remarks(source, body, bare, header, row_labels)
+        body = bare
     n, decimal = len(body), _decimal_mark(source, body, delimiter)
     spans = _triangle(body)
     if spans is None:
-        _check_lengths(source, body, square=True)
+        _check_lengths(source, body, square=True, margin=int(leading))
     elif header and row_labels is None and len(header.cells) > n + 1 and delimiter != " ":
         raise source.error(
             f"there are more labels than the {n} rows. Is it cut short?", header.line
@@ -137,6 +140,40 @@ def _check_corner(source: Source, header: Row, body: list[Row]) -> None:
     source.notice(f"line {header.line} and the first column are taken as labels.")
 
 
+def _without_remarks(body: list[Row]) -> list[Row] | None:
+    """The rows less the labels or notes at their ends, if they have any and a matrix is left."""
+    if all(len(row.cells) <= len(body) and all(map(is_number, row.cells[-1:])) for row in body):
+        return None
+    bare = []
+    for line, cells in body:
+        end = next((k for k, cell in enumerate(cells) if cell and not is_number(cell)), len(cells))
+        while end and not cells[end - 1]:
+            end -= 1
+        bare.append(Row(line, cells[:end]))
+    remarks = sum(len(short.cells) < len(row.cells) for short, row in zip(bare, body))
+    # A spoilt last entry can leave a triangle too, but not in every row.
+    square = all(len(row.cells) == len(body) for row in bare)
+    return bare if remarks and (square or (remarks == len(body) > 1 and _triangle(bare))) else None
+
+
+def _after_remarks(
+    source: Source, body: list[Row], bare: list[Row], header: Row | None, labels: list[str] | None
+) -> tuple[Row | None, list[str] | None]:
+    """The header without the remarks' heading, and the rows' labels, which those may be."""
+    n, margin = len(body), int(labels is not None)
+    remarks = [" ".join(row.cells[len(short.cells) :]).strip() for row, short in zip(body, bare)]
+    if header:
+        cornerless = header.cells[:n] == labels
+        header = Row(header.line, header.cells[: n + margin * (not cornerless)])
+    across = {cell.casefold() for cell in header.cells} if header else None
+    distinct = len(set(remarks)) == n and all(remarks)
+    if not labels and distinct and across in (None, {remark.casefold() for remark in remarks}):
+        source.notice(f"column {n + 1} is taken as the rows' labels.")
+        return header, remarks
+    source.notice(f"column {n + margin + 1} holds text, and is passed over as notes.")
+    return header, labels
+
+
 def _triangle(body: list[Row]) -> list[tuple[int, int]] | None:
     """The columns that each row fills, if the rows make a triangle with its diagonal."""
     n = len(body)
@@ -148,7 +185,7 @@ def _triangle(body: list[Row]) -> list[tuple[int, int]] | None:
     return [(i, n) for i in range(n)] if indented or flush_left else None
 
 
-def _check_lengths(source: Source, body: list[Row], *, square: bool) -> None:
+def _check_lengths(source: Source, body: list[Row], *, square: bool, margin: int = 0) -> None:
     lengths = Counter(len(row.cells) for row in body)
     width = len(body) if square and len(body) in lengths else lengths.most_common(1)[0][0]
     for row in body:
@@ -159,9 +196,10 @@ def _check_lengths(source: Source, body: list[Row], *, square: bool) -> None:
                 row.line,
             )
     if square and width != len(body):
+        extra = f" If column {width + margin} holds labels, totals or notes, remove it."
         raise source.error(
             f"the matrix ends after {len(body)} rows of {width} values, so it is not square. "
-            "Check that the file is whole, and holds nothing else.",
+            f"Check that the file is whole, and holds nothing else.{extra * (width > len(body))}",
             body[-1].line,
         )
 
