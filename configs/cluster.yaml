@@ -37,4 +37,5 @@ head_start_ray_commands:
     --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
-  - ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
+  - grep -qsa -- "--gcs-address=$RAY_HEAD_IP:637[9]" /proc/[0-9]*/cmdline ||
+    ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
