@@ -121,6 +121,7 @@ class _InstantCluster:
 
     name = "ray"
     workers = seats = _AIM
+    silent = False
 
     def __init__(self) -> None:
         self.tasks: deque[Task] = deque()

@@ -15,6 +15,7 @@ from dmdist.errors import DmdistError
 from dmdist.files import examples as example_files
 from dmdist.options import RUN_OPTIONS, SWEPT, Options
 from dmdist.result import json_data
+from dmdist.runtime.signals import exiting_after
 from dmdist.storage import check_writable
 from dmdist.text import plain_table, printable
 
@@ -207,7 +208,8 @@ def main(arguments: list[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, prog_name="dmdist")
+        with exiting_after():
+            app(arguments, prog_name="dmdist")
     except DmdistError as error:
         print("dmdist:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
         sys.exit(BAD_INPUT)

@@ -27,6 +27,10 @@ class ProblemError(DmdistError, ValueError):
     """A problem is malformed, or breaks a promise that its bounds rest on."""
 
 
+class BrokenPromiseError(ProblemError):
+    """A black box was seen to break its promise, which voids all that its search has pruned."""
+
+
 class ObjectiveError(DmdistError):
     """The user's function raised, returned no number, or crashed its process."""
 

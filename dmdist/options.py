@@ -1,14 +1,25 @@
 """The options of a solve. Keywords, config keys, flags and their docs all come from here."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    InstanceOf,
+    TypeAdapter,
+    ValidationError,
+)
 
 from dmdist.errors import OptionError, suggestion
+from dmdist.labels import ByName
 
 MAX_M = 10**9
+LEAST_TOTAL, MOST_TOTAL = 1e-100, 1e100  # Its square, times a number of some size, has to be one.
 SWEPT = (
     *("m", "eps", "tol", "bounding", "branching", "lower", "upper"),
     *("backend", "workers", "split_depth"),
@@ -27,6 +38,11 @@ def _number(value: Any) -> Any:
 
 
 def _numbers(value: Any) -> Any:
+    if (by_name := ByName.of(value)) is not None:
+        try:
+            return replace(by_name, values=tuple(_REALS.validate_python(by_name.values)))
+        except ValidationError:
+            raise ValueError("each name should have a number") from None
     if isinstance(value, str) and "," in value:
         return value.split(",")
     return value.tolist() if hasattr(value, "tolist") else value
@@ -44,7 +60,9 @@ def _keyword(value: Any) -> Any:
 Keyword = BeforeValidator(_keyword)
 Whole = Annotated[int, BeforeValidator(_number)]
 Real = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
-Limits = Annotated[float | list[float], BeforeValidator(_limits)]
+_REALS = TypeAdapter(list[Annotated[float, BeforeValidator(_number)]])
+Limits = Annotated[float | list[float] | InstanceOf[ByName], BeforeValidator(_limits)]
+Point = Annotated[list[Real] | InstanceOf[ByName], BeforeValidator(_numbers)]
 
 
 class Options(BaseModel):
@@ -59,7 +77,7 @@ class Options(BaseModel):
         None,
         ge=0,
         description="The absolute gap to prove. Without it: 0 on a grid, else 1e-6 of the "
-        "objective's spread over a fixed sample, extremely bad values aside.",
+        "objective's scale near the best point.",
     )
     eps: Real | None = Field(
         None, gt=0, description="Polynomials: choose m by Proposition 3.1 for this relative error."
@@ -72,9 +90,11 @@ class Options(BaseModel):
     )
     off_grid: bool = Field(False, description="With m: also accept points between grid points.")
     local_search: bool = Field(True, description="Improve each new incumbent by local descent.")
-    lower: Limits = Field(0.0, description="Least value: one for all variables, or one each.")
-    upper: Limits | None = Field(None, description="Greatest value: one for all, or one each.")
-    total: Real = Field(1.0, gt=0, description="What the variables sum to.")
+    lower: Limits = Field(0.0, description="Least value: one for all, one each, or some by name.")
+    upper: Limits | None = Field(
+        None, description="Greatest value: one for all, one each, or some by name."
+    )
+    total: Real = Field(1.0, gt=0, description="What the variables sum to, from 1e-100 to 1e100.")
     backend: Annotated[Literal["auto", "serial", "ray"], Keyword] = Field(
         "auto", description="serial, ray, or auto: in-process until the search proves long."
     )
@@ -99,8 +119,8 @@ class Options(BaseModel):
     frontier_memory: Real = Field(
         16.0, gt=0, description="Megabytes of open nodes past which the search goes depth first."
     )
-    x0: Annotated[list[Real], BeforeValidator(_numbers)] | None = Field(
-        None, description="A known good point. On a grid it is rounded."
+    x0: Point | None = Field(
+        None, description="A known good point, in order or by name. On a grid it is rounded."
     )
     callback: Callable[[Any], object] | None = Field(
         None, description="Called with the result so far. Raise StopIteration to stop."
@@ -146,6 +166,11 @@ def parse_run_options(given: Mapping[str, Any], caller: str, also: tuple[str, ..
 
 
 def _check_together(options: Options) -> None:
+    if not LEAST_TOTAL <= options.total <= MOST_TOTAL:
+        raise OptionError(
+            f"total may be from {LEAST_TOTAL:g} to {MOST_TOTAL:g}, not {options.total:g}. "
+            "Scale the variables."
+        )
     if options.m is not None and options.eps is not None:
         raise OptionError("eps chooses m, so give one of them, not both.")
     if options.m is None and options.eps is None:

@@ -14,6 +14,7 @@ from dmdist.api import make_request, solve
 from dmdist.errors import DmdistError, OptionError, missing_extra
 from dmdist.options import SWEPT, Options, parse_options
 from dmdist.problems.base import Problem
+from dmdist.problems.feasible import in_order
 from dmdist.result import Result
 from dmdist.storage import write_atomically
 from dmdist.text import csv_cell, html_table, plain_table
@@ -96,9 +97,10 @@ def sweep(
     """
     combinations = _combinations(options, getattr(problem, "n", 0))
     runs = [parse_options(options | combination) for combination in combinations]
-    settings = [{name: getattr(run, name) for name in combinations[0]} for run in runs]
     for run in runs:
         make_request(problem, sense, run)  # A bad setting is refused before the first run.
+    runs = [in_order(run, problem) for run in runs]
+    settings = [{name: getattr(run, name) for name in combinations[0]} for run in runs]
     results: list[Result] = []
     try:
         for number, run in enumerate(runs, start=1):
@@ -116,7 +118,11 @@ def sweep(
 def _is_axis(name: str, value: Any, n: int) -> bool:
     if name not in SWEPT or not isinstance(value, list | tuple | range | np.ndarray):
         return False
-    return name not in ("lower", "upper") or len(value) != n or any(map(np.ndim, value))
+    return name not in ("lower", "upper") or len(value) != n or any(map(_is_several, value))
+
+
+def _is_several(limits: Any) -> bool:
+    return isinstance(limits, Mapping) or np.ndim(limits) > 0
 
 
 def _combinations(options: Mapping[str, Any], n: int) -> list[dict[str, Any]]:
@@ -131,8 +137,8 @@ def _combinations(options: Mapping[str, Any], n: int) -> list[dict[str, Any]]:
 def _adapted(run: Options, number: int, earlier: list[Result]) -> Options:
     """The run with its warm start, and with a checkpoint of its own."""
     changes: dict[str, Any] = {}
-    upper = np.inf if run.upper is None else run.upper
-    if feasible := [r for r in earlier if (r.x >= run.lower).all() and (r.x <= upper).all()]:
+    lower, upper = np.array(run.lower), np.array(np.inf if run.upper is None else run.upper)
+    if feasible := [r for r in earlier if (r.x >= lower).all() and (r.x <= upper).all()]:
         best = (min if feasible[0].sense == "minimize" else max)(feasible, key=lambda r: r.fun)
         changes["x0"] = best.x.tolist()
     if run.checkpoint:

@@ -1,7 +1,7 @@
 """Random NumPy functions that use every operation, and are finite wherever x >= 0."""
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import expit, xlogy
 
 UNARY = [
     lambda t: t**2,
@@ -24,6 +24,9 @@ UNARY = [
     lambda t: (-0.5 - t**2) ** -2,
     lambda t: xlogy(abs(t), abs(t)),
     lambda t: 2 ** np.sin(t),
+    lambda t: expit(5 * t),
+    lambda t: np.expm1(np.sin(t)),
+    lambda t: np.log1p(0.9 * np.sin(t)),
 ]
 BINARY = [
     lambda a, b: a + b,

@@ -35,6 +35,10 @@ PROBLEM = dmdist.Quadratic(np.eye(3))
         ({"upper": float("nan")}, "NaN"),
         ({"x0": [1, 1, 1]}, "sums to 3"),
         ({"x0": [1, 0]}, "2 entries"),
+        ({"total": 1e-200}, "from 1e-100"),
+        ({"upper": {"x4": 0.5}}, "'x4', which is no variable"),
+        ({"upper": {"x1": "much"}}, "each name should have a number"),
+        ({"lower": pd.Series([0.1, 0.2], ["x1", "x1"])}, "'x1' occurs twice"),
     ],
 )
 def test_a_bad_option_names_its_cause(options, message):

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import scipy.special
 from families import Opaque
-from oracles import grid_points
+from oracles import grid_points, seeds
 
 import dmdist
+from dmdist.search.jumps import may_jump_differently
 
 WEIGHTS = np.array([3.0, 1.0, 2.0])
 
@@ -61,6 +62,65 @@ def test_a_function_that_numba_would_compile_wrongly_stays_in_python():
 
     result = dmdist.maximize(dmdist.DM(f, n=3), m=4)
     assert (result.evaluation, result.fun) == ("python", 1.0)
+
+
+def test_a_last_place_that_numba_rounds_otherwise_does_not_move_a_jump():
+    def threshold(x):
+        return 26.5 if x[0] >= 0.6 else 0.0
+
+    result = dmdist.minimize(dmdist.DM(lambda x: np.floor(125 * x[0] ** 3), threshold, n=2), m=10)
+    assert (result.fun, result.gap, result.evaluation) == (-0.5, 0, "compiled")
+
+
+def test_compiled_steps_of_rounded_values_equal_enumeration_in_python():
+    for seed in seeds(3):
+        random = np.random.default_rng(seed)
+        n, m, power = 9 - 3 * (seed % 3), [5, 10, 20][seed % 3], int(random.integers(3, 6))
+        scale, w = float(m**power), random.integers(1, 4, n) * 1.0
+
+        def steps(x, scale=scale, power=power, w=w, m=m):
+            return np.floor(scale * x**power).sum() + np.ceil(m * np.sum(w * x))
+
+        def smooth(x, scale=scale, power=power, w=w, m=m):
+            return (scale * x**power).sum() + m * np.sum(w * x)
+
+        values = [steps(x) - smooth(x) for x in grid_points(n, m)]
+        result = dmdist.minimize(dmdist.DM(steps, smooth, n=n), m=m, backend="serial")
+        assert result.evaluation == "compiled" and result.fun == pytest.approx(
+            min(values), abs=1e-8
+        )
+
+
+def through_a_view(x):
+    y = np.zeros(3)
+    view = y[:2]
+    y += np.exp(x)
+    return np.floor(view[0])
+
+
+def rounded_after_its_jump(x):
+    total = 0.0
+    for i in range(len(x)):
+        if x[i] > 0.2:
+            total += np.floor(10 * x[i]) ** 1.5
+    return total
+
+
+@pytest.mark.parametrize(
+    ("function", "watched"),
+    [
+        (kinked, False),
+        (rounded_after_its_jump, False),
+        (lambda x: np.floor(10 * x).sum(), False),
+        (through_a_view, True),
+        (lambda x: math.floor(x @ WEIGHTS), True),
+        (lambda x: 1.0 if x[0] ** 3 - 0.216 else 0.0, True),
+        (lambda x: 1.0 * (x.sum() > 0.5), True),
+        (lambda x: np.round(x[0], 2), True),
+    ],
+)
+def test_only_a_rounded_value_that_may_reach_a_jump_is_watched(function, watched):
+    assert may_jump_differently(function) == watched
 
 
 def test_a_redefined_global_is_seen(monkeypatch):

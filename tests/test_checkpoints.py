@@ -149,11 +149,31 @@ def test_a_damaged_checkpoint_is_refused_or_unharmed(saved):
     assert refused > 100
 
 
+def test_a_broken_promise_is_the_same_error_after_a_resume(tmp_path):
+    def dented(x):
+        return x.sum() - 5.0 * np.allclose(x, [0.3, 0.3, 0.4])
+
+    problem, errors = dmdist.DM(Opaque(dented), Opaque(np.sum), n=3), []
+    for start in (None, None, [0.3, 0.3, 0.4]):
+        with pytest.raises(dmdist.ProblemError, match="passes the bound") as broken:
+            dmdist.minimize(problem, m=10, local_search=False, x0=start, checkpoint=tmp_path / "c")
+        errors.append(str(broken.value))
+    assert errors[1] == errors[2] and errors[1].startswith(errors[0]) and "remove" in errors[1]
+
+
+@pytest.mark.parametrize("m", [None, 6])
+def test_a_solve_of_several_attempts_resumes_in_each(m, tmp_path):
+    Q = np.diag([1e-10, 2e-10, 2e3, 2e3])
+    Q[2, 3] = Q[3, 2] = -1e3
+    result = in_steps(dmdist.Quadratic(Q), 2e-10 / 3, tmp_path / "c", np.random.default_rng(0), m=m)
+    assert result.fun == pytest.approx(2e-10 / 3, rel=1e-5, abs=0) and result.gap < 1e-15
+
+
 def test_a_newer_format_is_refused(saved):
     with zipfile.ZipFile(saved) as archive:
         header = json.loads(archive.read("header.json"))
     with zipfile.ZipFile(saved, "w") as archive:
-        archive.writestr("header.json", json.dumps(header | {"version": 2}))
+        archive.writestr("header.json", json.dumps(header | {"version": 3}))
     with pytest.raises(dmdist.CheckpointError, match="newer"):
         dmdist.minimize(SMALL, **SLOWLY, checkpoint=saved)
 
@@ -255,10 +275,11 @@ def sample_problems():
     }
 
 
-@pytest.mark.parametrize("name", sample_problems())
-def test_the_committed_samples_of_format_1_resume(name, tmp_path):
-    problem, options = sample_problems()[name]
-    path = shutil.copy(SAMPLES / f"checkpoint-1-{name}.ckpt", tmp_path)
+@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("*.ckpt")))
+def test_the_committed_samples_resume(sample, tmp_path):
+    problem, options = sample_problems()[Path(sample).stem.split("-")[2]]
+    path = shutil.copy(SAMPLES / sample, tmp_path)
+    dmdist.minimize(problem, **options, checkpoint=path, node_limit=1)  # Now in today's format.
     resumed = dmdist.minimize(problem, **options, checkpoint=path)
-    assert resumed.success and resumed.nodes > resumed.history[0].nodes > 0
+    assert resumed.success and resumed.nodes > resumed.history[0].nodes > 1
     assert resumed.fun == pytest.approx(dmdist.minimize(problem, **options).fun, abs=1e-8)

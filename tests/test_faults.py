@@ -111,24 +111,70 @@ def test_a_node_is_added_and_gets_work_and_another_is_removed(cluster, node, tmp
     assert run.finish().workers == 2
 
 
-def test_a_task_that_is_silent_after_a_node_dies_is_dealt_again(
-    cluster, node, tmp_path, monkeypatch
-):
-    """A frozen worker keeps its connection open and never answers, as one that is cut off does."""
+@pytest.mark.parametrize("spare_cpus", [1, 0])
+def test_a_frozen_workers_rows_are_dealt_again(cluster, node, tmp_path, monkeypatch, spare_cpus):
+    """It keeps its connection open and never answers, as one that is cut off does."""
     from dmdist.runtime import ray_executor
 
-    monkeypatch.setattr(ray_executor, "_SILENCE_SECONDS", 1)
-    doomed = cluster.add_node(num_cpus=0)
     run = Run(tmp_path, workers=1)
+    wait_until(lambda: run.handle.progress() and run.handle.progress().timeline)
     worker = psutil.Process(run.workers()[0])
+    cluster.add_node(num_cpus=spare_cpus)
     worker.suspend()
     try:
-        cluster.remove_node(doomed)
-        cluster.add_node(num_cpus=1)
-        run.finish()
+        monkeypatch.setattr(ray_executor, "_SILENCE_SECONDS", 3 if spare_cpus else 0)
+        last = run.finish().timeline[-1].worker
+        assert not last.endswith(f":{worker.pid}") and (spare_cpus or last == "local")
     finally:
         with contextlib.suppress(psutil.NoSuchProcess):
             worker.kill()
+
+
+@pytest.mark.parametrize("holder", ["actor", "placement group", "task"])
+def test_it_searches_in_process_where_the_caller_holds_the_last_cpu(node, holder):
+    import ray
+    from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+    def solve():
+        problem = dmdist.Quadratic(np.diag([1.0, 2, 3]))
+        runs = [dmdist.minimize(problem, m=11, **options) for options in ({}, {"workers": 2})]
+        return [(run.counts.tolist(), run.backend) for run in runs]
+
+    place = {"num_cpus": 1}
+    if holder == "placement group":
+        group = ray.util.placement_group([{"CPU": 1}])
+        place["scheduling_strategy"] = PlacementGroupSchedulingStrategy(group, -1, True)
+    if holder == "task":
+        call = ray.remote(**place)(solve).remote()
+    else:
+        actor = ray.remote(**place)(type("Trial", (), {"solve": lambda _: solve()})).remote()
+        call = actor.solve.remote()
+    assert ray.get(call, timeout=120) == [([6, 3, 2], "serial")] * 2
+    if holder == "actor":  # And in the driver, while its actor holds that CPU.
+        assert solve()[0] == ([6, 3, 2], "serial")
+    if holder == "placement group":
+        ray.util.remove_placement_group(group)
+
+
+def test_it_uses_the_spare_cpus_of_its_placement_group(cluster, node):
+    import ray
+    from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+    def solve(_):
+        def once_on_ray(result):
+            if any(stint.worker != "local" for stint in result.timeline):
+                raise StopIteration
+
+        problem = dmdist.Quadratic(np.eye(12) - 0.1 * np.tri(12))
+        result = dmdist.minimize(problem, m=1000, bounding="u1", callback=once_on_ray)
+        return result.backend, result.workers
+
+    cluster.add_node(num_cpus=2)
+    group = ray.util.placement_group([{"CPU": 1}] * 2)
+    place = {"num_cpus": 1, "scheduling_strategy": PlacementGroupSchedulingStrategy(group, 0)}
+    actor = ray.remote(**place)(type("Trial", (), {"solve": solve})).remote()
+    assert ray.get(actor.solve.remote(), timeout=120) == ("ray", 1)
+    ray.util.remove_placement_group(group)
 
 
 def test_with_every_worker_gone_it_waits_says_so_and_shows_its_demand(

@@ -143,6 +143,18 @@ def test_t_log_t_is_zero_at_zero_however_it_is_spelt(spelling):
         ("x1^x1 + 0*x2", math.exp(-1 / math.e)),
         ("x1 * (x1 + x2) * log(x1)", -1 / math.e),
         ("sqrt(1 - x1 - x2) + sqrt(x1 + x2 + 0*x3)", 1.0),
+        ("sqrt(min(x1, x2)) + 0*x5", 0.0),
+        ("-sqrt(min(x1, x2)) + 0*x5", -(0.5**0.5)),
+        ("-sqrt(x1 - x1^2) + 0*x5", -0.5),
+        ("x1 * log(x1 / (2 - x2)) + 0*x3", -2 / math.e),
+        ("x1 * log(x1 / x2) + (1 - x1) * log((1 - x1) / (1 - x2)) + x3", 0.0),
+        ("-log(x1) - log(x2) - log(x3)", 3 * math.log(3)),
+        ("1/x1 + 4/x2 + 9/x3", 36.0),
+        ("1/x1 + 1/(1 - x1) + 0*x3", 4.0),
+        ("-1 / (1/x1 + 1/x2)", -0.25),
+        ("9*x3 - log(1 - x1 - x2)", 1 + math.log(9)),
+        ("x2 + 1/(x1 - 0.5)^2", 4.0),
+        ("exp(1000 * x1) + x2", 2.0),
     ],
 )
 def test_a_formula_defined_up_to_the_boundary_is_accepted(text, least):
@@ -151,20 +163,31 @@ def test_a_formula_defined_up_to_the_boundary_is_accepted(text, least):
 
 @pytest.mark.parametrize(
     "text",
-    ["log(x1) + x2", "-log(x1) + x2", "1/x1 + x2", "sqrt(x1 - 0.2) + x2", "x2 + 1/(x1 - 0.123)^2",
-     "x2 + sqrt((x1 - 0.31)^2 - 1e-6)", "exp(1000 * x1) + x2"],
+    ["log(x1) + x2", "x2 - 1/x1", "sqrt(x1 - 0.2) + x2", "x2 + 1/(x1 - 0.123)",
+     "x2 + sqrt((x1 - 0.31)^2 - 1e-6)", "x2 - exp(1000 * x1)", "x1 / (x1 + x2) + x3",
+     "sqrt(x1 - 0.5 + 1e13*x2) + x1 + 0*x3",
+     "9*x1 + log((x1 - 0.77)^2 + (x2 - 0.1)^2 - 1e-8) * 1e-9 + x3"],
 )  # fmt: skip
 def test_a_formula_undefined_somewhere_names_the_point_and_the_remedy(text):
     with pytest.raises(dmdist.ProblemError, match=r"undefined.*\[.*lower="):
         dmdist.minimize(dmdist.Formula(text))
 
 
+@pytest.mark.parametrize("solve", [dmdist.minimize, dmdist.maximize])
+@pytest.mark.parametrize("m", [None, 12])
+def test_a_logarithm_of_a_row_of_mixed_scale_is_bounded(solve, m):
+    P = np.array([[1e-15, 2e-15, 1], [0.5, 0.2, 0.1], [0.1, 0.9, 0.3]])
+    result = solve(dmdist.Formula(lambda x: -np.log(P @ x).sum(), n=3), m=m)
+    values = -np.log(grid_points(3, m or 600) @ P.T).sum(axis=1)
+    best = values.min() if solve is dmdist.minimize else values.max()
+    assert result.success and result.fun == pytest.approx(best, abs=1e-4)
+
+
 def test_the_remedy_works_and_a_grid_only_needs_its_own_points():
-    assert dmdist.minimize(dmdist.Formula("-log(x1) - log(x2)"), lower=1e-9).fun == pytest.approx(
-        math.log(4)
-    )
-    pole = dmdist.Formula("x2 + 1/(x1 - 0.375)^2")
-    assert dmdist.minimize(pole, m=10).counts.tolist() == [10, 0]
+    result = dmdist.minimize(dmdist.Formula("log(x1) + x2"), lower=1e-9)
+    assert result.fun == pytest.approx(math.log(1e-9) + 1)
+    pole = dmdist.Formula("x2 - 1/(x1 - 0.375)^2")
+    assert dmdist.minimize(pole, m=10).counts.tolist() == [4, 6]
     with pytest.raises(dmdist.ProblemError, match=r"0\.375"):
         dmdist.minimize(pole, m=1024)
 
@@ -196,12 +219,23 @@ def test_scaling_changes_neither_the_answer_nor_the_work(scale):
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
-def test_a_gap_that_rounding_leaves_on_a_grid_is_reported_at_any_scale(scale):
+def test_a_gap_that_rounding_leaves_on_a_grid_is_reported_at_any_scale(scale, caplog):
     def noisy(x):
         return scale * (1e9 * (np.exp(x.sum()) - np.e) + np.sin(5 * x[0]) + x[1] ** 2)
 
     result = dmdist.minimize(dmdist.Formula(noisy, n=3), m=20)
     assert 1e-7 * scale < result.gap <= result.tol and "to within" in result.message
+    assert "can prove a gap of" in caplog.text
+
+
+@pytest.mark.parametrize("m", [None, 1000])
+def test_duplicate_columns_cost_no_nodes(m):
+    A = np.random.default_rng(0).normal(size=(6, 3))
+    alone = dmdist.minimize(dmdist.Formula(lambda x: np.sin(3 * A @ x).sum(), n=3), m=m, upper=0.6)
+    copied = dmdist.Formula(lambda x: np.sin(3 * np.tile(A, 4) @ x).sum(), n=12)
+    result = dmdist.minimize(copied, m=m, upper=0.15, node_limit=10 * alone.nodes)
+    assert result.success and result.fun == pytest.approx(alone.fun, abs=1e-4)
+    assert result.x.max() <= 0.15 and result.x.sum() == pytest.approx(1)
 
 
 def test_nodes_grow_as_log_m():

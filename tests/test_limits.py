@@ -1,3 +1,4 @@
+import contextlib
 import os
 import signal
 import subprocess
@@ -5,11 +6,13 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
 from clusters import wait_until
 from families import ENDLESS, endless
 
 import dmdist
+from dmdist import stopping
 
 SERIAL = ENDLESS | {"backend": "serial"}
 
@@ -74,6 +77,55 @@ def test_ctrl_c_returns_a_result_and_puts_the_handler_back():
     assert result.status == "interrupted" and signal.getsignal(signal.SIGINT) is before
 
 
+def test_a_shared_subexpression_is_never_expanded():
+    def iterated(x):
+        y = np.log(1 + x[0])
+        for _ in range(60):  # Expanded, this would have 2^60 terms.
+            y = 2.5 * y * (1 - y)
+        return y
+
+    assert dmdist.minimize(dmdist.Formula(iterated, n=2), m=4, lower=0.25).fun == pytest.approx(0.6)
+
+
+def without_end(x):
+    """Quick on numbers, and endless on symbols."""
+    while x.dtype == object:
+        with contextlib.suppress(Exception):
+            x = x + 0
+    return x[0]
+
+
+@pytest.mark.parametrize("how", ["time_limit", "interrupted"])
+def test_limits_and_ctrl_c_cover_tracing(how, tmp_path):
+    def f(x):
+        if how == "interrupted" and x.dtype == object:
+            os.kill(os.getpid(), signal.SIGINT)
+        return without_end(x)
+
+    limit = 0.1 if how == "time_limit" else None
+    result = dmdist.maximize(
+        dmdist.Formula(f, n=4), m=8, time_limit=limit, checkpoint=tmp_path / "c"
+    )
+    assert (result.status, result.fun, result.bound) == (how, 0.25, np.inf)
+    assert result.counts.tolist() == [2] * 4 and not list(tmp_path.iterdir())
+
+
+def test_a_long_factorisation_runs_in_a_process_that_a_stop_ends(monkeypatch):
+    monkeypatch.setattr(stopping, "_LARGEST_QUICK_MATRIX", 0)
+    matrix, children = np.diag([3.0, 1.0, 2.0]), set(psutil.Process().children())
+    with stopping.stopping_when(lambda: False):
+        values, vectors = stopping.linalg("eigh", matrix)
+        assert values.tolist() == [1, 2, 3] and vectors[1, 0] == 1
+        with pytest.raises(np.linalg.LinAlgError):
+            stopping.linalg("inv", 0 * matrix)
+    with (
+        stopping.stopping_when(lambda: bool(set(psutil.Process().children()) - children)),
+        pytest.raises(stopping.Stopped),
+    ):
+        stopping.linalg("eigh", matrix)
+    assert set(psutil.Process().children()) <= children
+
+
 def test_solves_run_side_by_side_in_threads():
     problems = [endless(seed, n=5) for seed in range(4)] * 2
     with ThreadPoolExecutor(4) as pool:
@@ -109,7 +161,7 @@ def test_submit_raises_misuse_at_once_and_other_errors_from_result():
     with pytest.raises(dmdist.OptionError):
         dmdist.submit(endless(), lower=0.5)
     with pytest.raises(dmdist.ProblemError, match="undefined"):
-        dmdist.submit(dmdist.Formula("log(x1) + x2"), sense="maximize").result()
+        dmdist.submit(dmdist.Formula("x2 - log(x1)"), sense="maximize").result()
 
 
 def test_importing_dmdist_loads_neither_ray_nor_numba_and_a_serial_solve_no_ray():

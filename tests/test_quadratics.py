@@ -144,6 +144,31 @@ def convex_faces(form, variables):
                 yield walk, size
 
 
+@pytest.mark.parametrize("upper", [None, 0.5])
+def test_no_grid_takes_many_more_nodes_than_it_has_points(upper):
+    for n, m, dent in itertools.product((6, 8, 10), (3, 7), (1e-2, 1e-3, 1e-7)):
+        (i, j), points = np.indices((n, n)), grid_points(n, m, upper=upper)
+        Q = (-1.0) ** (i + j) / (i + j + 1) - dent * np.eye(n)
+        limit = 1000 + 5 * len(grid_points(n, m))
+        result = dmdist.minimize(dmdist.Quadratic(Q), m=m, upper=upper, node_limit=limit)
+        assert result.success and result.gap == 0
+        assert result.fun == pytest.approx(quadratic_values(Q, points).min(), abs=1e-13)
+
+
+@pytest.mark.parametrize("options", [{}, {"m": 20}, {"m": 20, "upper": 0.1}, {"upper": 0.1}])
+def test_duplicate_rows_cost_no_nodes(options):
+    for seed in seeds(10):
+        random = np.random.default_rng(seed)
+        Q, copies = families.matrix(random, 6), random.permutation(30) % 6
+        alone = dmdist.minimize(
+            dmdist.Quadratic(Q), **options | {"upper": 5 * options.get("upper", 1)}
+        )
+        problem = dmdist.Quadratic(Q[np.ix_(copies, copies)])
+        result = dmdist.minimize(problem, **options, node_limit=100 + 10 * alone.nodes)
+        assert result.success and result.fun == pytest.approx(alone.fun, abs=1e-5)
+        assert result.x.max() <= options.get("upper", 1) and result.x.sum() == pytest.approx(1)
+
+
 def test_a_grid_costs_few_more_nodes_than_the_whole_simplex():
     for seed in range(3):
         problem = dmdist.Quadratic(nowak(200, 0.9, seed))

@@ -176,6 +176,41 @@ def test_a_users_own_module_travels_by_value(tmp_path, monkeypatch):
     assert result.counts.tolist() == [0, 20, 0] and result.timeline
 
 
+LOCKED_MODULE = """
+import threading
+lock, log, weights = threading.Lock(), open(__file__), [3, 1, 2]
+def f(x):
+    with lock:
+        return float(x @ weights) + log.closed
+"""
+
+
+def test_a_module_with_a_lock_and_a_file_travels_as_it_is_now(tmp_path, monkeypatch):
+    (tmp_path / "locked_of_mine.py").write_text(LOCKED_MODULE)
+    monkeypatch.syspath_prepend(tmp_path)
+    dmdist.shutdown()  # Workers get the path that Ray is started with.
+    module = importlib.import_module("locked_of_mine")
+    module.weights = [3, 2, 1]
+    with module.log:
+        result = dmdist.minimize(dmdist.DM(module.f, n=3), m=20, local_search=False, **ON_WORKERS)
+    assert result.counts.tolist() == [0, 0, 20] and result.timeline
+
+
+def test_a_worker_with_another_function_refuses_to_search(monkeypatch, caplog):
+    other = dmdist.DM(on_workers_only(lambda x: 2 * x.sum()), n=3)
+    with pytest.raises(dmdist.ClusterError, match=r"f1 is .* on a worker, and .* in your process"):
+        dmdist.minimize(other, m=9, **ON_WORKERS)
+    monkeypatch.setattr(backend, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(backend, "local_cpus", lambda: 2)
+
+    def once_it_has_said_so(result):
+        if "stays on one core" in caplog.text and result.timeline[-1].end > result.seconds - 0.2:
+            raise StopIteration
+
+    result = dmdist.minimize(other, m=10**6, callback=once_it_has_said_so, time_limit=100)
+    assert result.status == "interrupted" and {s.worker for s in result.timeline} == {"local"}
+
+
 def test_workers_see_the_users_home():
     home = os.environ["HOME"]
     problem = dmdist.DM(

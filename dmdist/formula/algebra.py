@@ -1,7 +1,7 @@
 """Operations on expressions, with the rewritings that make their bounds tighter or finite.
 
 The logarithm of a product or quotient becomes a sum, and t * log(t), however it is spelt,
-becomes one convex function that is 0 at 0.
+becomes one convex function that is 0 at 0. A rewriting that would cost digits is left undone.
 """
 
 import math
@@ -9,11 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dmdist.formula.coefficients import logarithm, quotient, times
 from dmdist.formula.expression import Expr, Node, apply, combine
 from dmdist.search import curves
 from dmdist.search.curves import LOG, LOG1P, MAX, POWER, PRODUCT, RATE, XLOGX
 
 ONE = Expr(1.0)
+_MOST_DIGITS_LOST = 1e4
+_DEEPEST_ABSORPTION = 8
 
 
 def add(a: Expr, b: Expr) -> Expr:
@@ -36,8 +39,8 @@ def multiply(a: Expr, b: Expr) -> Expr:
     (a, a_factor), (b, b_factor) = _without_factor(a), _without_factor(b)
     (a_base, a_power), (b_base, b_power) = _as_whole_power(a), _as_whole_power(b)
     if a_base.key() == b_base.key():
-        return apply(POWER, a_base, number=a_power + b_power).scaled(a_factor * b_factor)
-    return apply(PRODUCT, a, b).scaled(a_factor * b_factor)
+        return apply(POWER, a_base, number=a_power + b_power).scaled(times(a_factor, b_factor))
+    return apply(PRODUCT, a, b).scaled(times(a_factor, b_factor))
 
 
 def divide(a: Expr, b: Expr) -> Expr:
@@ -49,7 +52,9 @@ def power(base: Expr, exponent: Expr) -> Expr:
     """base ** exponent"""
     if exponent.terms:
         return exp(multiply(exponent, log(base)))
-    p = exponent.constant
+    p = float(exponent.constant)
+    if not base.terms and p == -1.0 and 0 < abs(base.constant) < math.inf:
+        return Expr(quotient(1.0, base.constant))
     if not base.terms or not math.isfinite(p):
         return _folded(np.power, base.constant, p) if math.isfinite(p) else Expr(math.nan)
     if p in (0.0, 1.0):
@@ -60,13 +65,14 @@ def power(base: Expr, exponent: Expr) -> Expr:
 def log(a: Expr) -> Expr:
     """The natural logarithm."""
     if not a.terms:
-        return _folded(np.log, a.constant)
+        defined = 0 < a.constant < math.inf
+        return Expr(logarithm(a.constant)) if defined else _folded(np.log, a.constant)
     if (split := _split_log(a)) is not None:
         return split
-    scale = abs(next(iter(a.terms.values())))
-    if len(a.terms) == 1 and a.constant == 0 and scale != 1.0:
-        node, factor = next(iter(a.terms.items()))
-        return add(apply(LOG, Expr(0.0, {node: math.copysign(1.0, factor)})), log(Expr(scale)))
+    node, factor = a.lone_term()
+    sign = math.copysign(1.0, factor)
+    if node and factor != sign:
+        return add(apply(LOG, Expr(0.0, {node: sign})), log(Expr(times(sign, factor))))
     return apply(LOG, a)
 
 
@@ -74,9 +80,6 @@ def log1p(a: Expr) -> Expr:
     """log(1 + a)"""
     if not a.terms:
         return _folded(np.log1p, a.constant)
-    # Where 1 + a may reach 0 it has to be a plain logarithm, for t * log(t) to be found.
-    if not a.nonnegative():
-        return log(add(ONE, a))
     return _split_log(add(ONE, a)) or apply(LOG1P, a)
 
 
@@ -86,7 +89,10 @@ def maximum(a: Expr, b: Expr) -> Expr:
     if not difference.terms:
         return a if difference.constant >= 0 else b
     if a.terms and b.terms and difference.degree() == 1:
-        return add(b, apply(MAX, difference, Expr(0.0)))
+        if not _drowns(b, a):
+            return add(b, apply(MAX, difference, Expr(0.0)))
+        if not _drowns(a, b):
+            return add(a, apply(MAX, difference.scaled(-1.0), Expr(0.0)))
     return apply(MAX, a, b)
 
 
@@ -105,6 +111,7 @@ def _curve(kind: int, function: Callable[[float], float]) -> Callable[[Expr], Ex
 
 
 exp = _curve(curves.EXP, np.exp)
+expm1 = _curve(curves.EXPM1, np.expm1)
 absolute = _curve(curves.ABS, np.abs)
 tanh = _curve(curves.TANH, np.tanh)
 sin = _curve(curves.SIN, np.sin)
@@ -128,15 +135,15 @@ OPERATIONS: dict[str, Callable[..., Expr]] = {
     "sqrt": lambda a: power(a, Expr(0.5)),
     "hypot": lambda a, b: power(add(multiply(a, a), multiply(b, b)), Expr(0.5)),
     "exp": exp,
-    "exp2": lambda a: exp(a.scaled(math.log(2))),
-    "expm1": lambda a: subtract(exp(a), ONE),
-    "expit": lambda a: add(ONE, tanh(a.scaled(0.5))).scaled(0.5),
+    "exp2": lambda a: exp(a.scaled(logarithm(2.0))),
+    "expm1": expm1,
+    "expit": _curve(curves.EXPIT, lambda t: 1.0 / (1.0 + np.exp(-t))),
     "log": log,
     "log1p": log1p,
-    "log2": lambda a: log(a).scaled(1 / math.log(2)),
-    "log10": lambda a: log(a).scaled(1 / math.log(10)),
+    "log2": lambda a: divide(log(a), log(Expr(2.0))),
+    "log10": lambda a: divide(log(a), log(Expr(10.0))),
     "xlogy": xlogy,
-    "xlog1py": lambda a, b: xlogy(a, add(ONE, b)),
+    "xlog1py": lambda a, b: multiply(a, log1p(b)) if a.terms or a.constant else a,
     "entr": lambda a: xlogy(a, a).scaled(-1.0),
     "rel_entr": lambda a, b: xlogy(a, divide(a, b)),
     "absolute": absolute,
@@ -147,7 +154,7 @@ OPERATIONS: dict[str, Callable[..., Expr]] = {
     "fmin": minimum,
     "clip": lambda a, lo, hi: minimum(maximum(a, lo), hi),
     "tanh": tanh,
-    "sinh": lambda a: subtract(exp(a), exp(a.scaled(-1.0))).scaled(0.5),
+    "sinh": lambda a: subtract(expm1(a), expm1(a.scaled(-1.0))).scaled(0.5),
     "cosh": lambda a: add(exp(a), exp(a.scaled(-1.0))).scaled(0.5),
     "sin": sin,
     "cos": cos,
@@ -171,56 +178,79 @@ def _as_whole_power(a: Expr) -> tuple[Expr, float]:
     return a, 1.0
 
 
+def _drowns(large: Expr, small: Expr) -> bool:
+    """Whether adding the first to the second would round off much of some part of that."""
+    parts = [abs(part) for part in (small.constant, *small.terms.values()) if part]
+    return large.size() > _MOST_DIGITS_LOST * min(parts, default=math.inf)
+
+
 def _split_log(a: Expr) -> Expr | None:
-    """log(a) as a sum, if a is a product or power of nonnegative things, or c + u / v."""
+    """log(a) as a sum, if a is a product or a power whose signs are known, or c + u / v."""
     if len(a.terms) > 1:
         return None
     node, factor = next(iter(a.terms.items()))
-    if a.constant == 0 and factor > 0 and all(part.nonnegative() for part in node.operands):
-        if node.kind == PRODUCT:
-            return combine((1.0, log(part)) for part in (Expr(factor), *node.operands))
-        if node.kind == POWER:
-            return combine([(1.0, log(Expr(factor))), (node.number, log(node.operands[0]))])
+    least, sign = a.graph.least, math.copysign(1.0, factor)
+    if a.constant == 0 and node.kind == POWER:
+        # For a to be positive, the base of any power but an even one has to have the right sign.
+        base, odd = node.operands[0], node.number % 2 == 1
+        if odd or (sign > 0 and (node.number % 2 or least(base) >= 0)):
+            scale = log(Expr(times(sign, factor)))
+            return combine([(1.0, scale), (node.number, log(base.scaled(sign)))])
     for top, other in (node.operands, node.operands[::-1]) if node.kind == PRODUCT else ():
+        if a.constant == 0 and least(top) >= 0:
+            return add(log(top), log(other.scaled(factor)))
         inverse, _ = other.lone_term()
-        if inverse and inverse.kind == POWER and inverse.number == -1 and inverse.nonnegative:
+        if a.constant and inverse and inverse.kind == POWER and inverse.number == -1:
             bottom = inverse.operands[0]
-            if min(a.constant, factor, bottom.constant) > 0 and top.nonnegative():
-                rate = apply(RATE, top.scaled(factor / a.constant), bottom)
+            if abs(a.constant) * bottom.size() > _MOST_DIGITS_LOST**2 * abs(factor) * top.size():
+                return None
+            if min(a.constant, factor, least(bottom)) > 0 and top.nonnegative():
+                rate = apply(RATE, top.scaled(quotient(factor, a.constant)), bottom)
                 return add(log(Expr(a.constant)), rate)
-            return subtract(log(combine([(a.constant, bottom), (factor, top)])), log(bottom))
+            parts = bottom.scaled(a.constant), top.scaled(factor)
+            if least(bottom) >= 0 and not _drowns(*parts):
+                return subtract(log(add(*parts)), log(bottom))
     return None
 
 
-def _absorb_logs(t: Expr, other: Expr) -> Expr | None:
+def _absorb_logs(t: Expr, other: Expr, depth: int = 0) -> Expr | None:
     """t * other, if some term of `other` has log(t) as a factor."""
-    absorbed, rest = [], other.terms
-    for node, factor in other.terms.items():
-        if node.has_log and (product := _times_log(t, node)) is not None:
-            absorbed.append((factor, product))
-            rest = {kept: own for kept, own in rest.items() if kept is not node}
-    if not absorbed:
+    if depth > _DEEPEST_ABSORPTION or not other.has_log():
         return None
-    return combine([*absorbed, (1.0, multiply(t, Expr(other.constant, rest)))])
+    known, key = t.graph.absorbed, (t.key(), other.key())
+    if key not in known:
+        with_logs = (node for node in other.terms if node.has_log)
+        found = {node: p for node in with_logs if (p := _times_log(t, node, depth)) is not None}
+        known[key] = None
+        if found:
+            rest = {node: own for node, own in other.terms.items() if node not in found}
+            absorbed = [(other.terms[node], product) for node, product in found.items()]
+            known[key] = combine([*absorbed, (1.0, multiply(t, Expr(other.constant, rest)))])
+    return known[key]
 
 
-def _times_log(t: Expr, node: Node) -> Expr | None:
+def _times_log(t: Expr, node: Node, depth: int) -> Expr | None:
     if node.kind == PRODUCT:
         for with_log, cofactor in (node.operands, node.operands[::-1]):
-            if (product := _absorb_logs(t, with_log)) is not None:
+            if (product := _absorb_logs(t, with_log, depth + 1)) is not None:
                 return multiply(product, cofactor)
         return None
     argument = node.operands[0]
+    if node.kind == LOG1P:
+        if argument.size() * _MOST_DIGITS_LOST < 1.0:
+            return None
+        argument = add(ONE, argument)
     if ratio := _ratio(t, argument):
         return apply(XLOGX, argument).scaled(ratio)
     inner, factor = t.lone_term()
-    if inner and inner.kind == POWER and inner.number > 0 and argument.nonnegative():
+    if inner and inner.kind == POWER and inner.number > 0 and t.graph.least(argument) >= 0:
         if (ratio := _ratio(inner.operands[0], argument)) > 0:
-            scale = factor * ratio**inner.number / inner.number
-            return apply(XLOGX, power(argument, Expr(inner.number))).scaled(scale)
+            scale = multiply(power(Expr(ratio), Expr(inner.number)), Expr(factor))
+            entropy = apply(XLOGX, power(argument, Expr(inner.number)))
+            return entropy.scaled(quotient(scale.constant, inner.number))
     elif inner and inner.kind == PRODUCT:
         for part, cofactor in (inner.operands, inner.operands[::-1]):
-            if (product := _times_log(part, node)) is not None:
+            if (product := _absorb_logs(part, Expr(0.0, {node: 1.0}), depth + 1)) is not None:
                 return multiply(product, cofactor).scaled(factor)
     return None
 
@@ -230,5 +260,5 @@ def _ratio(a: Expr, b: Expr) -> float:
     if a.terms.keys() != b.terms.keys():
         return 0.0
     pairs = [(own, b.terms[node]) for node, own in a.terms.items()] + [(a.constant, b.constant)]
-    ratio = pairs[0][0] / pairs[0][1]
+    ratio = quotient(*pairs[0]) if pairs[0][1] else 0.0
     return ratio if all(math.isclose(p, ratio * q, rel_tol=1e-15) for p, q in pairs) else 0.0

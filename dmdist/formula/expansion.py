@@ -1,28 +1,57 @@
 """Between expressions and the coefficients of polynomials, in both directions."""
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable
+from fractions import Fraction
 
 import numpy as np
 
-from dmdist.arrays import Floats
+from dmdist.arrays import EPSILON, Floats
 from dmdist.formula.algebra import multiply
 from dmdist.formula.expression import Expr, Graph, Node, combine
 from dmdist.search import multisets
 from dmdist.search.curves import POWER, VARIABLE
+from dmdist.search.offsets import common_offset, dwarfs
 from dmdist.search.oracles import Terms
+from dmdist.stopping import check_stop
 
 
-def quadratic_of(objective: Expr, n: int) -> Floats:
-    """The matrix M for which an expression of degree at most 2 is (x, 1)' M (x, 1)."""
+def quadratic_of(objective: Expr, n: int, total: float, *, centre: bool) -> tuple[Floats, float]:
+    """The matrix M for which an expression of degree at most 2 is (x, 1)' M (x, 1).
+
+    Also how far the terms that cancelled in M may have moved that value, where x sums to `total`.
+    """
+    plane = total if centre else None
     squares = [node for node in objective.terms if node.kind != VARIABLE]
     left, right = (
-        np.array([_affine(node.operands[end], n) for node in squares]).reshape(-1, n + 1)
+        np.array([_affine(node.operands[end].centred(plane), n) for node in squares])
         for end in (0, -1)
     )
-    matrix = (left.T * [objective.terms[node] for node in squares]) @ right
-    matrix[n] += _affine(objective, n)
-    return matrix
+    left = left.reshape(-1, n + 1).T * [objective.terms[node] for node in squares]
+    right, linear = right.reshape(-1, n + 1), _affine(objective.centred(plane), n)
+    matrix, gross = left @ right, np.abs(left) @ np.abs(right)
+    matrix[n] += linear
+    gross[n] += np.abs(linear)
+    reach = np.append(np.full(n, total), 1.0)
+    lost = gross + gross.T - np.abs(matrix + matrix.T)
+    cancelled = 0.5 * float((lost * reach * reach[:, None]).max())
+    return matrix, (4 + math.sqrt(len(squares))) * EPSILON * cancelled
+
+
+def expansion_error(objective: Expr, total: float) -> float:
+    """How far rounding may part a polynomial expression from its `terms_of`."""
+    sizes: dict[Node, float] = {}
+
+    def size(expr: Expr) -> float:
+        linear = (abs(f) for node, f in expr.terms.items() if node.kind == VARIABLE)
+        others = (abs(f) * sizes[node] for node, f in expr.terms.items() if node.kind != VARIABLE)
+        return abs(expr.constant) + total * max(linear, default=0.0) + sum(others)
+
+    for node in objective.used_nodes():
+        parts = [size(operand) for operand in node.operands]
+        sizes[node] = math.prod(parts * int(node.number) if node.kind == POWER else parts)
+    return (2 * objective.degree() + math.sqrt(len(sizes))) * EPSILON * size(objective)
 
 
 def terms_of(objective: Expr, n: int, total: float) -> Terms:
@@ -44,6 +73,7 @@ def terms_of(objective: Expr, n: int, total: float) -> Terms:
         return known[exponent - 1]
 
     for node in objective.used_nodes():
+        check_stop()
         if node.kind == POWER:
             forms[node] = power_of(node.operands[0], int(node.number))[0]
         elif node.kind != VARIABLE:
@@ -51,6 +81,33 @@ def terms_of(objective: Expr, n: int, total: float) -> Terms:
             forms[node] = multisets.multiply(*first, *second, n)
     form, degree = expand(objective)
     return Terms(form, multisets.monomials(n, degree))
+
+
+def without_offset(terms: Terms, n: int, total: float) -> tuple[Terms, float]:
+    """The polynomial where x sums to `total`, as smaller terms and a constant, if it has one.
+
+    That may hide in the terms of any degree d, as a multiple of (the sum of x)^d.
+    """
+    coefficients, degrees = terms.coefficients.copy(), (terms.factors >= 0).sum(axis=1)
+    constant = sum(map(Fraction, coefficients[degrees == 0].tolist()), Fraction(0))
+    for degree, count in enumerate(np.bincount(degrees).tolist()):
+        if not (degree and n > 1 and count == multisets.count(n, degree)):
+            continue
+        places = np.flatnonzero(degrees == degree)
+        factors = np.sort(terms.factors[places], axis=1)[:, -degree:]
+        ways = multisets.orderings(n, degree)[multisets.rank(factors, n)]
+        if share := Fraction(common_offset(coefficients[places] / ways)):
+            pairs = zip(coefficients[places].tolist(), ways.tolist())
+            coefficients[places] = [float(Fraction(c) - share * Fraction(w)) for c, w in pairs]
+            constant += share * Fraction(total) ** degree
+    left = Terms(coefficients * (degrees > 0), terms.factors)
+    sizes = left.sizes(total)[degrees > 0]
+    if not len(sizes) or dwarfs(float(constant), np.median(sizes)):
+        return left, float(constant)
+    if np.array_equal(coefficients, terms.coefficients):
+        return terms, 0.0
+    factors = np.vstack([terms.factors, np.full(terms.factors.shape[1], -1)])
+    return Terms(np.append(left.coefficients, float(constant)), factors), 0.0
 
 
 def expression_of(terms: Terms, n: int) -> Expr:
@@ -81,6 +138,7 @@ def expression_of(terms: Terms, n: int) -> Expr:
 
 def _affine(expr: Expr, n: int) -> Floats:
     """The coefficients of the variables, and then the constant."""
+    check_stop()
     vector = [0.0] * n + [expr.constant]
     for node, factor in expr.terms.items():
         if node.kind == VARIABLE:

@@ -10,8 +10,13 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from dmdist.arrays import EPSILON
 from dmdist.errors import ProblemError
-from dmdist.search.curves import ABS, EXP, LOG, MAX, POWER, PRODUCT, RATE, VARIABLE
+from dmdist.formula.coefficients import plus, times
+from dmdist.search.curves import ABS, EXP, EXPIT, LOG, LOG1P, MAX, POWER, PRODUCT, RATE, VARIABLE
+from dmdist.search.domain import Domain
+from dmdist.search.offsets import common_offset
+from dmdist.stopping import check_stop
 
 MOST_VARIABLES = 1000
 MOST_NODES = 100_000
@@ -36,15 +41,18 @@ class Node:
 
 
 class Graph:
-    """The nodes of one formula."""
+    """The nodes of one formula. Given a domain, they need equal the formula only there."""
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, domain: Domain | None = None) -> None:
         if n > MOST_VARIABLES:
             raise ProblemError(f"A formula may have {MOST_VARIABLES:,} variables, not {n:,}.")
         self.nodes = [Node(self, i, VARIABLE, (), i, 1, True, False) for i in range(n)]
         self.variables = self.nodes.copy()
         self.refusal: str | None = None
         """Why tracing failed, kept here in case the user's code swallows the exception."""
+        self.absorbed: dict[Hashable, Expr | None] = {}
+        """Products with logarithms that have been rewritten, so that none is done twice."""
+        self._domain = domain
         self._known: dict[Any, Node] = {}
         self._terms = 0
 
@@ -60,10 +68,27 @@ class Graph:
                     "Give this one as a Quadratic, a Polynomial or a DM."
                 )
             traits = _degree(kind, operands, number), _nonnegative(kind, operands, number)
-            has_log = kind == LOG or (kind == PRODUCT and any(e.has_log() for e in operands))
+            has_log = kind in (LOG, LOG1P) or (kind == PRODUCT and any(map(Expr.has_log, operands)))
             self._known[key] = Node(self, len(self.nodes), kind, operands, number, *traits, has_log)
             self.nodes.append(self._known[key])
         return self._known[key]
+
+    def least(self, expr: Expr) -> float:
+        """A lower bound that the expression's form and the domain show; else minus infinity."""
+        linear = {node.age: f for node, f in expr.terms.items() if node.kind == VARIABLE}
+        others = (n.nonnegative and f > 0 for n, f in expr.terms.items() if n.kind != VARIABLE)
+        if not all(others):
+            return -math.inf
+        if min(linear.values(), default=0.0) >= 0:
+            return expr.constant
+        if self._domain is None:
+            return -math.inf
+        places, factors = list(linear), list(linear.values())
+        lo, hi = (corner[places] / self._domain.divisor for corner in self._domain.box())
+        in_box = sum(min(f * a, f * b) for f, a, b in zip(factors, lo, hi))
+        on_plane = lo @ factors + min(factors) * self._domain.spare / self._domain.divisor
+        least = float(expr.constant + max(in_box, on_plane))
+        return 0.0 if abs(least) <= 4 * EPSILON * abs(expr.constant) else least
 
 
 class Expr:
@@ -100,8 +125,31 @@ class Expr:
 
     def scaled(self, factor: float) -> Expr:
         """A multiple of it."""
-        terms = {node: factor * own for node, own in self.terms.items()} if factor else {}
-        return Expr(factor * self.constant, terms)
+        check_stop()
+        terms = {node: times(factor, own) for node, own in self.terms.items()} if factor else {}
+        return Expr(times(factor, self.constant), terms)
+
+    def size(self) -> float:
+        """The largest of its coefficients and its constant."""
+        return max(abs(self.constant), max(map(abs, self.terms.values()), default=0.0))
+
+    def centred(self, total: float | None) -> Expr:
+        """The same where x sums to `total`, with what all its variables' factors share taken out.
+
+        1e7 x1 + (1e7 + 1) x2 - 1e7 is x2 there, and only as x2 does it keep its digits.
+        """
+        variables = self.graph.variables if self.terms else []
+        if total is None or not 2 <= len(variables) <= len(self.terms):
+            return self
+        if not (offset := common_offset(self.terms.get(node, 0.0) for node in variables)):
+            return self
+        plane = Expr(total, dict.fromkeys(variables, -1.0))
+        return combine([(1.0, self), (offset, plane)])
+
+    @property
+    def graph(self) -> Graph:
+        """That of its nodes. A constant has none."""
+        return next(iter(self.terms)).graph
 
     def used_nodes(self) -> list[Node]:
         """Every node that it depends on, oldest first."""
@@ -116,15 +164,18 @@ class Expr:
 
 def combine(parts: Iterable[tuple[float, Expr]]) -> Expr:
     """The sum of factor * expression."""
+    check_stop()
     constant = 0.0
     terms: dict[Node, float] = {}
     for factor, part in parts:
-        constant += factor * part.constant
+        if part.constant or not math.isfinite(factor):
+            constant = plus(constant, times(factor, part.constant))
         if factor == 1.0 and not terms:
             terms = part.terms.copy()
             continue
         for node, own in part.terms.items():
-            if value := terms.get(node, 0.0) + factor * own:
+            value = factor if own == 1.0 else times(factor, own)
+            if value := plus(terms[node], value) if node in terms else value:
                 terms[node] = value
             else:
                 terms.pop(node, None)
@@ -133,7 +184,8 @@ def combine(parts: Iterable[tuple[float, Expr]]) -> Expr:
 
 def apply(kind: int, *operands: Expr, number: float = 0.0) -> Expr:
     """A function of expressions that are not all constant, with no rewriting."""
-    graph = next(node for operand in operands for node in operand.terms).graph
+    check_stop()
+    graph = next(operand for operand in operands if operand.terms).graph
     return Expr(0.0, {graph.node(kind, operands, number): 1.0})
 
 
@@ -150,4 +202,4 @@ def _nonnegative(kind: int, operands: tuple[Expr, ...], number: float) -> bool:
         return number % 2 != 1 or operands[0].nonnegative()
     if kind in (PRODUCT, MAX):
         return (all if kind == PRODUCT else any)(operand.nonnegative() for operand in operands)
-    return kind in (EXP, ABS, RATE)
+    return kind in (EXP, EXPIT, ABS, RATE)

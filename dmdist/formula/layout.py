@@ -1,22 +1,23 @@
 """Laying an expression out as a tape, and evaluating a tape in NumPy."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from dmdist.arrays import EPSILON, Floats
+from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
 from dmdist.formula.expression import Expr, Node
 from dmdist.search import curves
-from dmdist.search.curves import LINEAR, MAX, POWER, PRODUCT, RATE, SUM, VARIABLE
-from dmdist.search.tape import ADDEND, ENTRY, Tape
+from dmdist.search.curves import LINEAR, LOG, LOG1P, MAX, POWER, PRODUCT, RATE, SUM, VARIABLE
+from dmdist.search.tape import ADDEND, CELL, ENTRY, FORGIVEN, Tape, argument_at, sensitivity
+from dmdist.stopping import check_stop
 
 MOST_FORM_ENTRIES = 20_000_000
-_GRACE = 256 * EPSILON
+_GRACE = 1000 * FORGIVEN
 
 _FUNCTIONS: dict[int, Callable[..., Any]] = {
-    PRODUCT: np.multiply,
     MAX: np.maximum,
     RATE: lambda a, b: np.log1p(a / b),
     curves.EXP: np.exp,
@@ -27,15 +28,18 @@ _FUNCTIONS: dict[int, Callable[..., Any]] = {
     curves.TANH: np.tanh,
     curves.SIN: np.sin,
     curves.COS: np.cos,
+    curves.EXPM1: np.expm1,
+    curves.EXPIT: lambda t: 1.0 / (1.0 + np.exp(-t)),
 }
 
 
-def lay_out(objective: Expr, n: int, total: float) -> Tape:
-    """The tape of an expression in n variables that sum to `total`."""
-    builder = _Builder(n, total)
+def lay_out(objective: Expr, n: int, total: float, *, centre: bool = False) -> Tape:
+    """The tape of an expression in n variables. With `centre`, it holds if they sum to `total`."""
+    builder = _Builder(n, total, centre)
     for node in objective.used_nodes():
+        check_stop()
         builder.add_node(node)
-    builder.add_sum(objective)
+    builder.add_sum(builder.centred(objective))
     forms = np.zeros((len(builder.forms), n))
     for row, terms in zip(forms, builder.forms):
         row[[node.age for node in terms]] = list(terms.values())
@@ -53,54 +57,91 @@ def lay_out(objective: Expr, n: int, total: float) -> Tape:
     return tape
 
 
-def negated(tape: Tape) -> Tape:
-    """The tape of minus the objective, whose last entry is always a sum."""
-    entries, addends = tape.entries.copy(), tape.addends.copy()
-    entries["number"][-1] *= -1.0
-    addends["factor"][entries["a"][-1] :] *= -1.0
-    return tape._replace(entries=entries, addends=addends)
-
-
 def evaluate(tape: Tape, points: Floats) -> Floats:
-    """The objective at each point; NaN where any part of it is not finite."""
+    """The objective at each point; NaN where it is undefined."""
+    return evaluate_entries(tape, points)[-1]
+
+
+def evaluate_entries(tape: Tape, points: Floats) -> Floats:
+    """Each entry's values at the points."""
     n = points.shape[1]
     values = np.empty((len(tape.entries), len(points)))
     values[:n] = points.T
     linear = tape.forms @ points.T
     sources, factors = tape.addends["entry"], tape.addends["factor"]
     with np.errstate(all="ignore"):
-        for k, (kind, a, b, number, grace) in enumerate(tape.entries[n:].tolist(), start=n):
+        for k, (kind, a, b, number, grace, xlogy) in enumerate(tape.entries[n:].tolist(), start=n):
+            check_stop()
             if kind in (LINEAR, SUM):
                 part = linear[a] if kind == LINEAR else factors[a:b] @ values[sources[a:b]]
                 values[k] = part + number
-            elif kind in (PRODUCT, MAX, RATE):
+            elif kind == PRODUCT:
+                values[k] = values[a] * values[b]
+                if xlogy:
+                    values[k, (values[a] == 0) & np.isinf(values[b])] = 0.0
+            elif kind in (MAX, RATE):
                 values[k] = _FUNCTIONS[kind](values[a], values[b])
             else:
-                t = values[a]
-                t = np.where(t >= -grace, np.maximum(t, 0.0), t) if grace else t
+                t = _forgiven(tape, values, n, k) if grace else values[a]
                 values[k] = t**number if kind == POWER else _FUNCTIONS[kind](t)
-    return np.where(np.isfinite(values).all(axis=0), values[-1], np.nan)
+    return values
+
+
+def _forgiven(tape: Tape, values: Floats, n: int, k: int) -> Floats:
+    """A curve's argument. Where it is just below its edge, the kernel's own rule decides."""
+    kind, a, _, _, grace, _ = tape.entries[k].item()
+    t, edge = values[a].copy(), -1.0 * (kind == LOG1P)
+    for p in np.flatnonzero((t < edge) & (t >= edge - grace)):
+        records, cells = _as_kernels_see(tape, values[:k, p])
+        t[p] = argument_at(records, cells, n, records.entries[k])
+    return t
+
+
+def rounding_at(tape: Tape, x: Floats) -> float:
+    """How far rounding may move the objective at a point."""
+    records, cells = _as_kernels_see(tape, evaluate_entries(tape, x[None, :])[:, 0])
+    with np.errstate(all="ignore"):
+        return FORGIVEN * sensitivity(records, cells, len(x), len(cells) - 1)
+
+
+def _as_kernels_see(tape: Tape, values: Floats) -> tuple[Tape, Any]:
+    cells = np.zeros(len(values), dtype=CELL).view(np.recarray)
+    cells.at = values
+    return Tape(tape.entries.view(np.recarray), tape.addends.view(np.recarray), *tape[2:]), cells
+
+
+def _is_logarithm(expr: Expr) -> bool:
+    """Whether it can be infinite through logarithms alone."""
+    kinds = {node.kind for node in expr.terms if node.degree == math.inf}
+    return bool(kinds) and kinds <= {LOG, LOG1P}
 
 
 class _Builder:
-    def __init__(self, n: int, total: float) -> None:
-        self.n, self.total = n, total
-        self.entries: list[tuple[int, int, int, float, float]] = [(VARIABLE, 0, 0, 0.0, 0.0)] * n
+    def __init__(self, n: int, total: float, centre: bool) -> None:
+        self.n, self.total, self.centre = n, total, centre
+        self.entries: list[tuple[Any, ...]] = [(VARIABLE, 0, 0, 0.0, 0.0, False)] * n
         self.addends: list[tuple[int, float]] = []
         self.forms: list[dict[Node, float]] = []
         self.places: dict[Any, int] = {}
+
+    def centred(self, expr: Expr) -> Expr:
+        return expr.centred(self.total if self.centre else None)
 
     def add_node(self, node: Node) -> None:
         if node.kind == VARIABLE:
             self.places[node] = node.age
             return
-        places = [self._place(operand) for operand in node.operands]
-        grace = 0.0
-        if curves.starts_at_zero(node.kind, node.number):
+        places = [self._place(self.centred(operand)) for operand in node.operands]
+        grace, xlogy = 0.0, False
+        if node.kind == PRODUCT and node.has_log:
+            xlogy = any(map(_is_logarithm, node.operands))
+            places = places if _is_logarithm(node.operands[1]) else places[::-1]
+        elif node.number < 0 or curves.start(node.kind, node.number) > -math.inf:
             argument = node.operands[0]
             size = abs(argument.constant) + self.total * sum(map(abs, argument.terms.values()))
             grace = _GRACE * size
-        self.places[node] = self._append(node.kind, places[0], places[-1], node.number, grace)
+        self.entries.append((node.kind, places[0], places[-1], node.number, grace, xlogy))
+        self.places[node] = len(self.entries) - 1
 
     def add_sum(self, expr: Expr) -> int:
         """Its variables go in a form of their own, whose range over a box is exact."""
@@ -132,6 +173,6 @@ class _Builder:
         self.forms.append(expr.terms)
         return self._append(LINEAR, len(self.forms) - 1, 0, expr.constant)
 
-    def _append(self, kind: int, a: int, b: int, number: float, grace: float = 0.0) -> int:
-        self.entries.append((kind, a, b, number, grace))
+    def _append(self, kind: int, a: int, b: int, number: float) -> int:
+        self.entries.append((kind, a, b, number, 0.0, False))
         return len(self.entries) - 1

@@ -45,14 +45,14 @@ def numbered_variables(text: str) -> int:
     return max(map(int, re.findall(r"\bx([1-9][0-9]{0,8})\b", text[:LONGEST_TEXT])), default=0)
 
 
-def parse(text: str, names: Sequence[str], constants: Mapping[str, Any]) -> Expr:
+def parse(text: str, names: Sequence[str], constants: Mapping[str, Any], graph: Graph) -> Expr:
     """The expression of a text in the named variables, which are also the vector x."""
     if len(text) > LONGEST_TEXT:
         raise ProblemError(
             f"A formula's text may have {LONGEST_TEXT:,} characters, not {len(text):,}. "
             "Put its numbers in named vectors and matrices."
         )
-    x = symbols.variables(Graph(len(names)))
+    x = symbols.variables(graph)
     scope = {"pi": math.pi, "e": math.e, "x": x, **constants, **dict(zip(names, x))}
     with np.errstate(all="ignore"):
         return _Parser(text, scope).formula()

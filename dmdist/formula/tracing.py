@@ -6,8 +6,10 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.formula.expression import Expr, Graph
+from dmdist.formula.layout import rounding_at
 from dmdist.formula.symbols import UntraceableError, expression, variables
 from dmdist.search.gate import UserFunction
+from dmdist.search.tape import Tape
 
 _USUAL_AGREEMENT = 1e-9
 _WORST_AGREEMENT = 1e-5  # At the odd point a root turns a rounding error into far more.
@@ -32,14 +34,20 @@ def trace(user: UserFunction, graph: Graph) -> Expr:
     raise UntraceableError(f"{user.name} {graph.refusal or reason}")
 
 
-def check_agreement(objective: Expr, traced: Floats, original: Floats) -> None:
+def check_agreement(tape: Tape, points: Floats, traced: Floats, original: Floats) -> None:
     """Refuses a trace whose values are not the function's. NaN may be 0 * log(0), so it passes."""
     known = np.isfinite(original) & np.isfinite(traced)
     scale = np.abs(original[known]).max(initial=0.0)
-    floor = _CANCELLATION * max(map(abs, objective.terms.values()), default=1.0)
-    errors = np.abs(traced[known] - original[known]) - floor
+    errors = np.abs(traced[known] - original[known])
+    floor = _CANCELLATION * max(
+        np.abs(tape.addends["factor"]), default=1.0
+    )  # Terms may have cancelled.
+    for p in np.flatnonzero(errors > _USUAL_AGREEMENT * scale):
+        errors[p] -= rounding_at(tape, points[known][p]) + floor
     many = 4 * np.count_nonzero(errors > _USUAL_AGREEMENT * scale) > len(errors)
     if many or (errors > _WORST_AGREEMENT * scale).any():
-        raise UntraceableError("it gives other values when traced, so it depends on more than x")
-    if np.isinf(original[np.isfinite(traced)]).any() or not known.any():
+        raise UntraceableError(
+            "it gives other values when traced, so it depends on more than x, or loses its digits"
+        )
+    if np.isinf(original[np.isfinite(traced)]).any() or np.isnan(original).all():
         raise UntraceableError("it has no finite value at some feasible points")

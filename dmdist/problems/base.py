@@ -4,13 +4,14 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats, finite_array
 from dmdist.errors import OptionError, ProblemError
+from dmdist.labels import ByName
 from dmdist.options import Options
 from dmdist.search.boxes import Tree
 from dmdist.search.contract import Goal, Search
@@ -19,13 +20,27 @@ from dmdist.search.gate import UserFunction
 
 SAMPLE_SIZE = 64
 MOST_BLACK_BOX_VARIABLES = 1000
-_DEFAULT_RELATIVE_TOL = 1e-6
+DEFAULT_RELATIVE_TOL = 1e-6
 _OUTLIER = 100.0
 # The rest of the tolerance covers the rounding between a search's values and the user's own.
-_SLACK_SHARE = 0.99
+_SLACK_SHARE, _CAREFUL_SLACK_SHARE = 0.99, 0.5
 
 Values = Callable[[Floats], Floats]
 """The objective at each row."""
+
+
+class Attempt(NamedTuple):
+    """One search from the root. Another follows if it leaves more of a gap than is wanted."""
+
+    tol: float | None = None
+    """The default tolerance, once the values near the best point have set it."""
+    careful: bool = False
+    """Whether to search the objective as it is written, whose rounding is the least."""
+    limited: bool = True
+    """Whether a careful search gives up after a moment's work."""
+    presolve: bool = True
+    """Whether offsets are taken out and twins merged. Version 1 checkpoints had neither."""
+    first_node: int = 0
 
 
 @dataclass(frozen=True)
@@ -37,13 +52,15 @@ class Request:
     options: Options
     ceiling: float = math.inf
     """Only values below this are of interest."""
+    attempt: Attempt = field(default_factory=Attempt)
 
     @property
     def tree(self) -> Tree:
         """How to walk a box tree."""
         options = self.options
         whole = self.domain.integral and not options.off_grid
-        return Tree(self.domain, options.branching == "unit", whole, options.local_search)
+        unit = options.branching == "unit" and not self.attempt.careful
+        return Tree(self.domain, unit, whole, options.local_search)
 
     @property
     def paper_bound(self) -> str | None:
@@ -51,10 +68,13 @@ class Request:
         return None if self.options.bounding == "auto" else self.options.bounding
 
     def tolerance(self, values: Values) -> float:
-        """The gap to prove."""
+        """The gap to prove. By default it is a first guess, made before any good point is known."""
         if self.options.tol is not None or self.domain.integral:
             return self.options.tol or 0.0
-        return _DEFAULT_RELATIVE_TOL * _spread(self.sign * values(self.domain.sample(SAMPLE_SIZE)))
+        if self.attempt.tol is not None:
+            return self.attempt.tol
+        sampled = self.sign * values(self.domain.sample(SAMPLE_SIZE))
+        return DEFAULT_RELATIVE_TOL * spread(sampled)
 
     def stated_tolerance(self, reason: str) -> float:
         """The same for a black box, whose cost grows too fast to choose for the user."""
@@ -65,16 +85,44 @@ class Request:
             )
         return self.options.tol or 0.0
 
-    def goal(self, tol: float) -> Goal:
-        """What a search may prune."""
-        return Goal(_SLACK_SHARE * tol, self.ceiling)
+    def goal(self, tol: float, offset: float = 0.0, allowance: float = 0.0) -> Goal:
+        """What a search may prune, if its values are the objective's less this offset."""
+        share = _CAREFUL_SLACK_SHARE if self.attempt.careful else _SLACK_SHARE
+        slack = max(share * tol - 2.0 * allowance, 0.25 * tol)
+        return Goal(slack, self.ceiling - offset + 2.0 * allowance)
 
 
-def _spread(values: Floats) -> float:
+def spread(values: Floats) -> float:
     """Their range, less any wall: beside a pole, a millionth of the range can dwarf the minimum."""
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return 0.0
     least, whole = float(values.min()), float(np.ptp(values))
     usual = float(np.sort(values)[len(values) // 4]) - least
     return min(whole, max(_OUTLIER * usual, abs(least))) if usual else whole
+
+
+class Scales(NamedTuple):
+    """What the objective's own terms say of a point."""
+
+    size: float
+    """The sum of their sizes there, any offset aside."""
+    grain: float
+    """How much the objective varies without its penalties; infinite if it shows none."""
+
+
+class Posing(NamedTuple):
+    """How a search's values stand to the objective's, and what else could be tried."""
+
+    offset: float = 0.0
+    allowance: float = 0.0
+    """The objective is the search's value plus the offset, to within this."""
+    scales: Callable[[Floats], Scales] | None = None
+    """Those at a point in the domain's units."""
+    sharpens: bool = False
+    """Whether a careful attempt can follow."""
+    patience: float = math.inf
+    """After this many nodes the search is given up."""
 
 
 class Plan(NamedTuple):
@@ -84,6 +132,7 @@ class Plan(NamedTuple):
     tol: float
     values: Values
     degree: float = math.inf
+    posing: Posing = Posing()
 
 
 class Problem(ABC):
@@ -98,6 +147,8 @@ class Problem(ABC):
         self.n = int(n)
         numbered = (f"x{i}" for i in range(1, n + 1))
         self.names = tuple(numbered if names is None else map(str, names))
+        self.labels = None if names is None else self.names
+        """What a pandas Series is matched against; None if the user gave the variables none."""
         if len(self.names) != n:
             raise ProblemError(
                 f"There are {len(self.names)} names for {n} variables. Give one each."
@@ -105,6 +156,8 @@ class Problem(ABC):
 
     def __call__(self, x: Any) -> float:
         """The objective at a point."""
+        if (by_name := ByName.of(x)) is not None:
+            x = by_name.in_order(self.names, self.labels, "x", missing=0.0)
         point = finite_array(x, "x")
         if point.shape != (self.n,):
             raise ProblemError(f"x has shape {point.shape}, but there are {self.n} variables.")
@@ -130,6 +183,10 @@ class Problem(ABC):
         values = np.nan_to_num(plan.values(domain.sample(SAMPLE_SIZE)), posinf=0.0, neginf=0.0)
         scale = float(np.abs(values).max()) or 1.0
         return [scale, *(2.0 + values / scale).tolist()]
+
+    def at_a_glance(self, domain: Domain) -> tuple[Floats, float]:
+        """A point in the domain's units and a bound, for a solve that is stopped in its set-up."""
+        return domain.middle(whole=domain.integral), -math.inf
 
     def shown(self, value: float) -> float:
         """A value or a bound, as a progress bar should show it."""

@@ -1,14 +1,26 @@
 """Choosing the search for an objective whose form is known: expression, polynomial, quadratic."""
 
+import dataclasses
+from functools import partial
+
 import numpy as np
 
-from dmdist.arrays import Floats
+from dmdist.arrays import EPSILON, Floats
 from dmdist.errors import OptionError, ProblemError
-from dmdist.formula.expansion import expression_of, quadratic_of, terms_of
+from dmdist.formula.expansion import (
+    expansion_error,
+    expression_of,
+    quadratic_of,
+    terms_of,
+    without_offset,
+)
 from dmdist.formula.expression import Expr
-from dmdist.formula.layout import evaluate, lay_out, negated
+from dmdist.formula.layout import evaluate, lay_out
 from dmdist.formula.tracing import check_agreement
-from dmdist.problems.base import SAMPLE_SIZE, Plan, Request, Values
+from dmdist.problems.base import SAMPLE_SIZE, Plan, Posing, Request, Scales, Values
+from dmdist.problems.definedness import check_samples
+from dmdist.problems.scales import polynomial_scales
+from dmdist.problems.tapes import search_tape
 from dmdist.search import bernstein, multisets
 from dmdist.search.bernstein import BernsteinSearch
 from dmdist.search.black_boxes import MonotoneSearch, Promise
@@ -17,21 +29,26 @@ from dmdist.search.contract import Goal, Search
 from dmdist.search.convex import ConvexSearch
 from dmdist.search.cores import CoreSearch
 from dmdist.search.curvature import Curvature
+from dmdist.search.curves import POWER
 from dmdist.search.forms import Form
 from dmdist.search.graphs import OrderedGraph
 from dmdist.search.oracles import Terms
-from dmdist.search.relaxation import TapeSearch, undefined_near
 from dmdist.search.supports import SupportSearch
-from dmdist.search.tape import Tape
 
 MOST_CAPPED_INDEFINITE_VARIABLES = 1000
+LARGEST_VALUE = 1e150
+"""Of a quadratic, whose searches square their numbers."""
 _CHECKED_POINTS = 16
 _FEW_VARIABLES = 12  # Even all of their supports take under a millisecond.
 _VARIABLES_A_DIRECTION = 4  # A negative direction costs the spectral search as much.
 _MOST_EXPANDED = 100_000_000
+_MOST_CAREFUL_TERMS = 50_000
 _DENSE_TERMS_A_VARIABLE = 3
 _WIDEST_SAFE_RANGE = 1e8
 _QUADRATIC_SLACK = 1e-9
+_NODES_A_GRID_POINT, _LEAST_PATIENCE = 2, 1000
+
+Posed = tuple[Search, Posing]
 
 
 def plan_expression(objective: Expr, request: Request, original: Values | None) -> Plan:
@@ -40,74 +57,101 @@ def plan_expression(objective: Expr, request: Request, original: Values | None) 
     tape = lay_out(objective, len(domain.lo), request.options.total)
     points = domain.sample(SAMPLE_SIZE)
     sampled = evaluate(tape, points)
-    if np.isnan(sampled).any():
-        raise undefined_near(points[np.isnan(sampled)][0])
+    check_samples(points, request.sign * sampled)
     if original:
         some = slice(None, None, -SAMPLE_SIZE // _CHECKED_POINTS)
-        check_agreement(objective, sampled[some], original(points[some]))
-    tol = request.tolerance(lambda _: sampled)
-    search = _search_expanded(objective.scaled(request.sign), request, tol)
-    if search is None:
-        signed = tape if request.sign > 0 else negated(tape)
-        search = TapeSearch(request.tree, request.goal(tol), signed)
+        check_agreement(tape, points[some], sampled[some], original(points[some]))
+    tol, signed = request.tolerance(lambda _: sampled), objective.scaled(request.sign)
+    search, posing = _search_expanded(signed, request, tol) or search_tape(
+        signed, request, tol, request.sign * sampled
+    )
     search.method = search.method._replace(evaluation="traced")
-    return Plan(search, tol, values_of(tape, original), objective.degree())
+    values = values_of(partial(evaluate, tape), original)
+    return Plan(search, tol, values, objective.degree(), posing._replace(sharpens=True))
 
 
-def values_of(tape: Tape, original: Values | None) -> Values:
-    """The user's own values, and the tape's where those are NaN, as 0 * log(0) is."""
+def values_of(traced: Values, original: Values | None) -> Values:
+    """The user's own values, and the trace's where those are NaN, as 0 * log(0) is."""
 
     def values(points: Floats) -> Floats:
         own = original(points) if original else np.full(len(points), np.nan)
-        return np.where(np.isnan(own), evaluate(tape, points), own) if np.isnan(own).any() else own
+        return np.where(np.isnan(own), traced(points), own) if np.isnan(own).any() else own
 
     return values
 
 
-def _search_expanded(objective: Expr, request: Request, tol: float) -> Search | None:
+def _search_expanded(objective: Expr, request: Request, tol: float) -> Posed | None:
     """The search for a polynomial's coefficients, if that is better than its tape."""
     n, degree, total = len(request.domain.lo), objective.degree(), request.options.total
+    if request.attempt.careful:
+        return None
     if degree <= 2 and (request.paper_bound or request.options.branching == "auto"):
-        bordered = quadratic_of(objective, n)
+        bordered, error = quadratic_of(objective, n, total, centre=request.attempt.presolve)
         sizes = np.abs(bordered[bordered != 0])
-        # Expanding (1e8 * (x1 - x2))^2 + x3 would drown x3 in rounding.
+        if not sizes.max(initial=0.0) * max(total, 1.0) ** 2 < LARGEST_VALUE:
+            return None
         mixed = len(sizes) and sizes.max() > _WIDEST_SAFE_RANGE * sizes.min()
-        keep_tape = mixed and n <= _FEW_VARIABLES and not request.paper_bound
-        return None if keep_tape else search_quadratic(bordered, request, tol)
+        # Expanding (1e8 * (x1 - x2))^2 + x3 would drown x3 in rounding.
+        squares = any(t.kind == POWER and len(t.operands[0].terms) > 1 for t in objective.terms)
+        drowns = mixed and (squares or not request.attempt.presolve)
+        if drowns and n <= _FEW_VARIABLES and not request.paper_bound:
+            return None
+        return search_quadratic(bordered, request, tol, error)
     if request.paper_bound:
         if not _expandable(n, degree):
             raise OptionError(
                 f"bounding={request.paper_bound!r} needs two rising parts, which this formula does "
                 "not show. Leave bounding out, or give the parts as a DM."
             )
-        return search_terms(terms_of(objective, n, total), request, tol)
+        error = expansion_error(objective, total)
+        return search_terms(terms_of(objective, n, total), request, tol, error)
     nodes = len(objective.used_nodes()) - n
     if (
         _suits_bernstein(request, degree, nodes)
         and nodes * multisets.count(n, int(degree)) < _MOST_EXPANDED
     ):
-        return _bernstein(terms_of(objective, n, total), request, tol)
+        error = expansion_error(objective, total)
+        return _bernstein(terms_of(objective, n, total), request, tol, error)
     return None
 
 
-def search_terms(terms: Terms, request: Request, tol: float) -> Search:
-    """The search for a polynomial."""
-    n, degree = len(request.domain.lo), terms.factors.shape[1]
-    if request.paper_bound:
+def search_terms(terms: Terms, request: Request, tol: float, error: float = 0.0) -> Posed:
+    """The search for a polynomial, which is within `error` of the objective."""
+    offset = 0.0
+    if request.attempt.presolve:
+        terms, offset = without_offset(terms, len(request.domain.lo), request.options.total)
+    shifted = dataclasses.replace(request, ceiling=request.ceiling - offset)
+    search, posing = _search_terms(terms, shifted, tol, error + EPSILON * abs(offset))
+    return search, posing._replace(offset=posing.offset + offset)
+
+
+def _search_terms(terms: Terms, request: Request, tol: float, error: float) -> Posed:
+    n, degree, total = len(request.domain.lo), terms.factors.shape[1], request.options.total
+    careful = request.attempt.careful
+    if request.paper_bound and not careful:
         parts = terms.positive_part(), terms.times(-1.0).positive_part()
-        size = np.abs(terms.coefficients).sum() * max(request.options.total, 1.0) ** degree
+        size = np.abs(terms.coefficients).sum() * max(total, 1.0) ** degree
         promise = Promise("Scale the variables so that total is 1.", 1e-9 * float(size))
-        return MonotoneSearch(request.tree, request.goal(tol), request.paper_bound, parts, promise)
-    if degree <= 2 and request.options.branching == "auto":
+        posing = _posing_of(terms, request, error + 2.0 * terms.rounding(total))
+        goal = request.goal(tol, 0.0, posing.allowance)
+        return MonotoneSearch(request.tree, goal, request.paper_bound, parts, promise), posing
+    if degree <= 2 and request.options.branching == "auto" and not careful:
         bordered = np.zeros((n + 1, n + 1))
         second = terms.factors[:, 1] if degree == 2 else np.full(len(terms.factors), -1)
         np.add.at(bordered, (terms.factors[:, 0], second), terms.coefficients)
-        return search_quadratic(bordered, request, tol)
-    suits = _suits_bernstein(request, degree, len(terms.coefficients))
-    if suits and (search := _bernstein(terms, request, tol)):
-        return search
-    tape = lay_out(expression_of(terms, n), n, request.options.total)
-    return TapeSearch(request.tree, request.goal(tol), tape)
+        return search_quadratic(bordered, request, tol, error)
+    suits = not careful and _suits_bernstein(request, degree, len(terms.coefficients))
+    if suits and (posed := _bernstein(terms, request, tol, error)):
+        return posed
+    sampled = terms.at(request.domain.sample(_CHECKED_POINTS))
+    search, posing = search_tape(expression_of(terms, n), request, tol, sampled)
+    own = _posing_of(terms, request, error + posing.allowance, posing.offset)
+    return search, own._replace(patience=posing.patience)
+
+
+def _posing_of(terms: Terms, request: Request, allowance: float, offset: float = 0.0) -> Posing:
+    scales = partial(polynomial_scales, terms, request.domain, offset)
+    return Posing(offset, allowance, scales, len(terms.coefficients) <= _MOST_CAREFUL_TERMS)
 
 
 def _expandable(n: int, degree: float) -> bool:
@@ -123,33 +167,54 @@ def _suits_bernstein(request: Request, degree: float, terms: int) -> bool:
     return plain and degree > 2 and terms > _DENSE_TERMS_A_VARIABLE * n and _expandable(n, degree)
 
 
-def _bernstein(terms: Terms, request: Request, tol: float) -> Search | None:
-    search = BernsteinSearch(request.tree, request.goal(tol), terms)
-    return search if 4.0 * search.rounding <= tol else None
+def _bernstein(terms: Terms, request: Request, tol: float, error: float) -> Posed | None:
+    allowance = error + terms.rounding(request.options.total)
+    with np.errstate(all="ignore"):  # An extreme total overflows, which rules this search out.
+        search = BernsteinSearch(request.tree, request.goal(tol, 0.0, allowance), terms)
+    precise = 4.0 * (search.rounding + allowance * request.attempt.presolve) <= tol
+    return (search, _posing_of(terms, request, allowance)) if precise else None
 
 
-def search_quadratic(bordered: Floats, request: Request, tol: float) -> Search:
-    """The search for (x, 1)' B (x, 1)."""
-    n, domain = len(bordered) - 1, request.domain
-    if request.paper_bound or request.options.branching != "auto":
+def search_quadratic(bordered: Floats, request: Request, tol: float, error: float = 0.0) -> Posed:
+    """The search for (x, 1)' B (x, 1), which is within `error` of the objective."""
+    n, domain, presolve = len(bordered) - 1, request.domain, request.attempt.presolve
+    if request.paper_bound or request.options.branching != "auto" or request.attempt.careful:
         upper = np.triu(bordered + np.tril(bordered, -1).T)
         factors = np.argwhere(upper)
         terms = Terms(upper[upper != 0], np.where(factors < n, factors, -1))
-        return search_terms(terms, request, tol)
+        return search_terms(terms, request, tol, error)
     # With off_grid, the whole simplex's minimum is an answer, and it is the quicker to find.
-    form = Form.of(bordered, domain, whole=request.tree.whole)
-    goal, improve = request.goal(tol), request.options.local_search
+    whole = Form.of(bordered, domain, whole=request.tree.whole, presolve=presolve)
+    form = whole.reduced() if presolve else whole
+    goal = request.goal(tol, form.offset, error + form.allowance)
+    sharpens = n * n <= 2 * _MOST_CAREFUL_TERMS
+    posing = Posing(
+        form.offset, error + form.allowance, lambda u: Scales(form.size_at(u), 0.0), sharpens
+    )
     # These searches end at exact minimisers, so a tight gap costs them little.
     tight = goal
     if request.options.tol is None:
         tight = goal._replace(slack=min(goal.slack, _QUADRATIC_SLACK * form.magnitude))
-    plain = not (domain.capped or form.units)
+    few = not (domain.capped or form.units) and n <= _FEW_VARIABLES
+    if not (few or domain.capped) and (search := _as_clique(whole, tight)):
+        return search, posing
+    if form.units and sharpens:  # The box tree has under two nodes a point, so it takes over.
+        nodes = _NODES_A_GRID_POINT * form.free.grid_size()
+        posing = posing._replace(patience=max(nodes, _LEAST_PATIENCE))
+    return _search_form(form, request, goal, tight), posing
+
+
+def _search_form(form: Form, request: Request, goal: Goal, tight: Goal) -> Search:
+    n, capped, improve = len(form.matrix), form.free.capped, request.options.local_search
+    plain = not (capped or form.units)
     few = plain and n <= _FEW_VARIABLES
-    if not (few or domain.capped) and (search := _as_clique(form, tight)):
-        return search
-    if not few and (curvature := _usable_curvature(form, tight, plain=plain)):
+    curvature = None if few else _usable_curvature(form, tight, plain=plain)
+    # On a grid each cut along a direction keeps every point, so it takes more variables to pay.
+    if curvature and form.units and not capped and request.attempt.presolve:
+        curvature = None if n <= _VARIABLES_A_DIRECTION * len(curvature.depths) else curvature
+    if curvature:
         return ConvexSearch(form, tight, curvature, improve=improve)
-    if not domain.capped:
+    if not capped:
         return CoreSearch(form, goal, improve=improve) if form.units else SupportSearch(form, tight)
     if n > MOST_CAPPED_INDEFINITE_VARIABLES:
         raise ProblemError(

@@ -29,6 +29,9 @@ class MotzkinStraus(Problem):
     def fingerprint(self, plan: Plan, domain: Domain) -> Any:
         return digest(self.graph.edges)
 
+    def at_a_glance(self, domain: Domain) -> tuple[Floats, float]:
+        return np.eye(1, self.n)[0], 1.0 / self.n
+
     def shown(self, value: float) -> float:
         """The size of a clique."""
         return math.floor(1.0 / value + 1e-4)

@@ -40,8 +40,7 @@ class DM(Traceable):
         first, *rest = (part.at(points) for part in self._parts)
         return first - rest[0] if rest else first
 
-    def expression(self) -> Expr:
-        graph = Graph(self.n)
+    def expression(self, graph: Graph) -> Expr:
         first, *rest = (trace(part, graph) for part in self._parts)
         return subtract(first, rest[0]) if rest else first
 

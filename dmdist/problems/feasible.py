@@ -1,15 +1,29 @@
 """From the options lower, upper, total, m and x0 to a domain and a point in it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.errors import OptionError
+from dmdist.labels import ByName
 from dmdist.options import Options
+from dmdist.problems.base import Problem
+from dmdist.result import Result
 from dmdist.search.domain import Domain
 
 _X0_TOLERANCE = 1e-6
+
+
+def in_order(options: Options, problem: Problem) -> Options:
+    """The options, with what was given by name as lists."""
+    changes = {
+        name: given.in_order(problem.names, problem.labels, name, missing=missing)
+        for name, missing in (("lower", 0.0), ("upper", math.inf), ("x0", 0.0))
+        if isinstance(given := getattr(options, name), ByName)
+    }
+    return options.model_copy(update=changes) if changes else options
 
 
 def domain_of(n: int, options: Options) -> Domain:
@@ -41,7 +55,7 @@ def start_of(options: Options, domain: Domain) -> Floats | None:
     lower, slack = _one_each(options.lower, n, "lower"), _X0_TOLERANCE * options.total
     upper = _one_each(math.inf if options.upper is None else options.upper, n, "upper")
     if (
-        abs(x.sum() - options.total) > slack
+        not abs(x.sum() - options.total) <= slack
         or (x < lower - slack).any()
         or (x > upper + slack).any()
     ):
@@ -52,7 +66,12 @@ def start_of(options: Options, domain: Domain) -> Floats | None:
     return domain.fit(x * domain.divisor, whole=domain.integral and not options.off_grid)
 
 
-def _one_each(limits: float | list[float], n: int, name: str) -> Floats:
+def point_of(result: Result, domain: Domain) -> Floats:
+    """A result's point in the domain's units."""
+    return result.x * domain.divisor if result.counts is None else result.counts.astype(np.float64)
+
+
+def _one_each(limits: Any, n: int, name: str) -> Floats:
     if isinstance(limits, list) and len(limits) != n:
         raise OptionError(f"{name} has {len(limits)} entries. Give one number, or {n}.")
     array = np.full(n, limits, dtype=np.float64)

@@ -10,8 +10,10 @@ from dmdist.formula.layout import evaluate, lay_out
 from dmdist.formula.parser import numbered_variables, parse
 from dmdist.formula.symbols import UntraceableError
 from dmdist.formula.tracing import trace
+from dmdist.labels import aligned
 from dmdist.problems.base import Plan, Problem, Request, user_function
 from dmdist.problems.choice import plan_expression, values_of
+from dmdist.search.domain import Domain
 
 
 class Formula(Problem):
@@ -36,17 +38,18 @@ class Formula(Problem):
         super().__init__(n, names, MOST_VARIABLES)
         if isinstance(f, str):
             self._function = None
-            self._parsed = parse(f, self.names, self._checked(constants or {}))
+            self._text = f, self.names, self._checked(constants or {})
+            self._parsed = parse(*self._text, Graph(self.n))
         elif constants:
             raise ProblemError("constants are for text. A function can use its own variables.")
         else:
             self._function = user_function(f, "f", vectorized=False)
 
     def values(self, points: Floats) -> Floats:
-        tape = lay_out(self._expression(), self.n, 1.0)
-        if self._function is None:
-            return evaluate(tape, points)
-        return values_of(tape, self._function.unchecked)(points)
+        def as_traced(points: Floats) -> Floats:
+            return evaluate(lay_out(self._expression(), self.n, 1.0), points)
+
+        return values_of(as_traced, self._function.unchecked if self._function else None)(points)
 
     def degree(self) -> float:
         return self._expression().degree()
@@ -56,13 +59,19 @@ class Formula(Problem):
         if self._function:
             self._function.unchecked(request.domain.sample(1))  # Its own errors come first.
         try:
-            return plan_expression(self._expression(), request, original)
+            return plan_expression(self._expression(request.domain), request, original)
         except UntraceableError as reason:
             raise _not_a_formula(reason) from None
 
-    def _expression(self) -> Expr:
+    def _expression(self, domain: Domain | None = None) -> Expr:
+        """One that holds everywhere, or on the domain if that is given."""
+        graph = Graph(self.n, domain)
+        if self._function is None:
+            # The domain tells the signs of factors, which matter to logarithms alone.
+            again = domain and any(node.has_log for node in self._parsed.used_nodes())
+            return parse(*self._text, graph) if again else self._parsed
         try:
-            return trace(self._function, Graph(self.n)) if self._function else self._parsed
+            return trace(self._function, graph)
         except UntraceableError as reason:
             raise _not_a_formula(reason) from None
 
@@ -70,7 +79,8 @@ class Formula(Problem):
         if len({*self.names, *constants}) < self.n + len(constants):
             raise ProblemError("Two variables or constants have the same name. Rename one.")
         arrays = {
-            name: finite_array(value, f"The constant {name}") for name, value in constants.items()
+            name: finite_array(aligned(value, self.names), f"The constant {name}")
+            for name, value in constants.items()
         }
         return {name: array if array.ndim else float(array) for name, array in arrays.items()}
 

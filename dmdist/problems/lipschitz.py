@@ -45,8 +45,8 @@ class Lipschitz(Traceable):
     def values(self, points: Floats) -> Floats:
         return self._g.at(points)
 
-    def expression(self) -> Expr:
-        return trace(self._g, Graph(self.n))
+    def expression(self, graph: Graph) -> Expr:
+        return trace(self._g, graph)
 
     def fingerprint(self, plan: Plan, domain: Domain) -> Any:
         return [self._constant, 1 / self._norm, *super().fingerprint(plan, domain)]
@@ -63,10 +63,10 @@ class Lipschitz(Traceable):
         watched = promise(f"So L={self._constant:g} is too small. Give a larger one.", probe)
         if request.paper_bound is None:
             shape = sign, self._constant, self._norm
-            direct = LipschitzSearch(tree, goal, probe.bridge(), watched, shape)
+            direct = LipschitzSearch(tree, goal, probe.bridge(continuous=True), watched, shape)
             return Plan(direct, tol, self.values)
         lift = self._constant * self.n ** (1 / self._norm)
-        parts = probe.bridge(), None
+        parts = probe.bridge(continuous=True), None
         search = MonotoneSearch(
             tree, goal, request.paper_bound, parts, watched, sign=sign, lift=lift
         )

@@ -46,9 +46,11 @@ class Polynomial(Problem):
         return digest(*self._terms)
 
     def plan(self, request: Request) -> Plan:
+        if not np.isfinite(self._terms.sizes(request.options.total).sum()):
+            raise ProblemError("At this total the polynomial overflows. Scale the variables down.")
         tol = request.tolerance(self.values)
-        search = search_terms(self._terms.times(request.sign), request, tol)
-        return Plan(search, tol, self.values, self.degree())
+        search, posing = search_terms(self._terms.times(request.sign), request, tol)
+        return Plan(search, tol, self.values, self.degree(), posing)
 
 
 def _exponents(terms: Any) -> np.ndarray:

@@ -50,9 +50,9 @@ class Probe(NamedTuple):
         with np.errstate(invalid="ignore"):
             return self.values[::2] - self.values[1::2]
 
-    def bridge(self) -> Bridge:
+    def bridge(self, *, continuous: bool = False) -> Bridge:
         """The function made ready for kernels, and checked against these values if compiled."""
-        return Bridge(self.function, self.points, self.values)
+        return Bridge(self.function, self.points, self.values, continuous=continuous)
 
 
 def promise(remedy: str, *probes: Probe) -> Promise:

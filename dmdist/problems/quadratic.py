@@ -8,7 +8,7 @@ import numpy as np
 from dmdist.arrays import Floats, finite_array, labels_of
 from dmdist.errors import ProblemError
 from dmdist.problems.base import Plan, Problem, Request, digest
-from dmdist.problems.choice import search_quadratic
+from dmdist.problems.choice import LARGEST_VALUE, search_quadratic
 from dmdist.search.domain import Domain
 
 MOST_VARIABLES = 5000
@@ -27,6 +27,8 @@ class Quadratic(Problem):
             raise ProblemError(f"Q must be a square matrix, but its shape is {self.Q.shape}.")
         labels = labels_of(Q)
         super().__init__(len(self.Q), labels if names is None else names, MOST_VARIABLES)
+        if self.labels is None and hasattr(Q, "columns"):
+            self.labels = tuple(map(str, Q.columns))
         self.c = np.zeros(self.n) if c is None else finite_array(c, "c")
         if self.c.shape != (self.n,):
             raise ProblemError(f"c must be a vector of {self.n}, but its shape is {self.c.shape}.")
@@ -45,8 +47,14 @@ class Quadratic(Problem):
         return digest(self.Q, self.c)
 
     def plan(self, request: Request) -> Plan:
+        total = request.options.total
+        if total > 1.0 and np.abs(self.Q).max() * total**2 > LARGEST_VALUE:
+            raise ProblemError(
+                f"Q times total^2 may be as large as {LARGEST_VALUE:g}. Scale it down."
+            )
         bordered = np.zeros((self.n + 1, self.n + 1))
         bordered[:-1, :-1], bordered[-1, :-1] = self.Q, self.c
         bordered *= request.sign
         tol = request.tolerance(self.values)
-        return Plan(search_quadratic(bordered, request, tol), tol, self.values, 2)
+        search, posing = search_quadratic(bordered, request, tol)
+        return Plan(search, tol, self.values, 2, posing)

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 
-from dmdist.formula.expression import Expr
+from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbols import UntraceableError
 from dmdist.problems.base import Plan, Problem, Request
 from dmdist.problems.choice import plan_expression
@@ -13,12 +13,12 @@ class Traceable(Problem):
     """A black box that gets a formula's bounds if it can be traced."""
 
     @abstractmethod
-    def expression(self) -> Expr:
+    def expression(self, graph: Graph) -> Expr:
         """Traces the objective, or raises UntraceableError."""
 
     def degree(self) -> float:
         try:
-            return self.expression().degree()
+            return self.expression(Graph(self.n)).degree()
         except UntraceableError:
             return math.inf
 
@@ -26,4 +26,5 @@ class Traceable(Problem):
         """The plan for the traced formula; UntraceableError if it has to stay a black box."""
         if request.paper_bound:
             raise UntraceableError(f"bounding={request.paper_bound!r} treats it as one")
-        return plan_expression(self.expression(), request, self.values)
+        objective = self.expression(Graph(self.n, request.domain))
+        return plan_expression(objective, request, self.values)

@@ -1,6 +1,7 @@
 """When a search moves to Ray. Ray is imported, started and joined in the background."""
 
 import logging
+import math
 import os
 import sys
 import threading
@@ -10,7 +11,9 @@ from typing import Any
 
 from dmdist.errors import DmdistError
 from dmdist.options import Options
+from dmdist.runtime.cpus import local_cpus
 from dmdist.runtime.executor import SLICE_SECONDS, Executor, Tuning
+from dmdist.runtime.forks import forked_from_ray, ray_is_initialized
 from dmdist.runtime.shipping import pack
 from dmdist.search.contract import Search
 
@@ -20,11 +23,6 @@ PATIENCE_SECONDS = 3.0
 _log = logging.getLogger("dmdist")
 
 
-def local_cpus() -> int:
-    """The CPUs that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def shutdown() -> None:
     """Stop the embedded Ray, or leave a cluster that dmdist joined. Yours is left alone."""
     if connection := sys.modules.get("dmdist.runtime.connection"):
@@ -32,8 +30,7 @@ def shutdown() -> None:
 
 
 def _user_is_connected() -> bool:
-    # While another thread is importing Ray, the module is there and the function is not.
-    if not getattr(sys.modules.get("ray"), "is_initialized", bool)():
+    if not ray_is_initialized():
         return False
     from dmdist.runtime import connection
 
@@ -46,45 +43,74 @@ class RayLauncher:
     def __init__(self, search: Search, options: Options, tuning: Tuning) -> None:
         self._search, self._options, self._tuning = search, options, tuning
         self._address = options.address
-        self.required = options.backend == "ray" or (
-            options.backend == "auto"
-            and bool(
-                options.workers
-                or options.address
-                or os.environ.get("RAY_ADDRESS")
-                or _user_is_connected()
-            )
+        self._asked = options.backend == "ray" or bool(options.workers or options.address)
+        usable = options.backend != "serial" and not forked_from_ray()
+        self.required = usable and bool(
+            self._asked or os.environ.get("RAY_ADDRESS") or _user_is_connected()
         )
         """Whether the search waits for Ray, and fails without it."""
-        self._wanted = self.required or (options.backend == "auto" and local_cpus() > 1)
+        if forked_from_ray() and self._asked and options.backend != "serial":
+            _log.warning(
+                "dmdist stays on one core, since Ray cannot be used in a process forked from one "
+                "that uses it. For workers, start processes by multiprocessing's 'spawn' method."
+            )
+        self._wanted = usable
         self._due = time.monotonic() + (0.0 if self.required else PATIENCE_SECONDS)
         self._joining: Future[Any] | None = None
         self._payload = b""
+        self._executor: Any = None
+        self._waiting_until = math.inf
 
     def poll(self) -> Executor | None:
-        """The executor, when it is ready."""
+        """The executor, whenever it has workers that answer."""
         if not self._wanted or time.monotonic() < self._due:
             return None
         try:
             return self._progress()
         except DmdistError as error:
-            if self.required:
-                raise
-            _log.warning("dmdist stays on one core. %s", error)
-            self._wanted = False
+            self.give_up(error)
             return None
+
+    @property
+    def waiting(self) -> bool:
+        """Whether the search should wait for Ray, rather than go on in this process."""
+        return self.required and self._wanted and time.monotonic() < self._waiting_until
+
+    def give_up(self, error: DmdistError) -> None:
+        """Leaves the search in this process; or raises the error, if that was not to be."""
+        if self.required:
+            raise error
+        _log.warning("dmdist stays on one core. %s", error)
+        self._wanted = False
+
+    def close(self) -> None:
+        """Ends whatever is still waiting on Ray."""
+        if self._executor:
+            self._executor.close()
 
     def _progress(self) -> Executor | None:
         if self._joining is None:
+            if not (self.required or local_cpus() > 1):
+                self._wanted = False
+                return None
             self._payload = pack(self._search)
             self._joining = Future()
             threading.Thread(target=self._join, args=[self._joining], daemon=True).start()
-        if not wait([self._joining], SLICE_SECONDS if self.required else 0).done:
-            return None
-        embedded = self._joining.result()
-        from dmdist.runtime.ray_executor import RayExecutor
+        seconds = SLICE_SECONDS if self.waiting else 0
+        if self._executor is None:
+            if not wait([self._joining], seconds).done:
+                return None
+            embedded = self._joining.result()
+            from dmdist.runtime.allotment import inside_worker
+            from dmdist.runtime.ray_executor import RayExecutor
 
-        return RayExecutor(self._payload, self._options.workers, embedded, self._tuning)
+            self._executor = RayExecutor(
+                self._payload, self._options.workers, embedded, self._tuning
+            )
+            # One that runs on Ray already has a CPU of its own, and may well hold the last.
+            patient = self._executor.workers and (self._asked or not inside_worker())
+            self._waiting_until = time.monotonic() + (PATIENCE_SECONDS if patient else 0.0)
+        return self._executor if self._executor.answers(seconds) else None
 
     def _join(self, outcome: Future[Any]) -> None:
         # Imported in a notebook, Ray would advertise ipywidgets.

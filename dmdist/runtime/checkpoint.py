@@ -6,59 +6,70 @@ import logging
 import math
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dmdist.errors import CheckpointError, FileError
+from dmdist.arrays import Floats
+from dmdist.errors import BrokenPromiseError, CheckpointError, FileError
 from dmdist.search.contract import Counters, Incumbent, Step
 from dmdist.storage import check_writable, write_atomically
+from dmdist.text import printable
 
 FORMAT = "dmdist-checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _log = logging.getLogger("dmdist")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError)
 
 
 class Checkpoint:
-    """The file of one problem. `identity` is JSON data that tells that problem from others."""
+    """The file of one problem, which is read at once if it exists."""
 
-    def __init__(self, path: Path, identity: dict[str, Any]) -> None:
+    def __init__(self, path: Path) -> None:
         check_writable(path)
-        self.path, self._identity = path, identity
+        self.path = path
+        self.identity: dict[str, Any] = {}
+        """JSON data that tells this problem and its search from others."""
+        self.attempt: dict[str, Any] = {}
+        """JSON data that says how the problem was posed for that search."""
+        self.broken_promise: str | None = None
+        """The error that voided the search, if any did."""
         self.current = False
         """Whether the last save succeeded."""
         self._warned = False
+        self._saved = self._read() if path.exists() else None
 
     def load(self, like: Step) -> Step | None:
         """The saved state, in arrays of the same widths as `like`; None if there is no file."""
-        if not self.path.exists():
+        if self._saved is None:
             return None
-        try:
-            with zipfile.ZipFile(self.path) as archive:
-                if any(item.compress_type != zipfile.ZIP_STORED for item in archive.infolist()):
-                    raise ValueError("it is compressed")
-                header = json.loads(archive.read("header.json"))
-                self._check(header)
-                rows, point = (np.frombuffer(archive.read(n), "<f8") for n in ("rows", "point"))
-            if np.isnan(rows).any():
-                raise ValueError("a row holds NaN")
-            return Step(
+        (header, rows, point), self._saved = self._saved, None
+        with self._refusing_damage():
+            self._check_identity(header)
+            saved = Step(
                 rows.reshape(header["rows"], like.rows.shape[1]),
                 Incumbent(float(header["value"]), point.reshape(like.incumbent.point.shape)),
                 Counters(int(header["nodes"]), int(header["evaluations"]), float(header["floor"])),
             )
-        except (*_DAMAGE, OSError) as error:
-            raise self._refusal(f"is damaged, or is no checkpoint ({error})") from None
+        if header["broken_promise"]:
+            raise BrokenPromiseError(
+                f"{printable(header['broken_promise'])}\nThat was seen before the checkpoint "
+                f"{self.path} was saved. Once it is mended, remove that file."
+            )
+        return saved
 
     def save(self, state: Step) -> None:
         """Replaces the file. If that fails the last one stays, and the search goes on."""
         header = {
             "format": FORMAT,
             "version": FORMAT_VERSION,
-            "identity": self._identity,
+            "identity": self.identity,
+            "attempt": self.attempt,
+            "broken_promise": self.broken_promise,
             "rows": len(state.rows),
             "nodes": state.counters.nodes,
             "evaluations": state.counters.evaluations,
@@ -80,19 +91,49 @@ class Checkpoint:
         else:
             self.current, self._warned = True, False
 
-    def _check(self, header: dict[str, Any]) -> None:
-        if header["format"] != FORMAT:
-            raise ValueError("another format")
-        if header["version"] > FORMAT_VERSION:
-            raise CheckpointError(f"{self.path} is from a newer dmdist. Upgrade to resume it.")
-        for name, ours in self._identity.items():
-            theirs = header["identity"][name]
-            if not _same(ours, theirs):
-                plain = not isinstance(ours, list) and len(f"{ours}{theirs}") < 60
-                detail = f" ({theirs!r} there, {ours!r} here)" if plain else ""
-                raise self._refusal(f"belongs to another problem: its {name} differs{detail}")
+    def _read(self) -> tuple[dict[str, Any], Floats, Floats]:
+        with self._refusing_damage(), zipfile.ZipFile(self.path) as archive:
+            if any(item.compress_type != zipfile.ZIP_STORED for item in archive.infolist()):
+                raise ValueError("it is compressed")
+            header = json.loads(archive.read("header.json"))
+            if header["format"] != FORMAT:
+                raise ValueError("another format")
+            if header["version"] > FORMAT_VERSION:
+                raise CheckpointError(f"{self.path} is from a newer dmdist. Upgrade to resume it.")
+            if header["version"] == 1:
+                header |= {"attempt": {"presolve": False}, "broken_promise": None}
+            rows, point = (np.frombuffer(archive.read(n), "<f8") for n in ("rows", "point"))
+            if np.isnan(rows).any():
+                raise ValueError("a row holds NaN")
+            self.attempt = dict(header["attempt"])
+        return header, rows, point
 
-    def _refusal(self, cause: str) -> CheckpointError:
+    def _check_identity(self, header: dict[str, Any]) -> None:
+        for name, ours in self.identity.items():
+            theirs = header["identity"][name]
+            if _same(ours, theirs):
+                continue
+            if (header["version"], name, self.identity["bounding"]) == (1, "row layout", "linear"):
+                # Its rows are plain boxes, which hold for the formula however that is laid out.
+                _log.warning(
+                    "%s is from an earlier dmdist, and is matched to this formula by its values "
+                    "at sample points alone. If you have edited the formula, remove it.",
+                    self.path,
+                )
+                continue
+            plain = not isinstance(ours, list) and len(f"{ours}{theirs}") < 60
+            detail = f" ({theirs!r} there, {ours!r} here)" if plain else ""
+            raise self.refusal(f"belongs to another problem: its {name} differs{detail}")
+
+    @contextmanager
+    def _refusing_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (*_DAMAGE, OSError) as error:
+            raise self.refusal(f"is damaged, or is no checkpoint ({error})") from None
+
+    def refusal(self, cause: str) -> CheckpointError:
+        """The error for a file that cannot be resumed."""
         return CheckpointError(
             f"The checkpoint {self.path} {cause}. It is untouched. "
             "Name another file, or remove this one to start afresh."

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from dmdist.errors import ObjectiveError
+from dmdist.errors import BrokenPromiseError, ClusterError, ObjectiveError
 from dmdist.options import Options
 from dmdist.result import Snapshot, Status, Stint
 from dmdist.runtime.backend import RayLauncher
@@ -14,7 +14,6 @@ from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.executor import Executor, Reply, SerialExecutor, Task, Tuning
 from dmdist.runtime.journal import Journal
 from dmdist.runtime.ledger import Ledger
-from dmdist.runtime.signals import stop_on_signals
 from dmdist.search.contract import UNLIMITED, Budget, Search, Step
 
 _REPORT_SECONDS = 0.1
@@ -31,6 +30,7 @@ class Controls:
     started: float = field(default_factory=time.monotonic)
     deadline: float = math.inf
     target: float = -math.inf
+    last_node: int = UNLIMITED
     checkpoint: Checkpoint | None = None
     report: Callable[[], None] | None = None
     tuning: Tuning = field(default_factory=Tuning)
@@ -43,11 +43,10 @@ class Coordinator:
         self.search, self.options, self.controls = search, options, controls
         self.ledger = Ledger(start, options.frontier_memory)
         self.journal = Journal()
-        self.executor: Executor = SerialExecutor(search)
-        self.workers = 1
+        self._here = SerialExecutor(search)
+        self.executor: Executor = self._here
+        self.backend, self.workers = self._here.name, 1
         self._launcher = RayLauncher(search, options, controls.tuning)
-        limit = UNLIMITED if options.node_limit is None else min(options.node_limit, UNLIMITED)
-        self._last_node = start.counters.nodes + limit
         self._nodes_promised = 0
         self._most_rows = max(1, int(_MOST_TASK_BYTES / (8 * start.rows.shape[1])))
         self._rows_a_task = min(_FEWEST_ROWS, self._most_rows)
@@ -60,34 +59,47 @@ class Coordinator:
 
     def run(self) -> Status:
         """Searches, and leaves a checkpoint however that ends."""
-        with stop_on_signals(self.controls.stop):
-            try:
+        try:
+            self._keep_records()
+            while (status := self._reason_to_stop()) is None:
+                self._turn()
                 self._keep_records()
-                while (status := self._reason_to_stop()) is None:
-                    self._turn()
-                    self._keep_records()
-            except Exception:
-                self._finish()
-                raise
-            except BaseException:  # The ledger may be half updated, so it is not saved.
-                self.executor.close()
-                raise
+        except Exception as error:
+            if isinstance(error, BrokenPromiseError) and self.controls.checkpoint:
+                self.controls.checkpoint.broken_promise = str(error)
             self._finish()
+            raise
+        except BaseException:  # The ledger may be half updated, so it is not saved.
+            self._launcher.close()
+            raise
+        self._finish()
         return "optimal" if self._closed() else status
 
     def _turn(self) -> None:
-        if self.executor.name == "serial":
+        if self.executor is self._here:
             if (ray := self._launcher.poll()) is not None:
-                self.executor = ray
+                self.executor, self.backend = ray, ray.name
                 self._split()
                 return
-            if self._launcher.required:
+            if self._launcher.waiting:
                 return
         self._deal()
-        for reply in self.executor.collect():
+        try:
+            replies = self.executor.collect()
+        except ClusterError as error:
+            self._launcher.give_up(error)
+            self._go_on_here()
+            return
+        for reply in replies:
             self._absorb(reply)
         self.ledger.incumbent = self.executor.swap(self.ledger.incumbent)
         self.workers = max(self.workers, self.executor.workers)
+        if self.executor.silent:
+            self._go_on_here()
+
+    def _go_on_here(self) -> None:
+        self.ledger.take_back()
+        self.executor, self._nodes_promised = self._here, 0
 
     def _closed(self) -> bool:
         goal = self.search.goal
@@ -100,7 +112,7 @@ class Coordinator:
             return "target"
         if self.controls.stop.is_set():
             return "interrupted"
-        if self.ledger.counters.nodes >= self._last_node:
+        if self.ledger.counters.nodes >= self.controls.last_node:
             return "node_limit"
         return "time_limit" if time.monotonic() >= self.controls.deadline else None
 
@@ -124,7 +136,7 @@ class Coordinator:
     def _deal(self) -> None:
         ledger, executor = self.ledger, self.executor
         while len(ledger.out) < executor.seats and ledger.waiting:
-            nodes_left = self._last_node - ledger.counters.nodes - self._nodes_promised
+            nodes_left = self.controls.last_node - ledger.counters.nodes - self._nodes_promised
             if nodes_left <= 0:
                 return
             fair_share = math.ceil(len(ledger.waiting) / executor.seats)
@@ -181,6 +193,7 @@ class Coordinator:
     def _finish(self) -> None:
         for reply in self.executor.close():
             self._absorb(reply)
+        self._launcher.close()
         self._take_snapshot()
         if self.controls.checkpoint:
             self.controls.checkpoint.save(self.ledger.state())

@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import weakref
 from functools import partialmethod
 from pathlib import Path
 
@@ -26,6 +27,9 @@ _NO_STATISTICS = {
     "RAY_raylet_report_resources_period_milliseconds": "1000",
     "REPORTER_UPDATE_INTERVAL_MS": "600000",
 }
+
+started: "weakref.WeakSet[EmbeddedRay]" = weakref.WeakSet()
+"""Those of this process. Each lasts until every copy of its pipe is closed, a forked one too."""
 
 
 def private_folder() -> Path:
@@ -44,6 +48,7 @@ def loopback_settings(folder: Path) -> dict[str, str]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+        "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN_PATH": str(folder / "token"),
         "HOME": str(folder),
@@ -60,8 +65,11 @@ def restore_home() -> None:
 class EmbeddedRay:
     """The parent's handle."""
 
+    _keeper: subprocess.Popen[str] | None = None
+
     def __init__(self, cpus: int) -> None:
         self.folder = private_folder()
+        started.add(self)
         inherited = {
             k: v for k, v in os.environ.items() if k not in ("RAY_ADDRESS", "RAY_AUTH_TOKEN")
         }
@@ -88,7 +96,8 @@ class EmbeddedRay:
 
     def stop(self, *, wait: bool) -> None:
         """Tells the child to end Ray and to remove its folder."""
-        assert self._keeper.stdin is not None
+        if not (self._keeper and self._keeper.stdin):
+            return
         self._keeper.stdin.close()
         if wait:
             self._keeper.wait()

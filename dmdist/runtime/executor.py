@@ -51,6 +51,8 @@ class Executor(Protocol):
     """How many tasks can run now."""
     seats: int
     """How many tasks to have out. More than `workers` shows an autoscaler the demand."""
+    silent: bool
+    """Whether it has given up on its tasks, as no worker answers."""
 
     def submit(self, task: Task, incumbent: Incumbent) -> None:
         """Starts a task, or queues it."""
@@ -73,6 +75,7 @@ class SerialExecutor:
 
     name = "serial"
     workers = seats = 1
+    silent = False
 
     def __init__(self, search: Search) -> None:
         self._search = search

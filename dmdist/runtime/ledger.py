@@ -29,6 +29,11 @@ class Ledger:
         self.incumbent = self.incumbent.or_better(step.incumbent)
         self.counters += step.counters
 
+    def take_back(self) -> None:
+        """Returns the rows of every task to those that wait."""
+        while self.out:
+            self.waiting.add(self.out.pop().rows)
+
     def closed(self, cutoff: float) -> bool:
         """Whether no open row has a bound below the cutoff."""
         return self._least_open_bound() >= cutoff

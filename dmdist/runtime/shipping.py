@@ -1,37 +1,84 @@
 """Pickling a search for workers that cannot import the user's own modules."""
 
+import importlib
+import io
 import sys
 import sysconfig
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from types import ModuleType
+from contextlib import contextmanager, suppress
+from types import FunctionType, ModuleType
+from typing import Any
 
 import cloudpickle
 
 from dmdist.errors import ProblemError
 from dmdist.search.contract import Search
 
+_LOCKS = {type(make()): make for make in (threading.Lock, threading.RLock)}
 _registry_lock = threading.Lock()
 
 
 def pack(search: Search) -> bytes:
-    """The search, with the source of the user's modules in it where that can be done."""
-    try:
-        with _by_value(_users_modules()):
-            return bytes(cloudpickle.dumps(search))
-    except Exception:  # A module with a lock or a file in it may still be importable there.
-        pass
+    """The search, with the user's modules in it as they are now, and not as they are imported."""
+    modules = _users_modules()
+    with suppress(Exception), _by_value(modules):
+        return bytes(cloudpickle.dumps(search))
     for name, function in search.functions().items():
         try:
             cloudpickle.dumps(function)
         except Exception as error:
             label = getattr(function, "__qualname__", type(function).__name__)
-            raise ProblemError(
-                f"{name} ({label}) cannot be pickled for Ray's workers: {error}. "
-                "Create that object inside the function, or use backend='serial'."
-            ) from error
-    return bytes(cloudpickle.dumps(search))
+            raise _unpicklable(f"{name} ({label})", error) from error
+    # So it is one of the modules' globals, such as a lock or a file, that cannot travel.
+    with _by_value(modules):
+        try:
+            return _Packer.packed(search, dict(_rooted_globals(modules)))
+        except Exception as error:
+            raise _unpicklable("The objective", error) from error
+
+
+class _Packer(cloudpickle.Pickler):
+    """Gives a worker new locks, and its own import's copy of each of the `rooted` globals."""
+
+    rooted: dict[int, tuple[str, str]]
+
+    @classmethod
+    def packed(cls, value: Any, rooted: dict[int, tuple[str, str]]) -> bytes:
+        content = io.BytesIO()
+        packer = cls(content)
+        packer.rooted = rooted
+        packer.dump(value)
+        return content.getvalue()
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) in _LOCKS:
+            return _LOCKS[type(value)], ()
+        if id(value) in self.rooted:
+            return _imported, self.rooted[id(value)]
+        return super().reducer_override(value)
+
+
+def _imported(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(module), name)
+
+
+def _rooted_globals(modules: list[ModuleType]) -> Iterator[tuple[int, tuple[str, str]]]:
+    """The data in these modules that cannot be pickled, even with new locks."""
+    for module in modules:
+        for name, value in list(vars(module).items()):
+            if not (name.startswith("__") or isinstance(value, FunctionType | ModuleType | type)):
+                try:
+                    _Packer.packed(value, {})
+                except Exception:
+                    yield id(value), (module.__name__, name)
+
+
+def _unpicklable(what: str, error: Exception) -> ProblemError:
+    return ProblemError(
+        f"{what} cannot be pickled for Ray's workers: {error}. "
+        "Create that object inside the function, or use backend='serial'."
+    )
 
 
 def _users_modules() -> list[ModuleType]:

@@ -84,6 +84,8 @@ def _load(payload: Any) -> Search:
         content = ray.get(payload)
         try:
             search = pickle.loads(content)
+        except DmdistError:
+            raise
         except Exception as error:
             raise ClusterError(
                 f"A worker on {socket.gethostname()} cannot load the objective: {error!r}. "

@@ -76,7 +76,9 @@ class BernsteinSearch(Search):
         domain = tree.domain
         n, degree = len(domain.lo), terms.factors.shape[1]
         form = multisets.homogenise(terms, n, domain.mass)
-        self.coefficients = form / multisets.orderings(n, degree) * domain.mass**degree
+        self.coefficients = (
+            form / multisets.orderings(n, degree) * np.float64(domain.mass) ** degree
+        )
         self.rounding = _ROUNDING_A_DEGREE * degree * float(np.abs(self.coefficients).max())
         self.vertices = domain.lo + domain.spare * np.eye(n)
         if domain.lo.any():

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.errors import ObjectiveError, ProblemError
+from dmdist.errors import BrokenPromiseError, ObjectiveError, ProblemError
 from dmdist.search.boxes import Batch, BoxSearch, Tree, box_of, sample_open_boxes
 from dmdist.search.contract import BOUND, Goal, Run
 from dmdist.search.domain import Domain, centre
@@ -163,7 +163,7 @@ class BlackBoxSearch(BoxSearch):
             raise ObjectiveError(
                 f"f1 and f2 are both infinite at {x}. Keep the search away from there with lower=."
             )
-        raise ProblemError(
+        raise BrokenPromiseError(
             f"The objective at {x} passes the bound for a box round that point by "
             f"{batch.rows[b, BOUND] - batch.values[b]:.3g}. {self.promise.remedy}"
         )

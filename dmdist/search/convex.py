@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.arrays import Floats
+from dmdist.arrays import EPSILON, Floats
 from dmdist.search.active_set import Programme, Stop, descend_to_minimum, forget_factor, multiply
 from dmdist.search.contract import (
     BOUND,
@@ -34,7 +34,7 @@ from dmdist.search.contract import (
     within_budget,
 )
 from dmdist.search.curvature import Curvature, firmness, shift_to_convex
-from dmdist.search.domain import Domain, resolution, round_to_grid, tighten, widest
+from dmdist.search.domain import Domain, knapsack, resolution, round_to_grid, tighten, widest
 from dmdist.search.exchange import improve
 from dmdist.search.forms import BOX_ROW, KIND, PAYLOAD, Form
 from dmdist.search.jit import inline, kernel
@@ -145,11 +145,14 @@ def _visit(model: Model, row: Floats, run: Run) -> None:
     """Bounds the row just above the stack, and puts back what stays open of it."""
     domain, allowance = model.domain, _allowance(model, run.tally.value)
     lo, hi, u, _, _ = parts_of(row, len(model.trial))
+    if domain.integral and not _narrow_intervals(model, row, run):
+        return
     linear, hint = model.trimming.trim(model.objective, lo, hi, domain, run)
     row[BOUND] = max(row[BOUND], linear)
     if pruned(run, row[BOUND]):
         return
     constant = _relax(model, row)
+    allowance += _shifts_rounding(model.qp.shift, lo, hi)
     # A node gets a moment of its own, so that a slice with no time left still makes progress.
     stop = Stop(allowance, cutoff(run) + allowance - constant, run.tally.deadline + 0.01)
     value, bound, price, late = descend_to_minimum(model.qp, lo, hi, u, domain.mass, stop)
@@ -164,6 +167,34 @@ def _visit(model: Model, row: Floats, run: Run) -> None:
         _shrink(model, row, value, price, run)
     if not pruned(run, row[BOUND]):
         _branch(model, row, hint if linear > value or model.trimming.plain_grid else -1, run)
+
+
+@inline
+def _narrow_intervals(model: Model, row: Floats, run: Run) -> bool:
+    """Fits the intervals to a box of the grid. False if that leaves nothing to search."""
+    lo, hi, _, near, far = parts_of(row, len(model.trial))
+    if hi[widest(lo, hi)] == lo[widest(lo, hi)]:
+        _sample(model, lo, hi, run)
+        return False
+    mass = model.domain.mass
+    for k in range(len(near)):
+        direction = model.curvature.directions[k]
+        for i in range(len(lo)):
+            model.pull[i] = -direction[i]
+        near[k] = max(near[k], knapsack(direction, lo, hi, mass)[0] - _ROUNDING * mass)
+        far[k] = min(far[k], _ROUNDING * mass - knapsack(model.pull, lo, hi, mass)[0])
+        if near[k] > far[k]:
+            return False
+    return True
+
+
+@inline
+def _shifts_rounding(shift: Floats, lo: Floats, hi: Floats) -> float:
+    """Shifts that undo huge entries leave the form convex only to their own last places."""
+    size = 0.0
+    for i in range(len(lo)):
+        size += shift[i] * (hi[i] - lo[i]) * hi[i]
+    return 16.0 * EPSILON * size
 
 
 @inline
@@ -253,8 +284,10 @@ def _branch(model: Model, row: Floats, hint: int, run: Run) -> None:
             if off > _NEGLIGIBLE_FRACTION and off * off * (model.firmness[i] + 1e-200) > fraction:
                 fractional, fraction = i, off * off * (model.firmness[i] + 1e-200)
     lack = cutoff(run) - row[BOUND]
-    matters = 0.1 * lack / max(len(near), 1) if fractional >= 0 else 0.01 * run.tally.noise / n
-    if sag > matters:
+    much = 0.1 * lack / max(len(near), 1)
+    matters = much if fractional >= 0 else 0.01 * run.tally.noise / n
+    # Both halves of an interval keep all of the box's grid points, so that cut has to earn more.
+    if sag > (much if domain.integral else matters):
         middle = 0.5 * (near[direction] + far[direction])
         ends = PAYLOAD + 3 * n + direction, PAYLOAD + 3 * n + len(near) + direction
         leaning = 0.0
@@ -269,7 +302,13 @@ def _branch(model: Model, row: Floats, hint: int, run: Run) -> None:
     elif fractional >= 0:
         _cut_side(model, row, fractional, u[fractional], run)
     elif not domain.integral:
-        discard(run, row[BOUND])
+        side = widest(lo, hi)
+        if _shifts_rounding(model.qp.shift, lo, hi) > 0.1 * lack and hi[side] - lo[
+            side
+        ] > resolution(domain):
+            _cut_side(model, row, side, 0.5 * (lo[side] + hi[side]), run)
+        else:
+            discard(run, row[BOUND])
     elif hi[widest(lo, hi)] > lo[widest(lo, hi)]:
         side = widest(lo, hi)
         _cut_side(model, row, side, min(max(u[side], lo[side]), hi[side] - 1.0), run)

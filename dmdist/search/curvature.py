@@ -7,6 +7,7 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.search.jit import inline, routine
+from dmdist.stopping import check_stop, linalg
 
 
 class Curvature(NamedTuple):
@@ -33,14 +34,15 @@ class Curvature(NamedTuple):
             return cls(np.zeros((0, n)), np.zeros(0), 0.0)
         if convex_edges < 0.8:
             return None
+        check_stop()
         centred = matrix - matrix.mean(axis=0)
         centred -= centred.mean(axis=1, keepdims=True)
-        spectrum = np.linalg.eigvalsh(centred)
+        spectrum = linalg("eigvalsh", centred)
         noise = 8.0 * EPSILON * (np.abs(spectrum).max() + math.sqrt(n) * np.abs(matrix).max())
         count = np.count_nonzero(spectrum < -noise)
         if count > n / 5 and -spectrum[:count].sum() > 0.02 * spectrum[count:].sum():
             return None
-        spectrum, vectors = np.linalg.eigh(centred)
+        spectrum, vectors = linalg("eigh", centred)
         return cls(vectors[:, :count].T.copy(), -spectrum[:count], 4.0 * float(noise))
 
 
@@ -51,10 +53,10 @@ def firmness(matrix: Floats) -> Floats:
     if factor is None:
         return np.zeros(n)
     # Rows of `spread` give each variable in coordinates in which the form is the unit ball.
-    inverse = np.linalg.inv(factor).T
+    inverse = linalg("inv", factor).T
     spread = np.vstack([-inverse.sum(axis=0), inverse])
     alone = 1.0 / (spread * spread).sum(axis=1)
-    together = np.linalg.eigvalsh((spread.T * alone) @ spread)[-1]
+    together = linalg("eigvalsh", (spread.T * alone) @ spread)[-1]
     return np.asarray(0.99 * alone / together)
 
 
@@ -66,6 +68,7 @@ def _hessian(matrix: Floats) -> Floats:
 
 def _cholesky(matrix: Floats) -> Floats | None:
     try:
+        check_stop()
         return np.asarray(np.linalg.cholesky(matrix), dtype=np.float64)
     except np.linalg.LinAlgError:
         return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from dmdist.search.jit import inline
 
 VARIABLE, LINEAR, SUM, PRODUCT, MAX, RATE = range(6)
-POWER, EXP, LOG, LOG1P, XLOGX, ABS, TANH, SIN, COS = range(6, 15)
+POWER, EXP, LOG, LOG1P, XLOGX, ABS, TANH, SIN, COS, EXPM1, EXPIT = range(6, 17)
 
 _STEEPEST_TANH_BEND = 0.77  # 4 / 27 ** 0.5, rounded up
 
@@ -23,14 +23,16 @@ class Arc(NamedTuple):
 
 
 @inline
-def starts_at_zero(kind: int, power: float) -> bool:
-    """Whether the function is defined at 0 and not below."""
-    return kind == XLOGX or (kind == POWER and power > 0.0 and power != math.floor(power))
+def start(kind: int, power: float) -> float:
+    """The function is undefined below this."""
+    if kind == XLOGX or kind == LOG or (kind == POWER and power % 1.0 != 0.0):
+        return 0.0
+    return -1.0 if kind == LOG1P else -math.inf
 
 
 @inline
 def value(kind: int, power: float, t: float) -> float:
-    """The function at t; not finite where it is undefined."""
+    """The function at t; NaN where it is undefined."""
     if kind == POWER:
         return _raised(t, power)
     if kind == LOG:
@@ -45,6 +47,10 @@ def value(kind: int, power: float, t: float) -> float:
         return abs(t)
     if kind == TANH:
         return math.tanh(t)
+    if kind == EXPM1:
+        return math.expm1(t)
+    if kind == EXPIT:
+        return 1.0 / (1.0 + math.exp(-t))
     return math.sin(t) if kind == SIN else math.cos(t)
 
 
@@ -56,7 +62,7 @@ def _raised(t: float, power: float) -> float:
         return t if power == 1.0 else t * t
     if power == 3.0 or power == 4.0:
         return t * t * (t if power == 3.0 else t * t)
-    return math.sqrt(t) if power == 0.5 else math.pow(t, power)
+    return math.sqrt(t) if power == 0.5 else t**power
 
 
 @inline
@@ -76,6 +82,10 @@ def slope(kind: int, power: float, t: float, at: float) -> float:
         return math.copysign(1.0, t)
     if kind == TANH:
         return 1.0 - at * at
+    if kind == EXPM1:
+        return at + 1.0
+    if kind == EXPIT:
+        return at * (1.0 - at)
     return math.cos(t) if kind == SIN else -math.sin(t)
 
 
@@ -90,20 +100,25 @@ def second_derivative(kind: int, power: float, t: float, at: float) -> float:
         return 1.0 / t
     if kind == TANH:
         return -2.0 * at * (1.0 - at * at)
-    return at if kind == EXP else 0.0 if kind == ABS else -at
+    if kind == EXPIT:
+        return at * (1.0 - at) * (1.0 - 2.0 * at)
+    if kind == EXP or kind == EXPM1:
+        return at + (kind == EXPM1)
+    return 0.0 if kind == ABS else -at
 
 
 @inline
-def defined(arc: Arc) -> bool:
-    """Whether the function is finite all along the arc."""
-    pole = arc.kind == POWER and arc.power < 0.0 and arc.lo <= 0.0 <= arc.hi
-    return math.isfinite(arc.at_lo) and math.isfinite(arc.at_hi) and not pole
+def crosses_pole(arc: Arc) -> bool:
+    """Whether the arc reaches a pole from below. One that starts at a pole is whole."""
+    return arc.kind == POWER and arc.power < 0.0 and arc.lo < 0.0 <= arc.hi
 
 
 @inline
 def span(arc: Arc) -> tuple[float, float]:
     """The least and greatest values: at the ends, or at a turning point between them."""
     least, most = min(arc.at_lo, arc.at_hi), max(arc.at_lo, arc.at_hi)
+    if crosses_pole(arc):
+        return (least if arc.power % 2.0 == 0.0 else -math.inf), math.inf
     if arc.kind == ABS or arc.kind == POWER:
         if arc.lo < 0.0 < arc.hi:
             least = min(least, 0.0)
@@ -111,6 +126,8 @@ def span(arc: Arc) -> tuple[float, float]:
         if arc.lo < 1.0 / math.e < arc.hi:
             least = -1.0 / math.e
     elif arc.kind == SIN or arc.kind == COS:
+        if not math.isfinite(arc.hi - arc.lo):
+            return -1.0, 1.0
         crest = 0.5 * math.pi if arc.kind == SIN else 0.0
         most = 1.0 if _passes(arc, crest) else most
         least = -1.0 if _passes(arc, crest + math.pi) else least
@@ -136,6 +153,11 @@ def bend(arc: Arc) -> tuple[float, float]:
         return (
             -min(2.0 * max(arc.at_hi, 0.0), _STEEPEST_TANH_BEND),
             min(2.0 * max(-arc.at_lo, 0.0), _STEEPEST_TANH_BEND),
+        )
+    if kind == EXPIT:  # It is (1 + tanh(t / 2)) / 2.
+        return (
+            -min(max(arc.hi, 0.0), _STEEPEST_TANH_BEND) / 8.0,
+            min(max(-arc.lo, 0.0), _STEEPEST_TANH_BEND) / 8.0,
         )
     convex = kind != LOG and kind != LOG1P
     if kind == POWER:
@@ -167,6 +189,14 @@ def line_below(arc: Arc, sign: float, t: float, at: float) -> tuple[float, float
 
 
 @inline
+def slope_doubt(arc: Arc) -> float:
+    """The size of the terms whose difference is the slope, where it is one."""
+    if arc.kind == EXPIT:
+        return arc.at_hi
+    return 1.0 * (arc.kind == TANH or arc.kind == XLOGX or arc.kind == EXPM1)
+
+
+@inline
 def slopes(arc: Arc) -> tuple[float, float]:
     """Bounds on the derivative, and on both one-sided derivatives at a kink."""
     if arc.kind == ABS and arc.lo <= 0.0 <= arc.hi:
@@ -174,8 +204,7 @@ def slopes(arc: Arc) -> tuple[float, float]:
     first = slope(arc.kind, arc.power, arc.lo, arc.at_lo)
     last = slope(arc.kind, arc.power, arc.hi, arc.at_hi)
     least, most = bend(arc)
-    # These functions' slopes are differences, so their errors are absolute.
-    doubt = 1e-15 if arc.kind == TANH or arc.kind == XLOGX else 0.0
+    doubt = 1e-15 * slope_doubt(arc)
     if least < 0.0 < most:
         doubt += min(-least, most) * (arc.hi - arc.lo)
     return min(first, last) - doubt, max(first, last) + doubt

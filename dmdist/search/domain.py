@@ -31,6 +31,11 @@ class Domain(NamedTuple):
         """Whether any upper bound binds."""
         return bool(np.isfinite(self.hi).any())
 
+    def grid_size(self) -> int:
+        """How many grid points it would have without its upper bounds."""
+        free = np.count_nonzero(self.hi > self.lo)
+        return math.comb(int(self.spare) + free - 1, free - 1) if free else 1
+
     def box(self) -> tuple[Floats, Floats]:
         """A finite box that holds the domain."""
         return self.lo.copy(), np.minimum(self.hi, self.lo + self.spare)

@@ -21,9 +21,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event, types
-from numba.extending import overload_method, register_jitable
+from numba.extending import models, overload_method, register_jitable, register_model, typeof_impl
 
 from dmdist.search.linking import helper_options
+from dmdist.stopping import check_stop
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
@@ -49,8 +50,20 @@ def routine(function: Function) -> Function:
     return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
 
 
+class _ModelType(types.NamedTuple):
+    """Numba's type for our named tuples with methods, so that no one else's gains any."""
+
+
+register_model(_ModelType)(models.TupleModel)
+
+
+def _type_of_model(model: tuple[Any, ...], context: Any) -> Any:
+    return _ModelType([typeof_impl(item, context) for item in model], type(model))
+
+
 def compiled_methods(cls: Class) -> Class:
     """Lets kernels call the public methods of a named tuple, chosen by its class."""
+    typeof_impl.register(cls)(_type_of_model)
     for name, member in vars(cls).items():
         if isinstance(member, FunctionType) and not name.startswith("_") and name not in _methods:
             _methods.add(name)
@@ -63,7 +76,7 @@ def _register_method(example: FunctionType) -> None:
 
     options = _HELPER_OPTIONS | {"forceinline": True}
 
-    @overload_method(types.BaseNamedTuple, example.__name__, jit_options=options, strict=False)
+    @overload_method(_ModelType, example.__name__, jit_options=options, strict=False)
     @functools.wraps(example)
     def method_of(receiver: Any, *_: Any) -> Any:
         return getattr(receiver.instance_class, example.__name__, None)
@@ -96,13 +109,18 @@ class _Kernel:
         return self._dispatcher(model, *arguments)
 
     def _load(self, arguments: tuple[Any, ...]) -> None:
-        start = time.monotonic()
+        _loading.since = time.monotonic()
+        try:
+            self._compile(arguments)
+        finally:
+            _loading.seconds, _loading.since = seconds_loading(), None
+
+    def _compile(self, arguments: tuple[Any, ...]) -> None:
         # Numba does not lock its cache. With this lock one worker compiles and the rest load.
         with (cache_folder() / f"{self._function.__module__}.lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             with event.install_listener("numba:compile", _Notice(self._dispatcher)), _no_gc():
                 self._dispatcher.compile(tuple(map(numba.typeof, arguments)))
-        _loading.seconds = seconds_loading() + time.monotonic() - start
 
 
 @contextmanager
@@ -119,7 +137,8 @@ def _no_gc() -> Iterator[None]:
 
 def seconds_loading() -> float:
     """How long this thread has spent on compiling kernels and on loading them."""
-    return float(getattr(_loading, "seconds", 0.0))
+    since = getattr(_loading, "since", None)
+    return float(getattr(_loading, "seconds", 0.0) + (time.monotonic() - since if since else 0.0))
 
 
 def _classes(value: Any) -> Any:
@@ -134,6 +153,7 @@ class _Notice(event.Listener):
         self._dispatcher = dispatcher
 
     def on_start(self, event: Any) -> None:
+        check_stop()
         if event.data["dispatcher"] is self._dispatcher:
             _say_compiling()
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmdist.arrays import Floats, Ints
+from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.search.contract import Run
 from dmdist.search.jit import compiled_methods
 from dmdist.search.native import call_address
@@ -16,9 +16,13 @@ from dmdist.search.native import call_address
 
 @compiled_methods
 class Callback(NamedTuple):
-    """`sign` times a user's function, behind a C address. Address 0 is the zero function."""
+    """`sign` times a user's function, behind a C address. Address 0 is the zero function.
+
+    Where that gives NaN, the function at `arbiter` has the last word.
+    """
 
     address: int
+    arbiter: int
     sign: float
     points: Floats
     values: Floats
@@ -26,9 +30,12 @@ class Callback(NamedTuple):
     def call(self, count: int, run: Run) -> None:
         if self.address == 0 or count == 0 or run.tally.fault:
             return
-        call_address(self.address, self.points.ctypes.data, self.values.ctypes.data, count)
+        points, values = self.points.ctypes.data, self.values.ctypes.data
+        call_address(self.address, points, values, count)
         run.tally.evaluations += count
         for p in range(count):
+            if math.isnan(self.values[p]) and self.arbiter != 0 and not run.tally.fault:
+                call_address(self.arbiter, points, values, p)
             self.values[p] *= self.sign
             if math.isnan(self.values[p]):
                 run.tally.fault = 1
@@ -44,6 +51,18 @@ class Terms(NamedTuple):
         """The values at one point or many."""
         padded = np.concatenate([x, np.ones((*x.shape[:-1], 1))], axis=-1)
         return padded[..., self.factors].prod(axis=-1) @ self.coefficients
+
+    def sizes(self, total: float) -> Floats:
+        """How large each term can be where x sums to `total`."""
+        with np.errstate(over="ignore"):
+            return np.abs(self.coefficients) * np.float64(total) ** (self.factors >= 0).sum(axis=1)
+
+    def rounding(self, total: float) -> float:
+        """The error of a value there. The monomials of one degree sum to at most total^degree."""
+        largest = np.zeros(self.factors.shape[1] + 1)
+        np.maximum.at(largest, (self.factors >= 0).sum(axis=1), self.sizes(total))
+        growth = len(largest) + math.sqrt(len(self.coefficients))
+        return float(growth * EPSILON * largest.sum())
 
     def times(self, factor: float) -> "Terms":
         """A multiple of the polynomial."""

@@ -5,19 +5,21 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from dmdist.arrays import Floats
+from dmdist.arrays import EPSILON, Floats
 from dmdist.errors import ProblemError
 from dmdist.search.boxes import AGAIN, ANY_SIDE, LEAF, Batch, BoxSearch, Tree, box_of
-from dmdist.search.contract import BOUND, Goal, Run, cutoff, discard, offer
-from dmdist.search.domain import Domain, centre, knapsack, shrink, sum_of, tighten, widest
+from dmdist.search.contract import BOUND, Budget, Goal, Incumbent, Run, cutoff, discard, offer
+from dmdist.search.domain import Domain, centre, knapsack, shrink, sum_of, tighten
 from dmdist.search.jit import compiled_methods, inline
 from dmdist.search.stationarity import keep_stationary
 from dmdist.search.tangent_point import newton_step
-from dmdist.search.tape import CELL, Tape, enclose, evaluate_at
-from dmdist.search.underestimator import rounding_error, underestimate
+from dmdist.search.tape import CELL, Tape, enclose, evaluate_at, sensitivity
+from dmdist.search.twins import Twins
+from dmdist.search.underestimator import underestimate
 from dmdist.text import point_text
 
-_SMALLEST_DOUBTFUL_BOX = 1e-9
+_ROUNDING = 2.0 * EPSILON
+_NOISE = 128.0 * EPSILON  # Well above the bounds' own allowances, or no tie would be pruned.
 _WORTH_ANOTHER_LOOK = 0.7
 _WORTH_ANOTHER_TURN = 0.7
 _MOST_TURNS = 8
@@ -31,6 +33,8 @@ class Relaxation(NamedTuple):
     cells: Any
     costs: Floats
     point: Floats
+    blur: float
+    """Values that are this share of their sensitivity apart count as equal."""
 
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         domain = tree.domain
@@ -38,15 +42,20 @@ class Relaxation(NamedTuple):
             row = batch.rows[b]
             lo, hi = box_of(row)
             centre(lo, hi, domain, tree.whole, batch.points[b])
+            leaf = batch.sides[b] == LEAF
+            if leaf and not domain.integral:
+                _move_to_edges(batch.points[b], lo, domain)
             batch.values[b] = _value(self, batch.points[b], domain, run)
-            if run.tally.fault or (batch.sides[b] == LEAF and domain.integral):
-                continue
-            if enclose(self.tape, self.cells, lo, hi, domain):
+            if run.tally.fault:
+                return
+            if leaf and domain.integral:
+                error = _ROUNDING * _sensitivity(self, len(lo))
+                row[BOUND] = max(row[BOUND], batch.values[b] - error)
+                discard(run, row[BOUND])
+            else:
                 side = _bound_and_shrink(self, row, tree, run)
-                batch.sides[b] = LEAF if batch.sides[b] == LEAF else side
-            elif not domain.integral:
-                side = widest(lo, hi)
-                run.tally.fault = hi[side] - lo[side] < _SMALLEST_DOUBTFUL_BOX * domain.mass
+                batch.sides[b] = LEAF if leaf else side
+                run.tally.fault = leaf and row[BOUND] == -math.inf
 
     def evaluate(
         self, points: Floats, count: int, values: Floats, domain: Domain, run: Run
@@ -57,14 +66,27 @@ class Relaxation(NamedTuple):
 
     def noise(self, point: Floats, domain: Domain) -> float:
         evaluate_at(self.tape, self.cells, point, domain.divisor)
-        return rounding_error(self.tape, self.cells, len(point))
+        return self.blur * _sensitivity(self, len(point))
+
+
+@inline
+def _move_to_edges(point: Floats, lo: Floats, domain: Domain) -> None:
+    """In a box too thin to cut: a root may be far lower at 0 than a rounding error away."""
+    for i in range(len(point)):
+        if lo[i] == domain.lo[i]:
+            point[i] = lo[i]
+
+
+@inline
+def _sensitivity(model: Relaxation, n: int) -> float:
+    return sensitivity(model.tape, model.cells, n, len(model.cells) - 1)
 
 
 @inline
 def _value(model: Relaxation, point: Floats, domain: Domain, run: Run) -> float:
     run.tally.evaluations += 1
     value = evaluate_at(model.tape, model.cells, point, domain.divisor)
-    run.tally.fault = math.isnan(value)
+    run.tally.fault = not value > -math.inf
     return value
 
 
@@ -73,17 +95,21 @@ def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> i
     """Raises the row's bound and trims its box; returns the side to cut."""
     lo, hi = box_of(row)
     cells, domain, girth = model.cells, tree.domain, sum_of(hi) - sum_of(lo)
+    regular = enclose(model.tape, cells, lo, hi, domain)
     row[BOUND] = max(row[BOUND], cells[len(cells) - 1].lo)
     if row[BOUND] < cutoff(run):
         _try_tangents(model, row, tree, run)
     if row[BOUND] >= cutoff(run):
         return ANY_SIDE
-    alive = domain.integral or keep_stationary(model.tape, cells, lo, hi, domain)
+    alive = domain.integral or not regular or keep_stationary(model.tape, cells, lo, hi, domain)
     if not (alive and tighten(lo, hi, domain)):
         row[BOUND] = math.inf
         return ANY_SIDE
     if sum_of(hi) - sum_of(lo) < _WORTH_ANOTHER_LOOK * girth:
         return AGAIN
+    if not regular:  # Beside a pole blame does not fall with a side's width, so it is made to.
+        for i in range(len(lo)):
+            cells[i].blame = min(cells[i].blame, 1.0) * (hi[i] - lo[i])
     return _most_to_blame(cells, lo, hi, domain)
 
 
@@ -98,7 +124,7 @@ def _try_tangents(model: Relaxation, row: Floats, tree: Tree, run: Run) -> None:
             model.costs[i] = cells[i].weight / domain.divisor
             relaxed += cells[i].weight * cells[i].at
         least, price = knapsack(model.costs, lo, hi, domain.mass)
-        linear = constant + least
+        linear = constant + least - 2.0 * _ROUNDING * abs(price) * domain.mass
         if not math.isfinite(linear):
             return
         row[BOUND], lack = max(row[BOUND], linear), cutoff(run) - linear
@@ -110,7 +136,7 @@ def _try_tangents(model: Relaxation, row: Floats, tree: Tree, run: Run) -> None:
             return
         run.tally.evaluations += 1
         value = evaluate_at(model.tape, cells, model.point, domain.divisor)
-        if math.isnan(value):
+        if not math.isfinite(value):
             return
         if not tree.whole:
             offer(run, value, model.point)
@@ -129,13 +155,31 @@ def _most_to_blame(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> int:
 class TapeSearch(BoxSearch):
     """The search for any formula."""
 
-    def __init__(self, tree: Tree, goal: Goal, tape: Tape) -> None:
-        super().__init__(tree, goal, "linear")
-        self.tape = tape
+    def __init__(
+        self, tree: Tree, goal: Goal, tape: Tape, *, merge: bool = False, careful: bool = False
+    ) -> None:
+        """`merge` lets one twin stand for all. `careful` tells apart all that doubles can."""
+        self.twins = tape.twins(tree.domain) if merge else Twins(tree.domain)
+        super().__init__(tree._replace(domain=self.twins.merged()), goal, "linear")
+        self.tape, self.blur = tape, _NOISE
+        if careful:
+            self.blur = 0.0 if tree.domain.integral else _NOISE / 8.0
+
+    def seed(self, start: Floats | None) -> Floats:
+        return super().seed(None if start is None else self.twins.gather(start))
+
+    def locate(self, point: Floats) -> Floats:
+        return self.twins.spread(point)
+
+    def cells_at_root(self) -> Any:
+        """The cells, with each entry's interval over the whole domain."""
+        self.advance(self.root(), Incumbent(math.inf, self.seed(None)), Budget(nodes=1))
+        return self._workspace[0].cells
 
     def make_model(self, capacity: int) -> Relaxation:
         cells = np.zeros(len(self.tape.entries), dtype=CELL)
-        return Relaxation(self.tape, cells, *np.zeros((2, len(self.tree.domain.lo))))
+        costs, point = np.zeros((2, len(self.tree.domain.lo)))
+        return Relaxation(self.tape, cells, costs, point, self.blur)
 
     def explain(self, batch: Batch) -> NoReturn:
         n = len(self.tree.domain.lo)
@@ -150,6 +194,6 @@ class TapeSearch(BoxSearch):
 def undefined_near(x: Floats) -> ProblemError:
     """The error for a formula that has no finite value at a point, or none that can be shown."""
     return ProblemError(
-        f"The formula is undefined or infinite at or next to {point_text(np.round(x, 8))}. "
+        f"The formula is undefined or infinite at or next to {point_text(x.round(14))}. "
         "Keep the search away from there, with lower=1e-9 say, or with upper=."
     )

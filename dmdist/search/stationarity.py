@@ -13,7 +13,7 @@ from dmdist.search.curves import LINEAR, MAX, PRODUCT, RATE, SUM
 from dmdist.search.domain import Domain
 from dmdist.search.jit import inline, routine
 from dmdist.search.rates import rate_slopes
-from dmdist.search.tape import Tape, arc_of, times
+from dmdist.search.tape import Tape, arc_of
 
 _OUTWARD = 16.0 * EPSILON
 
@@ -71,8 +71,12 @@ def _enclose_slopes(tape: Tape, cells: Any, n: int) -> None:
 
 @inline
 def _chain(cell: Any, operand: Any, least: float, most: float) -> None:
-    low, high = times(cell.least_slope, cell.most_slope, least, most)
-    _accumulate(operand, low, high)
+    p, q = cell.least_slope * least, cell.least_slope * most
+    r, s = cell.most_slope * least, cell.most_slope * most
+    if math.isnan(abs(p) + abs(q) + abs(r) + abs(s)):  # 0 times a vertical slope may be anything.
+        _accumulate(operand, -math.inf, math.inf)
+    else:
+        _accumulate(operand, min(min(p, q), min(r, s)), max(max(p, q), max(r, s)))
 
 
 @inline

@@ -2,6 +2,9 @@
 
 The first n entries are the variables and the last is the objective. An entry's operands, a and b,
 come before it. For LINEAR, a is a row of `forms`; for SUM, a:b is a slice of `addends`.
+
+Infinities are values like any other, as they are in NumPy. Intervals hold for the points of a box
+at which the formula is defined.
 """
 
 import math
@@ -15,18 +18,25 @@ from dmdist.search.curves import LINEAR, MAX, PRODUCT, RATE, SUM, Arc
 from dmdist.search.domain import Domain, resolution, sum_of
 from dmdist.search.jit import inline, routine
 from dmdist.search.rates import rate
+from dmdist.search.twins import Twins
 
 ENTRY = np.dtype(
     [(name, np.int64) for name in ("kind", "a", "b")]
-    # `number` is a constant term or a power. An argument may fall `grace` below 0 by rounding.
+    # `number` is a constant term or a power. An argument that is less than `grace` below where
+    # its function starts or has a pole may be there by rounding alone.
     + [(name, np.float64) for name in ("number", "grace")]
+    # A product whose second factor is a logarithm is 0 where its first is.
+    + [("xlogy", np.int64)]
 )
 ADDEND = np.dtype([("entry", np.int64), ("factor", np.float64)])
 CELL = np.dtype(
-    [(name, np.float64) for name in ("at", "lo", "hi", "at_lo", "at_hi")]
+    [(name, np.float64) for name in ("at", "lo", "hi", "at_lo", "at_hi", "padding")]
+    + [("gross_weight", np.float64)]
     + [(name, np.float64) for name in ("weight", "blame", "stiffness", "least_slope", "most_slope")]
 )
 
+FORGIVEN = 256.0 * EPSILON
+"""An argument's rounding error may be this much of its sensitivity."""
 _OUTWARD = 4.0 * EPSILON
 
 
@@ -38,10 +48,22 @@ class Tape(NamedTuple):
     forms: Floats
     ranks: Ints
 
+    @property
+    def work(self) -> int:
+        """About how many operations one pass takes."""
+        return len(self.entries) + len(self.addends) + self.forms.size
+
+    def twins(self, domain: Domain) -> Twins:
+        """The variables that occur in the linear forms alone, grouped by their coefficients."""
+        n = len(domain.lo)
+        functions = self.entries[self.entries["kind"] > SUM]
+        direct = np.concatenate([self.addends["entry"], functions["a"], functions["b"]])
+        return Twins.among(np.setdiff1d(np.arange(n), direct), self.forms.T, domain)
+
 
 @routine
 def evaluate_at(tape: Tape, cells: Any, u: Floats, divisor: float) -> float:
-    """The objective at a point, or NaN. Leaves each entry's value in its cell."""
+    """The objective at a point, NaN if it is undefined. Leaves each entry's value in its cell."""
     n = len(u)
     for i in range(n):
         cells[i].at = u[i] / divisor
@@ -56,47 +78,105 @@ def evaluate_at(tape: Tape, cells: Any, u: Floats, divisor: float) -> float:
                 at += tape.addends[s].factor * cells[tape.addends[s].entry].at
         elif entry.kind == PRODUCT:
             at = cells[entry.a].at * cells[entry.b].at
+            at = 0.0 if entry.xlogy and cells[entry.a].at == 0.0 else at
         elif entry.kind == MAX:
             at = max(cells[entry.a].at, cells[entry.b].at)
         elif entry.kind == RATE:
             at = rate(cells[entry.a].at, cells[entry.b].at)
         else:
-            at = curves.value(entry.kind, entry.number, forgiven(cells[entry.a].at, entry))
-        if not math.isfinite(at):
+            at = curves.value(entry.kind, entry.number, argument_at(tape, cells, n, entry))
+        if math.isnan(at):
             return math.nan
         cells[k].at = at
     return float(cells[len(cells) - 1].at)
 
 
 @inline
-def forgiven(t: float, entry: Any) -> float:
-    """The argument, or 0 if only rounding has put it below."""
-    return 0.0 if -entry.grace <= t < 0.0 else t
+def argument_at(tape: Tape, cells: Any, n: int, entry: Any) -> float:
+    """A curve's argument at the point, put back on its edge if only rounding has it below."""
+    t, edge = cells[entry.a].at, _edge(entry)
+    doubtful = edge - entry.grace <= t < edge
+    if doubtful and edge - t <= FORGIVEN * sensitivity(tape, cells, n, entry.a):
+        return edge
+    return float(t)
+
+
+@inline
+def _edge(entry: Any) -> float:
+    """Where a curve starts, or else 0, where any pole is."""
+    return -1.0 if curves.start(entry.kind, entry.number) == -1.0 else 0.0
+
+
+@routine
+def sensitivity(tape: Tape, cells: Any, n: int, last: int) -> float:
+    """How far an entry's value at the point moves, if every step to it errs by a share of 1.
+
+    So this times the precision bounds its rounding error. The cells' weights are used up.
+    """
+    for k in range(max(last + 1, n)):
+        cells[k].weight = 0.0
+    cells[last].weight = 1.0
+    size = 0.0
+    for k in range(last, -1, -1):
+        entry, weight = tape.entries[k], cells[k].weight
+        if weight == 0.0 or not math.isfinite(cells[k].at):
+            continue
+        rounded = abs(cells[k].at)
+        if entry.kind == LINEAR:
+            for i in range(n):
+                cells[i].weight += weight * tape.forms[entry.a, i]
+                rounded += abs(tape.forms[entry.a, i] * cells[i].at)
+        elif entry.kind == SUM:
+            for s in range(entry.a, entry.b):
+                factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
+                addend.weight += weight * factor
+                rounded += abs(factor * addend.at)
+        elif entry.kind == PRODUCT or entry.kind == MAX:
+            a, b = cells[entry.a], cells[entry.b]
+            _sway(a, weight, b.at if entry.kind == PRODUCT else 1.0 * (a.at >= b.at))
+            _sway(b, weight, a.at if entry.kind == PRODUCT else 1.0 * (b.at > a.at))
+        elif entry.kind == RATE:
+            a, b = cells[entry.a], cells[entry.b]
+            _sway(a, weight, 1.0 / (a.at + b.at))
+            _sway(b, weight, -a.at / (b.at * (a.at + b.at)))
+        elif k >= n:
+            t = max(cells[entry.a].at, curves.start(entry.kind, entry.number))
+            _sway(cells[entry.a], weight, curves.slope(entry.kind, entry.number, t, cells[k].at))
+        size += abs(weight) * rounded
+    return size if math.isfinite(size) else 0.0
+
+
+@inline
+def _sway(operand: Any, weight: float, slope: float) -> None:
+    if math.isfinite(slope):
+        operand.weight += weight * slope
 
 
 @inline
 def arc_of(entry: Any, cell: Any, argument: Any) -> Arc:
-    """A one-argument entry over its argument's interval, after `enclose`."""
-    lo, hi = forgiven(argument.lo, entry), forgiven(argument.hi, entry)
-    return Arc(entry.kind, entry.number, lo, hi, cell.at_lo, cell.at_hi)
+    """A one-argument entry over the part of its argument's interval where it is defined."""
+    start = curves.start(entry.kind, entry.number)
+    at_pole = entry.number < 0.0 < entry.grace and -argument.padding <= argument.lo <= 0.0
+    lo = 0.0 if at_pole else max(argument.lo, start)
+    return Arc(entry.kind, entry.number, lo, max(argument.hi, lo), cell.at_lo, cell.at_hi)
 
 
 @routine
 def enclose(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> bool:
-    """Finds an interval for each entry over the box. False if one may be undefined there."""
-    n = len(lo)
+    """Finds an interval for each entry over the box. True if all are finite and defined there."""
+    n, regular = len(lo), True
     spare = max(domain.mass - sum_of(lo), 0.0)
     for i in range(n):
         cells[i].lo, cells[i].hi = lo[i] / domain.divisor, hi[i] / domain.divisor
     for k in range(n, len(cells)):
         entry, cell = tape.entries[k], cells[k]
         if entry.kind == LINEAR:
-            least, most = _form_range(tape, entry, lo, hi, spare, domain)
+            least, most = _form_range(tape, entry, cell, lo, hi, spare, domain)
         elif entry.kind == SUM:
-            least, most = _sum_range(tape, entry, cells)
+            least, most = _sum_range(tape, entry, cell, cells)
         elif entry.kind == PRODUCT:
             a, b = cells[entry.a], cells[entry.b]
-            least, most = times(a.lo, a.hi, b.lo, b.hi)
+            least, most = _product_range(a, b)
         elif entry.kind == MAX:
             a, b = cells[entry.a], cells[entry.b]
             least, most = max(a.lo, b.lo), max(a.hi, b.hi)
@@ -105,60 +185,88 @@ def enclose(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> b
             least, most = rate(a.lo, b.hi), rate(a.hi, b.lo) if b.lo > 0.0 else math.inf
         else:
             a = cells[entry.a]
-            cell.at_lo = curves.value(entry.kind, entry.number, forgiven(a.lo, entry))
-            cell.at_hi = curves.value(entry.kind, entry.number, forgiven(a.hi, entry))
             arc = arc_of(entry, cell, a)
-            if not curves.defined(arc):
-                return False
-            least, most = curves.span(arc)
-        if not math.isfinite(most - least):
-            return False
-        cell.lo, cell.hi = least - _OUTWARD * abs(least), most + _OUTWARD * abs(most)
-    return True
+            cell.at_lo = curves.value(entry.kind, entry.number, arc.lo)
+            cell.at_hi = curves.value(entry.kind, entry.number, arc.hi)
+            least, most = curves.span(arc_of(entry, cell, a))
+            regular = regular and arc.lo - a.lo <= a.padding
+        if math.isfinite(most - least):
+            cell.lo, cell.hi = least - _OUTWARD * abs(least), most + _OUTWARD * abs(most)
+        else:
+            cell.lo, cell.hi = _lowered(least, abs(least)), -_lowered(-most, abs(most))
+            regular = False
+    return regular
 
 
 @inline
-def times(a_lo: float, a_hi: float, b_lo: float, b_hi: float) -> tuple[float, float]:
-    """The product of two intervals; everything, if 0 meets infinity."""
-    p, q, r, s = a_lo * b_lo, a_lo * b_hi, a_hi * b_lo, a_hi * b_hi
-    if math.isnan(abs(p) + abs(q) + abs(r) + abs(s)):
-        return -math.inf, math.inf
+def _lowered(value: float, size: float) -> float:
+    """An interval's lower end, less the rounding of terms of this size."""
+    if value == math.inf:
+        return value
+    lowered = value - _OUTWARD * size
+    return -math.inf if math.isnan(lowered) else lowered
+
+
+@inline
+def _product_range(a: Any, b: Any) -> tuple[float, float]:
+    p, q, r, s = _ends(a.lo, b.lo), _ends(a.lo, b.hi), _ends(a.hi, b.lo), _ends(a.hi, b.hi)
     return min(min(p, q), min(r, s)), max(max(p, q), max(r, s))
 
 
 @inline
-def _sum_range(tape: Tape, entry: Any, cells: Any) -> tuple[float, float]:
+def _ends(a: float, b: float) -> float:
+    """The product of two intervals' ends, in which 0 times infinity is 0."""
+    return 0.0 if a == 0.0 or b == 0.0 else a * b
+
+
+@inline
+def _sum_range(tape: Tape, entry: Any, cell: Any, cells: Any) -> tuple[float, float]:
     least = most = entry.number
     size_below = size_above = abs(entry.number)
     for s in range(entry.a, entry.b):
-        factor, cell = tape.addends[s].factor, cells[tape.addends[s].entry]
-        low, high = min(factor * cell.lo, factor * cell.hi), max(factor * cell.lo, factor * cell.hi)
+        factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
+        low = factor * (addend.lo if factor > 0.0 else addend.hi)
+        high = factor * (addend.hi if factor > 0.0 else addend.lo)
         least, size_below = least + low, size_below + abs(low)
         most, size_above = most + high, size_above + abs(high)
-    return least - _OUTWARD * size_below, most + _OUTWARD * size_above
+    growth = error_growth(entry.b - entry.a)
+    cell.padding = FORGIVEN * size_below if size_below < math.inf else 0.0
+    return _lowered(least, growth * size_below), -_lowered(-most, growth * size_above)
+
+
+@inline
+def error_growth(terms: int) -> float:
+    """How much more a long sum is rounded than a short one: errors add like a random walk."""
+    return 1.0 if terms <= 16 else 0.25 * math.sqrt(terms)
 
 
 @inline
 def _form_range(
-    tape: Tape, entry: Any, lo: Floats, hi: Floats, spare: float, domain: Domain
+    tape: Tape, entry: Any, cell: Any, lo: Floats, hi: Floats, spare: float, domain: Domain
 ) -> tuple[float, float]:
     """The exact range over box and plane: the spare mass goes to the cheapest, or the dearest."""
-    n, row = len(lo), entry.a
+    n, form, ranks = len(lo), tape.forms[entry.a], tape.ranks[entry.a]
     least = most = size_below = size_above = 0.0
     left_below = left_above = spare
+    price_below, price_above = form[ranks[0]], form[ranks[n - 1]]
     for r in range(n):
-        i, j = tape.ranks[row, r], tape.ranks[row, n - 1 - r]
+        i, j = ranks[r], ranks[n - 1 - r]
         below, above = min(hi[i] - lo[i], left_below), min(hi[j] - lo[j], left_above)
         left_below, left_above = left_below - below, left_above - above
-        low, high = tape.forms[row, i] * (lo[i] + below), tape.forms[row, j] * (lo[j] + above)
+        price_below = form[i] if below > 0.0 else price_below
+        price_above = form[j] if above > 0.0 else price_above
+        low, high = form[i] * (lo[i] + below), form[j] * (lo[j] + above)
         least, size_below = least + low, size_below + abs(low)
         most, size_above = most + high, size_above + abs(high)
-    cheapest, dearest = tape.forms[row, tape.ranks[row, 0]], tape.forms[row, tape.ranks[row, n - 1]]
-    # The spare mass is itself rounded. A form of one sign keeps that sign all the same.
-    drift = max(-cheapest, dearest) * resolution(domain) / 8.0
-    least -= _OUTWARD * size_below + drift
-    most += _OUTWARD * size_above + drift
-    least = max(least, 0.0) if cheapest >= 0.0 else least
-    most = min(most, 0.0) if dearest <= 0.0 else most
-    pad = _OUTWARD * abs(entry.number)
-    return entry.number + least / domain.divisor - pad, entry.number + most / domain.divisor + pad
+    # The spare mass is itself rounded, which costs the price of its last part.
+    drift, outward = resolution(domain) / 8.0, _OUTWARD * error_growth(n)
+    doubt = outward * size_below + drift * abs(price_below)
+    least = max(least - doubt, form[ranks[0]] * domain.mass)
+    most += outward * size_above + drift * abs(price_above)
+    most = min(most, form[ranks[n - 1]] * domain.mass)
+    least, most, constant = least / domain.divisor, most / domain.divisor, abs(entry.number)
+    cell.padding = FORGIVEN * constant + 4.0 * doubt / domain.divisor
+    return (
+        entry.number + least - _OUTWARD * (constant + abs(least)),
+        entry.number + most + _OUTWARD * (constant + abs(most)),
+    )

@@ -12,11 +12,11 @@ from dmdist.search import curves
 from dmdist.search.curves import LINEAR, MAX, PRODUCT, RATE, SUM
 from dmdist.search.jit import inline, routine
 from dmdist.search.rates import plane_above, plane_below, rate
-from dmdist.search.tape import Tape, arc_of, forgiven
+from dmdist.search.tape import Tape, arc_of, error_growth
 
 _ALLOWANCE = 8.0 * EPSILON
 _TANGENTS_BLAME = 0.05  # Their error is better mended by moving the point than by a cut.
-_NOISE = 128.0 * EPSILON
+_POLES_BLAME = 16.0  # In place of an infinite error, this many times the tangent's rise.
 
 
 @routine
@@ -27,60 +27,36 @@ def underestimate(tape: Tape, cells: Any, n: int) -> float:
     an estimate of how fast its coefficient rises with the point as `stiffness`.
     """
     for k in range(len(cells)):
-        cells[k].weight = cells[k].blame = cells[k].stiffness = 0.0
-    cells[len(cells) - 1].weight = 1.0
+        cells[k].weight = cells[k].gross_weight = cells[k].blame = cells[k].stiffness = 0.0
+    _weigh(cells[len(cells) - 1], 1.0)
     constant = size = 0.0
     for k in range(len(cells) - 1, n - 1, -1):
         entry, cell = tape.entries[k], cells[k]
-        if cell.weight == 0.0 and cell.blame == 0.0:
+        if cell.gross_weight == 0.0 and cell.blame == 0.0:
             continue
         if entry.kind == LINEAR:
-            term = _pass_form(tape, entry, cell, cells, n)
+            term = cell.weight * entry.number
+            size += cell.gross_weight * _pass_form(tape, entry, cell, cells, n)
         elif entry.kind == SUM:
-            term = _pass_sum(tape, entry, cell, cells)
-        elif entry.kind == PRODUCT:
-            term = _pass_product(cell, cells[entry.a], cells[entry.b])
-        elif entry.kind == MAX:
-            term = _pass_max(cell, cells[entry.a], cells[entry.b])
-        elif entry.kind == RATE:
-            term = _pass_rate(cell, cells[entry.a], cells[entry.b])
+            term = cell.weight * entry.number
+            size += cell.gross_weight * abs(entry.number)
+            _pass_sum(tape, entry, cell, cells)
         else:
-            term = _pass_curve(entry, cell, cells[entry.a])
+            term = _pass_nonlinear(entry, cell, cells[entry.a], cells[entry.b])
+            size += abs(term)
+            if cell.gross_weight > abs(cell.weight):  # The weight is what rounding left of it.
+                size += (cell.gross_weight - abs(cell.weight)) * _size(cell)
         constant += term
-        size += abs(term) + abs(cell.weight) * _size(cell)
     for i in range(n):
-        size += abs(cells[i].weight) * cells[i].hi
-    return constant - _ALLOWANCE * size
+        size += cells[i].gross_weight * cells[i].hi
+    return constant - _ALLOWANCE * error_growth(len(cells) // 16) * size
 
 
-@routine
-def rounding_error(tape: Tape, cells: Any, n: int) -> float:
-    """How far rounding may move the objective at the point just evaluated, with room to spare."""
-    for k in range(len(cells)):
-        cells[k].weight = 0.0
-    cells[len(cells) - 1].weight = 1.0
-    size = 0.0
-    for k in range(len(cells) - 1, -1, -1):
-        entry, weight = tape.entries[k], cells[k].weight
-        size += weight * abs(cells[k].at)
-        if entry.kind == LINEAR:
-            for i in range(n):
-                cells[i].weight += weight * abs(tape.forms[entry.a, i])
-        elif entry.kind == SUM:
-            for s in range(entry.a, entry.b):
-                cells[tape.addends[s].entry].weight += weight * abs(tape.addends[s].factor)
-        elif entry.kind == PRODUCT or entry.kind == MAX:
-            a, b = cells[entry.a], cells[entry.b]
-            a.weight += weight * (abs(b.at) if entry.kind == PRODUCT else 1.0 * (a.at >= b.at))
-            b.weight += weight * (abs(a.at) if entry.kind == PRODUCT else 1.0 * (b.at > a.at))
-        elif entry.kind == RATE:
-            a, b = cells[entry.a], cells[entry.b]
-            a.weight += weight / (a.at + b.at)
-            b.weight += weight * abs(a.at) / (b.at * (a.at + b.at))
-        elif k >= n:
-            rise = curves.slope(entry.kind, entry.number, cells[entry.a].at, cells[k].at)
-            cells[entry.a].weight += weight * abs(rise) if math.isfinite(rise) else 0.0
-    return _NOISE * size
+@inline
+def _weigh(cell: Any, weight: float) -> None:
+    """Adds to a cell's weight. The gross weight leaves out the signs, and so bounds its error."""
+    cell.weight += weight
+    cell.gross_weight += abs(weight)
 
 
 @inline
@@ -90,26 +66,48 @@ def _size(cell: Any) -> float:
 
 @inline
 def _pass_form(tape: Tape, entry: Any, cell: Any, cells: Any, n: int) -> float:
-    form, reach = tape.forms[entry.a], 1e-300
+    """Returns the size of the form's terms."""
+    form, reach, size = tape.forms[entry.a], 1e-300, abs(entry.number)
     for i in range(n):
         reach += abs(form[i]) * (cells[i].hi - cells[i].lo)
+        size += abs(form[i]) * cells[i].hi
     weight, stiffness, blame = cell.weight, cell.stiffness, cell.blame / reach
     for i in range(n):
         cells[i].weight += weight * form[i]
         cells[i].stiffness += stiffness * form[i] * form[i]
         cells[i].blame += blame * abs(form[i]) * (cells[i].hi - cells[i].lo)
-    return float(weight * entry.number)
+    return float(size)
 
 
 @inline
-def _pass_sum(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
-    blame = cell.blame / (cell.hi - cell.lo + 1e-300)
+def _pass_sum(tape: Tape, entry: Any, cell: Any, cells: Any) -> None:
+    blame = cell.blame / (min(cell.hi - cell.lo, 1e300) + 1e-300)
     for s in range(entry.a, entry.b):
         factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
         addend.weight += cell.weight * factor
+        addend.gross_weight += cell.gross_weight * abs(factor)
         addend.stiffness += cell.stiffness * factor * factor
-        addend.blame += blame * abs(factor) * (addend.hi - addend.lo)
-    return float(cell.weight * entry.number)
+        addend.blame += blame * abs(factor) * min(addend.hi - addend.lo, 1e300)
+
+
+@inline
+def _pass_nonlinear(entry: Any, cell: Any, a: Any, b: Any) -> float:
+    """Passes the weight on through a line or a plane, and returns its constant term."""
+    if not math.isfinite(a.hi - a.lo + (b.hi - b.lo)):  # No line spans an endless interval.
+        a.blame += cell.blame + abs(cell.weight)
+        b.blame += cell.blame + abs(cell.weight)
+        return _at_worst(cell)
+    if entry.kind == PRODUCT:
+        return _pass_product(cell, a, b)
+    if entry.kind == MAX:
+        return _pass_max(cell, a, b)
+    return _pass_rate(cell, a, b) if entry.kind == RATE else _pass_curve(entry, cell, a)
+
+
+@inline
+def _at_worst(cell: Any) -> float:
+    """The least that the entry's own interval lets it add."""
+    return 0.0 if cell.weight == 0.0 else cell.weight * (cell.lo if cell.weight > 0.0 else cell.hi)
 
 
 @inline
@@ -117,8 +115,8 @@ def _pass_product(cell: Any, a: Any, b: Any) -> float:
     """The mean of McCormick's two planes: (a - its middle)(b - its middle) is within r_a r_b."""
     a_mid, a_radius = 0.5 * (a.lo + a.hi), 0.5 * (a.hi - a.lo)
     b_mid, b_radius = 0.5 * (b.lo + b.hi), 0.5 * (b.hi - b.lo)
-    a.weight += cell.weight * b_mid
-    b.weight += cell.weight * a_mid
+    _weigh(a, cell.weight * b_mid)
+    _weigh(b, cell.weight * a_mid)
     a.stiffness += cell.stiffness * b_mid * b_mid
     b.stiffness += cell.stiffness * a_mid * a_mid
     error = abs(cell.weight) * a_radius * b_radius
@@ -126,7 +124,8 @@ def _pass_product(cell: Any, a: Any, b: Any) -> float:
     blame = cell.blame / (through_a + through_b + 1e-300)
     a.blame += error + blame * through_a
     b.blame += error + blame * through_b
-    return float(-cell.weight * a_mid * b_mid - error)
+    rounding = _ALLOWANCE * abs(cell.weight) * _size(a) * _size(b)
+    return float(-cell.weight * a_mid * b_mid - error - rounding)
 
 
 @inline
@@ -137,22 +136,23 @@ def _pass_max(cell: Any, a: Any, b: Any) -> float:
         mix, gap = (0.0 if lead <= 0.0 else 1.0), 0.0
     else:
         mix, gap = lead / (lead + lag), lead * lag / (lead + lag)
-    a.weight += cell.weight * mix
-    b.weight += cell.weight * (1.0 - mix)
+    _weigh(a, cell.weight * mix)
+    _weigh(b, cell.weight * (1.0 - mix))
     a.stiffness += cell.stiffness * mix
     b.stiffness += cell.stiffness * (1.0 - mix)
     blame = cell.blame + abs(cell.weight) * gap
     through_a, through_b = (a.hi - a.lo) * (mix > 0.0), (b.hi - b.lo) * (mix < 1.0)
     a.blame += blame * through_a / (through_a + through_b + 1e-300)
     b.blame += blame * through_b / (through_a + through_b + 1e-300)
-    return float(min(cell.weight, 0.0) * gap)
+    rounding = _ALLOWANCE * abs(cell.weight) * (_size(a) + _size(b)) * (gap > 0.0)
+    return float(min(cell.weight, 0.0) * gap - rounding)
 
 
 @inline
 def _pass_rate(cell: Any, a: Any, b: Any) -> float:
     in_a, in_b, intercept = plane_above(a, b) if cell.weight < 0.0 else plane_below(a, b)
-    a.weight += cell.weight * in_a
-    b.weight += cell.weight * in_b
+    _weigh(a, cell.weight * in_a)
+    _weigh(b, cell.weight * in_b)
     weight, a_width, b_width = abs(cell.weight), a.hi - a.lo, b.hi - b.lo
     middle = 0.5 * (b.lo + b.hi)
     error = weight * abs(in_a * a.at + in_b * middle + intercept - rate(a.at, middle))
@@ -162,7 +162,7 @@ def _pass_rate(cell: Any, a: Any, b: Any) -> float:
     blame = cell.blame / (through_a + through_b + 1e-300)
     a.blame += blame * through_a + weight * min(through_a * through_a / 16.0, cell.hi - cell.lo)
     b.blame += blame * through_b + error
-    size = in_a * _size(a) + abs(in_b) * b.hi + (cell.weight > 0.0)
+    size = in_a * _size(a) + abs(in_b) * b.hi + (cell.weight > 0.0) + cell.hi
     return float(cell.weight * intercept - _ALLOWANCE * weight * size)
 
 
@@ -170,7 +170,7 @@ def _pass_rate(cell: Any, a: Any, b: Any) -> float:
 def _pass_curve(entry: Any, cell: Any, argument: Any) -> float:
     arc = arc_of(entry, cell, argument)
     sign, weight = math.copysign(1.0, cell.weight), abs(cell.weight)
-    t, at = forgiven(argument.at, entry), cell.at
+    t, at = argument.at, cell.at
     margin = (arc.hi - arc.lo) * 1e-7
     if not arc.lo + margin <= t <= arc.hi - margin:  # A tangent at the end may be vertical.
         t = min(max(t, arc.lo + margin), arc.hi - margin)
@@ -179,13 +179,18 @@ def _pass_curve(entry: Any, cell: Any, argument: Any) -> float:
     at_ends = max(sign * arc.at_lo - rise * arc.lo, sign * arc.at_hi - rise * arc.hi)
     error_here = sign * at - rise * t - intercept
     error = max(at_ends - intercept, error_here)
-    if not (math.isfinite(rise + intercept) and error_here <= cell.hi - cell.lo):
-        rise, intercept, error = 0.0, (cell.lo if sign > 0.0 else -cell.hi), cell.hi - cell.lo
-    argument.weight += weight * rise
+    if not math.isfinite(error):
+        error = _POLES_BLAME * abs(rise) * (arc.hi - arc.lo)
+    usable = math.isfinite(rise + intercept) and error_here <= cell.hi - cell.lo
+    if not usable or curves.crosses_pole(arc):
+        argument.blame += cell.blame + weight * min(cell.hi - cell.lo, 1e200)
+        return _at_worst(cell)
+    _weigh(argument, weight * rise)
     bend = sign * curves.second_derivative(arc.kind, arc.power, t, at)
     argument.stiffness += cell.stiffness * rise * rise + (weight * bend if bend > 0.0 else 0.0)
     if bend > 0.0:
         at_ends = min(error, cell.hi - cell.lo) * _TANGENTS_BLAME
         error = max(at_ends, sign * at - rise * t - intercept)
     argument.blame += cell.blame + weight * max(error, 0.0)
-    return float(weight * (intercept - _ALLOWANCE * abs(rise) * _size(argument)))
+    size = abs(at) + abs(rise) * _size(argument) + curves.slope_doubt(arc) * (arc.hi - arc.lo)
+    return float(weight * (intercept - _ALLOWANCE * size))

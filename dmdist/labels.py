@@ -1,0 +1,65 @@
+"""Numbers that are given by the variables' names: a dict, or a pandas Series."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dmdist.errors import OptionError, suggestion
+from dmdist.text import printable, quoted
+
+
+@dataclass(frozen=True)
+class ByName:
+    """Labels, each with its number."""
+
+    labels: tuple[str, ...]
+    values: tuple[Any, ...]
+    ordered: bool
+    """Whether they may be taken by position if the labels mean nothing, as a Series may."""
+
+    @classmethod
+    def of(cls, given: Any) -> "ByName | None":
+        """None if what is given has no labels."""
+        if isinstance(given, Mapping):
+            return cls(tuple(map(str, given)), tuple(given.values()), ordered=False)
+        if hasattr(given, "axes") and getattr(given, "ndim", 0) == 1:
+            return cls(tuple(map(str, given.index)), tuple(given.tolist()), ordered=True)
+        return given if isinstance(given, ByName) else None
+
+    def in_order(
+        self, names: Sequence[str], labels: Sequence[str] | None, what: str, *, missing: float
+    ) -> list[Any]:
+        """One number a variable. `labels` are those that the user gave the variables, if any."""
+        places = {name: i for known in (labels or (), names) for i, name in enumerate(known)}
+        unknown = [label for label in self.labels if label not in places]
+        counted = self.labels == tuple(map(str, range(len(self.labels))))
+        meaningless = (counted and unknown) or (not labels and len(unknown) == len(self.labels))
+        if self.labels == tuple(names) or (self.ordered and meaningless):
+            return list(self.values)
+        if unknown:
+            hint = printable(suggestion(unknown[0], names))
+            raise OptionError(f"{what} names {quoted(unknown[0])}, which is no variable. {hint}")
+        uses = Counter(self.labels) + Counter(names)
+        if twice := [label for label in self.labels if uses[label] > 2]:
+            raise OptionError(
+                f"{what} cannot go by name, as {quoted(twice[0])} occurs twice. Give a list."
+            )
+        numbers = [missing] * len(names)
+        for label, value in zip(self.labels, self.values):
+            numbers[places[label]] = value
+        return numbers
+
+    def __str__(self) -> str:
+        return ", ".join(f"{label}: {value}" for label, value in zip(self.labels, self.values))
+
+
+def aligned(table: Any, names: Sequence[str]) -> Any:
+    """A Series or a DataFrame with each axis that holds just these names put in their order."""
+    for number, axis in enumerate(
+        table.axes if hasattr(table, "take") and hasattr(table, "axes") else ()
+    ):
+        places = {str(label): i for i, label in enumerate(axis)}
+        if len(axis) == len(names) and places.keys() == set(names):
+            table = table.take([places[name] for name in names], axis=number)
+    return table

@@ -1,0 +1,72 @@
+"""Looking for a feasible point at which a formula is undefined.
+
+The search's bounds hold where the formula is defined, so it might prune such a point unseen.
+"""
+
+import math
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.formula.layout import evaluate
+from dmdist.search import curves
+from dmdist.search.boxes import Tree
+from dmdist.search.contract import Budget, Goal
+from dmdist.search.relaxation import TapeSearch, undefined_near
+from dmdist.search.tape import Tape
+from dmdist.stopping import check_stop
+
+_MOST_WORK = 10_000_000  # About a tenth of a second.
+_WORK_A_NODE, _FEWEST_NODES, _FIRST_NODES = 50, 16, 64
+_NEGLIGIBLE = 1e-13
+
+
+def check_samples(points: Floats, values: Floats) -> None:
+    """Refuses NaN and minus infinity. Plus infinity is just no minimum, unless all values are."""
+    wrong = ~(values > -math.inf) if np.isfinite(values).any() else np.ones(len(values), dtype=bool)
+    if wrong.any():
+        raise undefined_near(points[wrong][0])
+
+
+def examined(tape: Tape, tree: Tree) -> Tape:
+    """The tape, once its roots, logarithms and poles have been held against the domain."""
+    entries = tape.entries.copy()
+    if not entries["grace"].any():
+        return tape
+    cells = TapeSearch(tree._replace(improve=False), Goal(), tape).cells_at_root()
+    lowest = cells["lo"] + cells["padding"]
+    # A pole with feasible points on both sides is no edge that rounding could have crossed.
+    poles = np.flatnonzero((entries["grace"] > 0) & (entries["number"] % 2 == 1))
+    entries["grace"][poles[lowest[entries["a"][poles]] < 0]] = 0.0
+    _check_arguments(tape, tree, lowest)
+    return tape._replace(entries=entries)
+
+
+def _check_arguments(tape: Tape, tree: Tree, lowest: Floats) -> None:
+    """Minimises, for a moment, each argument of a root or a logarithm that may fall too low."""
+    restricted = tape.entries[tape.entries["grace"] > 0][["kind", "number", "a"]].tolist()
+    starts = {(a, curves.start(kind, power)) for kind, power, a in restricted}
+    doubtful = sorted((a, start) for a, start in starts if lowest[a] < start)
+    work = _MOST_WORK
+    for number, (a, start) in enumerate(doubtful):
+        part, cost = tape._replace(entries=tape.entries[: a + 1]), tape.work + _WORK_A_NODE
+        nodes = max(work // (len(doubtful) - number) // cost, _FEWEST_NODES)
+        ceiling = start - _NEGLIGIBLE * min(start - lowest[a], 1.0)
+        work -= cost * _look_below(tape, TapeSearch(tree, Goal(0.0, ceiling), part), nodes)
+        if work <= 0:
+            return
+
+
+def _look_below(tape: Tape, search: TapeSearch, most_nodes: int) -> int:
+    """Raises if the search's best point is one where the tape is undefined; returns its nodes."""
+    (rows, incumbent, _), nodes = search.begin(), 0
+    while True:
+        check_stop()
+        x = incumbent.point[None, :] / search.tree.domain.divisor
+        if incumbent.value < search.goal.ceiling and np.isnan(evaluate(tape, x)[0]):
+            raise undefined_near(x[0])
+        if not len(rows) or nodes >= most_nodes:
+            return nodes
+        budget = Budget(min(nodes + _FIRST_NODES, most_nodes - nodes))
+        rows, incumbent, done = search.advance(rows, incumbent, budget)
+        nodes += done.nodes
