@@ -87,14 +87,16 @@ class Review:
         request, planned = self._request, self._plan.tol
         if request.options.tol is not None or request.domain.integral:
             return planned
-        if not self._plan.posing.scales:
+        too_loose = _LOOSE_GUESS if request.attempt.tol is None else _LOOSE_AIM
+        if not self._plan.posing.scales or planned <= too_loose * DEFAULT_RELATIVE_TOL * abs(
+            self._value
+        ):
             return planned
         size, grain = self._scales
         own = abs(self._value) if abs(self._value) > _AS_GOOD_AS_ZERO * size else size
         own = max(own, min(grain, self._nearby.typical)) or math.inf
         local = DEFAULT_RELATIVE_TOL * min(self._nearby.scale, own, self._unit)
         local = max(local, self._last_places)
-        too_loose = _LOOSE_GUESS if request.attempt.tol is None else _LOOSE_AIM
         return local if too_loose * local < planned else planned
 
     def _care_may_help(self) -> bool:

@@ -12,7 +12,7 @@ from dmdist.formula.algebra import multiply
 from dmdist.formula.expression import Expr, Graph, Node, combine
 from dmdist.search import multisets
 from dmdist.search.curves import POWER, VARIABLE
-from dmdist.search.offsets import common_offset, dwarfs
+from dmdist.search.offsets import common_offset, dwarfs, middle
 from dmdist.search.oracles import Terms
 from dmdist.stopping import check_stop
 
@@ -96,13 +96,13 @@ def without_offset(terms: Terms, n: int, total: float) -> tuple[Terms, float]:
         places = np.flatnonzero(degrees == degree)
         factors = np.sort(terms.factors[places], axis=1)[:, -degree:]
         ways = multisets.orderings(n, degree)[multisets.rank(factors, n)]
-        if share := Fraction(common_offset(coefficients[places] / ways)):
+        if share := Fraction(common_offset((coefficients[places] / ways).tolist())):
             pairs = zip(coefficients[places].tolist(), ways.tolist())
             coefficients[places] = [float(Fraction(c) - share * Fraction(w)) for c, w in pairs]
             constant += share * Fraction(total) ** degree
     left = Terms(coefficients * (degrees > 0), terms.factors)
     sizes = left.sizes(total)[degrees > 0]
-    if not len(sizes) or dwarfs(float(constant), np.median(sizes)):
+    if not len(sizes) or dwarfs(float(constant), middle(sizes)):
         return left, float(constant)
     if np.array_equal(coefficients, terms.coefficients):
         return terms, 0.0

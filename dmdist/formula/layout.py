@@ -57,6 +57,14 @@ def lay_out(objective: Expr, n: int, total: float, *, centre: bool = False) -> T
     return tape
 
 
+def negated(tape: Tape) -> Tape:
+    """The tape of minus the objective, whose last entry is always a sum."""
+    entries, addends = tape.entries.copy(), tape.addends.copy()
+    entries["number"][-1] *= -1.0
+    addends["factor"][entries["a"][-1] :] *= -1.0
+    return tape._replace(entries=entries, addends=addends)
+
+
 def evaluate(tape: Tape, points: Floats) -> Floats:
     """The objective at each point; NaN where it is undefined."""
     return evaluate_entries(tape, points)[-1]
@@ -70,7 +78,9 @@ def evaluate_entries(tape: Tape, points: Floats) -> Floats:
     linear = tape.forms @ points.T
     sources, factors = tape.addends["entry"], tape.addends["factor"]
     with np.errstate(all="ignore"):
-        for k, (kind, a, b, number, grace, xlogy) in enumerate(tape.entries[n:].tolist(), start=n):
+        for k, (kind, a, b, number, _, grace, xlogy) in enumerate(
+            tape.entries[n:].tolist(), start=n
+        ):
             check_stop()
             if kind in (LINEAR, SUM):
                 part = linear[a] if kind == LINEAR else factors[a:b] @ values[sources[a:b]]
@@ -89,8 +99,10 @@ def evaluate_entries(tape: Tape, points: Floats) -> Floats:
 
 def _forgiven(tape: Tape, values: Floats, n: int, k: int) -> Floats:
     """A curve's argument. Where it is just below its edge, the kernel's own rule decides."""
-    kind, a, _, _, grace, _ = tape.entries[k].item()
+    kind, a, _, _, _, grace, _ = tape.entries[k].item()
     t, edge = values[a].copy(), -1.0 * (kind == LOG1P)
+    if t.min(initial=edge) >= edge:
+        return t
     for p in np.flatnonzero((t < edge) & (t >= edge - grace)):
         records, cells = _as_kernels_see(tape, values[:k, p])
         t[p] = argument_at(records, cells, n, records.entries[k])
@@ -119,7 +131,7 @@ def _is_logarithm(expr: Expr) -> bool:
 class _Builder:
     def __init__(self, n: int, total: float, centre: bool) -> None:
         self.n, self.total, self.centre = n, total, centre
-        self.entries: list[tuple[Any, ...]] = [(VARIABLE, 0, 0, 0.0, 0.0, False)] * n
+        self.entries: list[tuple[Any, ...]] = [(VARIABLE, 0, 0, 0.0, -math.inf, 0.0, False)] * n
         self.addends: list[tuple[int, float]] = []
         self.forms: list[dict[Node, float]] = []
         self.places: dict[Any, int] = {}
@@ -132,15 +144,15 @@ class _Builder:
             self.places[node] = node.age
             return
         places = [self._place(self.centred(operand)) for operand in node.operands]
-        grace, xlogy = 0.0, False
+        start, grace, xlogy = curves.start(node.kind, node.number), 0.0, False
         if node.kind == PRODUCT and node.has_log:
             xlogy = any(map(_is_logarithm, node.operands))
             places = places if _is_logarithm(node.operands[1]) else places[::-1]
-        elif node.number < 0 or curves.start(node.kind, node.number) > -math.inf:
+        elif node.number < 0 or start > -math.inf:
             argument = node.operands[0]
             size = abs(argument.constant) + self.total * sum(map(abs, argument.terms.values()))
-            grace = _GRACE * size
-        self.entries.append((node.kind, places[0], places[-1], node.number, grace, xlogy))
+            grace = max(_GRACE * size, 1e-300)
+        self.entries.append((node.kind, places[0], places[-1], node.number, start, grace, xlogy))
         self.places[node] = len(self.entries) - 1
 
     def add_sum(self, expr: Expr) -> int:
@@ -174,5 +186,5 @@ class _Builder:
         return self._append(LINEAR, len(self.forms) - 1, 0, expr.constant)
 
     def _append(self, kind: int, a: int, b: int, number: float) -> int:
-        self.entries.append((kind, a, b, number, 0.0, False))
+        self.entries.append((kind, a, b, number, -math.inf, 0.0, False))
         return len(self.entries) - 1

@@ -15,7 +15,7 @@ from dmdist.formula.expansion import (
     without_offset,
 )
 from dmdist.formula.expression import Expr
-from dmdist.formula.layout import evaluate, lay_out
+from dmdist.formula.layout import evaluate, lay_out, negated
 from dmdist.formula.tracing import check_agreement
 from dmdist.problems.base import SAMPLE_SIZE, Plan, Posing, Request, Scales, Values
 from dmdist.problems.definedness import check_samples
@@ -63,7 +63,7 @@ def plan_expression(objective: Expr, request: Request, original: Values | None) 
         check_agreement(tape, points[some], sampled[some], original(points[some]))
     tol, signed = request.tolerance(lambda _: sampled), objective.scaled(request.sign)
     search, posing = _search_expanded(signed, request, tol) or search_tape(
-        signed, request, tol, request.sign * sampled
+        signed, request, tol, request.sign * sampled, tape if request.sign > 0 else negated(tape)
     )
     search.method = search.method._replace(evaluation="traced")
     values = values_of(partial(evaluate, tape), original)

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.formula.expression import Node
 from dmdist.formula.layout import evaluate
 from dmdist.search import curves
 from dmdist.search.boxes import Tree
@@ -28,11 +29,19 @@ def check_samples(points: Floats, values: Floats) -> None:
         raise undefined_near(points[wrong][0])
 
 
+def evidently_defined(nodes: list[Node]) -> bool:
+    """Whether the form of each argument shows that it stays above any edge or pole."""
+    edges = (
+        (node, 0.0 if node.number < 0 else curves.start(node.kind, node.number)) for node in nodes
+    )
+    return all(
+        edge == -math.inf or node.graph.least(node.operands[0]) >= edge for node, edge in edges
+    )
+
+
 def examined(tape: Tape, tree: Tree) -> Tape:
     """The tape, once its roots, logarithms and poles have been held against the domain."""
     entries = tape.entries.copy()
-    if not entries["grace"].any():
-        return tape
     cells = TapeSearch(tree._replace(improve=False), Goal(), tape).cells_at_root()
     lowest = cells["lo"] + cells["padding"]
     # A pole with feasible points on both sides is no edge that rounding could have crossed.
@@ -44,8 +53,7 @@ def examined(tape: Tape, tree: Tree) -> Tape:
 
 def _check_arguments(tape: Tape, tree: Tree, lowest: Floats) -> None:
     """Minimises, for a moment, each argument of a root or a logarithm that may fall too low."""
-    restricted = tape.entries[tape.entries["grace"] > 0][["kind", "number", "a"]].tolist()
-    starts = {(a, curves.start(kind, power)) for kind, power, a in restricted}
+    starts = set(tape.entries[tape.entries["grace"] > 0][["a", "start"]].tolist())
     doubtful = sorted((a, start) for a, start in starts if lowest[a] < start)
     work = _MOST_WORK
     for number, (a, start) in enumerate(doubtful):

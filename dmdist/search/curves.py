@@ -22,7 +22,6 @@ class Arc(NamedTuple):
     at_hi: float
 
 
-@inline
 def start(kind: int, power: float) -> float:
     """The function is undefined below this."""
     if kind == XLOGX or kind == LOG or (kind == POWER and power % 1.0 != 0.0):
@@ -191,9 +190,9 @@ def line_below(arc: Arc, sign: float, t: float, at: float) -> tuple[float, float
 @inline
 def slope_doubt(arc: Arc) -> float:
     """The size of the terms whose difference is the slope, where it is one."""
-    if arc.kind == EXPIT:
-        return arc.at_hi
-    return 1.0 * (arc.kind == TANH or arc.kind == XLOGX or arc.kind == EXPM1)
+    if arc.kind < XLOGX:
+        return 0.0
+    return arc.at_hi if arc.kind == EXPIT else 1.0
 
 
 @inline

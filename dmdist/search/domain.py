@@ -1,5 +1,6 @@
 """The feasible set, and the geometry of a box cut by the plane on which the variables sum up."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -62,12 +63,16 @@ class Domain(NamedTuple):
 
     def sample(self, count: int) -> Floats:
         """The same feasible points x at every call: the middle, some corners, then random ones."""
-        n = len(self.lo)
-        corners = np.eye(min(n, count // 4), n)
-        random = np.random.default_rng(0).exponential(size=(count - len(corners) - 1, n)) ** 2
-        weights = np.vstack([np.ones(n), corners, random])
+        weights = _sample_weights(len(self.lo), count)
         u = self.lo + self.spare * weights / weights.sum(axis=1, keepdims=True)
         return self.fit(u, whole=self.integral) / self.divisor
+
+
+@functools.lru_cache(maxsize=4)
+def _sample_weights(n: int, count: int) -> Floats:
+    corners = np.eye(min(n, count // 4), n)
+    random = np.random.default_rng(0).exponential(size=(count - len(corners) - 1, n)) ** 2
+    return np.vstack([np.ones(n), corners, random])
 
 
 @inline

@@ -8,7 +8,7 @@ import numpy as np
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.search.contract import HEADER
 from dmdist.search.domain import Domain
-from dmdist.search.offsets import dwarfs
+from dmdist.search.offsets import dwarfs, middle
 from dmdist.search.twins import Twins
 from dmdist.stopping import check_stop
 
@@ -54,7 +54,7 @@ class Form(NamedTuple):
             spare * (bordered @ corner + corner @ bordered)[:n],
             corner @ bordered @ corner,
         )
-        typical = float(np.median(np.abs(2.0 * quadratic.diagonal() + rises)))
+        typical = middle(np.abs(2.0 * quadratic.diagonal() + rises))
         if presolve and dwarfs(constant, typical):
             offsets, constant = [*offsets, constant], 0.0
         half = quadratic + (0.5 * (rises + constant))[:, None]
@@ -128,8 +128,8 @@ def _symmetric_part(matrix: Floats) -> Floats:
 def _take_offset(entries: Floats) -> float:
     """Subtracts the least entry from all, if that leaves little, and returns it; else 0."""
     least = float(entries.min())
-    typical = np.median(entries.diagonal() if entries.ndim == 2 else entries)
-    if len(entries) == 1 or not dwarfs(least, float(typical - least)):
+    typical = middle(entries.diagonal() if entries.ndim == 2 else entries)
+    if len(entries) == 1 or not dwarfs(least, typical - least):
         return 0.0
     entries -= least
     return least
@@ -142,5 +142,7 @@ def _magnitude(matrix: Floats) -> float:
 def _twins(symmetric: Floats, domain: Domain) -> Twins:
     """A twin's row holds its diagonal entry twice, which few other rows do."""
     square = symmetric[:-1, :-1]
+    if np.diff(np.sort(square.diagonal())).all():
+        return Twins(domain)
     repeats = np.count_nonzero(square == square.diagonal()[:, None], axis=1)
     return Twins.among(np.flatnonzero(repeats > 1), symmetric, domain)

@@ -2,12 +2,21 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
+from dmdist.arrays import Floats
+
 _RATIO = 100.0
 
 
 def dwarfs(constant: float, rest: float) -> bool:
     """Whether a constant is so large beside a typical size of the rest."""
     return bool(abs(constant) > _RATIO * abs(rest))
+
+
+def middle(numbers: Floats) -> float:
+    """Their median, or the number just above it."""
+    return float(np.sort(numbers)[len(numbers) // 2])
 
 
 def common_offset(numbers: Iterable[float]) -> float:

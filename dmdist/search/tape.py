@@ -22,9 +22,9 @@ from dmdist.search.twins import Twins
 
 ENTRY = np.dtype(
     [(name, np.int64) for name in ("kind", "a", "b")]
-    # `number` is a constant term or a power. An argument that is less than `grace` below where
-    # its function starts or has a pole may be there by rounding alone.
-    + [(name, np.float64) for name in ("number", "grace")]
+    # `number` is a constant term or a power. A curve is undefined below `start`. An argument that
+    # is less than `grace` below that, or below a pole, may be there by rounding alone.
+    + [(name, np.float64) for name in ("number", "start", "grace")]
     # A product whose second factor is a logarithm is 0 where its first is.
     + [("xlogy", np.int64)]
 )
@@ -94,17 +94,13 @@ def evaluate_at(tape: Tape, cells: Any, u: Floats, divisor: float) -> float:
 @inline
 def argument_at(tape: Tape, cells: Any, n: int, entry: Any) -> float:
     """A curve's argument at the point, put back on its edge if only rounding has it below."""
-    t, edge = cells[entry.a].at, _edge(entry)
-    doubtful = edge - entry.grace <= t < edge
-    if doubtful and edge - t <= FORGIVEN * sensitivity(tape, cells, n, entry.a):
-        return edge
+    t = cells[entry.a].at
+    if entry.grace > 0.0 and t < 0.0:
+        edge = 0.0 if entry.start == -math.inf else entry.start
+        doubtful = edge - entry.grace <= t < edge
+        if doubtful and edge - t <= FORGIVEN * sensitivity(tape, cells, n, entry.a):
+            return edge
     return float(t)
-
-
-@inline
-def _edge(entry: Any) -> float:
-    """Where a curve starts, or else 0, where any pole is."""
-    return -1.0 if curves.start(entry.kind, entry.number) == -1.0 else 0.0
 
 
 @routine
@@ -140,7 +136,7 @@ def sensitivity(tape: Tape, cells: Any, n: int, last: int) -> float:
             _sway(a, weight, 1.0 / (a.at + b.at))
             _sway(b, weight, -a.at / (b.at * (a.at + b.at)))
         elif k >= n:
-            t = max(cells[entry.a].at, curves.start(entry.kind, entry.number))
+            t = max(cells[entry.a].at, entry.start)
             _sway(cells[entry.a], weight, curves.slope(entry.kind, entry.number, t, cells[k].at))
         size += abs(weight) * rounded
     return size if math.isfinite(size) else 0.0
@@ -155,10 +151,11 @@ def _sway(operand: Any, weight: float, slope: float) -> None:
 @inline
 def arc_of(entry: Any, cell: Any, argument: Any) -> Arc:
     """A one-argument entry over the part of its argument's interval where it is defined."""
-    start = curves.start(entry.kind, entry.number)
-    at_pole = entry.number < 0.0 < entry.grace and -argument.padding <= argument.lo <= 0.0
-    lo = 0.0 if at_pole else max(argument.lo, start)
-    return Arc(entry.kind, entry.number, lo, max(argument.hi, lo), cell.at_lo, cell.at_hi)
+    lo, hi = argument.lo, argument.hi
+    if entry.grace > 0.0 and lo <= 0.0:
+        lo = 0.0 if entry.number < 0.0 and lo >= -argument.padding else max(lo, entry.start)
+        hi = max(hi, lo)
+    return Arc(entry.kind, entry.number, lo, hi, cell.at_lo, cell.at_hi)
 
 
 @routine
@@ -209,7 +206,9 @@ def _lowered(value: float, size: float) -> float:
 
 @inline
 def _product_range(a: Any, b: Any) -> tuple[float, float]:
-    p, q, r, s = _ends(a.lo, b.lo), _ends(a.lo, b.hi), _ends(a.hi, b.lo), _ends(a.hi, b.hi)
+    p, q, r, s = a.lo * b.lo, a.lo * b.hi, a.hi * b.lo, a.hi * b.hi
+    if math.isnan(p + q + r + s):
+        p, q, r, s = _ends(a.lo, b.lo), _ends(a.lo, b.hi), _ends(a.hi, b.lo), _ends(a.hi, b.hi)
     return min(min(p, q), min(r, s)), max(max(p, q), max(r, s))
 
 
@@ -225,11 +224,14 @@ def _sum_range(tape: Tape, entry: Any, cell: Any, cells: Any) -> tuple[float, fl
     size_below = size_above = abs(entry.number)
     for s in range(entry.a, entry.b):
         factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
-        low = factor * (addend.lo if factor > 0.0 else addend.hi)
-        high = factor * (addend.hi if factor > 0.0 else addend.lo)
+        low, high = factor * addend.lo, factor * addend.hi
+        low, high = (low, high) if low < high else (high, low)
         least, size_below = least + low, size_below + abs(low)
         most, size_above = most + high, size_above + abs(high)
     growth = error_growth(entry.b - entry.a)
+    if size_below + size_above < math.inf:
+        cell.padding = FORGIVEN * size_below
+        return least - _OUTWARD * growth * size_below, most + _OUTWARD * growth * size_above
     cell.padding = FORGIVEN * size_below if size_below < math.inf else 0.0
     return _lowered(least, growth * size_below), -_lowered(-most, growth * size_above)
 
@@ -264,8 +266,9 @@ def _form_range(
     least = max(least - doubt, form[ranks[0]] * domain.mass)
     most += outward * size_above + drift * abs(price_above)
     most = min(most, form[ranks[n - 1]] * domain.mass)
-    least, most, constant = least / domain.divisor, most / domain.divisor, abs(entry.number)
-    cell.padding = FORGIVEN * constant + 4.0 * doubt / domain.divisor
+    unit, constant = 1.0 / domain.divisor, abs(entry.number)
+    least, most = least * unit, most * unit
+    cell.padding = FORGIVEN * constant + 4.0 * doubt * unit
     return (
         entry.number + least - _OUTWARD * (constant + abs(least)),
         entry.number + most + _OUTWARD * (constant + abs(most)),

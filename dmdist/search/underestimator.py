@@ -43,9 +43,8 @@ def underestimate(tape: Tape, cells: Any, n: int) -> float:
             _pass_sum(tape, entry, cell, cells)
         else:
             term = _pass_nonlinear(entry, cell, cells[entry.a], cells[entry.b])
-            size += abs(term)
-            if cell.gross_weight > abs(cell.weight):  # The weight is what rounding left of it.
-                size += (cell.gross_weight - abs(cell.weight)) * _size(cell)
+            cancelled = cell.gross_weight - abs(cell.weight)
+            size += abs(term) + (cancelled * _size(cell) if cancelled > 0.0 else 0.0)
         constant += term
     for i in range(n):
         size += cells[i].gross_weight * cells[i].hi
@@ -81,13 +80,16 @@ def _pass_form(tape: Tape, entry: Any, cell: Any, cells: Any, n: int) -> float:
 
 @inline
 def _pass_sum(tape: Tape, entry: Any, cell: Any, cells: Any) -> None:
-    blame = cell.blame / (min(cell.hi - cell.lo, 1e300) + 1e-300)
+    width = cell.hi - cell.lo
+    blame = cell.blame / (width + 1e-300)
     for s in range(entry.a, entry.b):
         factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
         addend.weight += cell.weight * factor
         addend.gross_weight += cell.gross_weight * abs(factor)
         addend.stiffness += cell.stiffness * factor * factor
-        addend.blame += blame * abs(factor) * min(addend.hi - addend.lo, 1e300)
+        addend.blame += (
+            blame * abs(factor) * (addend.hi - addend.lo) if width < math.inf else cell.blame
+        )
 
 
 @inline
@@ -179,10 +181,11 @@ def _pass_curve(entry: Any, cell: Any, argument: Any) -> float:
     at_ends = max(sign * arc.at_lo - rise * arc.lo, sign * arc.at_hi - rise * arc.hi)
     error_here = sign * at - rise * t - intercept
     error = max(at_ends - intercept, error_here)
-    if not math.isfinite(error):
-        error = _POLES_BLAME * abs(rise) * (arc.hi - arc.lo)
     usable = math.isfinite(rise + intercept) and error_here <= cell.hi - cell.lo
-    if not usable or curves.crosses_pole(arc):
+    if cell.hi - cell.lo == math.inf:
+        error = _POLES_BLAME * abs(rise) * (arc.hi - arc.lo)
+        usable = usable and not curves.crosses_pole(arc)
+    if not usable:
         argument.blame += cell.blame + weight * min(cell.hi - cell.lo, 1e200)
         return _at_worst(cell)
     _weigh(argument, weight * rise)
