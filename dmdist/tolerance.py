@@ -45,6 +45,8 @@ class Review:
     def __init__(self, result: Result, request: Request, plan: Plan, value: float) -> None:
         self._result, self._request, self._plan, self._value = result, request, plan, value
         self._u = point_of(result, request.domain)
+        # The best value may be far from the offset, and near 0.
+        self._height = min(abs(value), abs(result.fun))
         self._last_places = _LAST_PLACES * abs(result.fun)
 
     def next_attempt(self, *, closed: bool) -> Attempt | None:
@@ -88,12 +90,11 @@ class Review:
         if request.options.tol is not None or request.domain.integral:
             return planned
         too_loose = _LOOSE_GUESS if request.attempt.tol is None else _LOOSE_AIM
-        if not self._plan.posing.scales or planned <= too_loose * DEFAULT_RELATIVE_TOL * abs(
-            self._value
-        ):
+        in_proportion = planned <= too_loose * DEFAULT_RELATIVE_TOL * self._height
+        if in_proportion or not self._plan.posing.scales:
             return planned
         size, grain = self._scales
-        own = abs(self._value) if abs(self._value) > _AS_GOOD_AS_ZERO * size else size
+        own = self._height if self._height > _AS_GOOD_AS_ZERO * size else size
         own = max(own, min(grain, self._nearby.typical)) or math.inf
         local = DEFAULT_RELATIVE_TOL * min(self._nearby.scale, own, self._unit)
         local = max(local, self._last_places)
@@ -116,13 +117,13 @@ class Review:
             widest = _LAST_PLACES * nearby.least
         if leniently:
             scale = min(nearby.typical, max(self._scales))
-            widest = max(widest, _TIE * abs(self._value) + _WIDEST_TIE * scale)
+            widest = max(widest, _TIE * self._height + _WIDEST_TIE * scale)
         return excess <= widest
 
     @property
     def _unit(self) -> float:
         """A 0 among huge terms looks just like a small value beside a penalty: assume that."""
-        return max(abs(self._value), 1.0)
+        return max(self._height, 1.0)
 
     @cached_property
     def _scales(self) -> Scales:

@@ -120,6 +120,17 @@ def test_labels_or_notes_in_the_last_column(read, delimiter, header, ends, leadi
     assert f"column {4 + leading}" in caplog.text
 
 
+def test_a_triangle_with_its_labels_last_and_a_spoilt_cell_before_them(read):
+    matrix = read("1250.5,Zürich\n0.25,2.5,Café\n-0.125,0.75,3,Gold\n")
+    assert np.array_equal(matrix.values, Q) and matrix.names == NAMES
+    with pytest.raises(dmdist.FileError, match="line 1: value 2 is 'NA'"):
+        read("1,NA,0,a\n0,1,0,b\n0,0,1,c\n")
+
+
+def test_two_columns_of_notes(read):
+    assert np.array_equal(read(BARE.replace("\n", ",daily,checked\n")).values, Q)
+
+
 def test_a_last_column_of_numbers_is_named(read):
     with pytest.raises(dmdist.FileError, match="column 4 holds labels, totals"):
         read(BARE.replace("\n", ",7.5\n"))

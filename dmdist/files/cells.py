@@ -73,7 +73,7 @@ def text_rows(source: Source) -> tuple[list[Row], str]:
         sample = lines[-_SAMPLED_LINES:] + lines[:_SAMPLED_LINES]
         rows = (split(source, k, line[:_SAMPLED_CHARACTERS], delimiter) for k, line in sample)
         marks = ([is_number(cell) for cell in row[1:] if cell] for row in rows)
-        return sum(2 * sum(row) - len(row) for row in marks if any(row))
+        return sum(max(2 * sum(row) - len(row), all(row[:2])) for row in marks if any(row))
 
     delimiter = declared or max(DELIMITERS, key=score)
     rows = (Row(number, split(source, number, line, delimiter)) for number, line in lines)

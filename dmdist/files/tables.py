@@ -75,7 +75,9 @@ def _is_data(row: Row) -> bool:
     """Whether it is mostly numbers, so that a stray word in it is an error and not a title."""
     cells = [cell for cell in row.cells[1:] if cell][-_CELLS_JUDGED:] or row.cells
     numbers = sum(map(is_number, cells))
-    return 2 * numbers >= len(cells) or (is_number(row.cells[0]) and len(row.cells) == 2)
+    if 2 * numbers >= len(cells) or (is_number(row.cells[0]) and len(row.cells) == 2):
+        return True
+    return sum(map(is_number, row.cells[:3])) >= 2  # The words after them are a note.
 
 
 def _head_and_body(source: Source, rows: list[Row]) -> tuple[list[Row], list[Row]]:
@@ -142,18 +144,24 @@ def _check_corner(source: Source, header: Row, body: list[Row]) -> None:
 
 def _without_remarks(body: list[Row]) -> list[Row] | None:
     """The rows less the labels or notes at their ends, if they have any and a matrix is left."""
-    if all(len(row.cells) <= len(body) and all(map(is_number, row.cells[-1:])) for row in body):
-        return None
-    bare = []
-    for line, cells in body:
-        end = next((k for k, cell in enumerate(cells) if cell and not is_number(cell)), len(cells))
-        while end and not cells[end - 1]:
-            end -= 1
-        bare.append(Row(line, cells[:end]))
-    remarks = sum(len(short.cells) < len(row.cells) for short, row in zip(bare, body))
+    n = len(body)
     # A spoilt last entry can leave a triangle too, but not in every row.
-    square = all(len(row.cells) == len(body) for row in bare)
-    return bare if remarks and (square or (remarks == len(body) > 1 and _triangle(bare))) else None
+    if n > 1 and not any(is_number(cell) for row in body for cell in row.cells[-1:]):
+        bare = [Row(line, _up_to_text(cells)) for line, cells in body]
+        if _triangle(bare):
+            return bare
+    extras = [next(filter(None, row.cells[n:]), "") for row in body]
+    whole = all(len(row.cells) >= n for row in body)
+    if whole and any(extras) and not any(map(is_number, extras)):
+        return [Row(line, cells[:n]) for line, cells in body]
+    return None
+
+
+def _up_to_text(cells: list[str]) -> list[str]:
+    end = next((k for k, cell in enumerate(cells) if cell and not is_number(cell)), len(cells))
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
 
 
 def _after_remarks(
