@@ -26,7 +26,7 @@ def _sleepy(x: Floats) -> float:
 
 def run(settings: Settings) -> list[str]:
     """The section's paragraphs."""
-    from dmdist.runtime.ray_executor import TASKS_A_SECOND
+    from dmdist.runtime.ray.executor import TASKS_A_SECOND
 
     workers, window = settings.pick((32, 20.0), (2, 0.5))
     simulated = _simulated_rate(settings.pick(20_000, 2000))
@@ -90,10 +90,10 @@ def _real_rates(count: int) -> tuple[float, float]:
     """Tasks of one node each, and calls to the actor, all on this machine's cores."""
     import ray
 
-    from dmdist.runtime.board import Board
     from dmdist.runtime.executor import Tuning
-    from dmdist.runtime.ray_executor import RayExecutor
-    from dmdist.runtime.shipping import pack
+    from dmdist.runtime.ray.executor import RayExecutor
+    from dmdist.runtime.ray.incumbent_actor import IncumbentActor
+    from dmdist.runtime.ray.pickling import pack
 
     coordinator = _coordinator()
     dmdist.minimize(dmdist.Quadratic(np.eye(2)), workers=2)  # Starts Ray.
@@ -110,9 +110,9 @@ def _real_rates(count: int) -> tuple[float, float]:
     flood()
     tasks = count / timed(flood)[1]
     executor.close()
-    board = ray.remote(Board).options(num_cpus=0).remote()
-    ray.get(board.post.remote(*incumbent, 0))
-    _, seconds = timed(lambda: ray.get([board.listen.remote(np.inf, 0, 1) for _ in range(count)]))
+    actor = ray.remote(IncumbentActor).options(num_cpus=0).remote()
+    ray.get(actor.post.remote(*incumbent, 0))
+    _, seconds = timed(lambda: ray.get([actor.listen.remote(np.inf, 0, 1) for _ in range(count)]))
     return tasks, count / seconds
 
 

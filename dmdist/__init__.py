@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from dmdist.problems.polynomial import Polynomial as Polynomial
     from dmdist.problems.quadratic import Quadratic as Quadratic
     from dmdist.result import Result as Result
-    from dmdist.runtime.backend import shutdown as shutdown
+    from dmdist.runtime.ray.launcher import shutdown as shutdown
     from dmdist.sweeps import Sweep as Sweep
     from dmdist.sweeps import sweep as sweep
 
@@ -54,7 +54,7 @@ _NAMES = {
     "problems.polynomial": "Polynomial",
     "problems.quadratic": "Quadratic",
     "result": "Result",
-    "runtime.backend": "shutdown",
+    "runtime.ray.launcher": "shutdown",
     "sweeps": "sweep Sweep",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}

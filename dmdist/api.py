@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.attempts import Attempts
 from dmdist.display.progress import Watcher, progress_display
 from dmdist.errors import OptionError, ProblemError
 from dmdist.options import Options, parse_options
@@ -15,6 +14,7 @@ from dmdist.problems.feasible import domain_of, in_order
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.signals import stop_on_signals
+from dmdist.solving.attempts import Attempts
 
 
 def minimize(problem: Problem, **options: Any) -> Result:

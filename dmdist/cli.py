@@ -11,13 +11,13 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import dmdist
+from dmdist.display.text import plain_table, printable
 from dmdist.errors import DmdistError
 from dmdist.files import examples as example_files
 from dmdist.options import RUN_OPTIONS, SWEPT, Options
 from dmdist.result import json_data
 from dmdist.runtime.signals import exiting_after
 from dmdist.storage import check_writable
-from dmdist.text import plain_table, printable
 
 BAD_INPUT, STOPPED, INTERRUPTED = 2, 3, 130
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmdist.api import solve
+from dmdist.display.text import ShownAsFacts
 from dmdist.errors import DmdistError
 from dmdist.files.graphs import read_graph
 from dmdist.graph import Graph
@@ -15,7 +16,6 @@ from dmdist.options import parse_run_options
 from dmdist.problems.clique import MotzkinStraus
 from dmdist.result import Result, json_data
 from dmdist.storage import load_document, save_document
-from dmdist.text import ShownAsFacts
 
 _FORMAT = "dmdist-clique"
 

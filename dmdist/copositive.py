@@ -10,12 +10,12 @@ import numpy as np
 
 from dmdist.api import solve
 from dmdist.arrays import Floats
+from dmdist.display.text import ShownAsFacts
 from dmdist.errors import OptionError
 from dmdist.options import parse_run_options
 from dmdist.problems.quadratic import Quadratic
 from dmdist.result import Result, json_data
 from dmdist.storage import load_document, save_document
-from dmdist.text import ShownAsFacts
 
 Verdict = Literal["strictly_copositive", "not_copositive", "boundary", "undecided"]
 

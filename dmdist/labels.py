@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dmdist.display.text import printable, quoted
 from dmdist.errors import OptionError, suggestion
-from dmdist.text import printable, quoted
 
 
 @dataclass(frozen=True)

@@ -1,205 +1,23 @@
-"""Pictures of results. Each function returns a matplotlib figure, or draws on the axes given."""
+"""Pictures of results, under their public name."""
 
-import io
-import itertools
-import math
-import os
-from collections import defaultdict
-from pathlib import Path
-from typing import Any
+from dmdist.display.plots import (
+    check_path,
+    convergence,
+    cost_and_value,
+    overview,
+    save,
+    timeline,
+    triangle,
+    weights,
+)
 
-import numpy as np
-
-from dmdist.errors import FileError, OptionError, missing_extra
-from dmdist.problems.base import Problem
-from dmdist.regions import Replay, replay
-from dmdist.result import Result
-from dmdist.storage import check_writable, write_atomically
-from dmdist.sweeps import Sweep
-from dmdist.text import printable
-
-try:
-    from matplotlib.collections import PolyCollection
-    from matplotlib.colors import LinearSegmentedColormap
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
-except ImportError:
-    raise missing_extra("matplotlib", "plot") from None
-
-_BLUE, _ORANGE = "#1f6fb2", "#d9730d"
-# Light enough throughout for the outlines to show.
-_SHADES = LinearSegmentedColormap.from_list("objective", ["#5aa7dc", "#d5eef0", "#ffe9a8"])
-_MOST_BARS, _LONGEST_LABEL = 25, 28
-_CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, math.sqrt(0.75)]])
-_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-
-
-class _Figure(Figure):
-    """Shows in a notebook without pyplot, whose global state a library should leave alone."""
-
-    def _repr_png_(self) -> bytes:
-        return _rendered(self, "png")
-
-
-def convergence(result: Result, axes: Any = None) -> Figure:
-    """The best value and the proven bound, against time."""
-    axes = axes or _new_axes()
-    seconds, _, best, bound = np.array(result.history, dtype=float).T
-    scale, unit = (1e3, "milliseconds") if result.seconds < 1 else (1.0, "seconds")
-    style = {"where": "post", "marker": "o", "markevery": [-1]}
-    axes.step(scale * seconds, best, color=_BLUE, label="best value", **style)
-    axes.step(scale * seconds, bound, "--", color=_ORANGE, ms=3, label="proven bound", **style)
-    title = f"Gap {result.gap:.2g} ({result.status.replace('_', ' ')})"
-    axes.set(xlabel=unit, ylabel="objective", title=title, xlim=(0, 1.04 * scale * seconds[-1]))
-    axes.ticklabel_format(useOffset=False)
-    axes.legend(loc="best")
-    return _figure_of(axes)
-
-
-def weights(result: Result, axes: Any = None) -> Figure:
-    """The solution's largest variables."""
-    axes = axes or _new_axes()
-    shown = np.argsort(-result.x, kind="stable")[:_MOST_BARS]
-    if len(result.x) > _MOST_BARS:
-        shown = shown[result.x[shown] > 0]
-    bars = axes.barh(range(len(shown)), result.x[shown], color=_BLUE)
-    axes.bar_label(bars, fmt="%.3g", padding=3, fontsize=8)
-    axes.set_yticks(range(len(shown)), [_label(result.names[i]) for i in shown], parse_math=False)
-    part = f" (the largest {len(shown)} of {len(result.x):,})" if len(shown) < len(result.x) else ""
-    axes.set(xlabel="x", title=f"Weights{part}", xlim=(0, 1.15 * result.x.max()))
-    axes.invert_yaxis()
-    return _figure_of(axes)
-
-
-def timeline(result: Result, axes: Any = None) -> Figure:
-    """When each worker ran a task. White is time spent starting or waiting."""
-    axes = axes or _new_axes()
-    spans = defaultdict(list)
-    for stint in result.timeline:
-        spans[stint.worker].append((stint.start, stint.end - stint.start))
-    for row, stints in enumerate(spans.values(), start=1):
-        axes.broken_barh(stints, (row - 0.35, 0.7), facecolors=(_BLUE, "#8ab9df"))
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.yaxis.set_visible(bool(spans))
-    axes.set(
-        xlabel="seconds", ylabel="worker", xlim=(0, result.seconds), ylim=(len(spans) + 0.6, 0.4)
-    )
-    axes.set_title("Tasks (white: starting or waiting)" if spans else "Solved before any task ran")
-    return _figure_of(axes)
-
-
-def cost_and_value(sweep: Sweep) -> Figure:
-    """Nodes, seconds and the best value against m; against the first swept option without it."""
-    if not sweep.settings or not sweep.settings[0]:
-        raise OptionError("This sweep varies nothing. Give a list, as in m=[10, 100, 1000].")
-    across = "m" if "m" in sweep.settings[0] else next(iter(sweep.settings[0]))
-    lines = defaultdict(list)
-    for setting, row in zip(sweep.settings, sweep.rows()):
-        label = ", ".join(f"{key}={value}" for key, value in setting.items() if key != across)
-        listed = isinstance(row[across], list | None)
-        lines[label].append(row | {across: str(row[across]) if listed else row[across]})
-    figure = _Figure(figsize=(11, 3.5), layout="constrained")
-    for axes, column in zip(figure.subplots(1, 3), ("nodes", "seconds", "fun")):
-        for label, rows in lines.items():
-            axes.plot(*zip(*((row[across], row[column]) for row in rows)), "o-", label=label)
-        for row in itertools.chain(*lines.values()):
-            if row["status"] != "optimal":
-                axes.plot(row[across], row[column], "kx", ms=11)
-                figure.supxlabel("A cross marks a run that stopped early.", fontsize=9)
-        axes.set(xlabel=across, ylabel="best value" if column == "fun" else column)
-        if across in ("m", "eps", "tol"):
-            axes.set_xscale("log")
-        if column == "fun":
-            axes.ticklabel_format(axis="y", useOffset=False)
-        elif any(row[column] for row in sweep.rows()):
-            axes.set_yscale("log")
-    if len(lines) > 1:
-        figure.legend(
-            figure.axes[0].lines[: len(lines)],
-            lines,
-            loc="outside upper center",
-            ncols=4,
-            fontsize=9,
-        )
-    return figure
-
-
-def triangle(
-    problem: Problem, axes: Any = None, *, sense: str = "minimize", **options: Any
-) -> Figure:
-    """For n = 3: the objective, the regions that a box search prunes, and the optimum."""
-    axes = axes or _new_axes(size=(6.4, 5.4))
-    return _draw_triangle(axes, problem, replay(problem, sense, options))
-
-
-def overview(result: Result, problem: Problem | None = None, **options: Any) -> Figure:
-    """Convergence and weights; with Ray, the timeline; given a problem with n = 3, the triangle."""
-    panels = [convergence, weights] + [timeline] * (result.backend == "ray")
-    count = len(panels) + (problem is not None and problem.n == 3)
-    rows, columns = (2, 2) if count == 4 else (1, count)
-    figure = _Figure(figsize=(5.4 * columns, 4.3 * rows), layout="constrained")
-    cells = figure.subplots(rows, columns).ravel()
-    for panel, axes in zip(panels, cells):
-        panel(result, axes)
-    if problem and count > len(panels):
-        history = replay(problem, result.sense, options | {"x0": result.x})
-        _draw_triangle(cells[-1], problem, history._replace(best=result.x, proven=result.success))
-    return figure
-
-
-def check_path(path: str | os.PathLike[str]) -> None:
-    """Refuses a path that a figure cannot be saved to."""
-    if Path(path).suffix.lower() not in _FORMATS:
-        raise FileError(f"Cannot draw in {path}. End its name in one of {', '.join(_FORMATS)}.")
-    check_writable(path)
-
-
-def save(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write a figure atomically, in the format of the file's suffix."""
-    check_path(path)
-    write_atomically(path, _rendered(figure, Path(path).suffix[1:].lower()))
-
-
-def _draw_triangle(axes: Any, problem: Problem, history: Replay) -> Figure:
-    def flat(x: np.ndarray) -> np.ndarray:
-        return np.asarray(x @ _CORNERS / history.best.sum())
-
-    finite = np.isfinite(history.values)
-    if finite.sum() > 3 and np.linalg.matrix_rank(history.mesh[finite]) == 3:
-        mesh, values = flat(history.mesh[finite]), history.values[finite]
-        shades = axes.tricontourf(*mesh.T, values, 24, cmap=_SHADES)
-        axes.figure.colorbar(shades, ax=axes, shrink=0.75, label="objective")
-    outlines = [flat(region) for region in history.regions]
-    label = f"pruned regions ({history.nodes:,} nodes{'' if history.whole else ', cut short'})"
-    axes.add_collection(PolyCollection(outlines, fc="none", ec="#333333", lw=0.45, label=label))
-    axes.fill(*_CORNERS.T, fill=False, lw=1.0)
-    found = "optimum" if history.proven else "best point"
-    axes.plot(
-        *flat(history.best), "*", ms=14, color="#e4002b", mec="white", label=found, clip_on=False
-    )
-    for (x, y), name, shift in zip(_CORNERS, problem.names, (-0.05, -0.05, 0.04)):
-        axes.text(x, y + shift, _label(name), ha="center", va="center", parse_math=False)
-    axes.set(aspect="equal", xlim=(-0.05, 1.05), ylim=(-0.2, 0.95))
-    axes.set_axis_off()
-    axes.legend(loc="lower center", ncols=2, fontsize=8, frameon=False)
-    return _figure_of(axes)
-
-
-def _new_axes(size: tuple[float, float] = (6.0, 4.0)) -> Any:
-    return _Figure(figsize=size, layout="constrained").subplots()
-
-
-def _figure_of(axes: Any) -> Figure:
-    figure: Figure = axes.figure
-    return figure
-
-
-def _label(name: str) -> str:
-    text = printable(name)
-    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..."
-
-
-def _rendered(figure: Figure, kind: str) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format=kind, dpi=110)
-    return image.getvalue()
+__all__ = [
+    "check_path",
+    "convergence",
+    "cost_and_value",
+    "overview",
+    "save",
+    "timeline",
+    "triangle",
+    "weights",
+]

@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats, Ints
+from dmdist.display.text import html_table, plain_table
 from dmdist.storage import load_document, save_document
-from dmdist.text import html_table, plain_table
 
 FORMAT = "dmdist-result"
 _VARIABLES_SHOWN = 20

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from dmdist.api import make_request, solve
+from dmdist.display.text import csv_cell, html_table, plain_table
 from dmdist.errors import DmdistError, OptionError, missing_extra
 from dmdist.options import SWEPT, Options, parse_options
 from dmdist.problems.base import Problem
 from dmdist.problems.feasible import in_order
 from dmdist.result import Result
 from dmdist.storage import write_atomically
-from dmdist.text import csv_cell, html_table, plain_table
 
 MOST_RUNS = 10_000
 _COLUMNS = ("status", "fun", "bound", "gap", "nodes", "nfev", "seconds")

@@ -10,8 +10,8 @@ import time
 import pytest
 
 import dmdist
-from dmdist.runtime.embedded import loopback_settings, private_folder
-from dmdist.search.jit import cache_folder
+from dmdist.compiler.kernels import cache_folder
+from dmdist.runtime.ray.embedded import loopback_settings, private_folder
 
 
 @contextlib.contextmanager

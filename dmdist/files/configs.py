@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
+from dmdist.display.text import quoted
 from dmdist.errors import FileError, OptionError, ProblemError, suggestion
 from dmdist.files.documents import MOST_BYTES, Lines, read_document
 from dmdist.files.kinds import KINDS, Folder
@@ -16,7 +17,6 @@ from dmdist.files.source import Source
 from dmdist.options import SWEPT, check_each
 from dmdist.problems.base import Problem
 from dmdist.problems.quadratic import Quadratic
-from dmdist.text import quoted
 
 SUFFIXES = (".yaml", ".yml", ".json", ".toml")
 _ODD_SPACE = re.compile("[^#]*?([\u00a0\u2000-\u200a\u202f\u205f\u3000])")

@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from dmdist.arrays import Ints
+from dmdist.display.text import quoted
 from dmdist.files.source import Source
 from dmdist.graph import MOST_VERTICES, Graph
-from dmdist.text import quoted
 
 _PROBLEM_LINE = re.compile(
     r"^[ \t]*p[ \t]+[a-z]+[ \t]+(\d{1,18})[ \t]+(\d{1,18})\b", re.I | re.M | re.A

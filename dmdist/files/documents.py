@@ -7,8 +7,8 @@ from typing import Any
 
 import yaml
 
+from dmdist.display.text import printable, quoted
 from dmdist.files.source import Source
-from dmdist.text import printable, quoted
 
 MOST_BYTES = 2_000_000
 MOST_VALUES = 1_000_000

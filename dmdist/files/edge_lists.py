@@ -6,11 +6,11 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from dmdist.display.text import quoted
 from dmdist.files.cells import Row, declared_delimiter, records, split
 from dmdist.files.numerals import is_number
 from dmdist.files.source import Source
 from dmdist.graph import Graph
-from dmdist.text import quoted
 
 _COMMENT = re.compile(r"\s*(#|%|//|```|\w+://\S+\s*$)")
 _AFTERTHOUGHT = re.compile(r"\s(#\s.*|\{[^{}]*\}\s*)$")  # A comment, or networkx's edge data.

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from dmdist.display.text import quoted
 from dmdist.errors import FileError, ProblemError
 from dmdist.files import dimacs, graph6
 from dmdist.files.cells import MOST_CELLS, Row
@@ -14,7 +15,6 @@ from dmdist.files.matrices import is_binary_matrix, matrix_from
 from dmdist.files.source import Source
 from dmdist.files.tables import Matrix
 from dmdist.graph import MOST_VERTICES, Graph
-from dmdist.text import quoted
 
 # GraphML and GEXF, GML and DOT, Pajek, sparse6, JSON.
 _OTHER_FORMATS = re.compile(

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field
 
+from dmdist.display.text import quoted
 from dmdist.errors import FileError, ProblemError, suggestion
 from dmdist.files.matrices import read_array, read_matrix
 from dmdist.files.numerals import number
@@ -22,7 +23,6 @@ from dmdist.problems.lipschitz import Lipschitz
 from dmdist.problems.mixed import MixedMonotone
 from dmdist.problems.polynomial import Polynomial
 from dmdist.problems.quadratic import Quadratic
-from dmdist.text import quoted
 
 _FUNCTION = 'A function, as "file.py:name".'
 

@@ -4,8 +4,8 @@ import io
 import re
 from typing import Any
 
+from dmdist.display.text import quoted
 from dmdist.files.source import Source
-from dmdist.text import quoted
 
 _BANNER = re.compile(r"\s*%+\s*matrixmarket[ \t]+([^\n]*)", re.IGNORECASE)
 _REAL = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"

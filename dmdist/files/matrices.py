@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from dmdist.arrays import Floats, finite_array
+from dmdist.display.text import printable
 from dmdist.errors import FileError, ProblemError
 from dmdist.files import containers
 from dmdist.files.cells import MOST_CELLS, MOST_COLUMNS, text_rows, workbook_rows
 from dmdist.files.market import is_market, read_market
 from dmdist.files.source import Source
 from dmdist.files.tables import Matrix, any_table, square_table
-from dmdist.text import printable
 
 _BINARY_MARKS = (b"\x93NUMPY", b"PK\x03\x04", b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"

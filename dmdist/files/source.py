@@ -10,8 +10,8 @@ import unicodedata
 import zlib
 from functools import cached_property
 
+from dmdist.display.text import printable
 from dmdist.errors import FileError
-from dmdist.text import printable
 
 MOST_BYTES = 1_000_000_000
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.display.text import quoted
 from dmdist.files.cells import Row
 from dmdist.files.numerals import evidence, is_number, number
 from dmdist.files.source import Source
-from dmdist.text import quoted
 
 _CELLS_JUDGED = 8
 _NO_VALUE = re.compile(r"\W*(na|nan|n/a|null|none|inf|infinity)?\W*|#.+|.*\d.*", re.IGNORECASE)

@@ -11,8 +11,8 @@ import numpy as np
 
 from dmdist.formula.coefficients import logarithm, quotient, times
 from dmdist.formula.expression import Expr, Node, apply, combine
-from dmdist.search import curves
-from dmdist.search.curves import LOG, LOG1P, MAX, POWER, PRODUCT, RATE, XLOGX
+from dmdist.search.formulas import curves
+from dmdist.search.formulas.curves import LOG, LOG1P, MAX, POWER, PRODUCT, RATE, XLOGX
 
 ONE = Expr(1.0)
 _MOST_DIGITS_LOST = 1e4

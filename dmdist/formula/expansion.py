@@ -10,10 +10,10 @@ import numpy as np
 from dmdist.arrays import EPSILON, Floats
 from dmdist.formula.algebra import multiply
 from dmdist.formula.expression import Expr, Graph, Node, combine
-from dmdist.search import multisets
-from dmdist.search.curves import POWER, VARIABLE
+from dmdist.search.formulas.curves import POWER, VARIABLE
 from dmdist.search.offsets import common_offset, dwarfs, middle
-from dmdist.search.oracles import Terms
+from dmdist.search.polynomials import monomials
+from dmdist.search.terms import Terms
 from dmdist.stopping import check_stop
 
 
@@ -64,12 +64,12 @@ def terms_of(objective: Expr, n: int, total: float) -> Terms:
         for node, factor in expr.terms.items():
             if node.kind != VARIABLE:
                 parts[int(node.degree)] = factor * forms[node] + parts.get(int(node.degree), 0.0)
-        return multisets.add(parts, max(parts), n, total), max(parts)
+        return monomials.add(parts, max(parts), n, total), max(parts)
 
     def power_of(expr: Expr, exponent: int) -> tuple[Floats, int]:
         known = powers.get(expr.key()) or powers.setdefault(expr.key(), [expand(expr)])
         while len(known) < exponent:
-            known.append((multisets.multiply(*known[-1], *known[0], n), known[-1][1] + known[0][1]))
+            known.append((monomials.multiply(*known[-1], *known[0], n), known[-1][1] + known[0][1]))
         return known[exponent - 1]
 
     for node in objective.used_nodes():
@@ -78,9 +78,9 @@ def terms_of(objective: Expr, n: int, total: float) -> Terms:
             forms[node] = power_of(node.operands[0], int(node.number))[0]
         elif node.kind != VARIABLE:
             first, second = (power_of(operand, 1) for operand in node.operands)
-            forms[node] = multisets.multiply(*first, *second, n)
+            forms[node] = monomials.multiply(*first, *second, n)
     form, degree = expand(objective)
-    return Terms(form, multisets.monomials(n, degree))
+    return Terms(form, monomials.listed(n, degree))
 
 
 def without_offset(terms: Terms, n: int, total: float) -> tuple[Terms, float]:
@@ -91,11 +91,11 @@ def without_offset(terms: Terms, n: int, total: float) -> tuple[Terms, float]:
     coefficients, degrees = terms.coefficients.copy(), (terms.factors >= 0).sum(axis=1)
     constant = sum(map(Fraction, coefficients[degrees == 0].tolist()), Fraction(0))
     for degree, count in enumerate(np.bincount(degrees).tolist()):
-        if not (degree and n > 1 and count == multisets.count(n, degree)):
+        if not (degree and n > 1 and count == monomials.count(n, degree)):
             continue
         places = np.flatnonzero(degrees == degree)
         factors = np.sort(terms.factors[places], axis=1)[:, -degree:]
-        ways = multisets.orderings(n, degree)[multisets.rank(factors, n)]
+        ways = monomials.orderings(n, degree)[monomials.rank(factors, n)]
         if share := Fraction(common_offset((coefficients[places] / ways).tolist())):
             pairs = zip(coefficients[places].tolist(), ways.tolist())
             coefficients[places] = [float(Fraction(c) - share * Fraction(w)) for c, w in pairs]

@@ -13,8 +13,19 @@ from typing import Any
 from dmdist.arrays import EPSILON
 from dmdist.errors import ProblemError
 from dmdist.formula.coefficients import plus, times
-from dmdist.search.curves import ABS, EXP, EXPIT, LOG, LOG1P, MAX, POWER, PRODUCT, RATE, VARIABLE
 from dmdist.search.domain import Domain
+from dmdist.search.formulas.curves import (
+    ABS,
+    EXP,
+    EXPIT,
+    LOG,
+    LOG1P,
+    MAX,
+    POWER,
+    PRODUCT,
+    RATE,
+    VARIABLE,
+)
 from dmdist.search.offsets import common_offset
 from dmdist.stopping import check_stop
 

@@ -9,9 +9,27 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
 from dmdist.formula.expression import Expr, Node
-from dmdist.search import curves
-from dmdist.search.curves import LINEAR, LOG, LOG1P, MAX, POWER, PRODUCT, RATE, SUM, VARIABLE
-from dmdist.search.tape import ADDEND, CELL, ENTRY, FORGIVEN, Tape, argument_at, sensitivity
+from dmdist.search.formulas import curves
+from dmdist.search.formulas.curves import (
+    LINEAR,
+    LOG,
+    LOG1P,
+    MAX,
+    POWER,
+    PRODUCT,
+    RATE,
+    SUM,
+    VARIABLE,
+)
+from dmdist.search.formulas.tape import (
+    ADDEND,
+    CELL,
+    ENTRY,
+    FORGIVEN,
+    Tape,
+    argument_at,
+    sensitivity,
+)
 from dmdist.stopping import check_stop
 
 MOST_FORM_ENTRIES = 20_000_000

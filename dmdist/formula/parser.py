@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from dmdist.display.text import printable, quoted
 from dmdist.errors import ProblemError, suggestion
 from dmdist.formula import symbols
 from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbols import Symbol, Symbols, UntraceableError, operate
-from dmdist.text import printable, quoted
 
 LONGEST_TEXT = 200_000
 DEEPEST_NESTING = 60

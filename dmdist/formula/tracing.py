@@ -8,8 +8,8 @@ from dmdist.arrays import Floats
 from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.layout import rounding_at
 from dmdist.formula.symbols import UntraceableError, expression, variables
-from dmdist.search.gate import UserFunction
-from dmdist.search.tape import Tape
+from dmdist.search.black_boxes.user_functions import UserFunction
+from dmdist.search.formulas.tape import Tape
 
 _USUAL_AGREEMENT = 1e-9
 _WORST_AGREEMENT = 1e-5  # At the odd point a root turns a rounding error into far more.

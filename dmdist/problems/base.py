@@ -13,10 +13,10 @@ from dmdist.arrays import Floats, finite_array
 from dmdist.errors import OptionError, ProblemError
 from dmdist.labels import ByName
 from dmdist.options import Options
-from dmdist.search.boxes import Tree
+from dmdist.search.black_boxes.user_functions import UserFunction
+from dmdist.search.boxes.tree import Tree
 from dmdist.search.contract import Goal, Search
 from dmdist.search.domain import Domain
-from dmdist.search.gate import UserFunction
 
 SAMPLE_SIZE = 64
 MOST_BLACK_BOX_VARIABLES = 1000

@@ -21,19 +21,19 @@ from dmdist.problems.base import SAMPLE_SIZE, Plan, Posing, Request, Scales, Val
 from dmdist.problems.definedness import check_samples
 from dmdist.problems.scales import polynomial_scales
 from dmdist.problems.tapes import search_tape
-from dmdist.search import bernstein, multisets
-from dmdist.search.bernstein import BernsteinSearch
-from dmdist.search.black_boxes import MonotoneSearch, Promise
-from dmdist.search.colouring import CliqueSearch
+from dmdist.search.black_boxes.searches import MonotoneSearch, Promise
+from dmdist.search.cliques.colouring import CliqueSearch
+from dmdist.search.cliques.degeneracy_order import OrderedGraph
 from dmdist.search.contract import Goal, Search
-from dmdist.search.convex import ConvexSearch
-from dmdist.search.cores import CoreSearch
-from dmdist.search.curvature import Curvature
-from dmdist.search.curves import POWER
-from dmdist.search.forms import Form
-from dmdist.search.graphs import OrderedGraph
-from dmdist.search.oracles import Terms
-from dmdist.search.supports import SupportSearch
+from dmdist.search.formulas.curves import POWER
+from dmdist.search.polynomials import bernstein, monomials
+from dmdist.search.polynomials.bernstein import BernsteinSearch
+from dmdist.search.quadratics.convex import ConvexSearch
+from dmdist.search.quadratics.curvature import Curvature
+from dmdist.search.quadratics.grid_supports import GridSupportSearch
+from dmdist.search.quadratics.standard_form import StandardForm
+from dmdist.search.quadratics.supports import SupportSearch
+from dmdist.search.terms import Terms
 
 MOST_CAPPED_INDEFINITE_VARIABLES = 1000
 LARGEST_VALUE = 1e150
@@ -108,7 +108,7 @@ def _search_expanded(objective: Expr, request: Request, tol: float) -> Posed | N
     nodes = len(objective.used_nodes()) - n
     if (
         _suits_bernstein(request, degree, nodes)
-        and nodes * multisets.count(n, int(degree)) < _MOST_EXPANDED
+        and nodes * monomials.count(n, int(degree)) < _MOST_EXPANDED
     ):
         error = expansion_error(objective, total)
         return _bernstein(terms_of(objective, n, total), request, tol, error)
@@ -157,7 +157,7 @@ def _posing_of(terms: Terms, request: Request, allowance: float, offset: float =
 def _expandable(n: int, degree: float) -> bool:
     if degree > bernstein.HIGHEST_DEGREE:
         return False
-    return multisets.count(n, int(degree)) <= bernstein.MOST_COEFFICIENTS
+    return monomials.count(n, int(degree)) <= bernstein.MOST_COEFFICIENTS
 
 
 def _suits_bernstein(request: Request, degree: float, terms: int) -> bool:
@@ -184,7 +184,7 @@ def search_quadratic(bordered: Floats, request: Request, tol: float, error: floa
         terms = Terms(upper[upper != 0], np.where(factors < n, factors, -1))
         return search_terms(terms, request, tol, error)
     # With off_grid, the whole simplex's minimum is an answer, and it is the quicker to find.
-    whole = Form.of(bordered, domain, whole=request.tree.whole, presolve=presolve)
+    whole = StandardForm.of(bordered, domain, whole=request.tree.whole, presolve=presolve)
     form = whole.reduced() if presolve else whole
     goal = request.goal(tol, form.offset, error + form.allowance)
     sharpens = n * n <= 2 * _MOST_CAREFUL_TERMS
@@ -204,7 +204,7 @@ def search_quadratic(bordered: Floats, request: Request, tol: float, error: floa
     return _search_form(form, request, goal, tight), posing
 
 
-def _search_form(form: Form, request: Request, goal: Goal, tight: Goal) -> Search:
+def _search_form(form: StandardForm, request: Request, goal: Goal, tight: Goal) -> Search:
     n, capped, improve = len(form.matrix), form.free.capped, request.options.local_search
     plain = not (capped or form.units)
     few = plain and n <= _FEW_VARIABLES
@@ -215,7 +215,11 @@ def _search_form(form: Form, request: Request, goal: Goal, tight: Goal) -> Searc
     if curvature:
         return ConvexSearch(form, tight, curvature, improve=improve)
     if not capped:
-        return CoreSearch(form, goal, improve=improve) if form.units else SupportSearch(form, tight)
+        return (
+            GridSupportSearch(form, goal, improve=improve)
+            if form.units
+            else SupportSearch(form, tight)
+        )
     if n > MOST_CAPPED_INDEFINITE_VARIABLES:
         raise ProblemError(
             f"With upper bounds, a quadratic that is far from convex may have "
@@ -224,7 +228,7 @@ def _search_form(form: Form, request: Request, goal: Goal, tight: Goal) -> Searc
     return ConvexSearch(form, goal, Curvature.unknown(n), improve=improve)
 
 
-def _usable_curvature(form: Form, goal: Goal, *, plain: bool) -> Curvature | None:
+def _usable_curvature(form: StandardForm, goal: Goal, *, plain: bool) -> Curvature | None:
     """The negative directions, if branching on them is precise enough and beats the supports."""
     curvature = Curvature.if_nearly_convex(form.matrix)
     if curvature is None:
@@ -236,7 +240,7 @@ def _usable_curvature(form: Form, goal: Goal, *, plain: bool) -> Curvature | Non
     return curvature if precise else None
 
 
-def _as_clique(form: Form, goal: Goal) -> Search | None:
+def _as_clique(form: StandardForm, goal: Goal) -> Search | None:
     """The clique search, if the diagonal is constant and just one value is below it."""
     matrix, domain = form.matrix, form.domain
     loop = float(matrix[0, 0])

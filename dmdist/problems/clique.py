@@ -9,9 +9,9 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.graph import MOST_VERTICES, Graph
 from dmdist.problems.base import Plan, Problem, Request, digest
-from dmdist.search.colouring import CliqueSearch
+from dmdist.search.cliques.colouring import CliqueSearch
+from dmdist.search.cliques.degeneracy_order import OrderedGraph
 from dmdist.search.domain import Domain
-from dmdist.search.graphs import OrderedGraph
 
 
 class MotzkinStraus(Problem):

@@ -10,11 +10,11 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.formula.expression import Node
 from dmdist.formula.layout import evaluate
-from dmdist.search import curves
-from dmdist.search.boxes import Tree
+from dmdist.search.boxes.tree import Tree
 from dmdist.search.contract import Budget, Goal
-from dmdist.search.relaxation import TapeSearch, undefined_near
-from dmdist.search.tape import Tape
+from dmdist.search.formulas import curves
+from dmdist.search.formulas.relaxation import TapeSearch, undefined_near
+from dmdist.search.formulas.tape import Tape
 from dmdist.stopping import check_stop
 
 _MOST_WORK = 10_000_000  # About a tenth of a second.

@@ -11,7 +11,7 @@ from dmdist.formula.tracing import trace
 from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request, user_function
 from dmdist.problems.probes import Probe, promise, rising_pairs
 from dmdist.problems.traceable import Traceable
-from dmdist.search.black_boxes import MonotoneSearch
+from dmdist.search.black_boxes.searches import MonotoneSearch
 
 _REMEDY = "f1 and f2 must each rise in every variable. Move what falls into the other, negated."
 
@@ -52,7 +52,7 @@ class DM(Traceable):
             return self.traced_plan(request)
         except UntraceableError as reason:
             tol = request.stated_tolerance(str(reason))
-        f1, f2 = [*(probe.bridge() for probe in probes), None][:2]
+        f1, f2 = [*(probe.for_kernels() for probe in probes), None][:2]
         search = MonotoneSearch(
             request.tree,
             request.goal(tol),

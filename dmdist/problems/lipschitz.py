@@ -14,7 +14,7 @@ from dmdist.formula.tracing import trace
 from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request, user_function
 from dmdist.problems.probes import Probe, feasible_pairs, promise, rising_pairs
 from dmdist.problems.traceable import Traceable
-from dmdist.search.black_boxes import LipschitzSearch, MonotoneSearch
+from dmdist.search.black_boxes.searches import LipschitzSearch, MonotoneSearch
 from dmdist.search.domain import Domain
 
 
@@ -63,10 +63,10 @@ class Lipschitz(Traceable):
         watched = promise(f"So L={self._constant:g} is too small. Give a larger one.", probe)
         if request.paper_bound is None:
             shape = sign, self._constant, self._norm
-            direct = LipschitzSearch(tree, goal, probe.bridge(continuous=True), watched, shape)
+            direct = LipschitzSearch(tree, goal, probe.for_kernels(continuous=True), watched, shape)
             return Plan(direct, tol, self.values)
         lift = self._constant * self.n ** (1 / self._norm)
-        parts = probe.bridge(continuous=True), None
+        parts = probe.for_kernels(continuous=True), None
         search = MonotoneSearch(
             tree, goal, request.paper_bound, parts, watched, sign=sign, lift=lift
         )

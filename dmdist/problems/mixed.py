@@ -9,7 +9,7 @@ from dmdist.arrays import Floats
 from dmdist.errors import OptionError
 from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Problem, Request, user_function
 from dmdist.problems.probes import Probe, promise, rising_pairs
-from dmdist.search.black_boxes import MixedSearch
+from dmdist.search.black_boxes.searches import MixedSearch
 
 _REMEDY = "F must rise in its first argument and fall in its second."
 
@@ -40,7 +40,9 @@ class MixedMonotone(Problem):
         probe = Probe.of(self._function, starts, ends)
         probe.require(probe.falls(), "goes the wrong way (its arguments are end to end)", _REMEDY)
         watched = promise(_REMEDY, probe)
-        search = MixedSearch(request.tree, request.goal(tol), probe.bridge(), watched, request.sign)
+        search = MixedSearch(
+            request.tree, request.goal(tol), probe.for_kernels(), watched, request.sign
+        )
         return Plan(search, tol, self.values)
 
 

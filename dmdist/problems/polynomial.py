@@ -12,7 +12,7 @@ from dmdist.formula.expression import MOST_VARIABLES
 from dmdist.problems.base import Plan, Problem, Request, digest
 from dmdist.problems.choice import search_terms
 from dmdist.search.domain import Domain
-from dmdist.search.oracles import Terms
+from dmdist.search.terms import Terms
 
 HIGHEST_DEGREE = 200
 MOST_TERMS = 100_000

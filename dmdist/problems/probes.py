@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.display.text import point_text
 from dmdist.errors import ProblemError
-from dmdist.search.black_boxes import Promise
+from dmdist.search.black_boxes.searches import Promise
+from dmdist.search.black_boxes.user_functions import KernelFunction, UserFunction
 from dmdist.search.domain import Domain
-from dmdist.search.gate import Bridge, UserFunction
-from dmdist.text import point_text
 
 _PAIRS, _PAIRS_AT_ONCE, _SECONDS = 96, 4, 0.3
 _ROUNDING = 1e-10
@@ -50,9 +50,9 @@ class Probe(NamedTuple):
         with np.errstate(invalid="ignore"):
             return self.values[::2] - self.values[1::2]
 
-    def bridge(self, *, continuous: bool = False) -> Bridge:
+    def for_kernels(self, *, continuous: bool = False) -> KernelFunction:
         """The function made ready for kernels, and checked against these values if compiled."""
-        return Bridge(self.function, self.points, self.values, continuous=continuous)
+        return KernelFunction(self.function, self.points, self.values, continuous=continuous)
 
 
 def promise(remedy: str, *probes: Probe) -> Promise:

@@ -8,8 +8,8 @@ from dmdist.arrays import Floats
 from dmdist.formula.layout import evaluate_entries
 from dmdist.problems.base import SAMPLE_SIZE, Scales, spread
 from dmdist.search.domain import Domain
-from dmdist.search.oracles import Terms
-from dmdist.search.tape import Tape
+from dmdist.search.formulas.tape import Tape
+from dmdist.search.terms import Terms
 
 _PENALTY = 100.0  # A term is one if it varies this many times more than all lesser terms do.
 

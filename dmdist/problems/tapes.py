@@ -11,9 +11,9 @@ from dmdist.formula.layout import lay_out
 from dmdist.problems.base import Posing, Request
 from dmdist.problems.definedness import evidently_defined, examined
 from dmdist.problems.scales import tape_scales
+from dmdist.search.formulas.relaxation import TapeSearch
+from dmdist.search.formulas.tape import Tape
 from dmdist.search.offsets import dwarfs
-from dmdist.search.relaxation import TapeSearch
-from dmdist.search.tape import Tape
 
 _CAREFUL_WORK = 50_000_000  # About a second.
 _WORK_A_NODE = 50

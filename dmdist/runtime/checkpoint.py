@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.display.text import printable
 from dmdist.errors import BrokenPromiseError, CheckpointError, FileError
 from dmdist.search.contract import Counters, Incumbent, Step
 from dmdist.storage import check_writable, write_atomically
-from dmdist.text import printable
 
 FORMAT = "dmdist-checkpoint"
 FORMAT_VERSION = 2

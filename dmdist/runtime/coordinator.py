@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 from dmdist.errors import BrokenPromiseError, ClusterError, ObjectiveError
 from dmdist.options import Options
 from dmdist.result import Snapshot, Status, Stint
-from dmdist.runtime.backend import RayLauncher
 from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.executor import Executor, Reply, SerialExecutor, Task, Tuning
 from dmdist.runtime.journal import Journal
 from dmdist.runtime.ledger import Ledger
+from dmdist.runtime.ray.launcher import RayLauncher
 from dmdist.search.contract import UNLIMITED, Budget, Search, Step
 
 _REPORT_SECONDS = 0.1

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.search.jit import inline
-from dmdist.search.native import clock
+from dmdist.compiler.intrinsics import clock
+from dmdist.compiler.kernels import inline
 
 BOUND, SHARE, HEADER = 0, 1, 2
 UNLIMITED = 2**62

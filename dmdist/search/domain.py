@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.search.jit import inline, routine
+from dmdist.compiler.kernels import inline, routine
 
 
 class Domain(NamedTuple):

@@ -1,0 +1,80 @@
+"""A box search in three variables, replayed node by node to see the regions that it prunes."""
+
+import itertools
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.api import make_request
+from dmdist.arrays import Floats
+from dmdist.errors import ProblemError
+from dmdist.options import parse_options
+from dmdist.problems.base import Problem
+from dmdist.problems.feasible import start_of
+from dmdist.search.boxes.tree import box_of
+from dmdist.search.contract import Budget
+from dmdist.search.domain import Domain
+
+_MOST_NODES, _MOST_SECONDS, _MESH_STEPS = 20_000, 10.0, 60
+
+
+class Replay(NamedTuple):
+    """What to draw, in x."""
+
+    regions: list[Floats]
+    """Polygons whose outlines part the triangle into the regions pruned."""
+    nodes: int
+    whole: bool
+    best: Floats
+    proven: bool
+    mesh: Floats
+    values: Floats
+
+
+def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
+    """Searches by boxes, even where a solve would choose another tree."""
+    if problem.n != 3:
+        raise ProblemError(
+            f"The triangle is for three variables, and this problem has {problem.n}."
+        )
+    checked = parse_options(options)
+    if checked.branching == "auto":
+        checked = checked.model_copy(update={"branching": "bisect"})
+    request = make_request(problem, sense, checked)
+    domain, plan = request.domain, problem.plan(request)
+    root, incumbent, _ = plan.search.begin(start_of(request.options, domain))
+    regions: list[Floats] = []
+    stack, deadline = list(root), time.monotonic() + _MOST_SECONDS
+    while stack and len(regions) < _MOST_NODES and time.monotonic() < deadline:
+        row = stack.pop()
+        regions.append(_polygon(*box_of(row), domain) / domain.divisor)
+        children, incumbent, _ = plan.search.advance(row[None, :], incumbent, Budget(nodes=1))
+        stack += list(children)
+    mesh, best = _mesh(domain), incumbent.point / domain.divisor
+    drawn = [region for region in regions if len(region) > 2]
+    return Replay(drawn, len(regions), not stack, best, not stack, mesh, plan.values(mesh))
+
+
+def _mesh(domain: Domain) -> Floats:
+    first, second = np.triu_indices(_MESH_STEPS + 1)
+    shares = np.column_stack([first, second - first, _MESH_STEPS - second]) / _MESH_STEPS
+    return domain.fit(domain.lo + domain.spare * shares, whole=False) / domain.divisor
+
+
+def _polygon(lo: Floats, hi: Floats, domain: Domain) -> Floats:
+    """The box's section by the plane. On a grid, each point stands for a cell round it."""
+    if domain.integral:
+        lo, hi = np.maximum(lo - 0.5, 0.0), hi + 0.5
+    corners = []
+    for free in range(3):
+        for ends in itertools.product((lo, hi), repeat=2):
+            corner = np.zeros(3)
+            for side, end in zip(np.delete(np.arange(3), free), ends):
+                corner[side] = end[side]
+            corner[free] = domain.mass - corner.sum()
+            if lo[free] - 1e-12 * domain.mass <= corner[free] <= hi[free] + 1e-12 * domain.mass:
+                corners.append(corner)
+    points = np.array(corners).reshape(-1, 3)
+    offsets = points - points.sum(axis=0) / max(len(points), 1)
+    return points[np.argsort(np.arctan2(offsets[:, 0], offsets[:, 1]))]

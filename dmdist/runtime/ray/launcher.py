@@ -1,0 +1,123 @@
+"""When a search moves to Ray. Ray is imported, started and joined in the background."""
+
+import logging
+import math
+import os
+import sys
+import threading
+import time
+from concurrent.futures import Future, wait
+from typing import Any
+
+from dmdist.errors import DmdistError
+from dmdist.options import Options
+from dmdist.runtime.cpus import local_cpus
+from dmdist.runtime.executor import SLICE_SECONDS, Executor, Tuning
+from dmdist.runtime.ray.forks import forked_from_ray, ray_is_initialized
+from dmdist.runtime.ray.pickling import pack
+from dmdist.search.contract import Search
+
+# Ray takes about twice this to start, so a shorter search would end without it anyway.
+PATIENCE_SECONDS = 3.0
+
+_log = logging.getLogger("dmdist")
+
+
+def shutdown() -> None:
+    """Stop the embedded Ray, or leave a cluster that dmdist joined. Yours is left alone."""
+    if connection := sys.modules.get("dmdist.runtime.ray.connection"):
+        connection.disconnect()
+
+
+def _user_is_connected() -> bool:
+    if not ray_is_initialized():
+        return False
+    from dmdist.runtime.ray import connection
+
+    return not connection.is_ours()
+
+
+class RayLauncher:
+    """Gets a Ray executor ready: at once if Ray is asked for, else once the search proves long."""
+
+    def __init__(self, search: Search, options: Options, tuning: Tuning) -> None:
+        self._search, self._options, self._tuning = search, options, tuning
+        self._address = options.address
+        self._asked = options.backend == "ray" or bool(options.workers or options.address)
+        usable = options.backend != "serial" and not forked_from_ray()
+        self.required = usable and bool(
+            self._asked or os.environ.get("RAY_ADDRESS") or _user_is_connected()
+        )
+        """Whether the search waits for Ray, and fails without it."""
+        if forked_from_ray() and self._asked and options.backend != "serial":
+            _log.warning(
+                "dmdist stays on one core, since Ray cannot be used in a process forked from one "
+                "that uses it. For workers, start processes by multiprocessing's 'spawn' method."
+            )
+        self._wanted = usable
+        self._due = time.monotonic() + (0.0 if self.required else PATIENCE_SECONDS)
+        self._joining: Future[Any] | None = None
+        self._payload = b""
+        self._executor: Any = None
+        self._waiting_until = math.inf
+
+    def poll(self) -> Executor | None:
+        """The executor, whenever it has workers that answer."""
+        if not self._wanted or time.monotonic() < self._due:
+            return None
+        try:
+            return self._progress()
+        except DmdistError as error:
+            self.give_up(error)
+            return None
+
+    @property
+    def waiting(self) -> bool:
+        """Whether the search should wait for Ray, rather than go on in this process."""
+        return self.required and self._wanted and time.monotonic() < self._waiting_until
+
+    def give_up(self, error: DmdistError) -> None:
+        """Leaves the search in this process; or raises the error, if that was not to be."""
+        if self.required:
+            raise error
+        _log.warning("dmdist stays on one core. %s", error)
+        self._wanted = False
+
+    def close(self) -> None:
+        """Ends whatever is still waiting on Ray."""
+        if self._executor:
+            self._executor.close()
+
+    def _progress(self) -> Executor | None:
+        if self._joining is None:
+            if not (self.required or local_cpus() > 1):
+                self._wanted = False
+                return None
+            self._payload = pack(self._search)
+            self._joining = Future()
+            threading.Thread(target=self._join, args=[self._joining], daemon=True).start()
+        seconds = SLICE_SECONDS if self.waiting else 0
+        if self._executor is None:
+            if not wait([self._joining], seconds).done:
+                return None
+            embedded = self._joining.result()
+            from dmdist.runtime.ray.allotment import inside_worker
+            from dmdist.runtime.ray.executor import RayExecutor
+
+            self._executor = RayExecutor(
+                self._payload, self._options.workers, embedded, self._tuning
+            )
+            # One that runs on Ray already has a CPU of its own, and may well hold the last.
+            patient = self._executor.workers and (self._asked or not inside_worker())
+            self._waiting_until = time.monotonic() + (PATIENCE_SECONDS if patient else 0.0)
+        return self._executor if self._executor.answers(seconds) else None
+
+    def _join(self, outcome: Future[Any]) -> None:
+        # Imported in a notebook, Ray would advertise ipywidgets.
+        logging.getLogger("ray.widgets").setLevel(logging.WARNING)
+        try:
+            from dmdist.runtime.ray import connection
+
+            outcome.set_result(connection.connect(self._address, local_cpus()))
+        except BaseException as error:
+            outcome.set_exception(error)

@@ -1,0 +1,99 @@
+"""A Ray task: advance some rows in slices, and swap incumbents between slices."""
+
+import os
+import pickle
+import socket
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+import ray
+
+from dmdist.arrays import Floats
+from dmdist.errors import ClusterError, DmdistError
+from dmdist.runtime.executor import SLICE_SECONDS
+from dmdist.runtime.ray.embedded import restore_home
+from dmdist.runtime.ray.incumbent_client import IncumbentClient
+from dmdist.search.contract import SHARE, Budget, Counters, Incumbent, Search, Step
+
+_SEARCHES_KEPT = 4
+_FANNED_ROWS, _FAN_OUT_SECONDS = 128, 0.01
+_searches: dict[str, Search] = {}
+
+
+class Order(NamedTuple):
+    """What a task is to do."""
+
+    rows: Floats
+    incumbent: Incumbent
+    budget: Budget
+    patience: float
+    recalls: int
+    share: bool
+
+
+def work(message: bytes, payload: Any, actor: Any) -> tuple[Step, str, float] | DmdistError:
+    """Returns the step, this worker's name and the seconds taken; or the user's error."""
+    order: Order = pickle.loads(message)
+    try:
+        search = _load(payload)
+        start = time.monotonic()
+        known = order.incumbent.value  # The coordinator posts that.
+        client = IncumbentClient(
+            actor, order.recalls, share=order.share, patience=order.patience, known=known
+        )
+        step = _advance(search, order, client)
+    except DmdistError as error:
+        return error
+    return step, f"{socket.gethostname()}:{os.getpid()}", time.monotonic() - start
+
+
+def _advance(search: Search, order: Order, client: IncumbentClient) -> Step:
+    deadline = time.monotonic() + order.budget.seconds
+    rows, incumbent, counters = order.rows, order.incumbent, Counters()
+    while True:
+        incumbent = client.swap(incumbent)
+        if counters.nodes and client.recalls > order.recalls:
+            return _fan_out(search, Step(rows, incumbent, counters), order)
+        budget = Budget(order.budget.nodes - counters.nodes, SLICE_SECONDS)
+        rows, incumbent, done = search.advance(rows, incumbent, budget)
+        counters += done
+        if not len(rows) or counters.nodes >= order.budget.nodes or time.monotonic() >= deadline:
+            return Step(rows, incumbent, counters)
+
+
+def _fan_out(search: Search, step: Step, order: Order) -> Step:
+    """Splits the largest rows, for a worker that has run dry.
+
+    A depth-first stack may hold nearly all of its work in one row, which only one worker can take.
+    """
+    deadline = time.monotonic() + _FAN_OUT_SECONDS
+    rows, incumbent, counters = step
+    while 0 < len(rows) < _FANNED_ROWS and time.monotonic() < deadline:
+        if counters.nodes >= order.budget.nodes:
+            break
+        largest = int(rows[:, SHARE].argmax())
+        children, incumbent, done = search.advance(rows[[largest]], incumbent, Budget(nodes=1))
+        rows, counters = np.vstack([np.delete(rows, largest, axis=0), children]), counters + done
+    return Step(rows, incumbent, counters)
+
+
+def _load(payload: Any) -> Search:
+    """The search behind an object reference, unpickled once a process."""
+    key = payload.hex()
+    if key not in _searches:
+        restore_home()
+        content = ray.get(payload)
+        try:
+            search = pickle.loads(content)
+        except DmdistError:
+            raise
+        except Exception as error:
+            raise ClusterError(
+                f"A worker on {socket.gethostname()} cannot load the objective: {error!r}. "
+                "Install the packages that it uses on every node."
+            ) from None
+        if len(_searches) >= _SEARCHES_KEPT:
+            del _searches[next(iter(_searches))]
+        _searches[key] = search
+    return _searches[key]

@@ -1,0 +1,199 @@
+"""The box tree for a formula: bound by a linear underestimator, shrink, and cut where it errs."""
+
+import math
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, Floats
+from dmdist.compiler.kernels import compiled_methods, inline
+from dmdist.display.text import point_text
+from dmdist.errors import ProblemError
+from dmdist.search.boxes.tree import AGAIN, ANY_SIDE, LEAF, Batch, BoxSearch, Tree, box_of
+from dmdist.search.contract import BOUND, Budget, Goal, Incumbent, Run, cutoff, discard, offer
+from dmdist.search.domain import Domain, centre, knapsack, shrink, sum_of, tighten
+from dmdist.search.formulas.stationarity import keep_stationary
+from dmdist.search.formulas.tangent_point import newton_step
+from dmdist.search.formulas.tape import CELL, Tape, enclose, evaluate_at, sensitivity
+from dmdist.search.formulas.underestimator import underestimate
+from dmdist.search.twins import Twins
+
+_ROUNDING = 2.0 * EPSILON
+_NOISE = 128.0 * EPSILON  # Well above the bounds' own allowances, or no tie would be pruned.
+_WORTH_ANOTHER_LOOK = 0.7
+_WORTH_ANOTHER_TURN = 0.7
+_MOST_TURNS = 8
+
+
+@compiled_methods
+class Relaxation(NamedTuple):
+    """A tape, a cell for each of its entries, the underestimator's coefficients, and its point."""
+
+    tape: Tape
+    cells: Any
+    costs: Floats
+    point: Floats
+    blur: float
+    """Values that are this share of their sensitivity apart count as equal."""
+
+    def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
+        domain = tree.domain
+        for b in range(count):
+            row = batch.rows[b]
+            lo, hi = box_of(row)
+            centre(lo, hi, domain, tree.whole, batch.points[b])
+            leaf = batch.sides[b] == LEAF
+            if leaf and not domain.integral:
+                _move_to_edges(batch.points[b], lo, domain)
+            batch.values[b] = _value(self, batch.points[b], domain, run)
+            if run.tally.fault:
+                return
+            if leaf and domain.integral:
+                error = _ROUNDING * _sensitivity(self, len(lo))
+                row[BOUND] = max(row[BOUND], batch.values[b] - error)
+                discard(run, row[BOUND])
+            else:
+                side = _bound_and_shrink(self, row, tree, run)
+                batch.sides[b] = LEAF if leaf else side
+                run.tally.fault = leaf and row[BOUND] == -math.inf
+
+    def evaluate(
+        self, points: Floats, count: int, values: Floats, domain: Domain, run: Run
+    ) -> None:
+        for p in range(count):
+            if not run.tally.fault:
+                values[p] = _value(self, points[p], domain, run)
+
+    def noise(self, point: Floats, domain: Domain) -> float:
+        evaluate_at(self.tape, self.cells, point, domain.divisor)
+        return self.blur * _sensitivity(self, len(point))
+
+
+@inline
+def _move_to_edges(point: Floats, lo: Floats, domain: Domain) -> None:
+    """In a box too thin to cut: a root may be far lower at 0 than a rounding error away."""
+    for i in range(len(point)):
+        if lo[i] == domain.lo[i]:
+            point[i] = lo[i]
+
+
+@inline
+def _sensitivity(model: Relaxation, n: int) -> float:
+    return sensitivity(model.tape, model.cells, n, len(model.cells) - 1)
+
+
+@inline
+def _value(model: Relaxation, point: Floats, domain: Domain, run: Run) -> float:
+    run.tally.evaluations += 1
+    value = evaluate_at(model.tape, model.cells, point, domain.divisor)
+    run.tally.fault = not value > -math.inf
+    return value
+
+
+@inline
+def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> int:
+    """Raises the row's bound and trims its box; returns the side to cut."""
+    lo, hi = box_of(row)
+    cells, domain, girth = model.cells, tree.domain, sum_of(hi) - sum_of(lo)
+    regular = enclose(model.tape, cells, lo, hi, domain)
+    row[BOUND] = max(row[BOUND], cells[len(cells) - 1].lo)
+    if row[BOUND] < cutoff(run):
+        _try_tangents(model, row, tree, run)
+    if row[BOUND] >= cutoff(run):
+        return ANY_SIDE
+    alive = domain.integral or not regular or keep_stationary(model.tape, cells, lo, hi, domain)
+    if not (alive and tighten(lo, hi, domain)):
+        row[BOUND] = math.inf
+        return ANY_SIDE
+    if sum_of(hi) - sum_of(lo) < _WORTH_ANOTHER_LOOK * girth:
+        return AGAIN
+    if not regular:  # Beside a pole blame does not fall with a side's width, so it is made to.
+        for i in range(len(lo)):
+            cells[i].blame = min(cells[i].blame, 1.0) * (hi[i] - lo[i])
+    return _most_to_blame(cells, lo, hi, domain)
+
+
+@inline
+def _try_tangents(model: Relaxation, row: Floats, tree: Tree, run: Run) -> None:
+    """Bounds and trims, and again from a better point while that might close most of the gap."""
+    lo, hi = box_of(row)
+    cells, domain, before, damping = model.cells, tree.domain, math.inf, 1.0
+    for turns_left in range(_MOST_TURNS - 1, -1, -1):
+        constant = relaxed = underestimate(model.tape, cells, len(lo))
+        for i in range(len(lo)):
+            model.costs[i] = cells[i].weight / domain.divisor
+            relaxed += cells[i].weight * cells[i].at
+        least, price = knapsack(model.costs, lo, hi, domain.mass)
+        linear = constant + least - 2.0 * _ROUNDING * abs(price) * domain.mass
+        if not math.isfinite(linear):
+            return
+        row[BOUND], lack = max(row[BOUND], linear), cutoff(run) - linear
+        if lack > 0.0 and shrink(model.costs, price, lack, lo, hi, domain):
+            discard(run, cutoff(run))
+        hopeful = turns_left and lack > 0.0 and relaxed - linear >= _WORTH_ANOTHER_TURN * lack
+        before, damping = relaxed, damping * (2.5 if relaxed > before else 1.0)
+        if not (hopeful and newton_step(cells, model.point, lo, hi, domain, damping)):
+            return
+        run.tally.evaluations += 1
+        value = evaluate_at(model.tape, cells, model.point, domain.divisor)
+        if not math.isfinite(value):
+            return
+        if not tree.whole:
+            offer(run, value, model.point)
+
+
+@inline
+def _most_to_blame(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> int:
+    best, most = ANY_SIDE, 0.0
+    for i in range(len(lo)):
+        before = (cells[i].hi - cells[i].lo) * domain.divisor
+        if hi[i] > lo[i] and cells[i].blame * (hi[i] - lo[i]) / before > most:
+            best, most = i, cells[i].blame * (hi[i] - lo[i]) / before
+    return best
+
+
+class TapeSearch(BoxSearch):
+    """The search for any formula."""
+
+    def __init__(
+        self, tree: Tree, goal: Goal, tape: Tape, *, merge: bool = False, careful: bool = False
+    ) -> None:
+        """`merge` lets one twin stand for all. `careful` tells apart all that doubles can."""
+        self.twins = tape.twins(tree.domain) if merge else Twins(tree.domain)
+        super().__init__(tree._replace(domain=self.twins.merged()), goal, "linear")
+        self.tape, self.blur = tape, _NOISE
+        if careful:
+            self.blur = 0.0 if tree.domain.integral else _NOISE / 8.0
+
+    def seed(self, start: Floats | None) -> Floats:
+        return super().seed(None if start is None else self.twins.gather(start))
+
+    def locate(self, point: Floats) -> Floats:
+        return self.twins.spread(point)
+
+    def cells_at_root(self) -> Any:
+        """The cells, with each entry's interval over the whole domain."""
+        self.advance(self.root(), Incumbent(math.inf, self.seed(None)), Budget(nodes=1))
+        return self._workspace[0].cells
+
+    def make_model(self, capacity: int) -> Relaxation:
+        cells = np.zeros(len(self.tape.entries), dtype=CELL)
+        costs, point = np.zeros((2, len(self.tree.domain.lo)))
+        return Relaxation(self.tape, cells, costs, point, self.blur)
+
+    def explain(self, batch: Batch) -> NoReturn:
+        n = len(self.tree.domain.lo)
+        raise undefined_near(self._workspace[0].cells["at"][:n])
+
+    def layout(self) -> list[float]:
+        """A few moments of the tape's numbers, which tell one formula from another."""
+        parts = self.tape.entries["number"], self.tape.addends["factor"], self.tape.forms.ravel()
+        return [float(np.abs(part) @ np.sqrt(np.arange(1, len(part) + 1))) for part in parts]
+
+
+def undefined_near(x: Floats) -> ProblemError:
+    """The error for a formula that has no finite value at a point, or none that can be shown."""
+    return ProblemError(
+        f"The formula is undefined or infinite at or next to {point_text(x.round(14))}. "
+        "Keep the search away from there, with lower=1e-9 say, or with upper=."
+    )

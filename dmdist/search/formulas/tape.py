@@ -1,0 +1,275 @@
+"""A formula as data, and the forward passes over it. One kernel serves every formula.
+
+The first n entries are the variables and the last is the objective. An entry's operands, a and b,
+come before it. For LINEAR, a is a row of `forms`; for SUM, a:b is a slice of `addends`.
+
+Infinities are values like any other, as they are in NumPy. Intervals hold for the points of a box
+at which the formula is defined.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, Floats, Ints
+from dmdist.compiler.kernels import inline, routine
+from dmdist.search.domain import Domain, resolution, sum_of
+from dmdist.search.formulas import curves
+from dmdist.search.formulas.curves import LINEAR, MAX, PRODUCT, RATE, SUM, Arc
+from dmdist.search.formulas.rates import rate
+from dmdist.search.twins import Twins
+
+ENTRY = np.dtype(
+    [(name, np.int64) for name in ("kind", "a", "b")]
+    # `number` is a constant term or a power. A curve is undefined below `start`. An argument that
+    # is less than `grace` below that, or below a pole, may be there by rounding alone.
+    + [(name, np.float64) for name in ("number", "start", "grace")]
+    # A product whose second factor is a logarithm is 0 where its first is.
+    + [("xlogy", np.int64)]
+)
+ADDEND = np.dtype([("entry", np.int64), ("factor", np.float64)])
+CELL = np.dtype(
+    [(name, np.float64) for name in ("at", "lo", "hi", "at_lo", "at_hi", "padding")]
+    + [("gross_weight", np.float64)]
+    + [(name, np.float64) for name in ("weight", "blame", "stiffness", "least_slope", "most_slope")]
+)
+
+FORGIVEN = 256.0 * EPSILON
+"""An argument's rounding error may be this much of its sensitivity."""
+_OUTWARD = 4.0 * EPSILON
+
+
+class Tape(NamedTuple):
+    """The entries. `ranks[r]` lists the variables by their coefficients in `forms[r]`."""
+
+    entries: Any
+    addends: Any
+    forms: Floats
+    ranks: Ints
+
+    @property
+    def work(self) -> int:
+        """About how many operations one pass takes."""
+        return len(self.entries) + len(self.addends) + self.forms.size
+
+    def twins(self, domain: Domain) -> Twins:
+        """The variables that occur in the linear forms alone, grouped by their coefficients."""
+        n = len(domain.lo)
+        functions = self.entries[self.entries["kind"] > SUM]
+        direct = np.concatenate([self.addends["entry"], functions["a"], functions["b"]])
+        return Twins.among(np.setdiff1d(np.arange(n), direct), self.forms.T, domain)
+
+
+@routine
+def evaluate_at(tape: Tape, cells: Any, u: Floats, divisor: float) -> float:
+    """The objective at a point, NaN if it is undefined. Leaves each entry's value in its cell."""
+    n = len(u)
+    for i in range(n):
+        cells[i].at = u[i] / divisor
+    for k in range(n, len(cells)):
+        entry = tape.entries[k]
+        at = entry.number
+        if entry.kind == LINEAR:
+            for i in range(n):
+                at += tape.forms[entry.a, i] * cells[i].at
+        elif entry.kind == SUM:
+            for s in range(entry.a, entry.b):
+                at += tape.addends[s].factor * cells[tape.addends[s].entry].at
+        elif entry.kind == PRODUCT:
+            at = cells[entry.a].at * cells[entry.b].at
+            at = 0.0 if entry.xlogy and cells[entry.a].at == 0.0 else at
+        elif entry.kind == MAX:
+            at = max(cells[entry.a].at, cells[entry.b].at)
+        elif entry.kind == RATE:
+            at = rate(cells[entry.a].at, cells[entry.b].at)
+        else:
+            at = curves.value(entry.kind, entry.number, argument_at(tape, cells, n, entry))
+        if math.isnan(at):
+            return math.nan
+        cells[k].at = at
+    return float(cells[len(cells) - 1].at)
+
+
+@inline
+def argument_at(tape: Tape, cells: Any, n: int, entry: Any) -> float:
+    """A curve's argument at the point, put back on its edge if only rounding has it below."""
+    t = cells[entry.a].at
+    if entry.grace > 0.0 and t < 0.0:
+        edge = 0.0 if entry.start == -math.inf else entry.start
+        doubtful = edge - entry.grace <= t < edge
+        if doubtful and edge - t <= FORGIVEN * sensitivity(tape, cells, n, entry.a):
+            return edge
+    return float(t)
+
+
+@routine
+def sensitivity(tape: Tape, cells: Any, n: int, last: int) -> float:
+    """How far an entry's value at the point moves, if every step to it errs by a share of 1.
+
+    So this times the precision bounds its rounding error. The cells' weights are used up.
+    """
+    for k in range(max(last + 1, n)):
+        cells[k].weight = 0.0
+    cells[last].weight = 1.0
+    size = 0.0
+    for k in range(last, -1, -1):
+        entry, weight = tape.entries[k], cells[k].weight
+        if weight == 0.0 or not math.isfinite(cells[k].at):
+            continue
+        rounded = abs(cells[k].at)
+        if entry.kind == LINEAR:
+            for i in range(n):
+                cells[i].weight += weight * tape.forms[entry.a, i]
+                rounded += abs(tape.forms[entry.a, i] * cells[i].at)
+        elif entry.kind == SUM:
+            for s in range(entry.a, entry.b):
+                factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
+                addend.weight += weight * factor
+                rounded += abs(factor * addend.at)
+        elif entry.kind == PRODUCT or entry.kind == MAX:
+            a, b = cells[entry.a], cells[entry.b]
+            _sway(a, weight, b.at if entry.kind == PRODUCT else 1.0 * (a.at >= b.at))
+            _sway(b, weight, a.at if entry.kind == PRODUCT else 1.0 * (b.at > a.at))
+        elif entry.kind == RATE:
+            a, b = cells[entry.a], cells[entry.b]
+            _sway(a, weight, 1.0 / (a.at + b.at))
+            _sway(b, weight, -a.at / (b.at * (a.at + b.at)))
+        elif k >= n:
+            t = max(cells[entry.a].at, entry.start)
+            _sway(cells[entry.a], weight, curves.slope(entry.kind, entry.number, t, cells[k].at))
+        size += abs(weight) * rounded
+    return size if math.isfinite(size) else 0.0
+
+
+@inline
+def _sway(operand: Any, weight: float, slope: float) -> None:
+    if math.isfinite(slope):
+        operand.weight += weight * slope
+
+
+@inline
+def arc_of(entry: Any, cell: Any, argument: Any) -> Arc:
+    """A one-argument entry over the part of its argument's interval where it is defined."""
+    lo, hi = argument.lo, argument.hi
+    if entry.grace > 0.0 and lo <= 0.0:
+        lo = 0.0 if entry.number < 0.0 and lo >= -argument.padding else max(lo, entry.start)
+        hi = max(hi, lo)
+    return Arc(entry.kind, entry.number, lo, hi, cell.at_lo, cell.at_hi)
+
+
+@routine
+def enclose(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> bool:
+    """Finds an interval for each entry over the box. True if all are finite and defined there."""
+    n, regular = len(lo), True
+    spare = max(domain.mass - sum_of(lo), 0.0)
+    for i in range(n):
+        cells[i].lo, cells[i].hi = lo[i] / domain.divisor, hi[i] / domain.divisor
+    for k in range(n, len(cells)):
+        entry, cell = tape.entries[k], cells[k]
+        if entry.kind == LINEAR:
+            least, most = _form_range(tape, entry, cell, lo, hi, spare, domain)
+        elif entry.kind == SUM:
+            least, most = _sum_range(tape, entry, cell, cells)
+        elif entry.kind == PRODUCT:
+            a, b = cells[entry.a], cells[entry.b]
+            least, most = _product_range(a, b)
+        elif entry.kind == MAX:
+            a, b = cells[entry.a], cells[entry.b]
+            least, most = max(a.lo, b.lo), max(a.hi, b.hi)
+        elif entry.kind == RATE:
+            a, b = cells[entry.a], cells[entry.b]
+            least, most = rate(a.lo, b.hi), rate(a.hi, b.lo) if b.lo > 0.0 else math.inf
+        else:
+            a = cells[entry.a]
+            arc = arc_of(entry, cell, a)
+            cell.at_lo = curves.value(entry.kind, entry.number, arc.lo)
+            cell.at_hi = curves.value(entry.kind, entry.number, arc.hi)
+            least, most = curves.span(arc_of(entry, cell, a))
+            regular = regular and arc.lo - a.lo <= a.padding
+        if math.isfinite(most - least):
+            cell.lo, cell.hi = least - _OUTWARD * abs(least), most + _OUTWARD * abs(most)
+        else:
+            cell.lo, cell.hi = _lowered(least, abs(least)), -_lowered(-most, abs(most))
+            regular = False
+    return regular
+
+
+@inline
+def _lowered(value: float, size: float) -> float:
+    """An interval's lower end, less the rounding of terms of this size."""
+    if value == math.inf:
+        return value
+    lowered = value - _OUTWARD * size
+    return -math.inf if math.isnan(lowered) else lowered
+
+
+@inline
+def _product_range(a: Any, b: Any) -> tuple[float, float]:
+    p, q, r, s = a.lo * b.lo, a.lo * b.hi, a.hi * b.lo, a.hi * b.hi
+    if math.isnan(p + q + r + s):
+        p, q, r, s = _ends(a.lo, b.lo), _ends(a.lo, b.hi), _ends(a.hi, b.lo), _ends(a.hi, b.hi)
+    return min(min(p, q), min(r, s)), max(max(p, q), max(r, s))
+
+
+@inline
+def _ends(a: float, b: float) -> float:
+    """The product of two intervals' ends, in which 0 times infinity is 0."""
+    return 0.0 if a == 0.0 or b == 0.0 else a * b
+
+
+@inline
+def _sum_range(tape: Tape, entry: Any, cell: Any, cells: Any) -> tuple[float, float]:
+    least = most = entry.number
+    size_below = size_above = abs(entry.number)
+    for s in range(entry.a, entry.b):
+        factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
+        low, high = factor * addend.lo, factor * addend.hi
+        low, high = (low, high) if low < high else (high, low)
+        least, size_below = least + low, size_below + abs(low)
+        most, size_above = most + high, size_above + abs(high)
+    growth = error_growth(entry.b - entry.a)
+    if size_below + size_above < math.inf:
+        cell.padding = FORGIVEN * size_below
+        return least - _OUTWARD * growth * size_below, most + _OUTWARD * growth * size_above
+    cell.padding = FORGIVEN * size_below if size_below < math.inf else 0.0
+    return _lowered(least, growth * size_below), -_lowered(-most, growth * size_above)
+
+
+@inline
+def error_growth(terms: int) -> float:
+    """How much more a long sum is rounded than a short one: errors add like a random walk."""
+    return 1.0 if terms <= 16 else 0.25 * math.sqrt(terms)
+
+
+@inline
+def _form_range(
+    tape: Tape, entry: Any, cell: Any, lo: Floats, hi: Floats, spare: float, domain: Domain
+) -> tuple[float, float]:
+    """The exact range over box and plane: the spare mass goes to the cheapest, or the dearest."""
+    n, form, ranks = len(lo), tape.forms[entry.a], tape.ranks[entry.a]
+    least = most = size_below = size_above = 0.0
+    left_below = left_above = spare
+    price_below, price_above = form[ranks[0]], form[ranks[n - 1]]
+    for r in range(n):
+        i, j = ranks[r], ranks[n - 1 - r]
+        below, above = min(hi[i] - lo[i], left_below), min(hi[j] - lo[j], left_above)
+        left_below, left_above = left_below - below, left_above - above
+        price_below = form[i] if below > 0.0 else price_below
+        price_above = form[j] if above > 0.0 else price_above
+        low, high = form[i] * (lo[i] + below), form[j] * (lo[j] + above)
+        least, size_below = least + low, size_below + abs(low)
+        most, size_above = most + high, size_above + abs(high)
+    # The spare mass is itself rounded, which costs the price of its last part.
+    drift, outward = resolution(domain) / 8.0, _OUTWARD * error_growth(n)
+    doubt = outward * size_below + drift * abs(price_below)
+    least = max(least - doubt, form[ranks[0]] * domain.mass)
+    most += outward * size_above + drift * abs(price_above)
+    most = min(most, form[ranks[n - 1]] * domain.mass)
+    unit, constant = 1.0 / domain.divisor, abs(entry.number)
+    least, most = least * unit, most * unit
+    cell.padding = FORGIVEN * constant + 4.0 * doubt * unit
+    return (
+        entry.number + least - _OUTWARD * (constant + abs(least)),
+        entry.number + most + _OUTWARD * (constant + abs(most)),
+    )

@@ -1,0 +1,1 @@
+"""Dense polynomials, by their Bernstein coefficients."""

@@ -1,0 +1,1 @@
+"""Quadratics, by their supports or by convex relaxations."""

@@ -1,0 +1,150 @@
+"""A quadratic as the quadratic searches see it: y'My on the unit simplex."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, Floats, Ints
+from dmdist.search.contract import HEADER
+from dmdist.search.domain import Domain
+from dmdist.search.offsets import dwarfs, middle
+from dmdist.search.twins import Twins
+from dmdist.stopping import check_stop
+
+KIND, PAYLOAD = HEADER, HEADER + 1
+SUPPORT_ROW, BOX_ROW = 0.0, 1.0
+
+
+class StandardForm(NamedTuple):
+    """y is each variable's part of the mass that the lower bounds leave free.
+
+    The variables are sorted by M's diagonal, so that differences are taken from small entries.
+    """
+
+    matrix: Floats
+    order: Ints
+    domain: Domain
+    units: float
+    """On a grid, how many counts are free; else 0."""
+    magnitude: float
+    """The size of the entries that matter. A huge positive one only keeps its variables small."""
+    offset: float
+    allowance: float
+    """The quadratic is offset + y'My to within this, apart from the last places of M's entries."""
+    twins: Twins
+
+    @classmethod
+    def of(
+        cls, bordered: Floats, domain: Domain, *, whole: bool, presolve: bool = True
+    ) -> "StandardForm":
+        """From the matrix B of (x, 1)' B (x, 1). To presolve is to take common offsets out."""
+        n, total = len(domain.lo), domain.mass / domain.divisor
+        spare, corner = domain.spare / domain.divisor, np.append(domain.lo / domain.divisor, 1.0)
+        offsets = []
+        if presolve:
+            bordered = _symmetric_part(bordered)
+            for part, reach in ((bordered[:n, :n], total**2), (bordered[n, :n], 2.0 * total)):
+                offsets.append(reach * _take_offset(part))
+            bordered[:n, n] = bordered[n, :n]
+        check_stop()
+        # The errors in M's entries are relative, but for what negative terms have cancelled.
+        lows = bordered[:n, :n].min(), (bordered[n, :n] + bordered[:n, n]).min(), bordered[n, n]
+        cancelled = -(np.minimum(lows, 0.0) @ [total**2, total, 1.0])
+        quadratic = bordered[:n, :n] * (0.5 * spare * spare)
+        rises, constant = (
+            spare * (bordered @ corner + corner @ bordered)[:n],
+            corner @ bordered @ corner,
+        )
+        typical = middle(np.abs(2.0 * quadratic.diagonal() + rises))
+        if presolve and dwarfs(constant, typical):
+            offsets, constant = [*offsets, constant], 0.0
+        half = quadratic + (0.5 * (rises + constant))[:, None]
+        order = np.argsort(half.diagonal(), kind="stable")
+        check_stop()
+        matrix = (half + half.T).take(order, axis=0).take(order, axis=1)
+        check_stop()
+        growth = 4.0 + math.sqrt(np.count_nonzero(domain.lo))
+        allowance = EPSILON * (growth * cancelled + 0.5 * growth * sum(map(abs, offsets)))
+        twins = _twins(bordered, domain) if presolve else Twins(domain)
+        scales = _magnitude(matrix), math.fsum(offsets), float(allowance)
+        return cls(matrix, order, domain, domain.spare if whole else 0.0, *scales, twins)
+
+    def reduced(self) -> "StandardForm":
+        """The same, with one variable for each group of twins, and none that is pinned."""
+        domain = self.twins.merged()
+        kept = np.flatnonzero((domain.hi > domain.lo)[self.order])
+        if len(kept) in (0, len(self.order)):
+            return self
+        matrix = self.matrix[np.ix_(kept, kept)]
+        return self._replace(
+            matrix=matrix, order=self.order[kept], domain=domain, magnitude=_magnitude(matrix)
+        )
+
+    @property
+    def free(self) -> Domain:
+        """Where a search's points lie: they are y, or on a grid the free counts."""
+        mass, domain = self.units or 1.0, self.domain
+        room = (domain.hi - domain.lo)[self.order]
+        if not self.units:
+            room = room / domain.spare if domain.capped else room
+        return Domain(np.zeros(len(room)), room, mass, mass, self.units > 0)
+
+    def locate(self, point: Floats) -> Floats:
+        """A search's point in the domain's units."""
+        u = self.domain.lo.copy()
+        u[self.order] += point if self.units else point * self.domain.spare
+        return self.twins.spread(u)
+
+    def seed(self, start: Floats | None) -> Floats:
+        """A search's point from one in the domain's units, or else the best vertex, as it fits."""
+        free = self.free
+        if start is not None and self.domain.spare > 0:
+            return self._shares(start) * (free.mass / self.domain.spare)
+        return np.diff(np.minimum(np.cumsum(free.box()[1]), free.mass), prepend=0.0)
+
+    def size_at(self, u: Floats) -> float:
+        """y'|M|y at a point of the domain, or the least entry that could stand in for a 0."""
+        y, diagonal = self._shares(u) / (self.domain.spare or 1.0), self.matrix.diagonal()
+        support, empty = np.flatnonzero(y), np.flatnonzero(diagonal == 0)
+        size = float(y[support] @ np.abs(self.matrix[np.ix_(support, support)]) @ y[support])
+        entries = np.abs(np.append(diagonal, self.matrix[np.ix_(empty, empty)]))
+        return size or float(entries[entries > 0].min(initial=entries.max()))
+
+    def _shares(self, u: Floats) -> Floats:
+        return np.asarray((self.twins.gather(u) - self.domain.lo)[self.order])
+
+    def least_possible(self) -> float:
+        """A lower bound: with g the least entry, y'My >= g + sum of (M_ii - g) y_i^2."""
+        least = float(self.matrix.min())
+        excess = self.matrix.diagonal() - least
+        return least + (1.0 / float((1.0 / excess).sum()) if excess[0] > 1e-300 else 0.0)
+
+
+def _symmetric_part(matrix: Floats) -> Floats:
+    part = matrix + matrix.T
+    part *= 0.5
+    return part
+
+
+def _take_offset(entries: Floats) -> float:
+    """Subtracts the least entry from all, if that leaves little, and returns it; else 0."""
+    least = float(entries.min())
+    typical = middle(entries.diagonal() if entries.ndim == 2 else entries)
+    if len(entries) == 1 or not dwarfs(least, typical - least):
+        return 0.0
+    entries -= least
+    return least
+
+
+def _magnitude(matrix: Floats) -> float:
+    return float(max(abs(matrix[0, 0]), -matrix.min()))
+
+
+def _twins(symmetric: Floats, domain: Domain) -> Twins:
+    """A twin's row holds its diagonal entry twice, which few other rows do."""
+    square = symmetric[:-1, :-1]
+    if np.diff(np.sort(square.diagonal())).all():
+        return Twins(domain)
+    repeats = np.count_nonzero(square == square.diagonal()[:, None], axis=1)
+    return Twins.among(np.flatnonzero(repeats > 1), symmetric, domain)

@@ -1,0 +1,1 @@
+"""One solve: its attempts, the judgement of their gaps, and the result."""

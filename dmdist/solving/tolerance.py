@@ -1,0 +1,182 @@
+"""Whether the gap that a search left is small enough, and what to do if it is not."""
+
+import dataclasses
+import logging
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, Floats
+from dmdist.display.text import point_text
+from dmdist.errors import OptionError
+from dmdist.problems.base import DEFAULT_RELATIVE_TOL, Attempt, Plan, Request, Scales
+from dmdist.problems.feasible import point_of
+from dmdist.result import Result
+from dmdist.search.domain import Domain
+
+_LAST_PLACES = 32.0 * EPSILON
+_AS_GOOD_AS_ZERO = 1e-14
+_LOOSE_GUESS, _LOOSE_AIM = 100.0, 10.0
+# Shares of the terms' size, and of the least change nearby. The searches' own allowances need this.
+_TIE, _TIE_NEARBY = 1e-11, 1e-7
+_WIDEST_TIE = 1e-9
+_USELESS = 1e-3
+_MOST_POINTS_RECHECKED = 1_000_000
+_NEIGHBOURS, _STEP = 8, 1 / 8
+
+_log = logging.getLogger("dmdist")
+
+
+class Nearby(NamedTuple):
+    """How the objective changes when part of one variable is moved to another."""
+
+    least: float
+    typical: float
+    """The lower quartile, since a penalty may lie in most directions."""
+    scale: float
+    """The same, carried across the simplex along a parabola."""
+
+
+class Review:
+    """Judges a search that has closed or given up. `value` is its best, any offset aside."""
+
+    def __init__(self, result: Result, request: Request, plan: Plan, value: float) -> None:
+        self._result, self._request, self._plan, self._value = result, request, plan, value
+        self._u = point_of(result, request.domain)
+        # The best value may be far from the offset, and near 0.
+        self._height = min(abs(value), abs(result.fun))
+        self._last_places = _LAST_PLACES * abs(result.fun)
+
+    def next_attempt(self, *, closed: bool) -> Attempt | None:
+        """Another search, if one may prove more."""
+        attempt, gap = self._request.attempt, self._result.gap
+        following = attempt._replace(first_node=self._result.nodes, presolve=True)
+        if not (closed or attempt.careful):
+            return following._replace(careful=True, limited=False)
+        if math.isfinite(self._request.ceiling) or gap <= self._tol:
+            return None
+        if self._tol < self._plan.tol and closed:
+            return following._replace(tol=self._tol)
+        if attempt.careful or not self._plan.posing.sharpens or not self._care_may_help():
+            return None
+        return following._replace(careful=True)
+
+    def verdict(self) -> Result:
+        """The result as optimal, with any tolerance that had to grow made known; or an error."""
+        result, tol = self._result, self._tol
+        note = ""
+        if result.gap > tol and math.isinf(self._request.ceiling):
+            tied = self._is_tie(leniently=True)
+            if result.m and tied:
+                result = dataclasses.replace(result, bound=result.fun)
+            elif self._request.options.tol:
+                raise self._refusal()
+            elif not tied:
+                if result.gap > max(_USELESS * self._nearby.typical, _WIDEST_TIE * abs(result.fun)):
+                    raise self._refusal()
+                _log.warning("%s It is optimal to within that gap only.", self._shortfall())
+                note = f": double precision cannot prove {tol:.3g} here"
+            tol = max(tol, result.gap)
+        where = "the whole simplex" if result.m is None else f"the grid m={result.m:,}"
+        within = f", to within {tol:.3g}" if tol else ""
+        return dataclasses.replace(result, tol=tol, message=f"Optimal on {where}{within}{note}.")
+
+    @cached_property
+    def _tol(self) -> float:
+        """The gap that is wanted. The default gives way to the scale near the best point."""
+        request, planned = self._request, self._plan.tol
+        if request.options.tol is not None or request.domain.integral:
+            return planned
+        too_loose = _LOOSE_GUESS if request.attempt.tol is None else _LOOSE_AIM
+        in_proportion = planned <= too_loose * DEFAULT_RELATIVE_TOL * self._height
+        if in_proportion or not self._plan.posing.scales:
+            return planned
+        size, grain = self._scales
+        own = self._height if self._height > _AS_GOOD_AS_ZERO * size else size
+        own = max(own, min(grain, self._nearby.typical)) or math.inf
+        local = DEFAULT_RELATIVE_TOL * min(self._nearby.scale, own, self._unit)
+        local = max(local, self._last_places)
+        return local if too_loose * local < planned else planned
+
+    def _care_may_help(self) -> bool:
+        domain = self._request.domain
+        if not domain.integral:
+            return self._tol > self._last_places + _LAST_PLACES * self._scales.size
+        return not self._is_tie(leniently=domain.grid_size() > _MOST_POINTS_RECHECKED)
+
+    def _is_tie(self, *, leniently: bool) -> bool:
+        """Whether the gap is no more than the last few places of the values here."""
+        excess = self._result.gap - self._last_places
+        if excess <= 0 or excess > _WIDEST_TIE * self._unit:
+            return excess <= 0
+        size, nearby = self._scales.size, self._nearby
+        widest = min(_TIE * size, _TIE_NEARBY * nearby.least)
+        if size < EPSILON * nearby.least:  # Every term vanishes here.
+            widest = _LAST_PLACES * nearby.least
+        if leniently:
+            scale = min(nearby.typical, max(self._scales))
+            widest = max(widest, _TIE * self._height + _WIDEST_TIE * scale)
+        return excess <= widest
+
+    @property
+    def _unit(self) -> float:
+        """A 0 among huge terms looks just like a small value beside a penalty: assume that."""
+        return max(self._height, 1.0)
+
+    @cached_property
+    def _scales(self) -> Scales:
+        scales = self._plan.posing.scales
+        return scales(self._u) if scales else Scales(abs(self._result.fun), math.inf)
+
+    @cached_property
+    def _nearby(self) -> Nearby:
+        domain, fun = self._request.domain, self._result.fun
+        points, steps = _neighbours(self._u, domain)
+        changes = np.abs(self._plan.values(points / domain.divisor) - fun)
+        real = np.isfinite(changes) & (
+            changes > _LAST_PLACES * max(abs(fun), self._scales.size) / 4
+        )
+        if not real.any():
+            scale = max(abs(fun), min(self._scales.size, 1.0)) or 1.0
+            return Nearby(scale, scale, math.inf)
+        least, clear = float(changes[real].min()), real & (changes > self._result.gap)
+        changes, reach = (
+            part[clear if clear.any() else real] for part in (changes, domain.spare / steps)
+        )
+        typical, scale = (np.sort(changes * reach**k)[len(changes) // 4] for k in (1, 2))
+        return Nearby(least, float(typical), float(scale))
+
+    def _shortfall(self) -> str:
+        result = self._result
+        computed = self._request.sign * (self._value + self._plan.posing.offset)
+        differs = abs(result.fun - computed) > 0.5 * result.gap + self._last_places
+        return (
+            f"Double precision can prove a gap of {result.gap:.3g} here, and tol is "
+            f"{self._tol:.3g}. The best value is {result.fun:.12g}, at {point_text(result.x)}"
+            + (f", where the search computed {computed:.12g}." if differs else ".")
+        )
+
+    def _refusal(self) -> OptionError:
+        error = OptionError(
+            f"{self._shortfall()} Give a larger tol, or write the objective so that no large "
+            "terms cancel."
+        )
+        error.result = dataclasses.replace(self._result, status="interrupted", message=str(error))
+        return error
+
+
+def _neighbours(u: Floats, domain: Domain) -> tuple[Floats, Floats]:
+    """Feasible points a fair step away, and those steps."""
+    lo, hi = domain.box()
+    donors = np.argsort(lo - u, kind="stable")[:_NEIGHBOURS]
+    takers = np.random.default_rng(0).permutation(np.flatnonzero(u < hi))[:_NEIGHBOURS]
+    donors, takers = np.repeat(donors, len(takers)), np.tile(takers, len(donors))
+    step = math.ceil(_STEP * domain.spare) if domain.integral else _STEP * domain.spare
+    steps = np.minimum(np.minimum((u - lo)[donors], (hi - u)[takers]), step) * (donors != takers)
+    fair = np.flatnonzero(steps > 0.25 * steps.max(initial=0.0))
+    points, rows = np.tile(u, (len(fair), 1)), np.arange(len(fair))
+    points[rows, donors[fair]] -= steps[fair]
+    points[rows, takers[fair]] += steps[fair]
+    return np.clip(points, lo, hi), steps[fair]

@@ -1,0 +1,306 @@
+"""On the embedded Ray."""
+
+import importlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+import threading
+
+import families
+import networkx as nx
+import numpy as np
+import psutil
+import pytest
+from clusters import can_make_namespaces, start_python, wait_until
+from families import ENDLESS, PAPERS, Opaque, check_on_grid, endless
+from oracles import grid_points
+
+import dmdist
+from benchmarks.instances import dense_polynomial
+from dmdist.api import solve
+from dmdist.options import parse_options
+from dmdist.runtime.coordinator import Controls
+from dmdist.runtime.executor import Tuning
+from dmdist.runtime.ray import launcher
+
+ON_WORKERS = {"workers": 2, "split_depth": 1}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def embedded_ray():
+    yield
+    dmdist.shutdown()
+
+
+def on_workers_only(action):
+    """A black box that is sum(x) in this process."""
+    driver = os.getpid()
+    return Opaque(lambda x: x.sum() if os.getpid() == driver else action(x))
+
+
+@pytest.mark.parametrize("family", [f for f in PAPERS if f is not families.traced_dm])
+def test_every_family_bound_and_branching_equals_enumeration(family):
+    for bounding in ("u1", "u2", "u3", "auto"):
+        for branching in ("unit", "bisect"):
+            # These seeds make grids of some size, with no local search to end them early.
+            result = check_on_grid(
+                family, 4, bounding=bounding, branching=branching, workers=2, split_depth=0
+            )
+            assert result.backend == "ray" and result.workers == 2
+            assert result.timeline and all(stint.worker != "local" for stint in result.timeline)
+
+
+def test_every_search_gives_its_serial_answer():
+    random = np.random.default_rng(0)
+    A, B = random.normal(size=(30, 60)), random.normal(size=(30, 3))
+    indefinite = dmdist.Quadratic(random.uniform(-1, 1, (60, 60)) + np.eye(60))
+    cases = [
+        (indefinite, {}),
+        (indefinite, {"m": 7}),
+        (dmdist.Quadratic(A @ A.T / 60 - 0.02 * B @ B.T), {}),
+        (dmdist.Quadratic(-nx.to_numpy_array(nx.gnp_random_graph(150, 0.7, seed=0))), {}),
+        (dmdist.Polynomial(dense_polynomial(6, 4, 0)), {"tol": 1e-8}),
+        (dmdist.Formula("sum(sin(9 * x)) + x @ log(x)", n=5), {"tol": 1e-8}),
+        (families.mixed(random, 3).problem, {"m": 30}),
+    ]
+    for problem, options in cases:
+        on_ray = dmdist.minimize(problem, **options, **ON_WORKERS)
+        assert on_ray.success and on_ray.timeline
+        assert on_ray.fun == pytest.approx(
+            dmdist.minimize(problem, backend="serial", **options).fun, abs=1e-8
+        )
+
+
+def test_the_split_alone_makes_the_subtrees():
+    flat = Opaque(lambda x: x.sum())
+    options = parse_options(
+        {"m": 6, "bounding": "u1", "branching": "unit", "workers": 2, "split_depth": 3}
+    )
+    controls = Controls(tuning=Tuning(hand_back=False))
+    result = solve(dmdist.DM(flat, flat, n=5), "minimize", options, controls)
+    assert (
+        len(result.timeline) == 8
+        and sum(stint.nodes for stint in result.timeline) == result.nodes - 7
+    )
+
+
+@pytest.mark.parametrize("share", [True, False])
+def test_a_point_found_by_one_worker_prunes_anothers_subtree_in_mid_task(share):
+    """The half x1 = 0 is flat and too large to finish, unless the other half's point is known."""
+    m = 40
+
+    def steps(x):
+        if x.sum() > 8.9:  # The root's corner alone. Its weak bound keeps both halves open.
+            return 40.0
+        return 20.0 if x[0] > 4.5 / m else x[1:].sum()  # The root samples x1 = 4 / m.
+
+    f1, f2 = Opaque(lambda x: x[1:].sum(), pause=0.002), Opaque(steps)
+    options = {"m": m, "tol": 1.5, "bounding": "u1", "branching": "unit", "local_search": False}
+    options |= {"x0": np.eye(9)[1], **ON_WORKERS}
+
+    gave_up = []
+
+    def give_up(result):
+        known_since = [snapshot.seconds for snapshot in result.history if snapshot.fun < -19]
+        if known_since and result.seconds > known_since[0] + (40 if share else 2):
+            gave_up.append(True)
+            raise StopIteration
+
+    options["callback"] = give_up
+    # One task a half, never handed back: only the actor can carry the news.
+    controls = Controls(tuning=Tuning(hand_back=False, share=share))
+    result = solve(dmdist.DM(f1, f2, n=9), "minimize", parse_options(options), controls)
+    assert result.fun < -19 and bool(gave_up) != share
+
+
+def test_tasks_hand_back_a_lopsided_tree():
+    result = dmdist.minimize(endless(), **ENDLESS, branching="unit", time_limit=3, **ON_WORKERS)
+    nodes = {stint.worker: 0 for stint in result.timeline}
+    for stint in result.timeline:
+        nodes[stint.worker] += stint.nodes
+    assert result.status == "time_limit" and len(result.timeline) > 2 and len(nodes) >= 2
+
+
+def test_a_node_limit_is_kept():
+    result = dmdist.minimize(endless(), **ENDLESS, node_limit=12_345, **ON_WORKERS)
+    assert (result.status, result.nodes) == ("node_limit", 12_345)
+
+
+def test_a_workers_exception_reaches_the_user_with_its_traceback_and_no_retry(tmp_path):
+    def misbehave(x):
+        with open(tmp_path / "calls", "a") as calls:
+            calls.write(".")
+        return 1 / 0
+
+    with pytest.raises(
+        dmdist.ObjectiveError, match=r"(?s)f1 raised.*in misbehave.*ZeroDivisionError"
+    ):
+        dmdist.minimize(dmdist.DM(on_workers_only(misbehave), n=4), m=50, workers=1, split_depth=0)
+    assert (tmp_path / "calls").read_text() == "."
+
+
+def test_an_objective_that_always_crashes_ends_with_an_error_and_a_checkpoint(tmp_path):
+    problem = dmdist.DM(on_workers_only(lambda x: os._exit(1)), n=3)
+    with pytest.raises(dmdist.ObjectiveError, match=r"(?s)crash.*saved in the checkpoint") as crash:
+        dmdist.minimize(problem, m=9, checkpoint=tmp_path / "c", workers=1, split_depth=1)
+    assert crash.value.result.bound <= 1
+    assert dmdist.minimize(problem, m=9, checkpoint=tmp_path / "c", backend="serial").success
+
+
+def test_an_objective_that_cannot_be_pickled_is_named(monkeypatch, caplog):
+    lock = threading.Lock()
+
+    def locked(x):
+        with lock:
+            return float(x.sum())
+
+    problem = dmdist.DM(Opaque(np.sum), locked, n=4)
+    with pytest.raises(dmdist.ProblemError, match=r"f2 \(.*locked\) cannot be pickled"):
+        dmdist.minimize(problem, m=9, workers=2)
+    monkeypatch.setattr(launcher, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(launcher, "local_cpus", lambda: 2)
+    assert dmdist.minimize(problem, m=9).backend == "serial" and "stays on one core" in caplog.text
+
+
+def test_a_users_own_module_travels_by_value(tmp_path, monkeypatch):
+    (tmp_path / "helper_of_mine.py").write_text("def weigh(x):\n    return float(x @ [3, 1, 2])\n")
+    (tmp_path / "mine.py").write_text(
+        "import helper_of_mine\ndef f(x):\n    return helper_of_mine.weigh(x)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    f = importlib.import_module("mine").f
+    shutil.rmtree(tmp_path)
+    result = dmdist.minimize(dmdist.DM(f, n=3), m=20, **ON_WORKERS)
+    assert result.counts.tolist() == [0, 20, 0] and result.timeline
+
+
+LOCKED_MODULE = """
+import threading
+lock, log, weights = threading.Lock(), open(__file__), [3, 1, 2]
+def f(x):
+    with lock:
+        return float(x @ weights) + log.closed
+"""
+
+
+def test_a_module_with_a_lock_and_a_file_travels_as_it_is_now(tmp_path, monkeypatch):
+    (tmp_path / "locked_of_mine.py").write_text(LOCKED_MODULE)
+    monkeypatch.syspath_prepend(tmp_path)
+    dmdist.shutdown()  # Workers get the path that Ray is started with.
+    module = importlib.import_module("locked_of_mine")
+    module.weights = [3, 2, 1]
+    with module.log:
+        result = dmdist.minimize(dmdist.DM(module.f, n=3), m=20, local_search=False, **ON_WORKERS)
+    assert result.counts.tolist() == [0, 0, 20] and result.timeline
+
+
+def test_a_worker_with_another_function_refuses_to_search(monkeypatch, caplog):
+    other = dmdist.DM(on_workers_only(lambda x: 2 * x.sum()), n=3)
+    with pytest.raises(dmdist.ClusterError, match=r"f1 is .* on a worker, and .* in your process"):
+        dmdist.minimize(other, m=9, **ON_WORKERS)
+    monkeypatch.setattr(launcher, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(launcher, "local_cpus", lambda: 2)
+
+    def once_it_has_said_so(result):
+        if "stays on one core" in caplog.text and result.timeline[-1].end > result.seconds - 0.2:
+            raise StopIteration
+
+    result = dmdist.minimize(other, m=10**6, callback=once_it_has_said_so, time_limit=100)
+    assert result.status == "interrupted" and {s.worker for s in result.timeline} == {"local"}
+
+
+def test_workers_see_the_users_home():
+    home = os.environ["HOME"]
+    problem = dmdist.DM(
+        on_workers_only(lambda x: x.sum() if os.environ["HOME"] == home else 1 / 0), n=3
+    )
+    assert dmdist.minimize(problem, m=9, **ON_WORKERS).timeline
+
+
+def test_auto_stays_in_process_for_a_short_search_and_moves_a_long_one(monkeypatch):
+    assert dmdist.minimize(endless(n=3), m=5).backend == "serial"
+    monkeypatch.setattr(launcher, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(launcher, "local_cpus", lambda: 2)
+    flat = Opaque(lambda x: x.sum(), pause=0.0005)
+    case = families.dm(np.random.default_rng(0), 4)
+    slow = dmdist.DM(
+        lambda x: flat(x) + case.problem._parts[0](x),
+        lambda x: flat(x) + case.problem._parts[1](x),
+        n=4,
+    )
+    result = dmdist.minimize(slow, m=16)
+    assert result.backend == "ray" and {stint.worker == "local" for stint in result.timeline} == {
+        True,
+        False,
+    }
+    assert result.fun == pytest.approx(case.values(grid_points(4, 16)).min())
+
+
+def test_two_solves_at_once_keep_their_incumbents_apart():
+    low = dmdist.submit(dmdist.Quadratic(endless().Q - 100), **ENDLESS, workers=1)
+    try:
+        wait_until(lambda: low.progress() and low.progress().timeline)
+        result = dmdist.minimize(endless(n=6), m=40, bounding="u1", workers=1)
+    finally:
+        low.cancel()
+    assert result.fun == pytest.approx(dmdist.minimize(endless(n=6), m=40).fun)
+    assert low.result().status == "interrupted"
+
+
+SCRIPT = """
+import os, signal, sys, numpy as np, psutil, dmdist
+before = dict(os.environ), os.getpgrp(), signal.getsignal(signal.SIGTERM)
+result = dmdist.minimize(dmdist.Quadratic(np.eye(5)), workers=2, split_depth=0)
+assert result.timeline and (os.getpgrp(), signal.getsignal(signal.SIGTERM)) == before[1:]
+assert all(os.environ.get(name) == before[0].get(name) for name in
+           ("HOME", "RAY_AUTH_TOKEN", "RAY_AUTH_MODE", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"))
+family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+hosts = {c.laddr.ip for p in family if p.is_running() for c in p.net_connections()}
+assert hosts <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}, hosts
+assert sys.modules["ray"].nodes()[0]["DashboardAgentListenPort"] not in (0, 52365)  # A cluster's.
+print(*(p.pid for p in family), flush=True)
+sys.stdin.read()
+"""
+
+
+def test_the_embedded_ray_is_quiet_stays_on_loopback_and_dies_with_its_parent():
+    bare = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+    with start_python("-c", SCRIPT, env=bare, stdin=subprocess.PIPE) as script:
+        pids = [int(pid) for pid in script.stdout.readline().split()]
+        script.kill()
+        assert script.stderr.read() == "" and len(pids) > 3
+
+    def alive(pid):
+        try:
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    wait_until(lambda: not any(map(alive, pids)))
+
+
+@pytest.mark.skipif(
+    not (can_make_namespaces() and shutil.which("strace")), reason="needs root and strace"
+)
+def test_the_embedded_ray_tries_no_other_address(tmp_path):
+    """In a namespace with no route out, where any attempt fails but is seen."""
+    bare = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+    trace = [
+        "strace",
+        "-f",
+        "--seccomp-bpf",
+        "-etrace=connect,sendto",
+        "-s0",
+        f"-o{tmp_path}/trace",
+    ]
+    guard = ["unshare", "-n", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+    script = SCRIPT.replace("sys.stdin.read()", "import time; time.sleep(3)")
+    subprocess.run(
+        [*guard, *trace, sys.executable, "-c", script], env=bare, check=True, timeout=200
+    )
+    addresses = set(
+        re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', (tmp_path / "trace").read_text())
+    )
+    assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}

@@ -1,0 +1,285 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import zipfile
+from pathlib import Path
+
+import families
+import numpy as np
+import pytest
+from clusters import start_python, wait_until
+from deployment import SAMPLES
+from families import ENDLESS, Opaque, endless
+from oracles import grid_points, quadratic_minimum, seeds
+
+import dmdist
+from dmdist.problems import choice
+
+SMALL = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (5, 5)) + np.eye(5))
+SLOWLY = {"m": 12, "bounding": "u1", "backend": "serial"}
+
+
+def in_steps(problem, least, path, random, **options):
+    """Stops again and again, with a valid bound each time."""
+    nodes = 0
+    for _ in range(2000):
+        limit = int(random.integers(0, 4 + nodes // 3))
+        result = dmdist.minimize(
+            problem, checkpoint=path, node_limit=limit, backend="serial", **options
+        )
+        assert result.bound - 1e-10 <= least <= result.fun + 1e-10 and result.nodes <= nodes + limit
+        nodes = result.nodes
+        if result.success:
+            return result
+    raise AssertionError("it made no progress")
+
+
+@pytest.mark.parametrize("family", families.ALL)
+def test_stopping_at_any_node_count_and_resuming_gives_enumerations_answer(family, tmp_path):
+    for seed in seeds(4):
+        random = np.random.default_rng(seed)
+        case = family(random, 4)
+        least = case.values(grid_points(4, 7)).min()
+        options = {"m": 7, "local_search": False, "frontier_memory": [16, 0.001][seed % 2]}
+        assert in_steps(
+            case.problem, least, tmp_path / str(seed), random, **options
+        ).fun == pytest.approx(least)
+
+
+@pytest.mark.parametrize("few", [0, 12])
+def test_the_same_for_quadratics_on_the_whole_simplex(few, tmp_path, monkeypatch):
+    monkeypatch.setattr(choice, "_FEW_VARIABLES", few)
+    for seed in seeds(25):
+        random = np.random.default_rng(seed)
+        Q = families.matrix(random, 8)
+        least = quadratic_minimum(Q)
+        assert in_steps(
+            dmdist.Quadratic(Q), least, tmp_path / str(seed), random
+        ).fun == pytest.approx(least, abs=1e-7)
+
+
+def test_the_same_for_bernstein_bounds(tmp_path):
+    random = np.random.default_rng(5)
+    problem = families.polynomial(random, 4, degree=4, share=1).problem
+    least = dmdist.minimize(problem, tol=1e-11, branching="bisect").fun
+    assert in_steps(problem, least, tmp_path / "c", random, tol=1e-7).fun == pytest.approx(
+        least, abs=1e-7
+    )
+
+
+def test_the_frontier_stays_near_its_cap(tmp_path):
+    sizes = []
+    for megabytes in (16, 0.01):
+        path = tmp_path / str(megabytes)
+        dmdist.minimize(
+            endless(),
+            **ENDLESS,
+            node_limit=4e6,
+            frontier_memory=megabytes,
+            checkpoint=path,
+            backend="serial",
+        )
+        sizes.append(path.stat().st_size)
+    assert sizes[1] < 50_000 < sizes[0]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    dmdist.minimize(SMALL, **SLOWLY, node_limit=20, checkpoint=tmp_path / "run.ckpt")
+    return tmp_path / "run.ckpt"
+
+
+@pytest.mark.parametrize(
+    ("solve", "problem", "change", "what"),
+    [
+        (dmdist.minimize, SMALL, {"m": 13}, r"m differs \(12 there, 13 here"),
+        (dmdist.minimize, SMALL, {"upper": 0.5}, "lower or upper"),
+        (dmdist.minimize, SMALL, {"tol": 0.1}, "tol"),
+        (dmdist.minimize, SMALL, {"bounding": "auto"}, "bounding"),
+        (dmdist.maximize, SMALL, {}, "sense"),
+        (dmdist.minimize, dmdist.Quadratic(SMALL.Q + 1e-13), {}, "objective"),
+    ],
+)
+def test_another_problems_checkpoint_is_refused_and_untouched(saved, solve, problem, change, what):
+    before = saved.read_bytes()
+    with pytest.raises(
+        dmdist.CheckpointError, match=f"run.ckpt belongs to another problem: its {what}"
+    ):
+        solve(problem, **SLOWLY | change, checkpoint=saved)
+    assert saved.read_bytes() == before
+
+
+def test_a_black_box_that_was_edited_is_told_apart(tmp_path):
+    def solve(f2):
+        problem = dmdist.DM(Opaque(lambda x: 0.0), Opaque(f2), n=4)
+        return dmdist.minimize(
+            problem,
+            m=1000,
+            node_limit=0,
+            x0=[0.1, 0.2, 0.3, 0.4],
+            local_search=False,
+            checkpoint=tmp_path / "c",
+        )
+
+    solve(np.sum)
+    for edited in (
+        lambda x: x @ [1, 1, 1, 1.001],
+        lambda x: x.sum() + 1e-3 * (x >= [0.1, 0.2, 0.3, 0.4]).all(),
+    ):
+        with pytest.raises(dmdist.CheckpointError, match="another problem"):
+            solve(edited)
+
+
+def test_a_damaged_checkpoint_is_refused_or_unharmed(saved):
+    whole, refused = saved.read_bytes(), 0
+    expected = dmdist.minimize(SMALL, **SLOWLY).fun
+    for seed in seeds(150):
+        random = np.random.default_rng(seed)
+        damaged = bytearray(whole[: random.integers(len(whole))] if seed % 5 == 0 else whole)
+        if damaged:
+            damaged[random.integers(len(damaged))] ^= 1 << random.integers(8)
+        saved.write_bytes(damaged)
+        try:
+            assert dmdist.minimize(SMALL, **SLOWLY, checkpoint=saved).fun == pytest.approx(expected)
+        except dmdist.CheckpointError as error:
+            refused += 1
+            assert "run.ckpt" in str(error) and saved.read_bytes() == damaged
+    assert refused > 100
+
+
+def test_a_broken_promise_is_the_same_error_after_a_resume(tmp_path):
+    def dented(x):
+        return x.sum() - 5.0 * np.allclose(x, [0.3, 0.3, 0.4])
+
+    problem, errors = dmdist.DM(Opaque(dented), Opaque(np.sum), n=3), []
+    for start in (None, None, [0.3, 0.3, 0.4]):
+        with pytest.raises(dmdist.ProblemError, match="passes the bound") as broken:
+            dmdist.minimize(problem, m=10, local_search=False, x0=start, checkpoint=tmp_path / "c")
+        errors.append(str(broken.value))
+    assert errors[1] == errors[2] and errors[1].startswith(errors[0]) and "remove" in errors[1]
+
+
+@pytest.mark.parametrize("m", [None, 6])
+def test_a_solve_of_several_attempts_resumes_in_each(m, tmp_path):
+    Q = np.diag([1e-10, 2e-10, 2e3, 2e3])
+    Q[2, 3] = Q[3, 2] = -1e3
+    result = in_steps(dmdist.Quadratic(Q), 2e-10 / 3, tmp_path / "c", np.random.default_rng(0), m=m)
+    assert result.fun == pytest.approx(2e-10 / 3, rel=1e-5, abs=0) and result.gap < 1e-15
+
+
+def test_a_newer_format_is_refused(saved):
+    with zipfile.ZipFile(saved) as archive:
+        header = json.loads(archive.read("header.json"))
+    with zipfile.ZipFile(saved, "w") as archive:
+        archive.writestr("header.json", json.dumps(header | {"version": 3}))
+    with pytest.raises(dmdist.CheckpointError, match="newer"):
+        dmdist.minimize(SMALL, **SLOWLY, checkpoint=saved)
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_and_the_search_goes_on(saved, monkeypatch, caplog):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    assert dmdist.minimize(SMALL, **SLOWLY, checkpoint=saved).success
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+    assert caplog.text.count("No space left") == 1
+
+
+def test_a_path_that_cannot_be_written_is_refused_before_the_search(tmp_path):
+    with pytest.raises(dmdist.FileError, match="folder is missing"):
+        dmdist.minimize(SMALL, checkpoint=tmp_path / "absent" / "c")
+
+
+SLOW_MODULE = """
+import os, time
+def f1(x):
+    time.sleep(float(os.environ.get("PAUSE", 0)))
+    return float(x @ x + x[0])
+"""
+
+
+@pytest.mark.parametrize(
+    ("number", "first", "then"),
+    [
+        (signal.SIGINT, [], []),
+        (signal.SIGTERM, ["--workers", "2"], []),
+        (signal.SIGKILL, [], ["--workers", "2"]),
+    ],
+)
+def test_the_same_command_resumes_after_a_signal(number, first, then, tmp_path):
+    (tmp_path / "slow.py").write_text(SLOW_MODULE)
+    (tmp_path / "run.yaml").write_text(
+        "problem: {kind: dm, f1: 'slow.py:f1', n: 5}\n"
+        "options: {m: 30, checkpoint: run.ckpt, checkpoint_interval: 0.1}"
+    )
+    command = ["-m", "dmdist", "solve", tmp_path / "run.yaml", "--json"]
+
+    def saved_nodes():
+        if (tmp_path / "run.ckpt").exists():
+            with zipfile.ZipFile(tmp_path / "run.ckpt") as archive:
+                return json.loads(archive.read("header.json"))["nodes"]
+        return 0
+
+    with start_python(
+        *command, *first, env=os.environ | {"PAUSE": "0.01"}, process_group=0
+    ) as process:
+        wait_until(lambda: saved_nodes() > 30)
+        os.killpg(process.pid, number)
+        output = process.communicate(timeout=30)[0]
+    if number != signal.SIGKILL:
+        stopped = json.loads(output)
+        assert process.returncode == 130 and stopped["status"] == "interrupted"
+        assert stopped["nodes"] == saved_nodes() and stopped["bound"] < stopped["fun"]
+    nodes_before = saved_nodes()
+    resumed = json.loads(start_python(*command, *then).communicate(timeout=120)[0])
+    points = grid_points(5, 30)
+    assert resumed["success"] and resumed["history"][0]["nodes"] == nodes_before
+    assert resumed["fun"] == pytest.approx(((points**2).sum(axis=1) + points[:, 0]).min())
+
+
+def sample_problems():
+    """One for each layout of a row. The entries are whole, so they are the same on any machine."""
+    i, j = np.indices((14, 14))
+    rough = (i**2 * j**2 + 7 * i * j + 3 * (i + j) ** 3 // 5) % 11 - 5.0 + 6 * np.eye(14)
+    bowl = np.minimum(i, j) + 1.0 + np.diag(np.arange(14.0, 0, -1)) * 3
+    dent = 30 * np.eye(15) - 9 * np.outer(*[np.arange(15) % 3 - 1.0] * 2)
+    cubic = {
+        (a, b, c, 3 - a - b - c): (3 * a + 5 * b * c) % 7
+        - 3.0
+        + 5 * (3 in (a, b, c, 3 - a - b - c))
+        for a in range(4)
+        for b in range(4 - a)
+        for c in range(4 - a - b)
+    }
+    return {
+        "boxes": (dmdist.Quadratic(rough[:4, :4]), {"m": 20, "bounding": "u2"}),
+        "linear": (dmdist.Formula("sum(sin(9 * x)) + x @ log(x) + x1", n=4), {"tol": 1e-8}),
+        "bernstein": (dmdist.Polynomial(cubic), {"tol": 1e-8}),
+        "supports": (dmdist.Quadratic(rough), {}),
+        "cores": (dmdist.Quadratic(rough), {"m": 9}),
+        "convex": (dmdist.Quadratic(bowl), {"m": 50}),
+        "cliques": (dmdist.Quadratic(-1.0 * (rough < 2) * (i != j)), {}),
+        "spectral": (dmdist.Quadratic(np.pad(bowl, (0, 1), "edge") + dent), {"upper": 0.3}),
+        "capped": (dmdist.Quadratic(rough[:9, :9]), {"upper": 0.3}),
+        "offset": (dmdist.Quadratic(rough + 1e6), {"m": 9}),
+        "twins": (dmdist.Quadratic(rough[np.ix_(i[:, 0] % 11, i[:, 0] % 11)]), {}),
+        "penalty": (dmdist.Formula("sum(sin(9 * x)) + 1e9 * max(x1 - 0.9, 0)", n=4), {}),
+        "rewritten": (dmdist.Formula("sum(sin(9 * x)) + log1p(x1 - x2 / 2)", n=4), {}),
+        "monotone": (dmdist.DM(Opaque(lambda x: x @ x), Opaque(np.max), n=4), {"m": 20}),
+        "lipschitz": (dmdist.Lipschitz(Opaque(lambda x: np.sin(5 * x).sum()), 10, n=4), {"m": 20}),
+        "mixed": (dmdist.MixedMonotone(Opaque(lambda x, y: x @ x - y.max()), n=4), {"m": 20}),
+    }
+
+
+@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("*.ckpt")))
+def test_the_committed_samples_resume(sample, tmp_path):
+    problem, options = sample_problems()[Path(sample).stem.split("-")[2]]
+    path = shutil.copy(SAMPLES / sample, tmp_path)
+    dmdist.minimize(problem, **options, checkpoint=path, node_limit=1)  # Now in today's format.
+    resumed = dmdist.minimize(problem, **options, checkpoint=path)
+    assert resumed.success and resumed.nodes > resumed.history[0].nodes > 1
+    assert resumed.fun == pytest.approx(dmdist.minimize(problem, **options).fun, abs=1e-8)
