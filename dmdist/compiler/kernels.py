@@ -8,12 +8,13 @@ import fcntl
 import functools
 import gc
 import hashlib
+import inspect
 import logging
 import os
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import FunctionType
@@ -48,6 +49,27 @@ def inline(function: Function) -> Function:
 def routine(function: Function) -> Function:
     """A helper too large to be worth inlining."""
     return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
+
+
+def switch(cases: Mapping[int, Callable[..., Any]]) -> Callable[..., Any]:
+    """A helper f(code, ...) that calls the function with that code. They share one signature.
+
+    Numba has no cheap table of functions, so this writes the chain of tests out.
+    """
+    codes: dict[Callable[..., Any], list[int]] = {}
+    for code, function in cases.items():
+        codes.setdefault(function, []).append(code)
+    functions = sorted(codes, key=lambda function: len(codes[function]))
+    arguments = ", ".join(inspect.signature(functions[0]).parameters)
+    lines = [f"def switch(code, {arguments}):"]
+    for k, function in enumerate(functions[:-1]):
+        test = " or ".join(f"code == {code}" for code in codes[function])
+        lines.append(f"    if {test}: return case_{k}({arguments})")
+    lines.append(f"    return case_{len(functions) - 1}({arguments})")
+    scope: dict[str, Any] = {f"case_{k}": inline(case) for k, case in enumerate(functions)}
+    scope["__name__"] = __name__
+    exec("\n".join(lines), scope)
+    return inline(scope["switch"])
 
 
 class _ModelType(types.NamedTuple):
@@ -175,7 +197,9 @@ def cache_folder() -> Path:
     digest = hashlib.sha256(numba.__version__.encode())
     package = Path(__file__).parents[1]
     sources = [
-        source for part in ("compiler", "search") for source in (package / part).rglob("*.py")
+        source
+        for part in ("atoms", "compiler", "search")
+        for source in (package / part).rglob("*.py")
     ]
     for source in [*sorted(sources), package / "arrays.py"]:
         digest.update(source.read_bytes())

@@ -6,13 +6,20 @@ becomes one convex function that is 0 at 0. A rewriting that would cost digits i
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from dmdist.atoms.base import Curve
+from dmdist.atoms.exponentials import Exp, Expm1
+from dmdist.atoms.logarithms import Log, Log1p, XLogX
+from dmdist.atoms.maximum import Maximum
+from dmdist.atoms.power import Power
+from dmdist.atoms.product import Product
+from dmdist.atoms.rate import Rate
+from dmdist.atoms.table import CURVES
 from dmdist.formula.coefficients import logarithm, quotient, times
 from dmdist.formula.expression import Expr, Node, apply, combine
-from dmdist.search.formulas import curves
-from dmdist.search.formulas.curves import LOG, LOG1P, MAX, POWER, PRODUCT, RATE, XLOGX
 
 ONE = Expr(1.0)
 _MOST_DIGITS_LOST = 1e4
@@ -39,8 +46,9 @@ def multiply(a: Expr, b: Expr) -> Expr:
     (a, a_factor), (b, b_factor) = _without_factor(a), _without_factor(b)
     (a_base, a_power), (b_base, b_power) = _as_whole_power(a), _as_whole_power(b)
     if a_base.key() == b_base.key():
-        return apply(POWER, a_base, number=a_power + b_power).scaled(times(a_factor, b_factor))
-    return apply(PRODUCT, a, b).scaled(times(a_factor, b_factor))
+        return apply(Power, a_base, number=a_power + b_power).scaled(times(a_factor, b_factor))
+    a, b = (b, a) if _is_logarithm(a) and not _is_logarithm(b) else (a, b)
+    return apply(Product, a, b, number=1.0 * _is_logarithm(b)).scaled(times(a_factor, b_factor))
 
 
 def divide(a: Expr, b: Expr) -> Expr:
@@ -59,7 +67,7 @@ def power(base: Expr, exponent: Expr) -> Expr:
         return _folded(np.power, base.constant, p) if math.isfinite(p) else Expr(math.nan)
     if p in (0.0, 1.0):
         return base if p else ONE
-    return apply(POWER, base, number=p)
+    return apply(Power, base, number=p)
 
 
 def log(a: Expr) -> Expr:
@@ -72,15 +80,15 @@ def log(a: Expr) -> Expr:
     node, factor = a.lone_term()
     sign = math.copysign(1.0, factor)
     if node and factor != sign:
-        return add(apply(LOG, Expr(0.0, {node: sign})), log(Expr(times(sign, factor))))
-    return apply(LOG, a)
+        return add(apply(Log, Expr(0.0, {node: sign})), log(Expr(times(sign, factor))))
+    return apply(Log, a)
 
 
 def log1p(a: Expr) -> Expr:
     """log(1 + a)"""
     if not a.terms:
         return _folded(np.log1p, a.constant)
-    return _split_log(add(ONE, a)) or apply(LOG1P, a)
+    return _split_log(add(ONE, a)) or apply(Log1p, a)
 
 
 def maximum(a: Expr, b: Expr) -> Expr:
@@ -90,10 +98,10 @@ def maximum(a: Expr, b: Expr) -> Expr:
         return a if difference.constant >= 0 else b
     if a.terms and b.terms and difference.degree() == 1:
         if not _drowns(b, a):
-            return add(b, apply(MAX, difference, Expr(0.0)))
+            return add(b, apply(Maximum, difference, Expr(0.0)))
         if not _drowns(a, b):
-            return add(a, apply(MAX, difference.scaled(-1.0), Expr(0.0)))
-    return apply(MAX, a, b)
+            return add(a, apply(Maximum, difference.scaled(-1.0), Expr(0.0)))
+    return apply(Maximum, a, b)
 
 
 def minimum(a: Expr, b: Expr) -> Expr:
@@ -106,19 +114,15 @@ def xlogy(a: Expr, b: Expr) -> Expr:
     return multiply(a, log(b)) if a.terms or a.constant else a
 
 
-def _curve(kind: int, function: Callable[[float], float]) -> Callable[[Expr], Expr]:
-    return lambda a: apply(kind, a) if a.terms else _folded(function, a.constant)
+def _curve(atom: type[Curve]) -> Callable[[Expr], Expr]:
+    return lambda a: apply(atom, a) if a.terms else _folded(atom.numpy, a.constant, 0.0)
 
 
-exp = _curve(curves.EXP, np.exp)
-expm1 = _curve(curves.EXPM1, np.expm1)
-absolute = _curve(curves.ABS, np.abs)
-tanh = _curve(curves.TANH, np.tanh)
-sin = _curve(curves.SIN, np.sin)
-cos = _curve(curves.COS, np.cos)
+exp, expm1 = _curve(Exp), _curve(Expm1)
 
-# By the names of NumPy's and SciPy's ufuncs.
+# By the names of NumPy's and SciPy's ufuncs. A curve that has rewritings is named again, later.
 OPERATIONS: dict[str, Callable[..., Expr]] = {
+    **{name: _curve(atom) for atom in CURVES for name in atom.ufuncs},
     "add": add,
     "subtract": subtract,
     "multiply": multiply,
@@ -134,10 +138,7 @@ OPERATIONS: dict[str, Callable[..., Expr]] = {
     "square": lambda a: power(a, Expr(2.0)),
     "sqrt": lambda a: power(a, Expr(0.5)),
     "hypot": lambda a, b: power(add(multiply(a, a), multiply(b, b)), Expr(0.5)),
-    "exp": exp,
     "exp2": lambda a: exp(a.scaled(logarithm(2.0))),
-    "expm1": expm1,
-    "expit": _curve(curves.EXPIT, lambda t: 1.0 / (1.0 + np.exp(-t))),
     "log": log,
     "log1p": log1p,
     "log2": lambda a: divide(log(a), log(Expr(2.0))),
@@ -146,24 +147,18 @@ OPERATIONS: dict[str, Callable[..., Expr]] = {
     "xlog1py": lambda a, b: multiply(a, log1p(b)) if a.terms or a.constant else a,
     "entr": lambda a: xlogy(a, a).scaled(-1.0),
     "rel_entr": lambda a, b: xlogy(a, divide(a, b)),
-    "absolute": absolute,
-    "fabs": absolute,
-    "maximum": maximum,
+    **dict.fromkeys(Maximum.ufuncs, maximum),
     "minimum": minimum,
-    "fmax": maximum,
     "fmin": minimum,
     "clip": lambda a, lo, hi: minimum(maximum(a, lo), hi),
-    "tanh": tanh,
     "sinh": lambda a: subtract(expm1(a), expm1(a.scaled(-1.0))).scaled(0.5),
     "cosh": lambda a: add(exp(a), exp(a.scaled(-1.0))).scaled(0.5),
-    "sin": sin,
-    "cos": cos,
 }
 
 
-def _folded(function: Callable[..., float], *constants: float) -> Expr:
+def _folded(function: Callable[..., Any], *constants: float) -> Expr:
     with np.errstate(all="ignore"):
-        return Expr(float(function(*constants)))
+        return Expr(float(function(*map(np.float64, constants))))
 
 
 def _without_factor(a: Expr) -> tuple[Expr, float]:
@@ -171,9 +166,14 @@ def _without_factor(a: Expr) -> tuple[Expr, float]:
     return (a if node is None else Expr(0.0, {node: 1.0})), factor
 
 
+def _is_logarithm(a: Expr) -> bool:
+    """Whether it can be infinite through logarithms alone."""
+    return a.has_log() and all(node.atom.logarithm for node in a.terms if node.degree == math.inf)
+
+
 def _as_whole_power(a: Expr) -> tuple[Expr, float]:
     node, _ = a.lone_term()
-    if node and node.kind == POWER and node.number > 0 and node.number.is_integer():
+    if node and node.atom is Power and node.number > 0 and node.number.is_integer():
         return node.operands[0], node.number
     return a, 1.0
 
@@ -190,22 +190,22 @@ def _split_log(a: Expr) -> Expr | None:
         return None
     node, factor = next(iter(a.terms.items()))
     least, sign = a.graph.least, math.copysign(1.0, factor)
-    if a.constant == 0 and node.kind == POWER:
+    if a.constant == 0 and node.atom is Power:
         # For a to be positive, the base of any power but an even one has to have the right sign.
         base, odd = node.operands[0], node.number % 2 == 1
         if odd or (sign > 0 and (node.number % 2 or least(base) >= 0)):
             scale = log(Expr(times(sign, factor)))
             return combine([(1.0, scale), (node.number, log(base.scaled(sign)))])
-    for top, other in (node.operands, node.operands[::-1]) if node.kind == PRODUCT else ():
+    for top, other in (node.operands, node.operands[::-1]) if node.atom is Product else ():
         if a.constant == 0 and least(top) >= 0:
             return add(log(top), log(other.scaled(factor)))
         inverse, _ = other.lone_term()
-        if a.constant and inverse and inverse.kind == POWER and inverse.number == -1:
+        if a.constant and inverse and inverse.atom is Power and inverse.number == -1:
             bottom = inverse.operands[0]
             if abs(a.constant) * bottom.size() > _MOST_DIGITS_LOST**2 * abs(factor) * top.size():
                 return None
             if min(a.constant, factor, least(bottom)) > 0 and top.nonnegative():
-                rate = apply(RATE, top.scaled(quotient(factor, a.constant)), bottom)
+                rate = apply(Rate, top.scaled(quotient(factor, a.constant)), bottom)
                 return add(log(Expr(a.constant)), rate)
             parts = bottom.scaled(a.constant), top.scaled(factor)
             if least(bottom) >= 0 and not _drowns(*parts):
@@ -230,25 +230,25 @@ def _absorb_logs(t: Expr, other: Expr, depth: int = 0) -> Expr | None:
 
 
 def _times_log(t: Expr, node: Node, depth: int) -> Expr | None:
-    if node.kind == PRODUCT:
+    if node.atom is Product:
         for with_log, cofactor in (node.operands, node.operands[::-1]):
             if (product := _absorb_logs(t, with_log, depth + 1)) is not None:
                 return multiply(product, cofactor)
         return None
     argument = node.operands[0]
-    if node.kind == LOG1P:
+    if node.atom is Log1p:
         if argument.size() * _MOST_DIGITS_LOST < 1.0:
             return None
         argument = add(ONE, argument)
     if ratio := _ratio(t, argument):
-        return apply(XLOGX, argument).scaled(ratio)
+        return apply(XLogX, argument).scaled(ratio)
     inner, factor = t.lone_term()
-    if inner and inner.kind == POWER and inner.number > 0 and t.graph.least(argument) >= 0:
+    if inner and inner.atom is Power and inner.number > 0 and t.graph.least(argument) >= 0:
         if (ratio := _ratio(inner.operands[0], argument)) > 0:
             scale = multiply(power(Expr(ratio), Expr(inner.number)), Expr(factor))
-            entropy = apply(XLOGX, power(argument, Expr(inner.number)))
+            entropy = apply(XLogX, power(argument, Expr(inner.number)))
             return entropy.scaled(quotient(scale.constant, inner.number))
-    elif inner and inner.kind == PRODUCT:
+    elif inner and inner.atom is Product:
         for part, cofactor in (inner.operands, inner.operands[::-1]):
             if (product := _absorb_logs(part, Expr(0.0, {node: 1.0}), depth + 1)) is not None:
                 return multiply(product, cofactor).scaled(factor)

@@ -8,9 +8,9 @@ from fractions import Fraction
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
+from dmdist.atoms.power import Power
 from dmdist.formula.algebra import multiply
-from dmdist.formula.expression import Expr, Graph, Node, combine
-from dmdist.search.formulas.curves import POWER, VARIABLE
+from dmdist.formula.expression import Expr, Graph, Node, Variable, combine
 from dmdist.search.offsets import common_offset, dwarfs, middle
 from dmdist.search.polynomials import monomials
 from dmdist.search.terms import Terms
@@ -23,7 +23,7 @@ def quadratic_of(objective: Expr, n: int, total: float, *, centre: bool) -> tupl
     Also how far the terms that cancelled in M may have moved that value, where x sums to `total`.
     """
     plane = total if centre else None
-    squares = [node for node in objective.terms if node.kind != VARIABLE]
+    squares = [node for node in objective.terms if node.atom is not Variable]
     left, right = (
         np.array([_affine(node.operands[end].centred(plane), n) for node in squares])
         for end in (0, -1)
@@ -44,13 +44,15 @@ def expansion_error(objective: Expr, total: float) -> float:
     sizes: dict[Node, float] = {}
 
     def size(expr: Expr) -> float:
-        linear = (abs(f) for node, f in expr.terms.items() if node.kind == VARIABLE)
-        others = (abs(f) * sizes[node] for node, f in expr.terms.items() if node.kind != VARIABLE)
+        linear = (abs(f) for node, f in expr.terms.items() if node.atom is Variable)
+        others = (
+            abs(f) * sizes[node] for node, f in expr.terms.items() if node.atom is not Variable
+        )
         return abs(expr.constant) + total * max(linear, default=0.0) + sum(others)
 
     for node in objective.used_nodes():
         parts = [size(operand) for operand in node.operands]
-        sizes[node] = math.prod(parts * int(node.number) if node.kind == POWER else parts)
+        sizes[node] = math.prod(parts * int(node.number) if node.atom is Power else parts)
     return (2 * objective.degree() + math.sqrt(len(sizes))) * EPSILON * size(objective)
 
 
@@ -62,7 +64,7 @@ def terms_of(objective: Expr, n: int, total: float) -> Terms:
     def expand(expr: Expr) -> tuple[Floats, int]:
         parts: dict[int, Floats] = {1: _affine(expr, n)[:n] + expr.constant / total}
         for node, factor in expr.terms.items():
-            if node.kind != VARIABLE:
+            if node.atom is not Variable:
                 parts[int(node.degree)] = factor * forms[node] + parts.get(int(node.degree), 0.0)
         return monomials.add(parts, max(parts), n, total), max(parts)
 
@@ -74,9 +76,9 @@ def terms_of(objective: Expr, n: int, total: float) -> Terms:
 
     for node in objective.used_nodes():
         check_stop()
-        if node.kind == POWER:
+        if node.atom is Power:
             forms[node] = power_of(node.operands[0], int(node.number))[0]
-        elif node.kind != VARIABLE:
+        elif node.atom is not Variable:
             first, second = (power_of(operand, 1) for operand in node.operands)
             forms[node] = monomials.multiply(*first, *second, n)
     form, degree = expand(objective)
@@ -141,6 +143,6 @@ def _affine(expr: Expr, n: int) -> Floats:
     check_stop()
     vector = [0.0] * n + [expr.constant]
     for node, factor in expr.terms.items():
-        if node.kind == VARIABLE:
+        if node.atom is Variable:
             vector[node.age] = factor
     return np.array(vector)

@@ -11,21 +11,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from dmdist.arrays import EPSILON
+from dmdist.atoms.base import Atom
+from dmdist.atoms.product import Product
 from dmdist.errors import ProblemError
 from dmdist.formula.coefficients import plus, times
 from dmdist.search.domain import Domain
-from dmdist.search.formulas.curves import (
-    ABS,
-    EXP,
-    EXPIT,
-    LOG,
-    LOG1P,
-    MAX,
-    POWER,
-    PRODUCT,
-    RATE,
-    VARIABLE,
-)
 from dmdist.search.offsets import common_offset
 from dmdist.stopping import check_stop
 
@@ -34,13 +24,17 @@ MOST_NODES = 100_000
 MOST_TERMS = 3_000_000
 
 
+class Variable(Atom):
+    """What stands at a formula's leaves."""
+
+
 @dataclass(eq=False, slots=True)
 class Node:
     """A variable (`number` is its index), or a function of one or two expressions."""
 
     graph: Graph
     age: int
-    kind: int
+    atom: type[Atom]
     operands: tuple[Expr, ...]
     number: float
     degree: float
@@ -57,7 +51,7 @@ class Graph:
     def __init__(self, n: int, domain: Domain | None = None) -> None:
         if n > MOST_VARIABLES:
             raise ProblemError(f"A formula may have {MOST_VARIABLES:,} variables, not {n:,}.")
-        self.nodes = [Node(self, i, VARIABLE, (), i, 1, True, False) for i in range(n)]
+        self.nodes = [Node(self, i, Variable, (), i, 1, True, False) for i in range(n)]
         self.variables = self.nodes.copy()
         self.refusal: str | None = None
         """Why tracing failed, kept here in case the user's code swallows the exception."""
@@ -67,10 +61,10 @@ class Graph:
         self._known: dict[Any, Node] = {}
         self._terms = 0
 
-    def node(self, kind: int, operands: tuple[Expr, ...], number: float) -> Node:
+    def node(self, atom: type[Atom], operands: tuple[Expr, ...], number: float) -> Node:
         """The one node of this description."""
         keys = tuple(operand.key() for operand in operands)
-        key = kind, number, frozenset(keys) if kind in (PRODUCT, MAX) else keys
+        key = atom, number, frozenset(keys) if atom.commutative else keys
         if key not in self._known:
             self._terms += sum(len(operand.terms) for operand in operands)
             if len(self.nodes) >= MOST_NODES or self._terms > MOST_TERMS:
@@ -78,16 +72,19 @@ class Graph:
                     f"A formula may have {MOST_NODES:,} operations and {MOST_TERMS:,} terms. "
                     "Give this one as a Quadratic, a Polynomial or a DM."
                 )
-            traits = _degree(kind, operands, number), _nonnegative(kind, operands, number)
-            has_log = kind in (LOG, LOG1P) or (kind == PRODUCT and any(map(Expr.has_log, operands)))
-            self._known[key] = Node(self, len(self.nodes), kind, operands, number, *traits, has_log)
+            traits = (
+                atom.degree([operand.degree() for operand in operands], number),
+                atom.nonnegative([operand.nonnegative() for operand in operands], number),
+                atom.logarithm or (atom is Product and any(map(Expr.has_log, operands))),
+            )
+            self._known[key] = Node(self, len(self.nodes), atom, operands, number, *traits)
             self.nodes.append(self._known[key])
         return self._known[key]
 
     def least(self, expr: Expr) -> float:
         """A lower bound that the expression's form and the domain show; else minus infinity."""
-        linear = {node.age: f for node, f in expr.terms.items() if node.kind == VARIABLE}
-        others = (n.nonnegative and f > 0 for n, f in expr.terms.items() if n.kind != VARIABLE)
+        linear = {node.age: f for node, f in expr.terms.items() if node.atom is Variable}
+        others = (n.nonnegative and f > 0 for n, f in expr.terms.items() if n.atom is not Variable)
         if not all(others):
             return -math.inf
         if min(linear.values(), default=0.0) >= 0:
@@ -193,24 +190,8 @@ def combine(parts: Iterable[tuple[float, Expr]]) -> Expr:
     return Expr(constant, terms)
 
 
-def apply(kind: int, *operands: Expr, number: float = 0.0) -> Expr:
+def apply(atom: type[Atom], *operands: Expr, number: float = 0.0) -> Expr:
     """A function of expressions that are not all constant, with no rewriting."""
     check_stop()
     graph = next(operand for operand in operands if operand.terms).graph
-    return Expr(0.0, {graph.node(kind, operands, number): 1.0})
-
-
-def _degree(kind: int, operands: tuple[Expr, ...], number: float) -> float:
-    if kind == PRODUCT:
-        return operands[0].degree() + operands[1].degree()
-    if kind == POWER and number > 0 and number.is_integer():
-        return number * operands[0].degree()
-    return math.inf
-
-
-def _nonnegative(kind: int, operands: tuple[Expr, ...], number: float) -> bool:
-    if kind == POWER:
-        return number % 2 != 1 or operands[0].nonnegative()
-    if kind in (PRODUCT, MAX):
-        return (all if kind == PRODUCT else any)(operand.nonnegative() for operand in operands)
-    return kind in (EXP, EXPIT, ABS, RATE)
+    return Expr(0.0, {graph.node(atom, operands, number): 1.0})

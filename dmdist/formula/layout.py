@@ -1,29 +1,17 @@
 """Laying an expression out as a tape, and evaluating a tape in NumPy."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.atoms.cells import CELL
+from dmdist.atoms.table import ATOMS, CODES, FIRST_CURVE, LINEAR, SUM, VARIABLE
 from dmdist.errors import ProblemError
-from dmdist.formula.expression import Expr, Node
-from dmdist.search.formulas import curves
-from dmdist.search.formulas.curves import (
-    LINEAR,
-    LOG,
-    LOG1P,
-    MAX,
-    POWER,
-    PRODUCT,
-    RATE,
-    SUM,
-    VARIABLE,
-)
+from dmdist.formula.expression import Expr, Node, Variable
 from dmdist.search.formulas.tape import (
     ADDEND,
-    CELL,
     ENTRY,
     FORGIVEN,
     Tape,
@@ -34,21 +22,6 @@ from dmdist.stopping import check_stop
 
 MOST_FORM_ENTRIES = 20_000_000
 _GRACE = 1000 * FORGIVEN
-
-_FUNCTIONS: dict[int, Callable[..., Any]] = {
-    MAX: np.maximum,
-    RATE: lambda a, b: np.log1p(a / b),
-    curves.EXP: np.exp,
-    curves.LOG: np.log,
-    curves.LOG1P: np.log1p,
-    curves.XLOGX: lambda t: t * np.log(np.where(t == 0, 1.0, t)),
-    curves.ABS: np.abs,
-    curves.TANH: np.tanh,
-    curves.SIN: np.sin,
-    curves.COS: np.cos,
-    curves.EXPM1: np.expm1,
-    curves.EXPIT: lambda t: 1.0 / (1.0 + np.exp(-t)),
-}
 
 
 def lay_out(objective: Expr, n: int, total: float, *, centre: bool = False) -> Tape:
@@ -96,29 +69,23 @@ def evaluate_entries(tape: Tape, points: Floats) -> Floats:
     linear = tape.forms @ points.T
     sources, factors = tape.addends["entry"], tape.addends["factor"]
     with np.errstate(all="ignore"):
-        for k, (kind, a, b, number, _, grace, xlogy) in enumerate(
-            tape.entries[n:].tolist(), start=n
-        ):
+        for k, (kind, a, b, number, _, grace, _) in enumerate(tape.entries[n:].tolist(), start=n):
             check_stop()
             if kind in (LINEAR, SUM):
                 part = linear[a] if kind == LINEAR else factors[a:b] @ values[sources[a:b]]
                 values[k] = part + number
-            elif kind == PRODUCT:
-                values[k] = values[a] * values[b]
-                if xlogy:
-                    values[k, (values[a] == 0) & np.isinf(values[b])] = 0.0
-            elif kind in (MAX, RATE):
-                values[k] = _FUNCTIONS[kind](values[a], values[b])
+            elif kind < FIRST_CURVE:
+                values[k] = ATOMS[kind].numpy(values[a], values[b], number)
             else:
                 t = _forgiven(tape, values, n, k) if grace else values[a]
-                values[k] = t**number if kind == POWER else _FUNCTIONS[kind](t)
+                values[k] = ATOMS[kind].numpy(t, number)
     return values
 
 
 def _forgiven(tape: Tape, values: Floats, n: int, k: int) -> Floats:
     """A curve's argument. Where it is just below its edge, the kernel's own rule decides."""
-    kind, a, _, _, _, grace, _ = tape.entries[k].item()
-    t, edge = values[a].copy(), -1.0 * (kind == LOG1P)
+    _, a, _, _, start, grace, _ = tape.entries[k].item()
+    t, edge = values[a].copy(), 0.0 if start == -math.inf else start
     if t.min(initial=edge) >= edge:
         return t
     for p in np.flatnonzero((t < edge) & (t >= edge - grace)):
@@ -140,12 +107,6 @@ def _as_kernels_see(tape: Tape, values: Floats) -> tuple[Tape, Any]:
     return Tape(tape.entries.view(np.recarray), tape.addends.view(np.recarray), *tape[2:]), cells
 
 
-def _is_logarithm(expr: Expr) -> bool:
-    """Whether it can be infinite through logarithms alone."""
-    kinds = {node.kind for node in expr.terms if node.degree == math.inf}
-    return bool(kinds) and kinds <= {LOG, LOG1P}
-
-
 class _Builder:
     def __init__(self, n: int, total: float, centre: bool) -> None:
         self.n, self.total, self.centre = n, total, centre
@@ -158,24 +119,23 @@ class _Builder:
         return expr.centred(self.total if self.centre else None)
 
     def add_node(self, node: Node) -> None:
-        if node.kind == VARIABLE:
+        if node.atom is Variable:
             self.places[node] = node.age
             return
         places = [self._place(self.centred(operand)) for operand in node.operands]
-        start, grace, xlogy = curves.start(node.kind, node.number), 0.0, False
-        if node.kind == PRODUCT and node.has_log:
-            xlogy = any(map(_is_logarithm, node.operands))
-            places = places if _is_logarithm(node.operands[1]) else places[::-1]
-        elif node.number < 0 or start > -math.inf:
+        start, has_pole, grace = node.atom.start(node.number), node.atom.has_pole(node.number), 0.0
+        if has_pole or start > -math.inf:
             argument = node.operands[0]
             size = abs(argument.constant) + self.total * sum(map(abs, argument.terms.values()))
             grace = max(_GRACE * size, 1e-300)
-        self.entries.append((node.kind, places[0], places[-1], node.number, start, grace, xlogy))
+        self.entries.append(
+            (CODES[node.atom], places[0], places[-1], node.number, start, grace, has_pole)
+        )
         self.places[node] = len(self.entries) - 1
 
     def add_sum(self, expr: Expr) -> int:
         """Its variables go in a form of their own, whose range over a box is exact."""
-        linear = {node: factor for node, factor in expr.terms.items() if node.kind == VARIABLE}
+        linear = {node: factor for node, factor in expr.terms.items() if node.atom is Variable}
         if len(linear) < 2:
             linear = {}
         addends = [(self.places[node], f) for node, f in expr.terms.items() if node not in linear]
@@ -191,7 +151,7 @@ class _Builder:
             return self.places[node]
         key = expr.key()
         if key not in self.places:
-            is_form = len(expr.terms) > 1 and all(node.kind == VARIABLE for node in expr.terms)
+            is_form = len(expr.terms) > 1 and all(node.atom is Variable for node in expr.terms)
             self.places[key] = self._add_form(expr) if is_form else self.add_sum(expr)
         return self.places[key]
 

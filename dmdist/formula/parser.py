@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from dmdist.atoms.table import CURVES
 from dmdist.display.text import printable, quoted
 from dmdist.errors import ProblemError, suggestion
 from dmdist.formula import symbols
@@ -24,9 +25,9 @@ _TOKEN = re.compile(
 )
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00d7": "*", "\u00b7": "*"})
 _ELEMENTWISE = {
-    **{name: (name, 1) for name in ("exp", "log", "log1p", "log2", "log10", "sqrt")},
-    **{name: (name, 1) for name in ("tanh", "sin", "cos")},
-    **{"ln": ("log", 1), "abs": ("absolute", 1), "xlogy": ("xlogy", 2), "pow": ("power", 2)},
+    **{word: (atom.ufuncs[0], 1) for atom in CURVES for word in atom.words},
+    **{name: (name, 1) for name in ("log2", "log10", "sqrt")},
+    **{"xlogy": ("xlogy", 2), "pow": ("power", 2)},
 }
 _REDUCTIONS = {"prod": np.multiply, "min": np.minimum, "max": np.maximum}
 FUNCTIONS = (*_ELEMENTWISE, *_REDUCTIONS, "sum", "mean", "dot", "diag")

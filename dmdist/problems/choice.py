@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
+from dmdist.atoms.power import Power
 from dmdist.errors import OptionError, ProblemError
 from dmdist.formula.expansion import (
     expansion_error,
@@ -25,7 +26,6 @@ from dmdist.search.black_boxes.searches import MonotoneSearch, Promise
 from dmdist.search.cliques.colouring import CliqueSearch
 from dmdist.search.cliques.degeneracy_order import OrderedGraph
 from dmdist.search.contract import Goal, Search
-from dmdist.search.formulas.curves import POWER
 from dmdist.search.polynomials import bernstein, monomials
 from dmdist.search.polynomials.bernstein import BernsteinSearch
 from dmdist.search.quadratics.convex import ConvexSearch
@@ -92,7 +92,7 @@ def _search_expanded(objective: Expr, request: Request, tol: float) -> Posed | N
             return None
         mixed = len(sizes) and sizes.max() > _WIDEST_SAFE_RANGE * sizes.min()
         # Expanding (1e8 * (x1 - x2))^2 + x3 would drown x3 in rounding.
-        squares = any(t.kind == POWER and len(t.operands[0].terms) > 1 for t in objective.terms)
+        squares = any(t.atom is Power and len(t.operands[0].terms) > 1 for t in objective.terms)
         drowns = mixed and (squares or not request.attempt.presolve)
         if drowns and n <= _FEW_VARIABLES and not request.paper_bound:
             return None

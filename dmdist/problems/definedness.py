@@ -12,7 +12,6 @@ from dmdist.formula.expression import Node
 from dmdist.formula.layout import evaluate
 from dmdist.search.boxes.tree import Tree
 from dmdist.search.contract import Budget, Goal
-from dmdist.search.formulas import curves
 from dmdist.search.formulas.relaxation import TapeSearch, undefined_near
 from dmdist.search.formulas.tape import Tape
 from dmdist.stopping import check_stop
@@ -31,12 +30,11 @@ def check_samples(points: Floats, values: Floats) -> None:
 
 def evidently_defined(nodes: list[Node]) -> bool:
     """Whether the form of each argument shows that it stays above any edge or pole."""
-    edges = (
-        (node, 0.0 if node.number < 0 else curves.start(node.kind, node.number)) for node in nodes
-    )
-    return all(
-        edge == -math.inf or node.graph.least(node.operands[0]) >= edge for node, edge in edges
-    )
+    for node in nodes:
+        edge = 0.0 if node.atom.has_pole(node.number) else node.atom.start(node.number)
+        if edge > -math.inf and node.graph.least(node.operands[0]) < edge:
+            return False
+    return True
 
 
 def examined(tape: Tape, tree: Tree) -> Tape:
@@ -45,7 +43,7 @@ def examined(tape: Tape, tree: Tree) -> Tape:
     cells = TapeSearch(tree._replace(improve=False), Goal(), tape).cells_at_root()
     lowest = cells["lo"] + cells["padding"]
     # A pole with feasible points on both sides is no edge that rounding could have crossed.
-    poles = np.flatnonzero((entries["grace"] > 0) & (entries["number"] % 2 == 1))
+    poles = np.flatnonzero(entries["has_pole"] & (entries["start"] == -math.inf))
     entries["grace"][poles[lowest[entries["a"][poles]] < 0]] = 0.0
     _check_arguments(tape, tree, lowest)
     return tape._replace(entries=entries)

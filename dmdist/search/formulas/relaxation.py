@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
+from dmdist.atoms.cells import CELL
 from dmdist.compiler.kernels import compiled_methods, inline
 from dmdist.display.text import point_text
 from dmdist.errors import ProblemError
@@ -14,7 +15,7 @@ from dmdist.search.contract import BOUND, Budget, Goal, Incumbent, Run, cutoff, 
 from dmdist.search.domain import Domain, centre, knapsack, shrink, sum_of, tighten
 from dmdist.search.formulas.stationarity import keep_stationary
 from dmdist.search.formulas.tangent_point import newton_step
-from dmdist.search.formulas.tape import CELL, Tape, enclose, evaluate_at, sensitivity
+from dmdist.search.formulas.tape import Tape, enclose, evaluate_at, sensitivity
 from dmdist.search.formulas.underestimator import underestimate
 from dmdist.search.twins import Twins
 

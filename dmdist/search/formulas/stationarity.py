@@ -8,11 +8,10 @@ import math
 from typing import Any
 
 from dmdist.arrays import EPSILON, Floats
+from dmdist.atoms.table import FIRST_CURVE, LINEAR, SUM, bivariate_slopes
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain
-from dmdist.search.formulas import curves
-from dmdist.search.formulas.curves import LINEAR, MAX, PRODUCT, RATE, SUM
-from dmdist.search.formulas.rates import rate_slopes
+from dmdist.search.formulas.envelopes import slopes
 from dmdist.search.formulas.tape import Tape, arc_of
 
 _OUTWARD = 16.0 * EPSILON
@@ -52,20 +51,12 @@ def _enclose_slopes(tape: Tape, cells: Any, n: int) -> None:
         elif entry.kind == SUM:
             for s in range(entry.a, entry.b):
                 _chain_constant(cell, cells[tape.addends[s].entry], tape.addends[s].factor)
-        elif entry.kind == PRODUCT:
-            a, b = cells[entry.a], cells[entry.b]
-            _chain(cell, a, b.lo, b.hi)
-            _chain(cell, b, a.lo, a.hi)
-        elif entry.kind == MAX:
-            a, b = cells[entry.a], cells[entry.b]
-            _chain(cell, a, 1.0 * (a.lo > b.hi), 1.0 * (a.hi >= b.lo))
-            _chain(cell, b, 1.0 * (b.lo > a.hi), 1.0 * (b.hi >= a.lo))
-        elif entry.kind == RATE:
-            slopes = rate_slopes(cells[entry.a], cells[entry.b])
-            _chain(cell, cells[entry.a], slopes[0], slopes[1])
-            _chain(cell, cells[entry.b], slopes[2], slopes[3])
+        elif entry.kind < FIRST_CURVE:
+            ends = bivariate_slopes(entry.kind, cells[entry.a], cells[entry.b])
+            _chain(cell, cells[entry.a], ends[0], ends[1])
+            _chain(cell, cells[entry.b], ends[2], ends[3])
         else:
-            least, most = curves.slopes(arc_of(entry, cell, cells[entry.a]))
+            least, most = slopes(entry.kind, arc_of(entry, cell, cells[entry.a]))
             _chain(cell, cells[entry.a], least, most)
 
 

@@ -13,27 +13,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats, Ints
+from dmdist.atoms.base import Arc
+from dmdist.atoms.table import (
+    FIRST_CURVE,
+    LINEAR,
+    SUM,
+    bivariate_partials,
+    bivariate_span,
+    bivariate_value,
+    curve_derivatives,
+    curve_span,
+    curve_value,
+)
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain, resolution, sum_of
-from dmdist.search.formulas import curves
-from dmdist.search.formulas.curves import LINEAR, MAX, PRODUCT, RATE, SUM, Arc
-from dmdist.search.formulas.rates import rate
 from dmdist.search.twins import Twins
 
 ENTRY = np.dtype(
     [(name, np.int64) for name in ("kind", "a", "b")]
-    # `number` is a constant term or a power. A curve is undefined below `start`. An argument that
-    # is less than `grace` below that, or below a pole, may be there by rounding alone.
+    # `number` is a constant term, or an atom's p. A curve is undefined below `start`. An argument
+    # that is less than `grace` below that, or below a pole, may be there by rounding alone.
     + [(name, np.float64) for name in ("number", "start", "grace")]
-    # A product whose second factor is a logarithm is 0 where its first is.
-    + [("xlogy", np.int64)]
+    + [("has_pole", np.int64)]
 )
 ADDEND = np.dtype([("entry", np.int64), ("factor", np.float64)])
-CELL = np.dtype(
-    [(name, np.float64) for name in ("at", "lo", "hi", "at_lo", "at_hi", "padding")]
-    + [("gross_weight", np.float64)]
-    + [(name, np.float64) for name in ("weight", "blame", "stiffness", "least_slope", "most_slope")]
-)
 
 FORGIVEN = 256.0 * EPSILON
 """An argument's rounding error may be this much of its sensitivity."""
@@ -76,15 +79,10 @@ def evaluate_at(tape: Tape, cells: Any, u: Floats, divisor: float) -> float:
         elif entry.kind == SUM:
             for s in range(entry.a, entry.b):
                 at += tape.addends[s].factor * cells[tape.addends[s].entry].at
-        elif entry.kind == PRODUCT:
-            at = cells[entry.a].at * cells[entry.b].at
-            at = 0.0 if entry.xlogy and cells[entry.a].at == 0.0 else at
-        elif entry.kind == MAX:
-            at = max(cells[entry.a].at, cells[entry.b].at)
-        elif entry.kind == RATE:
-            at = rate(cells[entry.a].at, cells[entry.b].at)
+        elif entry.kind < FIRST_CURVE:
+            at = bivariate_value(entry.kind, cells[entry.a].at, cells[entry.b].at, entry.number)
         else:
-            at = curves.value(entry.kind, entry.number, argument_at(tape, cells, n, entry))
+            at = curve_value(entry.kind, argument_at(tape, cells, n, entry), entry.number)
         if math.isnan(at):
             return math.nan
         cells[k].at = at
@@ -127,17 +125,14 @@ def sensitivity(tape: Tape, cells: Any, n: int, last: int) -> float:
                 factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
                 addend.weight += weight * factor
                 rounded += abs(factor * addend.at)
-        elif entry.kind == PRODUCT or entry.kind == MAX:
-            a, b = cells[entry.a], cells[entry.b]
-            _sway(a, weight, b.at if entry.kind == PRODUCT else 1.0 * (a.at >= b.at))
-            _sway(b, weight, a.at if entry.kind == PRODUCT else 1.0 * (b.at > a.at))
-        elif entry.kind == RATE:
-            a, b = cells[entry.a], cells[entry.b]
-            _sway(a, weight, 1.0 / (a.at + b.at))
-            _sway(b, weight, -a.at / (b.at * (a.at + b.at)))
-        elif k >= n:
+        elif entry.kind >= FIRST_CURVE:
             t = max(cells[entry.a].at, entry.start)
-            _sway(cells[entry.a], weight, curves.slope(entry.kind, entry.number, t, cells[k].at))
+            slope = curve_derivatives(entry.kind, t, cells[k].at, entry.number)[0]
+            _sway(cells[entry.a], weight, slope)
+        elif k >= n:
+            in_a, in_b = bivariate_partials(entry.kind, cells[entry.a].at, cells[entry.b].at)
+            _sway(cells[entry.a], weight, in_a)
+            _sway(cells[entry.b], weight, in_b)
         size += abs(weight) * rounded
     return size if math.isfinite(size) else 0.0
 
@@ -153,9 +148,9 @@ def arc_of(entry: Any, cell: Any, argument: Any) -> Arc:
     """A one-argument entry over the part of its argument's interval where it is defined."""
     lo, hi = argument.lo, argument.hi
     if entry.grace > 0.0 and lo <= 0.0:
-        lo = 0.0 if entry.number < 0.0 and lo >= -argument.padding else max(lo, entry.start)
+        lo = 0.0 if entry.has_pole and lo >= -argument.padding else max(lo, entry.start)
         hi = max(hi, lo)
-    return Arc(entry.kind, entry.number, lo, hi, cell.at_lo, cell.at_hi)
+    return Arc(entry.number, lo, hi, cell.at_lo, cell.at_hi)
 
 
 @routine
@@ -171,21 +166,14 @@ def enclose(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> b
             least, most = _form_range(tape, entry, cell, lo, hi, spare, domain)
         elif entry.kind == SUM:
             least, most = _sum_range(tape, entry, cell, cells)
-        elif entry.kind == PRODUCT:
-            a, b = cells[entry.a], cells[entry.b]
-            least, most = _product_range(a, b)
-        elif entry.kind == MAX:
-            a, b = cells[entry.a], cells[entry.b]
-            least, most = max(a.lo, b.lo), max(a.hi, b.hi)
-        elif entry.kind == RATE:
-            a, b = cells[entry.a], cells[entry.b]
-            least, most = rate(a.lo, b.hi), rate(a.hi, b.lo) if b.lo > 0.0 else math.inf
+        elif entry.kind < FIRST_CURVE:
+            least, most = bivariate_span(entry.kind, cells[entry.a], cells[entry.b])
         else:
             a = cells[entry.a]
             arc = arc_of(entry, cell, a)
-            cell.at_lo = curves.value(entry.kind, entry.number, arc.lo)
-            cell.at_hi = curves.value(entry.kind, entry.number, arc.hi)
-            least, most = curves.span(arc_of(entry, cell, a))
+            cell.at_lo = curve_value(entry.kind, arc.lo, arc.p)
+            cell.at_hi = curve_value(entry.kind, arc.hi, arc.p)
+            least, most = curve_span(entry.kind, arc_of(entry, cell, a))
             regular = regular and arc.lo - a.lo <= a.padding
         if math.isfinite(most - least):
             cell.lo, cell.hi = least - _OUTWARD * abs(least), most + _OUTWARD * abs(most)
@@ -202,20 +190,6 @@ def _lowered(value: float, size: float) -> float:
         return value
     lowered = value - _OUTWARD * size
     return -math.inf if math.isnan(lowered) else lowered
-
-
-@inline
-def _product_range(a: Any, b: Any) -> tuple[float, float]:
-    p, q, r, s = a.lo * b.lo, a.lo * b.hi, a.hi * b.lo, a.hi * b.hi
-    if math.isnan(p + q + r + s):
-        p, q, r, s = _ends(a.lo, b.lo), _ends(a.lo, b.hi), _ends(a.hi, b.lo), _ends(a.hi, b.hi)
-    return min(min(p, q), min(r, s)), max(max(p, q), max(r, s))
-
-
-@inline
-def _ends(a: float, b: float) -> float:
-    """The product of two intervals' ends, in which 0 times infinity is 0."""
-    return 0.0 if a == 0.0 or b == 0.0 else a * b
 
 
 @inline

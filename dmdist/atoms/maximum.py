@@ -1,0 +1,60 @@
+"""The greater of two expressions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.atoms.base import Bivariate
+from dmdist.atoms.cells import ALLOWANCE, size_of, weigh
+
+
+class Maximum(Bivariate):
+    """max(a, b)"""
+
+    ufuncs = ("maximum", "fmax")
+    commutative = True
+
+    @classmethod
+    def nonnegative(cls, arguments: Sequence[bool], p: float) -> bool:
+        return any(arguments)
+
+    @staticmethod
+    def numpy(a: Floats, b: Floats, p: float) -> Any:
+        return np.maximum(a, b)
+
+    @staticmethod
+    def value(a: float, b: float, p: float) -> float:
+        return max(a, b)
+
+    @staticmethod
+    def partials(a: float, b: float) -> tuple[float, float]:
+        return 1.0 * (a >= b), 1.0 * (b > a)
+
+    @staticmethod
+    def span(a: Any, b: Any) -> tuple[float, float]:
+        return max(a.lo, b.lo), max(a.hi, b.hi)
+
+    @staticmethod
+    def slopes(a: Any, b: Any) -> tuple[float, float, float, float]:
+        return 1.0 * (a.lo > b.hi), 1.0 * (a.hi >= b.lo), 1.0 * (b.lo > a.hi), 1.0 * (b.hi >= a.lo)
+
+    @staticmethod
+    def relax(cell: Any, a: Any, b: Any) -> float:
+        """Any mixture of a and b is below their maximum; max(a - b, 0) is below its secant."""
+        lead, lag = a.hi - b.lo, b.hi - a.lo
+        if lead <= 0.0 or lag <= 0.0:
+            mix, gap = (0.0 if lead <= 0.0 else 1.0), 0.0
+        else:
+            mix, gap = lead / (lead + lag), lead * lag / (lead + lag)
+        weigh(a, cell.weight * mix)
+        weigh(b, cell.weight * (1.0 - mix))
+        a.stiffness += cell.stiffness * mix
+        b.stiffness += cell.stiffness * (1.0 - mix)
+        blame = cell.blame + abs(cell.weight) * gap
+        through_a, through_b = (a.hi - a.lo) * (mix > 0.0), (b.hi - b.lo) * (mix < 1.0)
+        a.blame += blame * through_a / (through_a + through_b + 1e-300)
+        b.blame += blame * through_b / (through_a + through_b + 1e-300)
+        rounding = ALLOWANCE * abs(cell.weight) * (size_of(a) + size_of(b)) * (gap > 0.0)
+        return float(min(cell.weight, 0.0) * gap - rounding)

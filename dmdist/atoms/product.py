@@ -1,0 +1,73 @@
+"""The product of two expressions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.atoms.base import Bivariate
+from dmdist.atoms.cells import ALLOWANCE, size_of, weigh
+from dmdist.compiler.kernels import inline
+
+
+class Product(Bivariate):
+    """a b. With p = 1, b is a logarithm, and the product is 0 wherever a is."""
+
+    examples = (0.0, 1.0)
+    commutative = True
+
+    @classmethod
+    def degree(cls, degrees: Sequence[float], p: float) -> float:
+        return sum(degrees)
+
+    @classmethod
+    def nonnegative(cls, arguments: Sequence[bool], p: float) -> bool:
+        return all(arguments)
+
+    @staticmethod
+    def numpy(a: Floats, b: Floats, p: float) -> Any:
+        return np.where((a == 0) & np.isinf(b), 0.0, a * b) if p else a * b
+
+    @staticmethod
+    def value(a: float, b: float, p: float) -> float:
+        return 0.0 if p == 1.0 and a == 0.0 else a * b
+
+    @staticmethod
+    def partials(a: float, b: float) -> tuple[float, float]:
+        return b, a
+
+    @staticmethod
+    def span(a: Any, b: Any) -> tuple[float, float]:
+        p, q, r, s = a.lo * b.lo, a.lo * b.hi, a.hi * b.lo, a.hi * b.hi
+        if math.isnan(p + q + r + s):
+            p, q, r, s = _ends(a.lo, b.lo), _ends(a.lo, b.hi), _ends(a.hi, b.lo), _ends(a.hi, b.hi)
+        return min(min(p, q), min(r, s)), max(max(p, q), max(r, s))
+
+    @staticmethod
+    def slopes(a: Any, b: Any) -> tuple[float, float, float, float]:
+        return b.lo, b.hi, a.lo, a.hi
+
+    @staticmethod
+    def relax(cell: Any, a: Any, b: Any) -> float:
+        """The mean of McCormick's planes: (a - its middle)(b - its middle) is within r_a r_b."""
+        a_mid, a_radius = 0.5 * (a.lo + a.hi), 0.5 * (a.hi - a.lo)
+        b_mid, b_radius = 0.5 * (b.lo + b.hi), 0.5 * (b.hi - b.lo)
+        weigh(a, cell.weight * b_mid)
+        weigh(b, cell.weight * a_mid)
+        a.stiffness += cell.stiffness * b_mid * b_mid
+        b.stiffness += cell.stiffness * a_mid * a_mid
+        error = abs(cell.weight) * a_radius * b_radius
+        through_a, through_b = a_radius * size_of(b), b_radius * size_of(a)
+        blame = cell.blame / (through_a + through_b + 1e-300)
+        a.blame += error + blame * through_a
+        b.blame += error + blame * through_b
+        rounding = ALLOWANCE * abs(cell.weight) * size_of(a) * size_of(b)
+        return float(-cell.weight * a_mid * b_mid - error - rounding)
+
+
+@inline
+def _ends(a: float, b: float) -> float:
+    """The product of two intervals' ends, in which 0 times infinity is 0."""
+    return 0.0 if a == 0.0 or b == 0.0 else a * b
