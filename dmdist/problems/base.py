@@ -4,7 +4,7 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +67,10 @@ class Request:
         """u1, u2 or u3, if one was asked for."""
         return None if self.options.bounding == "auto" else self.options.bounding
 
+    def shifted(self, offset: float) -> "Request":
+        """The same request of the objective less an offset."""
+        return replace(self, ceiling=self.ceiling - offset)
+
     def tolerance(self, values: Values) -> float:
         """The gap to prove. By default it is a first guess, made before any good point is known."""
         if self.options.tol is not None or self.domain.integral:
@@ -123,6 +127,9 @@ class Posing(NamedTuple):
     """Whether a careful attempt can follow."""
     patience: float = math.inf
     """After this many nodes the search is given up."""
+
+
+Posed = tuple[Search, Posing]
 
 
 class Plan(NamedTuple):

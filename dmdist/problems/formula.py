@@ -12,7 +12,7 @@ from dmdist.formula.symbols import UntraceableError
 from dmdist.formula.tracing import trace
 from dmdist.labels import aligned
 from dmdist.problems.base import Plan, Problem, Request, user_function
-from dmdist.problems.choice import plan_expression, values_of
+from dmdist.problems.expressions import plan_expression, values_of
 from dmdist.search.domain import Domain
 
 

@@ -10,7 +10,8 @@ from dmdist.arrays import Floats, finite_array
 from dmdist.errors import ProblemError
 from dmdist.formula.expression import MOST_VARIABLES
 from dmdist.problems.base import Plan, Problem, Request, digest
-from dmdist.problems.choice import search_terms
+from dmdist.problems.choice import choose
+from dmdist.problems.objectives import TermsObjective
 from dmdist.search.domain import Domain
 from dmdist.search.terms import Terms
 
@@ -49,7 +50,7 @@ class Polynomial(Problem):
         if not np.isfinite(self._terms.sizes(request.options.total).sum()):
             raise ProblemError("At this total the polynomial overflows. Scale the variables down.")
         tol = request.tolerance(self.values)
-        search, posing = search_terms(self._terms.times(request.sign), request, tol)
+        search, posing = choose(TermsObjective(self._terms.times(request.sign), request, tol))
         return Plan(search, tol, self.values, self.degree(), posing)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from dmdist.arrays import Floats, finite_array, labels_of
 from dmdist.errors import ProblemError
 from dmdist.problems.base import Plan, Problem, Request, digest
-from dmdist.problems.choice import LARGEST_VALUE, search_quadratic
+from dmdist.problems.choice import choose
+from dmdist.problems.objectives import LARGEST_VALUE, MatrixObjective
 from dmdist.search.domain import Domain
 
 MOST_VARIABLES = 5000
@@ -56,5 +57,5 @@ class Quadratic(Problem):
         bordered[:-1, :-1], bordered[-1, :-1] = self.Q, self.c
         bordered *= request.sign
         tol = request.tolerance(self.values)
-        search, posing = search_quadratic(bordered, request, tol)
+        search, posing = choose(MatrixObjective(bordered, request, tol))
         return Plan(search, tol, self.values, 2, posing)

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbols import UntraceableError
 from dmdist.problems.base import Plan, Problem, Request
-from dmdist.problems.choice import plan_expression
+from dmdist.problems.expressions import plan_expression
 
 
 class Traceable(Problem):

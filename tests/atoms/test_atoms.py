@@ -131,10 +131,13 @@ class TestBivariate:
             assert within(np.diff(values, axis=1) / np.diff(t, axis=1), *ends[2:], 1e-7)
 
     @pytest.mark.parametrize("weight", [2.0, -0.5])
-    def test_its_plane_is_below_it(self, atom, p, weight):
+    def test_its_plane_is_below_it_and_tight_on_small_boxes(self, atom, p, weight):
+        errors = []
         for a, b, s, t in boxes(atom):
             values = atom.numpy(s, t, p)
             cell = dict.fromkeys(CELL.names, 0.0) | {"lo": values.min(), "hi": values.max()}
             constant = atom.relax(SimpleNamespace(**cell | {"weight": weight}), a, b)
             excess = weight * values - (constant + a.weight * s + b.weight * t)
-            assert -1e-13 <= excess.min() <= abs(weight) * np.ptp(values) + 1e-12
+            assert excess.min() >= -1e-13
+            errors += [excess.min() / (np.ptp(values) + 1e-12)] * bool(np.ptp(s) + np.ptp(t) < 0.01)
+        assert np.median(errors) < 0.01

@@ -15,7 +15,7 @@ from families import ENDLESS, Opaque, endless
 from oracles import grid_points, quadratic_minimum, seeds
 
 import dmdist
-from dmdist.problems import choice
+from dmdist.problems import quadratic_searches
 
 SMALL = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (5, 5)) + np.eye(5))
 SLOWLY = {"m": 12, "bounding": "u1", "backend": "serial"}
@@ -50,7 +50,7 @@ def test_stopping_at_any_node_count_and_resuming_gives_enumerations_answer(famil
 
 @pytest.mark.parametrize("few", [0, 12])
 def test_the_same_for_quadratics_on_the_whole_simplex(few, tmp_path, monkeypatch):
-    monkeypatch.setattr(choice, "_FEW_VARIABLES", few)
+    monkeypatch.setattr(quadratic_searches, "_FEW_VARIABLES", few)
     for seed in seeds(25):
         random = np.random.default_rng(seed)
         Q = families.matrix(random, 8)

@@ -9,7 +9,7 @@ from oracles import exact_quadratic_minimum, grid_points, quadratic_minimum, qua
 import dmdist
 from benchmarks.instances import nowak
 from dmdist.options import parse_options
-from dmdist.problems import choice
+from dmdist.problems import quadratic_searches
 from dmdist.problems.feasible import domain_of
 from dmdist.search.quadratics import grid_supports
 from dmdist.search.quadratics.faces import extend, stationary_point
@@ -21,7 +21,7 @@ from dmdist.search.quadratics.supports import Walk
 def any_method(request, monkeypatch):
     """Small problems go to the support search, so the other searches need inviting."""
     if request.param == "by curvature":
-        monkeypatch.setattr(choice, "_FEW_VARIABLES", 0)
+        monkeypatch.setattr(quadratic_searches, "_FEW_VARIABLES", 0)
     return request.param
 
 
@@ -224,9 +224,9 @@ def test_spectral_and_support_searches_agree_at_a_size_past_enumeration(monkeypa
         random = np.random.default_rng(seed)
         A, B = random.normal(size=(18, 36)), random.normal(size=(18, 3))
         problem = dmdist.Quadratic(A @ A.T / 36 - 0.06 * B @ B.T)
-        monkeypatch.setattr(choice, "_FEW_VARIABLES", 0)
+        monkeypatch.setattr(quadratic_searches, "_FEW_VARIABLES", 0)
         spectral = dmdist.minimize(problem)
-        monkeypatch.setattr(choice, "_FEW_VARIABLES", 99)
+        monkeypatch.setattr(quadratic_searches, "_FEW_VARIABLES", 99)
         supports = dmdist.minimize(problem)
         assert (spectral.branching, supports.branching) == ("spectral", "support")
         assert spectral.fun == pytest.approx(supports.fun, abs=1e-9)

@@ -1,0 +1,200 @@
+"""An objective whose form is known, seen as whatever a search wants: terms, a matrix, a tape."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, Floats
+from dmdist.atoms.power import Power
+from dmdist.errors import OptionError
+from dmdist.formula.expansion import (
+    expansion_error,
+    expression_of,
+    quadratic_of,
+    terms_of,
+    without_offset,
+)
+from dmdist.formula.expression import Expr
+from dmdist.problems.base import Posed, Posing, Request
+from dmdist.problems.scales import polynomial_scales
+from dmdist.problems.tapes import search_tape
+from dmdist.search.formulas.tape import Tape
+from dmdist.search.polynomials import bernstein, monomials
+from dmdist.search.terms import Terms
+
+LARGEST_VALUE = 1e150
+"""Of a quadratic, whose searches square their numbers."""
+MOST_CAREFUL_TERMS = 50_000
+_MOST_EXPANDED = 100_000_000
+_WIDEST_SAFE_RANGE, _MOST_VARIABLES_UNEXPANDED = 1e8, 12
+_SAMPLED_POINTS = 16
+
+
+class Bordered(NamedTuple):
+    """The objective is (x, 1)' matrix (x, 1), to within `error`."""
+
+    matrix: Floats
+    error: float = 0.0
+
+
+class Expanded(NamedTuple):
+    """The objective is offset + terms, to within `error`."""
+
+    terms: Terms
+    offset: float
+    error: float
+
+
+class Objective(ABC):
+    """What is to be minimised, in one request and to within `tol`."""
+
+    degree: float
+    term_count: int
+
+    def __init__(self, request: Request, tol: float) -> None:
+        self.request, self.tol = request, tol
+        self.n, self.total = len(request.domain.lo), request.options.total
+
+    @abstractmethod
+    def as_quadratic(self) -> Bordered | None:
+        """None if it is no quadratic, or would lose its digits as one."""
+
+    @abstractmethod
+    def _terms(self) -> tuple[Terms, float]:
+        """Its terms, and their error."""
+
+    @property
+    def expandable(self) -> bool:
+        """Whether all the monomials of its degree are few enough to list."""
+        if self.degree > bernstein.HIGHEST_DEGREE:
+            return False
+        return monomials.count(self.n, int(self.degree)) <= bernstein.MOST_COEFFICIENTS
+
+    @property
+    def cheap_to_expand(self) -> bool:
+        """Whether it is worth listing them unasked."""
+        return self.expandable
+
+    @cached_property
+    def expanded(self) -> Expanded:
+        """As a polynomial's terms."""
+        terms, error = self._terms()
+        offset = 0.0
+        if self.request.attempt.presolve:
+            terms, offset = without_offset(terms, self.n, self.total)
+        return Expanded(terms, offset, error + EPSILON * abs(offset))
+
+    def posing_of_terms(self, rounding: float, offset: float = 0.0) -> Posing:
+        """For a search of `expanded` that has this rounding, and takes out this offset too."""
+        terms = self.expanded.terms
+        return Posing(
+            self.expanded.offset + offset,
+            self.expanded.error + rounding,
+            partial(polynomial_scales, terms, self.request.domain, offset),
+            sharpens=len(terms.coefficients) <= MOST_CAREFUL_TERMS,
+        )
+
+    def on_its_tape(self) -> Posed:
+        """The box search, which can take any objective."""
+        terms, offset, _ = self.expanded
+        sampled = terms.at(self.request.domain.sample(_SAMPLED_POINTS))
+        request = self.request.shifted(offset)
+        search, own = search_tape(expression_of(terms, self.n), request, self.tol, sampled)
+        posing = self.posing_of_terms(own.allowance, own.offset)
+        return search, posing._replace(patience=own.patience)
+
+
+class MatrixObjective(Objective):
+    """(x, 1)' B (x, 1)"""
+
+    def __init__(self, bordered: Floats, request: Request, tol: float) -> None:
+        super().__init__(request, tol)
+        self._bordered, self.degree, self.term_count = bordered, 2, bordered.size
+
+    def as_quadratic(self) -> Bordered:
+        return Bordered(self._bordered)
+
+    def _terms(self) -> tuple[Terms, float]:
+        return _upper_terms(self._bordered), 0.0
+
+
+class TermsObjective(Objective):
+    """A polynomial."""
+
+    def __init__(self, terms: Terms, request: Request, tol: float) -> None:
+        super().__init__(request, tol)
+        self._given = terms
+        self.term_count, self.degree = terms.factors.shape
+
+    def as_quadratic(self) -> Bordered | None:
+        if self.degree > 2:
+            return None
+        (coefficients, factors), bordered = self._given, np.zeros((self.n + 1, self.n + 1))
+        second = factors[:, 1] if self.degree == 2 else np.full(len(factors), -1)
+        np.add.at(bordered, (factors[:, 0], second), coefficients)
+        return Bordered(bordered)
+
+    def _terms(self) -> tuple[Terms, float]:
+        return self._given, 0.0
+
+
+class ExpressionObjective(Objective):
+    """A formula, with its tape and some of its values."""
+
+    def __init__(
+        self, expression: Expr, tape: Tape, sampled: Floats, request: Request, tol: float
+    ) -> None:
+        super().__init__(request, tol)
+        self._expression, self._tape, self._sampled = expression, tape, sampled
+        self.degree = expression.degree()
+        self.term_count = len(expression.used_nodes()) - self.n if self.expandable else 0
+
+    @property
+    def cheap_to_expand(self) -> bool:
+        return (
+            self.expandable
+            and self.term_count * monomials.count(self.n, int(self.degree)) < _MOST_EXPANDED
+        )
+
+    def as_quadratic(self) -> Bordered | None:
+        if self.degree > 2:
+            return None
+        bordered = self._bordered()
+        sizes = np.abs(bordered.matrix[bordered.matrix != 0])
+        overflows = not sizes.max(initial=0.0) * max(self.total, 1.0) ** 2 < LARGEST_VALUE
+        mixed = len(sizes) and sizes.max() > _WIDEST_SAFE_RANGE * sizes.min()
+        return None if overflows or (mixed and self._better_unexpanded()) else bordered
+
+    def on_its_tape(self) -> Posed:
+        return search_tape(self._expression, self.request, self.tol, self._sampled, self._tape)
+
+    def _better_unexpanded(self) -> bool:
+        """Expanding (1e8 * (x1 - x2))^2 + x3 would drown x3 in rounding."""
+        terms = self._expression.terms
+        squares = any(node.atom is Power and len(node.operands[0].terms) > 1 for node in terms)
+        few = self.n <= _MOST_VARIABLES_UNEXPANDED
+        return few and (squares or not self.request.attempt.presolve)
+
+    def _bordered(self) -> Bordered:
+        centre = self.request.attempt.presolve
+        return Bordered(*quadratic_of(self._expression, self.n, self.total, centre=centre))
+
+    def _terms(self) -> tuple[Terms, float]:
+        if self.degree <= 2:
+            matrix, error = self._bordered()
+            return _upper_terms(matrix), error
+        if not self.expandable:
+            raise OptionError(
+                f"bounding={self.request.paper_bound!r} needs two rising parts, which this formula "
+                "does not show. Leave bounding out, or give the parts as a DM."
+            )
+        expression = self._expression
+        return terms_of(expression, self.n, self.total), expansion_error(expression, self.total)
+
+
+def _upper_terms(bordered: Floats) -> Terms:
+    upper = np.triu(bordered + np.tril(bordered, -1).T)
+    factors = np.argwhere(upper)
+    return Terms(upper[upper != 0], np.where(factors < len(bordered) - 1, factors, -1))

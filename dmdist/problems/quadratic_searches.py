@@ -1,0 +1,115 @@
+"""What the choice of search asks about a quadratic, and each search made ready for it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dmdist.errors import ProblemError
+from dmdist.problems.base import Posed, Posing, Request, Scales
+from dmdist.problems.objectives import MOST_CAREFUL_TERMS, Bordered
+from dmdist.search.cliques.colouring import CliqueSearch
+from dmdist.search.cliques.degeneracy_order import OrderedGraph
+from dmdist.search.quadratics.convex import ConvexSearch
+from dmdist.search.quadratics.curvature import Curvature
+from dmdist.search.quadratics.grid_supports import GridSupportSearch
+from dmdist.search.quadratics.standard_form import StandardForm
+from dmdist.search.quadratics.supports import SupportSearch
+
+MOST_CAPPED_INDEFINITE_VARIABLES = 1000
+_FEW_VARIABLES = 12  # Even all of their supports take under a millisecond.
+_VARIABLES_A_DIRECTION = 4  # A negative direction costs the spectral search as much.
+_TIGHT_SLACK = 1e-9
+_NODES_A_GRID_POINT, _LEAST_PATIENCE = 2, 1000
+
+
+class QuadraticSearches:
+    """One quadratic in its standard form."""
+
+    def __init__(self, bordered: Bordered, request: Request, tol: float) -> None:
+        self._presolve, self._improve = request.attempt.presolve, request.options.local_search
+        # With off_grid, the whole simplex's minimum is an answer, and it is the quicker to find.
+        self._whole = StandardForm.of(
+            bordered.matrix, request.domain, whole=request.tree.whole, presolve=self._presolve
+        )
+        self._form = form = self._whole.reduced() if self._presolve else self._whole
+        self._n, self._allowance = len(form.matrix), bordered.error + form.allowance
+        self._goal = self._tight = request.goal(tol, form.offset, self._allowance)
+        if request.options.tol is None:  # It costs little where a search ends at exact minimisers.
+            slack = min(self._goal.slack, _TIGHT_SLACK * form.magnitude)
+            self._tight = self._goal._replace(slack=slack)
+        self.grid, self.capped = bool(form.units), form.free.capped
+        self.small = self._n <= _FEW_VARIABLES and not (self.grid or self.capped)
+
+    @property
+    def graph(self) -> bool:
+        """Whether the diagonal is constant, and just one value is below it."""
+        matrix, domain = self._whole.matrix, self._whole.domain
+        loop = matrix[0, 0]
+        if domain.capped or matrix[-1, -1] != loop or domain.integral != self.grid:
+            return False
+        edge = matrix.min()
+        return bool(edge < loop and not ((matrix > edge) & (matrix < loop)).any())
+
+    @property
+    def convex(self) -> bool:
+        """Whether branching on its negative directions is precise, and beats the supports."""
+        if (curvature := self._curvature) is None:
+            return False
+        cost = _VARIABLES_A_DIRECTION * len(curvature.depths)
+        # On a grid each cut along a direction keeps every point, so even few variables outweigh it.
+        free = 0 if self.grid else _FEW_VARIABLES
+        rivalled = not self.capped and (self._presolve or not self.grid)
+        if rivalled and 0 < self._n - free <= cost:
+            return False
+        return 8.0 * curvature.rounding <= max(
+            self._tight.slack, _TIGHT_SLACK * self._form.magnitude
+        )
+
+    def supports(self) -> Posed:
+        """Through the strictly convex faces."""
+        return SupportSearch(self._form, self._tight), self._posing()
+
+    def grid_supports(self) -> Posed:
+        """The same, with a box of the grid round each good face."""
+        return GridSupportSearch(self._form, self._goal, improve=self._improve), self._posing()
+
+    def cliques(self) -> Posed:
+        """Through the cliques of the graph whose edges are the low entries."""
+        form = self._whole
+        edge, loop = float(form.matrix.min()), float(form.matrix[0, 0])
+        graph = OrderedGraph.of(
+            len(form.matrix), form.order[np.argwhere(np.triu(form.matrix == edge))]
+        )
+        search = CliqueSearch(graph, form.domain, self._tight, edge=edge, loop=loop)
+        return search, self._posing()._replace(patience=Posing().patience)
+
+    def secants(self) -> Posed:
+        """Convex programmes, with secants along the negative directions."""
+        assert self._curvature is not None
+        search = ConvexSearch(self._form, self._tight, self._curvature, improve=self._improve)
+        return search, self._posing()
+
+    def shifts(self) -> Posed:
+        """Convex programmes, by a diagonal shift on each box."""
+        if self._n > MOST_CAPPED_INDEFINITE_VARIABLES:
+            raise ProblemError(
+                f"With upper bounds, a quadratic that is far from convex may have "
+                f"{MOST_CAPPED_INDEFINITE_VARIABLES:,} variables. Leave upper out."
+            )
+        unknown = Curvature.unknown(self._n)
+        return ConvexSearch(self._form, self._goal, unknown, improve=self._improve), self._posing()
+
+    @cached_property
+    def _curvature(self) -> Curvature | None:
+        return Curvature.if_nearly_convex(self._form.matrix)
+
+    def _posing(self) -> Posing:
+        form, sharpens = self._form, self._whole.matrix.size <= 2 * MOST_CAREFUL_TERMS
+        posing = Posing(
+            form.offset, self._allowance, lambda u: Scales(form.size_at(u), 0.0), sharpens
+        )
+        if not (self.grid and sharpens):
+            return posing
+        # The box tree has under two nodes a grid point, so it takes over from a search with more.
+        nodes = _NODES_A_GRID_POINT * form.free.grid_size()
+        return posing._replace(patience=max(nodes, _LEAST_PATIENCE))
