@@ -167,6 +167,15 @@ def examples(
     print(plain_table(example_files.summaries().items()))
 
 
+@app.command(name="compile")
+def compile_kernels() -> None:
+    """Compile every search now, so that no later solve on this machine waits for that."""
+    from dmdist.solving.precompiling import compile_all  # Brings in Numba.
+
+    for kind in compile_all():
+        print(f"Ready: {kind}", flush=True)
+
+
 def _job(file: str, sense: str | None, flags: dict[str, Any]) -> tuple[Any, str, dict[str, Any]]:
     from dmdist.files.configs import read_job, sense_of  # Brings in Numba, which --help can skip.
 

@@ -10,7 +10,7 @@ import time
 import pytest
 
 import dmdist
-from dmdist.compiler.kernels import cache_folder
+from dmdist.compiler.cache import cache_folder
 from dmdist.runtime.ray.embedded import loopback_settings, private_folder
 
 

@@ -1,43 +1,104 @@
-"""The few machine operations that kernels need and Numba does not offer."""
+"""The few machine operations that kernels need and Numba does not offer, each also in Python."""
 
+import ctypes
+import functools
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, lower_builtin, type_callable
+
+from dmdist.compiler.clock import clock_running, now
 
 _INT32, _INT64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+BATCH = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+"""void f(int64 points, int64 values, int64 count)"""
+_LEAP_SECONDS = 1e9
 
 
-def _clock(typing: Any) -> Any:
-    """Seconds on this machine's monotonic clock, from an arbitrary start."""
+class _Watch:
+    """Looks on while a kernel runs as Python, and moves its clock past any deadline if need be."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        timespec = cgutils.alloca_once(builder, ir.LiteralStructType([_INT64, _INT64]))
-        prototype = ir.FunctionType(_INT32, [_INT32, timespec.type])
-        gettime = cgutils.get_or_insert_function(builder.module, prototype, "clock_gettime")
-        builder.call(gettime, [_INT32(time.CLOCK_MONOTONIC), timespec])
-        now = builder.load(timespec)
-        whole, nano = (builder.sitofp(builder.extract_value(now, i), _DOUBLE) for i in (0, 1))
-        return builder.fadd(whole, builder.fmul(nano, _DOUBLE(1e-9)))
+    def __init__(self, condition: Callable[[float], bool]) -> None:
+        self._condition, self._leap = condition, 0.0
+        self._looked = time.monotonic() - now()
 
-    return types.float64(), emit
+    def look(self) -> float:
+        before, self._looked = self._looked, time.monotonic() - now()
+        self._leap += _LEAP_SECONDS * self._condition(self._looked - before)
+        return self._leap
 
 
-def _call_address(typing: Any, address: Any, points: Any, values: Any, count: Any) -> Any:
-    """Calls the C function `void f(int64 points, int64 values, int64 count)` at an address."""
+_watch: ContextVar[_Watch | None] = ContextVar("watch", default=None)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        prototype = ir.FunctionType(ir.VoidType(), [_INT64] * 3)
-        builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), arguments[1:])
-        return context.get_dummy_value()
 
-    return types.void(types.int64, types.int64, types.int64, types.int64), emit
+@contextmanager
+def cut_short_when(condition: Callable[[float], bool]) -> Iterator[None]:
+    """Has an uncompiled kernel run out of time. The condition is given its seconds since last."""
+    token = _watch.set(watch := _Watch(condition))
+    try:
+        yield
+    finally:
+        _watch.reset(token)
+        watch.look()
+
+
+def _compiled_as(signature: Any, emit: Callable[..., Any]) -> Callable[[Any], Any]:
+    """Makes kernels do what `emit` builds, in place of calling the function."""
+
+    def register(function: Any) -> Any:
+        type_callable(function)(lambda _: functools.wraps(function)(lambda *_: signature))
+        lower_builtin(function, *signature.args)(emit)
+        return function
+
+    return register
+
+
+def _emit_clock(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    timespec = cgutils.alloca_once(builder, ir.LiteralStructType([_INT64, _INT64]))
+    prototype = ir.FunctionType(_INT32, [_INT32, timespec.type])
+    gettime = cgutils.get_or_insert_function(builder.module, prototype, "clock_gettime")
+    builder.call(gettime, [_INT32(time.CLOCK_MONOTONIC), timespec])
+    reading = builder.load(timespec)
+    whole, nano = (builder.sitofp(builder.extract_value(reading, i), _DOUBLE) for i in (0, 1))
+    return builder.fadd(whole, builder.fmul(nano, _DOUBLE(1e-9)))
+
+
+@_compiled_as(types.float64(), _emit_clock)
+def clock() -> float:
+    """Seconds from an arbitrary start."""
+    return now() + (watch.look() if (watch := _watch.get()) else 0.0)
+
+
+def _emit_call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    prototype = ir.FunctionType(ir.VoidType(), [_INT64] * 3)
+    builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), arguments[1:])
+    return context.get_dummy_value()
+
+
+@_compiled_as(types.void(*[types.int64] * 4), _emit_call)
+def call_address(address: int, points: int, values: int, count: int) -> None:
+    """Calls the `BATCH` function at an address."""
+    with clock_running(True):  # The user's function is no slower for being called from Python.
+        BATCH(int(address))(points, values, count)
+
+
+def _emit_lowest_bit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.cttz(arguments[0], cgutils.true_bit)
+
+
+@_compiled_as(types.int64(types.uint64), _emit_lowest_bit)
+def lowest_bit(word: int) -> int:
+    """The position of the lowest set bit of a word that is not zero."""
+    return (int(word) & -int(word)).bit_length() - 1
 
 
 def _doubles_at(typing: Any, address: Any) -> Any:
-    """An address, as a pointer to doubles."""
+    """An address, as a pointer to doubles. It is for compiled users' functions alone."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], _DOUBLE.as_pointer())
@@ -45,16 +106,4 @@ def _doubles_at(typing: Any, address: Any) -> Any:
     return types.CPointer(types.float64)(types.int64), emit
 
 
-def _lowest_bit(typing: Any, word: Any) -> Any:
-    """The position of the lowest set bit of a word that is not zero."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], cgutils.true_bit)
-
-    return types.int64(types.uint64), emit
-
-
-clock: Any = intrinsic(_clock)
-call_address: Any = intrinsic(_call_address)
 doubles_at: Any = intrinsic(_doubles_at)
-lowest_bit: Any = intrinsic(_lowest_bit)

@@ -8,6 +8,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.atoms.cells import CELL
 from dmdist.atoms.table import ATOMS, CODES, FIRST_CURVE, LINEAR, SUM, VARIABLE
+from dmdist.compiler.interpreter import interpret
 from dmdist.errors import ProblemError
 from dmdist.formula.expression import Expr, Node, Variable
 from dmdist.search.formulas.tape import (
@@ -89,22 +90,20 @@ def _forgiven(tape: Tape, values: Floats, n: int, k: int) -> Floats:
     if t.min(initial=edge) >= edge:
         return t
     for p in np.flatnonzero((t < edge) & (t >= edge - grace)):
-        records, cells = _as_kernels_see(tape, values[:k, p])
-        t[p] = argument_at(records, cells, n, records.entries[k])
+        t[p] = interpret(argument_at, tape, _cells(values[:k, p]), n, tape.entries[k])
     return t
 
 
 def rounding_at(tape: Tape, x: Floats) -> float:
     """How far rounding may move the objective at a point."""
-    records, cells = _as_kernels_see(tape, evaluate_entries(tape, x[None, :])[:, 0])
-    with np.errstate(all="ignore"):
-        return FORGIVEN * sensitivity(records, cells, len(x), len(cells) - 1)
+    cells = _cells(evaluate_entries(tape, x[None, :])[:, 0])
+    return float(FORGIVEN * interpret(sensitivity, tape, cells, len(x), len(cells) - 1))
 
 
-def _as_kernels_see(tape: Tape, values: Floats) -> tuple[Tape, Any]:
-    cells = np.zeros(len(values), dtype=CELL).view(np.recarray)
-    cells.at = values
-    return Tape(tape.entries.view(np.recarray), tape.addends.view(np.recarray), *tape[2:]), cells
+def _cells(values: Floats) -> Any:
+    cells = np.zeros(len(values), dtype=CELL)
+    cells["at"] = values
+    return cells
 
 
 class _Builder:

@@ -9,8 +9,9 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.display.text import point_text
 from dmdist.errors import ProblemError
+from dmdist.search.black_boxes.kernel_functions import KernelFunction
 from dmdist.search.black_boxes.searches import Promise
-from dmdist.search.black_boxes.user_functions import KernelFunction, UserFunction
+from dmdist.search.black_boxes.user_functions import UserFunction
 from dmdist.search.domain import Domain
 
 _PAIRS, _PAIRS_AT_ONCE, _SECONDS = 96, 4, 0.3

@@ -2,10 +2,10 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from dmdist.compiler.clock import now
 from dmdist.errors import BrokenPromiseError, ClusterError, ObjectiveError
 from dmdist.options import Options
 from dmdist.result import Snapshot, Status, Stint
@@ -27,13 +27,14 @@ class Controls:
     """The caller's hold on a run."""
 
     stop: threading.Event = field(default_factory=threading.Event)
-    started: float = field(default_factory=time.monotonic)
+    started: float = field(default_factory=now)
     deadline: float = math.inf
     target: float = -math.inf
     last_node: int = UNLIMITED
     checkpoint: Checkpoint | None = None
     report: Callable[[], None] | None = None
     tuning: Tuning = field(default_factory=Tuning)
+    launcher: RayLauncher | None = None
 
 
 class Coordinator:
@@ -46,7 +47,8 @@ class Coordinator:
         self._here = SerialExecutor(search)
         self.executor: Executor = self._here
         self.backend, self.workers = self._here.name, 1
-        self._launcher = RayLauncher(search, options, controls.tuning)
+        self._launcher = controls.launcher or RayLauncher(options, controls.tuning)
+        self._launcher.prepare(search)
         self._nodes_promised = 0
         self._most_rows = max(1, int(_MOST_TASK_BYTES / (8 * start.rows.shape[1])))
         self._rows_a_task = min(_FEWEST_ROWS, self._most_rows)
@@ -55,7 +57,7 @@ class Coordinator:
     @property
     def seconds(self) -> float:
         """The time since the solve began."""
-        return time.monotonic() - self.controls.started
+        return now() - self.controls.started
 
     def run(self) -> Status:
         """Searches, and leaves a checkpoint however that ends."""
@@ -114,7 +116,7 @@ class Coordinator:
             return "interrupted"
         if self.ledger.counters.nodes >= self.controls.last_node:
             return "node_limit"
-        return "time_limit" if time.monotonic() >= self.controls.deadline else None
+        return "time_limit" if now() >= self.controls.deadline else None
 
     def _split(self) -> None:
         """Expands the frontier level by level, into the independent subtrees P(a,K)."""
@@ -122,12 +124,12 @@ class Coordinator:
         depth, deadline = self.options.split_depth, math.inf
         if depth is None:
             depth = math.ceil(math.log2(self.workers)) + 2
-            deadline = time.monotonic() + _AUTOMATIC_SPLIT_SECONDS
+            deadline = now() + _AUTOMATIC_SPLIT_SECONDS
         for _ in range(depth):
             if len(self.ledger.waiting) >= 2**depth:
                 return
             for task in [self.ledger.deal(1) for _ in range(len(self.ledger.waiting))]:
-                go_on = time.monotonic() < deadline and self._reason_to_stop() is None
+                go_on = now() < deadline and self._reason_to_stop() is None
                 step = self.search.advance(task.rows, self.ledger.incumbent, Budget(int(go_on)))
                 self.ledger.settle(task, step)
             if not go_on:
@@ -157,8 +159,8 @@ class Coordinator:
         self.ledger.settle(task, step)
         if self.options.node_limit is not None:
             self._nodes_promised -= task.nodes
-        now = self.seconds
-        self.journal.add_stint(Stint(reply.worker, now - reply.seconds, now, step.counters.nodes))
+        end = self.seconds
+        self.journal.add_stint(Stint(reply.worker, end - reply.seconds, end, step.counters.nodes))
         # Tasks that run dry were too small; tasks that do not can spare rows for others.
         wanted = max(self._rows_a_task // 2, _FEWEST_ROWS) if len(step.rows) else 4 * len(task.rows)
         self._rows_a_task = min(max(wanted, self._rows_a_task // 2, 1), self._most_rows)
@@ -174,13 +176,13 @@ class Coordinator:
         self.executor.submit(task, self.ledger.incumbent)
 
     def _keep_records(self) -> None:
-        now, controls = self.seconds, self.controls
-        if self.journal.due(now, self.ledger.incumbent.value):
+        seconds, controls = self.seconds, self.controls
+        if self.journal.due(seconds, self.ledger.incumbent.value):
             self._take_snapshot()
-        if controls.checkpoint and now >= self._next_save:
+        if controls.checkpoint and seconds >= self._next_save:
             controls.checkpoint.save(self.ledger.state())
             self._next_save = self.seconds + self.options.checkpoint_interval
-        if controls.report and now >= self._next_report:
+        if controls.report and seconds >= self._next_report:
             controls.report()
             self._next_report = self.seconds + _REPORT_SECONDS
 

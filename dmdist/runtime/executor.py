@@ -1,12 +1,12 @@
 """What the coordinator asks of whatever runs its tasks, and the executor that needs no Ray."""
 
 import math
-import time
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from dmdist.arrays import Floats
+from dmdist.compiler.clock import now
 from dmdist.search.contract import BOUND, Budget, Incumbent, Search, Step
 
 SLICE_SECONDS = 0.05
@@ -90,11 +90,11 @@ class SerialExecutor:
         if self._next is None:
             return []
         (task, incumbent), self._next = self._next, None
-        start = time.monotonic()
+        start = now()
         budget = Budget(math.floor(min(task.nodes, self._nodes)), SLICE_SECONDS)
         step = self._search.advance(task.rows, incumbent, budget)
         self._nodes += 2 * step.counters.nodes
-        return [Reply(task, step, "local", time.monotonic() - start)]
+        return [Reply(task, step, "local", now() - start)]
 
     def swap(self, incumbent: Incumbent) -> Incumbent:
         return incumbent

@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-import time
 from functools import partial
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from dmdist.compiler.kernels import seconds_loading
+from dmdist.compiler.clock import now
+from dmdist.compiler.variants import without_waiting
 from dmdist.display.progress import Watcher
 from dmdist.display.text import point_text
 from dmdist.errors import DmdistError, ObjectiveError, ProblemError
@@ -17,6 +17,7 @@ from dmdist.problems.feasible import point_of, start_of
 from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.coordinator import Controls, Coordinator
+from dmdist.runtime.ray.launcher import RayLauncher
 from dmdist.search.contract import BOUND, UNLIMITED, Counters, Step
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
 from dmdist.solving.tolerance import Review
@@ -32,12 +33,17 @@ class Attempts:
         self, problem: Problem, request: Request, controls: Controls, watchers: list[Watcher]
     ) -> None:
         self._problem, self._request, self._watchers = problem, request, watchers
-        self._controls, self._loading = controls, seconds_loading()
+        self._controls, controls.started = controls, now()
+        self._launcher = controls.launcher = RayLauncher(request.options, controls.tuning)
         self._earlier: Result | None = None
         self._last_node: int | None = None
 
     def run(self) -> Result:
         """The final result."""
+        with without_waiting(self._controls.stop, for_workers=self._launcher.required):
+            return self._run()
+
+    def _run(self) -> Result:
         if path := self._request.options.checkpoint:
             self._controls.checkpoint = Checkpoint(path)
             self._turn_to(_saved_attempt(self._controls.checkpoint))
@@ -63,8 +69,7 @@ class Attempts:
 
     @property
     def _seconds(self) -> float:
-        """Compiling is no part of a solve's time."""
-        return time.monotonic() - self._controls.started - (seconds_loading() - self._loading)
+        return now() - self._controls.started
 
     def _must_stop(self) -> bool:
         limit = self._request.options.time_limit
@@ -80,6 +85,7 @@ class Attempts:
     def _set_up(self) -> tuple[Plan, Step, Reporter]:
         request, earlier, checkpoint = self._request, self._earlier, self._controls.checkpoint
         plan = self._problem.plan(request)
+        self._launcher.start_if_required()  # Ray starts while the kernels compile.
         reporter = Reporter(self._problem, request, plan, earlier)
         if earlier:
             start = _carried_over(earlier, request, plan)
@@ -95,7 +101,6 @@ class Attempts:
         """The result, as optimal if no limit of the user's ended it; z*; and whether it closed."""
         request, controls = self._request, self._controls
         options = request.options
-        controls.started, self._loading = time.monotonic() - self._seconds, seconds_loading()
         if options.time_limit is not None:
             controls.deadline = controls.started + options.time_limit
         if options.target is not None:

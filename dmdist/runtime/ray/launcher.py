@@ -5,10 +5,10 @@ import math
 import os
 import sys
 import threading
-import time
 from concurrent.futures import Future, wait
 from typing import Any
 
+from dmdist.compiler.clock import now
 from dmdist.errors import DmdistError
 from dmdist.options import Options
 from dmdist.runtime.cpus import local_cpus
@@ -40,8 +40,8 @@ def _user_is_connected() -> bool:
 class RayLauncher:
     """Gets a Ray executor ready: at once if Ray is asked for, else once the search proves long."""
 
-    def __init__(self, search: Search, options: Options, tuning: Tuning) -> None:
-        self._search, self._options, self._tuning = search, options, tuning
+    def __init__(self, options: Options, tuning: Tuning) -> None:
+        self._options, self._tuning = options, tuning
         self._address = options.address
         self._asked = options.backend == "ray" or bool(options.workers or options.address)
         usable = options.backend != "serial" and not forked_from_ray()
@@ -55,15 +55,25 @@ class RayLauncher:
                 "that uses it. For workers, start processes by multiprocessing's 'spawn' method."
             )
         self._wanted = usable
-        self._due = time.monotonic() + (0.0 if self.required else PATIENCE_SECONDS)
+        self._due = now() + (0.0 if self.required else PATIENCE_SECONDS)
         self._joining: Future[Any] | None = None
         self._payload = b""
         self._executor: Any = None
         self._waiting_until = math.inf
 
+    def prepare(self, search: Search) -> None:
+        """Turns to a solve's next search."""
+        self._search, self._payload, self._executor = search, b"", None
+        self._waiting_until = math.inf
+
+    def start_if_required(self) -> None:
+        """Gets Ray going, if the search will wait for it."""
+        if self.required:
+            self._start()
+
     def poll(self) -> Executor | None:
         """The executor, whenever it has workers that answer."""
-        if not self._wanted or time.monotonic() < self._due:
+        if not self._wanted or now() < self._due:
             return None
         try:
             return self._progress()
@@ -74,7 +84,7 @@ class RayLauncher:
     @property
     def waiting(self) -> bool:
         """Whether the search should wait for Ray, rather than go on in this process."""
-        return self.required and self._wanted and time.monotonic() < self._waiting_until
+        return self.required and self._wanted and now() < self._waiting_until
 
     def give_up(self, error: DmdistError) -> None:
         """Leaves the search in this process; or raises the error, if that was not to be."""
@@ -89,18 +99,15 @@ class RayLauncher:
             self._executor.close()
 
     def _progress(self) -> Executor | None:
-        if self._joining is None:
-            if not (self.required or local_cpus() > 1):
-                self._wanted = False
-                return None
-            self._payload = pack(self._search)
-            self._joining = Future()
-            threading.Thread(target=self._join, args=[self._joining], daemon=True).start()
-        seconds = SLICE_SECONDS if self.waiting else 0
+        if not (self._payload or self.required or local_cpus() > 1):
+            self._wanted = False
+            return None
+        self._payload = self._payload or pack(self._search)
+        joining, seconds = self._start(), SLICE_SECONDS if self.waiting else 0
         if self._executor is None:
-            if not wait([self._joining], seconds).done:
+            if not wait([joining], seconds).done:
                 return None
-            embedded = self._joining.result()
+            embedded = joining.result()
             from dmdist.runtime.ray.allotment import inside_worker
             from dmdist.runtime.ray.executor import RayExecutor
 
@@ -109,8 +116,14 @@ class RayLauncher:
             )
             # One that runs on Ray already has a CPU of its own, and may well hold the last.
             patient = self._executor.workers and (self._asked or not inside_worker())
-            self._waiting_until = time.monotonic() + (PATIENCE_SECONDS if patient else 0.0)
+            self._waiting_until = now() + (PATIENCE_SECONDS if patient else 0.0)
         return self._executor if self._executor.answers(seconds) else None
+
+    def _start(self) -> Future[Any]:
+        if self._joining is None:
+            self._joining = Future()
+            threading.Thread(target=self._join, args=[self._joining], daemon=True).start()
+        return self._joining
 
     def _join(self, outcome: Future[Any]) -> None:
         # Imported in a notebook, Ray would advertise ipywidgets.

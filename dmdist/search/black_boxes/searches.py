@@ -10,8 +10,8 @@ from dmdist.compiler.kernels import compiled_methods, inline
 from dmdist.display.text import point_text
 from dmdist.errors import BrokenPromiseError, ObjectiveError, ProblemError
 from dmdist.search.black_boxes.callbacks import Callback
+from dmdist.search.black_boxes.kernel_functions import KernelFunction, zero_oracle
 from dmdist.search.black_boxes.monotone_bounds import Monotone, cubes_a_box
-from dmdist.search.black_boxes.user_functions import KernelFunction, zero_oracle
 from dmdist.search.boxes.tree import Batch, BoxSearch, Tree, box_of, sample_open_boxes
 from dmdist.search.contract import BOUND, Goal, Run
 from dmdist.search.domain import Domain, centre

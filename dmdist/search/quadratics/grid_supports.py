@@ -16,13 +16,13 @@ f(y) >= f(x) + 2 t (x'My - f(x)), which caps each y_j again. The convex search d
 """
 
 import math
-import time
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.compiler.clock import now
 from dmdist.compiler.kernels import compiled_methods, inline
 from dmdist.search.contract import (
     BOUND,
@@ -163,13 +163,13 @@ class GridSupportSearch(SupportSearch):
 
     def run_kernel(self, run: Run) -> None:
         tally = run.tally
-        deadline = time.monotonic() + tally.seconds
+        deadline = now() + tally.seconds
         while True:
             before = tally.nodes
             self.boxes.run_kernel(run)
-            tally.seconds = deadline - time.monotonic()
+            tally.seconds = deadline - now()
             search_supports(self._cores, self._walk, run)
-            tally.seconds = deadline - time.monotonic()
+            tally.seconds = deadline - now()
             if tally.nodes == before:
                 return
 

@@ -1,0 +1,68 @@
+"""Filling the kernel cache ahead of time, by setting up one small problem for each kernel."""
+
+import logging
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from dmdist.compiler.cache import cache_folder
+from dmdist.errors import FileError
+from dmdist.options import parse_options
+from dmdist.problems.base import Problem, Request
+from dmdist.problems.dm import DM
+from dmdist.problems.feasible import domain_of
+from dmdist.problems.formula import Formula
+from dmdist.problems.lipschitz import Lipschitz
+from dmdist.problems.mixed import MixedMonotone
+from dmdist.problems.polynomial import Polynomial
+from dmdist.problems.quadratic import Quadratic
+from dmdist.runtime.cpus import local_cpus
+
+_INDEFINITE = np.array([[1.0, 3.0, -2.0], [3.0, 2.0, 0.0], [-2.0, 0.0, -5.0]])
+
+
+def _first(*vectors: Any) -> float:
+    return float(np.asarray(vectors[0])[0])
+
+
+# The slowest to compile come first.
+EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
+    "formulas": lambda: (Formula("exp(x1) + x2"), {}),
+    "quadratics on a grid or with upper": lambda: (Quadratic(_INDEFINITE), {"m": 5}),
+    "convex quadratics": lambda: (Quadratic(np.diag([1.0, 2.0, 3.0])), {"upper": 0.5}),
+    "DM": lambda: (DM(_first, n=2), {"m": 5}),
+    "the paper's bounds on polynomials": lambda: (
+        Quadratic(_INDEFINITE),
+        {"m": 5, "bounding": "u1"},
+    ),
+    "dense polynomials": lambda: (Polynomial({(k, 9 - k): (-1.0) ** k for k in range(10)}), {}),
+    "Lipschitz": lambda: (Lipschitz(_first, 1.0, n=2), {"m": 5}),
+    "MixedMonotone": lambda: (MixedMonotone(_first, n=2), {"m": 5}),
+    "cliques": lambda: (Quadratic(np.eye(3) + np.eye(3)[::-1] * [1, 0, 1]), {"m": 5}),
+    "indefinite quadratics": lambda: (Quadratic(_INDEFINITE), {}),
+}
+
+
+def compile_all() -> Iterator[str]:
+    """Compiles every kernel that the cache lacks, and names each kind of problem as it is done."""
+    if cache_folder() is None:
+        raise FileError("No folder can be written for the kernels. Name one in DMDIST_CACHE_DIR.")
+    processes = min(local_cpus(), len(EXAMPLES))
+    with multiprocessing.get_context("spawn").Pool(processes, _quieten) as pool:
+        yield from pool.imap_unordered(set_up, EXAMPLES)
+
+
+def set_up(name: str) -> str:
+    """Loads the kernels of one example."""
+    problem, given = EXAMPLES[name]()
+    options = parse_options(given)
+    problem.plan(Request(domain_of(problem.n, options), 1.0, options)).search.begin()
+    return name
+
+
+def _quieten() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends them.
+    logging.getLogger("dmdist").setLevel(logging.ERROR)
