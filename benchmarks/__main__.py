@@ -12,6 +12,7 @@ SECTIONS = (
     "quadratics",
     "cliques",
     "black_boxes",
+    "first_answers",
     "overheads",
     "scaling",
     "many_workers",

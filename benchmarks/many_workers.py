@@ -111,8 +111,10 @@ def _real_rates(count: int) -> tuple[float, float]:
     tasks = count / timed(flood)[1]
     executor.close()
     actor = ray.remote(IncumbentActor).options(num_cpus=0).remote()
-    ray.get(actor.post.remote(*incumbent, 0))
-    _, seconds = timed(lambda: ray.get([actor.listen.remote(np.inf, 0, 1) for _ in range(count)]))
+    ray.get(actor.post.remote("", *incumbent, 0))
+    _, seconds = timed(
+        lambda: ray.get([actor.listen.remote("", np.inf, 0, 1) for _ in range(count)])
+    )
     return tasks, count / seconds
 
 

@@ -1,4 +1,4 @@
-"""What a process costs: its start, its first run, and its memory."""
+"""What a process costs: its start, its memory, and a fresh install."""
 
 import os
 import statistics
@@ -8,7 +8,8 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.report import DOCS, Settings, figure, require, table, targets, timed
+from benchmarks.report import DOCS, Settings, figure, targets, timed
+from dmdist.solving.precompiling import set_up
 
 _ONE_CACHED_KERNEL = """
 import numba, numpy
@@ -36,6 +37,7 @@ def _python(*arguments: str, **environment: str) -> subprocess.CompletedProcess[
 
 def run(settings: Settings) -> list[str]:
     """The section's paragraphs."""
+    set_up("indefinite quadratics")  # The cache is to be full.
     with tempfile.TemporaryDirectory() as folder:
         script = Path(folder, "one_kernel.py")
         script.write_text(_ONE_CACHED_KERNEL)
@@ -44,16 +46,6 @@ def run(settings: Settings) -> list[str]:
             [timed(partial(_python, *c))[1] for c in commands] for _ in range(settings.pick(8, 2))
         ]
         floor, ours = map(statistics.median, zip(*rounds[1:]))
-    rows = []
-    for example in settings.pick(("genetics", "clique", "phase", "blend"), ()):
-        with tempfile.TemporaryDirectory() as cache:
-            solve = partial(_python, *_SOLVE, f"example:{example}", DMDIST_CACHE_DIR=cache)
-            (first, cold), (second, warm) = timed(solve), timed(solve)
-        require(
-            "compiling" in first.stderr and not second.stderr,
-            "a first run must say that it compiles",
-        )
-        rows.append([example, cold, warm])
     nodes = settings.pick(10**7, 10**4)
     short, long = (int(_python("-c", _PEAK_MEMORY, str(k * nodes)).stdout) / 1024 for k in (1, 10))
     goals = [
@@ -68,8 +60,7 @@ def run(settings: Settings) -> list[str]:
             long < 1.1 * short,
         ),
     ]
-    first_runs = table(["example", "first run, s", "later runs, s"], rows)
-    return [first_runs, "" if settings.quick else _fresh_clone(), targets(goals)]
+    return ["" if settings.quick else _fresh_clone(), targets(goals)]
 
 
 def _fresh_clone() -> str:

@@ -221,8 +221,8 @@ def formula(random, n):
 
     def exact(x):
         value = at(x).value
-        if not PRECISE.isfinite(value):
-            return float(value)
+        if abs(value) > 1e280:  # Doubles overflow about here.
+            return math.copysign(math.inf, PRECISE.sign(value))
         return Fraction(*map(int, mpmath.libmp.to_rational(value._mpf_)))
 
     return Case(dmdist.Formula(lambda x: f(x, InDoubles), n=n), exact, lambda x: float(at(x).size))

@@ -38,6 +38,7 @@ class _Ours:
     address: str | None
     job: tuple[str, str]
     embedded: EmbeddedRay | None
+    actor: Any = None
 
 
 _lock = threading.RLock()
@@ -69,6 +70,23 @@ def connect(address: str | None, cpus: int) -> bool:
                 f"not {address}. Leave address out, or call ray.shutdown() first."
             )
         return bool(_ours and _ours.embedded)
+
+
+def shared_actor(start: Callable[[], Any]) -> Any:
+    """One actor for as long as a connection of ours lasts, as each start costs a CPU a second."""
+    with _lock:
+        if not (_ours and is_ours()):
+            return start()
+        _ours.actor = _ours.actor or start()
+        return _ours.actor
+
+
+def drop_actor(actor: Any) -> None:
+    """Ends one that has failed, so that the next is new."""
+    with _lock:
+        ray.kill(actor)
+        if _ours and _ours.actor is actor:
+            _ours.actor = None
 
 
 def disconnect(*, wait: bool = True) -> None:

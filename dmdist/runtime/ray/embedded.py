@@ -108,13 +108,17 @@ def _keep(folder: str, cpus: int) -> None:
     with os.fdopen(os.dup(1), "w") as parent:
         os.dup2(2, 1)
         import ray
+        from ray._private.node import Node
         from ray._private.parameter import RayParams
 
         # ray.init would take the job agent's fixed port from a cluster started here later.
-        # The log monitor polls files for a driver that does not listen.
+        # The log monitor, the autoscaler and the API server would have no one to serve, and
+        # starting them takes a third of Ray's time.
+        unwanted = {"include_log_monitor": False, "no_monitor": True}
         RayParams.__init__ = partialmethod(
-            RayParams.__init__, dashboard_agent_listen_port=0, include_log_monitor=False
+            RayParams.__init__, dashboard_agent_listen_port=0, **unwanted
         )
+        Node.start_api_server = lambda node, **_: setattr(node, "_webui_url", "")
         context = ray.init(
             address="local",
             num_cpus=cpus,

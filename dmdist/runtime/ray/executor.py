@@ -64,7 +64,7 @@ class _Call:
 
 
 class RayExecutor:
-    """One solve's tasks and incumbent actor."""
+    """One search's tasks."""
 
     name = "ray"
 
@@ -116,8 +116,8 @@ class RayExecutor:
 
     def swap(self, incumbent: Incumbent) -> Incumbent:
         if self._client.broken:
-            ray.kill(self._client.actor)
-            self._client = self._open_actor(self._client.recalls)
+            connection.drop_actor(self._client.actor)
+            self._client = self._join_actor(self._client.recalls)
         return self._client.swap(incumbent)
 
     def recall(self) -> None:
@@ -137,7 +137,8 @@ class RayExecutor:
             for call in self._ended(0.0):
                 with suppress(DmdistError):  # Its rows stay open, which is all that matters now.
                     replies.append(self._reply(call))
-            ray.kill(self._client.actor)
+            if not connection.is_ours():  # The user's cluster is left as it was found.
+                ray.kill(self._client.actor)
         for call in self._calls:
             ray.cancel(call, force=True)
         self._calls.clear()
@@ -145,7 +146,7 @@ class RayExecutor:
 
     @cached_property
     def _client(self) -> IncumbentClient:
-        return self._open_actor(recalls=0)
+        return self._join_actor(recalls=0)
 
     def _ended(self, seconds: float) -> list[Any]:
         calls = list(self._calls)
@@ -163,15 +164,10 @@ class RayExecutor:
         call = self._entry.remote(__version__, message, [self._payload], self._client.actor)
         self._calls[call] = _Call(task, message, time.monotonic(), repeats)
 
-    def _open_actor(self, recalls: int) -> IncumbentClient:
-        """The actor lives beside the coordinator, whose node is the last to go."""
-        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
-        actor = ray.remote(num_cpus=0, scheduling_strategy=here, max_concurrency=MOST_LISTENERS)(
-            IncumbentActor
-        )
-        return IncumbentClient(
-            actor.remote(), recalls, share=self._tuning.share, patience=_USUAL_TASK_SECONDS
-        )
+    def _join_actor(self, recalls: int) -> IncumbentClient:
+        search, share = self._payload.hex(), self._tuning.share
+        actor = connection.shared_actor(_start_actor)
+        return IncumbentClient(actor, search, recalls, share=share, patience=_USUAL_TASK_SECONDS)
 
     def _count_workers(self) -> int:
         self._next_census = time.monotonic() + _CENSUS_SECONDS
@@ -227,6 +223,13 @@ class RayExecutor:
             rival.task = None
         self._longest = max(self._longest, answer[-1])
         return Reply(call.task, *answer) if call.task else None
+
+
+def _start_actor() -> Any:
+    """The actor lives beside the coordinator, whose node is the last to go."""
+    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
+    options = {"num_cpus": 0, "scheduling_strategy": here, "max_concurrency": MOST_LISTENERS}
+    return ray.remote(**options)(IncumbentActor).remote()
 
 
 def _answer(reference: Any) -> tuple[Step, str, float] | str:

@@ -12,11 +12,18 @@ class IncumbentClient:
     """One caller's line to the actor. It posts what is new, and keeps one call listening."""
 
     def __init__(
-        self, actor: Any, recalls: int, *, share: bool, patience: float, known: float = math.inf
+        self,
+        actor: Any,
+        search: str,
+        recalls: int,
+        *,
+        share: bool,
+        patience: float,
+        known: float = math.inf,
     ) -> None:
         """A call listens for `patience` seconds. Values from `known` up are not worth posting."""
         self.actor, self.recalls, self._share = actor, recalls, share
-        self._patience, self._known = patience, known
+        self._search, self._patience, self._known = search, patience, known
         self.broken = False
         self._call: Any = None
 
@@ -27,15 +34,17 @@ class IncumbentClient:
             return incumbent
         if self._share and incumbent.value < self._known:
             self._known = incumbent.value
-            self.actor.post.remote(*incumbent, self.recalls)
+            self.actor.post.remote(self._search, *incumbent, self.recalls)
         if self._call is None:
-            self._call = self.actor.listen.remote(incumbent.value, self.recalls, self._patience)
+            self._call = self.actor.listen.remote(
+                self._search, incumbent.value, self.recalls, self._patience
+            )
         return incumbent
 
     def announce(self, recalls: int) -> None:
         """Raises the count of recalls at once."""
         self.recalls = recalls
-        self.actor.post.remote(math.inf, None, recalls)
+        self.actor.post.remote(self._search, math.inf, None, recalls)
 
     def _hear(self, incumbent: Incumbent) -> Incumbent:
         if self._call is None or not ray.wait([self._call], timeout=0)[0]:

@@ -40,7 +40,12 @@ def work(message: bytes, payload: Any, actor: Any) -> tuple[Step, str, float] | 
         start = time.monotonic()
         known = order.incumbent.value  # The coordinator posts that.
         client = IncumbentClient(
-            actor, order.recalls, share=order.share, patience=order.patience, known=known
+            actor,
+            payload.hex(),
+            order.recalls,
+            share=order.share,
+            patience=order.patience,
+            known=known,
         )
         step = _advance(search, order, client)
     except DmdistError as error:

@@ -204,7 +204,7 @@ def test_a_worker_with_another_function_refuses_to_search(monkeypatch, caplog):
     monkeypatch.setattr(launcher, "local_cpus", lambda: 2)
 
     def once_it_has_said_so(result):
-        if "stays on one core" in caplog.text and result.timeline[-1].end > result.seconds - 0.2:
+        if "stays on one core" in caplog.text and result.timeline:
             raise StopIteration
 
     result = dmdist.minimize(other, m=10**6, callback=once_it_has_said_so, time_limit=100)
@@ -236,6 +236,20 @@ def test_auto_stays_in_process_for_a_short_search_and_moves_a_long_one(monkeypat
         False,
     }
     assert result.fun == pytest.approx(case.values(grid_points(4, 16)).min())
+
+
+def test_the_incumbent_actor_outlives_a_solve_and_keeps_nothing_of_it_for_the_next():
+    import ray
+
+    actors = []
+    for shift in (-100, 0):
+        problem = dmdist.Quadratic(endless(n=6).Q + shift)
+        result = dmdist.minimize(problem, m=60, bounding="u1", local_search=False, **ON_WORKERS)
+        assert result.fun == pytest.approx(dmdist.minimize(problem, m=60).fun)
+        actors.append(
+            {key for key, each in ray._private.state.actors().items() if each["State"] != "DEAD"}
+        )
+    assert len(actors[0]) == 1 and actors[0] == actors[1]
 
 
 def test_two_solves_at_once_keep_their_incumbents_apart():
