@@ -16,6 +16,6 @@ WORKDIR /home/dmdist
 ENV PATH=/opt/dmdist/bin:$PATH \
     RAY_USAGE_STATS_ENABLED=0 \
     RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
-RUN echo "{}" > ray_bootstrap_config.yaml
+RUN echo "{}" > ray_bootstrap_config.yaml && dmdist compile
 
 CMD ["dmdist", "--help"]

@@ -26,6 +26,7 @@ rsync_exclude: [".git", ".venv", "__pycache__", ".*_cache"]
 setup_commands:
   - test -x ~/dmdist-venv/bin/pip || python3 -m venv ~/dmdist-venv
   - ~/dmdist-venv/bin/pip install --quiet "$HOME/dmdist[cluster]"
+  - ~/dmdist-venv/bin/dmdist compile
   # `ray submit` runs `python` in a login shell.
   - grep -qs dmdist-venv ~/.profile || echo 'PATH=~/dmdist-venv/bin:$PATH' >> ~/.profile
 

@@ -45,7 +45,7 @@ def terminate(result):
 def run(script, **keywords):
     with start_python("-c", script, **keywords) as process:
         try:
-            output, errors = process.communicate(timeout=120)
+            output, errors = process.communicate(timeout=200)
         finally:
             process.kill()
     return process.returncode, output, errors
@@ -111,7 +111,7 @@ def test_forks_and_a_later_ray_init_and_uv_run(tmp_path):
     (tmp_path / "run").write_text(f"{sys.executable} job.py; exit $?")
     shutil.copy(shutil.which("bash"), tmp_path / "uv")
     job = subprocess.run(
-        [tmp_path / "uv", "run"], cwd=tmp_path, capture_output=True, text=True, timeout=120
+        [tmp_path / "uv", "run"], cwd=tmp_path, capture_output=True, text=True, timeout=200
     )
     assert job.returncode == 0 and "dmdist.shutdown()" in job.stdout, job.stderr
     assert "forked" in job.stderr

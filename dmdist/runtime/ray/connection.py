@@ -109,14 +109,17 @@ def disconnect(*, wait: bool = True) -> None:
 atexit.register(disconnect, wait=False)
 
 
-def forget() -> bool:
-    """Leaves a forked child's copy of the connection to its parent; False if there was none."""
+def forget() -> None:
+    """Leaves a forked child's copy of the connection to its parent."""
     global _lock, _ours, _joining
-    inherited = bool(_ours or _joining or started)
     for embedded in list(started):
         embedded.stop(wait=False)
     _lock, _ours, _joining = threading.RLock(), None, False
-    return inherited
+
+
+def in_use() -> bool:
+    """Whether dmdist has a connection, or is making one."""
+    return bool(_ours or _joining or started)
 
 
 def _hinting(init: Callable[..., Any]) -> Callable[..., Any]:

@@ -96,6 +96,7 @@ class EmbeddedRay:
 
     def stop(self, *, wait: bool) -> None:
         """Tells the child to end Ray and to remove its folder."""
+        started.discard(self)
         if not (self._keeper and self._keeper.stdin):
             return
         self._keeper.stdin.close()

@@ -25,16 +25,22 @@ def ray_is_initialized() -> bool:
 
 def _in_child() -> None:
     global _forked_from_ray
-    ours = getattr(sys.modules.get("dmdist.runtime.ray.connection"), "forget", bool)()
-    _forked_from_ray = _forked_from_ray or ours or ray_is_initialized()
-    if ours:
+    connection = sys.modules.get("dmdist.runtime.ray.connection")
+    _forked_from_ray = _forked_from_ray or ray_is_initialized()
+    if connection and getattr(connection, "in_use", bool)():
+        _forked_from_ray = True
         _skip_rays_clean_up()
+        connection.forget()
 
 
 def _skip_rays_clean_up() -> None:
     atexit.unregister(sys.modules["ray"].shutdown)
-    for name in _HOLDERS:  # What is never freed runs no destructor.
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object(dict(vars(sys.modules[name]))))
+    worker = sys.modules["ray._private.worker"].global_worker
+    for holder in (worker, *(sys.modules[name] for name in _HOLDERS)):
+        # What is never freed runs no destructor.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(dict(vars(holder))))
+    # Or a handle that is freed here would write to sockets that the parent is still using.
+    vars(worker).pop("core_worker", None)
     # Once Python has finished, leave before the static destructors. Only glibc offers this.
     if hasattr(libc := ctypes.CDLL(None), "on_exit"):
         libc.on_exit(libc._exit, None)

@@ -55,7 +55,7 @@ class RayLauncher:
                 "that uses it. For workers, start processes by multiprocessing's 'spawn' method."
             )
         self._wanted = usable
-        self._due = now() + (0.0 if self.required else PATIENCE_SECONDS)
+        self._due = -math.inf if self.required else math.inf
         self._joining: Future[Any] | None = None
         self._payload = b""
         self._executor: Any = None
@@ -64,7 +64,7 @@ class RayLauncher:
     def prepare(self, search: Search) -> None:
         """Turns to a solve's next search."""
         self._search, self._payload, self._executor = search, b"", None
-        self._waiting_until = math.inf
+        self._waiting_until, self._due = math.inf, min(self._due, now() + PATIENCE_SECONDS)
 
     def start_if_required(self) -> None:
         """Gets Ray going, if the search will wait for it."""

@@ -10,6 +10,7 @@ from families import Opaque
 from oracles import grid_points, seeds
 
 import dmdist
+from dmdist.search.black_boxes import compiling
 from dmdist.search.black_boxes.jumps import may_jump_differently
 
 WEIGHTS = np.array([3.0, 1.0, 2.0])
@@ -121,6 +122,24 @@ def rounded_after_its_jump(x):
 )
 def test_only_a_rounded_value_that_may_reach_a_jump_is_watched(function, watched):
     assert may_jump_differently(function) == watched
+
+
+def test_a_function_is_compiled_once_until_something_that_it_reads_changes(monkeypatch):
+    compiles, weights, compile_it = [], np.array([3.0, 1.0, 2.0]), compiling._compile
+    monkeypatch.setattr(
+        compiling, "_compile", lambda *each: compiles.append(1) or compile_it(*each)
+    )
+
+    def f(x):
+        return max(x[0], 0.01) + np.sum(weights * x) + (x[2] > 0.9995) * np.pi
+
+    problem = dmdist.DM(f, n=3)
+    assert [run.fun for run in dmdist.sweep(problem, m=[5, 10, 20])] == [1.01] * 3
+    assert dmdist.maximize(dmdist.DM(f, n=3), m=5).evaluation == "compiled" and len(compiles) == 1
+    weights[1] = 9.0
+    assert dmdist.minimize(problem, m=5).counts[1] == 0 and len(compiles) == 2
+    monkeypatch.setattr(np, "pi", 3.0)
+    assert dmdist.minimize(problem, m=5).evaluation == "compiled" and len(compiles) == 3
 
 
 def test_a_redefined_global_is_seen(monkeypatch):
