@@ -1,13 +1,15 @@
 """A box search in three variables, replayed node by node to see the regions that it prunes."""
 
 import itertools
-import time
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmdist.api import make_request
 from dmdist.arrays import Floats
+from dmdist.compiler.clock import now
+from dmdist.compiler.variants import without_waiting
 from dmdist.errors import ProblemError
 from dmdist.options import parse_options
 from dmdist.problems.base import Problem
@@ -32,6 +34,7 @@ class Replay(NamedTuple):
     values: Floats
 
 
+@without_waiting(threading.Event())
 def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
     """Searches by boxes, even where a solve would choose another tree."""
     if problem.n != 3:
@@ -45,8 +48,8 @@ def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
     domain, plan = request.domain, problem.plan(request)
     root, incumbent, _ = plan.search.begin(start_of(request.options, domain))
     regions: list[Floats] = []
-    stack, deadline = list(root), time.monotonic() + _MOST_SECONDS
-    while stack and len(regions) < _MOST_NODES and time.monotonic() < deadline:
+    stack, deadline = list(root), now() + _MOST_SECONDS
+    while stack and len(regions) < _MOST_NODES and now() < deadline:
         row = stack.pop()
         regions.append(_polygon(*box_of(row), domain) / domain.divisor)
         children, incumbent, _ = plan.search.advance(row[None, :], incumbent, Budget(nodes=1))

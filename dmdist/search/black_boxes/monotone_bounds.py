@@ -16,7 +16,7 @@ from dmdist.search.domain import Domain, sum_of
 
 
 @compiled_methods
-class Monotone(NamedTuple):
+class MonotoneBound(NamedTuple):
     """Bound u<level> from two oracles.
 
     With `lift` > 0, f1 is section 2's rising extension of a Lipschitz g: at a corner short of the
@@ -83,7 +83,7 @@ def _shortfall(level: int, lo: Floats, domain: Domain) -> float:
 
 
 @inline
-def _write_corners(model: Monotone, lo: Floats, hi: Floats, domain: Domain, cube: int) -> int:
+def _write_corners(model: MonotoneBound, lo: Floats, hi: Floats, domain: Domain, cube: int) -> int:
     """Writes the corners of the box's cubes from place `cube` on, and returns the next place."""
     n, level = len(lo), model.level
     spare = max(domain.mass - sum_of(lo), 0.0)

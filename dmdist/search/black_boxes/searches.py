@@ -11,7 +11,7 @@ from dmdist.display.text import point_text
 from dmdist.errors import BrokenPromiseError, ObjectiveError, ProblemError
 from dmdist.search.black_boxes.callbacks import Callback
 from dmdist.search.black_boxes.kernel_functions import KernelFunction, zero_oracle
-from dmdist.search.black_boxes.monotone_bounds import Monotone, cubes_a_box
+from dmdist.search.black_boxes.monotone_bounds import MonotoneBound, cubes_a_box
 from dmdist.search.boxes.tree import Batch, BoxSearch, Tree, box_of, sample_open_boxes
 from dmdist.search.contract import BOUND, Goal, Run
 from dmdist.search.domain import Domain, centre
@@ -22,7 +22,7 @@ _MAX_CORNER_ENTRIES = 10**7
 
 
 @compiled_methods
-class Ball(NamedTuple):
+class LipschitzBound(NamedTuple):
     """g at a box's centre, less L times the greatest distance from there within the box."""
 
     g: Callback
@@ -73,7 +73,7 @@ def _reach(point: Floats, lo: Floats, hi: Floats, norm: float) -> float:
 
 
 @compiled_methods
-class Mixed(NamedTuple):
+class MixedMonotoneBound(NamedTuple):
     """F(lo, hi), for an F that rises in its first argument and falls in its second.
 
     To maximise, the oracle's sign is -1 and the bound is -F(hi, lo).
@@ -121,7 +121,7 @@ class Promise(NamedTuple):
 
 
 @compiled_methods
-class Watched(NamedTuple):
+class CheckedBound(NamedTuple):
     """A model whose samples are held against its bounds: a broken promise stops the search."""
 
     inner: Any
@@ -194,7 +194,7 @@ class MonotoneSearch(BlackBoxSearch):
             self.batch_size = max(1, _VECTORIZED_POINTS // self.cubes)
         super().__init__(tree, goal, bounding, callees, promise)
 
-    def make_model(self, capacity: int) -> Watched:
+    def make_model(self, capacity: int) -> CheckedBound:
         n, capacity = len(self.tree.domain.lo), max(capacity, self.batch_size * self.cubes)
 
         def oracle(part: KernelFunction | Terms | None) -> Any:
@@ -203,8 +203,10 @@ class MonotoneSearch(BlackBoxSearch):
             return zero_oracle(capacity, n) if part is None else part.oracle(capacity, self.sign)
 
         ends = np.zeros(self.batch_size, dtype=np.int64)
-        model = Monotone(oracle(self.parts[0]), oracle(self.parts[1]), self.level, self.lift, ends)
-        return Watched(model, self.promise.margin)
+        model = MonotoneBound(
+            oracle(self.parts[0]), oracle(self.parts[1]), self.level, self.lift, ends
+        )
+        return CheckedBound(model, self.promise.margin)
 
 
 class LipschitzSearch(BlackBoxSearch):
@@ -221,9 +223,9 @@ class LipschitzSearch(BlackBoxSearch):
         super().__init__(tree, goal, "lipschitz", [g], promise)
         self.sign, self.constant, self.norm = shape
 
-    def make_model(self, capacity: int) -> Watched:
-        ball = Ball(self.callees[0].oracle(capacity, self.sign), self.constant, self.norm)
-        return Watched(ball, self.promise.margin)
+    def make_model(self, capacity: int) -> CheckedBound:
+        ball = LipschitzBound(self.callees[0].oracle(capacity, self.sign), self.constant, self.norm)
+        return CheckedBound(ball, self.promise.margin)
 
 
 class MixedSearch(BlackBoxSearch):
@@ -235,5 +237,7 @@ class MixedSearch(BlackBoxSearch):
         super().__init__(tree, goal, "mixed-monotone", [function], promise)
         self.sign = sign
 
-    def make_model(self, capacity: int) -> Watched:
-        return Watched(Mixed(self.callees[0].oracle(capacity, self.sign)), self.promise.margin)
+    def make_model(self, capacity: int) -> CheckedBound:
+        return CheckedBound(
+            MixedMonotoneBound(self.callees[0].oracle(capacity, self.sign)), self.promise.margin
+        )

@@ -45,7 +45,7 @@ _FIRST, _END, _BITS = HEADER, HEADER + 1, HEADER + 2
 _ONE = np.uint64(1)
 
 
-class Local(NamedTuple):
+class Neighbourhood(NamedTuple):
     """The graph on one vertex's earlier neighbours, and a path of the search within it."""
 
     graph: OrderedGraph
@@ -116,9 +116,9 @@ class CliqueSearch(Search):
         _advance(self._local, run)
 
     @cached_property
-    def _local(self) -> Local:
+    def _local(self) -> Neighbourhood:
         size, words, levels = self.widest + 1, self.widest // 64 + 1, self.headroom - 62
-        return Local(
+        return Neighbourhood(
             self.graph,
             self.values,
             np.full(len(self.graph.labels), -1),
@@ -133,7 +133,7 @@ class CliqueSearch(Search):
 
 
 @kernel
-def _advance(local: Local, run: Run) -> None:
+def _advance(local: Neighbourhood, run: Run) -> None:
     start_clock(run)
     tally = run.tally
     while 0 < tally.height <= len(run.stack) - len(local.chosen) and within_budget(run):
@@ -149,7 +149,7 @@ def _advance(local: Local, run: Run) -> None:
 
 
 @inline
-def _halve_range(local: Local, row: Floats, run: Run) -> None:
+def _halve_range(local: Neighbourhood, row: Floats, run: Run) -> None:
     """The core's half goes on top. Later vertices have more work, hence the shares."""
     run.tally.height += 1
     core = run.stack[push(run, row)]
@@ -164,7 +164,7 @@ def _halve_range(local: Local, row: Floats, run: Run) -> None:
 
 
 @inline
-def _explore(local: Local, row: Floats, run: Run) -> None:
+def _explore(local: Neighbourhood, row: Floats, run: Run) -> None:
     """Searches depth first below a row. At level k, the last vertex and k others are chosen."""
     last, inherited = int(row[_FIRST]), row[BOUND]
     members = local.graph.earlier.neighbours[arcs_from(local.graph.earlier, last)]
@@ -192,7 +192,7 @@ def _explore(local: Local, row: Floats, run: Run) -> None:
 
 
 @inline
-def _size_needed(local: Local, run: Run) -> int:
+def _size_needed(local: Neighbourhood, run: Run) -> int:
     size = 1
     while size < len(local.values) and local.values[size] >= cutoff(run):
         size += 1
@@ -200,14 +200,14 @@ def _size_needed(local: Local, run: Run) -> int:
 
 
 @inline
-def _reach(local: Local, level: int) -> int:
+def _reach(local: Neighbourhood, level: int) -> int:
     """The largest clique that the level's untried branches may give."""
     waiting = local.waiting[level]
     return int(level + 1 + local.queue[level, waiting - 1, 1]) if waiting else 0
 
 
 @inline
-def _descend(local: Local, level: int) -> None:
+def _descend(local: Neighbourhood, level: int) -> None:
     local.shares[level + 1] = local.shares[level] / (local.waiting[level] + 1)
     local.shares[level] -= local.shares[level + 1]
     local.waiting[level] -= 1
@@ -218,7 +218,7 @@ def _descend(local: Local, level: int) -> None:
 
 
 @inline
-def _colour(local: Local, level: int, least_useful: int) -> None:
+def _colour(local: Neighbourhood, level: int, least_useful: int) -> None:
     """Colours the candidates greedily, and queues those whose colour is high enough to matter."""
     uncoloured, available, words = local.uncoloured, local.available, len(local.available)
     copy(local.candidates[level], uncoloured)
@@ -245,7 +245,7 @@ def _colour(local: Local, level: int, least_useful: int) -> None:
 
 
 @routine
-def _build_bitsets(local: Local, members: Ints) -> None:
+def _build_bitsets(local: Neighbourhood, members: Ints) -> None:
     for a in range(len(members)):
         local.places[members[a]] = a
         fill(local.adjacent[a], 0)
@@ -259,7 +259,7 @@ def _build_bitsets(local: Local, members: Ints) -> None:
 
 
 @inline
-def _resume(local: Local, row: Floats, count: int) -> int:
+def _resume(local: Neighbourhood, row: Floats, count: int) -> int:
     """Sets up the row's level, and returns it."""
     level, candidates_at = 0, _BITS + 2 * len(local.available)
     fill(local.available, 0)
@@ -274,7 +274,7 @@ def _resume(local: Local, row: Floats, count: int) -> int:
 
 
 @inline
-def _suspend(local: Local, level: int, last: int, inherited: float, run: Run) -> None:
+def _suspend(local: Neighbourhood, level: int, last: int, inherited: float, run: Run) -> None:
     row, words = run.stack[run.tally.height], len(local.available)
     run.tally.height += 1
     fill(row, 0.0)
@@ -288,7 +288,7 @@ def _suspend(local: Local, level: int, last: int, inherited: float, run: Run) ->
 
 
 @inline
-def _record(local: Local, level: int, last: int, members: Ints, run: Run) -> None:
+def _record(local: Neighbourhood, level: int, last: int, members: Ints, run: Run) -> None:
     run.tally.value = local.values[level + 1]
     run.tally.evaluations += 1
     fill(run.point, -1.0)

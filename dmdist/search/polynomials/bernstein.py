@@ -41,7 +41,7 @@ _ROUNDING_A_DEGREE = 1e-13
 
 
 @compiled_methods
-class Net(NamedTuple):
+class ControlNet(NamedTuple):
     """Where the coefficients lie. Below, b is a monomial of one degree less than the full."""
 
     polynomial: Monomials
@@ -97,11 +97,11 @@ class BernsteinSearch(Search):
         _advance(*self._workspace, self.tree, run)
 
     @cached_property
-    def _workspace(self) -> tuple[Net, Floats, Floats]:
+    def _workspace(self) -> tuple[ControlNet, Floats, Floats]:
         n, degree = len(self.vertices), self.terms.factors.shape[1]
         lower = monomials.listed(n, degree - 1)
         powers = (lower[None] == np.arange(n)[:, None, None]).sum(axis=2)
-        net = Net(
+        net = ControlNet(
             self.terms.oracle(n, n),
             monomials.listed(n, degree),
             monomials.rank(np.repeat(np.arange(n)[:, None], degree, axis=1), n),
@@ -128,7 +128,7 @@ class BernsteinSearch(Search):
 
 
 @kernel
-def _advance(net: Net, trials: Floats, values: Floats, tree: Tree, run: Run) -> None:
+def _advance(net: ControlNet, trials: Floats, values: Floats, tree: Tree, run: Run) -> None:
     start_clock(run)
     tally, n = run.tally, len(values)
     tally.noise = 2.0 * net.rounding
@@ -151,7 +151,7 @@ def _advance(net: Net, trials: Floats, values: Floats, tree: Tree, run: Run) -> 
 
 
 @inline
-def _expand(net: Net, n: int, domain: Domain, run: Run) -> None:
+def _expand(net: ControlNet, n: int, domain: Domain, run: Run) -> None:
     """Replaces the row just above the stack by those of its halves that stay open."""
     row, twin = run.stack[run.tally.height], run.stack[run.tally.height + 1]
     coefficients = row[HEADER + n * n :]
@@ -182,7 +182,7 @@ def _expand(net: Net, n: int, domain: Domain, run: Run) -> None:
 
 
 @inline
-def _drop_dominated_vertices(net: Net, coefficients: Floats, n: int) -> None:
+def _drop_dominated_vertices(net: ControlNet, coefficients: Floats, n: int) -> None:
     """If the polynomial never rises from vertex i towards j, its minimum needs no i.
 
     That slope's own coefficients are differences of these. Dropped ones become infinite.
@@ -228,7 +228,7 @@ def _longest_edge(row: Floats, among: Ints, n: int) -> tuple[int, int, float]:
 
 
 @inline
-def _halve(net: Net, row: Floats, n: int, kept: int, moved: int) -> None:
+def _halve(net: ControlNet, row: Floats, n: int, kept: int, moved: int) -> None:
     """Moves one vertex half way to another, by de Casteljau's algorithm in place."""
     for k in range(n):
         row[HEADER + moved * n + k] = 0.5 * (

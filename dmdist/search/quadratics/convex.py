@@ -50,7 +50,7 @@ _ROUNDING = 1e-13
 _NEGLIGIBLE_FRACTION = 1e-6
 
 
-class Model(NamedTuple):
+class ConvexRelaxation(NamedTuple):
     """The objective u'Au, its relaxation, and scratch space."""
 
     objective: Floats
@@ -97,7 +97,7 @@ class ConvexSearch(Search):
         _advance(self._model, run)
 
     @cached_property
-    def _model(self) -> Model:
+    def _model(self) -> ConvexRelaxation:
         form, curvature, free = self.form, self.curvature, self.form.free
         n, scale = len(form.matrix), 1.0 / free.mass**2
         objective = convex = form.matrix * scale if free.integral else form.matrix
@@ -112,7 +112,9 @@ class ConvexSearch(Search):
             else LinearBounds.of(objective, free, form.magnitude)
         )
         scratch = linear_bounds, Programme.of(convex), np.zeros(n), np.zeros(n)
-        return Model(objective, free, curvature, firm, form.magnitude, self.improve, *scratch)
+        return ConvexRelaxation(
+            objective, free, curvature, firm, form.magnitude, self.improve, *scratch
+        )
 
 
 @inline
@@ -129,7 +131,7 @@ def parts_of(row: Floats, n: int) -> tuple[Floats, Floats, Floats, Floats, Float
 
 
 @kernel
-def _advance(model: Model, run: Run) -> None:
+def _advance(model: ConvexRelaxation, run: Run) -> None:
     """Works until the budget ends, or a row of another kind is on top of the stack."""
     start_clock(run)
     tally = run.tally
@@ -148,12 +150,12 @@ def _advance(model: Model, run: Run) -> None:
 
 
 @inline
-def _allowance(model: Model, value: float) -> float:
+def _allowance(model: ConvexRelaxation, value: float) -> float:
     return _ROUNDING * (model.magnitude + abs(value)) + model.curvature.rounding
 
 
 @inline
-def _visit(model: Model, row: Floats, run: Run) -> None:
+def _visit(model: ConvexRelaxation, row: Floats, run: Run) -> None:
     """Bounds the row just above the stack, and puts back what stays open of it."""
     domain, allowance = model.domain, _allowance(model, run.tally.value)
     lo, hi, u, _, _ = parts_of(row, len(model.trial))
@@ -182,7 +184,7 @@ def _visit(model: Model, row: Floats, run: Run) -> None:
 
 
 @inline
-def _narrow_intervals(model: Model, row: Floats, run: Run) -> bool:
+def _narrow_intervals(model: ConvexRelaxation, row: Floats, run: Run) -> bool:
     """Fits the intervals to a box of the grid. False if that leaves nothing to search."""
     lo, hi, _, near, far = parts_of(row, len(model.trial))
     if hi[widest(lo, hi)] == lo[widest(lo, hi)]:
@@ -210,7 +212,7 @@ def _shifts_rounding(shift: Floats, lo: Floats, hi: Floats) -> float:
 
 
 @inline
-def _relax(model: Model, row: Floats) -> float:
+def _relax(model: ConvexRelaxation, row: Floats) -> float:
     """Sets the programme up for a row, and returns its constant term."""
     qp, curvature, constant = model.qp, model.curvature, 0.0
     lo, hi, _, near, far = parts_of(row, len(model.trial))
@@ -226,7 +228,7 @@ def _relax(model: Model, row: Floats) -> float:
 
 
 @inline
-def _sample(model: Model, u: Floats, hi: Floats, run: Run) -> None:
+def _sample(model: ConvexRelaxation, u: Floats, hi: Floats, run: Run) -> None:
     copy(u, model.trial)
     if model.domain.integral:
         round_to_grid(model.trial, hi, model.domain.mass)
@@ -238,7 +240,7 @@ def _sample(model: Model, u: Floats, hi: Floats, run: Run) -> None:
 
 
 @inline
-def _shrink(model: Model, row: Floats, value: float, price: float, run: Run) -> None:
+def _shrink(model: ConvexRelaxation, row: Floats, value: float, price: float, run: Run) -> None:
     """A step d from u costs at least the sum of (reduced gradient_i) d_i + firmness_i d_i^2.
 
     On a grid each term has a least whole step, which raises the bound. No term can exceed its
@@ -279,7 +281,7 @@ def _reach(slope: float, firm: float, room: float) -> float:
 
 
 @inline
-def _branch(model: Model, row: Floats, hint: int, run: Run) -> None:
+def _branch(model: ConvexRelaxation, row: Floats, hint: int, run: Run) -> None:
     """Cuts whatever the bound lacks most for: an interval, a shifted side, or a fraction."""
     n, domain = len(model.trial), model.domain
     lo, hi, u, near, far = parts_of(row, n)
@@ -329,7 +331,7 @@ def _branch(model: Model, row: Floats, hint: int, run: Run) -> None:
 
 
 @inline
-def _cut_side(model: Model, row: Floats, side: int, cut: float, run: Run) -> None:
+def _cut_side(model: ConvexRelaxation, row: Floats, side: int, cut: float, run: Run) -> None:
     n, step = len(model.trial), 1.0 * model.domain.integral
     ends = PAYLOAD + side, PAYLOAD + n + side
     _cut(row, ends, np.floor(cut) if step else cut, step, row[PAYLOAD + 2 * n + side], run)

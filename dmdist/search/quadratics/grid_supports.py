@@ -42,7 +42,7 @@ from dmdist.search.quadratics.convex import ConvexSearch, parts_of
 from dmdist.search.quadratics.curvature import Curvature
 from dmdist.search.quadratics.faces import pull_on, stationary_point
 from dmdist.search.quadratics.standard_form import BOX_ROW, KIND, StandardForm
-from dmdist.search.quadratics.supports import SupportSearch, Walk, search_supports
+from dmdist.search.quadratics.supports import SupportPath, SupportSearch, search_supports
 
 # A core that is least only up to rounding is stationary up to about the square root of that.
 _SLOPE_DOUBT = 1e-5
@@ -50,7 +50,7 @@ _WEIGHT_DOUBT = 1e-7
 
 
 @compiled_methods
-class Cores(NamedTuple):
+class GridBoxes(NamedTuple):
     """Turns a low face into a row for the convex search."""
 
     units: float
@@ -62,7 +62,7 @@ class Cores(NamedTuple):
     def worth_a_look(self, run: Run) -> float:
         return float(run.tally.value)
 
-    def look(self, walk: Walk, level: int, run: Run) -> bool:
+    def look(self, walk: SupportPath, level: int, run: Run) -> bool:
         faces = walk.faces
         self.row[BOUND] = faces.values[level] - walk.rounding
         if pruned(run, self.row[BOUND]):
@@ -91,7 +91,7 @@ class Cores(NamedTuple):
 
 
 @inline
-def _offer_rounded(cores: Cores, matrix: Floats, core: Floats, hi: Floats, run: Run) -> None:
+def _offer_rounded(cores: GridBoxes, matrix: Floats, core: Floats, hi: Floats, run: Run) -> None:
     """The caps are tight only under an incumbent about as good as the core itself."""
     counts, value = cores.counts, 0.0
     copy(core, counts)
@@ -104,7 +104,7 @@ def _offer_rounded(cores: Cores, matrix: Floats, core: Floats, hi: Floats, run: 
 
 
 @inline
-def _exchange_cost(cores: Cores, walk: Walk, level: int, j: int) -> float:
+def _exchange_cost(cores: GridBoxes, walk: SupportPath, level: int, j: int) -> float:
     """g_j, or infinity if j cannot be in a support with this core."""
     faces, bend = walk.faces, 0.0
     for k in range(level):
@@ -120,7 +120,7 @@ def _exchange_cost(cores: Cores, walk: Walk, level: int, j: int) -> float:
 
 
 @inline
-def _switch_to_ray_costs(cores: Cores, walk: Walk, level: int) -> None:
+def _switch_to_ray_costs(cores: GridBoxes, walk: SupportPath, level: int) -> None:
     """The second inequality, in a form that holds even if rounding has moved x a little."""
     faces, weights, value, heaviest = walk.faces, walk.weights, 0.0, 0.0
     for k in range(level):
@@ -135,7 +135,7 @@ def _switch_to_ray_costs(cores: Cores, walk: Walk, level: int) -> None:
 
 
 @inline
-def _cap(cores: Cores, hi: Floats, ceiling: float) -> None:
+def _cap(cores: GridBoxes, hi: Floats, ceiling: float) -> None:
     """Lowers each count's limit to what keeps the sum of y_j costs_j under the ceiling."""
     least = math.inf
     for cost in cores.costs:
@@ -174,6 +174,6 @@ class GridSupportSearch(SupportSearch):
                 return
 
     @cached_property
-    def _cores(self) -> Cores:
+    def _cores(self) -> GridBoxes:
         form, n = self.form, len(self.form.matrix)
-        return Cores(form.units, form.magnitude, self.boxes.root()[0], np.zeros(n), np.zeros(n))
+        return GridBoxes(form.units, form.magnitude, self.boxes.root()[0], np.zeros(n), np.zeros(n))

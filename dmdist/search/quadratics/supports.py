@@ -39,7 +39,7 @@ ROUNDING = 1e-12
 _FIRST_CHILDS_SHARE = 4.0
 
 
-class Walk(NamedTuple):
+class SupportPath(NamedTuple):
     """A path, with each level's bound and share, and the limits on it."""
 
     faces: Faces
@@ -52,7 +52,7 @@ class Walk(NamedTuple):
     """The most variables that a support can have."""
 
     @classmethod
-    def of(cls, form: StandardForm) -> "Walk":
+    def of(cls, form: StandardForm) -> "SupportPath":
         """A walk that has not begun."""
         n = len(form.matrix)
         scratch = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n)
@@ -69,7 +69,7 @@ class Minimisers(NamedTuple):
     def worth_a_look(self, run: Run) -> float:
         return float(run.tally.value)
 
-    def look(self, walk: Walk, level: int, run: Run) -> bool:
+    def look(self, walk: SupportPath, level: int, run: Run) -> bool:
         faces, weights = walk.faces, walk.weights
         stationary_point(faces, level, weights)
         run.tally.evaluations += 1
@@ -114,12 +114,12 @@ class SupportSearch(Search):
         search_supports(Minimisers(np.zeros(len(run.point))), self._walk, run)
 
     @cached_property
-    def _walk(self) -> Walk:
-        return Walk.of(self.form)
+    def _walk(self) -> SupportPath:
+        return SupportPath.of(self.form)
 
 
 @kernel
-def search_supports(visitor: Any, walk: Walk, run: Run) -> None:
+def search_supports(visitor: Any, walk: SupportPath, run: Run) -> None:
     """Works until the budget ends, or a row of another kind is on top of the stack."""
     start_clock(run)
     tally = run.tally
@@ -138,7 +138,7 @@ def search_supports(visitor: Any, walk: Walk, run: Run) -> None:
 
 
 @inline
-def _resume(walk: Walk, row: Floats) -> int:
+def _resume(walk: SupportPath, row: Floats) -> int:
     """Rebuilds the path to a row's face, and returns its level; -1 if the face is flat."""
     faces, level = walk.faces, 0
     faces.counts[0] = 0
@@ -160,7 +160,7 @@ def _resume(walk: Walk, row: Floats) -> int:
 
 
 @inline
-def _explore(visitor: Any, walk: Walk, top: int, run: Run) -> None:
+def _explore(visitor: Any, walk: SupportPath, top: int, run: Run) -> None:
     """Searches depth first below level `top`, and puts what is left on the stack."""
     faces, level = walk.faces, top
     while level >= top:
@@ -184,7 +184,7 @@ def _explore(visitor: Any, walk: Walk, top: int, run: Run) -> None:
 
 
 @inline
-def _next_candidate(walk: Walk, level: int, run: Run) -> int:
+def _next_candidate(walk: SupportPath, level: int, run: Run) -> int:
     """The place of the candidate to try next, or -1 if the level is closed. Raises its bound."""
     faces, place, least = walk.faces, -1, math.inf
     if level == 0:
@@ -207,7 +207,7 @@ def _next_candidate(walk: Walk, level: int, run: Run) -> int:
 
 
 @inline
-def _suspend(walk: Walk, top: int, deepest: int, run: Run) -> None:
+def _suspend(walk: SupportPath, top: int, deepest: int, run: Run) -> None:
     faces = walk.faces
     for level in range(top, deepest + 1):
         if _next_candidate(walk, level, run) >= 0:

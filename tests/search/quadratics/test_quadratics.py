@@ -14,7 +14,7 @@ from dmdist.problems.feasible import domain_of
 from dmdist.search.quadratics import grid_supports
 from dmdist.search.quadratics.faces import extend, stationary_point
 from dmdist.search.quadratics.standard_form import StandardForm
-from dmdist.search.quadratics.supports import Walk
+from dmdist.search.quadratics.supports import SupportPath
 
 
 @pytest.fixture(params=["as chosen", "by curvature"])
@@ -122,7 +122,7 @@ def test_a_cores_ray_costs_are_below_each_grid_point_of_a_face_on_which_it_is_le
             for walk, level in convex_faces(form, np.flatnonzero(face)):
                 feasible = stationary_point(walk.faces, level, walk.weights) > 0
                 if feasible and walk.faces.values[level] <= least + 1e-13:
-                    scratch = grid_supports.Cores(m, form.magnitude, None, np.zeros(n), None)
+                    scratch = grid_supports.GridBoxes(m, form.magnitude, None, np.zeros(n), None)
                     grid_supports._switch_to_ray_costs(scratch, walk, level)
                     values = quadratic_values(form.matrix, inside)
                     assert (inside @ scratch.costs <= values + 1e-11).all(), seed
@@ -134,7 +134,7 @@ def convex_faces(form, variables):
     """A walk to each strictly convex face on some of the variables, and its level."""
     for size in range(1, len(variables) + 1):
         for chosen in itertools.combinations(variables, size):
-            walk = Walk.of(form)
+            walk = SupportPath.of(form)
             walk.faces.candidates[0, :size], walk.faces.counts[0] = chosen, size
             for level in range(size):
                 if walk.faces.counts[level] < size - level:
