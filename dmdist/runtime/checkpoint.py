@@ -43,6 +43,11 @@ class Checkpoint:
         self._warned = False
         self._saved = self._read() if path.exists() else None
 
+    @property
+    def waiting(self) -> bool:
+        """Whether it holds a search that has yet to be loaded."""
+        return self._saved is not None
+
     def load(self, like: Step) -> Step | None:
         """The saved state, in arrays of the same widths as `like`; None if there is no file."""
         if self._saved is None:

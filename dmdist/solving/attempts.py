@@ -74,7 +74,9 @@ class Attempts:
     def _must_stop(self) -> bool:
         limit = self._request.options.time_limit
         late = limit is not None and self._seconds > max(limit, _LEAST_SET_UP_SECONDS)
-        return late or self._controls.stop.is_set()
+        # Only a finished set-up can read a checkpoint, whose point and bound are worth the wait.
+        resuming = self._controls.checkpoint is not None and self._controls.checkpoint.waiting
+        return (late and not resuming) or self._controls.stop.is_set()
 
     def _stopped_in_set_up(self) -> Result:
         status: Status = "interrupted" if self._controls.stop.is_set() else "time_limit"

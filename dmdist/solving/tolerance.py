@@ -17,12 +17,13 @@ from dmdist.result import Result
 from dmdist.search.domain import Domain
 
 _LAST_PLACES = 32.0 * EPSILON
-_AS_GOOD_AS_ZERO = 1e-14
+_AS_GOOD_AS_ZERO = 1e-14  # A share of the terms' size.
+# How many times too loose a tolerance has to be for the search to be worth repeating.
 _LOOSE_GUESS, _LOOSE_AIM = 100.0, 10.0
 # Shares of the terms' size, and of the least change nearby. The searches' own allowances need this.
 _TIE, _TIE_NEARBY = 1e-11, 1e-7
-_WIDEST_TIE = 1e-9
-_USELESS = 1e-3
+_WIDEST_TIE = 1e-9  # Where no careful search can do better.
+_USELESS = 1e-3  # A gap of this share of the changes nearby proves nothing worth having.
 _MOST_POINTS_RECHECKED = 1_000_000
 _NEIGHBOURS, _STEP = 8, 1 / 8
 

@@ -169,6 +169,14 @@ def test_a_solve_of_several_attempts_resumes_in_each(m, tmp_path):
     assert result.fun == pytest.approx(2e-10 / 3, rel=1e-5, abs=0) and result.gap < 1e-15
 
 
+def test_a_time_limit_that_ends_in_set_up_still_shows_a_checkpoints_progress(tmp_path, monkeypatch):
+    problem, options = dmdist.Formula("sum(sin(9 * x))", n=4), {"checkpoint": tmp_path / "c"}
+    saved = dmdist.minimize(problem, node_limit=20, **options)
+    monkeypatch.setattr("dmdist.solving.attempts._LEAST_SET_UP_SECONDS", 0)
+    assert dmdist.minimize(problem, time_limit=0).bound == -np.inf
+    assert dmdist.minimize(problem, time_limit=0, **options).bound == saved.bound > -np.inf
+
+
 def test_a_newer_format_is_refused(saved):
     with zipfile.ZipFile(saved) as archive:
         header = json.loads(archive.read("header.json"))
