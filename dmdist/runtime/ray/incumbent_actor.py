@@ -50,7 +50,7 @@ class IncumbentActor:
 
     def _news_of(self, search: str) -> _News:
         """The search that was longest unheard of makes room."""
-        news = self._searches[search] = self._searches.pop(search, None) or _News()
+        news = self._searches[search] = self._searches.pop(search, _News())
         if len(self._searches) > _SEARCHES_KEPT:
             del self._searches[next(iter(self._searches))]
         return news
