@@ -48,8 +48,10 @@ class Attempts:
             self._controls.checkpoint = Checkpoint(path)
             self._turn_to(_saved_attempt(self._controls.checkpoint))
         while True:
+            # Only a finished set-up can read a checkpoint, whose progress is worth the wait.
+            resuming = self._controls.checkpoint is not None and self._controls.checkpoint.waiting
             try:
-                with stopping_when(self._must_stop):
+                with stopping_when(self._controls.stop.is_set if resuming else self._must_stop):
                     plan, start, reporter = self._set_up()
             except Stopped:
                 return self._stopped_in_set_up()
@@ -74,9 +76,7 @@ class Attempts:
     def _must_stop(self) -> bool:
         limit = self._request.options.time_limit
         late = limit is not None and self._seconds > max(limit, _LEAST_SET_UP_SECONDS)
-        # Only a finished set-up can read a checkpoint, whose point and bound are worth the wait.
-        resuming = self._controls.checkpoint is not None and self._controls.checkpoint.waiting
-        return (late and not resuming) or self._controls.stop.is_set()
+        return late or self._controls.stop.is_set()
 
     def _stopped_in_set_up(self) -> Result:
         status: Status = "interrupted" if self._controls.stop.is_set() else "time_limit"

@@ -36,10 +36,10 @@ $(command -v sshd) -f {home}/sshd_config
 """
 SCRIPT = """
 set -e
-unshare --net --mount --uts sh -c 'touch ~/ready; exec sleep infinity' &
+unshare --net --mount --uts --pid --mount-proc --fork sh -c 'touch ~/ready; exec sleep infinity' &
 until [ -e ~/ready ]; do sleep 0.1; done
 ip link add head type veth peer name worker netns $!
-nsenter --target $! --net --mount --uts sh ~/worker/boot
+nsenter --target $! --net --mount --uts --pid=/proc/$!/ns/pid_for_children sh ~/worker/boot
 sh ~/head/boot
 ray get-auth-token --generate > /dev/null
 ray up --yes --no-config-cache --disable-usage-stats ~/cluster.yaml
