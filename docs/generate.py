@@ -10,8 +10,8 @@ from typing import Any
 import dmdist
 from benchmarks.report import DOCS, filled, table
 from dmdist.files.kinds import KINDS
-from dmdist.formula.algebra import OPERATIONS
-from dmdist.formula.parser import FUNCTIONS
+from dmdist.formula.operations import OPERATIONS
+from dmdist.formula.vocabulary import WORDS
 from dmdist.options import RUN_OPTIONS, SWEPT, Options
 
 
@@ -19,7 +19,7 @@ def reference() -> str:
     """The page as it should be."""
     blocks = {
         "ufuncs": _listed(OPERATIONS),
-        "functions": _listed(FUNCTIONS),
+        "functions": _listed(WORDS),
         "options": table(["option", "meaning", "default", "also"], _option_rows()),
         "kinds": table(["kind", "key", "meaning"], _kind_rows()),
     }

@@ -34,6 +34,10 @@ class Absolute(Curve):
         return math.copysign(1.0, t), 0.0
 
     @staticmethod
+    def twist(arc: Arc) -> float:
+        return math.inf if arc.lo <= 0.0 <= arc.hi else 0.0
+
+    @staticmethod
     def span(arc: Arc) -> tuple[float, float]:
         least = 0.0 if arc.lo < 0.0 < arc.hi else min(arc.at_lo, arc.at_hi)
         return least, max(arc.at_lo, arc.at_hi)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.atoms.base import Arc, Curve, s_bend
+from dmdist.atoms.base import Arc, Curve, s_bend, s_twist
 
 _STEEPEST_BEND = 0.65  # 3 * 3 ** 0.5 / 8, rounded up.
 
@@ -17,6 +17,7 @@ class Arctan(Curve):
 
     ufuncs = ("arctan",)
     words = ("arctan", "atan")
+    rising = True
 
     @classmethod
     def nonnegative(cls, arguments: Sequence[bool], p: float) -> bool:
@@ -38,3 +39,7 @@ class Arctan(Curve):
     @staticmethod
     def bend(arc: Arc) -> tuple[float, float]:
         return s_bend(arc.lo, arc.hi, 2.0, _STEEPEST_BEND)
+
+    @staticmethod
+    def twist(arc: Arc) -> float:
+        return s_twist(arc, 0.5774, 2.0)

@@ -22,6 +22,11 @@ class Atom:
     """Values of p that cover its cases, for the tests."""
     commutative = False
     logarithm = False
+    jumps = False
+    rising = False
+    """Whether it rises wherever it is defined."""
+    log_concave = False
+    """Whether it is positive and rising, with a concave logarithm."""
 
     @classmethod
     def degree(cls, degrees: Sequence[float], p: float) -> float:
@@ -78,6 +83,11 @@ class Curve(Atom):
         raise NotImplementedError
 
     @staticmethod
+    def twist(arc: Arc) -> float:
+        """0 where the second derivative is monotone; else a bound on the size of the third."""
+        return 0.0
+
+    @staticmethod
     def span(arc: Arc) -> tuple[float, float]:
         """The least and greatest values. By default they are at the ends."""
         return min(arc.at_lo, arc.at_hi), max(arc.at_lo, arc.at_hi)
@@ -94,7 +104,7 @@ class Curve(Atom):
 
 
 class Bivariate(Atom):
-    """A function of two arguments. Beyond `value` and `partials`, a and b are their cells."""
+    """A function of two arguments. From `span` on, a and b are their cells."""
 
     @staticmethod
     def numpy(a: Floats, b: Floats, p: float) -> Any:
@@ -112,6 +122,11 @@ class Bivariate(Atom):
         raise NotImplementedError
 
     @staticmethod
+    def bends(a: float, b: float) -> tuple[float, float, float]:
+        """The second derivatives: in a, in a and b, and in b."""
+        raise NotImplementedError
+
+    @staticmethod
     def span(a: Any, b: Any) -> tuple[float, float]:
         """The least and greatest values over the two intervals."""
         raise NotImplementedError
@@ -119,6 +134,11 @@ class Bivariate(Atom):
     @staticmethod
     def slopes(a: Any, b: Any) -> tuple[float, float, float, float]:
         """Bounds there on the derivative in a, and then on that in b."""
+        raise NotImplementedError
+
+    @staticmethod
+    def plane(sign: float, a: Any, b: Any) -> tuple[float, float, float]:
+        """The slopes and intercept of a plane below sign * f, highest at the cells' point."""
         raise NotImplementedError
 
     @staticmethod
@@ -149,3 +169,11 @@ def of_size_one(arc: Arc) -> float:
 def s_bend(lo: float, hi: float, growth: float, steepest: float) -> tuple[float, float]:
     """The bend of an S round 0, whose size is at most `growth` times |t|, and `steepest`."""
     return -min(growth * max(hi, 0.0), steepest), min(growth * max(-lo, 0.0), steepest)
+
+
+@inline
+def s_twist(arc: Arc, peak: float, greatest: float) -> float:
+    """The twist of an S that bends most at -`peak` and `peak`, which are right to three places."""
+    near, far = 0.999 * peak, 1.001 * peak
+    turns = (arc.lo <= far and arc.hi >= near) or (arc.lo <= -near and arc.hi >= -far)
+    return greatest if turns else 0.0

@@ -15,6 +15,7 @@ class Exp(Curve):
 
     ufuncs = ("exp",)
     words = ("exp",)
+    rising = True
     bend = staticmethod(convex)
 
     @classmethod
@@ -39,6 +40,7 @@ class Expm1(Curve):
 
     ufuncs = ("expm1",)
     words = ("expm1",)
+    rising = True
     bend = staticmethod(convex)
     slope_terms = staticmethod(of_size_one)
 

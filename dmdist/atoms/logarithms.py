@@ -14,6 +14,7 @@ class Log(Curve):
 
     ufuncs = ("log",)
     words = ("log", "ln")
+    rising = True
     logarithm = True
     bend = staticmethod(concave)
 
@@ -39,6 +40,7 @@ class Log1p(Curve):
 
     ufuncs = ("log1p",)
     words = ("log1p",)
+    rising = True
     logarithm = True
     bend = staticmethod(concave)
 

@@ -41,7 +41,8 @@ class Power(Curve):
     @staticmethod
     def derivatives(t: float, at: float, p: float) -> tuple[float, float]:
         first = -at * at if p == -1.0 else p * _raised(t, p - 1.0)
-        return first, p * (p - 1.0) * (1.0 if p == 2.0 else at / (t * t))
+        lowered = 1.0 if p == 2.0 else at / (t * t) if abs(t) > 1e-60 else _raised(t, p - 2.0)
+        return first, p * (p - 1.0) * lowered
 
     @staticmethod
     def span(arc: Arc) -> tuple[float, float]:
@@ -58,6 +59,15 @@ class Power(Curve):
             factor = p * (p - 1.0)
             return factor * _raised(arc.lo, p - 2.0), factor * _raised(arc.hi, p - 2.0)
         return (-math.inf, 0.0) if odd or 0.0 < p < 1.0 else (0.0, math.inf)
+
+    @staticmethod
+    def twist(arc: Arc) -> float:
+        p = arc.p
+        if p < 0.0 and arc.lo < 0.0 <= arc.hi:
+            return math.inf
+        if p > 2.0 and p % 2.0 == 0.0 and arc.lo < 0.0 < arc.hi:
+            return 1.001 * p * (p - 1.0) * (p - 2.0) * _raised(max(-arc.lo, arc.hi), p - 3.0)
+        return 0.0
 
 
 @inline

@@ -39,6 +39,10 @@ class Product(Bivariate):
         return b, a
 
     @staticmethod
+    def bends(a: float, b: float) -> tuple[float, float, float]:
+        return 0.0, 1.0, 0.0
+
+    @staticmethod
     def span(a: Any, b: Any) -> tuple[float, float]:
         p, q, r, s = a.lo * b.lo, a.lo * b.hi, a.hi * b.lo, a.hi * b.hi
         if math.isnan(p + q + r + s):
@@ -48,6 +52,14 @@ class Product(Bivariate):
     @staticmethod
     def slopes(a: Any, b: Any) -> tuple[float, float, float, float]:
         return b.lo, b.hi, a.lo, a.hi
+
+    @staticmethod
+    def plane(sign: float, a: Any, b: Any) -> tuple[float, float, float]:
+        """McCormick's: at a corner (s, t) of the box, sign (a - s)(b - t) is not negative."""
+        with_lo, with_hi = (b.lo, b.hi) if sign > 0.0 else (b.hi, b.lo)
+        at_lo, at_hi = (a.at - a.lo) * abs(b.at - with_lo), (a.hi - a.at) * abs(b.at - with_hi)
+        s, t = (a.lo, with_lo) if at_lo <= at_hi or math.isnan(at_hi) else (a.hi, with_hi)
+        return sign * t, sign * s, -sign * s * t
 
     @staticmethod
     def relax(cell: Any, a: Any, b: Any) -> float:

@@ -36,6 +36,11 @@ class Rate(Bivariate):
         return 1.0 / (a + b), -a / (b * (a + b))
 
     @staticmethod
+    def bends(a: float, b: float) -> tuple[float, float, float]:
+        shared = -1.0 / ((a + b) * (a + b))
+        return shared, shared, shared + 1.0 / (b * b)
+
+    @staticmethod
     def span(a: Any, b: Any) -> tuple[float, float]:
         return _rate(a.lo, b.hi), _rate(a.hi, b.lo) if b.lo > 0.0 else math.inf
 
@@ -48,6 +53,11 @@ class Rate(Bivariate):
             -most / (b.lo * (most + b.lo)),
             -least / (b.hi * (least + b.hi)),
         )
+
+    @staticmethod
+    def plane(sign: float, a: Any, b: Any) -> tuple[float, float, float]:
+        in_a, in_b, intercept = _plane_above(a, b) if sign < 0.0 else _plane_below(a, b)
+        return sign * in_a, sign * in_b, sign * intercept - ALLOWANCE * (sign > 0.0)
 
     @staticmethod
     def relax(cell: Any, a: Any, b: Any) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.atoms.base import Arc, Curve, of_size_one, s_bend
+from dmdist.atoms.base import Arc, Curve, of_size_one, s_bend, s_twist
 
 _STEEPEST_BEND = 0.77  # That of tanh: 4 / 27 ** 0.5, rounded up.
 
@@ -17,6 +17,7 @@ class Tanh(Curve):
 
     ufuncs = ("tanh",)
     words = ("tanh",)
+    rising = True
     slope_terms = staticmethod(of_size_one)
 
     @staticmethod
@@ -35,12 +36,18 @@ class Tanh(Curve):
     def bend(arc: Arc) -> tuple[float, float]:
         return s_bend(arc.at_lo, arc.at_hi, 2.0, _STEEPEST_BEND)
 
+    @staticmethod
+    def twist(arc: Arc) -> float:
+        return s_twist(arc, 0.6585, 2.0)
+
 
 class Expit(Curve):
     """1 / (1 + e^-t). As (1 + tanh(t / 2)) / 2 it would lose its lower tail."""
 
     ufuncs = ("expit",)
     words = ("expit",)
+    rising = True
+    log_concave = True
 
     @classmethod
     def nonnegative(cls, arguments: Sequence[bool], p: float) -> bool:
@@ -61,6 +68,10 @@ class Expit(Curve):
     @staticmethod
     def bend(arc: Arc) -> tuple[float, float]:
         return s_bend(arc.lo, arc.hi, 0.125, _STEEPEST_BEND / 8.0)
+
+    @staticmethod
+    def twist(arc: Arc) -> float:
+        return s_twist(arc, 1.317, 0.125)
 
     @staticmethod
     def slope_terms(arc: Arc) -> float:

@@ -37,6 +37,10 @@ class Sin(Curve):
         least, most = _wave_span(arc, 0.5 * math.pi)
         return -most, -least
 
+    @staticmethod
+    def twist(arc: Arc) -> float:
+        return _wave_twist(arc, 0.5 * math.pi)
+
 
 class Cos(Curve):
     """cos t"""
@@ -65,6 +69,10 @@ class Cos(Curve):
         least, most = _wave_span(arc, 0.0)
         return -most, -least
 
+    @staticmethod
+    def twist(arc: Arc) -> float:
+        return _wave_twist(arc, 0.0)
+
 
 @inline
 def _wave_span(arc: Arc, crest: float) -> tuple[float, float]:
@@ -72,6 +80,15 @@ def _wave_span(arc: Arc, crest: float) -> tuple[float, float]:
         return -1.0, 1.0
     least = -1.0 if _passes(arc, crest + math.pi) else min(arc.at_lo, arc.at_hi)
     return least, 1.0 if _passes(arc, crest) else max(arc.at_lo, arc.at_hi)
+
+
+@inline
+def _wave_twist(arc: Arc, crest: float) -> float:
+    """Beside a crest the third derivative is at most the distance from it."""
+    if not arc.hi - arc.lo < math.pi:
+        return 1.0
+    turns = _passes(arc, crest) or _passes(arc, crest + math.pi)
+    return min(1.001 * (arc.hi - arc.lo) + 1e-15 * abs(arc.hi), 1.0) if turns else 0.0
 
 
 @inline

@@ -35,10 +35,12 @@ def interpret(function: Callable[..., Any], *arguments: Any) -> Any:
 def _converted(value: Any, records: _Records) -> Any:
     if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
         # An object's attributes are a hundred times quicker to reach than a record's fields.
-        columns = (np.atleast_1d(value[name]) for name in names)
+        columns = (np.ravel(value[name]) for name in names)
         objects = [SimpleNamespace(**dict(zip(names, row))) for row in zip(*columns)]
         if value.flags.writeable:
             records.append((value, objects))
+        if value.ndim > 1:
+            return np.array(objects, dtype=object).reshape(value.shape)
         return objects if value.ndim else objects[0]
     if isinstance(value, tuple):
         items = [_converted(item, records) for item in value]

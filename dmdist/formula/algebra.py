@@ -6,20 +6,20 @@ becomes one convex function that is 0 at 0. A rewriting that would cost digits i
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dmdist.atoms.base import Curve
 from dmdist.atoms.exponentials import Exp, Expm1
 from dmdist.atoms.logarithms import Log, Log1p, XLogX
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.power import Power
 from dmdist.atoms.product import Product
 from dmdist.atoms.rate import Rate
-from dmdist.atoms.table import CURVES
 from dmdist.formula.coefficients import logarithm, quotient, times
-from dmdist.formula.expression import Expr, Node, apply, combine
+from dmdist.formula.columns import apply, least
+from dmdist.formula.expression import Expr, Node, combine
 
 ONE = Expr(1.0)
 _MOST_DIGITS_LOST = 1e4
@@ -52,7 +52,10 @@ def multiply(a: Expr, b: Expr) -> Expr:
 
 
 def divide(a: Expr, b: Expr) -> Expr:
-    """a / b"""
+    """a / b. On the domain, the sum of x is a constant."""
+    if b.terms and b.graph.lazy and (domain := b.graph.domain):
+        on_plane = b.centred(domain.mass / domain.divisor)
+        b = b if on_plane.terms else on_plane
     return multiply(a, power(b, Expr(-1.0)))
 
 
@@ -96,7 +99,7 @@ def maximum(a: Expr, b: Expr) -> Expr:
     difference = subtract(a, b)
     if not difference.terms:
         return a if difference.constant >= 0 else b
-    if a.terms and b.terms and difference.degree() == 1:
+    if a.degree() and b.degree() and difference.degree() == 1:
         if not _drowns(b, a):
             return add(b, apply(Maximum, difference, Expr(0.0)))
         if not _drowns(a, b):
@@ -114,46 +117,19 @@ def xlogy(a: Expr, b: Expr) -> Expr:
     return multiply(a, log(b)) if a.terms or a.constant else a
 
 
-def _curve(atom: type[Curve]) -> Callable[[Expr], Expr]:
-    return lambda a: apply(atom, a) if a.terms else _folded(atom.numpy, a.constant, 0.0)
+def applied(atom: Any, *operands: Expr, number: float = 0.0) -> Expr:
+    """An atom of any expressions, with no rewriting."""
+    if any(operand.terms for operand in operands):
+        return apply(atom, *operands, number=number)
+    return _folded(atom.numpy, *(operand.constant for operand in operands), number)
 
 
-exp, expm1 = _curve(Exp), _curve(Expm1)
+def hinge(a: Expr) -> Expr:
+    """max(a, 0)"""
+    return maximum(a, Expr(0.0))
 
-# By the names of NumPy's and SciPy's ufuncs. A curve that has rewritings is named again, later.
-OPERATIONS: dict[str, Callable[..., Expr]] = {
-    **{name: _curve(atom) for atom in CURVES for name in atom.ufuncs},
-    "add": add,
-    "subtract": subtract,
-    "multiply": multiply,
-    "divide": divide,
-    "power": power,
-    "float_power": power,
-    "negative": lambda a: a.scaled(-1.0),
-    "positive": lambda a: a,
-    "conjugate": lambda a: a,
-    "real": lambda a: a,
-    "imag": lambda a: Expr(0.0),
-    "reciprocal": lambda a: divide(ONE, a),
-    "square": lambda a: power(a, Expr(2.0)),
-    "sqrt": lambda a: power(a, Expr(0.5)),
-    "hypot": lambda a, b: power(add(multiply(a, a), multiply(b, b)), Expr(0.5)),
-    "exp2": lambda a: exp(a.scaled(logarithm(2.0))),
-    "log": log,
-    "log1p": log1p,
-    "log2": lambda a: divide(log(a), log(Expr(2.0))),
-    "log10": lambda a: divide(log(a), log(Expr(10.0))),
-    "xlogy": xlogy,
-    "xlog1py": lambda a, b: multiply(a, log1p(b)) if a.terms or a.constant else a,
-    "entr": lambda a: xlogy(a, a).scaled(-1.0),
-    "rel_entr": lambda a, b: xlogy(a, divide(a, b)),
-    **dict.fromkeys(Maximum.ufuncs, maximum),
-    "minimum": minimum,
-    "fmin": minimum,
-    "clip": lambda a, lo, hi: minimum(maximum(a, lo), hi),
-    "sinh": lambda a: subtract(expm1(a), expm1(a.scaled(-1.0))).scaled(0.5),
-    "cosh": lambda a: add(exp(a), exp(a.scaled(-1.0))).scaled(0.5),
-}
+
+exp, expm1 = partial(applied, Exp), partial(applied, Expm1)
 
 
 def _folded(function: Callable[..., Any], *constants: float) -> Expr:
@@ -189,14 +165,17 @@ def _split_log(a: Expr) -> Expr | None:
     if len(a.terms) > 1:
         return None
     node, factor = next(iter(a.terms.items()))
-    least, sign = a.graph.least, math.copysign(1.0, factor)
+    sign = math.copysign(1.0, factor)
     if a.constant == 0 and node.atom is Power:
         # For a to be positive, the base of any power but an even one has to have the right sign.
         base, odd = node.operands[0], node.number % 2 == 1
         if odd or (sign > 0 and (node.number % 2 or least(base) >= 0)):
             scale = log(Expr(times(sign, factor)))
             return combine([(1.0, scale), (node.number, log(base.scaled(sign)))])
-    for top, other in (node.operands, node.operands[::-1]) if node.atom is Product else ():
+    factors = [node.operands, node.operands[::-1]] if node.atom is Product else []
+    if a.constant and factor < 0 and node.graph.lazy:  # As in log(1 - 1 / (1 + e^t)).
+        factors.append((ONE, Expr(0.0, {node: 1.0})))
+    for top, other in factors:
         if a.constant == 0 and least(top) >= 0:
             return add(log(top), log(other.scaled(factor)))
         inverse, _ = other.lone_term()
@@ -217,7 +196,7 @@ def _absorb_logs(t: Expr, other: Expr, depth: int = 0) -> Expr | None:
     """t * other, if some term of `other` has log(t) as a factor."""
     if depth > _DEEPEST_ABSORPTION or not other.has_log():
         return None
-    known, key = t.graph.absorbed, (t.key(), other.key())
+    known, key = t.graph.memo, (t.key(), other.key())
     if key not in known:
         with_logs = (node for node in other.terms if node.has_log)
         found = {node: p for node in with_logs if (p := _times_log(t, node, depth)) is not None}
@@ -240,11 +219,11 @@ def _times_log(t: Expr, node: Node, depth: int) -> Expr | None:
         if argument.size() * _MOST_DIGITS_LOST < 1.0:
             return None
         argument = add(ONE, argument)
-    if ratio := _ratio(t, argument):
+    if ratio := proportion(t, argument):
         return apply(XLogX, argument).scaled(ratio)
     inner, factor = t.lone_term()
-    if inner and inner.atom is Power and inner.number > 0 and t.graph.least(argument) >= 0:
-        if (ratio := _ratio(inner.operands[0], argument)) > 0:
+    if inner and inner.atom is Power and inner.number > 0 and least(argument) >= 0:
+        if (ratio := proportion(inner.operands[0], argument)) > 0:
             scale = multiply(power(Expr(ratio), Expr(inner.number)), Expr(factor))
             entropy = apply(XLogX, power(argument, Expr(inner.number)))
             return entropy.scaled(quotient(scale.constant, inner.number))
@@ -255,7 +234,7 @@ def _times_log(t: Expr, node: Node, depth: int) -> Expr | None:
     return None
 
 
-def _ratio(a: Expr, b: Expr) -> float:
+def proportion(a: Expr, b: Expr) -> float:
     """The number r with a = r * b up to rounding, or 0 if there is none."""
     if a.terms.keys() != b.terms.keys():
         return 0.0

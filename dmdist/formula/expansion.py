@@ -2,14 +2,16 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.power import Power
 from dmdist.formula.algebra import multiply
+from dmdist.formula.columns import Stack, Take, Total, affine_of, split_affine
 from dmdist.formula.expression import Expr, Graph, Node, Variable, combine
 from dmdist.search.offsets import common_offset, dwarfs, middle
 from dmdist.search.polynomials import monomials
@@ -23,7 +25,7 @@ def quadratic_of(objective: Expr, n: int, total: float, *, centre: bool) -> tupl
     Also how far the terms that cancelled in M may have moved that value, where x sums to `total`.
     """
     plane = total if centre else None
-    squares = [node for node in objective.terms if node.atom is not Variable]
+    squares = [node for node in objective.terms if node.atom not in (Variable, Total)]
     left, right = (
         np.array([_affine(node.operands[end].centred(plane), n) for node in squares])
         for end in (0, -1)
@@ -31,12 +33,56 @@ def quadratic_of(objective: Expr, n: int, total: float, *, centre: bool) -> tupl
     left = left.reshape(-1, n + 1).T * [objective.terms[node] for node in squares]
     right, linear = right.reshape(-1, n + 1), _affine(objective.centred(plane), n)
     matrix, gross = left @ right, np.abs(left) @ np.abs(right)
+    count = len(squares)
+    for weights, first, second in _products_in_totals(objective):
+        matrix += (first.T * weights) @ second
+        gross += np.abs(first.T * weights) @ np.abs(second)
+        count += len(first)
     matrix[n] += linear
     gross[n] += np.abs(linear)
     reach = np.append(np.full(n, total), 1.0)
     lost = gross + gross.T - np.abs(matrix + matrix.T)
     cancelled = 0.5 * float((lost * reach * reach[:, None]).max())
-    return matrix, (4 + math.sqrt(len(squares))) * EPSILON * cancelled
+    return matrix, (4 + math.sqrt(count)) * EPSILON * cancelled
+
+
+def _products_in_totals(objective: Expr) -> Iterator[tuple[Any, Floats, Floats]]:
+    """Each sum over rows as weights, and the coefficients of the two forms that are multiplied."""
+    for total, factor in objective.terms.items():
+        if total.atom is not Total:
+            continue
+        rows = total.operands[0].length()
+        waiting: list[tuple[Any, Expr]] = [(factor, total.operands[0])]
+        while waiting:
+            check_stop()
+            weights, expr = waiting.pop()
+            linear, rest = split_affine(expr)
+            if linear.terms or linear.constant:
+                one = np.zeros((rows, len(total.graph.variables) + 1))
+                one[:, -1] = 1.0
+                yield weights, one, affine_of(linear, total.graph, rows).bordered(one.shape)
+            for node, own in rest.terms.items():
+                parts = sorted(node.operands, key=Expr.degree)
+                if node.atom is Total:
+                    yield from _products_in_totals(Expr(0.0, {node: own * _sum(weights, rows)}))
+                elif parts[0].degree() == 0:
+                    data = affine_of(parts[0], node.graph, rows).offset
+                    waiting.append((weights * own * data, parts[1]))
+                else:
+                    shape = rows, len(node.graph.variables) + 1
+                    forms = [affine_of(part, node.graph, rows).bordered(shape) for part in parts]
+                    yield weights * own, forms[0], forms[-1]
+
+
+def _sum(weights: Any, rows: int) -> float:
+    return float(np.broadcast_to(weights, rows).sum())
+
+
+def rearranges(polynomial: Expr) -> bool:
+    """Whether it stacks or picks rows, which `quadratic_of` cannot follow."""
+    if not (polynomial.terms and polynomial.graph.has_columns):
+        return False
+    return any(node.atom in (Stack, Take) for node in polynomial.used_nodes())
 
 
 def expansion_error(objective: Expr, total: float) -> float:
@@ -124,11 +170,11 @@ def expression_of(terms: Terms, n: int) -> Expr:
                 parts.append((coefficient, variables[min(powers)] if powers else Expr(1.0)))
             else:
                 first = min(powers)
-                rest = {i: power for i, power in powers.items() if i != first}
+                rest = {i: p for i, p in powers.items() if i != first}
                 groups[first, powers[first]].append((coefficient, rest))
-        for (first, power), group in groups.items():
+        for (first, exponent), group in groups.items():
             head = variables[first]
-            for _ in range(power - 1):
+            for _ in range(exponent - 1):
                 head = multiply(head, variables[first])
             parts.append((1.0, multiply(head, nested(group))))
         return combine(parts)

@@ -1,6 +1,7 @@
 """A formula as a graph. An expression is a constant plus multiples of nodes.
 
 Equal nodes are one object, so shared subexpressions merge. A node's operands are older than it.
+A node may stand for a whole column of numbers, one for each row of some data: see `columns.py`.
 """
 
 from __future__ import annotations
@@ -10,7 +11,6 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from dmdist.arrays import EPSILON
 from dmdist.atoms.base import Atom
 from dmdist.atoms.product import Product
 from dmdist.errors import ProblemError
@@ -19,7 +19,7 @@ from dmdist.search.domain import Domain
 from dmdist.search.offsets import common_offset
 from dmdist.stopping import check_stop
 
-MOST_VARIABLES = 1000
+MOST_VARIABLES = 3000
 MOST_NODES = 100_000
 MOST_TERMS = 3_000_000
 
@@ -30,7 +30,7 @@ class Variable(Atom):
 
 @dataclass(eq=False, slots=True)
 class Node:
-    """A variable (`number` is its index), or a function of one or two expressions."""
+    """A variable (`number` is its index), or a function of expressions."""
 
     graph: Graph
     age: int
@@ -43,60 +43,61 @@ class Node:
     """Whether its form alone shows that, given x >= 0."""
     has_log: bool
     """Whether a logarithm is a factor of it."""
+    length: int = 0
+    """How many rows it has; 0 for a single number."""
+    data: Any = None
+    """Whatever else its atom needs to know. It is hashable."""
 
 
 class Graph:
-    """The nodes of one formula. Given a domain, they need equal the formula only there."""
+    """The nodes of one formula. Given a domain, they need equal the formula only there.
 
-    def __init__(self, n: int, domain: Domain | None = None) -> None:
+    If `lazy`, a long array stays one column, and does not become a node for each element.
+    """
+
+    def __init__(self, n: int, domain: Domain | None = None, *, lazy: bool = True) -> None:
         if n > MOST_VARIABLES:
             raise ProblemError(f"A formula may have {MOST_VARIABLES:,} variables, not {n:,}.")
         self.nodes = [Node(self, i, Variable, (), i, 1, True, False) for i in range(n)]
         self.variables = self.nodes.copy()
-        self.refusal: str | None = None
+        self.refusal: Exception | None = None
         """Why tracing failed, kept here in case the user's code swallows the exception."""
-        self.absorbed: dict[Hashable, Expr | None] = {}
-        """Products with logarithms that have been rewritten, so that none is done twice."""
-        self._domain = domain
+        self.memo: dict[Hashable, Any] = {}
+        """Rewritten products and factorised matrices, so that none is done twice."""
+        self.domain, self.lazy, self.has_columns = domain, lazy, False
         self._known: dict[Any, Node] = {}
         self._terms = 0
 
-    def node(self, atom: type[Atom], operands: tuple[Expr, ...], number: float) -> Node:
-        """The one node of this description."""
+    def node(
+        self,
+        atom: type[Atom],
+        operands: tuple[Expr, ...],
+        number: float = 0.0,
+        data: Any = None,
+        length: int | None = None,
+    ) -> Node:
+        """The one node of this description. By default it is as long as its operands."""
         keys = tuple(operand.key() for operand in operands)
-        key = atom, number, frozenset(keys) if atom.commutative else keys
+        key = atom, number, data, length, frozenset(keys) if atom.commutative else keys
         if key not in self._known:
             self._terms += sum(len(operand.terms) for operand in operands)
             if len(self.nodes) >= MOST_NODES or self._terms > MOST_TERMS:
                 raise ProblemError(
                     f"A formula may have {MOST_NODES:,} operations and {MOST_TERMS:,} terms. "
-                    "Give this one as a Quadratic, a Polynomial or a DM."
+                    "Work on whole arrays in place of a loop over them: each then counts as one."
                 )
             traits = (
                 atom.degree([operand.degree() for operand in operands], number),
                 atom.nonnegative([operand.nonnegative() for operand in operands], number),
                 atom.logarithm or (atom is Product and any(map(Expr.has_log, operands))),
             )
-            self._known[key] = Node(self, len(self.nodes), atom, operands, number, *traits)
+            if length is None:
+                length = max(map(Expr.length, operands)) if self.has_columns else 0
+            self.has_columns |= length > 0
+            age = len(self.nodes)
+            self._known[key] = Node(self, age, atom, operands, number, *traits, length, data)
             self.nodes.append(self._known[key])
         return self._known[key]
-
-    def least(self, expr: Expr) -> float:
-        """A lower bound that the expression's form and the domain show; else minus infinity."""
-        linear = {node.age: f for node, f in expr.terms.items() if node.atom is Variable}
-        others = (n.nonnegative and f > 0 for n, f in expr.terms.items() if n.atom is not Variable)
-        if not all(others):
-            return -math.inf
-        if min(linear.values(), default=0.0) >= 0:
-            return expr.constant
-        if self._domain is None:
-            return -math.inf
-        places, factors = list(linear), list(linear.values())
-        lo, hi = (corner[places] / self._domain.divisor for corner in self._domain.box())
-        in_box = sum(min(f * a, f * b) for f, a, b in zip(factors, lo, hi))
-        on_plane = lo @ factors + min(factors) * self._domain.spare / self._domain.divisor
-        least = float(expr.constant + max(in_box, on_plane))
-        return 0.0 if abs(least) <= 4 * EPSILON * abs(expr.constant) else least
 
 
 class Expr:
@@ -116,6 +117,10 @@ class Expr:
     def degree(self) -> float:
         """As a polynomial; infinite if it is none."""
         return max((node.degree for node in self.terms), default=0)
+
+    def length(self) -> int:
+        """How many rows it has; 0 for a single number."""
+        return max((node.length for node in self.terms), default=0)
 
     def nonnegative(self) -> bool:
         """Whether its form alone shows that it is never negative."""
@@ -190,8 +195,11 @@ def combine(parts: Iterable[tuple[float, Expr]]) -> Expr:
     return Expr(constant, terms)
 
 
-def apply(atom: type[Atom], *operands: Expr, number: float = 0.0) -> Expr:
-    """A function of expressions that are not all constant, with no rewriting."""
-    check_stop()
-    graph = next(operand for operand in operands if operand.terms).graph
-    return Expr(0.0, {graph.node(atom, operands, number): 1.0})
+def combine_all(*exprs: Expr) -> Expr:
+    """An expression that uses every node that these do."""
+    return Expr(0.0, {node: 1.0 for expr in exprs for node in expr.terms})
+
+
+def alone(node: Node) -> Expr:
+    """The expression that is just this node."""
+    return Expr(0.0, {node: 1.0})

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from dmdist.atoms.table import CURVES
 from dmdist.display.text import printable, quoted
 from dmdist.errors import ProblemError, suggestion
-from dmdist.formula import symbols
 from dmdist.formula.expression import Expr, Graph
-from dmdist.formula.symbols import Symbol, Symbols, UntraceableError, operate
+from dmdist.formula.symbolic import symbols
+from dmdist.formula.symbolic.elementwise import operate
+from dmdist.formula.symbolic.products import matmul
+from dmdist.formula.symbolic.symbols import Long, UntraceableError
+from dmdist.formula.tracing import tracing
+from dmdist.formula.vocabulary import COMPARISONS, WORDS, call, stacked, summed
 
 LONGEST_TEXT = 200_000
 DEEPEST_NESTING = 60
@@ -20,17 +23,10 @@ MOST_OPERATIONS = 2_000_000
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"|(?P<sign>\*\*|\.T\b|[-+*/^@(),:\[\]])|(?P<space>\s+)|(?P<other>.)",
+    r"|(?P<sign>\*\*|\.T\b|[<>=!]=|[-+*/^@(),:<>\[\]])|(?P<space>\s+)|(?P<other>.)",
     re.DOTALL,
 )
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00d7": "*", "\u00b7": "*"})
-_ELEMENTWISE = {
-    **{word: (atom.ufuncs[0], 1) for atom in CURVES for word in atom.words},
-    **{name: (name, 1) for name in ("log2", "log10", "sqrt")},
-    **{"xlogy": ("xlogy", 2), "pow": ("power", 2)},
-}
-_REDUCTIONS = {"prod": np.multiply, "min": np.minimum, "max": np.maximum}
-FUNCTIONS = (*_ELEMENTWISE, *_REDUCTIONS, "sum", "mean", "dot", "diag")
 
 
 class Token(NamedTuple):
@@ -54,8 +50,15 @@ def parse(text: str, names: Sequence[str], constants: Mapping[str, Any], graph: 
             "Put its numbers in named vectors and matrices."
         )
     x = symbols.variables(graph)
-    scope = {"pi": math.pi, "e": math.e, "x": x, **constants, **dict(zip(names, x))}
-    with np.errstate(all="ignore"):
+    scope = {
+        "pi": math.pi,
+        "e": math.e,
+        "inf": math.inf,
+        "x": x,
+        **constants,
+        **dict(zip(names, x)),
+    }
+    with tracing(graph):
         return _Parser(text, scope).formula()
 
 
@@ -79,6 +82,12 @@ class _Parser:
             self.fail(self.tokens[0], f"it has {np.size(value)} values. Reduce them with sum().")
         return symbols.expression(np.asarray(value).flat[0])
 
+    def comparison(self) -> Any:
+        value = self.sum()
+        if sign := self.accept(*COMPARISONS):
+            return self.compute(sign, operate, COMPARISONS[sign.text], value, self.sum())
+        return value
+
     def sum(self) -> Any:
         first, terms = self.next, [self.product()]
         while sign := self.accept("+", "-"):
@@ -88,13 +97,13 @@ class _Parser:
             terms.append(term)
         if len(terms) == 1:
             return terms[0]
-        return self.compute(first, lambda *each: symbols.total(_stacked(each), axis=0), *terms)
+        return self.compute(first, summed, *terms)
 
     def product(self) -> Any:
         value = self.signed()
         while sign := self.accept("*", "/", "@"):
             if sign.text == "@":
-                value = self.compute(sign, symbols.matmul, value, self.signed())
+                value = self.compute(sign, matmul, value, self.signed())
             else:
                 name = "multiply" if sign.text == "*" else "divide"
                 value = self.compute(sign, operate, name, value, self.signed())
@@ -121,7 +130,7 @@ class _Parser:
                 value = self.compute(sign, np.transpose, value)
             else:
                 index = tuple(self.items(self.subscript, "]"))
-                value = self.compute(sign, lambda array, i=index: np.asarray(array)[i], value)
+                value = self.compute(sign, lambda a, i=index: symbols.array_of(a)[i], value)
         return value
 
     def subscript(self) -> int | slice:
@@ -143,22 +152,22 @@ class _Parser:
         if token.kind == "number":
             return float(token.text)
         if token.text == "(":
-            value = self.sum()
+            value = self.comparison()
             self.expect(")")
             return value
         if token.text == "[":
-            return self.compute(token, lambda *each: _stacked(each), *self.items(self.sum, "]"))
+            return self.compute(token, stacked, *self.items(self.sum, "]"))
         if token.kind != "name":
             found = quoted(token.text) if token.text else "the end"
             self.fail(token, f"a number, a name or a bracket was expected, not {found}.")
         if self.accept("("):
-            if token.text not in FUNCTIONS:
-                hint = suggestion(token.text, FUNCTIONS)
+            if token.text not in WORDS:
+                hint = suggestion(token.text, WORDS)
                 self.fail(token, f"there is no function {quoted(token.text)}. {hint}")
-            arguments = self.items(self.sum, ")")
+            arguments = self.items(self.comparison, ")")
             if token.text == "dot" and len(arguments) == 2:
-                return self.compute(token, symbols.matmul, *arguments)
-            return self.compute(token, _call, token.text, *arguments)
+                return self.compute(token, matmul, *arguments)
+            return self.compute(token, call, token.text, *arguments)
         if token.text not in self.scope:
             hint = suggestion(token.text[:40], self.scope)
             self.fail(token, f"{quoted(token.text)} is no variable or constant. {hint}")
@@ -177,7 +186,14 @@ class _Parser:
             self.fail(token, f"it needs more than {MOST_OPERATIONS:,} operations. Simplify it.")
         try:
             return function(*operands)
-        except (ValueError, IndexError, OverflowError, RecursionError, UntraceableError) as error:
+        except (
+            ValueError,
+            TypeError,
+            IndexError,
+            OverflowError,
+            RecursionError,
+            UntraceableError,
+        ) as error:
             self.fail(token, f"{str(error).strip().rstrip('.')}.")
 
     @property
@@ -209,35 +225,17 @@ class _Parser:
 def _work(function: Callable[..., Any], operands: tuple[Any, ...]) -> int:
     """An upper estimate of the scalar operations that a step takes, before it is taken."""
     shapes = [operand.shape for operand in operands if isinstance(operand, np.ndarray)]
-    if not shapes:
+    if not shapes or any(isinstance(operand, Long) for operand in operands):
         return len(operands)
-    if function is symbols.matmul and len(shapes) == 2:
+    if function is matmul and len(shapes) == 2:
+        data = [
+            o
+            for o in operands
+            if o.dtype != object and o.ndim == 2 and symbols.is_long(max(o.shape))
+        ]
+        if data and min(map(len, shapes)) == 1:
+            return min(data[0].shape)
         return math.prod(shapes[0]) * math.prod(shapes[1][1:])
     sides = range(1, max(map(len, shapes)) + 1)
     size = math.prod(max(shape[-k] for shape in shapes if len(shape) >= k) for k in sides)
     return size * len(operands)
-
-
-def _stacked(values: Sequence[Any]) -> Any:
-    if all(isinstance(value, Symbol | float) for value in values):
-        return np.array(values, dtype=object)
-    return np.stack(np.broadcast_arrays(*(np.asarray(value, dtype=object) for value in values)))
-
-
-def _call(name: str, *arguments: Any) -> Any:
-    if name in ("min", "max") and len(arguments) > 1:
-        return _REDUCTIONS[name].reduce(_stacked(arguments).view(Symbols), axis=0)
-    operation, arity = _ELEMENTWISE.get(name, (None, 2 if name == "dot" else 1))
-    if len(arguments) != arity:
-        raise ValueError(f"{name} takes {arity} argument(s), not {len(arguments)}")
-    if operation:
-        return operate(operation, *arguments)
-    values = np.asarray(arguments[0], dtype=object)
-    if name == "diag":
-        if values.ndim != 2:
-            raise ValueError("diag takes a matrix")
-        return np.diag(values)
-    if name in _REDUCTIONS:
-        return _REDUCTIONS[name].reduce(values.ravel().view(Symbols))
-    summed = symbols.total(values)
-    return summed if name == "sum" else operate("divide", summed, values.size)

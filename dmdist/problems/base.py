@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats, finite_array
+from dmdist.compiler.clock import now
 from dmdist.errors import OptionError, ProblemError
 from dmdist.labels import ByName
 from dmdist.options import Options
@@ -17,11 +18,13 @@ from dmdist.search.black_boxes.user_functions import UserFunction
 from dmdist.search.boxes.tree import Tree
 from dmdist.search.contract import Goal, Search
 from dmdist.search.domain import Domain
+from dmdist.stopping import check_stop
 
 SAMPLE_SIZE = 64
 MOST_BLACK_BOX_VARIABLES = 1000
 DEFAULT_RELATIVE_TOL = 1e-6
 _OUTLIER = 100.0
+_SET_UP_SHARE = 0.4  # Of a time limit.
 # The rest of the tolerance covers the rounding between a search's values and the user's own.
 _SLACK_SHARE, _CAREFUL_SLACK_SHARE = 0.99, 0.5
 
@@ -41,6 +44,22 @@ class Attempt(NamedTuple):
     presolve: bool = True
     """Whether offsets are taken out and twins merged. Version 1 checkpoints had neither."""
     first_node: int = 0
+    final: bool = False
+    """Whether a formula's first, provisional search has been tried."""
+    doubted: tuple[str, ...] = ()
+    """The boundings of searches that took far longer than their audition promised."""
+    bounding: str | None = None
+    """That of a search that is being resumed, whatever would be chosen now."""
+
+
+@dataclass
+class Notes:
+    """What one attempt's set-up leaves for the next."""
+
+    traces: dict[Any, Any] = field(default_factory=dict)
+    point: Floats | None = None
+    """The best so far, in the domain's units."""
+    started: float = field(default_factory=now)
 
 
 @dataclass(frozen=True)
@@ -53,6 +72,7 @@ class Request:
     ceiling: float = math.inf
     """Only values below this are of interest."""
     attempt: Attempt = field(default_factory=Attempt)
+    notes: Notes = field(default_factory=Notes)
 
     @property
     def tree(self) -> Tree:
@@ -66,6 +86,12 @@ class Request:
     def paper_bound(self) -> str | None:
         """u1, u2 or u3, if one was asked for."""
         return None if self.options.bounding == "auto" else self.options.bounding
+
+    def share_of_time_is_up(self) -> bool:
+        """Whether a set-up should leave off whatever it can do without."""
+        check_stop()
+        limit = self.options.time_limit
+        return limit is not None and now() - self.notes.started > _SET_UP_SHARE * limit
 
     def shifted(self, offset: float) -> "Request":
         """The same request of the objective less an offset."""
@@ -127,6 +153,16 @@ class Posing(NamedTuple):
     """Whether a careful attempt can follow."""
     patience: float = math.inf
     """After this many nodes the search is given up."""
+    provisional: bool = False
+    """Whether a stronger search would then take over, and not a careful one."""
+    on_trial: tuple[str, ...] = ()
+    """Its bounding, if that is then to be doubted."""
+
+    def as_patient_as(self, other: "Posing") -> "Posing":
+        """With that one's rules for giving up."""
+        return self._replace(
+            patience=other.patience, provisional=other.provisional, on_trial=other.on_trial
+        )
 
 
 Posed = tuple[Search, Posing]

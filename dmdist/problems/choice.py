@@ -6,11 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.problems.base import Posed
-from dmdist.problems.objectives import Objective
+from dmdist.arrays import Floats
+from dmdist.formula.expression import Expr
+from dmdist.formula.layout import Layout
+from dmdist.problems.base import SAMPLE_SIZE, Posed
+from dmdist.problems.formula_searches import FormulaSearches
+from dmdist.problems.objectives import ExpressionObjective, Objective
 from dmdist.problems.quadratic_searches import QuadraticSearches
 from dmdist.search.black_boxes.searches import MonotoneSearch, Promise
+from dmdist.search.formulas.evaluation import evaluate
 from dmdist.search.polynomials.bernstein import BernsteinSearch
+from dmdist.search.relabelled import Labels, Relabelled
 
 _DENSE_TERMS_A_VARIABLE = 3
 
@@ -26,11 +32,14 @@ class Rule(NamedTuple):
 # The first row that applies decides.
 # fmt: off
 RULES = (
-    Rule("rounding left too wide a gap",  lambda c: c.careful,          lambda c: c.tape()),
+    Rule("rounding left too wide a gap",  lambda c: c.careful,          lambda c: c.formula.lines()),
     Rule("a paper's bound is asked for",  lambda c: c.paper_bound,      lambda c: c.monotone()),
-    Rule("a branching is asked for",      lambda c: c.branching,        lambda c: c.tape()),
+    Rule("a branching is asked for",      lambda c: c.branching,        lambda c: c.formula.lines()),
+    Rule("a rising function of another",  lambda c: c.peeled,           lambda c: c.relabelled()),
+    Rule("a convex formula or ratio",     lambda c: c.convex,           lambda c: c.formula.tangents()),
+    Rule("a convex denominator",          lambda c: c.floored,          lambda c: c.with_floors()),
     Rule("a dense polynomial",            lambda c: c.dense_polynomial, lambda c: c.bernstein()),
-    Rule("any other formula",             lambda c: not c.quadratic,    lambda c: c.tape()),
+    Rule("any other formula",             lambda c: not c.quadratic,    lambda c: c.formula.quickest()),
     Rule("a quadratic in few variables",  lambda c: c.quadratic.small,  lambda c: c.quadratic.supports()),
     Rule("a graph's quadratic",           lambda c: c.quadratic.graph,  lambda c: c.quadratic.cliques()),
     Rule("a nearly convex quadratic",     lambda c: c.quadratic.convex, lambda c: c.quadratic.secants()),
@@ -55,7 +64,30 @@ class Case:
         self.careful: bool = self._request.attempt.careful
         self.paper_bound: str | None = self._request.paper_bound
         self.branching: bool = self._request.options.branching != "auto"
-        self.tape: Callable[[], Posed] = objective.on_its_tape
+
+    @cached_property
+    def formula(self) -> FormulaSearches:
+        """Its searches as a formula."""
+        return self._objective.as_formula()
+
+    @property
+    def peeled(self) -> bool:
+        """Whether it is written as a rising function of another formula."""
+        return self._written and self.formula.peeled is not None
+
+    @property
+    def convex(self) -> bool:
+        """Whether it is written so that one node may close it."""
+        return self._written and self.formula.convex
+
+    @property
+    def floored(self) -> bool:
+        """Whether it divides by something that only a convex programme keeps from 0."""
+        return self._written and self.formula.floored is not None
+
+    @property
+    def _written(self) -> bool:
+        return isinstance(self._objective, ExpressionObjective) and not self.quadratic
 
     @cached_property
     def quadratic(self) -> Any:
@@ -70,6 +102,31 @@ class Case:
         plain = not (domain.integral or domain.capped) and domain.spare > 1e-6 * domain.mass
         dense = objective.term_count > _DENSE_TERMS_A_VARIABLE * objective.n
         return plain and dense and objective.degree > 2 and objective.cheap_to_expand
+
+    def relabelled(self) -> Posed:
+        """The search of that other formula."""
+        assert self.formula.peeled is not None
+        (layers, inner), request = self.formula.peeled, self._request
+        layout, sampled = self._laid_out(inner)
+        best = float(np.nanmin(sampled, initial=np.inf))
+        tol = Labels(layers).slack(best, self._objective.tol) if self._objective.tol else 0.0
+        search, own = choose(ExpressionObjective(inner, layout, sampled, request, tol))
+        relabelled = Relabelled(
+            search, Labels(layers, own.offset, own.allowance), self.formula.goal
+        )
+        return relabelled, self.formula.posing().as_patient_as(own)
+
+    def with_floors(self) -> Posed:
+        """The search of the same formula, with its denominators' least values built in."""
+        same = self.formula.floored
+        assert same is not None
+        return choose(
+            ExpressionObjective(same, *self._laid_out(same), self._request, self._objective.tol)
+        )
+
+    def _laid_out(self, expression: Expr) -> tuple[Layout, Floats]:
+        layout = Layout(expression, self._objective.n, self._objective.total)
+        return layout, evaluate(layout.tape, self._request.domain.sample(SAMPLE_SIZE))
 
     def monotone(self) -> Posed:
         """The paper's bounds, on the positive and the negative terms."""

@@ -4,15 +4,18 @@ The search's bounds hold where the formula is defined, so it might prune such a 
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.formula.expression import Node
-from dmdist.formula.layout import evaluate
+from dmdist.formula.columns import least
+from dmdist.formula.expression import Expr, Node
 from dmdist.search.boxes.tree import Tree
 from dmdist.search.contract import Budget, Goal
-from dmdist.search.formulas.relaxation import TapeSearch, undefined_near
+from dmdist.search.formulas.base import Setting, undefined_near
+from dmdist.search.formulas.evaluation import cells_over, evaluate
+from dmdist.search.formulas.lines.search import TapeSearch
 from dmdist.search.formulas.tape import Tape
 from dmdist.stopping import check_stop
 
@@ -28,37 +31,46 @@ def check_samples(points: Floats, values: Floats) -> None:
         raise undefined_near(points[wrong][0])
 
 
-def evidently_defined(nodes: list[Node]) -> bool:
+def evidently_defined(nodes: list[Node], nonnegative: Callable[[Expr], bool]) -> bool:
     """Whether the form of each argument shows that it stays above any edge or pole."""
     for node in nodes:
         edge = 0.0 if node.atom.has_pole(node.number) else node.atom.start(node.number)
-        if edge > -math.inf and node.graph.least(node.operands[0]) < edge:
+        doubtful = edge > -math.inf and least(node.operands[0]) < edge
+        if doubtful and not nonnegative(node.operands[0]):
             return False
     return True
 
 
 def examined(tape: Tape, tree: Tree) -> Tape:
     """The tape, once its roots, logarithms and poles have been held against the domain."""
-    entries = tape.entries.copy()
-    cells = TapeSearch(tree._replace(improve=False), Goal(), tape).cells_at_root()
+    cells = cells_over(tape, tree.domain)
     lowest = cells["lo"] + cells["padding"]
     # A pole with feasible points on both sides is no edge that rounding could have crossed.
-    poles = np.flatnonzero(entries["has_pole"] & (entries["start"] == -math.inf))
-    entries["grace"][poles[lowest[entries["a"][poles]] < 0]] = 0.0
+    poles = np.flatnonzero(tape.entries["has_pole"] & (tape.entries["start"] == -math.inf))
+    arguments, graces = tape.entries["a"][poles], tape.entries["grace"][poles]
+    crossed = poles[(lowest[arguments] < 0) & (cells["hi"][arguments] >= -graces)]
     _check_arguments(tape, tree, lowest)
+    if not len(crossed):
+        return tape
+    entries = tape.entries.copy()
+    entries["grace"][crossed] = 0.0
     return tape._replace(entries=entries)
 
 
 def _check_arguments(tape: Tape, tree: Tree, lowest: Floats) -> None:
     """Minimises, for a moment, each argument of a root or a logarithm that may fall too low."""
-    starts = set(tape.entries[tape.entries["grace"] > 0][["a", "start"]].tolist())
-    doubtful = sorted((a, start) for a, start in starts if lowest[a] < start)
+    low = (tape.entries["grace"] > 0) & (
+        lowest[tape.entries["a"] % len(lowest)] < tape.entries["start"]
+    )
+    doubtful = sorted(set(tape.entries[low][["a", "start"]].tolist()))
     work = _MOST_WORK
     for number, (a, start) in enumerate(doubtful):
         part, cost = tape._replace(entries=tape.entries[: a + 1]), tape.work + _WORK_A_NODE
         nodes = max(work // (len(doubtful) - number) // cost, _FEWEST_NODES)
         ceiling = start - _NEGLIGIBLE * min(start - lowest[a], 1.0)
-        work -= cost * _look_below(tape, TapeSearch(tree, Goal(0.0, ceiling), part), nodes)
+        work -= cost * _look_below(
+            tape, TapeSearch(Setting.of(part, tree, Goal(0.0, ceiling))), nodes
+        )
         if work <= 0:
             return
 

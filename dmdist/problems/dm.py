@@ -6,7 +6,7 @@ from typing import Any
 from dmdist.arrays import Floats
 from dmdist.formula.algebra import subtract
 from dmdist.formula.expression import Expr, Graph
-from dmdist.formula.symbols import UntraceableError
+from dmdist.formula.symbolic.symbols import UntraceableError
 from dmdist.formula.tracing import trace
 from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request, user_function
 from dmdist.problems.probes import Probe, promise, rising_pairs

@@ -1,37 +1,76 @@
 """The plan for a traced or parsed formula, which is first checked at sample points."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.formula.expression import Expr
-from dmdist.formula.layout import evaluate, lay_out, negated
+from dmdist.atoms.table import PIVOT
+from dmdist.formula.expression import Expr, Graph
+from dmdist.formula.layout import Layout
 from dmdist.formula.tracing import check_agreement
 from dmdist.problems.base import SAMPLE_SIZE, Plan, Request, Values
 from dmdist.problems.choice import choose
 from dmdist.problems.definedness import check_samples
 from dmdist.problems.objectives import ExpressionObjective
+from dmdist.search.formulas.evaluation import evaluate, evaluate_entries
+from dmdist.search.formulas.tape import Tape
 
 _CHECKED_POINTS = 16
+_NEARLY_SINGULAR = 1e8  # Times a pivot's floor. There an inverse has lost half its digits.
 
 
-def plan_expression(objective: Expr, request: Request, original: Values | None) -> Plan:
-    """The plan for an expression, checked against the function that it was traced from."""
-    domain = request.domain
-    tape = lay_out(objective, len(domain.lo), request.options.total)
-    points = domain.sample(SAMPLE_SIZE)
-    sampled = evaluate(tape, points)
-    check_samples(points, request.sign * sampled)
-    if original:
-        some = slice(None, None, -SAMPLE_SIZE // _CHECKED_POINTS)
-        check_agreement(tape, points[some], sampled[some], original(points[some]))
-    tol, sign = request.tolerance(lambda _: sampled), request.sign
-    signed = objective.scaled(sign), tape if sign > 0 else negated(tape), sign * sampled
-    search, posing = choose(ExpressionObjective(*signed, request, tol))
+class _Checked(NamedTuple):
+    """What is to be minimised, with its values at the domain's sample points."""
+
+    objective: Expr
+    layout: Layout
+    sampled: Floats
+
+
+def plan_expression(
+    source: Callable[[Graph], Expr], request: Request, original: Values | None
+) -> Plan:
+    """The plan for the expression that `source` builds, which should equal `original`."""
+    memo, key = request.notes.traces, (source, request.attempt.presolve)
+    if key not in memo:
+        memo[key] = _checked(source, request, original)
+    objective, layout, sampled = memo[key]
+    tol, sign = request.tolerance(lambda _: request.sign * sampled), request.sign
+    search, posing = choose(ExpressionObjective(objective, layout, sampled, request, tol))
     search.method = search.method._replace(evaluation="traced")
-    values = values_of(partial(evaluate, tape), original)
+    values = values_of(partial(_signed_values, layout.tape, sign), original)
     return Plan(search, tol, values, objective.degree(), posing._replace(sharpens=True))
+
+
+def _checked(
+    source: Callable[[Graph], Expr], request: Request, original: Values | None
+) -> _Checked:
+    domain, sign = request.domain, request.sign
+    n, points = len(domain.lo), domain.sample(SAMPLE_SIZE)
+    objective = source(Graph(n, domain, lazy=request.attempt.presolve)).scaled(sign)
+    layout = Layout(objective, n, request.options.total)
+    sampled, regular = _sample(layout.tape, points)
+    check_samples(points, sampled)
+    if original:
+        some = np.flatnonzero(regular)[:: -SAMPLE_SIZE // _CHECKED_POINTS]
+        if len(some):
+            check_agreement(layout.tape, points[some], sampled[some], sign * original(points[some]))
+    return _Checked(objective, layout, np.where(regular, sampled, np.inf))
+
+
+def _sample(tape: Tape, points: Floats) -> tuple[Floats, Floats]:
+    """The values, and whether each is clear of any singular matrix."""
+    pivots = np.flatnonzero(tape.entries["kind"] == PIVOT)
+    rows = evaluate_entries(tape, points, np.append(pivots, len(tape.entries) - 1))
+    floors = _NEARLY_SINGULAR * tape.entries["number"][pivots, None]
+    return rows[-1], ~(rows[:-1] < floors).any(axis=0)
+
+
+def _signed_values(tape: Tape, sign: float, points: Floats) -> Floats:
+    return sign * evaluate(tape, points)
 
 
 def values_of(traced: Values, original: Values | None) -> Values:

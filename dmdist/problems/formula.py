@@ -1,19 +1,22 @@
 """A formula, as a NumPy-style function or as text."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from dmdist.arrays import Floats, finite_array
-from dmdist.errors import ProblemError
+from dmdist.errors import ObjectiveError, ProblemError
 from dmdist.formula.expression import MOST_VARIABLES, Expr, Graph
-from dmdist.formula.layout import evaluate, lay_out
+from dmdist.formula.layout import lay_out
 from dmdist.formula.parser import numbered_variables, parse
-from dmdist.formula.symbols import UntraceableError
+from dmdist.formula.symbolic.symbols import UntraceableError
 from dmdist.formula.tracing import trace
 from dmdist.labels import aligned
 from dmdist.problems.base import Plan, Problem, Request, user_function
 from dmdist.problems.expressions import plan_expression, values_of
-from dmdist.search.domain import Domain
+from dmdist.search.formulas.evaluation import evaluate
 
 
 class Formula(Problem):
@@ -47,31 +50,47 @@ class Formula(Problem):
 
     def values(self, points: Floats) -> Floats:
         def as_traced(points: Floats) -> Floats:
-            return evaluate(lay_out(self._expression(), self.n, 1.0), points)
+            return evaluate(lay_out(self._everywhere(), self.n, 1.0), points)
 
-        return values_of(as_traced, self._function.unchecked if self._function else None)(points)
+        return values_of(as_traced, self._original if self._function else None)(points)
 
     def degree(self) -> float:
-        return self._expression().degree()
+        return self._everywhere().degree()
 
     def plan(self, request: Request) -> Plan:
-        original = self._function.unchecked if self._function else None
-        if self._function:
-            self._function.unchecked(request.domain.sample(1))  # Its own errors come first.
+        original = self._original if self._function else None
+        if original:
+            original(request.domain.sample(1))  # Its own errors come first.
         try:
-            return plan_expression(self._expression(request.domain), request, original)
+            return plan_expression(self._expression, request, original)
         except UntraceableError as reason:
             raise _not_a_formula(reason) from None
 
-    def _expression(self, domain: Domain | None = None) -> Expr:
-        """One that holds everywhere, or on the domain if that is given."""
-        graph = Graph(self.n, domain)
-        if self._function is None:
-            # The domain tells the signs of factors, which matter to logarithms alone.
-            again = domain and any(node.has_log for node in self._parsed.used_nodes())
-            return parse(*self._text, graph) if again else self._parsed
+    def _original(self, points: Floats) -> Floats:
+        """The function's own values, with NaN where it meets a singular matrix."""
+        assert self._function is not None
         try:
+            return self._function.unchecked(points)
+        except ObjectiveError as error:
+            if not isinstance(error.__cause__, np.linalg.LinAlgError) or "ingular" not in str(
+                error
+            ):
+                raise
+            if len(points) == 1:
+                return np.full(1, np.nan)
+            return np.concatenate([self._original(point[None, :]) for point in points])
+
+    def _expression(self, graph: Graph) -> Expr:
+        if self._function:
             return trace(self._function, graph)
+        # A domain tells the signs of factors, which do not matter to a polynomial.
+        again = not (graph.lazy and self._parsed.degree() < math.inf)
+        return parse(*self._text, graph) if again else self._parsed
+
+    def _everywhere(self) -> Expr:
+        """An expression that holds off the domain too."""
+        try:
+            return trace(self._function, Graph(self.n)) if self._function else self._parsed
         except UntraceableError as reason:
             raise _not_a_formula(reason) from None
 

@@ -9,7 +9,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
 from dmdist.formula.expression import Expr, Graph
-from dmdist.formula.symbols import UntraceableError
+from dmdist.formula.symbolic.symbols import UntraceableError
 from dmdist.formula.tracing import trace
 from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request, user_function
 from dmdist.problems.probes import Probe, feasible_pairs, promise, rising_pairs

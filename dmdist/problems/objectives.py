@@ -1,5 +1,6 @@
 """An objective whose form is known, seen as whatever a search wants: terms, a matrix, a tape."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -9,25 +10,28 @@ import numpy as np
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.power import Power
 from dmdist.errors import OptionError
+from dmdist.formula.columns import Total
 from dmdist.formula.expansion import (
     expansion_error,
     expression_of,
     quadratic_of,
+    rearranges,
     terms_of,
     without_offset,
 )
 from dmdist.formula.expression import Expr
-from dmdist.problems.base import Posed, Posing, Request
+from dmdist.formula.layout import Layout
+from dmdist.formula.unrolling import unrolled
+from dmdist.problems.base import Posing, Request
+from dmdist.problems.formula_searches import FormulaSearches
 from dmdist.problems.scales import polynomial_scales
-from dmdist.problems.tapes import search_tape
-from dmdist.search.formulas.tape import Tape
 from dmdist.search.polynomials import bernstein, monomials
 from dmdist.search.terms import Terms
 
 LARGEST_VALUE = 1e150
 """Of a quadratic, whose searches square their numbers."""
 MOST_CAREFUL_TERMS = 50_000
-_MOST_EXPANDED = 100_000_000
+_MOST_EXPANDED, _MOST_UNROLLED = 100_000_000, 100_000
 _WIDEST_SAFE_RANGE, _MOST_VARIABLES_UNEXPANDED = 1e8, 12
 _SAMPLED_POINTS = 16
 
@@ -96,14 +100,18 @@ class Objective(ABC):
             sharpens=len(terms.coefficients) <= MOST_CAREFUL_TERMS,
         )
 
-    def on_its_tape(self) -> Posed:
-        """The box search, which can take any objective."""
+    def as_formula(self) -> FormulaSearches:
+        """Any objective can be searched as one."""
         terms, offset, _ = self.expanded
         sampled = terms.at(self.request.domain.sample(_SAMPLED_POINTS))
+
+        def finish(own: Posing) -> Posing:
+            return self.posing_of_terms(own.allowance, own.offset).as_patient_as(own)
+
         request = self.request.shifted(offset)
-        search, own = search_tape(expression_of(terms, self.n), request, self.tol, sampled)
-        posing = self.posing_of_terms(own.allowance, own.offset)
-        return search, posing._replace(patience=own.patience)
+        return FormulaSearches(
+            expression_of(terms, self.n), request, self.tol, sampled, None, finish
+        )
 
 
 class MatrixObjective(Objective):
@@ -144,12 +152,17 @@ class ExpressionObjective(Objective):
     """A formula, with its tape and some of its values."""
 
     def __init__(
-        self, expression: Expr, tape: Tape, sampled: Floats, request: Request, tol: float
+        self, expression: Expr, layout: Layout, sampled: Floats, request: Request, tol: float
     ) -> None:
         super().__init__(request, tol)
-        self._expression, self._tape, self._sampled = expression, tape, sampled
-        self.degree = expression.degree()
-        self.term_count = len(expression.used_nodes()) - self.n if self.expandable else 0
+        self._written, self._layout, self._sampled = expression, layout, sampled
+        self.degree, self.term_count = expression.degree(), 0
+        if self.degree < math.inf and (self.degree > 2 or rearranges(expression)):
+            nodes = (node for node in expression.used_nodes() if node.degree > 1)
+            self.term_count = sum(max(node.length, 1) for node in nodes)
+            columns = expression.graph.has_columns
+            if columns and self.term_count * self.n > _MOST_UNROLLED:
+                self.degree = math.inf
 
     @property
     def cheap_to_expand(self) -> bool:
@@ -167,13 +180,23 @@ class ExpressionObjective(Objective):
         mixed = len(sizes) and sizes.max() > _WIDEST_SAFE_RANGE * sizes.min()
         return None if overflows or (mixed and self._better_unexpanded()) else bordered
 
-    def on_its_tape(self) -> Posed:
-        return search_tape(self._expression, self.request, self.tol, self._sampled, self._tape)
+    def as_formula(self) -> FormulaSearches:
+        return FormulaSearches(self._written, self.request, self.tol, self._sampled, self._layout)
+
+    @cached_property
+    def _expression(self) -> Expr:
+        """In a form that can be expanded."""
+        written = self._written
+        columns = written.terms and written.graph.has_columns
+        return (
+            unrolled(written) if columns and (self.degree > 2 or rearranges(written)) else written
+        )
 
     def _better_unexpanded(self) -> bool:
         """Expanding (1e8 * (x1 - x2))^2 + x3 would drown x3 in rounding."""
         terms = self._expression.terms
         squares = any(node.atom is Power and len(node.operands[0].terms) > 1 for node in terms)
+        squares |= any(node.atom is Total for node in terms)
         few = self.n <= _MOST_VARIABLES_UNEXPANDED
         return few and (squares or not self.request.attempt.presolve)
 

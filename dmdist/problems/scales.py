@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.formula.layout import evaluate_entries
 from dmdist.problems.base import SAMPLE_SIZE, Scales, spread
 from dmdist.search.domain import Domain
+from dmdist.search.formulas.evaluation import evaluate_entries
 from dmdist.search.formulas.tape import Tape
 from dmdist.search.terms import Terms
 
@@ -18,9 +18,9 @@ def tape_scales(tape: Tape, domain: Domain, u: Floats) -> Scales:
     """Those of the terms of the tape's last sum, at a point in the domain's units."""
     last = tape.entries[-1]
     addends = tape.addends[last["a"] : last["b"]]
-    values = evaluate_entries(tape, np.vstack([u / domain.divisor, domain.sample(SAMPLE_SIZE)]))
+    points = np.vstack([u / domain.divisor, domain.sample(SAMPLE_SIZE)])
     with np.errstate(over="ignore"):
-        terms = addends["factor"][:, None] * values[addends["entry"]]
+        terms = addends["factor"][:, None] * evaluate_entries(tape, points, addends["entry"])
     size = float(np.abs(terms[:, 0]).sum() + abs(last["number"]))
     return Scales(size, _grain(np.array([spread(term) for term in terms])))
 

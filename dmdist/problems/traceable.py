@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 
 from dmdist.formula.expression import Expr, Graph
-from dmdist.formula.symbols import UntraceableError
+from dmdist.formula.symbolic.symbols import UntraceableError
 from dmdist.problems.base import Plan, Problem, Request
 from dmdist.problems.expressions import plan_expression
 
@@ -26,5 +26,13 @@ class Traceable(Problem):
         """The plan for the traced formula; UntraceableError if it has to stay a black box."""
         if request.paper_bound:
             raise UntraceableError(f"bounding={request.paper_bound!r} treats it as one")
-        objective = self.expression(Graph(self.n, request.domain))
-        return plan_expression(objective, request, self.values)
+        if request.attempt.bounding in ("u1", "lipschitz"):
+            raise UntraceableError("its checkpoint treats it as one")
+        return plan_expression(self._continuous_expression, request, self.values)
+
+    def _continuous_expression(self, graph: Graph) -> Expr:
+        """On a grid a jump may turn on the last digit, which only the user's own code can tell."""
+        objective = self.expression(graph)
+        if any(node.atom.jumps for node in objective.used_nodes()):
+            raise UntraceableError("it compares values")
+        return objective

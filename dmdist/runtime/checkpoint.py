@@ -110,7 +110,7 @@ class Checkpoint:
             rows, point = (np.frombuffer(archive.read(n), "<f8") for n in ("rows", "point"))
             if np.isnan(rows).any():
                 raise ValueError("a row holds NaN")
-            self.attempt = dict(header["attempt"])
+            self.attempt = header["attempt"] | {"bounding": header["identity"]["bounding"]}
         return header, rows, point
 
     def _check_identity(self, header: dict[str, Any]) -> None:

@@ -105,6 +105,8 @@ class Search(ABC):
     goal: Goal
     headroom: int
     """How many rows a call may need beyond those that it is given."""
+    work = 0.0
+    """About how many operations it has done in this process, if it takes part in auditions."""
 
     @abstractmethod
     def root(self) -> Floats:

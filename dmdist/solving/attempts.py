@@ -64,6 +64,7 @@ class Attempts:
             if (attempt := review.next_attempt(closed=closed)) is None:
                 return review.verdict()
             self._earlier = result
+            self._request.notes.point = point_of(result, self._request.domain)
             self._turn_to(attempt)
 
     def _turn_to(self, attempt: Attempt) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from dmdist.compiler.cache import cache_folder
 from dmdist.errors import FileError
 from dmdist.options import parse_options
-from dmdist.problems.base import Problem, Request
+from dmdist.problems.base import Attempt, Problem, Request
 from dmdist.problems.dm import DM
 from dmdist.problems.feasible import domain_of
 from dmdist.problems.formula import Formula
@@ -20,6 +20,7 @@ from dmdist.problems.mixed import MixedMonotone
 from dmdist.problems.polynomial import Polynomial
 from dmdist.problems.quadratic import Quadratic
 from dmdist.runtime.cpus import local_cpus
+from dmdist.search.contract import Budget
 
 _INDEFINITE = np.array([[1.0, 3.0, -2.0], [3.0, 2.0, 0.0], [-2.0, 0.0, -5.0]])
 
@@ -30,7 +31,9 @@ def _first(*vectors: Any) -> float:
 
 # The slowest to compile come first.
 EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
-    "formulas": lambda: (Formula("exp(x1) + x2"), {}),
+    "nonconvex formulas": lambda: (Formula("sin(9*x1) * exp(x1) + x2"), {"resuming": "lp"}),
+    "convex formulas": lambda: (Formula("exp(x1) + x2"), {}),
+    "small formulas": lambda: (Formula("sin(9*x1) + x2"), {}),
     "quadratics on a grid or with upper": lambda: (Quadratic(_INDEFINITE), {"m": 5}),
     "convex quadratics": lambda: (Quadratic(np.diag([1.0, 2.0, 3.0])), {"upper": 0.5}),
     "DM": lambda: (DM(_first, n=2), {"m": 5}),
@@ -58,8 +61,12 @@ def compile_all() -> Iterator[str]:
 def set_up(name: str) -> str:
     """Loads the kernels of one example."""
     problem, given = EXAMPLES[name]()
-    options = parse_options(given)
-    problem.plan(Request(domain_of(problem.n, options), 1.0, options)).search.begin()
+    attempt, options = Attempt(bounding=given.pop("resuming", None)), parse_options(given)
+    search = problem.plan(
+        Request(domain_of(problem.n, options), 1.0, options, attempt=attempt)
+    ).search
+    rows, incumbent, _ = search.begin()
+    search.advance(rows, incumbent, Budget(1))
     return name
 
 

@@ -100,7 +100,7 @@ def before_any_search(problem: Problem, request: Request, status: Status, second
     """The result of a solve that was stopped in its set-up."""
     domain, start = request.domain, start_of(request.options, request.domain)
     u, bound = problem.at_a_glance(domain)
-    u = u if start is None else start
+    u = next(each for each in (request.notes.point, start, u) if each is not None)
     fun, bound = float(problem.values(u[None, :] / domain.divisor)[0]), request.sign * bound
     return Result(
         **_about_point(problem, request, u, status),

@@ -53,7 +53,10 @@ class Review:
     def next_attempt(self, *, closed: bool) -> Attempt | None:
         """Another search, if one may prove more."""
         attempt, gap = self._request.attempt, self._result.gap
-        following = attempt._replace(first_node=self._result.nodes, presolve=True)
+        following = attempt._replace(first_node=self._result.nodes, presolve=True, bounding=None)
+        if not closed and self._plan.posing.provisional:
+            doubted = (*attempt.doubted, *self._plan.posing.on_trial)
+            return following._replace(final=True, doubted=doubted)
         if not (closed or attempt.careful):
             return following._replace(careful=True, limited=False)
         if math.isfinite(self._request.ceiling) or gap <= self._tol:

@@ -75,6 +75,8 @@ class TestCurve:
     def test_its_envelope_is_below_it_and_tight_on_short_arcs(self, atom, p, sign):
         errors = []
         for arc, t, values in arcs(atom, p):
+            if atom.jumps and arc.at_lo < arc.at_hi:  # The searches bound a jump by its range.
+                continue
             rise, intercept = line_below(CODES[atom], arc, sign, t[60], values[60])
             excess = sign * values - rise * t - intercept
             assert excess.min() >= -1e-13 * (np.abs(values).max() + np.abs(rise * t).max() + 1)

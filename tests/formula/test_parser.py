@@ -70,7 +70,7 @@ def test_errors_point_at_the_column(text, message):
 def test_text_that_asks_for_huge_arrays_is_refused():
     with pytest.raises(dmdist.ProblemError, match="operations"):
         dmdist.Formula("sum(A @ A @ A * x)", n=300, constants={"A": np.ones((300, 300))})
-    with pytest.raises(dmdist.ProblemError, match="1,000"):
+    with pytest.raises(dmdist.ProblemError, match="3,000"):
         dmdist.Formula("x999999999")
 
 

@@ -1,7 +1,15 @@
 """What follows for any curve from its derivatives and its bend: lines below it, and its slopes."""
 
+import math
+
 from dmdist.atoms.base import Arc
-from dmdist.atoms.table import curve_bend, curve_derivatives, curve_end_slopes, curve_slope_terms
+from dmdist.atoms.table import (
+    curve_bend,
+    curve_derivatives,
+    curve_end_slopes,
+    curve_slope_terms,
+    curve_twist,
+)
 from dmdist.compiler.kernels import inline
 
 
@@ -35,3 +43,16 @@ def slopes(code: int, arc: Arc) -> tuple[float, float]:
     if least < 0.0 < most:
         doubt += min(-least, most) * (arc.hi - arc.lo)
     return low - doubt, high + doubt
+
+
+@inline
+def bends(code: int, arc: Arc) -> tuple[float, float]:
+    """Bounds on the second derivative, which close in on it as the arc shrinks."""
+    least, most = curve_bend(code, arc)
+    first = curve_derivatives(code, arc.lo, arc.at_lo, arc.p)[1]
+    last = curve_derivatives(code, arc.hi, arc.at_hi, arc.p)[1]
+    twist = curve_twist(code, arc)
+    if twist == math.inf or math.isnan(first + last):
+        return least, most
+    doubt = twist * (arc.hi - arc.lo) + 1e-15 * curve_slope_terms(code, arc)
+    return max(least, min(first, last) - doubt), min(most, max(first, last) + doubt)

@@ -1,7 +1,8 @@
 """A formula as data, and the forward passes over it. One kernel serves every formula.
 
 The first n entries are the variables and the last is the objective. An entry's operands, a and b,
-come before it. For LINEAR, a is a row of `forms`; for SUM, a:b is a slice of `addends`.
+come before it. For LINEAR, a is a row of `forms`; for SUM, LARGEST and QUANTILE, a:b is a slice
+of `addends`. COMPOSITE and SLACK entries are for the searches that know them.
 
 Infinities are values like any other, as they are in NumPy. Intervals hold for the points of a box
 at which the formula is defined.
@@ -12,9 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.arrays import EPSILON, Floats, Ints
+from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.base import Arc
 from dmdist.atoms.table import (
+    ABOVE,
+    AT_LEAST,
+    FIRST_BIVARIATE,
     FIRST_CURVE,
     LINEAR,
     SUM,
@@ -27,12 +31,13 @@ from dmdist.atoms.table import (
 )
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain, resolution, sum_of
+from dmdist.search.formulas.order_statistics import AT, HI, LO, order_statistic, share_out
 from dmdist.search.twins import Twins
 
 ENTRY = np.dtype(
     [(name, np.int64) for name in ("kind", "a", "b")]
-    # `number` is a constant term, or an atom's p. A curve is undefined below `start`. An argument
-    # that is less than `grace` below that, or below a pole, may be there by rounding alone.
+    # `number` is a constant term, a rank, or an atom's p. A curve is undefined below `start`. An
+    # argument less than `grace` below that, or below a pole, may be there by rounding alone.
     + [(name, np.float64) for name in ("number", "start", "grace")]
     + [("has_pole", np.int64)]
 )
@@ -49,17 +54,23 @@ class Tape(NamedTuple):
     entries: Any
     addends: Any
     forms: Floats
-    ranks: Ints
+    ranks: Any
 
     @property
     def work(self) -> int:
         """About how many operations one pass takes."""
         return len(self.entries) + len(self.addends) + self.forms.size
 
+    @property
+    def jumps(self) -> bool:
+        """Whether it holds a comparison."""
+        kinds = self.entries["kind"]
+        return bool(((kinds == ABOVE) | (kinds == AT_LEAST)).any())
+
     def twins(self, domain: Domain) -> Twins:
         """The variables that occur in the linear forms alone, grouped by their coefficients."""
         n = len(domain.lo)
-        functions = self.entries[self.entries["kind"] > SUM]
+        functions = self.entries[self.entries["kind"] >= FIRST_BIVARIATE]
         direct = np.concatenate([self.addends["entry"], functions["a"], functions["b"]])
         return Twins.among(np.setdiff1d(np.arange(n), direct), self.forms.T, domain)
 
@@ -71,22 +82,30 @@ def evaluate_at(tape: Tape, cells: Any, u: Floats, divisor: float) -> float:
     for i in range(n):
         cells[i].at = u[i] / divisor
     for k in range(n, len(cells)):
-        entry = tape.entries[k]
-        at = entry.number
-        if entry.kind == LINEAR:
-            for i in range(n):
-                at += tape.forms[entry.a, i] * cells[i].at
-        elif entry.kind == SUM:
-            for s in range(entry.a, entry.b):
-                at += tape.addends[s].factor * cells[tape.addends[s].entry].at
-        elif entry.kind < FIRST_CURVE:
-            at = bivariate_value(entry.kind, cells[entry.a].at, cells[entry.b].at, entry.number)
-        else:
-            at = curve_value(entry.kind, argument_at(tape, cells, n, entry), entry.number)
+        at = value_of(tape, cells, n, tape.entries[k])
         if math.isnan(at):
             return math.nan
         cells[k].at = at
     return float(cells[len(cells) - 1].at)
+
+
+@inline
+def value_of(tape: Tape, cells: Any, n: int, entry: Any) -> float:
+    """An entry's value, given those of the entries before it."""
+    at = entry.number
+    if entry.kind == LINEAR:
+        for i in range(n):
+            at += tape.forms[entry.a, i] * cells[i].at
+    elif entry.kind == SUM:
+        for s in range(entry.a, entry.b):
+            at += tape.addends[s].factor * cells[tape.addends[s].entry].at
+    elif entry.kind >= FIRST_CURVE:
+        at = curve_value(entry.kind, argument_at(tape, cells, n, entry), entry.number)
+    elif entry.kind >= FIRST_BIVARIATE:
+        at = bivariate_value(entry.kind, cells[entry.a].at, cells[entry.b].at, entry.number)
+    else:
+        at = order_statistic(tape.addends, entry, cells, AT)[0]
+    return float(at)
 
 
 @inline
@@ -125,6 +144,9 @@ def sensitivity(tape: Tape, cells: Any, n: int, last: int) -> float:
                 factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
                 addend.weight += weight * factor
                 rounded += abs(factor * addend.at)
+        elif SUM < entry.kind < FIRST_BIVARIATE:
+            rounded += order_statistic(tape.addends, entry, cells, AT)[1]
+            share_out(tape.addends, entry, cells, weight, 0.0)
         elif entry.kind >= FIRST_CURVE:
             t = max(cells[entry.a].at, entry.start)
             slope = curve_derivatives(entry.kind, t, cells[k].at, entry.number)[0]
@@ -156,31 +178,54 @@ def arc_of(entry: Any, cell: Any, argument: Any) -> Arc:
 @routine
 def enclose(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> bool:
     """Finds an interval for each entry over the box. True if all are finite and defined there."""
-    n, regular = len(lo), True
-    spare = max(domain.mass - sum_of(lo), 0.0)
-    for i in range(n):
-        cells[i].lo, cells[i].hi = lo[i] / domain.divisor, hi[i] / domain.divisor
-    for k in range(n, len(cells)):
-        entry, cell = tape.entries[k], cells[k]
-        if entry.kind == LINEAR:
-            least, most = _form_range(tape, entry, cell, lo, hi, spare, domain)
-        elif entry.kind == SUM:
-            least, most = _sum_range(tape, entry, cell, cells)
-        elif entry.kind < FIRST_CURVE:
-            least, most = bivariate_span(entry.kind, cells[entry.a], cells[entry.b])
-        else:
-            a = cells[entry.a]
-            arc = arc_of(entry, cell, a)
-            cell.at_lo = curve_value(entry.kind, arc.lo, arc.p)
-            cell.at_hi = curve_value(entry.kind, arc.hi, arc.p)
-            least, most = curve_span(entry.kind, arc_of(entry, cell, a))
-            regular = regular and arc.lo - a.lo <= a.padding
-        if math.isfinite(most - least):
-            cell.lo, cell.hi = least - _OUTWARD * abs(least), most + _OUTWARD * abs(most)
-        else:
-            cell.lo, cell.hi = _lowered(least, abs(least)), -_lowered(-most, abs(most))
-            regular = False
+    regular, spare = True, enclose_variables(cells, lo, hi, domain)
+    for k in range(len(lo), len(cells)):
+        regular &= enclose_entry(tape, cells, k, lo, hi, spare, domain)
     return regular
+
+
+@inline
+def enclose_variables(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> float:
+    """Gives the variables their intervals, and returns the mass that `lo` leaves free."""
+    for i in range(len(lo)):
+        cells[i].lo, cells[i].hi = lo[i] / domain.divisor, hi[i] / domain.divisor
+    return max(domain.mass - sum_of(lo), 0.0)
+
+
+@inline
+def enclose_entry(
+    tape: Tape, cells: Any, k: int, lo: Floats, hi: Floats, spare: float, domain: Domain
+) -> bool:
+    """One entry's interval, given those before it. True if it is finite and defined there."""
+    entry, cell, defined = tape.entries[k], cells[k], True
+    if entry.kind == LINEAR:
+        least, most = _form_range(tape, entry, cell, lo, hi, spare, domain)
+    elif entry.kind == SUM:
+        least, most = _sum_range(tape, entry, cell, cells)
+    elif entry.kind >= FIRST_CURVE:
+        a = cells[entry.a]
+        arc = arc_of(entry, cell, a)
+        cell.at_lo = curve_value(entry.kind, arc.lo, arc.p)
+        cell.at_hi = curve_value(entry.kind, arc.hi, arc.p)
+        least, most = curve_span(entry.kind, arc_of(entry, cell, a))
+        defined = arc.lo - a.lo <= a.padding
+    elif entry.kind >= FIRST_BIVARIATE:
+        least, most = bivariate_span(entry.kind, cells[entry.a], cells[entry.b])
+    else:
+        least, most = _ranked_range(tape, entry, cells)
+    if math.isfinite(most - least):
+        cell.lo, cell.hi = least - _OUTWARD * abs(least), most + _OUTWARD * abs(most)
+        return bool(defined)
+    cell.lo, cell.hi = _lowered(least, abs(least)), -_lowered(-most, abs(most))
+    return False
+
+
+@routine
+def _ranked_range(tape: Tape, entry: Any, cells: Any) -> tuple[float, float]:
+    least, size_below = order_statistic(tape.addends, entry, cells, LO)
+    most, size_above = order_statistic(tape.addends, entry, cells, HI)
+    growth = error_growth(int(entry.number))
+    return _lowered(least, growth * size_below), -_lowered(-most, growth * size_above)
 
 
 @inline

@@ -51,7 +51,7 @@ def test_a_vectorized_function_gets_batches():
 
     def f(X):
         sizes.append(len(X))
-        return np.asarray(X, dtype=float).sum(axis=1)
+        return np.floor(1e6 * X).sum(axis=1)
 
     dmdist.minimize(dmdist.DM(f, f, n=4, vectorized=True), m=25)
     assert max(sizes) >= 256

@@ -291,8 +291,8 @@ def test_what_cannot_be_traced_faithfully_stays_a_black_box(f1):
         dmdist.minimize(dmdist.Formula(f1, n=2), m=10)
 
 
-def test_a_traceable_dm_or_lipschitz_gets_the_linear_bounds_unasked():
+def test_a_traceable_dm_or_lipschitz_gets_a_formulas_bounds_unasked():
     dm = dmdist.minimize(dmdist.DM(lambda x: np.exp(x).sum(), lambda x: np.sqrt(x[0]), n=3))
     lipschitz = dmdist.minimize(dmdist.Lipschitz(lambda x: np.sin(3 * x[0]), 3, n=2))
     assert dm.success and lipschitz.success
-    assert {dm.bounding, lipschitz.bounding, dm.evaluation} == {"linear", "traced"}
+    assert (dm.bounding, lipschitz.bounding, dm.evaluation) == ("tangent", "linear", "traced")

@@ -9,7 +9,9 @@ from typing import Any
 
 from dmdist.atoms.cells import ALLOWANCE, size_of, weigh
 from dmdist.atoms.table import (
+    FIRST_BIVARIATE,
     FIRST_CURVE,
+    LARGEST,
     LINEAR,
     SUM,
     bivariate_relax,
@@ -19,6 +21,7 @@ from dmdist.atoms.table import (
 )
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.formulas.envelopes import line_below
+from dmdist.search.formulas.order_statistics import AT, HI, LO, kth_largest, share_out
 from dmdist.search.formulas.tape import Tape, arc_of, error_growth
 
 _TANGENTS_BLAME = 0.05  # Their error is better mended by moving the point than by a cut.
@@ -48,7 +51,10 @@ def underestimate(tape: Tape, cells: Any, n: int) -> float:
             size += cell.gross_weight * abs(entry.number)
             _pass_sum(tape, entry, cell, cells)
         else:
-            term = _pass_nonlinear(entry, cell, cells[entry.a], cells[entry.b])
+            if entry.kind < FIRST_BIVARIATE:
+                term = _pass_ranked(tape, entry, cell, cells)
+            else:
+                term = _pass_nonlinear(entry, cell, cells[entry.a], cells[entry.b])
             cancelled = cell.gross_weight - abs(cell.weight)
             size += abs(term) + (cancelled * size_of(cell) if cancelled > 0.0 else 0.0)
         constant += term
@@ -84,6 +90,47 @@ def _pass_sum(tape: Tape, entry: Any, cell: Any, cells: Any) -> None:
         addend.blame += (
             blame * abs(factor) * (addend.hi - addend.lo) if width < math.inf else cell.blame
         )
+
+
+@routine
+def _pass_ranked(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
+    """Any k addends sum to at most the k largest; for any t, those to at most kt + sum (v - t)+.
+
+    The k-th largest is one addend, if no other's interval lets it be.
+    """
+    least, most = (
+        kth_largest(tape.addends, entry, cells, LO),
+        kth_largest(tape.addends, entry, cells, HI),
+    )
+    rivals, girth, rival = 0, 1e-300, 0
+    for s in range(entry.a, entry.b):
+        addend = cells[tape.addends[s].entry]
+        if addend.lo <= most and addend.hi >= least:
+            rivals, rival = rivals + 1, tape.addends[s].entry
+            girth += min(addend.hi - addend.lo, 1e200)
+    error = abs(cell.weight) * min(most - least, 1e200) * (rivals > 1)
+    for s in range(entry.a, entry.b):
+        addend = cells[tape.addends[s].entry]
+        if addend.hi >= least and (addend.lo <= most or entry.kind == LARGEST):
+            addend.blame += (cell.blame + error) * min(addend.hi - addend.lo, 1e200) / girth
+    if entry.kind != LARGEST:
+        if rivals > 1:
+            return _at_worst(cell)
+        weigh(cells[rival], cell.weight)
+        return 0.0
+    if cell.weight >= 0.0:
+        share_out(tape.addends, entry, cells, cell.weight, cell.weight)
+        return 0.0
+    t = min(max(kth_largest(tape.addends, entry, cells, AT), least), most)
+    above, size = entry.number * t, entry.number * abs(t)
+    for s in range(entry.a, entry.b):
+        addend = cells[tape.addends[s].entry]
+        if addend.hi > t:
+            foot = min(addend.lo, t)
+            rise = (addend.hi - t) / (addend.hi - foot)
+            weigh(addend, cell.weight * rise)
+            above, size = above - rise * foot, size + rise * size_of(addend) + abs(t)
+    return float(cell.weight * (above + ALLOWANCE * error_growth(entry.b - entry.a) * size))
 
 
 @inline

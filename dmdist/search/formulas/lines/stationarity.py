@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.atoms.table import FIRST_CURVE, LINEAR, SUM, bivariate_slopes
+from dmdist.atoms.table import FIRST_BIVARIATE, FIRST_CURVE, LINEAR, SUM, bivariate_slopes
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain
 from dmdist.search.formulas.envelopes import slopes
@@ -51,6 +51,9 @@ def _enclose_slopes(tape: Tape, cells: Any, n: int) -> None:
         elif entry.kind == SUM:
             for s in range(entry.a, entry.b):
                 _chain_constant(cell, cells[tape.addends[s].entry], tape.addends[s].factor)
+        elif entry.kind < FIRST_BIVARIATE:
+            for s in range(entry.a, entry.b):
+                _chain(cell, cells[tape.addends[s].entry], 0.0, 1.0)
         elif entry.kind < FIRST_CURVE:
             ends = bivariate_slopes(entry.kind, cells[entry.a], cells[entry.b])
             _chain(cell, cells[entry.a], ends[0], ends[1])

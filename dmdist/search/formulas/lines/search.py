@@ -7,20 +7,19 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.cells import CELL
-from dmdist.compiler.kernels import compiled_methods, inline
-from dmdist.display.text import point_text
-from dmdist.errors import ProblemError
+from dmdist.atoms.table import ABOVE, AT_LEAST
+from dmdist.compiler.kernels import compiled_methods, inline, routine
 from dmdist.search.boxes.tree import AGAIN, ANY_SIDE, LEAF, Batch, BoxSearch, Tree, box_of
-from dmdist.search.contract import BOUND, Budget, Goal, Incumbent, Run, cutoff, discard, offer
+from dmdist.search.contract import BOUND, Run, cutoff, discard, offer
 from dmdist.search.domain import Domain, centre, knapsack, shrink, sum_of, tighten
-from dmdist.search.formulas.stationarity import keep_stationary
-from dmdist.search.formulas.tangent_point import newton_step
+from dmdist.search.formulas.base import NOISE, FormulaSearch, Setting, moments_of, undefined_near
+from dmdist.search.formulas.lines.stationarity import keep_stationary
+from dmdist.search.formulas.lines.tangent_point import newton_step
+from dmdist.search.formulas.lines.underestimator import underestimate
 from dmdist.search.formulas.tape import Tape, enclose, evaluate_at, sensitivity
-from dmdist.search.formulas.underestimator import underestimate
-from dmdist.search.twins import Twins
 
 _ROUNDING = 2.0 * EPSILON
-_NOISE = 128.0 * EPSILON  # Well above the bounds' own allowances, or no tie would be pruned.
+_PASSES_A_NODE = 5
 _WORTH_ANOTHER_LOOK = 0.7
 _WORTH_ANOTHER_TURN = 0.7
 _MOST_TURNS = 8
@@ -36,6 +35,13 @@ class Relaxation(NamedTuple):
     point: Floats
     blur: float
     """Values that are this share of their sensitivity apart count as equal."""
+    jumps: bool
+
+    @classmethod
+    def of(cls, tape: Tape, n: int, blur: float) -> "Relaxation":
+        """With fresh room to work in."""
+        costs, point = np.zeros((2, n))
+        return cls(tape, np.zeros(len(tape.entries), dtype=CELL), costs, point, blur, tape.jumps)
 
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         domain = tree.domain
@@ -46,12 +52,11 @@ class Relaxation(NamedTuple):
             leaf = batch.sides[b] == LEAF
             if leaf and not domain.integral:
                 _move_to_edges(batch.points[b], lo, domain)
-            batch.values[b] = _value(self, batch.points[b], domain, run)
+            batch.values[b] = value_at(self, batch.points[b], domain, run)
             if run.tally.fault:
                 return
             if leaf and domain.integral:
-                error = _ROUNDING * _sensitivity(self, len(lo))
-                row[BOUND] = max(row[BOUND], batch.values[b] - error)
+                row[BOUND] = max(row[BOUND], least_at(self, batch.values[b], lo, domain))
                 discard(run, row[BOUND])
             else:
                 side = _bound_and_shrink(self, row, tree, run)
@@ -63,7 +68,7 @@ class Relaxation(NamedTuple):
     ) -> None:
         for p in range(count):
             if not run.tally.fault:
-                values[p] = _value(self, points[p], domain, run)
+                values[p] = value_at(self, points[p], domain, run)
 
     def noise(self, point: Floats, domain: Domain) -> float:
         evaluate_at(self.tape, self.cells, point, domain.divisor)
@@ -78,13 +83,26 @@ def _move_to_edges(point: Floats, lo: Floats, domain: Domain) -> None:
             point[i] = lo[i]
 
 
+@routine
+def least_at(model: Relaxation, value: float, point: Floats, domain: Domain) -> float:
+    """A bound at the grid point that was last evaluated. Rounding may decide a comparison there."""
+    if model.jumps:
+        enclose(model.tape, model.cells, point, point, domain)
+        for k in range(len(point), len(model.cells)):
+            kind, cell = model.tape.entries[k].kind, model.cells[k]
+            if (kind == ABOVE or kind == AT_LEAST) and cell.at_lo < cell.at_hi:
+                return float(model.cells[len(model.cells) - 1].lo)
+    return value - _ROUNDING * _sensitivity(model, len(point))
+
+
 @inline
 def _sensitivity(model: Relaxation, n: int) -> float:
     return sensitivity(model.tape, model.cells, n, len(model.cells) - 1)
 
 
 @inline
-def _value(model: Relaxation, point: Floats, domain: Domain, run: Run) -> float:
+def value_at(model: Relaxation, point: Floats, domain: Domain, run: Run) -> float:
+    """The objective. Where it is undefined, the run has a fault."""
     run.tally.evaluations += 1
     value = evaluate_at(model.tape, model.cells, point, domain.divisor)
     run.tally.fault = not value > -math.inf
@@ -153,48 +171,38 @@ def _most_to_blame(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> int:
     return best
 
 
-class TapeSearch(BoxSearch):
+class TapeSearch(FormulaSearch, BoxSearch):
     """The search for any formula."""
 
-    def __init__(
-        self, tree: Tree, goal: Goal, tape: Tape, *, merge: bool = False, careful: bool = False
-    ) -> None:
-        """`merge` lets one twin stand for all. `careful` tells apart all that doubles can."""
-        self.twins = tape.twins(tree.domain) if merge else Twins(tree.domain)
-        super().__init__(tree._replace(domain=self.twins.merged()), goal, "linear")
-        self.tape, self.blur = tape, _NOISE
+    def __init__(self, setting: Setting, *, careful: bool = False) -> None:
+        """`careful` tells apart all that doubles can."""
+        BoxSearch.__init__(self, setting.tree, setting.goal, "linear")
+        FormulaSearch.__init__(self, setting)
+        self.blur = NOISE
         if careful:
-            self.blur = 0.0 if tree.domain.integral else _NOISE / 8.0
-
-    def seed(self, start: Floats | None) -> Floats:
-        return super().seed(None if start is None else self.twins.gather(start))
-
-    def locate(self, point: Floats) -> Floats:
-        return self.twins.spread(point)
-
-    def cells_at_root(self) -> Any:
-        """The cells, with each entry's interval over the whole domain."""
-        self.advance(self.root(), Incumbent(math.inf, self.seed(None)), Budget(nodes=1))
-        return self._workspace[0].cells
+            self.blur = 0.0 if self.tree.domain.integral else NOISE / 8.0
 
     def make_model(self, capacity: int) -> Relaxation:
-        cells = np.zeros(len(self.tape.entries), dtype=CELL)
-        costs, point = np.zeros((2, len(self.tree.domain.lo)))
-        return Relaxation(self.tape, cells, costs, point, self.blur)
+        return Relaxation.of(self.tape, len(self.tree.domain.lo), self.blur)
+
+    def run_kernel(self, run: Run) -> None:
+        super().run_kernel(run)
+        passes = _PASSES_A_NODE * run.tally.nodes + run.tally.evaluations
+        self.work += float(passes) * pass_work(self.tape)
 
     def explain(self, batch: Batch) -> NoReturn:
         n = len(self.tree.domain.lo)
         raise undefined_near(self._workspace[0].cells["at"][:n])
 
     def layout(self) -> list[float]:
-        """A few moments of the tape's numbers, which tell one formula from another."""
-        parts = self.tape.entries["number"], self.tape.addends["factor"], self.tape.forms.ravel()
-        return [float(np.abs(part) @ np.sqrt(np.arange(1, len(part) + 1))) for part in parts]
+        return moments_of(self.tape)
 
 
-def undefined_near(x: Floats) -> ProblemError:
-    """The error for a formula that has no finite value at a point, or none that can be shown."""
-    return ProblemError(
-        f"The formula is undefined or infinite at or next to {point_text(x.round(14))}. "
-        "Keep the search away from there, with lower=1e-9 say, or with upper=."
-    )
+def node_work(tape: Tape) -> int:
+    """About how many operations a node takes."""
+    return (_PASSES_A_NODE + 2) * pass_work(tape)
+
+
+def pass_work(tape: Tape) -> int:
+    """About how many operations a value takes, a function counting as many."""
+    return tape.work + 12 * len(tape.entries)

@@ -1,0 +1,105 @@
+"""The form in which a tangent plane bounds a formula, if it has one."""
+
+import math
+
+import numpy as np
+
+from dmdist.atoms.maximum import Maximum
+from dmdist.atoms.power import Power
+from dmdist.atoms.product import Product
+from dmdist.formula.algebra import power
+from dmdist.formula.columns import Largest, Total, affine_of, total
+from dmdist.formula.curvature import Curvature
+from dmdist.formula.expression import Expr, Node, combine
+from dmdist.formula.rewriting import flattened, without_quantiles
+from dmdist.formula.structure import Structure
+from dmdist.search.formulas.newton.solver import Smooth
+
+
+def convex_form(objective: Expr, curvature: Curvature) -> Smooth | None:
+    """It is convex, or a ratio whose top less some multiples of its bottom is."""
+    if curvature.of(objective).convex:
+        if _has_largest(objective := flattened(objective)):
+            curvature = Curvature(curvature.structure.lifted(objective))
+        convex = curvature.of(objective).convex
+        return curvature.structure.smooth(curvature.doubts) if convex else None
+    if (ratio := _as_ratio(objective, curvature)) is None:
+        return None
+    top, bottom = map(flattened, ratio)
+    rest, shared = _less_the_bottom(top, bottom)
+    if not rest.terms:
+        return None
+    top = combine([(1.0, rest), (shared + objective.constant, bottom)])
+    curvature = Curvature(curvature.structure.lifted(top, also=(bottom, rest)))
+    below = curvature.of(bottom) if curvature.of(rest).convex else None
+    if below is None or not (below.convex or below.concave):
+        return None
+    if not below.concave and curvature.of(rest).nonnegative:  # No level that it takes is convex.
+        return None
+    turn = float(shared + objective.constant)
+    levels = -math.inf if below.convex else turn, math.inf if below.concave else turn
+    doubts = [(top if expr is rest else expr, doubt) for expr, doubt in curvature.doubts]
+    smooth = curvature.structure.smooth(doubts)
+    return smooth._replace(bottom=int(curvature.structure.layout.place(bottom)), levels=levels)
+
+
+def smooth_form(objective: Expr, structure: Structure) -> Smooth:
+    """For a local search of any formula. Only a sum that is to be small may have a threshold."""
+    flat = flattened(without_quantiles(objective))
+    rising = {node for node, factor in flat.terms.items() if node.atom is Largest and factor > 0}
+    rising -= {term for node in flat.used_nodes() for each in node.operands for term in each.terms}
+    return (structure.lifted(flat, only=rising) if rising else structure).smooth()
+
+
+def _has_largest(objective: Expr) -> bool:
+    return any(node.atom is Largest for node in objective.used_nodes())
+
+
+def _as_ratio(objective: Expr, curvature: Curvature) -> tuple[Expr, Expr] | None:
+    """Its top, and a bottom that is not negative; its constant aside."""
+    if len(objective.terms) != 1:
+        return None
+    ((node, factor),) = objective.terms.items()
+    for top, other in (node.operands, node.operands[::-1]) if node.atom is Product else ():
+        inverse, scale = other.lone_term()
+        if not (inverse and inverse.atom is Power and inverse.number < 0):
+            continue
+        base, p = inverse.operands[0], -inverse.number
+        if sign := curvature.sign_of(base) if p.is_integer() else 1.0:
+            return top.scaled(factor).scaled(scale * sign**p), power(base.scaled(sign), Expr(p))
+    return None
+
+
+def _less_the_bottom(top: Expr, bottom: Expr) -> tuple[Expr, float]:
+    """The top as something, plus a multiple of the bottom: gains are the net plus the losses."""
+    opposites = {key: node for node in top.terms if (key := _key_of_hinged(node, -1.0))}
+    others, nets, shares = dict(top.terms), [], set()
+    for node, factor in bottom.terms.items():
+        own = node if node in top.terms else opposites.get(_key_of_hinged(node, 1.0))
+        if own is None or own not in others:
+            return top, 0.0
+        shares.add(others[own] / factor)
+        weight = others.pop(own)
+        if own is not node and (rows := _hinged(own)):
+            nets.append((weight, total(rows, rows.length()) if rows.length() else rows))
+    if len(shares) != 1:
+        return top, 0.0
+    (shared,) = shares
+    parts = (1.0, Expr(top.constant, others)), *nets, (-shared, Expr(bottom.constant))
+    return combine(parts), shared
+
+
+def _hinged(node: Node) -> Expr | None:
+    """The linear rows whose positive parts it sums, if it does."""
+    hinge = node.operands[0].lone_term()[0] if node.atom is Total else node
+    if hinge is None or hinge.atom is not Maximum:
+        return None
+    zero, rows = sorted(hinge.operands, key=Expr.degree)
+    return rows if rows.degree() == 1 and not (zero.terms or zero.constant) else None
+
+
+def _key_of_hinged(node: Node, sign: float) -> bytes | None:
+    if (rows := _hinged(node)) is None:
+        return None
+    shape = max(rows.length(), 1), len(node.graph.variables) + 1
+    return (sign * affine_of(rows, node.graph, shape[0]).bordered(shape) + 0.0).tobytes()

@@ -1,0 +1,72 @@
+"""An expression on a domain: its tape, its composites' surveys, and the range of every part."""
+
+import math
+from collections.abc import Container, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dmdist.formula.expression import Expr, Node
+from dmdist.formula.layout import Layout, lay_out
+from dmdist.search.domain import Domain
+from dmdist.search.formulas.composites import Composites
+from dmdist.search.formulas.evaluation import cells_over
+from dmdist.search.formulas.newton.solver import Smooth
+from dmdist.search.formulas.survey import surveyed
+
+
+class Structure:
+    """What the choice of search knows of a layout's numbers."""
+
+    def __init__(self, layout: Layout, domain: Domain) -> None:
+        self.layout, self.domain, self.total = layout, domain, layout.total
+
+    @cached_property
+    def composites(self) -> Composites:
+        """Each is surveyed over its argument's range."""
+        layout, ranges = self.layout, []
+        if layout.bodies:
+            cells = cells_over(layout.tape, self.domain)
+            arguments = (cells[layout.place(node.operands[0])] for node in layout.bodies)
+            ranges = [(each["lo"].min(), each["hi"].max()) for each in arguments]
+        return surveyed([lay_out(node.data, 1, self.total) for node in layout.bodies], ranges)
+
+    @cached_property
+    def cells(self) -> Any:
+        """With each entry's interval."""
+        return cells_over(self.layout.tape, self.domain, self.composites)
+
+    def interval(self, expr: Expr, *, strictly: bool = False) -> tuple[float, float]:
+        """The range of all of an operand's rows. Unless `strictly`, rounding may not pass 0."""
+        if not expr.terms:
+            return expr.constant, expr.constant
+        place = self.layout.found(expr)
+        if place is None:
+            return -math.inf, math.inf
+        lo, hi, padding = (self.cells[name][place] for name in ("lo", "hi", "padding"))
+        if np.ndim(lo):
+            lo, hi = (lo if strictly else np.where(lo >= -padding, lo.clip(0), lo)).min(), hi.max()
+        elif not strictly and -padding <= lo < 0:
+            lo = 0.0
+        return float(lo), float(hi)
+
+    def lifted(
+        self, objective: Expr, also: tuple[Expr, ...] = (), only: Container[Node] | None = None
+    ) -> "Structure":
+        """That of another expression on the same domain, with its thresholds as unknowns."""
+        n, centre = len(self.domain.lo), self.layout.centre
+        layout = Layout(objective, n, self.total, centre=centre, lifted=only, also=also)
+        return Structure(layout, self.domain)
+
+    def smooth(self, doubts: Sequence[tuple[Expr, float]] = ()) -> Smooth:
+        """For Newton's method."""
+        layout = self.layout
+        thresholds = np.array(layout.thresholds, dtype=np.int64)
+        rows = [(place, doubt) for expr, doubt in doubts for place in np.ravel(layout.found(expr))]
+        return Smooth(
+            layout.tape,
+            self.composites,
+            thresholds,
+            doubts=np.array(rows, dtype=float).reshape(-1, 2),
+        )

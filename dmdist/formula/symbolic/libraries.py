@@ -1,0 +1,172 @@
+"""A copy of the user's function that sees NumPy and SciPy through stand-ins.
+
+NumPy's hooks miss an array built by hand, `matrix.dot(x)` and most of SciPy. Only the copy's own
+view of its globals is changed, so nothing that another thread can see is touched.
+"""
+
+import builtins
+import functools
+import math
+import sys
+from collections.abc import Callable, Iterator
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from dmdist.formula.symbolic import protocols, tables
+from dmdist.formula.symbolic.elementwise import ELEMENTWISE, operate
+from dmdist.formula.symbolic.functions import FUNCTIONS
+from dmdist.formula.symbolic.symbols import Long, StandIn, Symbols, wrapped
+
+_LIBRARIES = ("numpy", "scipy")
+_LEFT_ALONE = frozenset({*_LIBRARIES, "pandas", "numba", "dmdist", *sys.stdlib_module_names})
+_CONVERSIONS = ("array", "asarray", "asanyarray", "ascontiguousarray")
+_BUFFERS = ("zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like")
+_LARGE_DATA = 600
+
+
+class _Data(np.ndarray):
+    """Numbers whose `dot` goes through NumPy's hooks."""
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return np.dot(self, other)
+
+
+class Copier:
+    """With `buffers`, np.zeros and its like make arrays that symbols can be stored in."""
+
+    def __init__(self, *, buffers: bool) -> None:
+        self._buffers = buffers
+        self._copies: dict[int, tuple[Any, Any]] = {}
+        self._scopes: dict[int, dict[str, Any]] = {}
+
+    def stand_in(self, value: Any) -> Any:
+        """What the copy sees in place of a value."""
+        if id(value) in self._copies:
+            return self._copies[id(value)][1]
+        if isinstance(value, ModuleType):
+            return _Library(value, self) if _package(value.__name__) in _LIBRARIES else value
+        if type(value) is np.ndarray:
+            return value.view(_Data) if value.size >= _LARGE_DATA and value.ndim == 2 else value
+        if isinstance(value, type) or not callable(value):
+            return value
+        package = _package(getattr(value, "__module__", None) or type(value).__module__)
+        if package in _LIBRARIES:
+            return _Library(value, self)
+        if isinstance(value, functools.partial):
+            return functools.partial(self.stand_in(value.func), *value.args, **value.keywords)
+        if isinstance(value, MethodType):
+            return MethodType(self.stand_in(value.__func__), value.__self__)
+        if isinstance(value, FunctionType):
+            return value if package in _LEFT_ALONE else self._copy(value)
+        return (
+            self.stand_in(value.py_func)
+            if package == "numba" or hasattr(type(value), "py_func")
+            else value
+        )
+
+    def call(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
+        """A library's function."""
+        name = getattr(function, "__name__", "")
+        if not any(map(tables.is_symbolic, (*arguments, *keywords.values()))):
+            result = function(*arguments, **keywords)
+            buffer = self._buffers and name in _BUFFERS and result.dtype == np.float64
+            return result.astype(object).view(Symbols) if buffer else result
+        if name in _CONVERSIONS:
+            return _as_array(tables.values_of(arguments[0]), copy=name == "array")
+        arguments = tuple(map(_hooked, arguments))
+        if name in FUNCTIONS and not isinstance(function, MethodType):
+            return protocols.call_function(name, *arguments, **keywords)
+        if type(getattr(function, "__self__", None)).__name__ == "norm_gen" and name in _NORMAL:
+            return _normal(name, *arguments, **keywords)
+        if (
+            _package(getattr(function, "__module__", None) or "") == "scipy"
+            and name not in ELEMENTWISE
+        ):
+            protocols.refuse_call(name)
+        return wrapped(function(*arguments, **keywords))
+
+    def _copy(self, function: FunctionType) -> FunctionType:
+        original = function.__globals__
+        if id(original) not in self._scopes:
+            own = vars(builtins) | {"__import__": self._import}
+            self._scopes[id(original)] = original | {"__builtins__": own}
+        scope, cells = self._scopes[id(original)], function.__closure__ or ()
+        closure = tuple(CellType() for _ in cells)
+        copy = FunctionType(function.__code__, scope, None, function.__defaults__, closure)
+        copy.__kwdefaults__, copy.__dict__ = function.__kwdefaults__, function.__dict__
+        self._copies[id(function)] = function, copy
+        for name in original.keys() & _names_in(function.__code__):
+            scope[name] = self.stand_in(original[name])
+        for old, new in zip(cells, closure):
+            if old != new:  # An empty cell stays so.
+                new.cell_contents = self.stand_in(old.cell_contents)
+        return copy
+
+    def _import(self, *arguments: Any) -> Any:
+        return self.stand_in(builtins.__import__(*arguments))
+
+
+class _Library:
+    """A module of NumPy's or SciPy's, or one of its functions."""
+
+    def __init__(self, original: Any, copier: Copier) -> None:
+        self._original, self._copier = original, copier
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self._original, name)
+        method = isinstance(self._original, np.ufunc) and callable(found)
+        stand_in = _Library(found, self._copier) if method else self._copier.stand_in(found)
+        setattr(self, name, stand_in)
+        return stand_in
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._copier.call(self._original, *arguments, **keywords)
+
+
+def _package(module: str) -> str:
+    return module.partition(".")[0]
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
+
+
+def _as_array(value: Any, *, copy: bool) -> Any:
+    if isinstance(value, Long):
+        return Long(value.body, value.length)
+    return np.array(value, dtype=object, copy=copy or None).view(Symbols)
+
+
+def _hooked(value: Any) -> Any:
+    """An argument, such that NumPy calls back here if it holds symbols."""
+    if isinstance(value, StandIn) or not tables.is_symbolic(value):
+        return value
+    if tables.has_labels(value):
+        return tables.labelled_like(value, tables.values_of(value))
+    if isinstance(value, np.ndarray) or not any(map(np.ndim, value)):
+        return np.asarray(value, dtype=object).view(Symbols)
+    return type(value)(map(_hooked, value))
+
+
+def _log_density(z: Any, scale: Any) -> Any:
+    return -0.5 * z**2 - operate("log", scale) - 0.5 * math.log(math.tau)
+
+
+_NORMAL: dict[str, Callable[[Any, Any], Any]] = {
+    "cdf": lambda z, scale: operate("ndtr", z),
+    "sf": lambda z, scale: operate("ndtr", -z),
+    "logcdf": lambda z, scale: operate("log_ndtr", z),
+    "pdf": lambda z, scale: operate("exp", -0.5 * z**2) / scale / math.sqrt(math.tau),
+    "logpdf": _log_density,
+}
+
+
+def _normal(name: str, x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
+    """A method of scipy.stats.norm."""
+    x, loc, scale = map(tables.values_of, (x, loc, scale))
+    return _NORMAL[name](operate("divide", operate("subtract", x, loc), scale), scale)

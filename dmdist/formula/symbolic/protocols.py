@@ -1,0 +1,178 @@
+"""The hooks by which Python and NumPy hand their work to the stand-ins."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dmdist.formula.symbolic import tables
+from dmdist.formula.symbolic.elementwise import ELEMENTWISE, operate
+from dmdist.formula.symbolic.functions import FUNCTIONS, ON_LONG_VECTORS
+from dmdist.formula.symbolic.products import matmul
+from dmdist.formula.symbolic.reductions import along, cumulative, reduce
+from dmdist.formula.symbolic.symbols import Long, Symbol, Symbols, array_of, plain, refuse, wrapped
+
+_METHODS = ("sum", "prod", "mean", "var", "std", "max", "min", "cumsum", "cumprod", "clip", "dot")
+_SHAPES: dict[str, Callable[..., Any]] = {
+    "shape": lambda a: a.shape,
+    "ndim": lambda a: a.ndim,
+    "size": lambda a, *axis: a.shape[axis[0]] if axis else a.size,
+}
+_ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide"}
+_ARITHMETIC |= {"pow": "power", "matmul": "matmul", "and": "logical_and", "or": "logical_or"}
+_OTHER_OPERATORS = {"neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert"}
+_OTHER_OPERATORS |= {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
+_OTHER_OPERATORS |= {"eq": "equal", "ne": "not_equal"}
+_ROUNDING = "Values have to change smoothly with x, or by np.where; for whole lots, give m"
+_WAYS_ROUND = {
+    **dict.fromkeys(("floor", "ceil", "rint", "round", "around", "trunc", "remainder"), _ROUNDING),
+    **dict.fromkeys(("argmax", "argmin", "argsort"), "Use np.max, np.min or np.sort on the values"),
+    **dict.fromkeys(("pinv", "lstsq", "cholesky"), "Use inv, solve, det or slogdet"),
+    **dict.fromkeys(("eig", "eigh", "eigvals", "eigvalsh", "svd"), "Use trace, det or inv"),
+    **dict.fromkeys(("isnan", "isinf", "isfinite", "isclose", "allclose"), "Leave that check out"),
+}
+
+
+def refuse_call(name: str) -> Any:
+    """Ends a trace at a function that has no place in a formula."""
+    way_round = _WAYS_ROUND.get(name, "Write it with the functions that docs/reference.md lists")
+    refuse(f"calls {name}, which a formula cannot hold. {way_round}")
+
+
+def call(name: str, *operands: Any) -> Any:
+    """A ufunc or an operator."""
+    function = matmul if name == "matmul" else partial(operate, name)
+    if any(map(tables.has_labels, operands)):
+        return tables.call(name, function, operands)
+    return function(*operands)
+
+
+def call_function(name: str, *arguments: Any, **keywords: Any) -> Any:
+    """One of `FUNCTIONS`. NumPy's functions ignore labels, but for those that keep the shape."""
+    if keywords.get("out") is None:
+        keywords.pop("out", None)
+    result = FUNCTIONS[name](*map(tables.values_of, arguments), **keywords)
+    keeps_labels = name in ("clip", "cumsum", "cumprod") and arguments
+    return tables.labelled_like(arguments[0], result) if keeps_labels else result
+
+
+def _array_ufunc(self: Any, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+    name, out, where = ufunc.__name__, keywords.get("out"), keywords.get("where", True)
+    if name not in ELEMENTWISE and name != "matmul":
+        refuse_call(name)
+    if method == "__call__":
+        result = call(name, *inputs)
+        if where is not True:
+            result = FUNCTIONS["where"](where, result, 0.0 if out is None else out[0])
+    elif method == "reduce" and where is True:
+        options = {key: keywords[key] for key in ("keepdims", "initial") if key in keywords}
+        result = reduce(name, tables.values_of(inputs[0]), keywords.get("axis", 0), **options)
+    elif method == "accumulate":
+        summed = along(
+            partial(cumulative, name), tables.values_of(inputs[0]), keywords.get("axis", 0)
+        )
+        result = tables.labelled_like(inputs[0], summed)
+    elif method == "outer":
+        a, b = map(array_of, inputs)
+        result = operate(name, a[(..., *[None] * b.ndim)], b)
+    else:
+        refuse(f"calls {name}.{method}. Write it with indexing and np.where")
+    if out is None or not isinstance(out[0], Symbols) or isinstance(result, Long):
+        return result  # So `total += ...` on an array of floats rebinds the name.
+    out[0][...] = result
+    return out[0]
+
+
+def _array_function(self: Any, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+    name, first = function.__name__, tables.values_of(arguments[0]) if arguments else None
+    if name in FUNCTIONS:
+        return call_function(name, *arguments, **keywords)
+    if name in _WAYS_ROUND or function.__module__.startswith(("numpy.linalg", "numpy.fft")):
+        return refuse_call(name) if name != "multi_dot" else reduce_chain(first)
+    if name in _SHAPES and not isinstance(first, Symbols):
+        return _SHAPES[name](first, *arguments[1:], **keywords)
+    if name in ON_LONG_VECTORS and isinstance(first, Long) and first.ndim == 1:
+        return ON_LONG_VECTORS[name](first, *arguments[1:], **keywords)
+    return wrapped(function._implementation(*_unrolled(arguments), **keywords))
+
+
+def reduce_chain(matrices: Any) -> Any:
+    """The product of several matrices."""
+    return matrices[0] if len(matrices) == 1 else matmul(matrices[0], reduce_chain(matrices[1:]))
+
+
+def _unrolled(value: Any) -> Any:
+    """With arrays of symbols in place of the other stand-ins."""
+    if type(value) in (tuple, list):
+        return type(value)(map(_unrolled, value))
+    value = tables.values_of(value)
+    return plain(value).view(Symbols) if isinstance(value, Long | Symbol) else value
+
+
+def _long_attribute(self: Long, name: str) -> Any:
+    """What an array has and a long one lacks is asked of its elements."""
+    if name.startswith("_") or name in ("body", "iloc"):
+        raise AttributeError(name)
+    if name == "T" and self.ndim == 1:
+        return self
+    if name == "astype":
+        return lambda *_, **__: self
+    if name in ON_LONG_VECTORS and self.ndim == 1:
+        return partial(ON_LONG_VECTORS[name], self)
+    if not hasattr(np.ndarray, name):
+        raise AttributeError(f"an array has no {name}")
+    return np.dtype(object) if name == "dtype" else getattr(wrapped(plain(self)), name)
+
+
+def _sort_in_place(self: Any, axis: int = -1) -> None:
+    ordered = FUNCTIONS["sort"](self, axis)
+    if isinstance(self, Long):
+        self.body = Long.of(ordered).body
+    else:
+        self[...] = ordered
+
+
+def _method(function: Callable[..., Any], name: str, *, reflected: bool = False) -> Any:
+    if reflected:
+        return lambda self, other: function(name, other, self)
+    return lambda *operands, **keywords: function(name, *operands, **keywords)
+
+
+def _operator(name: str, *, reflected: bool = False) -> Any:
+    """With a short cut for two numbers, as a loop in Python may make millions of these calls."""
+    single = ELEMENTWISE.get(name)
+
+    def method(self: Any, other: Any) -> Any:
+        operands = (other, self) if reflected else (self, other)
+        if single and type(self) is Symbol and isinstance(other, Symbol | float | int):
+            return single(*operands)
+        return call(name, *operands)
+
+    return method
+
+
+def attach() -> None:
+    """Gives the stand-ins their operators and methods."""
+    for cls in (Symbol, Symbols, Long, tables.Labelled):
+        cls.__array_ufunc__, cls.__array_function__ = _array_ufunc, _array_function  # type: ignore[union-attr,method-assign]
+    for cls in (Symbol, Long, tables.Labelled):
+        for short, name in _ARITHMETIC.items():
+            setattr(cls, f"__{short}__", _operator(name))
+            setattr(cls, f"__r{short}__", _operator(name, reflected=True))
+        for short, name in _OTHER_OPERATORS.items():
+            setattr(cls, f"__{short}__", _method(call, name))
+    for cls in (Symbol, Symbols, Long):
+        for name in _METHODS:
+            setattr(cls, name, _method(call_function, name))
+    for name in ELEMENTWISE.keys() - _METHODS:  # NumPy calls these on an object array's elements.
+        setattr(Symbol, name, _method(operate, name))
+    for name in ("item", "copy", "squeeze", "astype"):
+        setattr(Symbol, name, lambda self, *_: self)
+    for name in ("__round__", "__floor__", "__ceil__", "__int__", "__mod__", "__floordiv__"):
+        setattr(Symbol, name, lambda *_, name=name: refuse(f"calls {name.strip('_')}. {_ROUNDING}"))
+    Symbols.sort = Long.sort = _sort_in_place  # type: ignore[attr-defined,method-assign,assignment]
+    Long.__getattr__ = _long_attribute  # type: ignore[attr-defined]
+
+
+attach()

@@ -1,0 +1,31 @@
+"""A good point for a formula's search to start with."""
+
+import numpy as np
+
+from dmdist.problems.base import Request
+from dmdist.problems.feasible import start_of
+from dmdist.search.contract import Incumbent
+from dmdist.search.formulas.base import FormulaSearch
+
+_MOST_STARTS, _FEWEST_STARTS = 24, 3
+_WORK = 100_000_000
+
+
+def first_point(search: FormulaSearch, request: Request, *, convex: bool) -> Incumbent:
+    """The best of the points that are known, and of local minima from several starts."""
+    local = search.local
+    known = [request.notes.point, start_of(request.options, request.domain)]
+    points = [search.twins.gather(point) for point in known if point is not None]
+    best = min(map(search.evaluated, points or [search.seed(None)]), key=lambda each: each.value)
+    if not request.options.local_search:
+        return best
+    count = 1 if convex else min(max(_WORK // local.work, _FEWEST_STARTS), _MOST_STARTS)
+    for k in range(count):
+        late = request.share_of_time_is_up
+        found = local.polish(best.point, late) if k == 1 else local.from_next_start(late)
+        if found.value < np.inf and (search.tree.whole or found.value < best.value):
+            best = best.or_better(search.evaluated(found.point))
+            request.notes.point = search.locate(best.point)
+        if request.share_of_time_is_up():
+            break
+    return best

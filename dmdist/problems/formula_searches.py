@@ -1,0 +1,196 @@
+"""What the choice of search asks about a formula, and each search made ready for it."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, Floats
+from dmdist.formula.convexity import convex_form, smooth_form
+from dmdist.formula.curvature import Curvature
+from dmdist.formula.expression import Expr, Node
+from dmdist.formula.floors import floored
+from dmdist.formula.layout import Layout
+from dmdist.formula.peeling import Peeled, peeled
+from dmdist.formula.rewriting import as_worst_case, merged, separated
+from dmdist.formula.structure import Structure
+from dmdist.formula.unrolling import rows_differ, unrolled
+from dmdist.problems.base import Posed, Posing, Request
+from dmdist.problems.definedness import evidently_defined, examined
+from dmdist.problems.first_points import first_point
+from dmdist.problems.scales import tape_scales
+from dmdist.search.audition import audition
+from dmdist.search.formulas.base import FormulaSearch, Setting
+from dmdist.search.formulas.cutting_planes.search import (
+    MOST_TABLEAU_ENTRIES,
+    CuttingPlaneSearch,
+    tableau_shape,
+)
+from dmdist.search.formulas.lines.search import TapeSearch, node_work
+from dmdist.search.formulas.newton.search import ConvexFormulaSearch
+from dmdist.search.formulas.newton.solver import Smooth
+from dmdist.search.formulas.tape import Tape
+from dmdist.search.offsets import dwarfs
+
+_CAREFUL_WORK = 50_000_000  # About a second.
+_WORK_A_NODE = 50
+# The work that the lines get before anything dearer is set up, and for how many variables.
+_FIRST_LOOKS = ((9, 60_000_000), (20, 8_000_000))
+_FIRST_LOOK_SECONDS = 0.3
+
+
+class FormulaSearches:
+    """One expression on one domain. `finish` amends the posing of whatever search is chosen."""
+
+    def __init__(
+        self,
+        objective: Expr,
+        request: Request,
+        tol: float,
+        sampled: Floats,
+        layout: Layout | None = None,
+        finish: Callable[[Posing], Posing] = lambda posing: posing,
+    ) -> None:
+        self._request, self._finish, self._offset = request, finish, 0.0
+        self._nodes, total = objective.used_nodes(), request.options.total
+        if presolve := request.attempt.presolve:
+            sums = [objective, *(operand for node in self._nodes for operand in node.operands)]
+            if any(each.centred(total) is not each for each in sums):
+                objective, layout = objective.centred(total), None
+            left = np.abs(sampled - objective.constant)
+            if dwarfs(objective.constant, np.sort(left)[len(left) // 4]):
+                self._offset = float(objective.constant)
+                objective, layout = Expr(0.0, objective.terms), None
+        self._objective = objective
+        self._layout = layout or Layout(objective, len(request.domain.lo), total, centre=presolve)
+        self.goal = request.goal(tol, self._offset, EPSILON * abs(self._offset))
+
+    @cached_property
+    def peeled(self) -> Peeled | None:
+        """It as a rising function of another formula, if it is one."""
+        wanted = math.isinf(self._request.ceiling) and self._regular
+        return peeled(self._objective, self._curvature) if wanted else None
+
+    @cached_property
+    def floored(self) -> Expr | None:
+        """It with floors under its convex denominators, if it needs some."""
+        if not self._request.attempt.presolve or (self._request.tree.whole and self._convex):
+            return None
+        found = floored(
+            self._objective, self._curvature, lambda part: self._is_defined(part.used_nodes())
+        )
+        return found and Expr(found.constant + self._offset, found.terms) if self._offset else found
+
+    @property
+    def convex(self) -> bool:
+        """Whether one node may well close it."""
+        attempt = self._request.attempt
+        untried = not (attempt.final or self._request.tree.whole)
+        return untried and attempt.bounding in (None, "tangent") and self._convex is not None
+
+    def posing(self, patience: float = math.inf, *, provisional: bool = False) -> Posing:
+        """For any search of it."""
+        scales = partial(tape_scales, self._layout.tape, self._request.domain)
+        allowance = EPSILON * abs(self._offset)
+        return self._finish(Posing(self._offset, allowance, scales, True, patience, provisional))
+
+    def lines(self) -> Posed:
+        """The box search, which can take any objective."""
+        attempt = self._request.attempt
+        limited = attempt.careful and attempt.limited
+        patience = _CAREFUL_WORK // (self._tape.work + _WORK_A_NODE) if limited else math.inf
+        return TapeSearch(self._setting, careful=attempt.careful), self.posing(patience)
+
+    def tangents(self) -> Posed:
+        """Newton's method and the tangent plane. If one node fails, an audition follows."""
+        assert self._convex is not None
+        return ConvexFormulaSearch(self._setting, self._convex), self.posing(1, provisional=True)
+
+    def quickest(self) -> Posed:
+        """The lines for a moment; then the search that promises to close first."""
+        request = self._request
+        if not request.attempt.presolve:
+            return self.lines()
+        if not request.attempt.final and (nodes := self._first_look):
+            return TapeSearch(self._setting), self.posing(nodes, provisional=True)
+        convex = self._convex or self._convex_when_merged
+        plain = convex is not None and convex.bottom < 0  # A ratio is convex at some levels only.
+        smooth = convex if plain else smooth_form(self._objective, self._curvature.structure)
+        candidates = self._candidates(self._setting._replace(smooth=smooth), convex)
+        if wanted := request.attempt.bounding:
+            named = (search for search in candidates if search.method.bounding == wanted)
+            return next(named, None) or TapeSearch(self._setting), self.posing()
+        searches = list(candidates)
+        first = first_point(searches[0], request, convex=plain)
+        search, first, patience = audition(
+            searches, first, request.attempt.doubted, request.share_of_time_is_up
+        )
+        search.first = first.point
+        posing = self.posing(patience, provisional=patience < math.inf)
+        return search, posing._replace(on_trial=(search.method.bounding,))
+
+    def _candidates(self, setting: Setting, convex: Smooth | None) -> Iterator[FormulaSearch]:
+        yield TapeSearch(setting)
+        if convex:
+            yield ConvexFormulaSearch(setting, convex)
+        if self._regular:
+            domain, total = self._request.domain, self._layout.total
+            flat = as_worst_case(self._by_rows) or self._by_rows
+            rewritten = merged(separated(flat, total), lattice=domain.integral)
+            relaxed = self._curvature.structure.lifted(rewritten)
+            if math.prod(tableau_shape(relaxed.layout.tape)) <= MOST_TABLEAU_ENTRIES:
+                yield CuttingPlaneSearch(setting, relaxed.layout.tape, relaxed.composites)
+
+    @property
+    def _first_look(self) -> int:
+        """Its nodes. There is none if a limit of the user's might leave no time for more."""
+        options, n = self._request.options, len(self._request.domain.lo)
+        work = next((work for most, work in _FIRST_LOOKS if n <= most), 0)
+        nodes = work // node_work(self._tape)
+        if bounding := self._request.attempt.bounding:
+            return nodes * (bounding == "linear")
+        few_nodes = options.node_limit is not None and options.node_limit <= nodes
+        little_time = options.time_limit is not None and options.time_limit < _FIRST_LOOK_SECONDS
+        return 0 if few_nodes or little_time or nodes < n else nodes
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        return Curvature(Structure(self._layout, self._request.domain))
+
+    @cached_property
+    def _convex(self) -> Smooth | None:
+        """Merging costs more than a first look, so where there is one it waits."""
+        as_written = convex_form(self._objective, self._curvature) if self._regular else None
+        return as_written or (None if self._first_look else self._convex_when_merged)
+
+    @cached_property
+    def _convex_when_merged(self) -> Smooth | None:
+        """Huber's loss, say, is convex though its atoms do not show it."""
+        if not self._regular or (whole := merged(self._by_rows)).key() == self._objective.key():
+            return None
+        return convex_form(whole, Curvature(self._curvature.structure.lifted(whole)))
+
+    @cached_property
+    def _by_rows(self) -> Expr:
+        return unrolled(self._objective) if rows_differ(self._objective) else self._objective
+
+    def _is_defined(self, nodes: list[Node]) -> bool:
+        return evidently_defined(nodes, lambda argument: self._curvature.sign_of(argument) > 0)
+
+    @property
+    def _regular(self) -> bool:
+        """Whether it may be rewritten. With feasible points on both sides of a pole it may not."""
+        return self._request.attempt.presolve and self._tape is self._layout.tape
+
+    @cached_property
+    def _tape(self) -> Tape:
+        if self._is_defined(self._nodes):
+            return self._layout.tape
+        return examined(self._layout.tape, self._request.tree)
+
+    @cached_property
+    def _setting(self) -> Setting:
+        request = self._request
+        merge = request.attempt.presolve and request.options.branching == "auto"
+        return Setting.of(self._tape, request.tree, self.goal, merge=merge)

@@ -1,0 +1,361 @@
+"""The tree. A row has an interval for every entry of the tape, and last its parent's slot."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats, Ints
+from dmdist.atoms.cells import CELL, weigh
+from dmdist.atoms.table import LINEAR, SUM
+from dmdist.compiler.kernels import inline, kernel, routine
+from dmdist.search.boxes.tree import Tree
+from dmdist.search.contract import (
+    BOUND,
+    HEADER,
+    SHARE,
+    Budget,
+    Incumbent,
+    Method,
+    Run,
+    Step,
+    copy,
+    cutoff,
+    discard,
+    offer,
+    pruned,
+    push,
+    root_row,
+    start_clock,
+    within_budget,
+)
+from dmdist.search.domain import Domain, centre, resolution, round_to_grid, shrink, sum_of
+from dmdist.search.formulas.base import NOISE, FormulaSearch, Setting, moments_of, undefined_near
+from dmdist.search.formulas.composites import Composites
+from dmdist.search.formulas.cutting_planes.branching import (
+    halving,
+    least_whole,
+    most_to_blame,
+    pass_blame,
+)
+from dmdist.search.formulas.cutting_planes.certificate import certify, clear_weights
+from dmdist.search.formulas.cutting_planes.programme import (
+    CUT_OFF,
+    EFFORT,
+    INFEASIBLE,
+    MARK,
+    UNFINISHED,
+    Programme,
+    optimise,
+    start_afresh,
+)
+from dmdist.search.formulas.cutting_planes.propagation import is_step, propagate
+from dmdist.search.formulas.cutting_planes.separation import separate
+from dmdist.search.formulas.cutting_planes.tightening import tighten_arguments
+from dmdist.search.formulas.cutting_planes.warm_starts import Shelf, take_slot
+from dmdist.search.formulas.evaluation import cells_over
+from dmdist.search.formulas.lines.search import (
+    Relaxation,
+    TapeSearch,
+    least_at,
+    pass_work,
+    value_at,
+)
+from dmdist.search.formulas.tape import Tape
+
+MOST_TABLEAU_ENTRIES = 2_000_000
+_WORK_A_VISIT = 30_000_000
+_MOST_ROUNDS = 25
+# Shares of the lack: what a round must promise, and what is too little to cut or to branch for.
+_WORTH_A_ROUND, _NEGLIGIBLE, _BLAMELESS = 0.3, 0.02, 0.2
+_WORTH_ANOTHER_LOOK = 0.3
+_BLUR = 1e3  # Times the noise: what a programme cannot tell from nothing.
+_NUDGE = 1e-10
+
+
+class Lifted(NamedTuple):
+    """The tape that is relaxed, with room to work in. `exact` has the one that gives values."""
+
+    tape: Tape
+    composites: Composites
+    cells: Any
+    marks: Any
+    shelf: Shelf
+    exact: Relaxation
+    row: Floats
+    rates: Floats
+    multipliers: Floats
+    nonzeros: Ints
+    effort: Any
+
+
+class CuttingPlaneSearch(FormulaSearch):
+    """`relaxed` is the objective again, rewritten so that its relaxation is tight."""
+
+    headroom = 128
+    method = Method("lp", "arguments")
+
+    def __init__(self, setting: Setting, relaxed: Tape, composites: Composites) -> None:
+        super().__init__(setting)
+        self.relaxed, self.composites = relaxed, composites
+        self.points = TapeSearch(setting._replace(smooth=None, tree=self.tree))
+        cells = cells_over(relaxed, self.tree.domain, composites)
+        self.intervals = np.array([cells["lo"], cells["hi"]])
+
+    def root(self) -> Floats:
+        intervals = self.intervals.copy()
+        intervals[:, : len(self.tree.domain.lo)] = self.tree.domain.box()
+        return root_row(*intervals, np.full(1, -1.0))
+
+    def layout(self) -> list[float]:
+        return [*moments_of(self.tape), *moments_of(self.relaxed)]
+
+    def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
+        step = super().advance(rows, incumbent, budget)
+        if self.tree.improve and step.incumbent.value < incumbent.value:
+            return step._replace(
+                incumbent=step.incumbent.or_better(self.points.evaluated(step.incumbent.point))
+            )
+        return step
+
+    def run_kernel(self, run: Run) -> None:
+        model = self._model
+        model.effort["work"] = 0
+        _advance(model, self.tree, run)
+        self.work += model.effort["work"] + run.tally.evaluations * pass_work(self.tape)
+        if run.tally.fault:
+            raise undefined_near(model.exact.cells["at"][: len(run.point)])
+
+    @cached_property
+    def _model(self) -> Lifted:
+        tape, n, count = self.relaxed, len(self.tree.domain.lo), len(self.relaxed.entries)
+        width, marks = tableau_shape(tape)[1], np.zeros(count, dtype=MARK)
+        with np.errstate(all="ignore"):
+            marks["first_width"] = self.intervals[1] - self.intervals[0]
+        return Lifted(
+            tape,
+            self.composites._replace(jets=self.composites.jets.copy()),
+            np.zeros(count, dtype=CELL),
+            marks,
+            Shelf.empty(count, n, width - n),
+            Relaxation.of(self.tape, n, NOISE),
+            np.zeros(HEADER + 2 * count + 1),
+            np.zeros(width),
+            np.zeros(width),
+            np.zeros(width + 1, dtype=np.int64),
+            np.zeros(1, dtype=EFFORT)[0],
+        )
+
+
+def tableau_shape(tape: Tape) -> tuple[int, int]:
+    """Its rows and its columns."""
+    kinds = tape.entries["kind"]
+    return len(kinds), int(np.count_nonzero((kinds != LINEAR) & (kinds != SUM)))
+
+
+@kernel
+def _advance(model: Lifted, tree: Tree, run: Run) -> None:
+    start_clock(run)
+    tally, row, slots = run.tally, model.row, model.shelf.slots
+    if tally.value == math.inf and tally.height == 0:
+        tally.value = value_at(model.exact, run.point, tree.domain, run)
+    tally.noise = model.exact.noise(run.point, tree.domain) if not tally.fault else 0.0
+    while 0 < tally.height < len(run.stack) - 1 and within_budget(run):
+        tally.height, tally.nodes = tally.height - 1, tally.nodes + 1
+        copy(run.stack[tally.height], row)
+        if 0 <= row[len(row) - 1] < len(slots):
+            slots[int(row[len(row) - 1])].heirs -= 1
+        if not pruned(run, row[BOUND]):
+            _visit(model, tree, run)
+
+
+@inline
+def _intervals(model: Lifted) -> tuple[Floats, Floats]:
+    count = len(model.cells)
+    return model.row[HEADER : HEADER + count], model.row[HEADER + count : HEADER + 2 * count]
+
+
+@routine
+def _visit(model: Lifted, tree: Tree, run: Run) -> None:
+    (lo, hi), row, domain, n = _intervals(model), model.row, tree.domain, len(tree.domain.lo)
+    last, width = len(lo) - 1, 0.0
+    if hi[last] > cutoff(run):
+        hi[last] = cutoff(run)
+        discard(run, cutoff(run))
+    model.effort.work += 2 * model.tape.forms.size + 40 * len(lo) + 600 * len(model.composites.jets)
+    if not propagate(model.tape, model.composites, model.cells, lo, hi, domain):
+        return
+    row[BOUND] = max(row[BOUND], lo[last])
+    side, cut = halving(lo, hi, n)
+    for k in range(last):
+        width += hi[k] - lo[k]
+    if hi[side] - lo[side] > resolution(domain) and width < 1e100:
+        _solve_and_branch(model, tree, run)
+        return
+    point = model.exact.point
+    centre(lo[:n], hi[:n], domain, tree.whole, point)
+    value = _try_point(model, tree, run)
+    if hi[side] - lo[side] > resolution(domain):  # No programme spans an endless interval.
+        _split(model, side, cut, 0.5 * (lo[side] + hi[side]), domain, run)
+    elif domain.integral:
+        discard(run, max(row[BOUND], least_at(model.exact, value, point, domain)))
+    else:
+        discard(run, row[BOUND])
+
+
+@routine
+def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
+    (lo, hi), row, shelf, domain = _intervals(model), model.row, model.shelf, tree.domain
+    slot, warm = take_slot(shelf, int(row[len(row) - 1]), lo, hi)
+    parts = shelf.tableaus[slot], shelf.actives[slot], shelf.pools[slot]
+    programme = Programme(
+        model.tape,
+        model.composites,
+        model.cells,
+        model.marks,
+        parts[0],
+        parts[1],
+        parts[2],
+        model.rates,
+        model.nonzeros,
+        model.effort,
+    )
+    before, model.effort.visits = row[BOUND], model.effort.visits + 1
+    model.effort.work += parts[0].size // 8
+    outcome, blame = _bound(model, programme, warm, domain, run)
+    if outcome == CUT_OFF and warm and row[BOUND] < cutoff(run):  # The tableau has drifted.
+        outcome, blame = _bound(model, programme, False, domain, run)
+    if pruned(run, row[BOUND]):
+        return
+    _try_vertex(model, programme, tree, run)
+    if pruned(run, row[BOUND]):
+        return
+    lack, n, height = cutoff(run) - row[BOUND], len(domain.lo), run.tally.height
+    pass_blame(programme, n)
+    box = lo, hi, model.exact.costs, model.multipliers
+    undone = tighten_arguments(programme, cutoff(run), box, domain) if lack < math.inf else 0.0
+    discard(run, cutoff(run))
+    row[len(row) - 1] = slot
+    if undone > _WORTH_ANOTHER_LOOK or (
+        outcome == UNFINISHED and row[BOUND] > before + 1e-3 * lack
+    ):
+        push(run, row)
+    elif blame < _BLAMELESS * lack and lack < _BLUR * run.tally.noise and not domain.integral:
+        discard(run, row[BOUND])
+    else:
+        side, cut = least_whole(model.cells, lo, hi, domain)
+        if side < 0 or blame > _BLAMELESS * lack:
+            side, cut = most_to_blame(programme, lo, hi, domain)
+        if side < 0 or (
+            blame < 1e-6 * min(lack, model.marks[len(lo) - 1].unit) and cut % 1.0 == 0.0
+        ):
+            side, cut = halving(lo, hi, n)
+        _split(
+            model,
+            side,
+            cut,
+            model.cells[side].at * (domain.divisor if side < n else 1.0),
+            domain,
+            run,
+        )
+    shelf.slots[slot].heirs, shelf.slots[slot].age = run.tally.height - height, model.effort.visits
+
+
+@routine
+def _bound(
+    model: Lifted, programme: Programme, warm: bool, domain: Domain, run: Run
+) -> tuple[int, float]:
+    """Raises the row's bound by rounds of cuts. Returns how they ended, and the blame left."""
+    (lo, hi), row, n, cells = _intervals(model), model.row, len(domain.lo), model.cells
+    box, tableau = (lo[:n], hi[:n], model.exact.costs), programme.tableau
+    last, costs = tableau.shape[1] - 1, tableau[len(tableau) - 1]
+    model.effort.limit = model.effort.work + _WORK_A_VISIT
+    if not warm:
+        price = _least_of_objective(programme, costs[:0], box, domain)[1]
+        basic = 0
+        for i in range(n):
+            basic = i if box[2][i] == price else basic
+        start_afresh(programme, n, basic, domain.mass / domain.divisor)
+    enough = cutoff(run) + 0.25 * max(run.tally.slack, run.tally.noise)
+    for rounds_left in range(_MOST_ROUNDS - 1, -1, -1):
+        outcome = optimise(programme, enough)
+        if outcome == INFEASIBLE:
+            for j in range(last + 1):
+                model.multipliers[j] = -programme.rates[j] if j < last else 1.0
+            clear_weights(programme)
+            if certify(programme, model.multipliers, box, domain)[0] > 0.0:
+                row[BOUND] = math.inf
+        bound, price = _least_of_objective(programme, costs[:last], box, domain)
+        row[BOUND] = max(row[BOUND], bound)
+        if row[BOUND] >= cutoff(run):
+            return outcome, 0.0
+        lack = min(cutoff(run) - bound, model.marks[len(cells) - 1].unit)
+        promise, blame = separate(programme, _NEGLIGIBLE * lack / last, domain)
+        worthwhile = promise > min(_WORTH_A_ROUND * lack, max(blame, _NEGLIGIBLE * lack))
+        if (
+            outcome == CUT_OFF
+            or outcome == INFEASIBLE
+            or outcome == UNFINISHED
+            or not (worthwhile and rounds_left)
+        ):
+            break
+    if bound > -math.inf and cutoff(run) < math.inf:
+        shrink(box[2], price, cutoff(run) - bound, box[0], box[1], domain)
+        discard(run, cutoff(run))
+    return UNFINISHED if worthwhile and not rounds_left else outcome, blame
+
+
+@inline
+def _least_of_objective(
+    programme: Programme, multipliers: Floats, box: tuple[Floats, Floats, Floats], domain: Domain
+) -> tuple[float, float]:
+    clear_weights(programme)
+    weigh(programme.cells[len(programme.cells) - 1], 1.0)
+    return certify(programme, multipliers, box, domain)
+
+
+@routine
+def _try_vertex(model: Lifted, programme: Programme, tree: Tree, run: Run) -> None:
+    """Offers the feasible point next to it. A jump's better side may begin just inside its cuts."""
+    domain, point, tableau = tree.domain, model.exact.point, programme.tableau
+    for nudge in range(1 + (model.exact.jumps and not tree.whole)):
+        for i in range(len(point)):
+            x = model.cells[i].at + (
+                _NUDGE * sum_of(tableau[i, : tableau.shape[1] - 1]) if nudge else 0.0
+            )
+            point[i] = min(max(x * domain.divisor, domain.lo[i]), domain.hi[i])
+        for loose in (True, False):
+            missing = domain.mass - sum_of(point)
+            for i in range(len(point)):
+                if point[i] > domain.lo[i] or (
+                    not loose and abs(missing) > resolution(domain) / 8.0
+                ):
+                    moved = min(max(point[i] + missing, domain.lo[i]), domain.hi[i])
+                    missing, point[i] = missing - (moved - point[i]), moved
+        if tree.whole:
+            round_to_grid(point, domain.hi, domain.mass)
+        if abs(sum_of(point) - domain.mass) <= 4e-16 * len(point) * domain.mass:
+            _try_point(model, tree, run)
+
+
+@routine
+def _try_point(model: Lifted, tree: Tree, run: Run) -> float:
+    value = value_at(model.exact, model.exact.point, tree.domain, run)
+    if not run.tally.fault and offer(run, value, model.exact.point):
+        run.tally.noise = model.exact.noise(run.point, tree.domain)
+    return value
+
+
+@routine
+def _split(model: Lifted, side: int, cut: float, at: float, domain: Domain, run: Run) -> None:
+    """Pushes both halves. The one that holds `at` goes on top."""
+    (lo, hi), whole = _intervals(model), is_step(model.tape.entries[side])
+    least, most, below, above = lo[side], hi[side], cut, cut
+    if whole or (domain.integral and side < len(domain.lo)):
+        below = min(np.floor(cut), np.rint(most) - 1.0)
+        above = below + 1.0
+    model.row[SHARE] *= 0.5
+    for upper in (at <= cut, at > cut):
+        lo[side], hi[side] = (above, most) if upper else (least, below)
+        push(run, model.row)

@@ -1,0 +1,1 @@
+"""The search by one line below each entry: the cheapest node, and the loosest."""

@@ -1,0 +1,58 @@
+"""Good points, by Newton's method from several starts."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.search.contract import Incumbent
+from dmdist.search.domain import Domain
+from dmdist.search.formulas.newton.solver import Smooth, Solver
+
+_ACCURACY = 1e-10  # As a share of how much the function varies.
+_WIDE_BARRIER, _NARROW_BARRIER, _POLISHING_BARRIER = 1.0, 1e-3, 1e-4
+_SHARE_OF_A_SEARCH, _MOST_STARTS = 0.2, 2000
+
+
+class LocalSearch:
+    """Its values are a solver's own, and its points lie anywhere in the domain."""
+
+    def __init__(self, smooth: Smooth, domain: Domain) -> None:
+        self._solver, self._box = Solver(smooth, domain, convex=False), domain.box()
+        self.work = 30 * self._solver.work
+        """About that of one start."""
+        self._domain, self._random = domain, np.random.default_rng(0)
+        self._starts, self._credit = 0, 0.0
+
+    def polish(self, point: Floats, out_of_time: Callable[[], bool]) -> Incumbent:
+        """The local minimum beside a point."""
+        return self._descend(point, _POLISHING_BARRIER, out_of_time)
+
+    def from_next_start(self, out_of_time: Callable[[], bool]) -> Incumbent:
+        """The first is the middle. Of the others some are spread evenly, and some near a face."""
+        domain, k, self._starts = self._domain, self._starts, self._starts + 1
+        weights = self._random.exponential(size=len(domain.lo)) ** (k and 1 + 2 * (k % 3))
+        start = domain.fit(domain.lo + domain.spare * weights / weights.sum(), whole=False)
+        return self._descend(start, _NARROW_BARRIER if k % 3 else _WIDE_BARRIER, out_of_time)
+
+    def beside_a_search(
+        self, new: Floats | None, work: float, out_of_time: Callable[[], bool]
+    ) -> Iterator[Incumbent]:
+        """From a search's new best point, and from more starts for a share of its work."""
+        if new is not None:
+            yield self.polish(new, out_of_time)
+        self._credit += _SHARE_OF_A_SEARCH * work
+        while self._credit > self.work and self._starts < _MOST_STARTS and not out_of_time():
+            self._credit -= self.work
+            yield self.from_next_start(out_of_time)
+
+    def _descend(self, start: Floats, barrier: float, out_of_time: Callable[[], bool]) -> Incumbent:
+        """A local minimum. The greater the barrier, the further it may be from the start."""
+        solver, best = self._solver, Incumbent(math.inf, start)
+        for _ in solver.solve(self._box, start, barrier, (-_ACCURACY, -math.inf, 0.0)):
+            if out_of_time():
+                break
+        for point in solver.points():
+            best = best.or_better(Incumbent(solver.value(point), point))
+        return best
