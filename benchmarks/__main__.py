@@ -9,6 +9,7 @@ from benchmarks.report import DOCS, Settings, filled, machine
 
 SECTIONS = (
     "formulas",
+    "wide_suite",
     "quadratics",
     "cliques",
     "black_boxes",

@@ -35,7 +35,7 @@ _COMPILE = """
 import time
 from dmdist.solving.precompiling import set_up
 start = time.monotonic()
-set_up("formulas")
+set_up("small formulas")
 print(time.monotonic() - start)
 """
 _BARE_RAY = f"""

@@ -24,6 +24,8 @@ class Peer:
     name: str
     module: str
     model: Any
+    functions: Any
+    """The module with its log, exp and sqrt."""
 
     @classmethod
     def installed(cls) -> bool:
@@ -40,7 +42,23 @@ class Peer:
 
     def log(self, argument: Any) -> Any:
         """The logarithm, for use in `equal_to`."""
+        return self.functions.log(argument)
+
+    def exp(self, argument: Any) -> Any:
+        """The exponential, likewise."""
+        return self.functions.exp(argument)
+
+    def sqrt(self, argument: Any) -> Any:
+        """The square root, likewise."""
+        return self.functions.sqrt(argument)
+
+    def positive_part(self, variable: Any) -> Any:
+        """The greater of a variable and 0."""
         raise NotImplementedError
+
+    def as_objective(self, expression: Any) -> Any:
+        """Any expression, in a form that `minimise` takes."""
+        return expression
 
     def total(self, terms: Any) -> Any:
         """A sum, in linear time."""
@@ -69,10 +87,19 @@ class Peer:
         self.require(self.total(x) == 1)
         return x
 
-    def linear(self, weights: Floats, x: Any, constant: float = 0.0) -> Any:
-        """A variable for an affine form, with its exact range on the simplex."""
-        y = self.variable(constant + weights.min(), constant + weights.max())
+    def linear(
+        self, weights: Floats, x: Any, constant: float = 0.0, ends: tuple[float, ...] = ()
+    ) -> Any:
+        """A variable for an affine form; by default with its exact range on the simplex."""
+        y = self.variable(*(ends or (constant + weights.min(), constant + weights.max())))
         self.require(y == self.dot(weights, x) + constant)
+        return y
+
+    def above(self, *expressions: Any) -> Any:
+        """A variable that is at least each of some linear or quadratic expressions."""
+        y = self.variable(-math.inf, math.inf)
+        for expression in expressions:
+            self.require(expression <= y)
         return y
 
 
@@ -87,6 +114,7 @@ class Gurobi(Peer):
 
         Gurobi._environment = Gurobi._environment or gurobipy.Env(params={"OutputFlag": 0})
         self.api, self.model = gurobipy, gurobipy.Model(env=Gurobi._environment)
+        self.functions = gurobipy.nlfunc
 
     def variable(self, lo: float, hi: float, *, whole: bool = False) -> Any:
         return self.model.addVar(lo, hi, vtype="I" if whole else "C")
@@ -94,8 +122,13 @@ class Gurobi(Peer):
     def require(self, relation: Any) -> None:
         self.model.addConstr(relation)
 
-    def log(self, argument: Any) -> Any:
-        return self.api.nlfunc.log(argument)
+    def positive_part(self, variable: Any) -> Any:
+        y = self.variable(0, math.inf)
+        self.model.addGenConstrMax(y, [variable], 0.0)
+        return y
+
+    def as_objective(self, expression: Any) -> Any:
+        return self.equal_to(expression) if isinstance(expression, self.api.NLExpr) else expression
 
     def total(self, terms: Any) -> Any:
         return self.api.quicksum(terms)
@@ -136,7 +169,7 @@ class Scip(Peer):
     def __init__(self) -> None:
         import pyscipopt
 
-        self.api, self.model = pyscipopt, pyscipopt.Model()
+        self.api, self.functions, self.model = pyscipopt, pyscipopt, pyscipopt.Model()
         self.model.hideOutput()
 
     def variable(self, lo: float, hi: float, *, whole: bool = False) -> Any:
@@ -146,8 +179,8 @@ class Scip(Peer):
     def require(self, relation: Any) -> None:
         self.model.addCons(relation)
 
-    def log(self, argument: Any) -> Any:
-        return self.api.log(argument)
+    def positive_part(self, variable: Any) -> Any:
+        return 0.5 * (variable + abs(variable))
 
     def total(self, terms: Any) -> Any:
         return self.api.quicksum(terms)
@@ -159,11 +192,7 @@ class Scip(Peer):
 
     def minimise(self, objective: Any, x: Any, tol: float, seconds: float) -> Answer:
         model = self.model
-        if objective.degree() > 1:
-            top = self.variable(-math.inf, math.inf)
-            self.require(objective <= top)
-            objective = top
-        model.setObjective(objective)
+        model.setObjective(self.above(objective) if objective.degree() > 1 else objective)
         model.setParams({"limits/absgap": tol, "limits/time": seconds, "lp/threads": 1})
         model.optimize()
         point = np.array([model.getVal(v) for v in x]) if model.getNSols() else None

@@ -18,7 +18,7 @@ from dmdist.version import __version__
 Value = TypeVar("Value")
 
 DOCS = Path(__file__).parents[1] / "docs"
-_PACKAGES = ("numba", "numpy", "ray", "gurobipy", "pyscipopt", "polyblocks")
+_PACKAGES = ("numba", "numpy", "ray", "gurobipy", "pyscipopt", "cvxpy", "clarabel", "polyblocks")
 
 
 @dataclass(frozen=True)
