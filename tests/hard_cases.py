@@ -140,6 +140,12 @@ class InDoubles:
          np.maximum, np.minimum, scipy.special.expit),
     )  # fmt: skip
     inverse = staticmethod(lambda t: 1 / t)
+    logaddexp, ndtr, tan, cbrt = map(
+        staticmethod, (np.logaddexp, scipy.special.ndtr, np.tan, np.cbrt)
+    )
+    median = staticmethod(lambda *three: np.median(np.array(three)))
+    two_largest = staticmethod(lambda *three: np.sort(np.array(three))[1:].sum())
+    above = staticmethod(lambda t, a, b: np.where(t > 0.1234, a, b))
 
 
 class Precisely:
@@ -151,6 +157,18 @@ class Precisely:
             lambda t: 1 / t if t else PRECISE.inf,
         )
     )  # fmt: skip
+    logaddexp, ndtr, tan, cbrt, median, two_largest, above = (
+        staticmethod(Sized.lift(function))
+        for function in (
+            lambda a, b: max(a, b) + PRECISE.log1p(PRECISE.exp(-abs(a - b))),
+            PRECISE.ncdf,
+            PRECISE.tan,
+            lambda t: PRECISE.sign(t) * PRECISE.cbrt(abs(t)),
+            lambda *three: sorted(three)[1],
+            lambda *three: sum(sorted(three)[1:]),
+            lambda t, a, b: a if t > 0.1234 else b,
+        )
+    )
 
 
 def _form(random, n, offset=0.0):
@@ -174,7 +192,12 @@ def _ordinary(random, n, depth):
         lambda x, M: M.log(1 + a(x, M) ** 2 / (0.5 + b(x, M) ** 2)),
         lambda x, M: M.expit(4 * a(x, M)) + M.expm1(M.sin(b(x, M))),
         lambda x, M: a(x, M) ** 3 + M.abs(b(x, M)),
-    ][random.integers(9)]
+        lambda x, M: M.logaddexp(3 * a(x, M), b(x, M)),
+        lambda x, M: M.ndtr(2 * a(x, M)) - M.tan(M.tanh(b(x, M))),
+        lambda x, M: M.median(a(x, M), b(x, M), 0.2 - a(x, M)),
+        lambda x, M: M.two_largest(a(x, M), b(x, M), 0.2 - b(x, M)),
+        lambda x, M: M.above(a(x, M), b(x, M), M.cbrt(a(x, M) - 0.4321)),
+    ][random.integers(14)]
 
 
 def _strained(random, n):
@@ -207,6 +230,10 @@ def _strained(random, n):
         lambda x, M: g(x, M) + M.sqrt(M.minimum(x[i], x[j])),
         lambda x, M: g(x, M) - M.sqrt(x[i] * 4 - x[i] ** 2),
         lambda x, M: g(x, M) + M.log(x[i] + x[j] / big + 1 / big),
+        lambda x, M: M.logaddexp(g(x, M), big * (x[i] - 2)),
+        lambda x, M: M.median(g(x, M), big * (x[i] + 1), row(x, M)),
+        lambda x, M: M.two_largest(g(x, M), big * (x[i] - 2), row(x, M)),
+        lambda x, M: M.above(row(x, M), big, g(x, M)),
         lambda x, M: g(x, M) + 0.1 * M.inverse(x[i]) - M.log(x[j]),
     ]
     return ways[random.integers(len(ways))]
@@ -223,6 +250,8 @@ def formula(random, n):
         value = at(x).value
         if abs(value) > 1e280:  # Doubles overflow about here.
             return math.copysign(math.inf, PRECISE.sign(value))
+        if abs(value) < PRECISE.mpf(10) ** -999:  # Its denominator would fill the memory.
+            return Fraction(0)
         return Fraction(*map(int, mpmath.libmp.to_rational(value._mpf_)))
 
     return Case(dmdist.Formula(lambda x: f(x, InDoubles), n=n), exact, lambda x: float(at(x).size))

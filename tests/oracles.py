@@ -6,6 +6,7 @@ import os
 from fractions import Fraction
 
 import numpy as np
+import scipy.optimize
 
 
 def seeds(count):
@@ -25,6 +26,15 @@ def grid_points(n, m, lower=0.0, upper=None, total=1.0):
     points = grid_counts(n, m) * total / m
     top = np.inf if upper is None else np.array(upper)
     return points[((points >= np.array(lower) - 1e-12) & (points <= top + 1e-12)).all(axis=1)]
+
+
+def local_minimum(f, n, starts):
+    """SLSQP's best from random starts, at a point that is put back on the simplex."""
+    plane, values = {"type": "eq", "fun": lambda x: x.sum() - 1}, []
+    for start in np.random.default_rng(0).dirichlet(np.ones(n), starts):
+        x = scipy.optimize.minimize(f, start, bounds=[(0, 1)] * n, constraints=plane).x.clip(0)
+        values.append(f(x / x.sum()))
+    return np.nanmin(values)
 
 
 def quadratic_values(Q, points, c=0.0):

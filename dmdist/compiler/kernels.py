@@ -118,5 +118,5 @@ class _Kernel:
 
 def _classes(value: Any) -> str:
     """The classes in a nest of named tuples: each such nest is compiled on its own."""
-    inner = (_classes(item) for item in value if isinstance(item, tuple))
-    return "-".join([type(value).__name__, *inner])
+    inner = [_classes(item) for item in value if isinstance(item, tuple)]
+    return "-".join([type(value).__name__, *inner]) if inner else type(value).__name__

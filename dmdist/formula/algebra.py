@@ -28,6 +28,8 @@ _DEEPEST_ABSORPTION = 8
 
 def add(a: Expr, b: Expr) -> Expr:
     """a + b"""
+    if not b.constant and a.terms.keys().isdisjoint(b.terms):  # As in a loop that builds a sum.
+        return Expr(a.constant, a.terms | b.terms)
     return combine([(1.0, a), (1.0, b)])
 
 

@@ -2,13 +2,12 @@
 
 import math
 
-import numpy as np
-
+from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.power import Power
 from dmdist.atoms.product import Product
 from dmdist.formula.algebra import power
-from dmdist.formula.columns import Largest, Total, affine_of, total
+from dmdist.formula.columns import Largest, Ranked, Total, affine_of, split_affine, total
 from dmdist.formula.curvature import Curvature
 from dmdist.formula.expression import Expr, Node, combine
 from dmdist.formula.rewriting import flattened, without_quantiles
@@ -51,6 +50,21 @@ def smooth_form(objective: Expr, structure: Structure) -> Smooth:
     return (structure.lifted(flat, only=rising) if rising else structure).smooth()
 
 
+def smooth_arguments(objective: Expr, curvature: Curvature) -> int:
+    """How many linear forms its nonconvex terms depend on; 0 if a cut can settle one for good."""
+    rough = {
+        node: factor
+        for node, factor in objective.terms.items()
+        if node.degree > 1 and not curvature.of_node(node).times(factor).convex
+    }
+    nodes = Expr(0.0, rough).used_nodes()
+    if any(node.atom.jumps or node.atom in (Absolute, Maximum, Largest, Ranked) for node in nodes):
+        return 0
+    forms = (split_affine(operand)[0] for node in nodes for operand in node.operands)
+    rows = {frozenset(form.terms.items()): form.length() for form in forms if form.degree()}
+    return sum(max(length, 1) for length in rows.values())
+
+
 def _has_largest(objective: Expr) -> bool:
     return any(node.atom is Largest for node in objective.used_nodes())
 
@@ -72,7 +86,7 @@ def _as_ratio(objective: Expr, curvature: Curvature) -> tuple[Expr, Expr] | None
 
 def _less_the_bottom(top: Expr, bottom: Expr) -> tuple[Expr, float]:
     """The top as something, plus a multiple of the bottom: gains are the net plus the losses."""
-    opposites = {key: node for node in top.terms if (key := _key_of_hinged(node, -1.0))}
+    opposites = {_key_of_hinged(node, -1.0): node for node in top.terms if _hinged(node)}
     others, nets, shares = dict(top.terms), [], set()
     for node, factor in bottom.terms.items():
         own = node if node in top.terms else opposites.get(_key_of_hinged(node, 1.0))

@@ -38,7 +38,6 @@ from dmdist.formula.matrices import Determinant, InverseEntry, LogDeterminant
 from dmdist.formula.quadratic_parts import QuadraticPart, is_definite
 from dmdist.formula.shapes import AFFINE, CONSTANT, UNKNOWN, Shape, of_product, of_sum, worst
 from dmdist.formula.structure import Structure
-from dmdist.search.formulas.survey import bends_one_way
 from dmdist.stopping import check_stop
 
 _DEEPEST = 100  # With more nodes they are taken in order, lest Python's stack overflow.
@@ -233,9 +232,7 @@ def _convex_and_rising(curvature: Curvature, node: Node) -> Shape:
 
 
 def _composite(curvature: Curvature, node: Node) -> Shape:
-    structure = curvature.structure
-    body = structure.layout.bodies.index(node)
-    return Shape.plain(*(bends_one_way(structure.composites, body, sign) for sign in (1.0, -1.0)))
+    return Shape.plain(*(curvature.structure.bends_up(node, sign) for sign in (1.0, -1.0)))
 
 
 def _rows(curvature: Curvature, node: Node) -> Shape:

@@ -140,7 +140,8 @@ class Expr:
         """A multiple of it."""
         check_stop()
         terms = {node: times(factor, own) for node, own in self.terms.items()} if factor else {}
-        return Expr(times(factor, self.constant), terms)
+        plain = not self.constant and math.isfinite(factor)
+        return Expr(0.0 if plain else times(factor, self.constant), terms)
 
     def size(self) -> float:
         """The largest of its coefficients and its constant."""

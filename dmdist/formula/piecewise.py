@@ -119,11 +119,21 @@ def _joined(test: Test, a: Expr, b: Expr) -> Expr | None:
 
 def _guarded(branch: Expr, used: Expr) -> Expr:
     """Where the branch is not used, its roots, logarithms and poles are taken of 1."""
+    in_the_test = set(used.used_nodes())
 
     def make(node: Node, operands: list[Expr]) -> Expr:
-        edge = 0.0 if node.atom.has_pole(node.number) else node.atom.start(node.number)
-        if edge > -math.inf and least(operands[0]) <= edge:
+        if node not in in_the_test and _may_fail(node, operands[0]):
             operands = [add(multiply(used, operands[0]), subtract(ONE, used))]
         return remade(node, operands)
 
     return rebuilt(branch, make)
+
+
+def _may_fail(node: Node, argument: Expr) -> bool:
+    atom, start = node.atom, node.atom.start(node.number)
+    if start == -math.inf:
+        return (
+            atom.has_pole(node.number) and max(map(least, (argument, argument.scaled(-1.0)))) <= 0
+        )
+    infinite_there = atom.logarithm or atom.has_pole(node.number)
+    return least(argument) <= start if infinite_there else least(argument) < start

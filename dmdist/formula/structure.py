@@ -11,9 +11,12 @@ from dmdist.formula.expression import Expr, Node
 from dmdist.formula.layout import Layout, lay_out
 from dmdist.search.domain import Domain
 from dmdist.search.formulas.composites import Composites
-from dmdist.search.formulas.evaluation import cells_over
+from dmdist.search.formulas.evaluation import cells_over, evaluate
 from dmdist.search.formulas.newton.solver import Smooth
 from dmdist.search.formulas.survey import surveyed
+from dmdist.search.formulas.tape import Tape
+
+_NEGLIGIBLE, _CHORD = 1e-9, 1e-3  # Shares of a composite's values, and of its range.
 
 
 class Structure:
@@ -30,7 +33,32 @@ class Structure:
             cells = cells_over(layout.tape, self.domain)
             arguments = (cells[layout.place(node.operands[0])] for node in layout.bodies)
             ranges = [(each["lo"].min(), each["hi"].max()) for each in arguments]
-        return surveyed([lay_out(node.data, 1, self.total) for node in layout.bodies], ranges)
+        return surveyed(self._bodies, ranges)
+
+    @cached_property
+    def _bodies(self) -> list[Tape]:
+        return [lay_out(node.data, 1, self.total) for node in self.layout.bodies]
+
+    def bends_up(self, composite: Node, sign: float) -> bool:
+        """Whether sign times it is convex, as far as its pieces and the turns between them show.
+
+        No bound relies on this: it only tells which search is likely to close.
+        """
+        body = self.layout.bodies.index(composite)
+        pieces = self.composites.pieces[body, : self.composites.bodies[body]["pieces"]]
+        sags = pieces["sag"] if sign > 0 else -pieces["bulge"]
+        values = np.abs(np.concatenate([pieces["least"], pieces["most"]]))
+        negligible = _NEGLIGIBLE * values[np.isfinite(values)].max(initial=0.0)
+        ends, thin = (pieces["lo"][0], pieces["hi"][-1]), pieces[sags < 0]
+        with np.errstate(all="ignore"):
+            dips = -sags[sags < 0] * (thin["hi"] - thin["lo"]) ** 2
+            if (np.fmin(dips, thin["most"] - thin["least"]) > negligible).any():
+                return False
+            # A piece as thin as a point may still be a kink, which a chord across it shows.
+            t = thin["lo"]
+            step = np.minimum(np.minimum(t - ends[0], ends[1] - t), _CHORD * np.ptp(ends))
+            chords = evaluate(self._bodies[body], np.ravel([t - step, t, t + step])[:, None])
+            return not (sign * ([1, -2, 1] @ chords.reshape(3, -1)) < -negligible).any()
 
     @cached_property
     def cells(self) -> Any:

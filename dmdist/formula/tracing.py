@@ -82,6 +82,7 @@ def _place_of(error: Exception) -> str:
     """The user's innermost line on the way to an error."""
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not frame.filename.startswith((*_NOT_THE_USERS, "<frozen"))]
+    own = [frame for frame in own if not frame.filename.endswith(".pyx")]
     if not own:
         return ""
     line = f" ({printable(own[-1].line[:200])})" if own[-1].line else ""

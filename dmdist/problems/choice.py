@@ -19,6 +19,7 @@ from dmdist.search.polynomials.bernstein import BernsteinSearch
 from dmdist.search.relabelled import Labels, Relabelled
 
 _DENSE_TERMS_A_VARIABLE = 3
+_BERNSTEIN_TRIAL, _BERNSTEIN_NODE = 100_000_000, 300  # In coefficients: a fraction of a second.
 
 
 class Rule(NamedTuple):
@@ -38,6 +39,7 @@ RULES = (
     Rule("a rising function of another",  lambda c: c.peeled,           lambda c: c.relabelled()),
     Rule("a convex formula or ratio",     lambda c: c.convex,           lambda c: c.formula.tangents()),
     Rule("a convex denominator",          lambda c: c.floored,          lambda c: c.with_floors()),
+    Rule("Bernstein's bound was slow",    lambda c: c.second_opinion,   lambda c: c.formula.promising()),
     Rule("a dense polynomial",            lambda c: c.dense_polynomial, lambda c: c.bernstein()),
     Rule("any other formula",             lambda c: not c.quadratic,    lambda c: c.formula.quickest()),
     Rule("a quadratic in few variables",  lambda c: c.quadratic.small,  lambda c: c.quadratic.supports()),
@@ -103,6 +105,17 @@ class Case:
         dense = objective.term_count > _DENSE_TERMS_A_VARIABLE * objective.n
         return plain and dense and objective.degree > 2 and objective.cheap_to_expand
 
+    @property
+    def second_opinion(self) -> bool:
+        """Whether it is time to search a dense polynomial as it is written."""
+        attempt = self._request.attempt
+        due = attempt.final and not attempt.doubted and attempt.bounding is None
+        return (due or attempt.bounding not in (None, "bernstein")) and self._dense_in_forms
+
+    @cached_property
+    def _dense_in_forms(self) -> bool:
+        return self._written and self.dense_polynomial and self.formula.in_forms
+
     def relabelled(self) -> Posed:
         """The search of that other formula."""
         assert self.formula.peeled is not None
@@ -148,4 +161,7 @@ class Case:
         with np.errstate(all="ignore"):  # An extreme total overflows, which rules this search out.
             search = BernsteinSearch(request.tree, goal, terms)
         rounding = search.rounding + posing.allowance * request.attempt.presolve
+        if request.attempt.presolve and not request.attempt.final and self._dense_in_forms:
+            nodes = _BERNSTEIN_TRIAL // (len(search.coefficients) + _BERNSTEIN_NODE)
+            posing = posing._replace(patience=nodes, provisional=True)
         return (search, posing) if 4.0 * rounding <= objective.tol else None

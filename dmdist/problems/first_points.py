@@ -9,6 +9,7 @@ from dmdist.search.formulas.base import FormulaSearch
 
 _MOST_STARTS, _FEWEST_STARTS = 24, 3
 _WORK = 100_000_000
+_ENOUGH_REPEATS = 3  # Of the best value. A search that lasts goes on to try more starts.
 
 
 def first_point(search: FormulaSearch, request: Request, *, convex: bool) -> Incumbent:
@@ -20,12 +21,15 @@ def first_point(search: FormulaSearch, request: Request, *, convex: bool) -> Inc
     if not request.options.local_search:
         return best
     count = 1 if convex else min(max(_WORK // local.work, _FEWEST_STARTS), _MOST_STARTS)
+    repeats, lasting = 0, request.options.node_limit is None
     for k in range(count):
         late = request.share_of_time_is_up
         found = local.polish(best.point, late) if k == 1 else local.from_next_start(late)
+        if found.value <= best.value + search.goal.slack and k != 1:
+            repeats = repeats + 1 if found.value >= best.value - search.goal.slack else 0
         if found.value < np.inf and (search.tree.whole or found.value < best.value):
             best = best.or_better(search.evaluated(found.point))
             request.notes.point = search.locate(best.point)
-        if request.share_of_time_is_up():
+        if request.share_of_time_is_up() or (lasting and repeats == _ENOUGH_REPEATS):
             break
     return best

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.formula.convexity import convex_form, smooth_form
+from dmdist.formula.convexity import convex_form, smooth_arguments, smooth_form
 from dmdist.formula.curvature import Curvature
 from dmdist.formula.expression import Expr, Node
 from dmdist.formula.floors import floored
@@ -36,7 +36,7 @@ from dmdist.search.offsets import dwarfs
 _CAREFUL_WORK = 50_000_000  # About a second.
 _WORK_A_NODE = 50
 # The work that the lines get before anything dearer is set up, and for how many variables.
-_FIRST_LOOKS = ((9, 60_000_000), (20, 8_000_000))
+_FIRST_LOOKS = ((9, 60_000_000), (20, 3_000_000))
 _FIRST_LOOK_SECONDS = 0.3
 
 
@@ -89,6 +89,12 @@ class FormulaSearches:
         untried = not (attempt.final or self._request.tree.whole)
         return untried and attempt.bounding in (None, "tangent") and self._convex is not None
 
+    @property
+    def in_forms(self) -> bool:
+        """Whether it has functions of sums, whose structure an expansion would lose."""
+        operands = (operand for node in self._nodes for operand in node.operands)
+        return any(len(operand.terms) > 1 or operand.length() for operand in operands)
+
     def posing(self, patience: float = math.inf, *, provisional: bool = False) -> Posing:
         """For any search of it."""
         scales = partial(tape_scales, self._layout.tape, self._request.domain)
@@ -123,12 +129,20 @@ class FormulaSearches:
             return next(named, None) or TapeSearch(self._setting), self.posing()
         searches = list(candidates)
         first = first_point(searches[0], request, convex=plain)
+        # Cuts on arguments have no edge by their number, if there are as many as variables.
+        many = smooth_arguments(self._objective, self._curvature) >= len(request.domain.lo)
+        outsiders = [each for each in searches if many and isinstance(each, CuttingPlaneSearch)]
         search, first, patience = audition(
-            searches, first, request.attempt.doubted, request.share_of_time_is_up
+            searches, first, request.attempt.doubted, request.share_of_time_is_up, outsiders
         )
         search.first = first.point
         posing = self.posing(patience, provisional=patience < math.inf)
         return search, posing._replace(on_trial=(search.method.bounding,))
+
+    def promising(self) -> Posed | None:
+        """The quickest, if that promises to close soon or is being resumed."""
+        search, posing = self.quickest()
+        return (search, posing) if posing.provisional or self._request.attempt.bounding else None
 
     def _candidates(self, setting: Setting, convex: Smooth | None) -> Iterator[FormulaSearch]:
         yield TapeSearch(setting)

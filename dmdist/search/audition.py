@@ -21,8 +21,9 @@ Candidate = TypeVar("Candidate", bound=Search)
 _HARDEST, _SAMPLED = 2, 4
 _MOST_WORK = 400_000_000  # A fraction of a second.
 _WORK_A_CALL = 40_000
-_BENEFIT_OF_THE_DOUBT, _LEAST_PATIENCE, _MOST_PATIENCE = 20.0, 6e7, 4e9
-_DOUBT = 1000.0
+_BENEFIT_OF_THE_DOUBT, _LEAST_PATIENCE, _MOST_PATIENCE = 20.0, 6e7, 2e9
+_FIRST_LEVELS, _GAP_LEFT = 3, 0.4
+_DOUBT, _MOST_HANDICAP = 1000.0, 30.0
 
 
 class _Probe(Generic[Candidate]):
@@ -31,6 +32,7 @@ class _Probe(Generic[Candidate]):
         self.estimate = self._nodes = 0.0
         self._stand_for = np.full(1, _DOUBT if doubted else 1.0)
         self._random = np.random.default_rng(0)
+        self.root_bound = -math.inf
 
     @property
     def bound(self) -> float:
@@ -39,13 +41,18 @@ class _Probe(Generic[Candidate]):
     @property
     def patience(self) -> float:
         """Once it has ended: how many nodes its search may take. A long one is never dropped."""
-        work = max(_BENEFIT_OF_THE_DOUBT * self.estimate, _LEAST_PATIENCE)
-        lasting = self._doubted or work > _MOST_PATIENCE or not self.estimate
+        work = min(max(_BENEFIT_OF_THE_DOUBT * self.estimate, _LEAST_PATIENCE), _MOST_PATIENCE)
+        lasting = self._doubted or not 0 < self.estimate < _MOST_PATIENCE
         return math.inf if lasting else math.ceil(work * self._nodes / self.estimate)
+
+    def handicap(self, value: float, best_bound: float) -> float:
+        """The further its root is from closing, the likelier its estimate is to fall short."""
+        own, least = value - self.root_bound, value - best_bound
+        return min(own / least, _MOST_HANDICAP) ** 2 if 0 < least < own else 1.0
 
     def descend(self, incumbent: Incumbent) -> tuple[Incumbent, float]:
         """One level. Returns the best point, and the work that this took."""
-        search, start, children = self.search, self.search.work, []
+        search, start, children, at_root = self.search, self.search.work, [], not self._nodes
         for row, count in zip(self.rows, self._stand_for):
             check_stop()
             before = search.work
@@ -54,6 +61,7 @@ class _Probe(Generic[Candidate]):
             self.estimate += count * (search.work - before)
             self._nodes += count
         self._thin(np.concatenate(children), np.repeat(self._stand_for, list(map(len, children))))
+        self.root_bound = self.bound if at_root else self.root_bound
         return incumbent, search.work - start + _WORK_A_CALL * len(children)
 
     def _thin(self, rows: Floats, counts: Floats) -> None:
@@ -74,15 +82,26 @@ def audition(
     incumbent: Incumbent,
     doubted: Collection[str],
     out_of_time: Callable[[], bool],
+    outsiders: Collection[Candidate] = (),
 ) -> tuple[Candidate, Incumbent, float]:
     """The search that promises to close first, the best point met, and the search's patience.
 
     The one with the least estimate so far goes on, so a hopeless one costs only a few levels.
+    An outsider stays in only if its first levels close most of the gap that the first root leaves.
     """
     probes = [_Probe(search, search.method.bounding in doubted) for search in searches]
+    for probe in [probe for probe in probes if probe.search in outsiders]:
+        incumbent = probes[0].descend(incumbent)[0]
+        for _ in range(_FIRST_LEVELS):
+            incumbent = probe.descend(incumbent)[0] if len(probe.rows) else incumbent
+        gap = incumbent.value - probe.rows[:, BOUND].min(initial=math.inf)
+        if len(probes[0].rows) and gap > _GAP_LEFT * (incumbent.value - probes[0].root_bound):
+            probes.remove(probe)
     spent = 0.0
     while len(probes) > 1 and spent < _MOST_WORK and not out_of_time():
-        leader = min(probes, key=lambda probe: probe.estimate)
+        best_root = max(probe.root_bound for probe in probes)
+        scores = [probe.estimate * probe.handicap(incumbent.value, best_root) for probe in probes]
+        leader = probes[np.argmin(scores)]
         if not len(leader.rows):
             return leader.search, incumbent, leader.patience
         incumbent, work = leader.descend(incumbent)

@@ -12,7 +12,7 @@ import dmdist
 from dmdist.atoms.base import Arc
 from dmdist.atoms.cells import CELL
 from dmdist.atoms.table import BIVARIATES, CODES, CURVES
-from dmdist.search.formulas.envelopes import line_below, slopes
+from dmdist.search.formulas.envelopes import bends, line_below, slopes
 
 CURVE_CASES = [(atom, p) for atom in CURVES for p in atom.examples]
 BIVARIATE_CASES = [(atom, p) for atom in BIVARIATES for p in atom.examples]
@@ -70,6 +70,26 @@ class TestCurve:
             )
             assert within(np.diff(values) / step, *slopes(CODES[atom], arc), noise)
             assert within(np.diff(values, 2) / step**2, *atom.bend(arc), noise / step)
+
+    def test_its_twist_holds_its_third_differences(self, atom, p):
+        for arc, t, values in arcs(atom, p):
+            step, second = (
+                t[1] - t[0],
+                np.array([atom.derivatives(*at, p)[1] for at in zip(t, values)]),
+            )
+            noise, third = 1e-12 * (np.abs(second).max() + 1) / step, np.diff(second) / step
+            if twist := atom.twist(arc):
+                assert np.abs(third).max() <= twist + noise
+            else:
+                assert third.min() >= -noise or third.max() <= noise
+            noise = 1e-13 * (np.abs(values).max() + np.abs(np.diff(values) / step * t[1:]).max())
+            assert within(np.diff(values, 2) / step**2, *bends(CODES[atom], arc), noise / step**2)
+
+    def test_what_it_says_of_its_shape_is_so(self, atom, p):
+        for _, _, values in arcs(atom, p):
+            assert not atom.rising or np.diff(values).min() >= -1e-15
+            if atom.log_concave and values.min() > 1e-300:
+                assert np.diff(np.log(values), 2).max() <= 1e-12
 
     @pytest.mark.parametrize("sign", [1.0, -1.0])
     def test_its_envelope_is_below_it_and_tight_on_short_arcs(self, atom, p, sign):
@@ -131,6 +151,23 @@ class TestBivariate:
             assert atom.span(a, b) == pytest.approx((values.min(), values.max()))
             assert within(np.diff(values, axis=0) / np.diff(s, axis=0), *ends[:2], 1e-7)
             assert within(np.diff(values, axis=1) / np.diff(t, axis=1), *ends[2:], 1e-7)
+
+    def test_its_second_derivatives_are_those_of_its_partials(self, atom, p):
+        for a, b, _, _ in boxes(atom):
+            step = 1e-6 * min(abs(a.at), abs(b.at))
+            in_a, in_b = (
+                np.subtract(atom.partials(a.at + s, b.at + t), atom.partials(a.at - s, b.at - t))
+                for s, t in np.eye(2) * step
+            )
+            chords = np.array([*in_a, in_b[1]]) / (2 * step)
+            assert atom.bends(a.at, b.at) == pytest.approx(chords, rel=1e-3, abs=1e-14 / step)
+
+    @pytest.mark.parametrize("sign", [1.0, -1.0])
+    def test_its_cut_is_below_it(self, atom, p, sign):
+        for a, b, s, t in boxes(atom):
+            in_a, in_b, constant = atom.plane(sign, a, b)
+            plane = in_a * s + in_b * t + constant
+            assert (sign * atom.numpy(s, t, p) - plane).min() >= -1e-13 * (1 + abs(constant))
 
     @pytest.mark.parametrize("weight", [2.0, -0.5])
     def test_its_plane_is_below_it_and_tight_on_small_boxes(self, atom, p, weight):

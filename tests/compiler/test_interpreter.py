@@ -5,6 +5,7 @@ import math
 import os
 
 import families
+import forcing
 import networkx as nx
 import numba
 import numpy as np
@@ -66,6 +67,24 @@ def test_every_search_takes_the_same_steps(monkeypatch):
             for python, wanted in zip(solves(seed), compiled, strict=True):
                 assert python.success and (python.nodes, python.nfev) == (wanted.nodes, wanted.nfev)
                 assert python.x == pytest.approx(wanted.x, abs=1e-12)
+
+
+@pytest.mark.parametrize("way", forcing.WAYS)
+def test_the_solved_relaxations_give_the_same_answers(way, monkeypatch):
+    def answers():
+        for text in (
+            "sum(sin(5 * cumsum(x))) + x1 * x2",
+            "median(x) - sqrt(x1)",
+            "norm(x - 0.2, 1)",
+        ):
+            yield dmdist.minimize(dmdist.Formula(text, n=3), tol=1e-3)
+
+    way(monkeypatch)
+    compiled = list(answers())
+    monkeypatch.setattr(Variant, "__call__", lambda self, *each: interpret(self._function, *each))
+    for python, wanted in zip(answers(), compiled):
+        assert python.success and python.bounding == wanted.bounding
+        assert python.fun == pytest.approx(wanted.fun, abs=1e-3)
 
 
 @pytest.mark.parametrize("example", ["genetics", "clique", "phase"])

@@ -7,6 +7,7 @@ import zipfile
 from pathlib import Path
 
 import families
+import forcing
 import numpy as np
 import pytest
 from clusters import start_python, wait_until
@@ -18,6 +19,8 @@ import dmdist
 from dmdist.problems import quadratic_searches
 
 SMALL = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (5, 5)) + np.eye(5))
+WELLS = "sum(sin(9 * cumsum(x))) + x @ x"
+BOWL = "sum(exp(3 * cumsum(x))) / 50 + x @ log(x)"
 SLOWLY = {"m": 12, "bounding": "u1", "backend": "serial"}
 
 
@@ -67,6 +70,16 @@ def test_the_same_for_bernstein_bounds(tmp_path):
     assert in_steps(problem, least, tmp_path / "c", random, tol=1e-7).fun == pytest.approx(
         least, abs=1e-7
     )
+
+
+@pytest.mark.parametrize("m", [None, 30])
+@pytest.mark.parametrize(("text", "bounding"), [(WELLS, "lp"), (BOWL, "tangent")])
+def test_the_same_for_solved_relaxations(text, bounding, m, tmp_path, monkeypatch):
+    (forcing.cutting_planes if bounding == "lp" else forcing.tangent_planes)(monkeypatch)
+    problem, random = dmdist.Formula(text, n=4), np.random.default_rng(0)
+    least = dmdist.minimize(problem, m=m, tol=1e-10, branching="bisect").fun
+    result = in_steps(problem, least, tmp_path / "c", random, m=m, tol=1e-8)
+    assert result.bounding == bounding and result.fun == pytest.approx(least, abs=1e-8)
 
 
 def test_the_frontier_stays_near_its_cap(tmp_path):
@@ -263,6 +276,7 @@ def sample_problems():
         for b in range(4 - a)
         for c in range(4 - a - b)
     }
+    waves, forms = "sum(sin(2 * A @ x)) + x @ x", np.arange(72.0).reshape(3, 24) ** 3 % 7 - 3
     return {
         "boxes": (dmdist.Quadratic(rough[:4, :4]), {"m": 20, "bounding": "u2"}),
         "linear": (dmdist.Formula("sum(sin(9 * x)) + x @ log(x) + x1", n=4), {"tol": 1e-8}),
@@ -277,6 +291,8 @@ def sample_problems():
         "twins": (dmdist.Quadratic(rough[np.ix_(i[:, 0] % 11, i[:, 0] % 11)]), {}),
         "penalty": (dmdist.Formula("sum(sin(9 * x)) + 1e9 * max(x1 - 0.9, 0)", n=4), {}),
         "rewritten": (dmdist.Formula("sum(sin(9 * x)) + log1p(x1 - x2 / 2)", n=4), {}),
+        "lp": (dmdist.Formula(waves, n=24, constants={"A": forms}), {}),
+        "tangent": (dmdist.Formula(BOWL, n=6), {"m": 40}),
         "monotone": (dmdist.DM(Opaque(lambda x: x @ x), Opaque(np.max), n=4), {"m": 20}),
         "lipschitz": (dmdist.Lipschitz(Opaque(lambda x: np.sin(5 * x).sum()), 10, n=4), {"m": 20}),
         "mixed": (dmdist.MixedMonotone(Opaque(lambda x, y: x @ x - y.max()), n=4), {"m": 20}),

@@ -5,6 +5,7 @@ from collections import Counter
 from fractions import Fraction
 
 import families
+import forcing
 import hard_cases
 import numpy as np
 import pytest
@@ -77,10 +78,17 @@ def is_unbounded(case, sign, values, n, on_grid):
 
 
 @pytest.mark.parametrize("on_grid", [True, False], ids=["grid", "whole simplex"])
-@pytest.mark.parametrize("family", hard_cases.FAMILIES)
-def test_no_false_bound_no_silent_tolerance_and_no_traceback(family, on_grid, caplog):
+@pytest.mark.parametrize(
+    ("family", "way"),
+    [(family, forcing.as_chosen) for family in hard_cases.FAMILIES]
+    + [(hard_cases.formula, way) for way in forcing.WAYS[1:]],
+)
+def test_no_false_bound_no_silent_tolerance_and_no_traceback(
+    family, way, on_grid, caplog, monkeypatch
+):
+    way(monkeypatch)
     outcomes = Counter()
-    for seed in seeds(250 if on_grid else 100):
+    for seed in seeds((250 if on_grid else 100) // (1 if way is forcing.as_chosen else 2)):
         try:
             outcomes[outcome_of(family, seed, caplog, on_grid=on_grid)] += 1
         except Exception as error:

@@ -4,6 +4,7 @@ NumPy's hooks miss an array built by hand, `matrix.dot(x)` and most of SciPy. On
 view of its globals is changed, so nothing that another thread can see is touched.
 """
 
+import abc
 import builtins
 import functools
 import math
@@ -18,12 +19,13 @@ from dmdist.formula.symbolic import protocols, tables
 from dmdist.formula.symbolic.elementwise import ELEMENTWISE, operate
 from dmdist.formula.symbolic.functions import FUNCTIONS
 from dmdist.formula.symbolic.symbols import Long, StandIn, Symbols, wrapped
+from dmdist.formula.symbolic.views import view_of
 
 _LIBRARIES = ("numpy", "scipy")
 _LEFT_ALONE = frozenset({*_LIBRARIES, "pandas", "numba", "dmdist", *sys.stdlib_module_names})
 _CONVERSIONS = ("array", "asarray", "asanyarray", "ascontiguousarray")
 _BUFFERS = ("zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like")
-_LARGE_DATA = 600
+_LARGE_DATA, _MOST_FUNCTIONS = 600, 1000
 
 
 class _Data(np.ndarray):
@@ -49,22 +51,48 @@ class Copier:
             return _Library(value, self) if _package(value.__name__) in _LIBRARIES else value
         if type(value) is np.ndarray:
             return value.view(_Data) if value.size >= _LARGE_DATA and value.ndim == 2 else value
-        if isinstance(value, type) or not callable(value):
-            return value
+        if type(value) in (dict, list, tuple):
+            return self._collection(value)
         package = _package(getattr(value, "__module__", None) or type(value).__module__)
+        if isinstance(value, type) or not callable(value):
+            return self._object(value)
         if package in _LIBRARIES:
             return _Library(value, self)
         if isinstance(value, functools.partial):
-            return functools.partial(self.stand_in(value.func), *value.args, **value.keywords)
+            function, given, named = map(self.stand_in, (value.func, value.args, value.keywords))
+            return functools.partial(function, *given, **named)
         if isinstance(value, MethodType):
-            return MethodType(self.stand_in(value.__func__), value.__self__)
+            return MethodType(self.stand_in(value.__func__), self._object(value.__self__))
         if isinstance(value, FunctionType):
             return value if package in _LEFT_ALONE else self._copy(value)
-        return (
-            self.stand_in(value.py_func)
-            if package == "numba" or hasattr(type(value), "py_func")
-            else value
-        )
+        compiled = package == "numba" or hasattr(type(value), "py_func")
+        return self.stand_in(value.py_func) if compiled else self._object(value)
+
+    def _collection(self, items: Any) -> Any:
+        """A copy, if it is a short one that holds functions."""
+        values = items.values() if isinstance(items, dict) else items
+        if len(items) > _MOST_FUNCTIONS or not any(map(callable, values)):
+            return items
+        self._copies[id(items)] = items, items  # It may hold itself.
+        copies = map(self.stand_in, values)
+        copy = dict(zip(items, copies)) if isinstance(items, dict) else type(items)(copies)
+        self._copies[id(items)] = items, copy
+        return copy
+
+    def _object(self, value: Any) -> Any:
+        """A class of the user's own, or an object of one, as a view whose methods are copies."""
+        if id(value) not in self._copies:
+            classes = (value if isinstance(value, type) else type(value)).__mro__[:-1]
+            own = all(
+                cls is abc.ABC or _package(cls.__module__) not in _LEFT_ALONE for cls in classes
+            )
+            seen = view_of(value, self.attribute) if classes and own else value
+            self._copies[id(value)] = value, seen
+        return self._copies[id(value)][1]
+
+    def attribute(self, name: str, value: Any) -> Any:
+        """The same, but isinstance and super need the true class."""
+        return value if name == "__class__" else self.stand_in(value)
 
     def call(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
         """A library's function."""
@@ -94,14 +122,15 @@ class Copier:
             self._scopes[id(original)] = original | {"__builtins__": own}
         scope, cells = self._scopes[id(original)], function.__closure__ or ()
         closure = tuple(CellType() for _ in cells)
-        copy = FunctionType(function.__code__, scope, None, function.__defaults__, closure)
-        copy.__kwdefaults__, copy.__dict__ = function.__kwdefaults__, function.__dict__
-        self._copies[id(function)] = function, copy
+        copy = FunctionType(function.__code__, scope, None, None, closure)
+        self._copies[id(function)], copy.__dict__ = (function, copy), function.__dict__
+        copy.__defaults__ = self.stand_in(function.__defaults__)
+        copy.__kwdefaults__ = self.stand_in(function.__kwdefaults__)
         for name in original.keys() & _names_in(function.__code__):
             scope[name] = self.stand_in(original[name])
-        for old, new in zip(cells, closure):
+        for name, old, new in zip(function.__code__.co_freevars, cells, closure):
             if old != new:  # An empty cell stays so.
-                new.cell_contents = self.stand_in(old.cell_contents)
+                new.cell_contents = self.attribute(name, old.cell_contents)
         return copy
 
     def _import(self, *arguments: Any) -> Any:

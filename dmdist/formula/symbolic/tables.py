@@ -17,6 +17,8 @@ from dmdist.formula.symbolic.symbols import Long, StandIn, Symbol, plain, refuse
 
 _OPERATORS = {"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "pow": "power"}
 _OPERATORS |= {name: name for name in ("subtract", "multiply", "divide")}
+_DIVERTED = {"__add__": "add", "__sub__": "subtract", "__truediv__": "divide"}
+_DIVERTED |= dict.fromkeys(("__mul__", "mul", "multiply"), "multiply")
 _CUMULATIVE = {"cumsum": "add", "cumprod": "multiply", "cummax": "maximum", "cummin": "minimum"}
 _REDUCTIONS = ("sum", "prod", "mean", "max", "min", "median")
 
@@ -260,15 +262,15 @@ _tracers = 0
 
 @contextmanager
 def pandas_deferring() -> Iterator[None]:
-    """pandas has no hook in `dot` or `mul`, so meanwhile they hand symbols, and only them, here."""
+    """pandas' arithmetic has no hook for arrays, so meanwhile it hands symbols, only, here."""
     global _tracers
     pandas = sys.modules.get("pandas")
     with _lock:
         _tracers += 1
         for cls in (pandas.DataFrame, pandas.Series) if pandas and not _originals else ():
             _divert(cls, "dot", _product)
-            _divert(cls, "mul", partial(_flexible, "multiply"))
-            _divert(cls, "multiply", partial(_flexible, "multiply"))
+            for name, operation in _DIVERTED.items():
+                _divert(cls, name, partial(_flexible, operation))
     try:
         yield
     finally:

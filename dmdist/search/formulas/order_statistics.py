@@ -10,9 +10,17 @@ AT, LO, HI = range(3)
 """Which of the addends' numbers to rank."""
 
 
-@routine
+@inline
 def kth_largest(addends: Any, entry: Any, cells: Any, side: int) -> float:
+    """That of the entry's own rank."""
+    return of_rank(entry.number, addends, entry, cells, side)
+
+
+@routine
+def of_rank(rank: float, addends: Any, entry: Any, cells: Any, side: int) -> float:
     """By halving the range of values, which needs no room to sort in."""
+    if not 1.0 <= rank <= entry.b - entry.a:
+        return math.inf if rank < 1.0 else -math.inf
     low, high = math.inf, -math.inf
     for s in range(entry.a, entry.b):
         value = _number(cells[addends[s].entry], side)
@@ -26,7 +34,7 @@ def kth_largest(addends: Any, entry: Any, cells: Any, side: int) -> float:
             count += value > middle
             above = min(above, value if value > middle else math.inf)
             below = max(below, -math.inf if value > middle else value)
-        low, high = (above, high) if count >= entry.number else (low, below)
+        low, high = (above, high) if count >= rank else (low, below)
     return low
 
 

@@ -46,21 +46,6 @@ def surveyed(bodies: Sequence[Tape], ranges: Sequence[Interval]) -> Composites:
     return composites
 
 
-def bends_one_way(composites: Composites, body: int, sign: float) -> bool:
-    """Whether sign times a body is convex, as far as its pieces and the turns between them show.
-
-    No bound relies on this: it only tells which search is likely to close.
-    """
-    pieces = composites.pieces[body, : composites.bodies[body]["pieces"]]
-    sags = pieces["sag"] if sign > 0 else -pieces["bulge"]
-    values = np.abs(np.concatenate([pieces["least"], pieces["most"]]))
-    with np.errstate(all="ignore"):
-        errors = np.fmin(
-            -sags * (pieces["hi"] - pieces["lo"]) ** 2, pieces["most"] - pieces["least"]
-        )
-    return bool((errors[sags < 0] <= 1e-9 * values[np.isfinite(values)].max(initial=0.0)).all())
-
-
 @kernel
 def _survey(composites: Composites, ranges: Floats, jets: Floats) -> None:
     for b in range(len(ranges)):

@@ -72,7 +72,7 @@ class Tape(NamedTuple):
         n = len(domain.lo)
         functions = self.entries[self.entries["kind"] >= FIRST_BIVARIATE]
         direct = np.concatenate([self.addends["entry"], functions["a"], functions["b"]])
-        return Twins.among(np.setdiff1d(np.arange(n), direct), self.forms.T, domain)
+        return Twins.among(np.setdiff1d(np.arange(n), direct[direct < n]), self.forms.T, domain)
 
 
 @routine

@@ -1,10 +1,11 @@
 import math
 
 import families
+import forcing
 import numpy as np
 import pytest
 from oracles import grid_points, seeds
-from random_formulas import random_formula
+from random_formulas import SMOOTH, random_formula
 from scipy.special import entr, rel_entr, xlogy
 
 import dmdist
@@ -14,14 +15,18 @@ from dmdist.search.boxes.tree import box_of
 from dmdist.search.contract import BOUND, Budget, Incumbent, root_row
 
 
-def test_no_bound_exceeds_a_value_in_its_box_and_no_good_point_is_trimmed():
+@pytest.mark.parametrize(
+    ("way", "parts"), [(forcing.as_chosen, None), (forcing.second_order_bounds, SMOOTH)]
+)
+def test_no_bound_exceeds_a_value_in_its_box_and_no_good_point_is_trimmed(way, parts, monkeypatch):
     """On a grid so fine that it stands for any box, since there no rule looks beyond the box."""
+    way(monkeypatch)
     m, tight = 10**9, 0
     options = parse_options({"m": m, "branching": "bisect", "local_search": False})
     for seed in seeds(400):
         random = np.random.default_rng(seed)
         n = int(random.integers(2, 6))
-        f = random_formula(random, n, depth=4)
+        f = random_formula(random, n, depth=4, parts=parts)
         problem = dmdist.Formula(f, n=n)
         search = problem.plan(make_request(problem, "minimize", options)).search
         for size in (1.0, 0.1, 1e-3, 1e-6):

@@ -12,7 +12,6 @@ from dmdist.atoms.table import (
     COMPOSITE,
     FIRST_BIVARIATE,
     FIRST_CURVE,
-    LARGEST,
     MAXIMUM,
     QUANTILE,
     SUM,
@@ -21,8 +20,9 @@ from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain, resolution, widest
 from dmdist.search.formulas.cutting_planes.programme import Programme
 from dmdist.search.formulas.cutting_planes.propagation import is_step
+from dmdist.search.formulas.order_statistics import AT, kth_largest
 
-_TOWARDS_THE_MIDDLE = 0.25
+_TOWARDS_THE_MIDDLE, _TOWARDS_THE_VERTEX = 0.25, 0.1
 _THINNEST = 1e-13  # As a share of an entry's size.
 
 
@@ -39,7 +39,7 @@ def pass_blame(programme: Programme, n: int) -> None:
         cells[k].blame = 0.0
         if entry.kind >= FIRST_BIVARIATE or entry.kind == COMPOSITE:
             _blame_operands(programme, entry, blame)
-        elif entry.kind == QUANTILE or entry.kind == LARGEST:
+        elif entry.kind == QUANTILE:
             _blame_rivals(programme, entry, cells[k], blame)
         elif entry.kind == SUM and entry.b == entry.a + 1:
             cells[tape.addends[entry.a].entry].blame += blame
@@ -72,14 +72,18 @@ def _share_left(cell: Any, mark: Any) -> float:
 
 @inline
 def _blame_rivals(programme: Programme, entry: Any, cell: Any, blame: float) -> None:
-    """The widest of the addends that might be the one of that rank."""
-    rival, most = -1, 0.0
+    """Of the addends that might lie on either side of a level near it, the furthest astray."""
+    cells, addends = programme.cells, programme.tape.addends
+    true, rival, most = kth_largest(addends, entry, cells, AT), -1, -math.inf
+    level = min(max(true + _TOWARDS_THE_VERTEX * (cell.at - true), cell.lo), cell.hi)
     for s in range(entry.a, entry.b):
-        addend = programme.cells[programme.tape.addends[s].entry]
-        if addend.lo < cell.hi and addend.hi > cell.lo and addend.hi - addend.lo > most:
-            rival, most = programme.tape.addends[s].entry, addend.hi - addend.lo
+        addend = cells[addends[s].entry]
+        astray = (addend.at - level) * np.sign(true - cell.at)
+        if addend.lo < level < addend.hi and astray > most:
+            rival, most = addends[s].entry, astray
     if rival >= 0:
-        programme.cells[rival].blame += blame
+        cells[rival].blame += blame
+        programme.marks[rival].kink = level
 
 
 @routine
@@ -112,6 +116,15 @@ def least_whole(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> tuple[int
         if abs(count - np.rint(count)) > most and lo[i] < count < hi[i]:
             best, most = i, abs(count - np.rint(count))
     return best, cells[best].at * domain.divisor if best >= 0 else 0.0
+
+
+@inline
+def is_cheaper_to_list(lo: Floats, hi: Floats, share: float) -> bool:
+    """Whether a node is deeper than a tree of its box's grid points. It may hold none of them."""
+    points, widest_side = share, 1.0
+    for i in range(len(lo)):
+        points, widest_side = points * (hi[i] - lo[i] + 1.0), max(widest_side, hi[i] - lo[i] + 1.0)
+    return points < widest_side
 
 
 @inline

@@ -24,7 +24,10 @@ MARK = np.dtype(
         for name in (
             *("unit", "first_width"),  # A scale for its cuts' slacks, and its width at the root.
             "carried",  # The part of its weight that its own cuts take.
-            "influence",  # How much the objective may change with it, whatever the multipliers.
+            *(
+                "rise",
+                "fall",
+            ),  # How much the objective may do so with it, whatever the multipliers.
             "kink",  # Where a cut would settle a maximum; else NaN.
         )
     ]

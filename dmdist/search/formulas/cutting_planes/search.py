@@ -35,6 +35,7 @@ from dmdist.search.formulas.base import NOISE, FormulaSearch, Setting, moments_o
 from dmdist.search.formulas.composites import Composites
 from dmdist.search.formulas.cutting_planes.branching import (
     halving,
+    is_cheaper_to_list,
     least_whole,
     most_to_blame,
     pass_blame,
@@ -245,7 +246,8 @@ def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
         discard(run, row[BOUND])
     else:
         side, cut = least_whole(model.cells, lo, hi, domain)
-        if side < 0 or blame > _BLAMELESS * lack:
+        listing = domain.integral and is_cheaper_to_list(lo[:n], hi[:n], row[SHARE])
+        if (side < 0 or blame > _BLAMELESS * lack) and not listing:
             side, cut = most_to_blame(programme, lo, hi, domain)
         if side < 0 or (
             blame < 1e-6 * min(lack, model.marks[len(lo) - 1].unit) and cut % 1.0 == 0.0
@@ -292,6 +294,10 @@ def _bound(
             return outcome, 0.0
         lack = min(cutoff(run) - bound, model.marks[len(cells) - 1].unit)
         promise, blame = separate(programme, _NEGLIGIBLE * lack / last, domain)
+        # If the errors do not account for the lack, their weights are too low, so go by them alone.
+        if 1e-9 * lack < promise + blame < _NEGLIGIBLE * lack and not domain.integral:
+            lack = promise + blame
+            promise, blame = separate(programme, _NEGLIGIBLE * lack / last, domain)
         worthwhile = promise > min(_WORTH_A_ROUND * lack, max(blame, _NEGLIGIBLE * lack))
         if (
             outcome == CUT_OFF

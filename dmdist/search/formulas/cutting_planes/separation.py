@@ -13,9 +13,11 @@ from dmdist.atoms.table import (
     LINEAR,
     POWER,
     PRODUCT,
+    QUANTILE,
     SLACK,
     SUM,
     bivariate_plane,
+    bivariate_slopes,
     curve_slope_terms,
     curve_value,
 )
@@ -24,7 +26,8 @@ from dmdist.search.domain import Domain
 from dmdist.search.formulas.composites import branch_of, envelope, jet
 from dmdist.search.formulas.cutting_planes.programme import Cut, Programme, slack_of, store
 from dmdist.search.formulas.cutting_planes.propagation import is_step
-from dmdist.search.formulas.envelopes import line_below
+from dmdist.search.formulas.envelopes import line_below, slopes
+from dmdist.search.formulas.order_statistics import HI, LO, of_rank
 from dmdist.search.formulas.tape import arc_of, value_of
 
 CUTS_AN_ENTRY = 4
@@ -43,7 +46,7 @@ def separate(programme: Programme, negligible: float, domain: Domain) -> tuple[f
     for k in range(len(cells)):
         cell, at = cells[k], programme.tableau[k, programme.tableau.shape[1] - 1]
         cell.at, cell.blame = min(max(at, cell.lo), cell.hi) if at == at else cell.lo, 0.0
-        marks[k].influence = 1.0 * (k == len(cells) - 1)
+        marks[k].rise, marks[k].fall = 1.0 * (k == len(cells) - 1), 0.0
     place, promise, blame = 0, 0.0, 0.0
     for k in range(len(cells) - 1, n - 1, -1):
         entry, cell, mark = tape.entries[k], cells[k], marks[k]
@@ -51,20 +54,24 @@ def separate(programme: Programme, negligible: float, domain: Domain) -> tuple[f
         if entry.kind == LINEAR or entry.kind == SUM:
             continue
         place, arriving = place + CUTS_AN_ENTRY, cell.weight + mark.carried
-        weight = max(abs(arriving), abs(mark.carried)) + _INFLUENCE_SHARE * mark.influence
+        weight = max(abs(arriving), abs(mark.carried)) + _INFLUENCE_SHARE * max(
+            mark.rise, mark.fall
+        )
         miss, violation = _miss(programme, k, n), 0.0
         # On a lattice the envelope may be above the function itself.
         on_lattice = entry.kind == COMPOSITE and domain.integral and entry.a < n and arriving != 0
         sign = math.copysign(1.0, arriving if on_lattice else miss)
-        has_cuts = entry.kind >= FIRST_BIVARIATE or entry.kind == COMPOSITE
-        if has_cuts and (weight * abs(miss) > negligible or on_lattice):
-            cut = _cut_at(programme, k, sign, domain)
+        if weight * abs(miss) > negligible or on_lattice:
+            ranked = entry.kind == QUANTILE
+            cut = _rank_cut(programme, k, sign) if ranked else _cut_at(programme, k, sign, domain)
             violation = -slack_of(cut, programme.tableau)
             violation = violation if 0.0 < violation < math.inf else 0.0
             if weight * violation > negligible:
                 _keep(programme, place - CUTS_AN_ENTRY, cut)
                 promise += weight * min(violation, cell.hi - cell.lo)
-        cell.blame = weight * max(sign * miss - violation, 0.0)
+        # An error that can only raise the objective is harmless, as at any convex part.
+        harmful = (mark.rise if miss > 0.0 else mark.fall) > 0.0
+        cell.blame = weight * max(sign * miss - violation, 0.0) if harmful else 0.0
         for side in range(2 * (entry.kind == PRODUCT)):
             cut = _quotient_cut(programme, k, 1.0 - 2.0 * side)
             violation = -slack_of(cut, programme.tableau)
@@ -79,15 +86,34 @@ def separate(programme: Programme, negligible: float, domain: Domain) -> tuple[f
 @inline
 def _pass_influence(programme: Programme, k: int) -> None:
     tape, cells, marks = programme.tape, programme.cells, programme.marks
-    entry, influence = tape.entries[k], marks[k].influence
+    entry = tape.entries[k]
     if entry.kind >= FIRST_BIVARIATE or entry.kind == COMPOSITE:
-        for a in (entry.a, entry.a if entry.kind == COMPOSITE else entry.b):
+        ends = _slopes_of(entry, cells[k], cells)
+        for side in range(2):
+            a = entry.b if side and entry.kind != COMPOSITE else entry.a
             if cells[a].hi > cells[a].lo:
-                slope = (cells[k].hi - cells[k].lo) / (cells[a].hi - cells[a].lo)
-                marks[a].influence += 0.5 * influence * slope
+                slope = 0.5 * (cells[k].hi - cells[k].lo) / (cells[a].hi - cells[a].lo)
+                _sway(marks[k], marks[a], 0.0 if ends[2 * side] >= 0.0 else -slope)
+                _sway(marks[k], marks[a], 0.0 if ends[2 * side + 1] <= 0.0 else slope)
     elif entry.kind != LINEAR and entry.kind != SLACK:
         for s in range(entry.a, entry.b):
-            marks[tape.addends[s].entry].influence += influence * abs(tape.addends[s].factor)
+            _sway(marks[k], marks[tape.addends[s].entry], tape.addends[s].factor)
+
+
+@routine
+def _slopes_of(entry: Any, cell: Any, cells: Any) -> tuple[float, float, float, float]:
+    if entry.kind == COMPOSITE:
+        return -1.0, 1.0, -1.0, 1.0
+    if entry.kind < FIRST_CURVE:
+        return bivariate_slopes(entry.kind, cells[entry.a], cells[entry.b])  # type: ignore[no-any-return]
+    least, most = slopes(entry.kind, arc_of(entry, cell, cells[entry.a]))
+    return least, most, least, most
+
+
+@inline
+def _sway(mark: Any, operand: Any, slope: float) -> None:
+    operand.rise += abs(slope) * (mark.rise if slope > 0.0 else mark.fall)
+    operand.fall += abs(slope) * (mark.fall if slope > 0.0 else mark.rise)
 
 
 @inline
@@ -129,6 +155,28 @@ def _cut_at(programme: Programme, k: int, sign: float, domain: Domain) -> Cut:
         if abs(rise) * width <= _STEEPEST * (cell.hi - cell.lo) or margin > 0.005:
             return Cut(k, entry.a, entry.a, sign, rise, 0.0, constant)
         margin = max(100.0 * margin, 1e-8)
+
+
+@routine
+def _rank_cut(programme: Programme, k: int, sign: float) -> Cut:
+    """The k-th largest is at least the lesser of any addend and the others' (k - 1)-th largest.
+
+    The chord of that over the addend's interval, for the best addend; and the same from above.
+    """
+    tape, cells, entry = programme.tape, programme.cells, programme.tape.entries[k]
+    others = sign * of_rank(entry.number - sign, tape.addends, entry, cells, LO if sign > 0 else HI)
+    best, highest = Cut(k, k, k, 0.0, 0.0, 0.0, 0.0), -math.inf
+    for s in range(entry.a, entry.b):
+        a = tape.addends[s].entry
+        least, most = (cells[a].lo, cells[a].hi) if sign > 0.0 else (-cells[a].hi, -cells[a].lo)
+        if least < min(others, most):
+            rise = (min(others, most) - least) / (most - least)
+            if least + rise * (sign * cells[a].at - least) > highest:
+                highest = least + rise * (sign * cells[a].at - least)
+                constant = (1.0 - rise) * least - ALLOWANCE * size_of(cells[a])
+                best = Cut(k, a, a, sign, sign * rise, 0.0, constant)
+    programme.effort.work += _WORK_AN_ENTRY * (entry.b - entry.a)
+    return best
 
 
 @routine

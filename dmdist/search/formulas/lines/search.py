@@ -13,6 +13,14 @@ from dmdist.search.boxes.tree import AGAIN, ANY_SIDE, LEAF, Batch, BoxSearch, Tr
 from dmdist.search.contract import BOUND, Run, cutoff, discard, offer
 from dmdist.search.domain import Domain, centre, knapsack, shrink, sum_of, tighten
 from dmdist.search.formulas.base import NOISE, FormulaSearch, Setting, moments_of, undefined_near
+from dmdist.search.formulas.lines.quadratic_model import plane_below
+from dmdist.search.formulas.lines.second_order import (
+    TRIAL_EVERY,
+    Expansion,
+    expand,
+    passes_to_expand,
+    record_trial,
+)
 from dmdist.search.formulas.lines.stationarity import keep_stationary
 from dmdist.search.formulas.lines.tangent_point import newton_step
 from dmdist.search.formulas.lines.underestimator import underestimate
@@ -36,12 +44,15 @@ class Relaxation(NamedTuple):
     blur: float
     """Values that are this share of their sensitivity apart count as equal."""
     jumps: bool
+    expansion: Expansion
 
     @classmethod
-    def of(cls, tape: Tape, n: int, blur: float) -> "Relaxation":
+    def of(cls, tape: Tape, n: int, blur: float, *, second_order: bool = False) -> "Relaxation":
         """With fresh room to work in."""
         costs, point = np.zeros((2, n))
-        return cls(tape, np.zeros(len(tape.entries), dtype=CELL), costs, point, blur, tape.jumps)
+        cells = np.zeros(len(tape.entries), dtype=CELL)
+        expansion = Expansion.of(tape, n, wanted=second_order)
+        return cls(tape, cells, costs, point, blur, tape.jumps, expansion)
 
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         domain = tree.domain
@@ -116,8 +127,16 @@ def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> i
     cells, domain, girth = model.cells, tree.domain, sum_of(hi) - sum_of(lo)
     regular = enclose(model.tape, cells, lo, hi, domain)
     row[BOUND] = max(row[BOUND], cells[len(cells) - 1].lo)
+    use, expandable = model.expansion.use, regular and len(model.expansion.jets) > 0
+    use.nodes += 1
+    on_trial = expandable and use.nodes % TRIAL_EVERY == 0
+    if row[BOUND] < cutoff(run) and expandable and use.wins > use.needed and not on_trial:
+        _try_second_order(model, row, domain, run)
     if row[BOUND] < cutoff(run):
         _try_tangents(model, row, tree, run)
+    if row[BOUND] < cutoff(run) and on_trial and math.isfinite(_value_at_centre(model, row, tree)):
+        _try_second_order(model, row, domain, run)
+        record_trial(use, row[BOUND] >= cutoff(run))
     if row[BOUND] >= cutoff(run):
         return ANY_SIDE
     alive = domain.integral or not regular or keep_stationary(model.tape, cells, lo, hi, domain)
@@ -132,6 +151,40 @@ def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> i
     return _most_to_blame(cells, lo, hi, domain)
 
 
+@routine
+def _bound_by_plane(constant: float, costs: Floats, row: Floats, domain: Domain, run: Run) -> float:
+    """Raises the row's bound to the plane's least value, which it returns, and trims the box."""
+    lo, hi = box_of(row)
+    least, price = knapsack(costs, lo, hi, domain.mass)
+    bound = constant + least - 2.0 * _ROUNDING * abs(price) * domain.mass
+    if math.isfinite(bound):
+        row[BOUND], lack = max(row[BOUND], bound), cutoff(run) - bound
+        if lack > 0.0 and shrink(costs, price, lack, lo, hi, domain):
+            discard(run, cutoff(run))
+    return bound
+
+
+@inline
+def _value_at_centre(model: Relaxation, row: Floats, tree: Tree) -> float:
+    """The tangents have moved the cells' point. NaN if trimming has left the box empty."""
+    lo, hi = box_of(row)
+    if not sum_of(lo) <= tree.domain.mass <= sum_of(hi):
+        return math.nan
+    centre(lo, hi, tree.domain, False, model.point)
+    return evaluate_at(model.tape, model.cells, model.point, tree.domain.divisor)
+
+
+@routine
+def _try_second_order(model: Relaxation, row: Floats, domain: Domain, run: Run) -> None:
+    (lo, hi), quadratic = box_of(row), model.expansion.quadratic
+    constant, pivot = expand(model.tape, model.cells, model.expansion, lo, hi, domain)
+    if math.isfinite(constant):
+        constant += plane_below(quadratic, model.cells, pivot)
+        for i in range(len(lo)):
+            model.costs[i] = quadratic.slopes[i] / domain.divisor
+        _bound_by_plane(constant, model.costs, row, domain, run)
+
+
 @inline
 def _try_tangents(model: Relaxation, row: Floats, tree: Tree, run: Run) -> None:
     """Bounds and trims, and again from a better point while that might close most of the gap."""
@@ -142,13 +195,10 @@ def _try_tangents(model: Relaxation, row: Floats, tree: Tree, run: Run) -> None:
         for i in range(len(lo)):
             model.costs[i] = cells[i].weight / domain.divisor
             relaxed += cells[i].weight * cells[i].at
-        least, price = knapsack(model.costs, lo, hi, domain.mass)
-        linear = constant + least - 2.0 * _ROUNDING * abs(price) * domain.mass
+        linear = _bound_by_plane(constant, model.costs, row, domain, run)
         if not math.isfinite(linear):
             return
-        row[BOUND], lack = max(row[BOUND], linear), cutoff(run) - linear
-        if lack > 0.0 and shrink(model.costs, price, lack, lo, hi, domain):
-            discard(run, cutoff(run))
+        lack = cutoff(run) - linear
         hopeful = turns_left and lack > 0.0 and relaxed - linear >= _WORTH_ANOTHER_TURN * lack
         before, damping = relaxed, damping * (2.5 if relaxed > before else 1.0)
         if not (hopeful and newton_step(cells, model.point, lo, hi, domain, damping)):
@@ -183,11 +233,13 @@ class TapeSearch(FormulaSearch, BoxSearch):
             self.blur = 0.0 if self.tree.domain.integral else NOISE / 8.0
 
     def make_model(self, capacity: int) -> Relaxation:
-        return Relaxation.of(self.tape, len(self.tree.domain.lo), self.blur)
+        return Relaxation.of(self.tape, len(self.tree.domain.lo), self.blur, second_order=True)
 
     def run_kernel(self, run: Run) -> None:
         super().run_kernel(run)
+        use = self._workspace[0].expansion.use
         passes = _PASSES_A_NODE * run.tally.nodes + run.tally.evaluations
+        passes, use["uses"] = passes + use["uses"] * passes_to_expand(len(run.point)), 0
         self.work += float(passes) * pass_work(self.tape)
 
     def explain(self, batch: Batch) -> NoReturn:

@@ -12,7 +12,7 @@ from dmdist.search.formulas.newton.solver import Smooth, Solver
 
 _ACCURACY = 1e-10  # As a share of how much the function varies.
 _WIDE_BARRIER, _NARROW_BARRIER, _POLISHING_BARRIER = 1.0, 1e-3, 1e-4
-_SHARE_OF_A_SEARCH, _MOST_STARTS = 0.2, 2000
+_WORK_A_START = 200_000  # Python's own.
 
 
 class LocalSearch:
@@ -20,7 +20,7 @@ class LocalSearch:
 
     def __init__(self, smooth: Smooth, domain: Domain) -> None:
         self._solver, self._box = Solver(smooth, domain, convex=False), domain.box()
-        self.work = 30 * self._solver.work
+        self.work = 30 * self._solver.work + _WORK_A_START
         """About that of one start."""
         self._domain, self._random = domain, np.random.default_rng(0)
         self._starts, self._credit = 0, 0.0
@@ -39,12 +39,12 @@ class LocalSearch:
     def beside_a_search(
         self, new: Floats | None, work: float, out_of_time: Callable[[], bool]
     ) -> Iterator[Incumbent]:
-        """From a search's new best point, and from more starts for a share of its work."""
+        """From a search's new best point, and from more starts for a dwindling share of work."""
         if new is not None:
             yield self.polish(new, out_of_time)
-        self._credit += _SHARE_OF_A_SEARCH * work
-        while self._credit > self.work and self._starts < _MOST_STARTS and not out_of_time():
-            self._credit -= self.work
+        self._credit += work
+        while self._credit > self.work * self._starts * 2 and not out_of_time():
+            self._credit -= self.work * self._starts * 2
             yield self.from_next_start(out_of_time)
 
     def _descend(self, start: Floats, barrier: float, out_of_time: Callable[[], bool]) -> Incumbent:

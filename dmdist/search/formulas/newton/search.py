@@ -37,6 +37,7 @@ _AIM_OF_A_RATIO = 0.1  # Whose gap is a margin, and no measure of the point.
 _SHARE_OF_THE_WAY = 0.05  # On a grid a bound is good enough within this share of its lack.
 _MOST_NOISE = 1e-3  # Of how the function varies. More is a failure, which no tie may hide.
 _LONGEST_SECONDS = 0.25
+_STEPS_A_REPORT = 5  # A paused node's bound and point cost about one step.
 _WORK_A_NODE = 300_000  # Python's own.
 
 
@@ -48,7 +49,7 @@ class ConvexFormulaSearch(FormulaSearch):
 
     def __init__(self, setting: Setting, convex: Smooth) -> None:
         super().__init__(setting._replace(smooth=None))
-        self.convex = convex
+        self.convex, self._best = convex, (b"", 0.0, 0.0)
 
     def root(self) -> Floats:
         return root_row(*self.tree.domain.box())
@@ -75,17 +76,19 @@ class ConvexFormulaSearch(FormulaSearch):
     @cached_property
     def _solver(self) -> Solver:
         self._paused: dict[bytes, Iterator[None]] = {}
+        self._next_report = 0
         return Solver(self.convex, self.tree.domain, convex=True)
 
     def _try(self, point: Floats, run: Run, *, known: bool = False) -> float:
         """Offers a point, and returns its value less its rounding."""
         x = point / self.tree.domain.divisor
-        value, sensitivity = value_and_sensitivity(self.tape, x)
+        seen = self._best[0] == x.tobytes()
+        value, sensitivity = self._best[1:] if seen else value_and_sensitivity(self.tape, x)
         if not value > -math.inf:
             raise undefined_near(x)
         run.tally.evaluations += not known
         if known or offer(run, value, point):
-            run.tally.noise = NOISE * sensitivity
+            run.tally.noise, self._best = NOISE * sensitivity, (x.tobytes(), value, sensitivity)
         return value - 2.0 * EPSILON * sensitivity
 
     def _bound(self, row: Floats, run: Run) -> bool:
@@ -103,8 +106,11 @@ class ConvexFormulaSearch(FormulaSearch):
             share = _SHARE_OF_THE_WAY * (whole and row[SHARE] < 1.0 and run.tally.value < math.inf)
             gap = float(run.tally.slack) * (_AIM if self.convex.bottom < 0 else _AIM_OF_A_RATIO)
             stop = gap, float(cutoff(run)) if whole else math.inf, share
-            self._paused = {key: solver.solve((lo, hi), None, 1.0, stop)}
+            self._paused, self._next_report = {key: solver.solve((lo, hi), None, 1.0, stop)}, 0
         if paused := any(clock() > run.tally.deadline for _ in self._paused[key]):
+            if solver.state["iterations"] < self._next_report:
+                return False
+            self._next_report = solver.state["iterations"] + _STEPS_A_REPORT
             solver.prove()
         else:
             self._paused = {}
@@ -120,6 +126,8 @@ class ConvexFormulaSearch(FormulaSearch):
         noise = 5.0 * solver.state["noise"]
         if not whole and self.convex.bottom < 0 and noise < _MOST_NOISE * solver.state["scale"]:
             run.tally.noise = max(run.tally.noise, noise)
+        if paused and not whole:  # It runs to its end, so that the point does not hang on a clock.
+            row[BOUND] = min(row[BOUND], np.nextafter(cutoff(run), -math.inf))
         return not paused or row[BOUND] >= cutoff(run)
 
     def _is_leaf(self, row: Floats) -> bool:
