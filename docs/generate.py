@@ -11,6 +11,7 @@ import dmdist
 from benchmarks.report import DOCS, filled, table
 from dmdist.files.kinds import KINDS
 from dmdist.formula.operations import OPERATIONS
+from dmdist.formula.symbolic.functions import FUNCTIONS
 from dmdist.formula.vocabulary import WORDS
 from dmdist.options import RUN_OPTIONS, SWEPT, Options
 
@@ -19,6 +20,7 @@ def reference() -> str:
     """The page as it should be."""
     blocks = {
         "ufuncs": _listed(OPERATIONS),
+        "array_functions": _listed(name for name in FUNCTIONS if not name.startswith("nan")),
         "functions": _listed(WORDS),
         "options": table(["option", "meaning", "default", "also"], _option_rows()),
         "kinds": table(["kind", "key", "meaning"], _kind_rows()),

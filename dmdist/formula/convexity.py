@@ -51,15 +51,15 @@ def smooth_form(objective: Expr, structure: Structure) -> Smooth:
 
 
 def smooth_arguments(objective: Expr, curvature: Curvature) -> int:
-    """How many linear forms its nonconvex terms depend on; 0 if a cut can settle one for good."""
-    rough = {
-        node: factor
-        for node, factor in objective.terms.items()
-        if node.degree > 1 and not curvature.of_node(node).times(factor).convex
-    }
-    nodes = Expr(0.0, rough).used_nodes()
-    if any(node.atom.jumps or node.atom in (Absolute, Maximum, Largest, Ranked) for node in nodes):
-        return 0
+    """How many linear forms its nonconvex terms depend on, but for terms that one cut settles."""
+    kinked: set[Node] = set()
+    for node in objective.used_nodes():
+        inside = any(not kinked.isdisjoint(operand.terms) for operand in node.operands)
+        if inside or node.atom.jumps or node.atom in (Absolute, Maximum, Largest, Ranked):
+            kinked.add(node)
+    smooth = ((node, factor) for node, factor in objective.terms.items() if node not in kinked)
+    terms = {n: f for n, f in smooth if n.degree > 1 and not curvature.of_node(n).times(f).convex}
+    nodes = Expr(0.0, terms).used_nodes()
     forms = (split_affine(operand)[0] for node in nodes for operand in node.operands)
     rows = {frozenset(form.terms.items()): form.length() for form in forms if form.degree()}
     return sum(max(length, 1) for length in rows.values())

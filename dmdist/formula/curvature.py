@@ -80,10 +80,8 @@ class Curvature:
             rule = _RULES.get(node.atom, _curve if issubclass(node.atom, Curve) else _unknown)
             shape = rule(self, node)
             nonnegative = shape.nonnegative or self.structure.interval(alone(node))[0] >= 0
-            self._known[node], self._depth = (
-                shape._replace(nonnegative=nonnegative),
-                self._depth - 1,
-            )
+            self._known[node] = shape._replace(nonnegative=nonnegative)
+            self._depth = self._depth - 1
         return self._known[node]
 
     def _of_sum(self, expr: Expr, sign: float) -> Shape:

@@ -136,11 +136,9 @@ class _Semidefinite(General):
     @classmethod
     def of(cls, matrix: Matrix, graph: Graph) -> "_Semidefinite | None":
         """None unless it is such at each corner of a simplex that holds the domain."""
-        entries, order, domain = (
-            [entry for row in matrix for entry in row],
-            len(matrix),
-            graph.domain,
-        )
+        entries = [entry for row in matrix for entry in row]
+        order = len(matrix)
+        domain = graph.domain
         if max(entry.degree() for entry in entries) != 1:
             return None
         slopes, constant = coefficients(entries, len(graph.variables))

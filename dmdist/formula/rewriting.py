@@ -115,10 +115,8 @@ def separated(objective: Expr, total: float) -> Expr:
         nodes = [node for node in expr.terms if node.degree == 2]
         if expr.length() or not nodes:
             return expr
-        count, n = (
-            sum(max(node.operands[0].length(), 1) for node in nodes),
-            len(expr.graph.variables),
-        )
+        count = sum(max(node.operands[0].length(), 1) for node in nodes)
+        n = len(expr.graph.variables)
         products = any(node.atom is not Power for node in nodes)
         if count < 2 or not (products or count > n) or not (part := QuadraticPart.of(expr, total)):
             return expr

@@ -9,7 +9,8 @@ from dmdist.search.formulas.base import FormulaSearch
 
 _MOST_STARTS, _FEWEST_STARTS = 24, 3
 _WORK = 100_000_000
-_ENOUGH_REPEATS = 3  # Of the best value. A search that lasts goes on to try more starts.
+# A search that lasts goes on to try more starts, so it begins after fewer.
+_ENOUGH_STARTS, _ENOUGH_REPEATS = 6, 2
 
 
 def first_point(search: FormulaSearch, request: Request, *, convex: bool) -> Incumbent:
@@ -30,6 +31,7 @@ def first_point(search: FormulaSearch, request: Request, *, convex: bool) -> Inc
         if found.value < np.inf and (search.tree.whole or found.value < best.value):
             best = best.or_better(search.evaluated(found.point))
             request.notes.point = search.locate(best.point)
-        if request.share_of_time_is_up() or (lasting and repeats == _ENOUGH_REPEATS):
+        enough = repeats == _ENOUGH_REPEATS or k + 1 == _ENOUGH_STARTS
+        if request.share_of_time_is_up() or (lasting and enough):
             break
     return best

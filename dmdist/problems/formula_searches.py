@@ -1,7 +1,7 @@
 """What the choice of search asks about a formula, and each search made ready for it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -38,6 +38,7 @@ _WORK_A_NODE = 50
 # The work that the lines get before anything dearer is set up, and for how many variables.
 _FIRST_LOOKS = ((9, 60_000_000), (20, 3_000_000))
 _FIRST_LOOK_SECONDS = 0.3
+_FEW_ARGUMENTS = 0.5  # For each variable.
 
 
 class FormulaSearches:
@@ -63,6 +64,7 @@ class FormulaSearches:
                 self._offset = float(objective.constant)
                 objective, layout = Expr(0.0, objective.terms), None
         self._objective = objective
+        self._mergers: dict[Hashable, tuple[Expr, Structure]] = {}
         self._layout = layout or Layout(objective, len(request.domain.lo), total, centre=presolve)
         self.goal = request.goal(tol, self._offset, EPSILON * abs(self._offset))
 
@@ -129,9 +131,13 @@ class FormulaSearches:
             return next(named, None) or TapeSearch(self._setting), self.posing()
         searches = list(candidates)
         first = first_point(searches[0], request, convex=plain)
-        # Cuts on arguments have no edge by their number, if there are as many as variables.
-        many = smooth_arguments(self._objective, self._curvature) >= len(request.domain.lo)
-        outsiders = [each for each in searches if many and isinstance(each, CuttingPlaneSearch)]
+        # Cutting arguments has the edge where they are few, and none where they outnumber x.
+        share = smooth_arguments(self._objective, self._curvature) / len(request.domain.lo)
+        cutting: list[FormulaSearch] = [
+            each for each in searches if isinstance(each, CuttingPlaneSearch)
+        ]
+        searches = cutting if cutting and not convex and share <= _FEW_ARGUMENTS else searches
+        outsiders = cutting if share >= 1 else []
         search, first, patience = audition(
             searches, first, request.attempt.doubted, request.share_of_time_is_up, outsiders
         )
@@ -151,8 +157,7 @@ class FormulaSearches:
         if self._regular:
             domain, total = self._request.domain, self._layout.total
             flat = as_worst_case(self._by_rows) or self._by_rows
-            rewritten = merged(separated(flat, total), lattice=domain.integral)
-            relaxed = self._curvature.structure.lifted(rewritten)
+            relaxed = self._merged(separated(flat, total), lattice=domain.integral)[1]
             if math.prod(tableau_shape(relaxed.layout.tape)) <= MOST_TABLEAU_ENTRIES:
                 yield CuttingPlaneSearch(setting, relaxed.layout.tape, relaxed.composites)
 
@@ -181,9 +186,17 @@ class FormulaSearches:
     @cached_property
     def _convex_when_merged(self) -> Smooth | None:
         """Huber's loss, say, is convex though its atoms do not show it."""
-        if not self._regular or (whole := merged(self._by_rows)).key() == self._objective.key():
+        if not self._regular:
             return None
-        return convex_form(whole, Curvature(self._curvature.structure.lifted(whole)))
+        whole, structure = self._merged(self._by_rows, lattice=False)
+        same = whole.key() == self._objective.key()
+        return None if same else convex_form(whole, Curvature(structure))
+
+    def _merged(self, objective: Expr, *, lattice: bool) -> tuple[Expr, Structure]:
+        if (key := (objective.key(), lattice)) not in self._mergers:
+            whole = merged(objective, lattice=lattice)
+            self._mergers[key] = whole, self._curvature.structure.lifted(whole)
+        return self._mergers[key]
 
     @cached_property
     def _by_rows(self) -> Expr:

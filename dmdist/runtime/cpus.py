@@ -25,10 +25,8 @@ def _quotas(root: Path) -> Iterator[float]:
         if controllers and "cpu" not in controllers.split(","):
             continue
         files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-        mount, own = (
-            root / "sys/fs/cgroup" / ("cpu" if controllers else ""),
-            Path(group.lstrip("/")),
-        )
+        mount = root / "sys/fs/cgroup" / ("cpu" if controllers else "")
+        own = Path(group.lstrip("/"))
         for folder in (own, *own.parents):
             with suppress(OSError, ValueError):  # No such file, or "max".
                 text = " ".join((mount / folder / name).read_text() for name in files)

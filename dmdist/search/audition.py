@@ -24,6 +24,7 @@ _WORK_A_CALL = 40_000
 _BENEFIT_OF_THE_DOUBT, _LEAST_PATIENCE, _MOST_PATIENCE = 20.0, 6e7, 2e9
 _FIRST_LEVELS, _GAP_LEFT = 3, 0.4
 _DOUBT, _MOST_HANDICAP = 1000.0, 30.0
+_ROUT = 64.0  # A handicap that settles it at the roots.
 
 
 class _Probe(Generic[Candidate]):
@@ -43,7 +44,10 @@ class _Probe(Generic[Candidate]):
         """Once it has ended: how many nodes its search may take. A long one is never dropped."""
         work = min(max(_BENEFIT_OF_THE_DOUBT * self.estimate, _LEAST_PATIENCE), _MOST_PATIENCE)
         lasting = self._doubted or not 0 < self.estimate < _MOST_PATIENCE
-        return math.inf if lasting else math.ceil(work * self._nodes / self.estimate)
+        return math.inf if lasting else self.nodes_in(work)
+
+    def nodes_in(self, work: float) -> float:
+        return math.ceil(work * self._nodes / self.estimate) if self.estimate else math.inf
 
     def handicap(self, value: float, best_bound: float) -> float:
         """The further its root is from closing, the likelier its estimate is to fall short."""
@@ -102,6 +106,9 @@ def audition(
         best_root = max(probe.root_bound for probe in probes)
         scores = [probe.estimate * probe.handicap(incumbent.value, best_root) for probe in probes]
         leader = probes[np.argmin(scores)]
+        rivals = (probe for probe in probes if probe is not leader)
+        if not doubted and all(p.handicap(incumbent.value, best_root) > _ROUT for p in rivals):
+            return leader.search, incumbent, leader.nodes_in(_MOST_PATIENCE)
         if not len(leader.rows):
             return leader.search, incumbent, leader.patience
         incumbent, work = leader.descend(incumbent)

@@ -82,10 +82,8 @@ class Relabelled(Search):
         raise NotImplementedError("the inner search has the kernel")
 
     def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
-        before, inner_rows = (
-            Incumbent(incumbent.point[-1], incumbent.point[:-1]),
-            rows[:, :-1].copy(),
-        )
+        before = Incumbent(incumbent.point[-1], incumbent.point[:-1])
+        inner_rows = rows[:, :-1].copy()
         inner_rows[:, BOUND] = rows[:, -1]
         slack = self._slack(before.value) if len(rows) else self.most_slack
         self.inner.goal = Goal(slack)

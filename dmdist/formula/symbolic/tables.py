@@ -28,12 +28,10 @@ class Labelled(StandIn):
 
     def __init__(self, values: Any, axes: list[Any]) -> None:
         self.values, self.axes = values, axes
-        self.index, self.shape, self.ndim, self.size = (
-            axes[0],
-            values.shape,
-            values.ndim,
-            values.size,
-        )
+        self.index = axes[0]
+        self.shape = values.shape
+        self.ndim = values.ndim
+        self.size = values.size
 
     def __len__(self) -> int:
         return len(self.index)
@@ -126,10 +124,8 @@ class Labelled(StandIn):
 
     def shift(self, periods: int = 1) -> "Labelled":
         """Each row under a later label."""
-        kept, labels = (
-            slice(max(-periods, 0), len(self) - max(periods, 0)),
-            np.roll(np.arange(len(self)), -periods),
-        )
+        kept = slice(max(-periods, 0), len(self) - max(periods, 0))
+        labels = np.roll(np.arange(len(self)), -periods)
         return Labelled(self.values[kept], [self.index[labels[kept]], *self.axes[1:]])
 
     def diff(self, periods: int = 1) -> Any:

@@ -65,22 +65,18 @@ def jet(composites: Composites, body: int, t: float) -> Any:
             at, slope, bend, size = entry.number, 0.0, 0.0, abs(entry.number)
             for s in range(entry.a, entry.b):
                 factor, a = composites.addends[s].factor, jets[composites.addends[s].entry]
-                at, slope, bend = (
-                    at + factor * a.at,
-                    slope + factor * a.slope,
-                    bend + factor * a.bend,
-                )
+                at = at + factor * a.at
+                slope = slope + factor * a.slope
+                bend = bend + factor * a.bend
                 size += abs(factor) * (a.size + abs(a.at))
         else:
             a, b = jets[entry.a], jets[entry.b]
             if entry.kind >= FIRST_CURVE:
                 argument = max(a.at, entry.start)
-                at, in_b, across, in_b_twice = (
-                    curve_value(entry.kind, argument, entry.number),
-                    0.0,
-                    0.0,
-                    0.0,
-                )
+                at = curve_value(entry.kind, argument, entry.number)
+                in_b = 0.0
+                across = 0.0
+                in_b_twice = 0.0
                 in_a, in_a_twice = curve_derivatives(entry.kind, argument, at, entry.number)
             else:
                 at = bivariate_value(entry.kind, a.at, b.at, entry.number)
@@ -135,10 +131,8 @@ def lowest(composites: Composites, branch: Branch, rise: float) -> tuple[float, 
         if sag >= 0.0 and bulge > 0.0:
             value, t = _lowest_in_bowl(composites, branch, rise, lo, hi)
         else:
-            at_lo, at_hi = (
-                _tilted(composites, branch, rise, lo)[0],
-                _tilted(composites, branch, rise, hi)[0],
-            )
+            at_lo = _tilted(composites, branch, rise, lo)[0]
+            at_hi = _tilted(composites, branch, rise, hi)[0]
             value, t = (at_lo, lo) if at_lo <= at_hi else (at_hi, hi)
             if bulge > 0.0 and lo < hi:
                 value -= bulge * (hi - lo) * (hi - lo) / 8.0

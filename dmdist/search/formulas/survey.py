@@ -117,11 +117,9 @@ def _enclose_jet(
 def _curve(entry: Any, a: Floats, out: Floats) -> None:
     lo, hi, p = max(a[_AT], entry.start), max(a[_AT + 1], entry.start), entry.number
     arc = Arc(p, lo, hi, curve_value(entry.kind, lo, p), curve_value(entry.kind, hi, p))
-    first, second, inner = (
-        _known(slopes(entry.kind, arc)),
-        _known(bends(entry.kind, arc)),
-        _part(a, _SLOPE),
-    )
+    first = _known(slopes(entry.kind, arc))
+    second = _known(bends(entry.kind, arc))
+    inner = _part(a, _SLOPE)
     if entry.has_pole and lo < 0.0 <= hi:
         first = second = -math.inf, math.inf
     squared = _times(inner, inner)

@@ -263,10 +263,8 @@ def _shrink(model: ConvexRelaxation, row: Floats, value: float, price: float, ru
         slope, firm = model.qp.gradient[i] - price, model.firmness[i]
         room = (max(least[i], 0.0) + cutoff(run) - value) * (1.0 + 1e-9)
         pad = _NEGLIGIBLE_FRACTION if domain.integral else resolution(domain)
-        top, bottom = (
-            u[i] + _reach(slope, firm, room) + pad,
-            u[i] - _reach(-slope, firm, room) - pad,
-        )
+        top = u[i] + _reach(slope, firm, room) + pad
+        bottom = u[i] - _reach(-slope, firm, room) - pad
         hi[i] = min(hi[i], np.floor(top) if domain.integral else top)
         lo[i] = max(lo[i], np.ceil(bottom) if domain.integral else bottom)
 

@@ -52,10 +52,8 @@ class StandardForm(NamedTuple):
         lows = bordered[:n, :n].min(), (bordered[n, :n] + bordered[:n, n]).min(), bordered[n, n]
         cancelled = -(np.minimum(lows, 0.0) @ [total**2, total, 1.0])
         quadratic = bordered[:n, :n] * (0.5 * spare * spare)
-        rises, constant = (
-            spare * (bordered @ corner + corner @ bordered)[:n],
-            corner @ bordered @ corner,
-        )
+        rises = spare * (bordered @ corner + corner @ bordered)[:n]
+        constant = corner @ bordered @ corner
         typical = middle(np.abs(2.0 * quadratic.diagonal() + rises))
         if presolve and dwarfs(constant, typical):
             offsets, constant = [*offsets, constant], 0.0

@@ -73,11 +73,9 @@ def _price(programme: Programme, k: int, sign: float, lack: float, room: float) 
     It is a knapsack, filled with the slacks that lower the entry most cheaply. Returns -1 if the
     entry can fall by all of `room`.
     """
-    row, costs, reaches = (
-        programme.tableau[k],
-        programme.tableau[len(programme.cells) - 1],
-        programme.rates,
-    )
+    row = programme.tableau[k]
+    costs = programme.tableau[len(programme.cells) - 1]
+    reaches = programme.rates
     price = math.inf
     for _ in range(_MOST_FILLED):
         best, spent, fall = 0.0, 0.0, 0.0

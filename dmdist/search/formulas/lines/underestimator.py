@@ -98,10 +98,8 @@ def _pass_ranked(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
 
     The k-th largest is one addend, if no other's interval lets it be.
     """
-    least, most = (
-        kth_largest(tape.addends, entry, cells, LO),
-        kth_largest(tape.addends, entry, cells, HI),
-    )
+    least = kth_largest(tape.addends, entry, cells, LO)
+    most = kth_largest(tape.addends, entry, cells, HI)
     rivals, girth, rival = 0, 1e-300, 0
     for s in range(entry.a, entry.b):
         addend = cells[tape.addends[s].entry]

@@ -160,10 +160,8 @@ def _start_kinks(model: Newton, spare: float) -> None:
             return
     for k in range(n, len(cells)):
         if links[k].width > 0.0:
-            lead, epsilon = (
-                lead_of(function.tape.entries[k], cells),
-                smoothing(model) * links[k].width,
-            )
+            lead = lead_of(function.tape.entries[k], cells)
+            epsilon = smoothing(model) * links[k].width
             links[k].dual = lead / math.sqrt(lead * lead + epsilon * epsilon)
     differentiate(function, n, smoothing(model), state.level)
     for i in range(n):
@@ -295,10 +293,8 @@ def _move_duals(function: Smoothed, length: float) -> bool:
     for k in range(len(function.links)):
         link = function.links[k]
         if link.width > 0.0:
-            wanted, weight = (
-                link.dual + link.move + link.in_a,
-                function.cells[k].weight * link.width,
-            )
+            wanted = link.dual + link.move + link.in_a
+            weight = function.cells[k].weight * link.width
             change += max(weight, 0.0) * abs(wanted - link.dual)
             undecided += max(weight, 0.0) * (1.0 - link.dual * link.dual)
             heaviest = max(heaviest, weight)
@@ -415,11 +411,9 @@ def settle(model: Newton, point: Floats) -> None:
     loosest, room = 0, -1.0
     for i in range(len(point)):
         unknown, z = model.unknowns[i], model.z[i]
-        below, above, reach = (
-            z - unknown.lo,
-            unknown.hi - z,
-            model.domain.mass / model.domain.divisor,
-        )
+        below = z - unknown.lo
+        above = unknown.hi - z
+        reach = model.domain.mass / model.domain.divisor
         point[i] = min(max(z * model.domain.divisor, model.lo[i]), model.hi[i])
         if unknown.lo < unknown.hi and min(below, above) < 1e-5 * reach:
             force = unknown.at_lo if below < above else unknown.at_hi

@@ -93,12 +93,10 @@ class ConvexFormulaSearch(FormulaSearch):
 
     def _bound(self, row: Floats, run: Run) -> bool:
         """Raises the row's bound and offers its points. False if time ran out first."""
-        (lo, hi), solver, domain, whole = (
-            box_of(row),
-            self._solver,
-            self.tree.domain,
-            self.tree.whole,
-        )
+        lo, hi = box_of(row)
+        solver = self._solver
+        domain = self.tree.domain
+        whole = self.tree.whole
         if self._is_leaf(row):
             row[BOUND] = max(row[BOUND], self._try(domain.fit(lo, whole=domain.integral), run))
             return True
@@ -135,11 +133,9 @@ class ConvexFormulaSearch(FormulaSearch):
         return bool((hi - lo).max() <= resolution(self.tree.domain))
 
     def _branch(self, row: Floats, run: Run) -> None:
-        (lo, hi), domain, (state, model) = (
-            box_of(row),
-            self.tree.domain,
-            (self._solver.state, self._solver.model),
-        )
+        lo, hi = box_of(row)
+        domain = self.tree.domain
+        state, model = self._solver.state, self._solver.model
         if self._is_leaf(row):
             discard(run, row[BOUND])
             return
@@ -150,10 +146,8 @@ class ConvexFormulaSearch(FormulaSearch):
             and shrink(model.costs, state["price"], lack, lo, hi, domain)
         ):
             discard(run, cutoff(run))
-        u, row[SHARE] = (
-            np.clip(np.nan_to_num(model.z[: len(lo)]) * domain.divisor, lo, hi),
-            0.5 * row[SHARE],
-        )
+        u = np.clip(np.nan_to_num(model.z[: len(lo)]) * domain.divisor, lo, hi)
+        row[SHARE] = 0.5 * row[SHARE]
         fractions = np.abs(u - np.rint(u)) * domain.integral
         side = int(np.argmax(fractions if fractions.max() > 1e-3 else hi - lo))
         cut = u[side] if fractions.max() > 1e-3 else 0.5 * (lo[side] + hi[side])

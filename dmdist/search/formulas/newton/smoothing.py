@@ -153,12 +153,10 @@ def seed_weights(model: Smoothed, level: float) -> None:
 def pass_back(model: Smoothed, k: int, n: int) -> None:
     """Hands an entry's weight to its operands; a function's by the derivatives in its link."""
     tape, cells = model.tape, model.cells
-    entry, link, weight, gross = (
-        tape.entries[k],
-        model.links[k],
-        cells[k].weight,
-        cells[k].gross_weight,
-    )
+    entry = tape.entries[k]
+    link = model.links[k]
+    weight = cells[k].weight
+    gross = cells[k].gross_weight
     if entry.kind == LINEAR:
         for i in range(n):
             _weigh(cells[i], weight, gross, tape.forms[entry.a, i])
