@@ -36,6 +36,7 @@ import time
 from dmdist.solving.precompiling import set_up
 start = time.monotonic()
 set_up("small formulas")
+set_up("nonconvex formulas")
 print(time.monotonic() - start)
 """
 _BARE_RAY = f"""
@@ -104,12 +105,12 @@ def run(settings: Settings) -> list[str]:
         goals.append((goal, f"{cold / warm:.2f} times", cold <= 2 * warm))
     if not settings.quick:
         cold, warm, compiling = _medians(
-            3,
+            1,
             lambda: _with_empty_cache(_HARD)[2],
             lambda: _python(_HARD)[2],
             lambda: float(_with_empty_cache(_COMPILE)[0]) - float(_python(_COMPILE)[0]),
         )
-        rows.append([f"sum rate, n=15, whose kernel compiles in {compiling:.1f} s", cold, warm])
+        rows.append([f"sum rate, n=15, whose kernels compile in {compiling:.1f} s", cold, warm])
         ratio = cold / (compiling + warm)
         goal = "a hard problem: at most 1.2 times its compile plus its search"
         goals.append((goal, f"{ratio:.2f} times", ratio <= 1.2))

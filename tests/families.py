@@ -24,7 +24,7 @@ class Opaque:
     def __call__(self, *vectors):
         if self.pause:
             time.sleep(self.pause)
-        return self.function(*(np.asarray(vector, dtype=float) for vector in vectors))
+        return self.function(*(np.asarray(vector).astype(float) for vector in vectors))
 
 
 def matrix(random, n):

@@ -20,6 +20,7 @@ from dmdist.atoms.rate import Rate
 from dmdist.formula.coefficients import logarithm, quotient, times
 from dmdist.formula.columns import apply, least
 from dmdist.formula.expression import Expr, Node, combine
+from dmdist.stopping import check_stop
 
 ONE = Expr(1.0)
 _MOST_DIGITS_LOST = 1e4
@@ -29,6 +30,7 @@ _DEEPEST_ABSORPTION = 8
 def add(a: Expr, b: Expr) -> Expr:
     """a + b"""
     if not b.constant and a.terms.keys().isdisjoint(b.terms):  # As in a loop that builds a sum.
+        check_stop()
         return Expr(a.constant, a.terms | b.terms)
     return combine([(1.0, a), (1.0, b)])
 

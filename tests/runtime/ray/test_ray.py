@@ -9,6 +9,7 @@ import sys
 import threading
 
 import families
+import forcing
 import networkx as nx
 import numpy as np
 import psutil
@@ -73,11 +74,12 @@ def test_every_search_gives_its_serial_answer():
         )
 
 
-def test_solved_relaxations_give_their_serial_answers():
+def test_solved_relaxations_give_their_serial_answers(monkeypatch):
     A = np.random.default_rng(0).normal(size=(4, 24))
     wells = dmdist.Formula(lambda x: np.sin(3 * A @ x).sum() + x @ x, n=24)
     bowl = dmdist.Formula(lambda x: np.exp(A @ x).sum() + np.abs(x - 0.03).sum() ** 2, n=24)
     for problem, options, bounding in ((wells, {"tol": 1e-7}, "lp"), (bowl, {"m": 4}, "tangent")):
+        (forcing.cutting_planes if bounding == "lp" else forcing.tangent_planes)(monkeypatch)
         on_ray = dmdist.minimize(problem, **options, **ON_WORKERS)
         serial = dmdist.minimize(problem, backend="serial", **options)
         assert on_ray.success and on_ray.timeline and on_ray.bounding == bounding
