@@ -46,10 +46,11 @@ class ConvexFormulaSearch(FormulaSearch):
 
     headroom = 256
     method = Method("tangent", "bisect")
+    _best = b"", 0.0, 0.0  # The last incumbent that this process saw, its value and sensitivity.
 
     def __init__(self, setting: Setting, convex: Smooth) -> None:
         super().__init__(setting._replace(smooth=None))
-        self.convex, self._best = convex, (b"", 0.0, 0.0)
+        self.convex = convex
 
     def root(self) -> Floats:
         return root_row(*self.tree.domain.box())
