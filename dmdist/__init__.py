@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dmdist.api import minimize as minimize
     from dmdist.cliques import CliqueResult as CliqueResult
     from dmdist.cliques import max_clique as max_clique
+    from dmdist.constraint import Constraint as Constraint
     from dmdist.copositive import CopositivityResult as CopositivityResult
     from dmdist.copositive import copositivity as copositivity
     from dmdist.errors import CheckpointError as CheckpointError
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 _NAMES = {
     "api": "minimize maximize",
     "cliques": "max_clique CliqueResult",
+    "constraint": "Constraint",
     "copositive": "copositivity CopositivityResult",
     "errors": "DmdistError OptionError ProblemError ObjectiveError FileError CheckpointError "
     "ClusterError MissingExtraError",

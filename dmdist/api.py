@@ -10,7 +10,9 @@ from dmdist.errors import OptionError, ProblemError
 from dmdist.options import Options, parse_options
 from dmdist.problems.approximation import grid_for
 from dmdist.problems.base import Problem, Request
+from dmdist.problems.constraints.statements import statements_of
 from dmdist.problems.feasible import domain_of, in_order
+from dmdist.problems.frames import framed
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.signals import stop_on_signals
@@ -54,7 +56,7 @@ def solve(
 def make_request(
     problem: Problem, sense: str, options: Options, ceiling: float = math.inf
 ) -> Request:
-    """Settles m and the domain."""
+    """Settles m, the frame and the domain, and checks the forms of the constraints."""
     if not isinstance(problem, Problem):
         raise ProblemError(
             f"A {type(problem).__name__} is not a problem yet. Wrap a function in dmdist.Formula "
@@ -64,10 +66,14 @@ def make_request(
         raise OptionError(f"sense must be 'minimize' or 'maximize', not {sense!r}.")
     options = in_order(options, problem)
     if options.eps is not None:
-        if np.array(options.lower).any() or options.upper is not None:
+        bounded = np.array(options.lower).any() or options.upper is not None
+        if bounded or options.constraints or not isinstance(options.total, float):
             raise OptionError(
-                "eps holds for the plain simplex. With lower or upper, give m or tol."
+                "eps holds for the plain simplex. With lower or upper, constraints or a range as "
+                "the total, give m or tol."
             )
         options = options.model_copy(update={"m": grid_for(problem.degree(), options.eps)})
     sign = 1.0 if sense == "minimize" else -1.0
-    return Request(domain_of(problem.n, options), sign, options, ceiling)
+    statements_of(options.constraints, problem)
+    frame, options = framed(problem, options)
+    return Request(domain_of(frame.width, options), sign, options, frame, ceiling)

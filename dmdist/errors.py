@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dmdist.result import Result
@@ -17,6 +17,8 @@ class DmdistError(Exception):
     result: Result | None = None
     sweep: Sweep | None = None
     """The runs of a sweep that had ended."""
+    point: Any = None
+    """A point that the message shows in a search's own variables."""
 
 
 class OptionError(DmdistError, ValueError):

@@ -1,6 +1,7 @@
 """The options of a solve. Keywords, config keys, flags and their docs all come from here."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -53,6 +54,27 @@ def _limits(value: Any) -> Any:
     return value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
 
 
+def _total(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().lower() in ("none", "null"):
+        return None
+    value = _limits(value.strip("()[] ") if isinstance(value, str) else value)
+    if not isinstance(value, list | tuple):
+        return value
+    if len(value) != 2:
+        raise ValueError("a range is a pair, (least, most)")
+    ends = zip(value, (-math.inf, math.inf))
+    least, most = _REALS.validate_python([end if each is None else each for each, end in ends])
+    if not -math.inf <= least <= most or least == math.inf or most == -math.inf:
+        raise ValueError("a range is (least, most), in that order")
+    return least, most
+
+
+def _flattened(value: Any) -> tuple[Any, ...]:
+    if not isinstance(value, list | tuple | Iterator):
+        return (value,)
+    return tuple(each for item in value for each in _flattened(item))
+
+
 def _keyword(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -90,11 +112,24 @@ class Options(BaseModel):
     )
     off_grid: bool = Field(False, description="With m: also accept points between grid points.")
     local_search: bool = Field(True, description="Improve each new incumbent by local descent.")
-    lower: Limits = Field(0.0, description="Least value: one for all, one each, or some by name.")
+    lower: Limits = Field(
+        0.0, description="Least value, of any sign: one for all, one each, or some by name."
+    )
     upper: Limits | None = Field(
         None, description="Greatest value: one for all, one each, or some by name."
     )
-    total: Real = Field(1.0, gt=0, description="What the variables sum to, from 1e-100 to 1e100.")
+    total: Annotated[Real | tuple[float, float] | None, BeforeValidator(_total)] = Field(
+        1.0, description="What the variables sum to: a number, a pair (least, most), or None."
+    )
+    constraints: Annotated[tuple[Any, ...], BeforeValidator(_flattened)] = Field(
+        (), description="One or a list: text, functions, Constraints, or SciPy's objects and dicts."
+    )
+    feasibility_tol: Real = Field(
+        1e-9,
+        ge=1e-13,
+        le=0.1,
+        description="How far the point may break a constraint, relative to its scale.",
+    )
     backend: Annotated[Literal["auto", "serial", "ray"], Keyword] = Field(
         "auto", description="serial, ray, or auto: in-process until the search proves long."
     )
@@ -131,7 +166,7 @@ class Options(BaseModel):
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
-    """Checked options. None stands for the default."""
+    """Checked options. None stands for the default, except as the total."""
     options = check_each(given)
     _check_together(options)
     return options
@@ -144,7 +179,7 @@ def check_each(given: Mapping[str, Any]) -> Options:
             hint = suggestion(str(name), Options.model_fields)
             raise OptionError(f"There is no option {name!r}. {hint}")
     try:
-        return Options(**{name: value for name, value in given.items() if value is not None})
+        return Options(**{k: v for k, v in given.items() if v is not None or k == "total"})
     except ValidationError as error:
         first = error.errors()[0]
         name = str(first["loc"][0])
@@ -162,13 +197,17 @@ def parse_run_options(given: Mapping[str, Any], caller: str, also: tuple[str, ..
             raise OptionError(
                 f"{caller} takes no {name}. It takes: {', '.join(also + RUN_OPTIONS)}."
             )
-    return parse_options(given)
+    return parse_options({name: value for name, value in given.items() if name != "total"})
 
 
 def _check_together(options: Options) -> None:
-    if not LEAST_TOTAL <= options.total <= MOST_TOTAL:
+    most = options.total[1] if isinstance(options.total, tuple) else options.total
+    if most is None or most == math.inf:
+        if options.m is not None:
+            raise OptionError("m counts steps of the total. Give total, as a number or a range.")
+    elif most and not LEAST_TOTAL <= abs(most) <= MOST_TOTAL:
         raise OptionError(
-            f"total may be from {LEAST_TOTAL:g} to {MOST_TOTAL:g}, not {options.total:g}. "
+            f"total may be from {LEAST_TOTAL:g} to {MOST_TOTAL:g}, not {most:g}. "
             "Scale the variables."
         )
     if options.m is not None and options.eps is not None:

@@ -8,14 +8,16 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dmdist.arrays import Floats, Ints
+from dmdist.arrays import Ints
 from dmdist.display.text import html_table, plain_table
 from dmdist.storage import load_document, save_document
 
 FORMAT = "dmdist-result"
 _VARIABLES_SHOWN = 20
 
-Status = Literal["optimal", "time_limit", "node_limit", "target", "interrupted", "running"]
+Status = Literal[
+    "optimal", "infeasible", "time_limit", "node_limit", "target", "interrupted", "running"
+]
 
 
 class Snapshot(NamedTuple):
@@ -40,7 +42,8 @@ class Stint(NamedTuple):
 class Result:
     """The best point found, and what is proven about it. The fields are in docs/reference.md."""
 
-    x: Floats
+    x: Any
+    """An array, or None until a feasible point is known."""
     fun: float
     bound: float
     status: Status
@@ -62,6 +65,7 @@ class Result:
     evaluation: str
     history: tuple[Snapshot, ...]
     timeline: tuple[Stint, ...]
+    violation: float = 0.0
 
     @property
     def success(self) -> bool:
@@ -100,12 +104,12 @@ class Result:
         return cls(**_fields_from(fields))
 
     def __repr__(self) -> str:
-        tables = plain_table(self._facts()), plain_table(self._variables())
-        return f"{self.message}\n\n{tables[0]}\n\n{tables[1]}"
+        parts = self.message, plain_table(self._facts()), plain_table(self._variables())
+        return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
         facts = html_table([("status", self.message), *self._facts()])
-        return facts + html_table(self._variables(), header=True)
+        return facts if self.x is None else facts + html_table(self._variables(), header=True)
 
     def _facts(self) -> list[tuple[str, object]]:
         facts: list[tuple[str, object]] = [
@@ -114,15 +118,21 @@ class Result:
             ("search", self.effort),
             ("method", f"{self.bounding} bounds, {self.branching} branching, {self.evaluation}"),
         ]
+        if self.x is None:
+            facts[:2] = [("bound", self.bound)] * (self.status != "infeasible")
+        elif self.violation:
+            facts.insert(2, ("violation", f"{self.violation:.2g}"))
         if self.guarantee is not None:
             facts.append(("off the grid", f"within {self.guarantee:.3g} of the objective's range"))
         return facts
 
     def _variables(self) -> list[tuple[object, ...]]:
         """The largest variables, in their own order."""
-        shown = np.sort(np.argsort(-self.x, kind="stable")[:_VARIABLES_SHOWN])
+        if self.x is None:
+            return []
+        shown = np.sort(np.argsort(-np.abs(self.x), kind="stable")[:_VARIABLES_SHOWN])
         if len(self.x) > _VARIABLES_SHOWN:
-            shown = shown[self.x[shown] > 0]
+            shown = shown[self.x[shown] != 0]
         rows: list[tuple[object, ...]] = [("variable", "x", "count")]
         for i in shown:
             count = None if self.counts is None else int(self.counts[i])
@@ -155,10 +165,14 @@ def _fields_from(document: dict[str, Any]) -> dict[str, Any]:
             "bound": -worst if entry["bound"] is None else float(entry["bound"]),
         }
 
+    document = {"violation": 0.0} | document  # Version 1 had no constraints.
     fields = {field.name: document[field.name] for field in dataclasses.fields(Result)}
+    bound = {"bound": worst} if fields["status"] == "infeasible" else {}
     return fields | {
         **values(fields),
-        "x": np.array(fields["x"], dtype=np.float64),
+        **bound,
+        "violation": math.inf if fields["violation"] is None else float(fields["violation"]),
+        "x": None if fields["x"] is None else np.array(fields["x"], dtype=np.float64),
         "counts": None if fields["counts"] is None else np.array(fields["counts"], dtype=np.int64),
         "names": tuple(fields["names"]),
         "history": tuple(Snapshot(**entry | values(entry)) for entry in fields["history"]),

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from dmdist.errors import FileError
 
-RESULT_VERSION = 1
+VERSIONS = {"dmdist-result": 2, "dmdist-clique": 1, "dmdist-copositivity": 1}
 
 Loaded = TypeVar("Loaded")
 
@@ -46,7 +46,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 def save_document(path: str | os.PathLike[str], kind: str, fields: dict[str, Any]) -> None:
     """Write a result's fields as JSON, under its format's name and version."""
-    document = {"format": kind, "version": RESULT_VERSION, **fields}
+    document = {"format": kind, "version": VERSIONS[kind], **fields}
     write_atomically(path, (json.dumps(document, default=str) + "\n").encode())
 
 
@@ -58,7 +58,7 @@ def load_document(
         document = json.loads(Path(path).read_bytes())
         if document["format"] != kind:
             raise ValueError("another format")
-        if document["version"] > RESULT_VERSION:
+        if document["version"] > VERSIONS[kind]:
             raise FileError(f"{path} was written by a newer dmdist. Upgrade to read it.")
         return build(document)
     except OSError as error:

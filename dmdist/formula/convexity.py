@@ -1,6 +1,8 @@
 """The form in which a tangent plane bounds a formula, if it has one."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.maximum import Maximum
@@ -8,26 +10,54 @@ from dmdist.atoms.power import Power
 from dmdist.atoms.product import Product
 from dmdist.formula.algebra import power
 from dmdist.formula.columns import Largest, Ranked, Total, affine_of, split_affine, total
+from dmdist.formula.conditions import Condition, Conditions
 from dmdist.formula.curvature import Curvature
-from dmdist.formula.expression import Expr, Node, combine
+from dmdist.formula.expression import Expr, Graph, Node, combine, combine_all
 from dmdist.formula.rewriting import flattened, without_quantiles
 from dmdist.formula.structure import Structure
+from dmdist.search.formulas.evaluation import evaluate
 from dmdist.search.formulas.newton.solver import Smooth
 
 
-def convex_form(objective: Expr, curvature: Curvature) -> Smooth | None:
-    """It is convex, or a ratio whose top less some multiples of its bottom is."""
+class Penalised(NamedTuple):
+    """Constraints as Newton's method takes them: `price` times their penalty is added."""
+
+    conditions: Conditions
+    graph: Graph
+    price: float
+
+    def penalty(self, rewrite: Callable[[Expr], Expr]) -> Expr:
+        """With each constraint rewritten, and without the price."""
+        return self.conditions.rewritten(rewrite).penalty(self.graph)
+
+
+def convex_form(
+    objective: Expr, curvature: Curvature, constraints: Penalised | None = None
+) -> Smooth | None:
+    """It is convex, or a ratio whose top less some multiples of its bottom is; and so is its set."""
+    penalty, price = Expr(0.0), 0.0
+    if constraints:
+        if not all(_is_convex(each, curvature) for each in constraints.conditions.curved):
+            return None
+        penalty, price = constraints.penalty(flattened), constraints.price
     if curvature.of(objective).convex:
-        if _has_largest(objective := flattened(objective)):
+        objective = (
+            combine([(1.0, flattened(objective)), (price, penalty)])
+            if constraints
+            else flattened(objective)
+        )
+        if constraints or _has_largest(objective):
             curvature = Curvature(curvature.structure.lifted(objective))
         convex = curvature.of(objective).convex
-        return curvature.structure.smooth(curvature.doubts) if convex else None
+        return curvature.structure.smooth(curvature.doubts, penalty) if convex else None
     if (ratio := _as_ratio(objective, curvature)) is None:
         return None
     top, bottom = map(flattened, ratio)
     rest, shared = _less_the_bottom(top, bottom)
     if not rest.terms:
         return None
+    if constraints:
+        rest = combine([(1.0, rest), (price * _typical_size(bottom, curvature.structure), penalty)])
     top = combine([(1.0, rest), (shared + objective.constant, bottom)])
     curvature = Curvature(curvature.structure.lifted(top, also=(bottom, rest)))
     below = curvature.of(bottom) if curvature.of(rest).convex else None
@@ -38,16 +68,40 @@ def convex_form(objective: Expr, curvature: Curvature) -> Smooth | None:
     turn = float(shared + objective.constant)
     levels = -math.inf if below.convex else turn, math.inf if below.concave else turn
     doubts = [(top if expr is rest else expr, doubt) for expr, doubt in curvature.doubts]
-    smooth = curvature.structure.smooth(doubts)
+    smooth = curvature.structure.smooth(doubts, penalty)
     return smooth._replace(bottom=int(curvature.structure.layout.place(bottom)), levels=levels)
 
 
-def smooth_form(objective: Expr, structure: Structure) -> Smooth:
+def smooth_form(
+    objective: Expr, structure: Structure, constraints: Penalised | None = None
+) -> Smooth:
     """For a local search of any formula. Only a sum that is to be small may have a threshold."""
-    flat = flattened(without_quantiles(objective))
-    rising = {node for node, factor in flat.terms.items() if node.atom is Largest and factor > 0}
-    rising -= {term for node in flat.used_nodes() for each in node.operands for term in each.terms}
-    return (structure.lifted(flat, only=rising) if rising else structure).smooth()
+
+    def flat(expr: Expr) -> Expr:
+        return flattened(without_quantiles(expr))
+
+    sums = [whole := flat(objective)]
+    if constraints:
+        curved = constraints.conditions.rewritten(flat).curved
+        sums += [excess for condition in curved for excess in condition.excesses()]
+    terms = [
+        (node, factor)
+        for each in sums
+        for node, factor in each.terms.items()
+        if node.atom is Largest
+    ]
+    rising = {node for node, _ in terms} - {node for node, factor in terms if factor < 0}
+    rising -= {
+        term
+        for node in combine_all(*sums).used_nodes()
+        for each in node.operands
+        for term in each.terms
+    }
+    if not constraints:
+        return (structure.lifted(whole, only=rising) if rising else structure).smooth()
+    penalty = constraints.penalty(flat)
+    whole = combine([(1.0, whole), (constraints.price, penalty)])
+    return structure.lifted(whole, only=rising).smooth(penalty=penalty)
 
 
 def smooth_arguments(objective: Expr, curvature: Curvature) -> int:
@@ -63,6 +117,16 @@ def smooth_arguments(objective: Expr, curvature: Curvature) -> int:
     forms = (split_affine(operand)[0] for node in nodes for operand in node.operands)
     rows = {frozenset(form.terms.items()): form.length() for form in forms if form.degree()}
     return sum(max(length, 1) for length in rows.values())
+
+
+def _is_convex(condition: Condition, curvature: Curvature) -> bool:
+    sides = (1.0, condition.most < math.inf), (-1.0, condition.least > -math.inf)
+    return all(curvature.of(condition.expr, sign).convex for sign, finite in sides if finite)
+
+
+def _typical_size(expr: Expr, structure: Structure) -> float:
+    size = abs(float(evaluate(structure.lifted(expr).layout.tape, structure.domain.sample(1))[0]))
+    return size if 0 < size < math.inf else 1.0
 
 
 def _has_largest(objective: Expr) -> bool:

@@ -12,7 +12,7 @@ from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.power import Power
 from dmdist.formula.algebra import multiply
 from dmdist.formula.columns import Stack, Take, Total, affine_of, split_affine
-from dmdist.formula.expression import Expr, Graph, Node, Variable, combine
+from dmdist.formula.expression import Expr, Node, Variable, combine
 from dmdist.search.offsets import common_offset, dwarfs, middle
 from dmdist.search.polynomials import monomials
 from dmdist.search.terms import Terms
@@ -158,9 +158,8 @@ def without_offset(terms: Terms, n: int, total: float) -> tuple[Terms, float]:
     return Terms(np.append(left.coefficients, float(constant)), factors), 0.0
 
 
-def expression_of(terms: Terms, n: int) -> Expr:
+def expression_of(terms: Terms, variables: list[Expr]) -> Expr:
     """A polynomial in Horner's nested form, which has few products to relax."""
-    variables = [Expr(0.0, {node: 1.0}) for node in Graph(n).variables]
 
     def nested(monomials: list[tuple[float, dict[int, int]]]) -> Expr:
         parts = []

@@ -7,7 +7,7 @@ A node may stand for a whole column of numbers, one for each row of some data: s
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from dmdist.atoms.product import Product
 from dmdist.errors import ProblemError
 from dmdist.formula.coefficients import plus, times
 from dmdist.search.domain import Domain
+from dmdist.search.frame import Frame
 from dmdist.search.offsets import common_offset
 from dmdist.stopping import check_stop
 
@@ -55,13 +56,28 @@ class Graph:
     If `lazy`, a long array stays one column, and does not become a node for each element.
     """
 
-    def __init__(self, n: int, domain: Domain | None = None, *, lazy: bool = True) -> None:
-        if n > MOST_VARIABLES:
+    def __init__(
+        self,
+        n: int,
+        domain: Domain | None = None,
+        frame: Frame | None = None,
+        *,
+        lazy: bool = True,
+        shared: bool = False,
+    ) -> None:
+        if n > MOST_VARIABLES + 1:  # One may be a slack.
             raise ProblemError(f"A formula may have {MOST_VARIABLES:,} variables, not {n:,}.")
         self.nodes = [Node(self, i, Variable, (), i, 1, True, False) for i in range(n)]
         self.variables = self.nodes.copy()
+        shifts = [0.0] * n if frame is None else frame.shift.tolist()
+        self.x = [Expr(shift, {node: 1.0}) for shift, node in zip(shifts, self.variables)]
+        """The user's variables."""
         self.refusal: Exception | None = None
         """Why tracing failed, kept here in case the user's code swallows the exception."""
+        self.answer: Callable[[Any], bool] | None = None
+        """What a comparison's truth is taken to be, if code may ask for that."""
+        self.shared = shared
+        """Whether every formula has to be built on these very nodes."""
         self.memo: dict[Hashable, Any] = {}
         """Rewritten products and factorised matrices, so that none is done twice."""
         self.domain, self.lazy, self.has_columns = domain, lazy, False

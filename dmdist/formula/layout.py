@@ -31,8 +31,10 @@ from dmdist.formula.columns import (
     affine_of,
     split_affine,
 )
+from dmdist.formula.conditions import Conditions
 from dmdist.formula.expression import Expr, Node, Variable, combine_all
 from dmdist.formula.matrices import Determinant, InverseEntry, LogDeterminant
+from dmdist.search.formulas.limits import LIMIT
 from dmdist.search.formulas.tape import ADDEND, ENTRY, FORGIVEN, Tape
 from dmdist.stopping import check_stop
 
@@ -92,7 +94,7 @@ class Layout:
 
     A `lifted` sum of the k largest is kt + the sum of max(v - t, 0), where t is the k-th largest;
     None lifts them all. Any other t gives more, so a solver may treat t as one more variable.
-    `also` has more expressions to be given entries.
+    `also` has more expressions to be given entries, and the `conditions` become the tape's limits.
     """
 
     def __init__(
@@ -104,8 +106,10 @@ class Layout:
         centre: bool = False,
         lifted: Container[Node] | None = (),
         also: tuple[Expr, ...] = (),
+        conditions: Conditions | None = None,
     ) -> None:
         self._n, self.total, self.centre, self._lifted = n, total, centre, lifted
+        also = (*also, *conditions.exprs) if conditions else also
         self._entries, self._addends = _Table(ENTRY, MOST_ENTRIES), _Table(ADDEND, 3 * MOST_ENTRIES)
         self._forms: list[Any] = []
         self._form_count = 0
@@ -125,9 +129,9 @@ class Layout:
                 self.places[node] = _PLACERS.get(node.atom, Layout._function)(self, node)
         for expr in also:
             self.place(expr)
-        self._objective = objective
+        self._objective, limits = objective, self._limits(conditions)
         self._sum(self._centred(objective))
-        self.tape = self._finished()
+        self.tape = self._finished()._replace(limits=limits)
 
     def found(self, expr: Expr) -> Any:
         """The entry or entries that an expression was given, if any."""
@@ -154,6 +158,16 @@ class Layout:
             else:
                 self.places[key] = self._sum(expr)
         return self.places[key]
+
+    def _limits(self, conditions: Conditions | None) -> Any:
+        if conditions is None or not conditions.count:
+            return np.zeros(0, dtype=LIMIT)
+        limits = [(self.place(each.expr), *each[1:]) for each in conditions.curved]
+        rows, count = conditions.rows, len(conditions.rows.least)
+        places = self._extend(
+            count, LINEAR, self._keep(rows.matrix, count) + np.arange(count), 0, 0.0
+        )
+        return np.array([*limits, *zip(places, *rows[1:], np.ones(count))], dtype=LIMIT)
 
     def _centred(self, expr: Expr) -> Expr:
         return expr.centred(self.total if self.centre else None)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -23,10 +23,13 @@ MOST_OPERATIONS = 2_000_000
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
+    r"""|(?P<quoted>"[^"\n]*"|'[^'\n]*'|`[^`\n]*`)"""
     r"|(?P<sign>\*\*|\.T\b|[<>=!]=|[-+*/^@(),:<>\[\]])|(?P<space>\s+)|(?P<other>.)",
     re.DOTALL,
 )
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00d7": "*", "\u00b7": "*"})
+_RELATIONS = {sign: COMPARISONS[sign] for sign in ("<=", ">=", "==")}
+_RELATIONS |= {"\u2264": "less_equal", "\u2265": "greater_equal", "=": "equal"}
 
 
 class Token(NamedTuple):
@@ -42,8 +45,31 @@ def numbered_variables(text: str) -> int:
     return max(map(int, re.findall(r"\bx([1-9][0-9]{0,8})\b", text[:LONGEST_TEXT])), default=0)
 
 
-def parse(text: str, names: Sequence[str], constants: Mapping[str, Any], graph: Graph) -> Expr:
-    """The expression of a text in the named variables, which are also the vector x."""
+def parse(text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: Graph) -> Expr:
+    """The expression of a text in variables that have these places in the vector x."""
+    with tracing(graph):
+        return _parser(text, names, constants, graph, "formula").formula()
+
+
+def parse_values(
+    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: Graph
+) -> Any:
+    """The same, as any number of symbols."""
+    with tracing(graph):
+        return _parser(text, names, constants, graph, "constraint").values()
+
+
+def parse_comparisons(
+    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: Graph
+) -> list[Any]:
+    """The truths of each link in a chain such as 0 <= x1 - x2 <= 1."""
+    with tracing(graph):
+        return _parser(text, names, constants, graph, "constraint").chain()
+
+
+def _parser(
+    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: Graph, what: str
+) -> "_Parser":
     if len(text) > LONGEST_TEXT:
         raise ProblemError(
             f"A formula's text may have {LONGEST_TEXT:,} characters, not {len(text):,}. "
@@ -56,17 +82,16 @@ def parse(text: str, names: Sequence[str], constants: Mapping[str, Any], graph: 
         "inf": math.inf,
         "x": x,
         **constants,
-        **dict(zip(names, x)),
+        **{name: x[place] for name, place in names.items()},
     }
-    with tracing(graph):
-        return _Parser(text, scope).formula()
+    return _Parser(text, scope, what)
 
 
 class _Parser:
     """Recursive descent, computing on symbols as it goes."""
 
-    def __init__(self, text: str, scope: Mapping[str, Any]) -> None:
-        self.text, self.scope = text, scope
+    def __init__(self, text: str, scope: Mapping[str, Any], what: str) -> None:
+        self.text, self.scope, self.what = text, scope, what
         matches = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
         tokens = (Token(match.lastgroup or "", match[0], match.start()) for match in matches)
         self.tokens = [token for token in tokens if token.kind != "space"]
@@ -74,13 +99,34 @@ class _Parser:
         self.place = self.depth = self.operations = 0
 
     def formula(self) -> Expr:
-        value = self.sum()
-        if self.next.kind != "end":
-            hint = " To multiply, write *." if self.next.text.isalnum() else ""
-            self.fail(self.next, f"{quoted(self.next.text)} was not expected.{hint}")
+        value = self.values()
         if np.size(value) != 1:
             self.fail(self.tokens[0], f"it has {np.size(value)} values. Reduce them with sum().")
         return symbols.expression(np.asarray(value).flat[0])
+
+    def values(self) -> Any:
+        value = self.sum()
+        self.finish()
+        return value
+
+    def chain(self) -> list[Any]:
+        links, left = [], self.sum()
+        while sign := self.accept(*_RELATIONS):
+            right = self.sum()
+            links.append(self.compute(sign, operate, _RELATIONS[sign.text], left, right))
+            left = right
+        if self.next.text in COMPARISONS:
+            self.fail(self.next, "a strict comparison may leave no least point. Use <=, >= or ==.")
+        self.finish()
+        return links or self.fail(self.next, "<=, >= or == was expected.")
+
+    def finish(self) -> None:
+        if self.next.kind != "end":
+            hint = " To multiply, write *." if self.next.text.isalnum() else ""
+            hint = (
+                " Give each constraint by itself." if self.next.text in ("and", ",", ";") else hint
+            )
+            self.fail(self.next, f"{quoted(self.next.text)} was not expected.{hint}")
 
     def comparison(self) -> Any:
         value = self.sum()
@@ -157,7 +203,17 @@ class _Parser:
             return value
         if token.text == "[":
             return self.compute(token, stacked, *self.items(self.sum, "]"))
-        if token.kind != "name":
+        if (
+            token.text == "x"
+            and self.tokens[min(self.place + 1, len(self.tokens) - 1)].kind == "quoted"
+            and self.accept("[")
+        ):
+            value = self.atom()
+            self.expect("]")
+            return value
+        if token.kind == "quoted":  # A name with spaces or signs in it.
+            token = token._replace(text=token.text[1:-1])
+        elif token.kind != "name":
             found = quoted(token.text) if token.text else "the end"
             self.fail(token, f"a number, a name or a bracket was expected, not {found}.")
         if self.accept("("):
@@ -217,7 +273,7 @@ class _Parser:
         after = printable(self.text[token.start : token.start + 30].partition("\n")[0])
         line = f"line {self.text.count(chr(10), 0, token.start) + 1}, " if line_start else ""
         raise ProblemError(
-            f"In the formula, at {line}column {token.start - line_start + 1}: {cause}\n"
+            f"In the {self.what}, at {line}column {token.start - line_start + 1}: {cause}\n"
             f"  {before}{after}\n  {' ' * len(before)}^"
         ) from None
 

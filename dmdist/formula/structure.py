@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dmdist.formula.conditions import Conditions
 from dmdist.formula.expression import Expr, Node
 from dmdist.formula.layout import Layout, lay_out
 from dmdist.search.domain import Domain
@@ -80,16 +81,28 @@ class Structure:
         return float(lo), float(hi)
 
     def lifted(
-        self, objective: Expr, also: tuple[Expr, ...] = (), only: Container[Node] | None = None
+        self,
+        objective: Expr,
+        also: tuple[Expr, ...] = (),
+        only: Container[Node] | None = None,
+        conditions: Conditions | None = None,
     ) -> "Structure":
         """That of another expression on the same domain, with its thresholds as unknowns."""
         n, centre = len(self.domain.lo), self.layout.centre
-        layout = Layout(objective, n, self.total, centre=centre, lifted=only, also=also)
+        layout = Layout(
+            objective, n, self.total, centre=centre, lifted=only, also=also, conditions=conditions
+        )
         return Structure(layout, self.domain)
 
-    def smooth(self, doubts: Sequence[tuple[Expr, float]] = ()) -> Smooth:
-        """For Newton's method."""
+    def smooth(
+        self, doubts: Sequence[tuple[Expr, float]] = (), penalty: Expr | None = None
+    ) -> Smooth:
+        """For Newton's method. `penalty` is the part of the objective that stands for constraints."""
         layout = self.layout
+        sums = layout.tape.entries[
+            [layout.places[node] for node in (penalty.terms if penalty else ())]
+        ]
+        penalties = [s for first, end in sums[["a", "b"]].tolist() for s in range(first, end)]
         thresholds = np.array(layout.thresholds, dtype=np.int64)
         rows = [(place, doubt) for expr, doubt in doubts for place in np.ravel(layout.found(expr))]
         return Smooth(
@@ -97,4 +110,5 @@ class Structure:
             self.composites,
             thresholds,
             doubts=np.array(rows, dtype=float).reshape(-1, 2),
+            penalties=np.array(penalties, dtype=np.int64),
         )

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,8 @@ _WORST_AGREEMENT = 1e-5  # At the odd point a root turns a rounding error into f
 _CANCELLATION = 1e-14
 _NOT_THE_USERS = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("purelib", "stdlib")))
 
+Traced = TypeVar("Traced")
+
 
 @contextmanager
 def tracing(graph: Graph) -> Iterator[None]:
@@ -40,6 +42,11 @@ def tracing(graph: Graph) -> Iterator[None]:
 
 def trace(user: UserFunction, graph: Graph) -> Expr:
     """The function's expression. Raises UntraceableError, with the reason, if it has none."""
+    return traced_by(user, graph, lambda code: _returned(code, graph, vectorized=user.vectorized))
+
+
+def traced_by(user: UserFunction, graph: Graph, read: Callable[[Any], Traced]) -> Traced:
+    """What `read` makes of the first version of the function that runs on symbols."""
     function = getattr(user.function, "py_func", user.function)  # Numba's wrapper takes no symbols.
     versions: list[Callable[[], Any]] = [
         lambda: Copier(buffers=False).stand_in(function),
@@ -51,7 +58,11 @@ def trace(user: UserFunction, graph: Graph) -> Expr:
         warnings.simplefilter("ignore")
         for version in versions:
             try:
-                return _returned(version(), graph, vectorized=user.vectorized)
+                graph.refusal = None
+                traced = read(version())
+                if graph.refusal:
+                    raise graph.refusal
+                return traced
             except Exception as error:
                 failures.append(graph.refusal or error)
                 if isinstance(error, ProblemError):  # Past a limit.
@@ -63,10 +74,8 @@ def trace(user: UserFunction, graph: Graph) -> Expr:
 
 
 def _returned(function: Callable[..., Any], graph: Graph, *, vectorized: bool) -> Expr:
-    x, graph.refusal = variables(graph), None
+    x = variables(graph)
     returned = function(x[None, :] if vectorized else x)
-    if graph.refusal:
-        raise graph.refusal
     if np.size(returned) != 1:
         raise UntraceableError(f"returns an array of shape {np.shape(returned)}, not one number")
     return expression(np.asarray(returned).flat[0])

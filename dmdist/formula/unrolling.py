@@ -36,6 +36,11 @@ def rows_differ(objective: Expr) -> bool:
 
 def unrolled(objective: Expr) -> Expr:
     """The same expression. Only an order statistic still has a column, which is a stack."""
+    return unrolled_rows(objective, 1)[0]
+
+
+def unrolled_rows(objective: Expr, length: int) -> list[Expr]:
+    """The same for each row of a column."""
     graph = objective.graph
     rows: dict[Node, list[Expr]] = {}
 
@@ -54,7 +59,7 @@ def unrolled(objective: Expr) -> Expr:
             rows[node] = [remade(node, [each(operand, 1)[0] for operand in node.operands])]
         else:
             rows[node] = _rows_of(node, [each(operand, count) for operand in node.operands])
-    return each(objective, 1)[0]
+    return each(objective, length)
 
 
 def _rows_of(node: Node, operands: list[list[Expr]]) -> list[Expr]:

@@ -3,22 +3,31 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
 from dmdist.arrays import Floats, finite_array
 from dmdist.compiler.clock import now
 from dmdist.errors import OptionError, ProblemError
+from dmdist.formula.conditions import Conditions
+from dmdist.formula.expression import Expr, Graph
+from dmdist.formula.symbolic.symbols import UntraceableError
 from dmdist.labels import ByName
 from dmdist.options import Options
 from dmdist.search.black_boxes.user_functions import UserFunction
 from dmdist.search.boxes.tree import Tree
 from dmdist.search.contract import Goal, Search
 from dmdist.search.domain import Domain
+from dmdist.search.frame import Frame
 from dmdist.stopping import check_stop
+
+if TYPE_CHECKING:
+    from dmdist.problems.constraints.posed import Constraints
 
 SAMPLE_SIZE = 64
 MOST_BLACK_BOX_VARIABLES = 1000
@@ -48,6 +57,8 @@ class Attempt(NamedTuple):
     """Whether a formula's first, provisional search has been tried."""
     doubted: tuple[str, ...] = ()
     """The boundings of searches that took far longer than their audition promised."""
+    constrained: bool = False
+    """Whether it has been tried if the optimum without the constraints keeps them."""
     bounding: str | None = None
     """That of a search that is being resumed, whatever would be chosen now."""
 
@@ -64,15 +75,48 @@ class Notes:
 
 @dataclass(frozen=True)
 class Request:
-    """One solve: minimise `sign` times the objective over the domain."""
+    """One solve: minimise `sign` times the objective over the domain.
+
+    The domain, the options and every point are in the frame's terms.
+    """
 
     domain: Domain
     sign: float
     options: Options
+    frame: Frame
     ceiling: float = math.inf
     """Only values below this are of interest."""
     attempt: Attempt = field(default_factory=Attempt)
     notes: Notes = field(default_factory=Notes)
+    constraints: "Constraints | None" = None
+    """The option, once the set-up has posed it."""
+
+    @property
+    def total(self) -> float:
+        """What a search's variables sum to."""
+        return total_of(self.options)
+
+    @property
+    def conditions(self) -> Conditions:
+        """The constraints whose form is known, less those that are the domain's bounds."""
+        return (
+            self.constraints.conditions
+            if self.constraints
+            else Conditions.none(len(self.domain.lo))
+        )
+
+    def graph(self) -> Graph:
+        """One to trace the objective on."""
+        if self.constraints:
+            return self.constraints.graph
+        shared = not self.frame.is_plain
+        return Graph(
+            len(self.domain.lo), self.domain, self.frame, lazy=self.attempt.presolve, shared=shared
+        )
+
+    def framed(self, values: Values) -> Values:
+        """A function of the user's points, as one of a search's."""
+        return values if self.frame.is_plain else lambda points: values(self.frame.outer(points))
 
     @property
     def tree(self) -> Tree:
@@ -122,6 +166,11 @@ class Request:
         return Goal(slack, self.ceiling - offset + 2.0 * allowance)
 
 
+def total_of(options: Options) -> float:
+    """That of options in a frame's terms, where it is one number."""
+    return cast(float, options.total)
+
+
 def spread(values: Floats) -> float:
     """Their range, less any wall: beside a pole, a millionth of the range can dwarf the minimum."""
     values = values[np.isfinite(values)]
@@ -157,6 +206,8 @@ class Posing(NamedTuple):
     """Whether a stronger search would then take over, and not a careful one."""
     on_trial: tuple[str, ...] = ()
     """Its bounding, if that is then to be doubted."""
+    unconstrained: bool = False
+    """Whether it ignores the constraints, so that its best point may break them."""
 
     def as_patient_as(self, other: "Posing") -> "Posing":
         """With that one's rules for giving up."""
@@ -180,6 +231,10 @@ class Plan(NamedTuple):
 
 class Problem(ABC):
     """A function of n variables, to be minimised or maximised over a simplex."""
+
+    constants: Mapping[str, Any] = MappingProxyType({})
+    """What its text, and that of its constraints, may use by name."""
+    is_black_box = False
 
     def __init__(self, n: int, names: Sequence[str] | None, most: int) -> None:
         if isinstance(n, bool) or not isinstance(n, int | np.integer) or not 1 <= n <= most:
@@ -216,6 +271,17 @@ class Problem(ABC):
     @abstractmethod
     def plan(self, request: Request) -> Plan:
         """Checks the problem against a request, and chooses its search."""
+
+    @cached_property
+    def text_names(self) -> dict[str, int]:
+        """The place of each variable by its name, and by any other label that it has."""
+        return {
+            name: i for known in (self.labels or (), self.names) for i, name in enumerate(known)
+        }
+
+    def expression(self, graph: Graph) -> Expr:
+        """It as a formula in the graph's x; or UntraceableError."""
+        raise UntraceableError(f"a {type(self).__name__} is always a black box")
 
     def degree(self) -> float:
         """As a polynomial; infinite if it is not known to be one."""

@@ -10,6 +10,7 @@ from dmdist.arrays import Floats
 from dmdist.formula.expression import Expr
 from dmdist.formula.layout import Layout
 from dmdist.problems.base import SAMPLE_SIZE, Posed
+from dmdist.problems.constraints.screening import screened
 from dmdist.problems.formula_searches import FormulaSearches
 from dmdist.problems.objectives import ExpressionObjective, Objective
 from dmdist.problems.quadratic_searches import QuadraticSearches
@@ -19,6 +20,7 @@ from dmdist.search.polynomials.bernstein import BernsteinSearch
 from dmdist.search.relabelled import Labels, Relabelled
 
 _DENSE_TERMS_A_VARIABLE = 3
+_UNCONSTRAINED_NODES_AN_ENTRY = 50
 _BERNSTEIN_TRIAL, _BERNSTEIN_NODE = 100_000_000, 300  # In coefficients: a fraction of a second.
 
 
@@ -35,6 +37,7 @@ class Rule(NamedTuple):
 RULES = (
     Rule("rounding left too wide a gap",  lambda c: c.careful,          lambda c: c.formula.lines()),
     Rule("a paper's bound is asked for",  lambda c: c.paper_bound,      lambda c: c.monotone()),
+    Rule("a constraint is a black box",   lambda c: c.screened,         lambda c: c.formula.lines()),
     Rule("a branching is asked for",      lambda c: c.branching,        lambda c: c.formula.lines()),
     Rule("a rising function of another",  lambda c: c.peeled,           lambda c: c.relabelled()),
     Rule("a convex formula or ratio",     lambda c: c.convex,           lambda c: c.formula.tangents()),
@@ -45,6 +48,8 @@ RULES = (
     Rule("a quadratic in few variables",  lambda c: c.quadratic.small,  lambda c: c.quadratic.supports()),
     Rule("a graph's quadratic",           lambda c: c.quadratic.graph,  lambda c: c.quadratic.cliques()),
     Rule("a nearly convex quadratic",     lambda c: c.quadratic.convex, lambda c: c.quadratic.secants()),
+    Rule("its rows may not bind",         lambda c: c.quadratic.hopeful, lambda c: c.unconstrained()),
+    Rule("a quadratic with linear rows",  lambda c: c.quadratic.rows,   lambda c: c.quadratic.within_rows()),
     Rule("a quadratic with upper bounds", lambda c: c.quadratic.capped, lambda c: c.quadratic.shifts()),
     Rule("a quadratic on a grid",         lambda c: c.quadratic.grid,   lambda c: c.quadratic.grid_supports()),
     Rule("any other quadratic",           lambda c: True,               lambda c: c.quadratic.supports()),
@@ -65,6 +70,7 @@ class Case:
         self._objective, self._request = objective, objective.request
         self.careful: bool = self._request.attempt.careful
         self.paper_bound: str | None = self._request.paper_bound
+        self.screened = bool(self._request.constraints and self._request.constraints.black_boxes)
         self.branching: bool = self._request.options.branching != "auto"
 
     @cached_property
@@ -75,7 +81,11 @@ class Case:
     @property
     def peeled(self) -> bool:
         """Whether it is written as a rising function of another formula."""
-        return self._written and self.formula.peeled is not None
+        return (
+            isinstance(self._objective, ExpressionObjective)
+            and self._written
+            and self.formula.peeled is not None
+        )
 
     @property
     def convex(self) -> bool:
@@ -89,13 +99,17 @@ class Case:
 
     @property
     def _written(self) -> bool:
-        return isinstance(self._objective, ExpressionObjective) and not self.quadratic
+        as_formula = isinstance(self._objective, ExpressionObjective) or (
+            self._request.conditions.count and not self.dense_polynomial
+        )
+        return bool(as_formula and not self.quadratic)
 
     @cached_property
     def quadratic(self) -> Any:
-        """Its `QuadraticSearches`, or None."""
-        bordered = self._objective.as_quadratic()
-        return bordered and QuadraticSearches(bordered, self._request, self._objective.tol)
+        """Its `QuadraticSearches`, if it is one and they suit its constraints; else None."""
+        bordered = None if self._request.conditions.curved else self._objective.as_quadratic()
+        searches = bordered and QuadraticSearches(bordered, self._request, self._objective.tol)
+        return searches if searches and not searches.better_as_formula else None
 
     @property
     def dense_polynomial(self) -> bool:
@@ -103,6 +117,7 @@ class Case:
         objective, domain = self._objective, self._request.domain
         plain = not (domain.integral or domain.capped) and domain.spare > 1e-6 * domain.mass
         dense = objective.term_count > _DENSE_TERMS_A_VARIABLE * objective.n
+        plain = plain and not self._request.conditions.curved
         return plain and dense and objective.degree > 2 and objective.cheap_to_expand
 
     @property
@@ -138,8 +153,15 @@ class Case:
         )
 
     def _laid_out(self, expression: Expr) -> tuple[Layout, Floats]:
-        layout = Layout(expression, self._objective.n, self._objective.total)
-        return layout, evaluate(layout.tape, self._request.domain.sample(SAMPLE_SIZE))
+        request = self._request
+        layout = Layout(expression, self._objective.n, request.total, conditions=request.conditions)
+        return layout, evaluate(layout.tape, request.domain.sample(SAMPLE_SIZE))
+
+    def unconstrained(self) -> Posed:
+        """For a while, the search that a quadratic would have without its constraints."""
+        search, posing = choose(self._objective.unconstrained())
+        patience = min(posing.patience, _UNCONSTRAINED_NODES_AN_ENTRY * self._objective.n**2)
+        return search, posing._replace(patience=patience, unconstrained=True)
 
     def monotone(self) -> Posed:
         """The paper's bounds, on the positive and the negative terms."""
@@ -150,7 +172,8 @@ class Case:
         promise = Promise("Scale the variables so that total is 1.", 1e-9 * float(size))
         posing = objective.posing_of_terms(2.0 * terms.rounding(total))
         goal = request.goal(objective.tol, posing.offset, posing.allowance)
-        return MonotoneSearch(request.tree, goal, str(self.paper_bound), parts, promise), posing
+        search = MonotoneSearch(request.tree, goal, str(self.paper_bound), parts, promise)
+        return screened(search, request), posing
 
     def bernstein(self) -> Posed | None:
         """None if its rounding is too coarse for the tolerance."""
@@ -159,7 +182,7 @@ class Case:
         posing = objective.posing_of_terms(terms.rounding(objective.total))
         goal = request.goal(objective.tol, posing.offset, posing.allowance)
         with np.errstate(all="ignore"):  # An extreme total overflows, which rules this search out.
-            search = BernsteinSearch(request.tree, goal, terms)
+            search = BernsteinSearch(request.tree, goal, terms, request.conditions.rows)
         rounding = search.rounding + posing.allowance * request.attempt.presolve
         if request.attempt.presolve and not request.attempt.final and self._dense_in_forms:
             nodes = _BERNSTEIN_TRIAL // (len(search.coefficients) + _BERNSTEIN_NODE)

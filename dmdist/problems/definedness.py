@@ -24,9 +24,9 @@ _WORK_A_NODE, _FEWEST_NODES, _FIRST_NODES = 50, 16, 64
 _NEGLIGIBLE = 1e-13
 
 
-def check_samples(points: Floats, values: Floats) -> None:
-    """Refuses NaN and minus infinity. Plus infinity is just no minimum, unless all values are."""
-    wrong = ~(values > -math.inf) if np.isfinite(values).any() else np.ones(len(values), dtype=bool)
+def check_samples(points: Floats, values: Floats, *, everywhere: bool) -> None:
+    """Refuses NaN and minus infinity. Plus infinity is just no minimum, unless it is everywhere."""
+    wrong = ~(values > -math.inf) | (everywhere and not np.isfinite(values).any())
     if wrong.any():
         raise undefined_near(points[wrong][0])
 
@@ -49,7 +49,8 @@ def examined(tape: Tape, tree: Tree) -> Tape:
     poles = np.flatnonzero(tape.entries["has_pole"] & (tape.entries["start"] == -math.inf))
     arguments, graces = tape.entries["a"][poles], tape.entries["grace"][poles]
     crossed = poles[(lowest[arguments] < 0) & (cells["hi"][arguments] >= -graces)]
-    _check_arguments(tape, tree, lowest)
+    if not len(tape.limits):  # Constraints may be there to keep it from such points.
+        _check_arguments(tape, tree, lowest)
     if not len(crossed):
         return tape
     entries = tape.entries.copy()

@@ -9,6 +9,7 @@ from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbolic.symbols import UntraceableError
 from dmdist.formula.tracing import trace
 from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request, user_function
+from dmdist.problems.constraints.screening import screened
 from dmdist.problems.probes import Probe, promise, rising_pairs
 from dmdist.problems.traceable import Traceable
 from dmdist.search.black_boxes.searches import MonotoneSearch
@@ -40,12 +41,15 @@ class DM(Traceable):
         first, *rest = (part.at(points) for part in self._parts)
         return first - rest[0] if rest else first
 
-    def expression(self, graph: Graph) -> Expr:
+    def traced(self, graph: Graph) -> Expr:
         first, *rest = (trace(part, graph) for part in self._parts)
         return subtract(first, rest[0]) if rest else first
 
     def plan(self, request: Request) -> Plan:
-        probes = [Probe.of(part, *rising_pairs(request.domain)) for part in self._parts]
+        probes = [
+            Probe.of(part.within(request.frame), *rising_pairs(request.domain))
+            for part in self._parts
+        ]
         for probe in probes:
             probe.require(probe.falls(), "falls", _REMEDY)
         try:
@@ -60,4 +64,4 @@ class DM(Traceable):
             (f1, f2) if request.sign > 0 else (f2, f1),
             promise(_REMEDY, *probes),
         )
-        return Plan(search, tol, self.values)
+        return Plan(screened(search, request), tol, request.framed(self.values))

@@ -34,6 +34,7 @@ def plan_expression(
     source: Callable[[Graph], Expr], request: Request, original: Values | None
 ) -> Plan:
     """The plan for the expression that `source` builds, which should equal `original`."""
+    original = original and request.framed(original)
     memo, key = request.notes.traces, (source, request.attempt.presolve)
     if key not in memo:
         memo[key] = _checked(source, request, original)
@@ -50,10 +51,13 @@ def _checked(
 ) -> _Checked:
     domain, sign = request.domain, request.sign
     n, points = len(domain.lo), domain.sample(SAMPLE_SIZE)
-    objective = source(Graph(n, domain, lazy=request.attempt.presolve)).scaled(sign)
-    layout = Layout(objective, n, request.options.total)
+    objective = source(request.graph()).scaled(sign)
+    layout = Layout(objective, n, request.total, conditions=request.conditions)
     sampled, regular = _sample(layout.tape, points)
-    check_samples(points, sampled)
+    # It need only be defined where the constraints hold.
+    feasible = request.constraints.may_accept(points) if request.constraints else slice(None)
+    check_samples(points[feasible], sampled[feasible], everywhere=not request.constraints)
+    regular &= sampled > -np.inf
     if original:
         some = np.flatnonzero(regular)[:: -SAMPLE_SIZE // _CHECKED_POINTS]
         if len(some):

@@ -9,7 +9,7 @@ from dmdist.arrays import EPSILON, Floats
 from dmdist.errors import OptionError
 from dmdist.labels import ByName
 from dmdist.options import Options
-from dmdist.problems.base import Problem
+from dmdist.problems.base import Problem, Request, total_of
 from dmdist.result import Result
 from dmdist.search.domain import Domain
 
@@ -26,14 +26,16 @@ def in_order(options: Options, problem: Problem) -> Options:
     return options.model_copy(update=changes) if changes else options
 
 
+def bounds_of(n: int, options: Options) -> tuple[Floats, Floats]:
+    """lower and upper, one each."""
+    upper = math.inf if options.upper is None else options.upper
+    return _one_each(options.lower, n, "lower"), _one_each(upper, n, "upper")
+
+
 def domain_of(n: int, options: Options) -> Domain:
-    """The feasible set, which is not empty."""
-    lower = _one_each(options.lower, n, "lower")
-    upper = _one_each(math.inf if options.upper is None else options.upper, n, "upper")
-    total, m = options.total, options.m
-    if (lower < 0).any() or np.isinf(lower).any():
-        raise OptionError("lower must be finite and not negative: shift the variables instead.")
-    _check_not_empty(lower, upper, total, 4 * n * EPSILON * total, "Loosen them.")
+    """The simplex within the bounds, which is not empty. The options are in a frame's terms."""
+    (lower, upper), total, m = bounds_of(n, options), total_of(options), options.m
+    check_not_empty(lower, upper, (total, total), 4 * n * EPSILON * total, "Loosen them.")
     if m is None:
         spare = max(total - lower.sum(), 0.0)
         return Domain(lower, np.where(upper < lower + spare, upper, math.inf), total, 1.0, False)
@@ -41,34 +43,42 @@ def domain_of(n: int, options: Options) -> Domain:
     lo = np.ceil(lower * (m / total) * (1 - 8 * EPSILON))
     hi = np.floor(np.minimum(upper, total) * (m / total) * (1 + 8 * EPSILON))
     remedy = f"That is on the grid m={m}, in counts. Choose another m, or loosen them."
-    _check_not_empty(lo, hi, m, 0.0, remedy)
+    check_not_empty(lo, hi, (m, m), 0.0, remedy)
     return Domain(lo, np.where(hi < lo + m - lo.sum(), hi, math.inf), float(m), m / total, True)
 
 
 def start_of(options: Options, domain: Domain) -> Floats | None:
-    """x0 in the domain's units."""
+    """x0 in the domain's units. It need not keep the constraints."""
     if options.x0 is None:
         return None
-    x, n = np.array(options.x0), len(domain.lo)
-    if len(x) != n:
-        raise OptionError(f"x0 has {len(x)} entries, but there are {n} variables.")
-    lower, slack = _one_each(options.lower, n, "lower"), _X0_TOLERANCE * options.total
-    upper = _one_each(math.inf if options.upper is None else options.upper, n, "upper")
-    if (
-        not abs(x.sum() - options.total) <= slack
-        or (x < lower - slack).any()
-        or (x > upper + slack).any()
-    ):
-        raise OptionError(
-            f"x0 is not feasible: it must sum to {options.total:g} (it sums to {x.sum():.10g}) "
-            "and lie within lower and upper."
-        )
+    x, total = np.array(options.x0), total_of(options)
+    check_start(x, *bounds_of(len(domain.lo), options), (total, total))
     return domain.fit(x * domain.divisor, whole=domain.integral and not options.off_grid)
 
 
-def point_of(result: Result, domain: Domain) -> Floats:
+def check_start(x: Floats, lower: Floats, upper: Floats, total: tuple[float, float]) -> None:
+    """Refuses an x0 that breaks the bounds or the range of the sum."""
+    if len(x) != len(lower):
+        raise OptionError(f"x0 has {len(x)} entries, but there are {len(lower)} variables.")
+    least, most = total
+    slack = _X0_TOLERANCE * max(np.abs(x).sum(), abs(most) if most < math.inf else 0.0)
+    if (
+        not least - slack <= x.sum() <= most + slack
+        or (np.maximum(lower - x, x - upper) > slack).any()
+    ):
+        wanted = f"{most:g}" if least == most else f"between {least:g} and {most:g}"
+        raise OptionError(
+            f"x0 is not feasible: it must sum to {wanted} (it sums to {x.sum():.10g}) "
+            "and lie within lower and upper."
+        )
+
+
+def point_of(result: Result, request: Request) -> Floats | None:
     """A result's point in the domain's units."""
-    return result.x * domain.divisor if result.counts is None else result.counts.astype(np.float64)
+    if result.x is None:
+        return None
+    u = request.frame.inner(result.x, request.total) * request.domain.divisor
+    return u if result.counts is None else np.rint(u)
 
 
 def _one_each(limits: Any, n: int, name: str) -> Floats:
@@ -80,14 +90,18 @@ def _one_each(limits: Any, n: int, name: str) -> Floats:
     return array
 
 
-def _check_not_empty(lo: Floats, hi: Floats, mass: float, rounding: float, remedy: str) -> None:
+def check_not_empty(
+    lo: Floats, hi: Floats, total: tuple[float, float], rounding: float, remedy: str
+) -> None:
+    """Refuses bounds that no point with a sum in this range keeps."""
+    least, most = total
     if (lo > hi).any():
         i = int(np.argmax(lo > hi))
         cause = f"variable {i + 1} has lower {lo[i]:.10g} above upper {hi[i]:.10g}"
-    elif lo.sum() > mass + rounding:
-        cause = f"lower sums to {lo.sum():.10g}, more than {mass:.10g}"
-    elif hi.sum() < mass - rounding:
-        cause = f"upper sums to {hi.sum():.10g}, less than {mass:.10g}"
+    elif lo.sum() > most + rounding:
+        cause = f"lower sums to {lo.sum():.10g}, more than {most:.10g}"
+    elif hi.sum() < least - rounding:
+        cause = f"upper sums to {hi.sum():.10g}, less than {least:.10g}"
     else:
         return
     raise OptionError(f"No point is feasible under these bounds: {cause}. {remedy}")

@@ -41,7 +41,8 @@ class Formula(Problem):
         super().__init__(n, names, MOST_VARIABLES)
         if isinstance(f, str):
             self._function = None
-            self._text = f, self.names, self._checked(constants or {})
+            self.constants = self._checked(constants or {})
+            self._text = f, self.text_names, self.constants
             self._parsed = parse(*self._text, Graph(self.n))
         elif constants:
             raise ProblemError("constants are for text. A function can use its own variables.")
@@ -60,9 +61,9 @@ class Formula(Problem):
     def plan(self, request: Request) -> Plan:
         original = self._original if self._function else None
         if original:
-            original(request.domain.sample(1))  # Its own errors come first.
+            request.framed(original)(request.domain.sample(1))  # Its own errors come first.
         try:
-            return plan_expression(self._expression, request, original)
+            return plan_expression(self.expression, request, original)
         except UntraceableError as reason:
             raise _not_a_formula(reason) from None
 
@@ -80,11 +81,11 @@ class Formula(Problem):
                 return np.full(1, np.nan)
             return np.concatenate([self._original(point[None, :]) for point in points])
 
-    def _expression(self, graph: Graph) -> Expr:
+    def expression(self, graph: Graph) -> Expr:
         if self._function:
             return trace(self._function, graph)
         # A domain tells the signs of factors, which do not matter to a polynomial.
-        again = not (graph.lazy and self._parsed.degree() < math.inf)
+        again = graph.shared or not (graph.lazy and self._parsed.degree() < math.inf)
         return parse(*self._text, graph) if again else self._parsed
 
     def _everywhere(self) -> Expr:

@@ -7,16 +7,17 @@ from functools import cached_property, partial
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.formula.convexity import convex_form, smooth_arguments, smooth_form
+from dmdist.formula.convexity import Penalised, convex_form, smooth_arguments, smooth_form
 from dmdist.formula.curvature import Curvature
-from dmdist.formula.expression import Expr, Node
+from dmdist.formula.expression import Expr, Node, combine_all
 from dmdist.formula.floors import floored
 from dmdist.formula.layout import Layout
 from dmdist.formula.peeling import Peeled, peeled
 from dmdist.formula.rewriting import as_worst_case, merged, separated
 from dmdist.formula.structure import Structure
 from dmdist.formula.unrolling import rows_differ, unrolled
-from dmdist.problems.base import Posed, Posing, Request
+from dmdist.problems.base import Posed, Posing, Request, spread
+from dmdist.problems.constraints.screening import screened
 from dmdist.problems.definedness import evidently_defined, examined
 from dmdist.problems.first_points import first_point
 from dmdist.problems.scales import tape_scales
@@ -38,6 +39,7 @@ _WORK_A_NODE = 50
 # The work that the lines get before anything dearer is set up, and for how many variables.
 _FIRST_LOOKS = ((9, 60_000_000), (20, 3_000_000))
 _FIRST_LOOK_SECONDS = 0.3
+_FIRST_PRICE = 10.0  # Of a constraint's excess, where it and the objective both vary by 1.
 _FEW_ARGUMENTS = 0.5  # For each variable.
 
 
@@ -54,7 +56,8 @@ class FormulaSearches:
         finish: Callable[[Posing], Posing] = lambda posing: posing,
     ) -> None:
         self._request, self._finish, self._offset = request, finish, 0.0
-        self._nodes, total = objective.used_nodes(), request.options.total
+        self._conditions, self._sampled, total = request.conditions, sampled, request.total
+        self._nodes = combine_all(objective, *self._conditions.exprs).used_nodes()
         if presolve := request.attempt.presolve:
             sums = [objective, *(operand for node in self._nodes for operand in node.operands)]
             if any(each.centred(total) is not each for each in sums):
@@ -65,7 +68,9 @@ class FormulaSearches:
                 objective, layout = Expr(0.0, objective.terms), None
         self._objective = objective
         self._mergers: dict[Hashable, tuple[Expr, Structure]] = {}
-        self._layout = layout or Layout(objective, len(request.domain.lo), total, centre=presolve)
+        self._layout = layout or Layout(
+            objective, len(request.domain.lo), total, centre=presolve, conditions=self._conditions
+        )
         self.goal = request.goal(tol, self._offset, EPSILON * abs(self._offset))
 
     @cached_property
@@ -108,7 +113,8 @@ class FormulaSearches:
         attempt = self._request.attempt
         limited = attempt.careful and attempt.limited
         patience = _CAREFUL_WORK // (self._tape.work + _WORK_A_NODE) if limited else math.inf
-        return TapeSearch(self._setting, careful=attempt.careful), self.posing(patience)
+        search = self._started(TapeSearch(self._setting, careful=attempt.careful))
+        return screened(search, self._request), self.posing(patience)
 
     def tangents(self) -> Posed:
         """Newton's method and the tangent plane. If one node fails, an audition follows."""
@@ -121,10 +127,10 @@ class FormulaSearches:
         if not request.attempt.presolve:
             return self.lines()
         if not request.attempt.final and (nodes := self._first_look):
-            return TapeSearch(self._setting), self.posing(nodes, provisional=True)
+            return self._started(TapeSearch(self._setting)), self.posing(nodes, provisional=True)
         convex = self._convex or self._convex_when_merged
         plain = convex is not None and convex.bottom < 0  # A ratio is convex at some levels only.
-        smooth = convex if plain else smooth_form(self._objective, self._curvature.structure)
+        smooth = convex if plain else self._smooth
         candidates = self._candidates(self._setting._replace(smooth=smooth), convex)
         if wanted := request.attempt.bounding:
             named = (search for search in candidates if search.method.bounding == wanted)
@@ -150,14 +156,28 @@ class FormulaSearches:
         search, posing = self.quickest()
         return (search, posing) if posing.provisional or self._request.attempt.bounding else None
 
+    def _started(self, search: TapeSearch) -> TapeSearch:
+        """Under constraints, with a first point: none may turn up by chance."""
+        if search.smooth:
+            search.first = first_point(search, self._request, convex=False).point
+        return search
+
     def _candidates(self, setting: Setting, convex: Smooth | None) -> Iterator[FormulaSearch]:
         yield TapeSearch(setting)
         if convex:
             yield ConvexFormulaSearch(setting, convex)
         if self._regular:
             domain, total = self._request.domain, self._layout.total
-            flat = as_worst_case(self._by_rows) or self._by_rows
-            relaxed = self._merged(separated(flat, total), lattice=domain.integral)[1]
+
+            def relaxable(expr: Expr) -> Expr:
+                return separated(as_worst_case(expr := _by_rows(expr)) or expr, total)
+
+            whole, relaxed = self._merged(relaxable(self._objective), lattice=domain.integral)
+            if self._conditions.count:
+                conditions = self._conditions.rewritten(
+                    lambda expr: merged(relaxable(expr), lattice=domain.integral)
+                )
+                relaxed = relaxed.lifted(whole, conditions=conditions)
             if math.prod(tableau_shape(relaxed.layout.tape)) <= MOST_TABLEAU_ENTRIES:
                 yield CuttingPlaneSearch(setting, relaxed.layout.tape, relaxed.composites)
 
@@ -180,7 +200,11 @@ class FormulaSearches:
     @cached_property
     def _convex(self) -> Smooth | None:
         """Merging costs more than a first look, so where there is one it waits."""
-        as_written = convex_form(self._objective, self._curvature) if self._regular else None
+        as_written = (
+            convex_form(self._objective, self._curvature, self._penalised)
+            if self._regular
+            else None
+        )
         return as_written or (None if self._first_look else self._convex_when_merged)
 
     @cached_property
@@ -188,19 +212,33 @@ class FormulaSearches:
         """Huber's loss, say, is convex though its atoms do not show it."""
         if not self._regular:
             return None
-        whole, structure = self._merged(self._by_rows, lattice=False)
-        same = whole.key() == self._objective.key()
-        return None if same else convex_form(whole, Curvature(structure))
+        whole, structure = self._merged(_by_rows(self._objective), lattice=False)
+        conditions = self._conditions.rewritten(lambda expr: merged(_by_rows(expr), lattice=False))
+        pairs = zip((whole, *conditions.exprs), (self._objective, *self._conditions.exprs))
+        if all(new.key() == old.key() for new, old in pairs):
+            return None
+        structure = (
+            structure.lifted(whole, also=conditions.exprs) if conditions.curved else structure
+        )
+        penalised = self._penalised and self._penalised._replace(conditions=conditions)
+        return convex_form(whole, Curvature(structure), penalised)
+
+    @cached_property
+    def _smooth(self) -> Smooth:
+        return smooth_form(self._objective, self._curvature.structure, self._penalised)
+
+    @cached_property
+    def _penalised(self) -> Penalised | None:
+        if not self._conditions.count:
+            return None
+        price = _FIRST_PRICE * (spread(self._sampled) or 1.0)
+        return Penalised(self._conditions, self._request.graph(), price)
 
     def _merged(self, objective: Expr, *, lattice: bool) -> tuple[Expr, Structure]:
         if (key := (objective.key(), lattice)) not in self._mergers:
             whole = merged(objective, lattice=lattice)
             self._mergers[key] = whole, self._curvature.structure.lifted(whole)
         return self._mergers[key]
-
-    @cached_property
-    def _by_rows(self) -> Expr:
-        return unrolled(self._objective) if rows_differ(self._objective) else self._objective
 
     def _is_defined(self, nodes: list[Node]) -> bool:
         return evidently_defined(nodes, lambda argument: self._curvature.sign_of(argument) > 0)
@@ -219,5 +257,13 @@ class FormulaSearches:
     @cached_property
     def _setting(self) -> Setting:
         request = self._request
-        merge = request.attempt.presolve and request.options.branching == "auto"
-        return Setting.of(self._tape, request.tree, self.goal, merge=merge)
+        alone = not (request.constraints and request.constraints.black_boxes)
+        merge = request.attempt.presolve and request.options.branching == "auto" and alone
+        setting = Setting.of(self._tape, request.tree, self.goal, merge=merge)
+        return (
+            setting._replace(smooth=self._smooth) if self._conditions.count and alone else setting
+        )
+
+
+def _by_rows(expr: Expr) -> Expr:
+    return unrolled(expr) if rows_differ(expr) else expr

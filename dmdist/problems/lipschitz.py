@@ -12,6 +12,7 @@ from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbolic.symbols import UntraceableError
 from dmdist.formula.tracing import trace
 from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request, user_function
+from dmdist.problems.constraints.screening import screened
 from dmdist.problems.probes import Probe, feasible_pairs, promise, rising_pairs
 from dmdist.problems.traceable import Traceable
 from dmdist.search.black_boxes.searches import LipschitzSearch, MonotoneSearch
@@ -45,37 +46,38 @@ class Lipschitz(Traceable):
     def values(self, points: Floats) -> Floats:
         return self._g.at(points)
 
-    def expression(self, graph: Graph) -> Expr:
+    def traced(self, graph: Graph) -> Expr:
         return trace(self._g, graph)
 
     def fingerprint(self, plan: Plan, domain: Domain) -> Any:
         return [self._constant, 1 / self._norm, *super().fingerprint(plan, domain)]
 
     def plan(self, request: Request) -> Plan:
-        probe = self._probe(*feasible_pairs(request.domain))
+        probe = self._probe(request, *feasible_pairs(request.domain))
         if request.paper_bound:
-            self._probe(*rising_pairs(request.domain))
+            self._probe(request, *rising_pairs(request.domain))
         try:
             return self.traced_plan(request)
         except UntraceableError as reason:
             tol = request.stated_tolerance(str(reason))
         tree, goal, sign = request.tree, request.goal(tol), request.sign
+        values = request.framed(self.values)
         watched = promise(f"So L={self._constant:g} is too small. Give a larger one.", probe)
         if request.paper_bound is None:
             shape = sign, self._constant, self._norm
             direct = LipschitzSearch(tree, goal, probe.for_kernels(continuous=True), watched, shape)
-            return Plan(direct, tol, self.values)
-        lift = self._constant * self.n ** (1 / self._norm)
+            return Plan(screened(direct, request), tol, values)
+        lift = self._constant * request.frame.width ** (1 / self._norm)
         parts = probe.for_kernels(continuous=True), None
         search = MonotoneSearch(
             tree, goal, request.paper_bound, parts, watched, sign=sign, lift=lift
         )
-        return Plan(search, tol, self.values)
+        return Plan(screened(search, request), tol, values)
 
-    def _probe(self, starts: Floats, ends: Floats) -> Probe:
-        probe = Probe.of(self._g, starts, ends)
+    def _probe(self, request: Request, starts: Floats, ends: Floats) -> Probe:
+        probe = Probe.of(self._g.within(request.frame), starts, ends)
         changes = np.nan_to_num(np.abs(probe.falls()), nan=math.inf, posinf=math.inf)
-        distances = np.linalg.norm(starts - ends, self._norm, axis=1)[: len(changes)]
+        distances = np.linalg.norm((starts - ends)[:, : self.n], self._norm, axis=1)[: len(changes)]
         steepest = (changes / np.maximum(distances, 1e-12)).max()
         probe.require(
             changes - self._constant * distances * (1 + 1e-9),

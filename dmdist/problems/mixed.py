@@ -8,6 +8,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.errors import OptionError
 from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Problem, Request, user_function
+from dmdist.problems.constraints.screening import screened
 from dmdist.problems.probes import Probe, promise, rising_pairs
 from dmdist.search.black_boxes.searches import MixedSearch
 
@@ -16,6 +17,8 @@ _REMEDY = "F must rise in its first argument and fall in its second."
 
 class MixedMonotone(Problem):
     """F(x, x), where F rises in its first argument and falls in its second."""
+
+    is_black_box = True
 
     def __init__(
         self, F: Callable[..., Any], *, n: int, names: Sequence[str] | None = None
@@ -37,13 +40,13 @@ class MixedMonotone(Problem):
             starts, ends = np.repeat(wide, 2, axis=0), _diagonals(low, high)
         else:
             starts, ends = _diagonals(low, high), np.repeat(np.hstack([high, low]), 2, axis=0)
-        probe = Probe.of(self._function, starts, ends)
+        probe = Probe.of(self._function.within(request.frame), starts, ends)
         probe.require(probe.falls(), "goes the wrong way (its arguments are end to end)", _REMEDY)
         watched = promise(_REMEDY, probe)
         search = MixedSearch(
             request.tree, request.goal(tol), probe.for_kernels(), watched, request.sign
         )
-        return Plan(search, tol, self.values)
+        return Plan(screened(search, request), tol, request.framed(self.values))
 
 
 def _diagonals(low: Floats, high: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from dmdist.formula.expansion import (
     terms_of,
     without_offset,
 )
-from dmdist.formula.expression import Expr
+from dmdist.formula.expression import Expr, Graph, alone
 from dmdist.formula.layout import Layout
 from dmdist.formula.unrolling import unrolled
 from dmdist.problems.base import Posing, Request
@@ -59,7 +60,13 @@ class Objective(ABC):
 
     def __init__(self, request: Request, tol: float) -> None:
         self.request, self.tol = request, tol
-        self.n, self.total = len(request.domain.lo), request.options.total
+        self.n, self.total = len(request.domain.lo), request.total
+
+    def unconstrained(self) -> "Objective":
+        """The same, in a request with no constraints. It has to be a quadratic."""
+        bordered = self.as_quadratic()
+        assert bordered is not None
+        return MatrixObjective(bordered, replace(self.request, constraints=None), self.tol)
 
     @abstractmethod
     def as_quadratic(self) -> Bordered | None:
@@ -109,23 +116,29 @@ class Objective(ABC):
             return self.posing_of_terms(own.allowance, own.offset).as_patient_as(own)
 
         request = self.request.shifted(offset)
+        graph = request.constraints.graph if request.constraints else Graph(self.n)
         return FormulaSearches(
-            expression_of(terms, self.n), request, self.tol, sampled, None, finish
+            expression_of(terms, list(map(alone, graph.variables))),
+            request,
+            self.tol,
+            sampled,
+            None,
+            finish,
         )
 
 
 class MatrixObjective(Objective):
     """(x, 1)' B (x, 1)"""
 
-    def __init__(self, bordered: Floats, request: Request, tol: float) -> None:
+    def __init__(self, bordered: Bordered, request: Request, tol: float) -> None:
         super().__init__(request, tol)
-        self._bordered, self.degree, self.term_count = bordered, 2, bordered.size
+        self._bordered, self.degree, self.term_count = bordered, 2, bordered.matrix.size
 
     def as_quadratic(self) -> Bordered:
-        return Bordered(self._bordered)
+        return self._bordered
 
     def _terms(self) -> tuple[Terms, float]:
-        return _upper_terms(self._bordered), 0.0
+        return _upper_terms(self._bordered.matrix), self._bordered.error
 
 
 class TermsObjective(Objective):

@@ -8,9 +8,11 @@ import numpy as np
 
 from dmdist.arrays import Floats, finite_array
 from dmdist.errors import ProblemError
-from dmdist.formula.expression import MOST_VARIABLES
+from dmdist.formula.expansion import expression_of
+from dmdist.formula.expression import MOST_VARIABLES, Expr, Graph
 from dmdist.problems.base import Plan, Problem, Request, digest
 from dmdist.problems.choice import choose
+from dmdist.problems.expressions import plan_expression
 from dmdist.problems.objectives import TermsObjective
 from dmdist.search.domain import Domain
 from dmdist.search.terms import Terms
@@ -40,6 +42,9 @@ class Polynomial(Problem):
     def values(self, points: Floats) -> Floats:
         return self._terms.at(points)
 
+    def expression(self, graph: Graph) -> Expr:
+        return expression_of(self._terms, graph.x)
+
     def degree(self) -> float:
         return int(self._terms.factors.shape[1])
 
@@ -47,11 +52,14 @@ class Polynomial(Problem):
         return digest(*self._terms)
 
     def plan(self, request: Request) -> Plan:
-        if not np.isfinite(self._terms.sizes(request.options.total).sum()):
+        if not np.isfinite(self._terms.sizes(request.total).sum()):
             raise ProblemError("At this total the polynomial overflows. Scale the variables down.")
-        tol = request.tolerance(self.values)
+        if request.frame.shift.any():
+            return plan_expression(self.expression, request, self.values)
+        values = request.framed(self.values)
+        tol = request.tolerance(values)
         search, posing = choose(TermsObjective(self._terms.times(request.sign), request, tol))
-        return Plan(search, tol, self.values, self.degree(), posing)
+        return Plan(search, tol, values, self.degree(), posing)
 
 
 def _exponents(terms: Any) -> np.ndarray:

@@ -41,7 +41,10 @@ class Probe(NamedTuple):
         """Refuses the function if the excess of any pair is more than rounding."""
         if (excess > self.margin).any():
             k = 2 * int(np.nanargmax(excess))
-            shown = (f"{self.values[i]:.10g} at {point_text(self.points[i])}" for i in (k, k + 1))
+            shown = (
+                f"{self.values[i]:.10g} at {point_text(self.function.outer(self.points[i]))}"
+                for i in (k, k + 1)
+            )
             raise ProblemError(
                 f"{self.function.name} {complaint}: it is {' and '.join(shown)}. {remedy}"
             )

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.arrays import Floats, finite_array, labels_of
+from dmdist.arrays import EPSILON, Floats, finite_array, labels_of
 from dmdist.errors import ProblemError
-from dmdist.problems.base import Plan, Problem, Request, digest
+from dmdist.formula.expression import Expr, Graph
+from dmdist.formula.tracing import trace
+from dmdist.problems.base import Plan, Problem, Request, digest, user_function
 from dmdist.problems.choice import choose
-from dmdist.problems.objectives import LARGEST_VALUE, MatrixObjective
+from dmdist.problems.objectives import LARGEST_VALUE, Bordered, MatrixObjective
 from dmdist.search.domain import Domain
 
 MOST_VARIABLES = 5000
@@ -41,6 +43,10 @@ class Quadratic(Problem):
     def values(self, points: Floats) -> Floats:
         return np.asarray(((points @ self.Q + self.c) * points).sum(axis=1))
 
+    def expression(self, graph: Graph) -> Expr:
+        Q, c = self.Q, self.c
+        return trace(user_function(lambda x: x @ Q @ x + c @ x, "Q", vectorized=False), graph)
+
     def degree(self) -> float:
         return 2
 
@@ -48,14 +54,20 @@ class Quadratic(Problem):
         return digest(self.Q, self.c)
 
     def plan(self, request: Request) -> Plan:
-        total = request.options.total
+        total = request.total
         if total > 1.0 and np.abs(self.Q).max() * total**2 > LARGEST_VALUE:
             raise ProblemError(
                 f"Q times total^2 may be as large as {LARGEST_VALUE:g}. Scale it down."
             )
-        bordered = np.zeros((self.n + 1, self.n + 1))
-        bordered[:-1, :-1], bordered[-1, :-1] = self.Q, self.c
+        values, width = request.framed(self.values), request.frame.width
+        bordered, error = np.zeros((width + 1, width + 1)), 0.0
+        bordered[: self.n, : self.n], bordered[-1, : self.n] = self.Q, self.c
+        if (shift := request.frame.shift).any():
+            bordered[-1, : self.n] += shift @ (self.Q + self.Q.T)
+            bordered[-1, -1] = self.values(shift[None, :])[0]
+            pulls = np.abs(shift) @ (np.abs(self.Q) + np.abs(self.Q.T)) + np.abs(self.c)
+            error = 4.0 * EPSILON * float(pulls.max() * total)
         bordered *= request.sign
-        tol = request.tolerance(self.values)
-        search, posing = choose(MatrixObjective(bordered, request, tol))
-        return Plan(search, tol, self.values, 2, posing)
+        tol = request.tolerance(values)
+        search, posing = choose(MatrixObjective(Bordered(bordered, error), request, tol))
+        return Plan(search, tol, values, 2, posing)

@@ -12,12 +12,15 @@ from dmdist.search.cliques.degeneracy_order import OrderedGraph
 from dmdist.search.quadratics.convex import ConvexSearch
 from dmdist.search.quadratics.curvature import Curvature
 from dmdist.search.quadratics.grid_supports import GridSupportSearch
+from dmdist.search.quadratics.semidefinite import MOST_SEMIDEFINITE_VARIABLES, SemidefiniteSearch
 from dmdist.search.quadratics.standard_form import StandardForm
 from dmdist.search.quadratics.supports import SupportSearch
 
 MOST_CAPPED_INDEFINITE_VARIABLES = 1000
+_FIRST_LOOK = 3_000_000
 _FEW_VARIABLES = 12  # Even all of their supports take under a millisecond.
 _VARIABLES_A_DIRECTION = 4  # A negative direction costs the spectral search as much.
+_MOST_VARIABLES_WITH_ROWS = 600
 _TIGHT_SLACK = 1e-9
 _NODES_A_GRID_POINT, _LEAST_PATIENCE = 2, 1000
 
@@ -29,7 +32,11 @@ class QuadraticSearches:
         self._presolve, self._improve = request.attempt.presolve, request.options.local_search
         # With off_grid, the whole simplex's minimum is an answer, and it is the quicker to find.
         self._whole = StandardForm.of(
-            bordered.matrix, request.domain, whole=request.tree.whole, presolve=self._presolve
+            bordered.matrix,
+            request.domain,
+            request.conditions.rows,
+            whole=request.tree.whole,
+            presolve=self._presolve,
         )
         self._form = form = self._whole.reduced() if self._presolve else self._whole
         self._n, self._allowance = len(form.matrix), bordered.error + form.allowance
@@ -38,14 +45,36 @@ class QuadraticSearches:
             slack = min(self._goal.slack, _TIGHT_SLACK * form.magnitude)
             self._tight = self._goal._replace(slack=slack)
         self.grid, self.capped = bool(form.units), form.free.capped
-        self.small = self._n <= _FEW_VARIABLES and not (self.grid or self.capped)
+        self.rows, self._attempt = len(form.rows.least) > 0, request.attempt
+        self.small = self._n <= _FEW_VARIABLES and not (self.grid or self.capped or self.rows)
+
+    @property
+    def hopeful(self) -> bool:
+        """Whether it is worth seeing if the optimum without the rows keeps them."""
+        return (
+            self.rows
+            and self._n > _FEW_VARIABLES
+            and not (self.capped or self._attempt.constrained)
+        )
+
+    @property
+    def better_as_formula(self) -> bool:
+        """With rows, each step of the active-set method factorises anew, which a large face feels."""
+        if (
+            not self.rows
+            or self.grid
+            or self._n <= _MOST_VARIABLES_WITH_ROWS
+            or self._attempt.careful
+        ):
+            return False
+        return self._curvature is not None and not len(self._curvature.depths)
 
     @property
     def graph(self) -> bool:
         """Whether the diagonal is constant, and just one value is below it."""
         matrix, domain = self._whole.matrix, self._whole.domain
         loop = matrix[0, 0]
-        if domain.capped or matrix[-1, -1] != loop or domain.integral != self.grid:
+        if domain.capped or self.rows or matrix[-1, -1] != loop or domain.integral != self.grid:
             return False
         edge = matrix.min()
         return bool(edge < loop and not ((matrix > edge) & (matrix < loop)).any())
@@ -58,7 +87,7 @@ class QuadraticSearches:
         cost = _VARIABLES_A_DIRECTION * len(curvature.depths)
         # On a grid each cut along a direction keeps every point, so even few variables outweigh it.
         free = 0 if self.grid else _FEW_VARIABLES
-        rivalled = not self.capped and (self._presolve or not self.grid)
+        rivalled = not (self.capped or self.rows) and (self._presolve or not self.grid)
         if rivalled and 0 < self._n - free <= cost:
             return False
         return 8.0 * curvature.rounding <= max(
@@ -89,12 +118,22 @@ class QuadraticSearches:
         search = ConvexSearch(self._form, self._tight, self._curvature, improve=self._improve)
         return search, self._posing()
 
+    def within_rows(self) -> Posed:
+        """Diagonal shifts for a moment; then, off the grid, the semidefinite bound."""
+        search, posing = self.shifts()
+        if self.grid or self._n > MOST_SEMIDEFINITE_VARIABLES:
+            return search, posing
+        if not self._attempt.final:
+            nodes = _FIRST_LOOK // self._n**3
+            return search, posing._replace(patience=max(nodes, 1), provisional=True)
+        return SemidefiniteSearch(self._form, self._goal), posing
+
     def shifts(self) -> Posed:
         """Convex programmes, by a diagonal shift on each box."""
         if self._n > MOST_CAPPED_INDEFINITE_VARIABLES:
             raise ProblemError(
-                f"With upper bounds, a quadratic that is far from convex may have "
-                f"{MOST_CAPPED_INDEFINITE_VARIABLES:,} variables. Leave upper out."
+                f"With upper bounds or constraints, a quadratic that is far from convex may have "
+                f"{MOST_CAPPED_INDEFINITE_VARIABLES:,} variables. Leave upper and those out."
             )
         unknown = Curvature.unknown(self._n)
         return ConvexSearch(self._form, self._goal, unknown, improve=self._improve), self._posing()

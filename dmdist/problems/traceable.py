@@ -12,13 +12,15 @@ from dmdist.problems.expressions import plan_expression
 class Traceable(Problem):
     """A black box that gets a formula's bounds if it can be traced."""
 
+    is_black_box = True
+
     @abstractmethod
-    def expression(self, graph: Graph) -> Expr:
+    def traced(self, graph: Graph) -> Expr:
         """Traces the objective, or raises UntraceableError."""
 
     def degree(self) -> float:
         try:
-            return self.expression(Graph(self.n)).degree()
+            return self.traced(Graph(self.n)).degree()
         except UntraceableError:
             return math.inf
 
@@ -28,11 +30,11 @@ class Traceable(Problem):
             raise UntraceableError(f"bounding={request.paper_bound!r} treats it as one")
         if request.attempt.bounding in ("u1", "lipschitz"):
             raise UntraceableError("its checkpoint treats it as one")
-        return plan_expression(self._continuous_expression, request, self.values)
+        return plan_expression(self.expression, request, self.values)
 
-    def _continuous_expression(self, graph: Graph) -> Expr:
+    def expression(self, graph: Graph) -> Expr:
         """On a grid a jump may turn on the last digit, which only the user's own code can tell."""
-        objective = self.expression(graph)
+        objective = self.traced(graph)
         if any(node.atom.jumps for node in objective.used_nodes()):
             raise UntraceableError("it compares values")
         return objective

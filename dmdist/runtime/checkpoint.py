@@ -20,7 +20,7 @@ from dmdist.search.contract import Counters, Incumbent, Step
 from dmdist.storage import check_writable, write_atomically
 
 FORMAT = "dmdist-checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _log = logging.getLogger("dmdist")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError)
@@ -115,7 +115,7 @@ class Checkpoint:
 
     def _check_identity(self, header: dict[str, Any]) -> None:
         for name, ours in self.identity.items():
-            theirs = header["identity"][name]
+            theirs = header["identity"].get(name)
             if _same(ours, theirs):
                 continue
             if (header["version"], name, self.identity["bounding"]) == (1, "row layout", "linear"):
@@ -126,7 +126,7 @@ class Checkpoint:
                     self.path,
                 )
                 continue
-            plain = not isinstance(ours, list) and len(f"{ours}{theirs}") < 60
+            plain = not isinstance(ours or theirs, list) and len(f"{ours}{theirs}") < 60
             detail = f" ({theirs!r} there, {ours!r} here)" if plain else ""
             raise self.refusal(f"belongs to another problem: its {name} differs{detail}")
 
@@ -147,7 +147,7 @@ class Checkpoint:
 
 def _same(ours: Any, theirs: Any) -> bool:
     """Equal, but for the last digits, in which one machine's functions differ from another's."""
-    if isinstance(ours, list):
+    if isinstance(ours, list) and isinstance(theirs, list):
         return len(ours) == len(theirs) and all(map(_same, ours, theirs))
     if isinstance(ours, float) and isinstance(theirs, float):
         return math.isclose(ours, theirs, rel_tol=1e-11)

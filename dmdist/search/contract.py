@@ -23,7 +23,7 @@ UNLIMITED = 2**62
 
 
 class Incumbent(NamedTuple):
-    """The best value so far, z*, always with its point."""
+    """The best value so far, z*, always with its point. Until one is feasible it is infinite."""
 
     value: float
     point: Floats
@@ -38,6 +38,9 @@ class Budget(NamedTuple):
 
     nodes: int = UNLIMITED
     seconds: float = math.inf
+
+
+_NO_LIMIT = Budget()
 
 
 @dataclass(frozen=True)
@@ -140,15 +143,11 @@ class Search(ABC):
 
     def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
         """Search the rows, last first and depth first, until they or the budget run out."""
-        stack = np.empty((len(rows) + self.headroom, rows.shape[1]))
-        stack[: len(rows)] = rows
-        counts = (len(rows), min(budget.nodes, UNLIMITED), 0, 0, 0)
-        values = (incumbent.value, *self.goal, budget.seconds, math.inf, 0.0, 0.0)
-        tally = np.array([counts + values], dtype=_TALLY)[0]
-        run = Run(stack, incumbent.point.copy(), tally)
+        run = start_run(rows, incumbent, self.goal, budget, self.headroom)
         self.run_kernel(run)
+        tally = run.tally
         return Step(
-            stack[: tally["height"]].copy(),
+            run.stack[: tally["height"]].copy(),
             Incumbent(float(tally["value"]), run.point),
             Counters(int(tally["nodes"]), int(tally["evaluations"]), float(tally["floor"])),
         )
@@ -156,6 +155,35 @@ class Search(ABC):
     def __getstate__(self) -> dict[str, Any]:
         """Private attributes hold scratch space and addresses, which each process makes anew."""
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+
+class EmptySearch(Search):
+    """For a problem whose set-up has shown that no point is feasible."""
+
+    method, goal, headroom = Method("linear programme", "no", "in set-up"), Goal(), 0
+
+    def __init__(self, point: Floats) -> None:
+        self.point = point
+
+    def root(self) -> Floats:
+        return np.zeros((0, HEADER))
+
+    def seed(self, start: Floats | None) -> Floats:
+        return self.point
+
+    def run_kernel(self, run: Run) -> None:
+        """There is nothing to work on."""
+
+
+def start_run(
+    rows: Floats, incumbent: Incumbent, goal: Goal, budget: Budget = _NO_LIMIT, headroom: int = 0
+) -> Run:
+    """A kernel's view of some rows."""
+    stack = np.empty((len(rows) + headroom, rows.shape[1]))
+    stack[: len(rows)] = rows
+    counts = (len(rows), min(budget.nodes, UNLIMITED), 0, 0, 0)
+    values = (incumbent.value, *goal, budget.seconds, math.inf, 0.0, 0.0)
+    return Run(stack, incumbent.point.copy(), np.array([counts + values], dtype=_TALLY)[0])
 
 
 def root_row(*parts: Floats, bound: float = -math.inf) -> Floats:

@@ -48,9 +48,12 @@ class Labels(NamedTuple):
 
     def slack(self, inner: float, outer_slack: float) -> float:
         """How far a search's bound may be below its value, to leave no more than that."""
-        slacks = _SLACKS * (abs(inner) or 1.0)
-        fits = self.bound(inner - slacks) >= self.value(inner) - outer_slack
-        return float(slacks[fits].max(initial=0.0)) if math.isfinite(inner) else 0.0
+        if not math.isfinite(inner):
+            return 0.0
+        with np.errstate(over="ignore"):
+            slacks = _SLACKS * (abs(inner) or 1.0)
+            fits = self.bound(inner - slacks) >= self.value(inner) - outer_slack
+        return float(slacks[fits].max(initial=0.0))
 
     def _through(self, t: Any, outward: float) -> Any:
         with np.errstate(all="ignore"):
@@ -75,6 +78,9 @@ class Relabelled(Search):
     def locate(self, point: Floats) -> Floats:
         return self.inner.locate(point[:-1])
 
+    def functions(self) -> dict[str, Any]:
+        return self.inner.functions()
+
     def layout(self) -> list[float]:
         return self.inner.layout()
 
@@ -88,7 +94,8 @@ class Relabelled(Search):
         slack = self._slack(before.value) if len(rows) else self.most_slack
         self.inner.goal = Goal(slack)
         left, best, done = self.inner.advance(inner_rows, before, budget)
-        found = Incumbent(float(self.labels.value(best.value)), np.append(best.point, best.value))
+        value = float(self.labels.value(best.value)) if best.value < math.inf else math.inf
+        found = Incumbent(value, np.append(best.point, best.value))
         if (
             len(rows)
             and best.value < before.value

@@ -13,12 +13,13 @@ from dmdist.display.progress import Watcher
 from dmdist.display.text import point_text
 from dmdist.errors import DmdistError, ObjectiveError, ProblemError
 from dmdist.problems.base import Attempt, Plan, Problem, Request, digest
+from dmdist.problems.constraints.posed import constrained
 from dmdist.problems.feasible import point_of, start_of
 from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.coordinator import Controls, Coordinator
 from dmdist.runtime.ray.launcher import RayLauncher
-from dmdist.search.contract import BOUND, UNLIMITED, Counters, Step
+from dmdist.search.contract import BOUND, UNLIMITED, Counters, EmptySearch, Step
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
 from dmdist.solving.tolerance import Review
 from dmdist.stopping import Stopped, stopping_when
@@ -41,7 +42,11 @@ class Attempts:
     def run(self) -> Result:
         """The final result."""
         with without_waiting(self._controls.stop, for_workers=self._launcher.required):
-            return self._run()
+            try:
+                return self._run()
+            except DmdistError as error:
+                _show_outer_point(error, self._request)
+                raise
 
     def _run(self) -> Result:
         if path := self._request.options.checkpoint:
@@ -58,13 +63,13 @@ class Attempts:
             result, value, closed = self._search(plan, start, reporter)
             if not result.success:
                 return result
-            if closed:
+            if closed and result.x is not None:
                 _check_finite(result)
             review = Review(result, self._request, plan, value)
             if (attempt := review.next_attempt(closed=closed)) is None:
                 return review.verdict()
             self._earlier = result
-            self._request.notes.point = point_of(result, self._request.domain)
+            self._request.notes.point = point_of(result, self._request)
             self._turn_to(attempt)
 
     def _turn_to(self, attempt: Attempt) -> None:
@@ -86,8 +91,14 @@ class Attempts:
         return before_any_search(self._problem, self._request, status, self._seconds)
 
     def _set_up(self) -> tuple[Plan, Step, Reporter]:
-        request, earlier, checkpoint = self._request, self._earlier, self._controls.checkpoint
-        plan = self._problem.plan(request)
+        request = self._request = constrained(self._problem, self._request)
+        earlier, checkpoint = self._earlier, self._controls.checkpoint
+        if request.constraints and request.constraints.conflict:
+            plan = Plan(
+                EmptySearch(request.domain.lo), 0.0, request.framed(self._problem.values), 0
+            )
+        else:
+            plan = self._problem.plan(request)
         self._launcher.start_if_required()  # Ray starts while the kernels compile.
         reporter = Reporter(self._problem, request, plan, earlier)
         if earlier:
@@ -106,7 +117,7 @@ class Attempts:
         options = request.options
         if options.time_limit is not None:
             controls.deadline = controls.started + options.time_limit
-        if options.target is not None:
+        if options.target is not None and not plan.posing.unconstrained:
             controls.target = request.sign * options.target - plan.posing.offset
         if self._last_node is None:
             nodes = UNLIMITED if options.node_limit is None else options.node_limit
@@ -128,11 +139,21 @@ class Attempts:
 
 def _carried_over(earlier: Result, request: Request, plan: Plan) -> Step:
     """The root again, with the point, the bound and the counts that an earlier search left."""
-    rows, incumbent, counters = plan.search.begin(point_of(earlier, request.domain))
+    rows, incumbent, counters = plan.search.begin(
+        start_of(request.options, request.domain)
+        if earlier.x is None
+        else point_of(earlier, request)
+    )
     # Rounding may have put that bound a little high in this search's terms.
     proven = request.sign * earlier.bound - plan.posing.offset - plan.posing.allowance
     rows[:, BOUND] = rows[:, BOUND].clip(min=proven)
     return Step(rows, incumbent, counters + Counters(earlier.nodes, earlier.nfev))
+
+
+def _show_outer_point(error: DmdistError, request: Request) -> None:
+    if error.point is not None:
+        inner, outer = map(point_text, (error.point, request.frame.outer(error.point)))
+        error.args, error.point = (str(error).replace(inner, outer),), None
 
 
 def _check_finite(result: Result) -> None:
@@ -160,10 +181,12 @@ def _identity(problem: Problem, request: Request, plan: Plan) -> dict[str, Any]:
         "n": problem.n,
         "sense": "minimize" if request.sign > 0 else "maximize",
         "m": options.m,
-        "total": options.total,
+        "total": request.total,
         "lower or upper": digest(domain.lo, domain.hi),
         "off_grid": options.off_grid,
         "objective": problem.fingerprint(plan, domain),
+        "shift by lower": None if request.frame.is_plain else digest(request.frame.shift),
+        "list of constraints": request.constraints and request.constraints.fingerprint(),
         "question": "optimum" if math.isinf(request.ceiling) else "sign",
         "tol": plan.tol,
         "bounding": plan.search.method.bounding,

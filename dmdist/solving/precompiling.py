@@ -12,6 +12,7 @@ from dmdist.compiler.cache import cache_folder
 from dmdist.errors import FileError
 from dmdist.options import parse_options
 from dmdist.problems.base import Attempt, Problem, Request
+from dmdist.problems.constraints.posed import constrained
 from dmdist.problems.dm import DM
 from dmdist.problems.feasible import domain_of
 from dmdist.problems.formula import Formula
@@ -21,6 +22,7 @@ from dmdist.problems.polynomial import Polynomial
 from dmdist.problems.quadratic import Quadratic
 from dmdist.runtime.cpus import local_cpus
 from dmdist.search.contract import Budget
+from dmdist.search.frame import Frame
 
 _INDEFINITE = np.array([[1.0, 3.0, -2.0], [3.0, 2.0, 0.0], [-2.0, 0.0, -5.0]])
 
@@ -44,6 +46,7 @@ EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
     "dense polynomials": lambda: (Polynomial({(k, 9 - k): (-1.0) ** k for k in range(10)}), {}),
     "Lipschitz": lambda: (Lipschitz(_first, 1.0, n=2), {"m": 5}),
     "MixedMonotone": lambda: (MixedMonotone(_first, n=2), {"m": 5}),
+    "constraints": lambda: (MixedMonotone(_first, n=3), {"m": 5, "constraints": "x1 <= x2"}),
     "cliques": lambda: (Quadratic(np.eye(3) + np.eye(3)[::-1] * [1, 0, 1]), {"m": 5}),
     "indefinite quadratics": lambda: (Quadratic(_INDEFINITE), {}),
 }
@@ -63,7 +66,12 @@ def set_up(name: str) -> str:
     problem, given = EXAMPLES[name]()
     attempt, options = Attempt(bounding=given.pop("resuming", None)), parse_options(given)
     search = problem.plan(
-        Request(domain_of(problem.n, options), 1.0, options, attempt=attempt)
+        constrained(
+            problem,
+            Request(
+                domain_of(problem.n, options), 1.0, options, Frame.plain(problem.n), attempt=attempt
+            ),
+        )
     ).search
     rows, incumbent, _ = search.begin()
     search.advance(rows, incumbent, Budget(1))

@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.display.text import point_text
+from dmdist.errors import ProblemError
 from dmdist.problems.approximation import guarantee
-from dmdist.problems.base import SAMPLE_SIZE, Plan, Problem, Request
+from dmdist.problems.base import SAMPLE_SIZE, Plan, Problem, Request, Values
 from dmdist.problems.feasible import start_of
 from dmdist.result import Result, Snapshot, Status
 from dmdist.runtime.coordinator import Coordinator
@@ -23,6 +25,27 @@ _STOPS = {
     "target": "Reached the target; not proven optimal.",
     "interrupted": "Interrupted; not proven optimal.",
 }
+_NO_POINT = " No feasible point has been found, nor is it proven that there is none."
+
+
+class Candidate(NamedTuple):
+    """A point in the domain's units, as the user's own functions see it."""
+
+    u: Floats | None
+    fun: float
+    violation: float = 0.0
+
+    @classmethod
+    def at(cls, u: Floats, request: Request, values: Values) -> "Candidate":
+        """With its value, and how far it breaks the constraints."""
+        x = u / request.domain.divisor
+        violation = request.constraints.violation(x) if request.constraints else 0.0
+        return cls(u, float(values(x[None, :])[0]), violation)
+
+    @classmethod
+    def none(cls, request: Request) -> "Candidate":
+        """For a search that has no feasible point."""
+        return cls(None, request.sign * math.inf, math.inf)
 
 
 class Reporter:
@@ -32,18 +55,17 @@ class Reporter:
         self, problem: Problem, request: Request, plan: Plan, earlier: Result | None
     ) -> None:
         self._problem, self._request, self._plan, self._earlier = problem, request, plan, earlier
-        self._evaluated = math.nan, math.nan
+        self._seen: tuple[float, Candidate] | None = None
 
     def result(self, coordinator: Coordinator, status: Status, *, evaluate: bool = True) -> Result:
         """The result so far."""
         request, ledger, journal = self._request, coordinator.ledger, coordinator.journal
-        sign, earlier = request.sign, self._earlier
-        fun = self._fun(ledger.incumbent) if evaluate else self._value(ledger.incumbent.value)
-        history = (Snapshot(t, k, self._value(z), self._bound(b)) for t, k, z, b in journal.history)
+        sign, earlier, best = request.sign, self._earlier, self._best(ledger.incumbent, evaluate)
+        shown = (lambda _: best.fun) if self._plan.posing.unconstrained else self._value
+        history = (Snapshot(t, k, shown(z), self._bound(b)) for t, k, z, b in journal.history)
         return Result(
-            **_about_point(self._problem, request, self.locate(ledger.incumbent), status),
-            fun=fun,
-            bound=sign * min(sign * self._bound(ledger.bound()), sign * fun),
+            **_about(self._problem, request, best, status),
+            bound=sign * min(sign * self._bound(ledger.bound()), sign * best.fun),
             tol=self._plan.tol,
             guarantee=self._guarantee() if status == "optimal" else None,
             nodes=ledger.counters.nodes,
@@ -59,7 +81,9 @@ class Reporter:
 
     def confirms(self, incumbent: Incumbent) -> bool:
         """Whether the objective really has this value at this point."""
-        fun, claimed = self._fun(incumbent), self._value(incumbent.value)
+        if incumbent.value == math.inf:
+            return True
+        fun, claimed = self._candidate(incumbent).fun, self._value(incumbent.value)
         if math.isclose(fun, claimed, rel_tol=_ROUNDING):
             return True
         values = self._plan.values(self._request.domain.sample(SAMPLE_SIZE))
@@ -76,16 +100,41 @@ class Reporter:
     def _bound(self, searched: float) -> float:
         return self._value(searched - self._plan.posing.allowance)
 
-    def _fun(self, incumbent: Incumbent) -> float:
-        """The user's own function at the point, called once an incumbent."""
-        if self._evaluated[0] != incumbent.value:
-            x = self.locate(incumbent) / self._request.domain.divisor
-            self._evaluated = incumbent.value, float(self._plan.values(x[None, :])[0])
-        return self._evaluated[1]
+    def _best(self, incumbent: Incumbent, evaluate: bool) -> Candidate:
+        request = self._request
+        if incumbent.value == math.inf and request.options.constraints:
+            return Candidate.none(request)
+        if not (evaluate or self._plan.posing.unconstrained):
+            return Candidate(self.locate(incumbent), self._value(incumbent.value))
+        best = self._candidate(incumbent)
+        if best.violation <= request.options.feasibility_tol:
+            return best
+        if self._plan.posing.unconstrained:
+            return _first_known(request, self._plan.values)
+        x = request.frame.outer(self.locate(incumbent) / request.domain.divisor)
+        raise ProblemError(
+            f"The search accepted {point_text(x)}, where the constraints' own code is broken by "
+            f"{best.violation:.3g} of its scale. Give a larger feasibility_tol, or write them so "
+            "that no large terms cancel and nothing is divided by 0."
+        )
+
+    def _candidate(self, incumbent: Incumbent) -> Candidate:
+        """The user's own functions are called once an incumbent."""
+        if self._seen is None or self._seen[0] != incumbent.value:
+            found = Candidate.at(self.locate(incumbent), self._request, self._plan.values)
+            self._seen = incumbent.value, found
+        return self._seen[1]
 
     def _guarantee(self) -> float | None:
         options, domain = self._request.options, self._request.domain
-        if options.m is None or options.tol or domain.capped or domain.lo.any():
+        if (
+            options.m is None
+            or options.tol
+            or domain.capped
+            or domain.lo.any()
+            or options.constraints
+            or not self._request.frame.is_plain
+        ):
             return None
         known = math.isfinite(self._plan.degree) or options.eps is None
         return guarantee(self._plan.degree if known else self._problem.degree(), options.m)
@@ -93,18 +142,18 @@ class Reporter:
 
 def stopped(result: Result, status: Status) -> Result:
     """The same result, as that of a solve that was stopped there."""
-    return dataclasses.replace(result, status=status, message=_STOPS[status], guarantee=None)
+    return dataclasses.replace(
+        result, status=status, message=_message(status, result.x), guarantee=None
+    )
 
 
 def before_any_search(problem: Problem, request: Request, status: Status, seconds: float) -> Result:
     """The result of a solve that was stopped in its set-up."""
-    domain, start = request.domain, start_of(request.options, request.domain)
-    u, bound = problem.at_a_glance(domain)
-    u = next(each for each in (request.notes.point, start, u) if each is not None)
-    fun, bound = float(problem.values(u[None, :] / domain.divisor)[0]), request.sign * bound
+    u, bound = problem.at_a_glance(request.domain)
+    best, bound = _first_known(request, request.framed(problem.values), u), request.sign * bound
+    best = best._replace(fun=request.sign * math.inf) if math.isnan(best.fun) else best
     return Result(
-        **_about_point(problem, request, u, status),
-        fun=request.sign * math.inf if math.isnan(fun) else fun,
+        **_about(problem, request, best, status),
         bound=bound,
         tol=request.options.tol or 0.0,
         guarantee=None,
@@ -115,19 +164,44 @@ def before_any_search(problem: Problem, request: Request, status: Status, second
         backend="serial",
         workers=1,
         **Method("no", "no", "stopped in set-up")._asdict(),
-        history=(Snapshot(seconds, 0, fun, bound),),
+        history=(Snapshot(seconds, 0, best.fun, bound),),
         timeline=(),
     )
 
 
-def _about_point(problem: Problem, request: Request, u: Floats, status: Status) -> dict[str, Any]:
-    on_grid = request.domain.integral and bool((u == np.rint(u)).all())
+def _first_known(request: Request, values: Values, guess: Floats | None = None) -> Candidate:
+    """The first that is feasible of the set-up's best point, x0 and a guess."""
+    if request.constraints or not request.options.constraints:
+        for u in (request.notes.point, start_of(request.options, request.domain), guess):
+            if (
+                u is not None
+                and (found := Candidate.at(u, request, values)).violation
+                <= request.options.feasibility_tol
+            ):
+                return found
+    return Candidate.none(request)
+
+
+def _about(problem: Problem, request: Request, best: Candidate, status: Status) -> dict[str, Any]:
+    frame, domain, m = request.frame, request.domain, request.options.m
+    x = counts = None
+    if best.u is not None:
+        x = frame.outer(best.u / domain.divisor)
+        if domain.integral and (best.u == np.rint(best.u)).all():
+            counts = (best.u[: problem.n] + np.rint(frame.shift * frame.divisor)).astype(np.int64)
     return {
-        "x": u / request.domain.divisor,
-        "counts": u.astype(np.int64) if on_grid else None,
-        "m": request.options.m,
+        "x": x,
+        "fun": best.fun,
+        "violation": best.violation,
+        "counts": counts,
+        "m": m and m + round(frame.shift.sum() * frame.divisor),
         "names": problem.names,
         "sense": "minimize" if request.sign > 0 else "maximize",
         "status": status,
-        "message": _STOPS.get(status, ""),
+        "message": _message(status, x),
     }
+
+
+def _message(status: Status, x: Floats | None) -> str:
+    message = _STOPS.get(status, "")
+    return message.replace("; not proven optimal", "") + _NO_POINT if x is None else message

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class Review:
 
     def __init__(self, result: Result, request: Request, plan: Plan, value: float) -> None:
         self._result, self._request, self._plan, self._value = result, request, plan, value
-        self._u = point_of(result, request.domain)
+        self._u: Any = point_of(result, request)
         # The best value may be far from the offset, and near 0.
         self._height = min(abs(value), abs(result.fun))
         self._last_places = _LAST_PLACES * abs(result.fun)
@@ -54,11 +54,18 @@ class Review:
         """Another search, if one may prove more."""
         attempt, gap = self._request.attempt, self._result.gap
         following = attempt._replace(first_node=self._result.nodes, presolve=True, bounding=None)
+        if self._plan.posing.unconstrained and (not closed or gap > self._plan.tol):
+            return following._replace(constrained=True)
+        following = following._replace(constrained=True)
         if not closed and self._plan.posing.provisional:
             doubted = (*attempt.doubted, *self._plan.posing.on_trial)
             return following._replace(final=True, doubted=doubted)
         if not (closed or attempt.careful):
             return following._replace(careful=True, limited=False)
+        if self._u is None:
+            last_word = attempt.careful and (closed or not attempt.limited)
+            settled = self._infeasible or last_word or not self._plan.posing.sharpens
+            return None if settled else following._replace(careful=True, limited=False)
         if math.isfinite(self._request.ceiling) or gap <= self._tol:
             return None
         if self._tol < self._plan.tol and closed:
@@ -69,6 +76,8 @@ class Review:
 
     def verdict(self) -> Result:
         """The result as optimal, with any tolerance that had to grow made known; or an error."""
+        if self._u is None:
+            return self._without_a_point()
         result, tol = self._result, self._tol
         note = ""
         if result.gap > tol and math.isinf(self._request.ceiling):
@@ -86,6 +95,28 @@ class Review:
         where = "the whole simplex" if result.m is None else f"the grid m={result.m:,}"
         within = f", to within {tol:.3g}" if tol else ""
         return dataclasses.replace(result, tol=tol, message=f"Optimal on {where}{within}{note}.")
+
+    @property
+    def _infeasible(self) -> bool:
+        return self._request.sign * self._result.bound == math.inf
+
+    def _without_a_point(self) -> Result:
+        result, constraints = self._result, self._request.constraints
+        if not self._infeasible:
+            error = OptionError(
+                "No feasible point was found, and double precision cannot prove that there is "
+                "none. Give a larger feasibility_tol."
+            )
+            error.result = dataclasses.replace(result, status="interrupted", message=str(error))
+            raise error
+        assert constraints is not None
+        cause = (
+            constraints.conflict or constraints.culprits or "the constraints cannot hold together"
+        )
+        where = "" if result.m is None else f" on the grid m={result.m:,}"
+        finite = "" if self._plan.degree < math.inf else ", where the objective is finite"
+        message = f"Infeasible: {cause}{where}, given the bounds and the total{finite}."
+        return dataclasses.replace(result, status="infeasible", message=message, guarantee=None)
 
     @cached_property
     def _tol(self) -> float:

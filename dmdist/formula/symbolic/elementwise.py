@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from dmdist.atoms.maximum import Maximum
 from dmdist.formula import piecewise
-from dmdist.formula.algebra import ONE, add, multiply, subtract
+from dmdist.formula.algebra import ONE, add, applied, multiply, subtract
 from dmdist.formula.columns import least
 from dmdist.formula.operations import OPERATIONS
 from dmdist.formula.piecewise import Test
 from dmdist.formula.symbolic.symbols import (
     Long,
+    Requirement,
     Symbol,
     Truth,
     array_of,
@@ -69,7 +71,7 @@ def _body(array: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _truth(test: Test) -> Truth:
-    return Truth(test.outcome(), test)
+    return Truth(test.outcome(), test, (Requirement(test.lead, ">=" if test.inclusive else ">"),))
 
 
 def _exceeds(a: Any, b: Any, *, inclusive: bool) -> Truth:
@@ -81,7 +83,8 @@ def _equal(a: Any, b: Any) -> Truth:
     for side in (lead, lead.scaled(-1.0)) if lead.terms else ():
         if least(side) >= 0:
             return _truth(Test(side.scaled(-1.0), True))
-    return _both(_exceeds(a, b, inclusive=True), _exceeds(b, a, inclusive=True))
+    both = _both(_exceeds(a, b, inclusive=True), _exceeds(b, a, inclusive=True))
+    return Truth(both.expr, None, (Requirement(lead, "=="),))
 
 
 def _as_truth(a: Any) -> Truth:
@@ -104,11 +107,16 @@ def _not(a: Any) -> Truth:
 
 
 def _both(a: Any, b: Any) -> Truth:
-    return Truth(multiply(_outcome(a), _outcome(b)))
+    parts = [getattr(each, "requires", ()) for each in (a, b) if each is not True]
+    return Truth(multiply(_outcome(a), _outcome(b)), None, sum(parts, ()) if all(parts) else ())
 
 
 def _either(a: Any, b: Any) -> Truth:
-    return Truth(subtract(add(_outcome(a), _outcome(b)), _both(a, b).expr))
+    sides = [getattr(each, "requires", ()) for each in (a, b)]
+    requires: tuple[Requirement, ...] = ()
+    if all([each.sign for each in side] == [">="] for side in sides):
+        requires = (Requirement(applied(Maximum, sides[0][0].lead, sides[1][0].lead), ">="),)
+    return Truth(subtract(add(_outcome(a), _outcome(b)), _both(a, b).expr), None, requires)
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:

@@ -3,12 +3,12 @@
 import numbers
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from dmdist.formula import columns
-from dmdist.formula.expression import MOST_NODES, Expr, Graph, alone
+from dmdist.formula.expression import MOST_NODES, Expr, Graph
 from dmdist.formula.piecewise import Test
 
 _FEWEST_ROWS, _FEWEST_COEFFICIENTS = 16, 600
@@ -61,13 +61,29 @@ class Symbol(StandIn):
         return bool(self.expr.constant)
 
 
+class Requirement(NamedTuple):
+    """That an expression is >=, > or == 0."""
+
+    lead: Expr
+    sign: str
+
+
 class Truth(Symbol):
-    """The outcome of comparisons, as 0 or 1. Of a single one, it keeps the test."""
+    """The outcome of comparisons, as 0 or 1. Of a single one, it keeps the test.
 
-    __slots__ = ("test",)
+    If it is true just where some requirements all hold, it keeps those too.
+    """
 
-    def __init__(self, expr: Expr, test: Test | None = None) -> None:
-        self.expr, self.test = expr, test
+    __slots__ = ("requires", "test")
+
+    def __init__(
+        self, expr: Expr, test: Test | None = None, requires: tuple[Requirement, ...] = ()
+    ) -> None:
+        self.expr, self.test, self.requires = expr, test, requires
+
+    def __bool__(self) -> bool:
+        answer = self.expr.graph.answer if self.expr.terms else None
+        return answer(self) if answer else super().__bool__()
 
 
 class Symbols(StandIn, np.ndarray):
@@ -173,8 +189,8 @@ class Long(StandIn):
 
 def variables(graph: Graph) -> Symbols:
     """The vector x."""
-    x = np.empty(len(graph.variables), dtype=object)
-    x[:] = [Symbol(alone(node)) for node in graph.variables]
+    x = np.empty(len(graph.x), dtype=object)
+    x[:] = list(map(Symbol, graph.x))
     return x.view(Symbols)
 
 

@@ -15,6 +15,7 @@ from dmdist.compiler.intrinsics import doubles_at
 from dmdist.compiler.linking import helper_options
 from dmdist.search.black_boxes.jumps import may_jump_differently
 from dmdist.search.black_boxes.user_functions import UserFunction
+from dmdist.search.frame import Frame, outer_value
 
 _CALLEE = {"error_model": "numpy", "no_cfunc_wrapper": True, **helper_options()}
 _NUDGE, _STRAIGHT = 2.0**-36, 2.0**-44
@@ -30,12 +31,13 @@ def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
     if numba.config.DISABLE_JIT or not isinstance(source, FunctionType):
         return None
     held: list[Any] = []
-    key = _frozen(source, held), user.arity, width, continuous
+    frame = user.frame or Frame.plain(width // user.arity)
+    key = _frozen(source, held), user.arity, continuous, frame.shift.tobytes(), *frame[1:]
     if (kept := _compiled.pop(key, None)) is None:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                kept = _compile(source, user.arity, width, continuous), held
+                kept = _compile(source, user.arity, frame, continuous), held
         except Exception:  # Numba refuses in many ways, and Python will do.
             kept = None, held
     _compiled[key] = kept
@@ -88,9 +90,10 @@ def _names_in(code: CodeType) -> Iterator[str]:
             yield from _names_in(constant)
 
 
-def _compile(source: FunctionType, arity: int, width: int, continuous: bool) -> Any:
+def _compile(source: FunctionType, arity: int, frame: Frame, continuous: bool) -> Any:
     function = numba.njit(boundscheck=True, **_CALLEE)(source)
-    half = width // arity
+    shift, divisor, plain = frame.shift.copy(), frame.divisor, frame.is_plain
+    half, stride, width = len(shift), frame.width, arity * frame.width
     unary = function
     if arity == 2:
         unary = numba.njit(**_CALLEE)(lambda x: function(x[:half], x[half:]))
@@ -98,8 +101,13 @@ def _compile(source: FunctionType, arity: int, width: int, continuous: bool) -> 
 
     @numba.njit(**_CALLEE)
     def nudged(point: Floats, x: Floats, step: float) -> float:
-        for i in range(width):
-            x[i] = point[i] * (1.0 + (step if i < half else -step))
+        for i in range(arity * half):
+            at = (
+                point[i]
+                if plain
+                else outer_value(point[i // half * stride + i % half], shift[i % half], divisor)
+            )
+            x[i] = at * (1.0 + (step if i < half else -step))
         try:
             return 1.0 * unary(x)
         except Exception:
@@ -108,7 +116,7 @@ def _compile(source: FunctionType, arity: int, width: int, continuous: bool) -> 
     def batch(points_address: int, values_address: int, count: int) -> None:
         points = numba.carray(doubles_at(points_address), (count + 1, width))
         values = numba.carray(doubles_at(values_address), count)
-        x = points[count]  # A spare row, for the copy that the function may change.
+        x = points[count, : arity * half]  # A spare row, for the copy that the function may change.
         for p in range(count):
             values[p] = at = nudged(points[p], x, 0.0)
             if watchful:

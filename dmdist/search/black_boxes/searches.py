@@ -159,7 +159,12 @@ class BlackBoxSearch(BoxSearch):
         for callee in self.callees:
             callee.raise_failure()
         b = int(np.argmin(batch.values >= batch.rows[:, BOUND] - self.promise.margin))
-        x = point_text(batch.points[b] / self.tree.domain.divisor)
+        x = batch.points[b] / self.tree.domain.divisor
+        x = point_text(
+            self.callees[0].function.frame.outer(x)
+            if self.callees and self.callees[0].function.frame
+            else x
+        )
         if math.isnan(batch.values[b]):
             raise ObjectiveError(
                 f"f1 and f2 are both infinite at {x}. Keep the search away from there with lower=."
@@ -193,6 +198,9 @@ class MonotoneSearch(BlackBoxSearch):
         if any(callee.function.vectorized for callee in callees):
             self.batch_size = max(1, _VECTORIZED_POINTS // self.cubes)
         super().__init__(tree, goal, bounding, callees, promise)
+
+    def numbers_a_box(self) -> int:
+        return self.cubes * super().numbers_a_box()
 
     def make_model(self, capacity: int) -> CheckedBound:
         n, capacity = len(self.tree.domain.lo), max(capacity, self.batch_size * self.cubes)

@@ -1,5 +1,6 @@
 """The one gate through which Python calls a user's function."""
 
+import copy
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -9,16 +10,32 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.display.text import point_text
 from dmdist.errors import ObjectiveError
+from dmdist.search.frame import Frame
 from dmdist.stopping import check_stop
 
 
 class UserFunction:
     """A function of `arity` vectors. A point holds its arguments end to end."""
 
+    frame: Frame | None = None
+    """If it has one, its points are in a search's variables."""
+
     def __init__(
         self, function: Callable[..., Any], name: str, *, vectorized: bool = False, arity: int = 1
     ) -> None:
         self.function, self.name, self.vectorized, self.arity = function, name, vectorized, arity
+
+    def within(self, frame: Frame) -> "UserFunction":
+        """The same function, of a search's variables."""
+        framed = copy.copy(self)
+        framed.frame = None if frame.is_plain else frame
+        return framed
+
+    def outer(self, points: Floats) -> Floats:
+        """Points as the function sees them."""
+        if self.frame is None:
+            return points
+        return np.concatenate(list(map(self.frame.outer, np.split(points, self.arity, -1))), -1)
 
     def __call__(self, point: Floats) -> float:
         return float(self.at(point[None, :])[0])
@@ -28,19 +45,21 @@ class UserFunction:
         values = self.unchecked(points)
         if np.isnan(values).any():
             raise ObjectiveError(
-                f"{self.name} returned NaN at {point_text(points[np.isnan(values)][0])}. "
+                f"{self.name} returned NaN at {point_text(self.outer(points[np.isnan(values)][0]))}. "
                 "Define it there, or keep the search away from there with lower= or upper=."
             )
         return values
 
     def unchecked(self, points: Floats) -> Floats:
         """The same, but NaN passes."""
+        points = self.outer(points)
         with np.errstate(all="ignore"):
             if self.vectorized:
                 return self._batch(points)
             return np.array([self._number(point) for point in points], dtype=np.float64)
 
-    def _invoke(self, points: Floats) -> Any:
+    def invoke(self, points: Floats) -> Any:
+        """Whatever it returns, for points of its own."""
         check_stop()
         try:
             if self.arity == 1:
@@ -56,14 +75,14 @@ class UserFunction:
             ) from error
 
     def _number(self, point: Floats) -> float:
-        value = self._invoke(point)
+        value = self.invoke(point)
         if isinstance(value, float):
             return value
         return float(self._numbers(value, 1, "one real number")[0])
 
     def _batch(self, points: Floats) -> Floats:
         wanted = f"one real number for each row of its argument, of shape {points.shape}"
-        return self._numbers(self._invoke(points), len(points), wanted)
+        return self._numbers(self.invoke(points), len(points), wanted)
 
     def _numbers(self, value: Any, count: int, wanted: str) -> Floats:
         array = np.asarray(value)

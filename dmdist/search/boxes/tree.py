@@ -23,6 +23,7 @@ from dmdist.search.contract import (
     HEADER,
     SHARE,
     Goal,
+    Incumbent,
     Method,
     Run,
     Search,
@@ -34,6 +35,7 @@ from dmdist.search.contract import (
     push,
     root_row,
     start_clock,
+    start_run,
     within_budget,
 )
 from dmdist.search.domain import Domain, centre, resolution, sum_of, tighten, widest
@@ -50,6 +52,8 @@ class Tree(NamedTuple):
     whole: bool
     """Whether only grid points may be incumbents."""
     improve: bool
+    alone: bool = True
+    """If not, other models have a say in what is feasible, and this one only answers questions."""
 
 
 class Batch(NamedTuple):
@@ -95,6 +99,10 @@ class BoxSearch(Search):
         )
         return self.make_model(capacity), batch
 
+    def numbers_a_box(self) -> int:
+        """About how much room the model needs for each box of a batch."""
+        return len(self.tree.domain.lo)
+
     def root(self) -> Floats:
         return root_row(*self.tree.domain.box())
 
@@ -102,34 +110,61 @@ class BoxSearch(Search):
         return self.tree.domain.middle(whole=self.tree.whole) if start is None else start
 
     def run_kernel(self, run: Run) -> None:
+        self._workspace[1].trials[0] = run.point
+        self._call(run, int(run.tally.value == math.inf and run.tally.height == 0))
+
+    def values_at(self, points: Floats) -> Floats:
+        """The objective, for a model that is not alone. The points are a batch, or at most n."""
+        batch = self._workspace[1]
+        batch.trials[: len(points)] = points
+        self._call(
+            start_run(batch.rows[:0], Incumbent(math.inf, points[0]), self.goal), len(points)
+        )
+        return batch.trial_values[: len(points)].copy()
+
+    def assessed(self, rows: Floats, best: Incumbent, goal: Goal) -> tuple[Batch, Any]:
+        """For the same: those of a batch of rows that are worth it, last first; and the tally."""
+        run = start_run(rows, best, goal, headroom=self.batch_size + 1)
+        count = self._call(run, 0)
+        return Batch(*(part[:count].copy() for part in self._workspace[1])), run.tally
+
+    def _call(self, run: Run, trials: int) -> int:
         model, batch = self._workspace
-        _advance(model, self.tree, batch, run)
+        count = _advance(model, self.tree, batch, run, trials)
         if run.tally.fault:
             self.explain(batch)
+        return count
 
 
 @kernel
-def _advance(model: Any, tree: Tree, batch: Batch, run: Run) -> None:
+def _advance(model: Any, tree: Tree, batch: Batch, run: Run, trials: int) -> int:
+    """Offers the batch's first trials, and searches; or, if it is not alone, assesses one batch."""
     start_clock(run)
-    fresh = run.tally.value == math.inf and run.tally.height == 0
-    if fresh:
-        copy(run.point, batch.trials[0])
-        model.evaluate(batch.trials, 1, batch.trial_values, tree.domain, run)
+    if trials:
+        model.evaluate(batch.trials, trials, batch.trial_values, tree.domain, run)
         if not run.tally.fault:
             offer(run, batch.trial_values[0], batch.trials[0])
-    _settle_incumbent(model, tree, batch, run, fresh)
+    _settle_incumbent(model, tree, batch, run, trials > 0 and tree.alone)
     while 0 < run.tally.height < len(run.stack) - len(batch.rows) and within_budget(run):
         count = _draw(batch, tree.domain, run)
         before, worthwhile = run.tally.value, cutoff(run)
         model.assess(batch, count, tree, run)
-        if run.tally.fault:
-            return
+        if run.tally.fault or not tree.alone:
+            return count
         for b in range(count):
             offer(run, batch.values[b], batch.points[b])
         if run.tally.value < before:
             _settle_incumbent(model, tree, batch, run, run.tally.value < worthwhile)
         for b in range(count - 1, -1, -1):
             _branch(batch.rows[b], batch.sides[b], tree, run)
+    return 0
+
+
+@kernel
+def branch_all(tree: Tree, rows: Floats, sides: Ints, run: Run) -> None:
+    """Cuts rows that have been assessed, and puts their parts on the stack."""
+    for b in range(len(rows)):
+        _branch(rows[b], sides[b], tree, run)
 
 
 @routine

@@ -10,8 +10,9 @@ from dmdist.arrays import EPSILON, Floats
 from dmdist.compiler.clock import now
 from dmdist.display.text import point_text
 from dmdist.errors import ProblemError
-from dmdist.search.boxes.tree import Tree
-from dmdist.search.contract import Budget, Goal, Incumbent, Search, Step
+from dmdist.search.boxes.tree import Tree, box_of
+from dmdist.search.contract import BOUND, Budget, Goal, Incumbent, Search, Step
+from dmdist.search.formulas.feasibility import Feasibility
 from dmdist.search.formulas.newton.local_search import LocalSearch
 from dmdist.search.formulas.newton.solver import Smooth
 from dmdist.search.formulas.tape import Tape
@@ -70,8 +71,14 @@ class FormulaSearch(Search):
         best, deadline = step.incumbent, now() + min(_POLISHING_SECONDS, budget.seconds)
         improved = best.value < incumbent.value - self.goal.slack
         spent = self.work - before if len(step.rows) else 0.0
+        # What constraints leave may be too small to hit by chance, but the open boxes hold it.
+        box = (
+            self.box(step.rows[step.rows[:, BOUND].argmin()])
+            if spent and len(self.tape.limits)
+            else None
+        )
         for near in self.local.beside_a_search(
-            best.point if improved else None, spent, lambda: now() > deadline
+            best.point if improved else None, spent, box, lambda: now() > deadline
         ):
             if near.value < best.value:
                 best = best.or_better(self.evaluated(near.point))
@@ -80,7 +87,16 @@ class FormulaSearch(Search):
     def evaluated(self, point: Floats) -> Incumbent:
         """The incumbent that any point of the domain gives."""
         point = self.tree.domain.fit(point, whole=self.tree.whole)
+        point = point if self.tree.whole else self._feasibility.restored(point)
         return super().advance(self.root()[:0], Incumbent(math.inf, point), Budget(0)).incumbent
+
+    def box(self, row: Floats) -> tuple[Floats, Floats]:
+        """A row's corners."""
+        return box_of(row)
+
+    @cached_property
+    def _feasibility(self) -> Feasibility:
+        return Feasibility(self.tape, self.tree.domain)
 
     @property
     def local(self) -> LocalSearch:
@@ -101,7 +117,9 @@ def moments_of(tape: Tape) -> list[float]:
 
 def undefined_near(x: Floats) -> ProblemError:
     """The error for a formula that has no finite value at a point, or none that can be shown."""
-    return ProblemError(
+    error = ProblemError(
         f"The formula is undefined or infinite at or next to {point_text(x.round(14))}. "
         "Keep the search away from there, with lower=1e-9 say, or with upper=."
     )
+    error.point = x.round(14)
+    return error

@@ -36,6 +36,13 @@ def value_and_sensitivity(tape: Tape, x: Floats) -> tuple[float, float]:
     return value, size
 
 
+def value_and_gradient(tape: Tape, x: Floats, entry: int) -> tuple[float, Floats]:
+    """Those of one entry. At a kink it is the gradient of one side."""
+    cells, values = np.zeros(entry + 1, dtype=CELL), np.empty((1, 2))
+    _evaluate(tape, cells, np.array(x[None, :]), np.array([entry, _ROUNDING]), values)
+    return float(values[0, 0]), cells["weight"][: len(x)]
+
+
 def evaluate_entries(tape: Tape, points: Floats, wanted: Ints) -> Floats:
     """A row of values for each wanted entry."""
     points, wanted = np.array(points, dtype=np.float64, order="C"), np.array(wanted)

@@ -31,6 +31,7 @@ from dmdist.atoms.table import (
 )
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain, resolution, sum_of
+from dmdist.search.formulas.limits import LIMIT
 from dmdist.search.formulas.order_statistics import AT, HI, LO, order_statistic, share_out
 from dmdist.search.twins import Twins
 
@@ -55,6 +56,7 @@ class Tape(NamedTuple):
     addends: Any
     forms: Floats
     ranks: Any
+    limits: Any = np.zeros(0, dtype=LIMIT)
 
     @property
     def work(self) -> int:
@@ -71,7 +73,8 @@ class Tape(NamedTuple):
         """The variables that occur in the linear forms alone, grouped by their coefficients."""
         n = len(domain.lo)
         functions = self.entries[self.entries["kind"] >= FIRST_BIVARIATE]
-        direct = np.concatenate([self.addends["entry"], functions["a"], functions["b"]])
+        uses = self.addends["entry"], functions["a"], functions["b"], self.limits["entry"]
+        direct = np.concatenate(uses)
         return Twins.among(np.setdiff1d(np.arange(n), direct[direct < n]), self.forms.T, domain)
 
 

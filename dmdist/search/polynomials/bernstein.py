@@ -2,6 +2,9 @@
 
 On a simplex the polynomial is a weighted mean of those coefficients, and the coefficient of a
 vertex alone is the value there. A row holds the vertices and then the coefficients.
+
+A linear constraint is the same mean of its own coefficients, so with constraints the bound is the
+least mean that keeps them: a small linear programme.
 """
 
 import math
@@ -11,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats, Ints
-from dmdist.compiler.kernels import compiled_methods, inline, kernel
+from dmdist.compiler.kernels import compiled_methods, inline, kernel, routine
 from dmdist.search.boxes.descent import descend
 from dmdist.search.boxes.tree import Tree
 from dmdist.search.contract import (
@@ -25,19 +28,43 @@ from dmdist.search.contract import (
     copy,
     cutoff,
     discard,
+    fill,
     offer,
     pruned,
     root_row,
     start_clock,
     within_budget,
 )
-from dmdist.search.domain import Domain, resolution
+from dmdist.search.domain import Domain, knapsack, resolution
 from dmdist.search.polynomials import monomials
+from dmdist.search.rows import Pricing, Rows, admits, dot, price_rows
 from dmdist.search.terms import Monomials, Terms
 
 MOST_COEFFICIENTS = 20_000
 HIGHEST_DEGREE = 16
 _ROUNDING_A_DEGREE = 1e-13
+
+
+class Mixing(NamedTuple):
+    """The constraints on x, and on the weights of a mean of the coefficients."""
+
+    rows: Rows
+    at_vertices: Floats
+    pricing: Pricing
+    costs: Floats
+    none: Floats
+    all: Floats
+    point: Floats
+    among: Ints
+
+    @classmethod
+    def of(cls, rows: Rows, coefficients: int) -> "Mixing":
+        """With fresh room to work in."""
+        count, n = rows.matrix.shape
+        size = coefficients if count else 0
+        pricing = Pricing.of(rows._replace(matrix=np.zeros((count, size))))
+        scratch = *np.zeros((3, size)), np.zeros(n), np.zeros(n, dtype=np.int64)
+        return cls(Rows(*map(np.array, rows)), np.zeros((count, n)), pricing, *scratch)
 
 
 @compiled_methods
@@ -55,6 +82,7 @@ class ControlNet(NamedTuple):
     reach: Ints
     """reach[k] is how many b hold a given variable at least k times."""
     rounding: float
+    mixing: Mixing
 
     def evaluate(
         self, points: Floats, count: int, values: Floats, domain: Domain, run: Run
@@ -62,7 +90,9 @@ class ControlNet(NamedTuple):
         for p in range(count):
             copy(points[p], self.polynomial.points[p])
         self.polynomial.call(count, run)
-        copy(self.polynomial.values[:count], values)
+        for p in range(count):
+            feasible = admits(self.mixing.rows, points[p])
+            values[p] = self.polynomial.values[p] if feasible else math.inf
 
 
 class BernsteinSearch(Search):
@@ -70,8 +100,8 @@ class BernsteinSearch(Search):
 
     headroom = 128
 
-    def __init__(self, tree: Tree, goal: Goal, terms: Terms) -> None:
-        self.tree, self.goal, self.terms = tree, goal, terms
+    def __init__(self, tree: Tree, goal: Goal, terms: Terms, rows: Rows) -> None:
+        self.tree, self.goal, self.terms, self.rows = tree, goal, terms, rows
         self.method = Method("bernstein", "bisect")
         domain = tree.domain
         n, degree = len(domain.lo), terms.factors.shape[1]
@@ -109,6 +139,7 @@ class BernsteinSearch(Search):
             np.argsort(-powers, axis=1, kind="stable").astype(np.uint32),
             (powers[0] >= np.arange(degree)[:, None]).sum(axis=1),
             self.rounding,
+            Mixing.of(self.rows, len(self.coefficients)),
         )
         return net, np.zeros((n, n)), np.zeros(n)
 
@@ -132,7 +163,7 @@ def _advance(net: ControlNet, trials: Floats, values: Floats, tree: Tree, run: R
     start_clock(run)
     tally, n = run.tally, len(values)
     tally.noise = 2.0 * net.rounding
-    polish = tally.value == math.inf
+    polish = tally.value == math.inf and tally.height == 0
     if polish:
         copy(run.point, trials[0])
         net.evaluate(trials, 1, values, tree.domain, run)
@@ -155,11 +186,15 @@ def _expand(net: ControlNet, n: int, domain: Domain, run: Run) -> None:
     """Replaces the row just above the stack by those of its halves that stay open."""
     row, twin = run.stack[run.tally.height], run.stack[run.tally.height + 1]
     coefficients = row[HEADER + n * n :]
+    binding = _evaluate_rows(net.mixing, row, n)
     _drop_dominated_vertices(net, coefficients, n)
     least = _place_of_least(coefficients)
     row[BOUND] = max(row[BOUND], coefficients[least] - net.rounding)
-    i, j, length = _longest_edge(row, net.factors[least], n)
-    offer(run, coefficients[net.corners[i]], row[HEADER + i * n : HEADER + (i + 1) * n])
+    among = net.factors[least]
+    if binding and row[BOUND] < cutoff(run):
+        among = net.mixing.among[: _mix_within_rows(net, row, n, run)]
+    i, j, length = _longest_edge(row, among, n)
+    _offer_vertex(net, row, n, i, run)
     if row[BOUND] >= cutoff(run) or length <= resolution(domain):
         discard(run, row[BOUND])
         return
@@ -167,7 +202,7 @@ def _expand(net: ControlNet, n: int, domain: Domain, run: Run) -> None:
     copy(row, twin)
     _halve(net, row, n, i, j)
     _halve(net, twin, n, j, i)
-    offer(run, coefficients[net.corners[j]], row[HEADER + j * n : HEADER + (j + 1) * n])
+    _offer_vertex(net, row, n, j, run)
     if pruned(run, row[BOUND]):
         if not pruned(run, twin[BOUND]):
             copy(twin, row)
@@ -182,6 +217,76 @@ def _expand(net: ControlNet, n: int, domain: Domain, run: Run) -> None:
 
 
 @inline
+def _offer_vertex(net: ControlNet, row: Floats, n: int, i: int, run: Run) -> None:
+    vertex, value = row[HEADER + i * n : HEADER + (i + 1) * n], row[HEADER + n * n + net.corners[i]]
+    if value < run.tally.value and admits(net.mixing.rows, vertex):
+        offer(run, value, vertex)
+
+
+@inline
+def _evaluate_rows(mixing: Mixing, row: Floats, n: int) -> bool:
+    """At the vertices. Each side that they all keep is lifted; returns whether any is left."""
+    rows, sides, binding = mixing.rows, mixing.pricing.rows, False
+    for k in range(len(rows.least)):
+        sides.least[k], sides.most[k] = -math.inf, math.inf
+        for i in range(n):
+            at = mixing.at_vertices[k, i] = dot(
+                rows.matrix[k], row[HEADER + i * n : HEADER + (i + 1) * n]
+            )
+            sides.least[k] = rows.least[k] if at < rows.least[k] else sides.least[k]
+            sides.most[k] = rows.most[k] if at > rows.most[k] else sides.most[k]
+            binding |= not rows.least[k] <= at <= rows.most[k]
+    return binding
+
+
+@inline
+def _keeps_rows(mixing: Mixing, i: int, j: int) -> bool:
+    """Whether a feasible point stays so as it moves from vertex i towards j."""
+    sides = mixing.pricing.rows
+    for k in range(len(sides.least)):
+        rise = mixing.at_vertices[k, j] - mixing.at_vertices[k, i]
+        if (rise > 0.0 and sides.most[k] < math.inf) or (rise < 0.0 and sides.least[k] > -math.inf):
+            return False
+    return True
+
+
+@routine
+def _mix_within_rows(net: ControlNet, row: Floats, n: int, run: Run) -> int:
+    """Raises the bound, and offers the mean's point. Lists its vertices, and returns how many."""
+    mixing, coefficients, degree = net.mixing, row[HEADER + n * n :], net.factors.shape[1]
+    pricing, shares = mixing.pricing, net.polynomial.padded[:n]
+    for c in range(len(coefficients)):
+        mixing.all[c] = 1.0 * (coefficients[c] < math.inf)
+        mixing.costs[c] = coefficients[c] if mixing.all[c] else 0.0
+        for k in range(len(pricing.prices)):
+            total = 0.0
+            for d in range(degree):
+                total += mixing.at_vertices[k, net.factors[c, d]]
+            pricing.rows.matrix[k, c] = total / degree
+    constant = price_rows(pricing, mixing.costs, mixing.none, mixing.all, 1.0)
+    row[BOUND] = max(
+        row[BOUND],
+        constant + knapsack(mixing.costs, mixing.none, mixing.all, 1.0)[0] - net.rounding,
+    )
+    fill(shares, 0.0)
+    fill(mixing.point, 0.0)
+    for c in range(len(coefficients)):
+        for d in range(degree if pricing.vertex[c] != 0.0 else 0):
+            shares[net.factors[c, d]] += pricing.vertex[c] / degree
+    count = 0
+    for i in range(n):
+        if shares[i] != 0.0:
+            mixing.among[count], count = i, count + 1
+            for k in range(n):
+                mixing.point[k] += shares[i] * row[HEADER + i * n + k]
+    if row[BOUND] < cutoff(run) and admits(mixing.rows, mixing.point):
+        copy(mixing.point, net.polynomial.points[0])
+        net.polynomial.call(1, run)
+        offer(run, net.polynomial.values[0], mixing.point)
+    return max(count, 1)
+
+
+@inline
 def _drop_dominated_vertices(net: ControlNet, coefficients: Floats, n: int) -> None:
     """If the polynomial never rises from vertex i towards j, its minimum needs no i.
 
@@ -191,7 +296,7 @@ def _drop_dominated_vertices(net: ControlNet, coefficients: Floats, n: int) -> N
     for i in range(n):
         for j in range(n):
             own_i, own_j = coefficients[net.corners[i]], coefficients[net.corners[j]]
-            if i == j or own_i == math.inf or own_j > own_i:
+            if i == j or own_i == math.inf or own_j > own_i or not _keeps_rows(net.mixing, i, j):
                 continue
             b = 0
             while b < count:

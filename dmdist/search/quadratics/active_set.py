@@ -60,12 +60,12 @@ def descend_to_minimum(
     qp: Programme, lo: Floats, hi: Floats, u: Floats, mass: float, stop: Stop
 ) -> tuple[float, float, float, bool]:
     """Moves u, and returns its value, a bound, the plane's multiplier and whether time ran out."""
-    _make_feasible(u, lo, hi, mass)
-    value = _refresh(qp, lo, hi, u)
+    make_feasible(u, lo, hi, mass)
+    value = refresh(qp, lo, hi, u)
     best, idle = math.inf, 0
     while True:
         blocked = _newton_step(qp, lo, hi, u)
-        value = _refresh(qp, lo, hi, u)
+        value = refresh(qp, lo, hi, u)
         price = knapsack(qp.gradient, lo, hi, mass)[1]
         gap = 0.0
         for i in range(len(u)):
@@ -77,11 +77,12 @@ def descend_to_minimum(
         if not blocked:
             _exchange(qp, lo, hi, u)
         if idle == 0 and clock() > stop.deadline:
-            return _refresh(qp, lo, hi, u), value - gap, price, True
+            return refresh(qp, lo, hi, u), value - gap, price, True
 
 
 @inline
-def _make_feasible(u: Floats, lo: Floats, hi: Floats, mass: float) -> None:
+def make_feasible(u: Floats, lo: Floats, hi: Floats, mass: float) -> None:
+    """Moves a point into the box and onto the plane."""
     missing = mass
     for i in range(len(u)):
         u[i] = min(max(u[i], lo[i]), hi[i])
@@ -109,7 +110,7 @@ def multiply(matrix: Floats, u: Floats, product: Floats) -> float:
 
 
 @routine
-def _refresh(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> float:
+def refresh(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> float:
     """Computes the gradient afresh, so that no error builds up, and returns the value."""
     value = multiply(qp.matrix, u, qp.gradient)
     for i in range(len(u)):

@@ -3,6 +3,7 @@
 - A negative direction v adds -depth (v.u)^2, which on an interval of v.u lies above its secant.
 - Failing that, shift_i (u_i - lo_i)(u_i - hi_i) is never positive on a box, and makes it convex.
 - On a grid, a fractional count is cut away.
+- Linear constraints are part of each programme.
 
 A row holds a box, a point to start from, and an interval for each negative direction.
 """
@@ -34,6 +35,7 @@ from dmdist.search.contract import (
     within_budget,
 )
 from dmdist.search.domain import Domain, knapsack, resolution, round_to_grid, tighten, widest
+from dmdist.search.quadratics.active_rows import Face, descend_within_rows
 from dmdist.search.quadratics.active_set import (
     Programme,
     Stop,
@@ -45,6 +47,7 @@ from dmdist.search.quadratics.curvature import Curvature, firmness, shift_to_con
 from dmdist.search.quadratics.linear_bounds import LinearBounds, NoLinearBounds
 from dmdist.search.quadratics.pairwise_exchange import improve
 from dmdist.search.quadratics.standard_form import BOX_ROW, KIND, PAYLOAD, StandardForm
+from dmdist.search.rows import admits, narrow_by_rows
 
 _ROUNDING = 1e-13
 _NEGLIGIBLE_FRACTION = 1e-6
@@ -61,6 +64,7 @@ class ConvexRelaxation(NamedTuple):
     improve: bool
     linear_bounds: Any
     qp: Programme
+    face: Face
     trial: Floats
     pull: Floats
 
@@ -106,12 +110,13 @@ class ConvexSearch(Search):
             convex = objective + (curvature.directions.T * curvature.depths) @ curvature.directions
         plainly_convex = curvature.known and not curvature.rounding
         firm = firmness(objective) if free.integral and plainly_convex else np.zeros(n)
+        face = Face.of(form.rows)
         linear_bounds = (
             NoLinearBounds()
             if curvature.known
-            else LinearBounds.of(objective, free, form.magnitude)
+            else LinearBounds.of(objective, free, form.magnitude, face.pricing)
         )
-        scratch = linear_bounds, Programme.of(convex), np.zeros(n), np.zeros(n)
+        scratch = linear_bounds, Programme.of(convex), face, np.zeros(n), np.zeros(n)
         return ConvexRelaxation(
             objective, free, curvature, firm, form.magnitude, self.improve, *scratch
         )
@@ -135,7 +140,7 @@ def _advance(model: ConvexRelaxation, run: Run) -> None:
     """Works until the budget ends, or a row of another kind is on top of the stack."""
     start_clock(run)
     tally = run.tally
-    if tally.value == math.inf:
+    if tally.value == math.inf and admits(model.face.pricing.rows, run.point):
         tally.value = multiply(model.objective, run.point, model.pull)
     while 0 < tally.height < len(run.stack) and run.stack[tally.height - 1, KIND] == BOX_ROW:
         if not within_budget(run):
@@ -145,13 +150,18 @@ def _advance(model: ConvexRelaxation, run: Run) -> None:
         tally.height -= 1
         row = run.stack[tally.height]
         lo, hi, _, _, _ = parts_of(row, len(model.trial))
-        if not pruned(run, row[BOUND]) and tighten(lo, hi, model.domain):
+        if pruned(run, row[BOUND]) or not tighten(lo, hi, model.domain):
+            continue
+        # Where no box is cut, trimming it would only slow the programme down.
+        convex = model.curvature.known and not model.domain.integral
+        if convex or narrow_by_rows(model.face.pricing, 0, lo, hi, model.domain):
             _visit(model, row, run)
 
 
 @inline
 def _allowance(model: ConvexRelaxation, value: float) -> float:
-    return _ROUNDING * (model.magnitude + abs(value)) + model.curvature.rounding
+    size = model.magnitude + (abs(value) if value < math.inf else 0.0)
+    return _ROUNDING * size + model.curvature.rounding
 
 
 @inline
@@ -169,7 +179,12 @@ def _visit(model: ConvexRelaxation, row: Floats, run: Run) -> None:
     allowance += _shifts_rounding(model.qp.shift, lo, hi)
     # A node gets a moment of its own, so that a slice with no time left still makes progress.
     stop = Stop(allowance, cutoff(run) + allowance - constant, run.tally.deadline + 0.01)
-    value, bound, price, late = descend_to_minimum(model.qp, lo, hi, u, domain.mass, stop)
+    if _has_rows(model):
+        found = descend_within_rows(model.qp, model.face, (lo, hi, u), domain.mass, stop)
+        allowance = max(allowance, _allowance(model, found[0]))
+    else:
+        found = descend_to_minimum(model.qp, lo, hi, u, domain.mass, stop)
+    value, bound, price, late = found
     value += constant - allowance
     row[BOUND] = max(row[BOUND], bound + constant - allowance)
     if row[BOUND] < cutoff(run):
@@ -181,6 +196,11 @@ def _visit(model: ConvexRelaxation, row: Floats, run: Run) -> None:
         _shrink(model, row, value, price, run)
     if not pruned(run, row[BOUND]):
         _branch(model, row, hint if linear > value or model.linear_bounds.plain_grid else -1, run)
+
+
+@inline
+def _has_rows(model: ConvexRelaxation) -> bool:
+    return len(model.face.pricing.prices) > 0
 
 
 @inline
@@ -233,9 +253,14 @@ def _sample(model: ConvexRelaxation, u: Floats, hi: Floats, run: Run) -> None:
     if model.domain.integral:
         round_to_grid(model.trial, hi, model.domain.mass)
     run.tally.evaluations += 1
-    value = multiply(model.objective, model.trial, model.pull)
+    if not admits(model.face.pricing.rows, model.trial):
+        return
+    value, where = (
+        multiply(model.objective, model.trial, model.pull),
+        (model.domain, model.face.pricing),
+    )
     if model.improve and (value < cutoff(run) or run.tally.evaluations == 1):
-        value = improve(model.objective, model.domain, model.trial, model.pull, run.tally.noise)
+        value = improve(model.objective, where, model.trial, model.pull, run.tally.noise)
     offer(run, value, model.trial)
 
 
@@ -295,7 +320,7 @@ def _branch(model: ConvexRelaxation, row: Floats, hint: int, run: Run) -> None:
             off = abs(u[i] - np.rint(u[i])) if domain.integral and lo[i] < u[i] < hi[i] else 0.0
             if off > _NEGLIGIBLE_FRACTION and off * off * (model.firmness[i] + 1e-200) > fraction:
                 fractional, fraction = i, off * off * (model.firmness[i] + 1e-200)
-    lack = cutoff(run) - row[BOUND]
+    lack = cutoff(run) - row[BOUND] if cutoff(run) < math.inf else 0.0
     much = 0.1 * lack / max(len(near), 1)
     matters = much if fractional >= 0 else 0.01 * run.tally.noise / n
     # Both halves of an interval keep all of the box's grid points, so that cut has to earn more.

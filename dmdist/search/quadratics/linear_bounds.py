@@ -14,6 +14,7 @@ from dmdist.search.contract import Run, cutoff, discard, fill
 from dmdist.search.domain import Domain, knapsack, shrink, sum_of, tighten
 from dmdist.search.quadratics.active_set import multiply
 from dmdist.search.quadratics.antisymmetric_shift import skewed
+from dmdist.search.rows import Pricing, price_rows
 
 _DOUBT = 1e-9
 _LEAST_PIVOT = 1e-5
@@ -33,10 +34,11 @@ class NoLinearBounds(NamedTuple):
 
 @compiled_methods
 class LinearBounds(NamedTuple):
-    """Scratch space. `plain_grid` says that the domain is a grid with no upper bounds."""
+    """Scratch space. `plain_grid` says that the domain is a grid with no other limits."""
 
     plain_grid: bool
     magnitude: float
+    pricing: Pricing
     rows: Floats
     """The form again, with its products shared out so as to suit the row-wise bound."""
     costs: Floats
@@ -49,20 +51,24 @@ class LinearBounds(NamedTuple):
     weights: Floats
 
     @classmethod
-    def of(cls, matrix: Floats, domain: Domain, magnitude: float) -> "LinearBounds":
+    def of(
+        cls, matrix: Floats, domain: Domain, magnitude: float, pricing: Pricing
+    ) -> "LinearBounds":
         """Pages of the big arrays cost nothing until they are reached."""
         n = len(domain.lo)
         vectors = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
         tables = np.zeros(n, dtype=np.int64), np.empty((n, n)), np.empty((n, n))
         rows = skewed(matrix, domain, magnitude) if domain.capped else matrix
-        return cls(domain.integral and not domain.capped, magnitude, rows, *vectors, *tables)
+        plain_grid = domain.integral and not (domain.capped or len(pricing.prices))
+        return cls(plain_grid, magnitude, pricing, rows, *vectors, *tables)
 
     def trim(
         self, matrix: Floats, lo: Floats, hi: Floats, domain: Domain, run: Run
     ) -> tuple[float, int]:
         """Returns a bound, and the side whose cut would help that bound most, or -1."""
-        best, side = -math.inf, -1
-        if not _pin_concave_partners(matrix, lo, hi, domain.hi):
+        best, side, has_rows = -math.inf, -1, len(self.pricing.prices) > 0
+        # A row may forbid the move along an edge that this rule rests on.
+        if not (has_rows or _pin_concave_partners(matrix, lo, hi, domain.hi)):
             return math.inf, -1
         for by_exchange in range(1 + self.plain_grid):
             if not tighten(lo, hi, domain):
@@ -71,6 +77,10 @@ class LinearBounds(NamedTuple):
                 constant, side = _exchange_costs(self, matrix, lo, hi, domain.mass)
             else:
                 constant, side = _row_costs(self, matrix, lo, hi, domain.mass)
+            if has_rows:
+                constant += price_rows(self.pricing, self.costs, lo, hi, domain.mass)
+                if constant == math.inf:
+                    return math.inf, -1
             least, price = knapsack(self.costs, lo, hi, domain.mass)
             bound = constant + least - _DOUBT * (self.magnitude + abs(constant) + abs(least))
             if bound >= cutoff(run):

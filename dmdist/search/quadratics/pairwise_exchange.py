@@ -3,20 +3,25 @@
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.compiler.kernels import routine
+from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain
 from dmdist.search.quadratics.active_set import multiply
+from dmdist.search.rows import Pricing, dot
 
 _MOST_PAIRS_TRIED = 5_000_000
 _MOST_MOVES = 200
 
 
 @routine
-def improve(matrix: Floats, domain: Domain, u: Floats, pull: Floats, least_gain: float) -> float:
+def improve(
+    matrix: Floats, where: tuple[Domain, Pricing], u: Floats, pull: Floats, least_gain: float
+) -> float:
     """Makes the best move while it gains enough, and returns the value at the end."""
     multiply(matrix, u, pull)
-    tried = 0
+    (domain, pricing), tried = where, 0
     for _ in range(_MOST_MOVES):
+        for k in range(len(pricing.prices)):
+            pricing.unknowns[k].at = dot(pricing.rows.matrix[k], u)
         gain, donor, taker, amount = least_gain, -1, -1, 0.0
         for i in range(len(u)):
             for j in range(len(u) if u[i] > 0.0 else 0):
@@ -27,6 +32,8 @@ def improve(matrix: Floats, domain: Domain, u: Floats, pull: Floats, least_gain:
                     best = max(fall, 0.0) / bend
                     moved = min(moved, np.rint(best) if domain.integral else best)
                 if moved * (2.0 * fall - bend * moved) > gain:
+                    moved = _allowed(pricing, i, j, moved, domain.integral)
+                if moved * (2.0 * fall - bend * moved) > gain:
                     gain, donor, taker, amount = moved * (2.0 * fall - bend * moved), i, j, moved
                 tried += 1
         if donor < 0 or tried > _MOST_PAIRS_TRIED:
@@ -36,3 +43,15 @@ def improve(matrix: Floats, domain: Domain, u: Floats, pull: Floats, least_gain:
         for j in range(len(u)):
             pull[j] += amount * (matrix[taker, j] - matrix[donor, j])
     return multiply(matrix, u, pull)
+
+
+@inline
+def _allowed(pricing: Pricing, donor: int, taker: int, moved: float, whole: bool) -> float:
+    """As much of a move as the rows leave room for."""
+    rows = pricing.rows
+    for k in range(len(rows.least)):
+        rate, at = rows.matrix[k, taker] - rows.matrix[k, donor], pricing.unknowns[k].at
+        room = max(rows.most[k] - at if rate > 0.0 else at - rows.least[k], 0.0)
+        if room < moved * abs(rate):
+            moved = np.floor(room / abs(rate)) if whole else room / abs(rate)
+    return moved

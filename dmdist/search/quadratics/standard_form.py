@@ -9,6 +9,7 @@ from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.search.contract import HEADER
 from dmdist.search.domain import Domain
 from dmdist.search.offsets import dwarfs, middle
+from dmdist.search.rows import Rows
 from dmdist.search.twins import Twins
 from dmdist.stopping import check_stop
 
@@ -33,12 +34,14 @@ class StandardForm(NamedTuple):
     allowance: float
     """The quadratic is offset + y'My to within this, apart from the last places of M's entries."""
     twins: Twins
+    rows: Rows
+    """The constraints, on a search's points."""
 
     @classmethod
     def of(
-        cls, bordered: Floats, domain: Domain, *, whole: bool, presolve: bool = True
+        cls, bordered: Floats, domain: Domain, rows: Rows, *, whole: bool, presolve: bool = True
     ) -> "StandardForm":
-        """From the matrix B of (x, 1)' B (x, 1). To presolve is to take common offsets out."""
+        """From B in (x, 1)' B (x, 1), and rows on x. To presolve is to take common offsets out."""
         n, total = len(domain.lo), domain.mass / domain.divisor
         spare, corner = domain.spare / domain.divisor, np.append(domain.lo / domain.divisor, 1.0)
         offsets = []
@@ -64,9 +67,11 @@ class StandardForm(NamedTuple):
         check_stop()
         growth = 4.0 + math.sqrt(np.count_nonzero(domain.lo))
         allowance = EPSILON * (growth * cancelled + 0.5 * growth * sum(map(abs, offsets)))
-        twins = _twins(bordered, domain) if presolve else Twins(domain)
+        twins = _twins(bordered, rows, domain) if presolve else Twins(domain)
         scales = _magnitude(matrix), math.fsum(offsets), float(allowance)
-        return cls(matrix, order, domain, domain.spare if whole else 0.0, *scales, twins)
+        units = domain.spare if whole else 0.0
+        rows = rows.in_terms_of(corner[:n], 1.0 / domain.divisor if units else spare, order)
+        return cls(matrix, order, domain, units, *scales, twins, rows)
 
     def reduced(self) -> "StandardForm":
         """The same, with one variable for each group of twins, and none that is pinned."""
@@ -75,8 +80,13 @@ class StandardForm(NamedTuple):
         if len(kept) in (0, len(self.order)):
             return self
         matrix = self.matrix[np.ix_(kept, kept)]
+        rows = self.rows._replace(matrix=self.rows.matrix.take(kept, axis=1))
         return self._replace(
-            matrix=matrix, order=self.order[kept], domain=domain, magnitude=_magnitude(matrix)
+            matrix=matrix,
+            order=self.order[kept],
+            domain=domain,
+            magnitude=_magnitude(matrix),
+            rows=rows,
         )
 
     @property
@@ -139,10 +149,11 @@ def _magnitude(matrix: Floats) -> float:
     return float(max(abs(matrix[0, 0]), -matrix.min()))
 
 
-def _twins(symmetric: Floats, domain: Domain) -> Twins:
+def _twins(symmetric: Floats, rows: Rows, domain: Domain) -> Twins:
     """A twin's row holds its diagonal entry twice, which few other rows do."""
     square = symmetric[:-1, :-1]
     if np.diff(np.sort(square.diagonal())).all():
         return Twins(domain)
     repeats = np.count_nonzero(square == square.diagonal()[:, None], axis=1)
-    return Twins.among(np.flatnonzero(repeats > 1), symmetric, domain)
+    known = np.hstack([symmetric[:-1], rows.matrix.T]) if len(rows.least) else symmetric
+    return Twins.among(np.flatnonzero(repeats > 1), known, domain)

@@ -19,8 +19,8 @@ from dmdist.atoms.table import (
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain, resolution, widest
 from dmdist.search.formulas.cutting_planes.programme import Programme
-from dmdist.search.formulas.cutting_planes.propagation import is_step
 from dmdist.search.formulas.order_statistics import AT, kth_largest
+from dmdist.search.formulas.propagation import is_step
 
 _TOWARDS_THE_MIDDLE, _TOWARDS_THE_VERTEX = 0.25, 0.1
 _THINNEST = 1e-13  # As a share of an entry's size.

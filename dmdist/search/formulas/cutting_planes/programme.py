@@ -23,6 +23,7 @@ MARK = np.dtype(
         (name, np.float64)
         for name in (
             *("unit", "first_width"),  # A scale for its cuts' slacks, and its width at the root.
+            "price",  # If it is a constraint: about how much the objective rises with its excess.
             "carried",  # The part of its weight that its own cuts take.
             *(
                 "rise",
@@ -109,9 +110,14 @@ def start_afresh(programme: Programme, n: int, basic: int, total: float) -> None
     fill(tableau[basic], 0.0)
     tableau[basic, last] = total
     for k in range(len(cells)):
-        entry, cell, row = tape.entries[k], cells[k], tableau[k]
+        cell = cells[k]
         unit = 2.0 ** np.rint(math.log2(max(cell.hi - cell.lo, 1e-6 * size_of(cell), 1e-100)))
         programme.marks[k].unit = unit if k >= n else 2.0 ** np.rint(math.log2(total))
+    for c in range(len(tape.limits)):  # An equality has no width to go by.
+        mark = programme.marks[tape.limits[c].entry]
+        mark.unit = max(mark.unit, 2.0 ** np.rint(math.log2(1e-3 * tape.limits[c].spread)))
+    for k in range(len(cells)):
+        entry, cell, row = tape.entries[k], cells[k], tableau[k]
         if k == basic:
             continue
         fill(row, 0.0)

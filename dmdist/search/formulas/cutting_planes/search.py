@@ -51,11 +51,11 @@ from dmdist.search.formulas.cutting_planes.programme import (
     optimise,
     start_afresh,
 )
-from dmdist.search.formulas.cutting_planes.propagation import is_step, propagate
 from dmdist.search.formulas.cutting_planes.separation import separate
 from dmdist.search.formulas.cutting_planes.tightening import tighten_arguments
 from dmdist.search.formulas.cutting_planes.warm_starts import Shelf, take_slot
 from dmdist.search.formulas.evaluation import cells_over
+from dmdist.search.formulas.limits import excess
 from dmdist.search.formulas.lines.search import (
     Relaxation,
     TapeSearch,
@@ -63,7 +63,8 @@ from dmdist.search.formulas.lines.search import (
     pass_work,
     value_at,
 )
-from dmdist.search.formulas.tape import Tape
+from dmdist.search.formulas.propagation import is_step, propagate
+from dmdist.search.formulas.tape import Tape, evaluate_at
 
 MOST_TABLEAU_ENTRIES = 2_000_000
 _WORK_A_VISIT = 30_000_000
@@ -109,6 +110,10 @@ class CuttingPlaneSearch(FormulaSearch):
         intervals[:, : len(self.tree.domain.lo)] = self.tree.domain.box()
         return root_row(*intervals, np.full(1, -1.0))
 
+    def box(self, row: Floats) -> tuple[Floats, Floats]:
+        lo, hi = row[HEADER:-1].reshape(2, -1)[:, : len(self.tree.domain.lo)]
+        return lo, hi
+
     def layout(self) -> list[float]:
         return [*moments_of(self.tape), *moments_of(self.relaxed)]
 
@@ -140,7 +145,7 @@ class CuttingPlaneSearch(FormulaSearch):
             np.zeros(count, dtype=CELL),
             marks,
             Shelf.empty(count, n, width - n),
-            Relaxation.of(self.tape, n, NOISE),
+            Relaxation.of(self.tape, self.tree.domain, NOISE),
             np.zeros(HEADER + 2 * count + 1),
             np.zeros(width),
             np.zeros(width),
@@ -236,13 +241,19 @@ def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
     pass_blame(programme, n)
     box = lo, hi, model.exact.costs, model.multipliers
     undone = tighten_arguments(programme, cutoff(run), box, domain) if lack < math.inf else 0.0
+    if cutoff(run) == math.inf and len(model.tape.limits):
+        lack = max(model.marks[len(lo) - 1].unit, 1e-30)
     discard(run, cutoff(run))
     row[len(row) - 1] = slot
     if undone > _WORTH_ANOTHER_LOOK or (
         outcome == UNFINISHED and row[BOUND] > before + 1e-3 * lack
     ):
         push(run, row)
-    elif blame < _BLAMELESS * lack and lack < _BLUR * run.tally.noise and not domain.integral:
+    elif (
+        blame < _BLAMELESS * lack
+        and cutoff(run) - row[BOUND] < _BLUR * run.tally.noise
+        and not domain.integral
+    ):
         discard(run, row[BOUND])
     else:
         side, cut = least_whole(model.cells, lo, hi, domain)
@@ -293,6 +304,8 @@ def _bound(
         if row[BOUND] >= cutoff(run):
             return outcome, 0.0
         lack = min(cutoff(run) - bound, model.marks[len(cells) - 1].unit)
+        if len(model.tape.limits):
+            lack = _price_excesses(model, programme, bound, run)
         promise, blame = separate(programme, _NEGLIGIBLE * lack / last, domain)
         # If the errors do not account for the lack, their weights are too low, so go by them alone.
         if 1e-9 * lack < promise + blame < _NEGLIGIBLE * lack and not domain.integral:
@@ -310,6 +323,28 @@ def _bound(
         shrink(box[2], price, cutoff(run) - bound, box[0], box[1], domain)
         discard(run, cutoff(run))
     return UNFINISHED if worthwhile and not rounds_left else outcome, blame
+
+
+@routine
+def _price_excesses(model: Lifted, programme: Programme, bound: float, run: Run) -> float:
+    """Lays on the constraints that the vertex breaks all that its own value leaves of the lack.
+
+    Returns the lack, or a stand-in while no point is feasible.
+    """
+    exact, marks, limits = model.exact, model.marks, model.tape.limits
+    for i in range(len(exact.point)):
+        at = programme.tableau[i, programme.tableau.shape[1] - 1]
+        exact.point[i] = min(max(at, model.cells[i].lo), model.cells[i].hi)
+    value, unit = evaluate_at(exact.tape, exact.cells, exact.point, 1.0), marks[len(marks) - 1].unit
+    lack = cutoff(run) - bound if cutoff(run) < math.inf else max(unit, 1e-30)
+    left = lack - max(value - bound, 0.0) if cutoff(run) < math.inf else lack
+    model.effort.work += exact.tape.forms.size + 12 * len(exact.cells)
+    for c in range(len(limits)):
+        marks[limits[c].entry].price = 0.0
+    for c in range(len(limits) if left > 0.0 else 0):
+        beyond = excess(exact.tape.limits[c], exact.cells)
+        marks[limits[c].entry].price += left / beyond if beyond != 0.0 else 0.0
+    return float(lack)
 
 
 @inline

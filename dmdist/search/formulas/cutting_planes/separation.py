@@ -25,13 +25,14 @@ from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain
 from dmdist.search.formulas.composites import branch_of, envelope, jet
 from dmdist.search.formulas.cutting_planes.programme import Cut, Programme, slack_of, store
-from dmdist.search.formulas.cutting_planes.propagation import is_step
 from dmdist.search.formulas.envelopes import line_below, slopes
 from dmdist.search.formulas.order_statistics import HI, LO, of_rank
+from dmdist.search.formulas.propagation import is_step
 from dmdist.search.formulas.tape import arc_of, value_of
 
 CUTS_AN_ENTRY = 4
 _INFLUENCE_SHARE = 0.01  # A multiplier of 0 does not make an entry harmless.
+_LEAST_INFLUENCE = 1e-9  # Of a constraint that holds at the vertex.
 _STEEPEST = 1e3  # Times the mean slope. A steeper cut would spoil the tableau.
 _WORK_AN_ENTRY, _WORK_A_CUT, _WORK_AN_ENVELOPE = 20, 40, 2000
 
@@ -47,6 +48,11 @@ def separate(programme: Programme, negligible: float, domain: Domain) -> tuple[f
         cell, at = cells[k], programme.tableau[k, programme.tableau.shape[1] - 1]
         cell.at, cell.blame = min(max(at, cell.lo), cell.hi) if at == at else cell.lo, 0.0
         marks[k].rise, marks[k].fall = 1.0 * (k == len(cells) - 1), 0.0
+    for c in range(len(tape.limits)):
+        limit, mark = tape.limits[c], marks[tape.limits[c].entry]
+        least = _LEAST_INFLUENCE * marks[len(cells) - 1].unit / limit.spread
+        mark.rise += (max(mark.price, 0.0) / _INFLUENCE_SHARE + least) * (limit.most < math.inf)
+        mark.fall += (max(-mark.price, 0.0) / _INFLUENCE_SHARE + least) * (limit.least > -math.inf)
     place, promise, blame = 0, 0.0, 0.0
     for k in range(len(cells) - 1, n - 1, -1):
         entry, cell, mark = tape.entries[k], cells[k], marks[k]

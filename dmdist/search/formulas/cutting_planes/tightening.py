@@ -8,7 +8,7 @@ from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain
 from dmdist.search.formulas.cutting_planes.certificate import certify, clear_weights
 from dmdist.search.formulas.cutting_planes.programme import Programme
-from dmdist.search.formulas.cutting_planes.propagation import narrow_variable
+from dmdist.search.formulas.propagation import narrow_variable
 
 _WORTH_A_PROOF = 0.1  # Of an interval.
 _MOST_FILLED = 6

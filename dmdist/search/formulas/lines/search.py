@@ -10,9 +10,16 @@ from dmdist.atoms.cells import CELL
 from dmdist.atoms.table import ABOVE, AT_LEAST
 from dmdist.compiler.kernels import compiled_methods, inline, routine
 from dmdist.search.boxes.tree import AGAIN, ANY_SIDE, LEAF, Batch, BoxSearch, Tree, box_of
-from dmdist.search.contract import BOUND, Run, cutoff, discard, offer
-from dmdist.search.domain import Domain, centre, knapsack, shrink, sum_of, tighten
+from dmdist.search.contract import BOUND, Run, copy, cutoff, discard, offer
+from dmdist.search.domain import Domain, centre, knapsack, round_to_grid, shrink, sum_of, tighten
 from dmdist.search.formulas.base import NOISE, FormulaSearch, Setting, moments_of, undefined_near
+from dmdist.search.formulas.limits import within_limits
+from dmdist.search.formulas.lines.constraint_rows import (
+    ConstraintRows,
+    linearise,
+    narrow_box,
+    share_blame,
+)
 from dmdist.search.formulas.lines.quadratic_model import plane_below
 from dmdist.search.formulas.lines.second_order import (
     TRIAL_EVERY,
@@ -25,6 +32,7 @@ from dmdist.search.formulas.lines.stationarity import keep_stationary
 from dmdist.search.formulas.lines.tangent_point import newton_step
 from dmdist.search.formulas.lines.underestimator import underestimate
 from dmdist.search.formulas.tape import Tape, enclose, evaluate_at, sensitivity
+from dmdist.search.rows import price_rows
 
 _ROUNDING = 2.0 * EPSILON
 _PASSES_A_NODE = 5
@@ -45,22 +53,33 @@ class Relaxation(NamedTuple):
     """Values that are this share of their sensitivity apart count as equal."""
     jumps: bool
     expansion: Expansion
+    constraints: ConstraintRows
 
     @classmethod
-    def of(cls, tape: Tape, n: int, blur: float, *, second_order: bool = False) -> "Relaxation":
+    def of(
+        cls, tape: Tape, domain: Domain, blur: float, *, second_order: bool = False
+    ) -> "Relaxation":
         """With fresh room to work in."""
+        n = len(domain.lo)
         costs, point = np.zeros((2, n))
         cells = np.zeros(len(tape.entries), dtype=CELL)
         expansion = Expansion.of(tape, n, wanted=second_order)
-        return cls(tape, cells, costs, point, blur, tape.jumps, expansion)
+        return cls(
+            tape, cells, costs, point, blur, tape.jumps, expansion, ConstraintRows.of(tape, domain)
+        )
 
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         domain = tree.domain
         for b in range(count):
             row = batch.rows[b]
             lo, hi = box_of(row)
-            centre(lo, hi, domain, tree.whole, batch.points[b])
             leaf = batch.sides[b] == LEAF
+            if len(self.tape.limits) and not narrow_box(
+                self.tape, self.cells, self.constraints, (lo, hi), domain
+            ):
+                row[BOUND] = batch.values[b] = math.inf
+                continue
+            centre(lo, hi, domain, tree.whole, batch.points[b])
             if leaf and not domain.integral:
                 _move_to_edges(batch.points[b], lo, domain)
             batch.values[b] = value_at(self, batch.points[b], domain, run)
@@ -72,7 +91,13 @@ class Relaxation(NamedTuple):
             else:
                 side = _bound_and_shrink(self, row, tree, run)
                 batch.sides[b] = LEAF if leaf else side
-                run.tally.fault = leaf and row[BOUND] == -math.inf
+                if (
+                    batch.values[b] == math.inf
+                    and row[BOUND] < cutoff(run)
+                    and len(self.tape.limits)
+                ):
+                    batch.values[b] = _value_at_vertex(self, batch.points[b], tree, run)
+                run.tally.fault |= leaf and row[BOUND] == -math.inf
 
     def evaluate(
         self, points: Floats, count: int, values: Floats, domain: Domain, run: Run
@@ -97,6 +122,8 @@ def _move_to_edges(point: Floats, lo: Floats, domain: Domain) -> None:
 @routine
 def least_at(model: Relaxation, value: float, point: Floats, domain: Domain) -> float:
     """A bound at the grid point that was last evaluated. Rounding may decide a comparison there."""
+    if value == math.inf and len(model.tape.limits):
+        return value
     if model.jumps:
         enclose(model.tape, model.cells, point, point, domain)
         for k in range(len(point), len(model.cells)):
@@ -113,11 +140,28 @@ def _sensitivity(model: Relaxation, n: int) -> float:
 
 @inline
 def value_at(model: Relaxation, point: Floats, domain: Domain, run: Run) -> float:
-    """The objective. Where it is undefined, the run has a fault."""
+    """The objective, or infinity at a point that is not accepted. An undefined one is a fault."""
     run.tally.evaluations += 1
     value = evaluate_at(model.tape, model.cells, point, domain.divisor)
+    if len(model.tape.limits) and (
+        math.isnan(value) or not within_limits(model.tape.limits, model.cells)
+    ):
+        model.cells[len(model.cells) - 1].at = value
+        return math.inf
     run.tally.fault = not value > -math.inf
     return value
+
+
+@routine
+def _value_at_vertex(model: Relaxation, point: Floats, tree: Tree, run: Run) -> float:
+    """Where the last plane was least. That point keeps the linear constraints, if any does."""
+    domain = tree.domain
+    copy(model.constraints.pricing.vertex, point)
+    if not abs(sum_of(point) - domain.mass) <= 4.0 * EPSILON * len(point) * domain.mass:
+        return math.inf
+    if tree.whole:
+        round_to_grid(point, domain.hi, domain.mass)
+    return value_at(model, point, domain, run)
 
 
 @inline
@@ -127,6 +171,9 @@ def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> i
     cells, domain, girth = model.cells, tree.domain, sum_of(hi) - sum_of(lo)
     regular = enclose(model.tape, cells, lo, hi, domain)
     row[BOUND] = max(row[BOUND], cells[len(cells) - 1].lo)
+    if math.isnan(cells[len(cells) - 1].at):  # The sample is undefined, and has no tangents.
+        return ANY_SIDE
+    binding = linearise(model.tape, cells, model.constraints, domain.divisor)
     use, expandable = model.expansion.use, regular and len(model.expansion.jets) > 0
     use.nodes += 1
     on_trial = expandable and use.nodes % TRIAL_EVERY == 0
@@ -139,12 +186,19 @@ def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> i
         record_trial(use, row[BOUND] >= cutoff(run))
     if row[BOUND] >= cutoff(run):
         return ANY_SIDE
-    alive = domain.integral or not regular or keep_stationary(model.tape, cells, lo, hi, domain)
+    # A minimum is stationary only where no constraint is in its way.
+    free = tree.alone and not (binding or (model.jumps and len(model.tape.limits) > 0))
+    alive = (
+        domain.integral
+        or not (regular and free)
+        or keep_stationary(model.tape, cells, lo, hi, domain)
+    )
     if not (alive and tighten(lo, hi, domain)):
         row[BOUND] = math.inf
         return ANY_SIDE
     if sum_of(hi) - sum_of(lo) < _WORTH_ANOTHER_LOOK * girth:
         return AGAIN
+    share_blame(model.constraints, cells, cutoff(run) - row[BOUND])
     if not regular:  # Beside a pole blame does not fall with a side's width, so it is made to.
         for i in range(len(lo)):
             cells[i].blame = min(cells[i].blame, 1.0) * (hi[i] - lo[i])
@@ -155,6 +209,8 @@ def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> i
 def _bound_by_plane(constant: float, costs: Floats, row: Floats, domain: Domain, run: Run) -> float:
     """Raises the row's bound to the plane's least value, which it returns, and trims the box."""
     lo, hi = box_of(row)
+    if constant == math.inf:
+        row[BOUND] = constant
     least, price = knapsack(costs, lo, hi, domain.mass)
     bound = constant + least - 2.0 * _ROUNDING * abs(price) * domain.mass
     if math.isfinite(bound):
@@ -178,11 +234,33 @@ def _value_at_centre(model: Relaxation, row: Floats, tree: Tree) -> float:
 def _try_second_order(model: Relaxation, row: Floats, domain: Domain, run: Run) -> None:
     (lo, hi), quadratic = box_of(row), model.expansion.quadratic
     constant, pivot = expand(model.tape, model.cells, model.expansion, lo, hi, domain)
-    if math.isfinite(constant):
+    if not math.isfinite(constant):
+        return
+    if len(
+        model.tape.limits
+    ):  # The quadratic becomes Lagrange's, so that its tangent is well placed.
+        for i in range(len(lo)):
+            model.costs[i] = quadratic.slopes[i] / domain.divisor
+        constant += _price_constraints(model, row, domain)
+        for i in range(len(lo)):
+            slope, at = model.costs[i] * domain.divisor, model.cells[i].at
+            constant += (slope - quadratic.slopes[i]) * at - _ROUNDING * len(lo) * abs(slope) * at
+            quadratic.slopes[i] = slope - model.costs[pivot] * domain.divisor
+    if constant < math.inf:
         constant += plane_below(quadratic, model.cells, pivot)
         for i in range(len(lo)):
             model.costs[i] = quadratic.slopes[i] / domain.divisor
-        _bound_by_plane(constant, model.costs, row, domain, run)
+        constant += _price_constraints(model, row, domain)
+    _bound_by_plane(constant, model.costs, row, domain, run)
+
+
+@inline
+def _price_constraints(model: Relaxation, row: Floats, domain: Domain) -> float:
+    """Adds them to the costs, and returns their constant; infinity if the box is empty."""
+    lo, hi = box_of(row)
+    if not (len(model.tape.limits) and math.isfinite(sum_of(model.costs))):
+        return 0.0
+    return price_rows(model.constraints.pricing, model.costs, lo, hi, domain.mass)
 
 
 @inline
@@ -191,9 +269,14 @@ def _try_tangents(model: Relaxation, row: Floats, tree: Tree, run: Run) -> None:
     lo, hi = box_of(row)
     cells, domain, before, damping = model.cells, tree.domain, math.inf, 1.0
     for turns_left in range(_MOST_TURNS - 1, -1, -1):
-        constant = relaxed = underestimate(model.tape, cells, len(lo))
+        constant = underestimate(model.tape, cells, len(lo), len(cells) - 1, 1.0)
+        constant = constant if constant < math.inf else math.nan
         for i in range(len(lo)):
             model.costs[i] = cells[i].weight / domain.divisor
+        priced = _price_constraints(model, row, domain)
+        constant = relaxed = constant + priced if priced < math.inf else priced
+        for i in range(len(lo)):
+            cells[i].weight = model.costs[i] * domain.divisor if priced else cells[i].weight
             relaxed += cells[i].weight * cells[i].at
         linear = _bound_by_plane(constant, model.costs, row, domain, run)
         if not math.isfinite(linear):
@@ -207,7 +290,7 @@ def _try_tangents(model: Relaxation, row: Floats, tree: Tree, run: Run) -> None:
         value = evaluate_at(model.tape, cells, model.point, domain.divisor)
         if not math.isfinite(value):
             return
-        if not tree.whole:
+        if tree.alone and not tree.whole and within_limits(model.tape.limits, cells):
             offer(run, value, model.point)
 
 
@@ -233,12 +316,12 @@ class TapeSearch(FormulaSearch, BoxSearch):
             self.blur = 0.0 if self.tree.domain.integral else NOISE / 8.0
 
     def make_model(self, capacity: int) -> Relaxation:
-        return Relaxation.of(self.tape, len(self.tree.domain.lo), self.blur, second_order=True)
+        return Relaxation.of(self.tape, self.tree.domain, self.blur, second_order=True)
 
     def run_kernel(self, run: Run) -> None:
         super().run_kernel(run)
         use = self._workspace[0].expansion.use
-        passes = _PASSES_A_NODE * run.tally.nodes + run.tally.evaluations
+        passes = _passes_a_node(self.tape) * run.tally.nodes + run.tally.evaluations
         passes, use["uses"] = passes + use["uses"] * passes_to_expand(len(run.point)), 0
         self.work += float(passes) * pass_work(self.tape)
 
@@ -252,7 +335,11 @@ class TapeSearch(FormulaSearch, BoxSearch):
 
 def node_work(tape: Tape) -> int:
     """About how many operations a node takes."""
-    return (_PASSES_A_NODE + 2) * pass_work(tape)
+    return (_passes_a_node(tape) + 2) * pass_work(tape)
+
+
+def _passes_a_node(tape: Tape) -> int:
+    return _PASSES_A_NODE + min(len(tape.limits), 3) + len(tape.limits) // 2
 
 
 def pass_work(tape: Tape) -> int:

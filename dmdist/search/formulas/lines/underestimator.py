@@ -29,17 +29,17 @@ _POLES_BLAME = 16.0  # In place of an infinite error, this many times the tangen
 
 
 @routine
-def underestimate(tape: Tape, cells: Any, n: int) -> float:
-    """Returns the constant term, less an allowance for rounding. Needs both forward passes.
+def underestimate(tape: Tape, cells: Any, n: int, top: int, sign: float) -> float:
+    """Of sign times an entry: the constant term, less its rounding. Needs both forward passes.
 
     Each variable's cell gets its coefficient as `weight`, its part in the error as `blame`, and
     an estimate of how fast its coefficient rises with the point as `stiffness`.
     """
     for k in range(len(cells)):
         cells[k].weight = cells[k].gross_weight = cells[k].blame = cells[k].stiffness = 0.0
-    weigh(cells[len(cells) - 1], 1.0)
+    weigh(cells[top], sign)
     constant = size = 0.0
-    for k in range(len(cells) - 1, n - 1, -1):
+    for k in range(top, n - 1, -1):
         entry, cell = tape.entries[k], cells[k]
         if cell.gross_weight == 0.0 and cell.blame == 0.0:
             continue

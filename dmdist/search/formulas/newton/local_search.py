@@ -14,6 +14,8 @@ _ACCURACY = 1e-10  # As a share of how much the function varies.
 _WIDE_BARRIER, _NARROW_BARRIER, _POLISHING_BARRIER = 1.0, 1e-3, 1e-4
 _WORK_A_START = 200_000  # Python's own.
 
+Box = tuple[Floats, Floats]
+
 
 class LocalSearch:
     """Its values are a solver's own, and its points lie anywhere in the domain."""
@@ -29,15 +31,19 @@ class LocalSearch:
         """The local minimum beside a point."""
         return self._descend(point, _POLISHING_BARRIER, out_of_time)
 
-    def from_next_start(self, out_of_time: Callable[[], bool]) -> Incumbent:
+    def from_next_start(self, out_of_time: Callable[[], bool], box: Box | None = None) -> Incumbent:
         """The first is the middle. Of the others some are spread evenly, and some near a face."""
         domain, k, self._starts = self._domain, self._starts, self._starts + 1
+        if box is not None and k % 2:
+            return self.polish(
+                domain._replace(lo=box[0], hi=box[1]).middle(whole=False), out_of_time
+            )
         weights = self._random.exponential(size=len(domain.lo)) ** (k and 1 + 2 * (k % 3))
         start = domain.fit(domain.lo + domain.spare * weights / weights.sum(), whole=False)
         return self._descend(start, _NARROW_BARRIER if k % 3 else _WIDE_BARRIER, out_of_time)
 
     def beside_a_search(
-        self, new: Floats | None, work: float, out_of_time: Callable[[], bool]
+        self, new: Floats | None, work: float, box: Box | None, out_of_time: Callable[[], bool]
     ) -> Iterator[Incumbent]:
         """From a search's new best point, and from more starts for a dwindling share of work."""
         if new is not None:
@@ -45,11 +51,12 @@ class LocalSearch:
         self._credit += work
         while self._credit > self.work * self._starts * 2 and not out_of_time():
             self._credit -= self.work * self._starts * 2
-            yield self.from_next_start(out_of_time)
+            yield self.from_next_start(out_of_time, box)
 
     def _descend(self, start: Floats, barrier: float, out_of_time: Callable[[], bool]) -> Incumbent:
         """A local minimum. The greater the barrier, the further it may be from the start."""
         solver, best = self._solver, Incumbent(math.inf, start)
+        solver.reset_prices()
         for _ in solver.solve(self._box, start, barrier, (-_ACCURACY, -math.inf, 0.0)):
             if out_of_time():
                 break

@@ -1,7 +1,8 @@
 """The search of a convex formula, or of a ratio that is convex at each level.
 
 A node is solved by Newton's method, and bounded by its tangent plane. The whole simplex is one
-node; a grid branches on a count that is not whole.
+node; a grid branches on a count that is not whole. Constraints are exact penalties, so that the
+plane is that of Lagrange's function.
 """
 
 import math
@@ -29,7 +30,7 @@ from dmdist.search.contract import (
 )
 from dmdist.search.domain import resolution, shrink, tighten
 from dmdist.search.formulas.base import NOISE, FormulaSearch, Setting, moments_of, undefined_near
-from dmdist.search.formulas.evaluation import value_and_sensitivity
+from dmdist.search.formulas.evaluation import cells_over, value_and_sensitivity
 from dmdist.search.formulas.newton.solver import Smooth, Solver
 
 _AIM = 1e-3  # Of the slack. The last digits cost little, and make the point exact.
@@ -50,7 +51,11 @@ class ConvexFormulaSearch(FormulaSearch):
 
     def __init__(self, setting: Setting, convex: Smooth) -> None:
         super().__init__(setting._replace(smooth=None))
-        self.convex = convex
+        self.convex, self.highest = convex, math.inf
+        if len(self.tape.limits):  # A box whose bound passes every value has no feasible point.
+            top = cells_over(self.tape, self.tree.domain)[-1]
+            self.highest = float(top["hi"] + (top["hi"] - top["lo"]) + abs(top["hi"]) + 1e-300)
+            self.highest = self.highest if math.isfinite(self.highest) else math.inf
 
     def root(self) -> Floats:
         return root_row(*self.tree.domain.box())
@@ -83,6 +88,8 @@ class ConvexFormulaSearch(FormulaSearch):
     def _try(self, point: Floats, run: Run, *, known: bool = False) -> float:
         """Offers a point, and returns its value less its rounding."""
         x = point / self.tree.domain.divisor
+        if not known and len(self.tape.limits) and not self._feasibility.accepts(point):
+            return math.inf
         seen = self._best[0] == x.tobytes()
         value, sensitivity = self._best[1:] if seen else value_and_sensitivity(self.tape, x)
         if not value > -math.inf:
@@ -104,7 +111,7 @@ class ConvexFormulaSearch(FormulaSearch):
         if (key := lo.tobytes() + hi.tobytes()) not in self._paused:
             share = _SHARE_OF_THE_WAY * (whole and row[SHARE] < 1.0 and run.tally.value < math.inf)
             gap = float(run.tally.slack) * (_AIM if self.convex.bottom < 0 else _AIM_OF_A_RATIO)
-            stop = gap, float(cutoff(run)) if whole else math.inf, share
+            stop = gap, min(float(cutoff(run)) if whole else math.inf, self.highest), share
             self._paused, self._next_report = {key: solver.solve((lo, hi), None, 1.0, stop)}, 0
         if paused := any(clock() > run.tally.deadline for _ in self._paused[key]):
             if solver.state["iterations"] < self._next_report:
@@ -116,10 +123,14 @@ class ConvexFormulaSearch(FormulaSearch):
             self.work += _WORK_A_NODE + solver.work * int(solver.state["iterations"])
             run.tally.evaluations += solver.state["iterations"]
         row[BOUND] = max(row[BOUND], solver.state["bound"])
+        if row[BOUND] >= self.highest:
+            row[BOUND] = math.inf
+            return True
         if row[BOUND] < cutoff(run) or not whole:
             points = solver.points()
             for point in points[:1] if whole else points:
-                self._try(domain.fit(point, whole=whole), run)
+                point = domain.fit(point, whole=whole)
+                self._try(point if whole else self._feasibility.restored(point), run)
                 if row[BOUND] >= cutoff(run):
                     break
         noise = 5.0 * solver.state["noise"]

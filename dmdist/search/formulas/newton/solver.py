@@ -36,6 +36,7 @@ from dmdist.search.formulas.tape import Tape
 
 _MOST_WORK_IN_KERNEL = 150_000  # An iteration's. Past this LAPACK's speed outweighs Python's calls.
 _SECONDS_IN_KERNEL = 0.05
+_PRICE_RISE, _MOST_PRICE_RISE = 30.0, 1e7
 _ASSIGN, _START, _ITERATE, _LINEARISE, _REDUCE, _ADVANCE, _PROVE, _SETTLE, _EVALUATE = range(9)
 
 
@@ -43,6 +44,7 @@ class Smooth(NamedTuple):
     """A function for Newton's method: a tape's last entry, or its quotient by the entry `bottom`.
 
     `thresholds` are the entries to be treated as unknowns. For `doubts` see `tangent_bound`.
+    `penalties` are the addends that are constraints' excesses, and whose factors are their prices.
     """
 
     tape: Tape
@@ -51,13 +53,16 @@ class Smooth(NamedTuple):
     bottom: int = -1
     levels: tuple[float, float] = (-math.inf, math.inf)
     doubts: Floats = np.zeros((0, 2))
+    penalties: Ints = np.zeros(0, dtype=np.int64)
 
 
 class Solver:
     """The method's workspace for one function."""
 
     def __init__(self, smooth: Smooth, domain: Domain, *, convex: bool) -> None:
-        n, tape = len(domain.lo), smooth.tape
+        n, tape, self._penalties = len(domain.lo), smooth.tape, smooth.penalties
+        self._first_prices = tape.addends["factor"][smooth.penalties]
+        tape = tape._replace(addends=tape.addends.copy()) if len(smooth.penalties) else tape
         entries = np.concatenate([np.arange(n), smooth.thresholds]).astype(np.int64)
         size, links = len(entries), np.zeros(len(tape.entries), dtype=LINK)
         links["unknown"] = -1
@@ -92,6 +97,37 @@ class Solver:
         stop: tuple[float, float, float],
     ) -> Iterator[None]:
         """Yields now and then. `stop` is the state's gap, cutoff and share."""
+        yield from self._solve_at_these_prices(box, point, barrier, stop)
+        while len(self._penalties) and self._raise_prices():
+            yield from self._solve_at_these_prices(box, point, barrier, stop)
+
+    def reset_prices(self) -> None:
+        """Back to those of the first solve."""
+        if len(self._penalties):
+            self.model.function.tape.addends["factor"][self._penalties] = self._first_prices
+
+    def _raise_prices(self) -> bool:
+        """Those of the constraints that it has paid to break; False if there are none."""
+        model, state = self.model, self.state
+        if state["bound"] >= state["cutoff"] > -math.inf:
+            return False
+        if not math.isfinite(_act(model, _EVALUATE, model.z[: len(model.lo)].copy())):
+            return False
+        addends = model.function.tape.addends
+        prices = addends["factor"][self._penalties]
+        paid = prices * model.function.cells["at"][addends["entry"][self._penalties]]
+        doubt = max(state["gap"], state["value"] - state["bound"] if state["convex"] else 0.0)
+        broken = (paid > 10.0 * doubt) & (prices < _MOST_PRICE_RISE * self._first_prices)
+        addends["factor"][self._penalties[broken]] *= _PRICE_RISE
+        return bool(broken.any())
+
+    def _solve_at_these_prices(
+        self,
+        box: tuple[Floats, Floats],
+        point: Floats | None,
+        barrier: float,
+        stop: tuple[float, float, float],
+    ) -> Iterator[None]:
         model, state = self.model, self.state
         model.lo[:], model.hi[:] = box
         model.z[: len(model.lo)] = math.nan if point is None else point / model.domain.divisor

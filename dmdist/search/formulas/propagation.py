@@ -1,4 +1,4 @@
-"""Narrowing a node's intervals: from the objective down through sums and maxima, and up again."""
+"""Narrowing a node's intervals: from the objective and the constraints down, and up again."""
 
 import math
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.atoms.cells import ALLOWANCE
-from dmdist.atoms.table import ABOVE, AT_LEAST, MAXIMUM, QUANTILE, SUM
+from dmdist.atoms.table import ABOVE, AT_LEAST, MAXIMUM, POWER, PRODUCT, QUANTILE, SUM
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain, tighten
 from dmdist.search.formulas.composites import Composites, enclose_any
@@ -29,8 +29,31 @@ def propagate(
     enclose_variables(cells, lo[:n], hi[:n], domain)
     for k in range(n, len(cells)):
         cells[k].lo, cells[k].hi = lo[k], hi[k]
+    if not narrow_by_limits(tape, cells, lo[:n], hi[:n], domain):
+        return False
+    box = lo[:n], hi[:n], enclose_variables(cells, lo[:n], hi[:n], domain)
+    for k in range(n, len(cells)):
+        cell = cells[k]
+        least, most = cell.lo, cell.hi
+        enclose_any(tape, composites, cells, k, box, domain)
+        lo[k], hi[k] = cell.lo, cell.hi = max(least, cell.lo), min(most, cell.hi)
+        if cell.lo > cell.hi:
+            return False
+    return True
+
+
+@routine
+def narrow_by_limits(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> bool:
+    """Carries the cells' intervals and the constraints down to the box. False if it is empty."""
+    n, constrained = len(lo), len(tape.limits) > 0
+    for c in range(len(tape.limits)):
+        limit = tape.limits[c]
+        cell = cells[limit.entry]
+        cell.lo, cell.hi = max(cell.lo, limit.least), min(cell.hi, limit.most)
     for k in range(len(cells) - 1, n - 1, -1):
         entry = tape.entries[k]
+        if cells[k].lo > cells[k].hi:
+            return False
         if entry.kind == SUM:
             _narrow_addends(tape, entry, cells[k], cells)
         elif entry.kind == MAXIMUM:
@@ -42,21 +65,31 @@ def propagate(
                 side.hi = min(side.hi, cells[k].hi)
         elif is_step(entry):
             _settle_step(entry, cells[k], cells[entry.a])
+        elif constrained and entry.kind == PRODUCT:
+            _narrow_factor(cells[k], cells[entry.a], cells[entry.b])
+            _narrow_factor(cells[k], cells[entry.b], cells[entry.a])
+        elif constrained and entry.kind == POWER and entry.number == 2.0:
+            reach = math.sqrt(max(cells[k].hi, 0.0)) * (1.0 + ALLOWANCE)
+            base = cells[entry.a]
+            base.lo, base.hi = max(base.lo, -reach), min(base.hi, reach)
     for i in range(n):
         narrow_variable(i, cells[i].lo, cells[i].hi, lo, hi, domain)
         if lo[i] > hi[i]:
             return False
-    if not tighten(lo[:n], hi[:n], domain):
-        return False
-    box = lo[:n], hi[:n], enclose_variables(cells, lo[:n], hi[:n], domain)
-    for k in range(n, len(cells)):
-        cell = cells[k]
-        least, most = cell.lo, cell.hi
-        enclose_any(tape, composites, cells, k, box, domain)
-        lo[k], hi[k] = cell.lo, cell.hi = max(least, cell.lo), min(most, cell.hi)
-        if cell.lo > cell.hi:
-            return False
-    return True
+    return tighten(lo, hi, domain)
+
+
+@inline
+def _narrow_factor(product: Any, factor: Any, other: Any) -> None:
+    """Where the other factor is clear of 0, this one is the product over that."""
+    if (other.lo > 0.0 or other.hi < 0.0) and math.isfinite(other.hi - other.lo):
+        p, q = product.lo / other.lo, product.lo / other.hi
+        r, s = product.hi / other.lo, product.hi / other.hi
+        least, most = min(min(p, q), min(r, s)), max(max(p, q), max(r, s))
+        if math.isfinite(least):
+            factor.lo = max(factor.lo, least - ALLOWANCE * abs(least))
+        if math.isfinite(most):
+            factor.hi = min(factor.hi, most + ALLOWANCE * abs(most))
 
 
 @inline

@@ -1,0 +1,116 @@
+"""Plainer constraints that hold at the same points. A least rate, say, is a linear row."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import EPSILON
+from dmdist.atoms.absolute import Absolute
+from dmdist.atoms.exponentials import Exp
+from dmdist.atoms.logarithms import Log, Log1p
+from dmdist.atoms.maximum import Maximum
+from dmdist.atoms.power import Power
+from dmdist.atoms.product import Product
+from dmdist.atoms.rate import Rate
+from dmdist.formula.algebra import add, power
+from dmdist.formula.columns import Largest, least, split_affine
+from dmdist.formula.expression import Expr, Node, combine
+from dmdist.formula.unrolling import unrolled_rows
+
+_MOST_SIDES = 200
+_OUTWARD = 8.0 * EPSILON
+
+IsPositive = Callable[[Expr], bool]
+
+
+def plainer(excess: Expr, is_positive: IsPositive) -> list[Expr]:
+    """Expressions that are all at most 0 just where this one is."""
+    plain, waiting = [], [excess]
+    while waiting:
+        parts = _undone(expr := waiting.pop(), is_positive) if len(plain) < _MOST_SIDES else None
+        waiting += reversed(parts or [])
+        plain += [expr] * (parts is None)
+    return plain
+
+
+def _undone(excess: Expr, is_positive: IsPositive) -> list[Expr] | None:
+    linear, rest = split_affine(excess)
+    if len(rest.terms) == 2 and not linear.terms:
+        return _without_logarithms(excess)
+    if len(rest.terms) != 1:
+        return None
+    ((node, factor),) = rest.terms.items()
+    if factor > 0 and (sides := list(_sides_of(node))):
+        return [combine([(1.0, linear), (factor, side)]) for side in sides]
+    if linear.terms:
+        return None
+    sign, level = math.copysign(1.0, factor), -excess.constant / factor
+    if (ratio := _as_ratio(node, is_positive)) is not None:
+        with np.errstate(over="ignore"):
+            level = float(np.expm1(level)) if node.atom is Rate else level
+        level += sign * _OUTWARD * abs(level)
+        return (
+            [combine([(sign, ratio[0]), (-sign * level, ratio[1])])]
+            if math.isfinite(level)
+            else None
+        )
+    edge = _inverse(node, level)
+    if not math.isfinite(edge):
+        return None
+    return [
+        add(
+            node.operands[0].scaled(sign),
+            Expr(-sign * edge - _OUTWARD * abs(edge) * (1.0 + abs(level) * node.atom.logarithm)),
+        )
+    ]
+
+
+def _sides_of(node: Node) -> Iterator[Expr]:
+    """The expressions that it is the greatest of."""
+    if node.atom is Maximum:
+        yield from node.operands
+    elif node.atom is Absolute:
+        yield from (node.operands[0], node.operands[0].scaled(-1.0))
+    elif node.atom is Largest and node.number == 1 and node.operands[0].length() <= _MOST_SIDES:
+        yield from unrolled_rows(node.operands[0], node.operands[0].length())
+
+
+def _as_ratio(node: Node, is_positive: IsPositive) -> tuple[Expr, Expr] | None:
+    """A top, and a bottom that is positive."""
+    if node.atom is Rate:
+        return node.operands[0], node.operands[1]
+    for top, other in (node.operands, node.operands[::-1]) if node.atom is Product else ():
+        inverse, scale = other.lone_term()
+        if (
+            inverse
+            and inverse.atom is Power
+            and inverse.number < 0
+            and is_positive(inverse.operands[0])
+        ):
+            return top.scaled(scale), power(inverse.operands[0], Expr(-inverse.number))
+    return None
+
+
+def _inverse(node: Node, level: float) -> float:
+    """Where a rising curve, defined all over the domain, has this value; else NaN."""
+    inverses: dict[Any, Any] = {Exp: np.log, Log: np.exp, Log1p: np.expm1}
+    if node.atom not in inverses or least(node.operands[0]) < node.atom.start(node.number):
+        return math.nan if node.atom is not Exp else float(np.log(level)) if level > 0 else math.nan
+    with np.errstate(all="ignore"):
+        return float(inverses[node.atom](level))
+
+
+def _without_logarithms(excess: Expr) -> list[Expr] | None:
+    """c log a - c log b + k, for a and b that are positive."""
+    (bottom, below), (top, above) = sorted(excess.terms.items(), key=lambda term: term[1])
+    if above != -below or any(
+        n.atom is not Log or not least(n.operands[0]) > 0 for n in (top, bottom)
+    ):
+        return None
+    exponent = -excess.constant / above
+    if abs(exponent) > 500:
+        return None
+    ratio = math.exp(exponent) * (1.0 + _OUTWARD * (1.0 + abs(exponent)))
+    return [combine([(1.0, top.operands[0]), (-ratio, bottom.operands[0])])]

@@ -1,0 +1,75 @@
+"""A constraint that is known only by its values. Its own bounds show where it cannot hold."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.errors import ProblemError
+from dmdist.problems.base import Attempt, Notes, Request
+from dmdist.problems.constraints.scaled import lower_quartiles
+from dmdist.problems.constraints.statements import LimitedProblem
+from dmdist.problems.traceable import Traceable
+from dmdist.search.boxes.screening import Side
+from dmdist.search.boxes.tree import BoxSearch
+
+_SAMPLED = 16
+_ROUNDING = 1e-13
+
+
+class BlackBox:
+    """Its scale is the size of its limit, or of its lesser values if that is more."""
+
+    def __init__(self, statement: LimitedProblem, request: Request) -> None:
+        self.statement, self._request = statement, request
+        (self._least,), (self._most,) = statement.limits(1)
+        self._sampled = statement.g.values(request.frame.outer(request.domain.sample(_SAMPLED)))
+        side = min(abs(self._least), abs(self._most))
+        typical = float(lower_quartiles(np.abs(self._sampled)[None, :])[0])
+        self._scale = max(side if side < math.inf else 0.0, typical) or 1.0
+
+    def violation(self, point: Floats) -> float:
+        """As a share of its scale."""
+        excesses = self.statement.excesses(self._request.frame.outer(point))
+        assert excesses is not None
+        return float(np.nan_to_num(excesses[0], nan=math.inf, posinf=math.inf)) / self._scale
+
+    def fingerprint(self) -> list[float]:
+        """Numbers that tell it from others."""
+        numbers = np.append(self._sampled, [self._least, self._most]) / self._scale
+        return list((10.0 + np.arctan(np.nan_to_num(numbers))).tolist())
+
+    def sides(self, request: Request) -> Iterator[Side]:
+        """For each limit, the search that would minimise its excess."""
+        g, options = self.statement.g, request.options
+        bounding = options.bounding if isinstance(g, Traceable) else "auto"
+        plain = options.model_copy(
+            update={"tol": 0.0, "bounding": bounding, "branching": "bisect", "x0": None}
+        )
+        margin = 0.5 * options.feasibility_tol * self._scale
+        room = margin if request.domain.integral else _ROUNDING * self._scale
+        for sign, limit in ((1.0, self._most), (-1.0, -self._least)):
+            if limit < math.inf:
+                alone = replace(
+                    request,
+                    sign=sign,
+                    options=plain,
+                    constraints=None,
+                    attempt=Attempt(),
+                    notes=Notes(),
+                )
+                plan = g.plan(alone)
+                if not isinstance(plan.search, BoxSearch):
+                    raise ProblemError(
+                        f"{self.statement.label} has no bounds on boxes, so it cannot be a constraint."
+                    )
+                most = limit - plan.posing.offset
+                yield Side(
+                    plan.search,
+                    most,
+                    most + room + plan.posing.allowance,
+                    margin,
+                    self.statement.label,
+                )

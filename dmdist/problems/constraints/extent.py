@@ -1,0 +1,130 @@
+"""A box round the feasible set, where only linear constraints keep that from being endless."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.display.text import quoted
+from dmdist.errors import OptionError, ProblemError
+from dmdist.formula.expression import MOST_VARIABLES, Expr, Graph
+from dmdist.formula.relations import Relations
+from dmdist.formula.symbolic.symbols import UntraceableError
+from dmdist.options import Options
+from dmdist.problems.base import Problem
+from dmdist.problems.constraints.statements import statements_of
+
+_ROUNDS = 6
+_PADDING, _BITS = 1e-4, 12  # A bound is rounded outwards, so that every machine finds the same.
+_INFEASIBLE = 2  # SciPy's status.
+
+Box = tuple[Floats, Floats]
+
+
+def enclosing_box(
+    problem: Problem, options: Options, box: Box, total: tuple[float, float]
+) -> tuple[Floats, Floats, float, float]:
+    """Finite lower bounds, upper bounds, and a range for the sum with a finite top."""
+    (lower, upper), (least, most) = (each.copy() for each in box), total
+    matrix, below, above = _linear_rows(problem, options, signed=bool((lower < 0).any()))
+    for k in np.flatnonzero((matrix == matrix[:, :1]).all(axis=1) & (matrix[:, 0] != 0)):
+        ends = sorted([below[k] / matrix[k, 0], above[k] / matrix[k, 0]])
+        if max(least, ends[0], lower.sum()) <= min(most, ends[1], upper.sum()):
+            least, most = max(least, ends[0]), min(most, ends[1])
+    rows = np.vstack([matrix, np.ones(problem.n)]), np.append(below, least), np.append(above, most)
+    lo, hi = _propagated(*rows, (lower, upper))
+    for sign, ends, given in ((-1.0, lo, lower), (1.0, hi, upper))[: 1 + (most == math.inf)]:
+        for i in np.flatnonzero(np.isinf(given)):
+            end = (
+                sign * ends[i] if math.isfinite(ends[i]) else _furthest(problem, rows, box, i, sign)
+            )
+            given[i] = sign * _rounded_up(end)
+    # If the rows leave no point any box will do, and the search's set-up names them.
+    lower = np.minimum(lower, upper)
+    upper = (
+        np.maximum(upper, np.where(np.isinf(box[1]), least - lower.sum() + lower, upper))
+        if upper.sum() < least
+        else upper
+    )
+    lower = (
+        np.minimum(lower, np.where(np.isinf(box[0]), most - lower.sum() + lower, lower))
+        if lower.sum() > most
+        else lower
+    )
+    return lower, upper, least, float(upper.sum()) if most == math.inf else most
+
+
+def _linear_rows(
+    problem: Problem, options: Options, *, signed: bool
+) -> tuple[Floats, Floats, Floats]:
+    n = problem.n
+    if not options.constraints:
+        return np.zeros((0, n)), np.zeros(0), np.zeros(0)
+    if signed and 2 * n > MOST_VARIABLES:
+        raise ProblemError(
+            f"With over {MOST_VARIABLES // 2:,} variables, give finite lower and upper bounds."
+        )
+    graph = Graph(n * (1 + signed), shared=True)
+    if signed:  # A graph takes its variables to be positive, so each x is a difference of two.
+        graph.x = [
+            Expr(0.0, {p: 1.0, q: -1.0}) for p, q in zip(graph.variables[:n], graph.variables[n:])
+        ]
+    parts = []
+    for statement in statements_of(options.constraints, problem):
+        with suppress(
+            UntraceableError
+        ):  # That is reported, if it is no black box, when it is posed.
+            parts.append(statement.relations(graph))
+    relations = Relations.joined(parts, len(graph.variables))
+    linear = np.isfinite(relations.matrix).all(axis=1) & relations.matrix.any(axis=1)
+    linear &= ~np.isnan(relations.least) & ~np.isnan(relations.most)
+    return relations.matrix[linear, :n], relations.least[linear], relations.most[linear]
+
+
+def _propagated(matrix: Floats, below: Floats, above: Floats, box: Box) -> Box:
+    """Each row limits each of its terms, given the least that the others can add."""
+    matrix, sides, (lo, hi) = np.vstack([matrix, -matrix]), np.append(above, -below), box
+    with np.errstate(all="ignore"):
+        for _ in range(_ROUNDS):
+            terms = np.where(matrix == 0, 0.0, matrix * np.where(matrix > 0, lo, hi))
+            endless = np.isinf(terms)
+            terms[endless] = 0.0
+            rounding = 1e-12 * (np.abs(terms).sum(axis=1) + np.abs(sides))
+            room = (sides + rounding - terms.sum(axis=1))[:, None] + terms
+            ends = np.where(endless.sum(axis=1)[:, None] > endless, math.inf, room) / matrix
+            hi = np.minimum(hi, np.where(matrix > 0, ends, math.inf).min(axis=0))
+            lo = np.maximum(lo, np.where(matrix < 0, ends, -math.inf).max(axis=0))
+            if (lo > hi).any():
+                return _any_box(box)
+    return lo, hi
+
+
+def _any_box(box: Box) -> Box:
+    lo = np.where(np.isfinite(box[0]), box[0], np.minimum(box[1], 0.0) - 1.0)
+    return lo, np.where(np.isfinite(box[1]), box[1], lo + 1.0)
+
+
+def _furthest(
+    problem: Problem, rows: tuple[Floats, Floats, Floats], box: Box, i: int, sign: float
+) -> float:
+    """The greatest value of sign times a variable."""
+    from scipy.optimize import Bounds, LinearConstraint, milp  # Slow to import, and seldom needed.
+
+    sizes = np.abs(rows[0]).max(axis=1)
+    scaled = LinearConstraint(rows[0] / sizes[:, None], rows[1] / sizes, rows[2] / sizes)
+    costs = -sign * np.eye(1, problem.n, i)[0]
+    answer = milp(costs, constraints=scaled, bounds=Bounds(*box))
+    if answer.success:
+        return float(-answer.fun + _PADDING * np.abs(answer.x).max())
+    if milp(0 * costs, constraints=scaled, bounds=Bounds(*box)).status == _INFEASIBLE:
+        return float(sign * _any_box(box)[sign > 0][i])
+    raise OptionError(
+        f"The feasible set is unbounded: {quoted(problem.names[i])} can {'rise' if sign > 0 else 'fall'} "
+        f"without end. Give {'upper' if sign > 0 else 'lower'}, total, or a linear constraint that holds it."
+    )
+
+
+def _rounded_up(value: float) -> float:
+    mantissa, exponent = math.frexp(value)
+    return math.ldexp(math.ceil(mantissa * 2**_BITS), exponent - _BITS)

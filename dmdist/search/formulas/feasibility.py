@@ -1,0 +1,50 @@
+"""A tape's constraints at single points, for the steps of a search that run in Python."""
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.search.domain import Domain
+from dmdist.search.formulas.evaluation import evaluate_entries, value_and_gradient
+from dmdist.search.formulas.limits import linear_rows
+from dmdist.search.formulas.tape import Tape
+from dmdist.search.restoration import restored
+from dmdist.search.rows import Rows
+
+
+class Feasibility:
+    """Its points are in the domain's units."""
+
+    def __init__(self, tape: Tape, domain: Domain) -> None:
+        rows = linear_rows(tape)
+        self._linear = rows._replace(matrix=rows.matrix / domain.divisor)
+        self._tape, self._domain = tape, domain
+        self._curved = tape.limits[: len(tape.limits) - len(rows.least)]
+
+    def accepts(self, u: Floats) -> bool:
+        """Whether a point keeps them all."""
+        if len(limits := self._curved):
+            at = evaluate_entries(self._tape, u[None, :] / self._domain.divisor, limits["entry"])[
+                :, 0
+            ]
+            beyond = np.maximum(limits["least"] - at, at - limits["most"])
+            if not (beyond <= limits["margin"]).all():
+                return False
+        return bool(self._linear.admit(u))
+
+    def restored(self, u: Floats) -> Floats:
+        """A point nearby that may."""
+        return restored(u, self._domain, self.tangents) if len(self._tape.limits) else u
+
+    def tangents(self, u: Floats) -> Rows:
+        """The constraints, made linear at a point."""
+        if not len(limits := self._curved):
+            return self._linear
+        x, matrix = u / self._domain.divisor, np.zeros((len(limits), len(u)))
+        at = np.zeros(len(limits))
+        for c, entry in enumerate(limits["entry"].tolist()):
+            at[c], matrix[c] = value_and_gradient(self._tape, x, entry)
+        with np.errstate(invalid="ignore"):
+            offsets = at - matrix @ x
+            sides = limits["least"] - offsets, limits["most"] - offsets
+        curved = Rows(matrix / self._domain.divisor, *sides, limits["margin"])
+        return Rows(*map(np.concatenate, zip(curved, self._linear)))

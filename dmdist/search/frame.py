@@ -1,0 +1,59 @@
+"""Between the user's variables and a search's, which are not negative and have a fixed sum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.compiler.kernels import inline
+
+_WHOLE = 1e-7
+
+
+class Frame(NamedTuple):
+    """The user's x is a search's plus `shift`. With `slack`, one more variable makes up the sum.
+
+    On a grid `divisor` is the counts in a unit, and the shift is whole counts; else it is 0.
+    """
+
+    shift: Floats
+    slack: bool = False
+    divisor: float = 0.0
+
+    @classmethod
+    def plain(cls, n: int) -> "Frame":
+        """The frame that changes nothing."""
+        return cls(np.zeros(n))
+
+    @property
+    def width(self) -> int:
+        """How many variables a search has."""
+        return len(self.shift) + self.slack
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it changes nothing."""
+        return not (self.slack or self.shift.any())
+
+    def outer(self, points: Floats) -> Floats:
+        """A search's points as the user's. On a grid each is exactly its count over the divisor."""
+        if self.is_plain:
+            return points
+        x = points[..., : len(self.shift)] + self.shift
+        if not self.divisor:
+            return x
+        counts = np.rint(x * self.divisor) + 0.0
+        return np.where(np.abs(x * self.divisor - counts) < _WHOLE, counts / self.divisor, x)
+
+    def inner(self, x: Floats, total: float) -> Floats:
+        """The reverse, for one point and the sum of a search's variables."""
+        shifted = x - self.shift
+        return np.append(shifted, max(total - shifted.sum(), 0.0)) if self.slack else shifted
+
+
+@inline
+def outer_value(value: float, shift: float, divisor: float) -> float:
+    """`Frame.outer` for one variable, in compiled code."""
+    x = value + shift
+    count = np.rint(x * divisor) + 0.0
+    return count / divisor if divisor > 0.0 and abs(x * divisor - count) < _WHOLE else x

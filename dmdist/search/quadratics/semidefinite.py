@@ -1,0 +1,187 @@
+"""Indefinite quadratics on a polytope. A node costs milliseconds, and there are few of them.
+
+A row is a box. Its bound is the doubly nonnegative one, and it is cut where that mixes points.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, Floats
+from dmdist.compiler.intrinsics import clock
+from dmdist.search.boxes.tree import box_of
+from dmdist.search.contract import (
+    BOUND,
+    SHARE,
+    Budget,
+    Goal,
+    Incumbent,
+    Method,
+    Run,
+    Search,
+    cutoff,
+    discard,
+    offer,
+    pruned,
+    push,
+    root_row,
+    start_clock,
+    within_budget,
+)
+from dmdist.search.domain import resolution, tighten
+from dmdist.search.quadratics.convex import ConvexSearch, parts_of
+from dmdist.search.quadratics.curvature import Curvature
+from dmdist.search.quadratics.doubly_nonnegative import DoublyNonnegative
+from dmdist.search.quadratics.standard_form import StandardForm
+from dmdist.search.rows import least_over
+
+MOST_SEMIDEFINITE_VARIABLES = 300
+_ITERATIONS_A_LOOK, _LOOKS_A_REVIEW = 10, 4
+_HOPE = 8.0  # A node goes on while so many more reviews at its pace would close it.
+_NOISE = 1e-10
+_STARTS = 3
+_LONGEST_SECONDS = 0.25
+
+
+class SemidefiniteSearch(Search):
+    """A node pauses between slices, and starts again if it goes to another process."""
+
+    headroom = 64
+    method = Method("semidefinite", "bisect")
+    _paused: tuple[bytes, Iterator[tuple[float, int, float]]] | None = None
+
+    def __init__(self, form: StandardForm, goal: Goal) -> None:
+        self.form, self.goal = form, goal
+        # Told that the form is convex, this finds a local minimum. Its bounds are not used.
+        as_if_convex = Curvature.unknown(len(form.matrix))._replace(known=True)
+        self.descent = ConvexSearch(form, Goal(), as_if_convex, improve=True)
+
+    def root(self) -> Floats:
+        return root_row(*self.form.free.box(), bound=float(self.descent.root()[0, BOUND]))
+
+    def seed(self, start: Floats | None) -> Floats:
+        return self.form.seed(start)
+
+    def locate(self, point: Floats) -> Floats:
+        return self.form.locate(point)
+
+    def layout(self) -> list[float]:
+        return self.descent.layout()
+
+    def run_kernel(self, run: Run) -> None:
+        tally = run.tally
+        tally.seconds = min(tally.seconds, _LONGEST_SECONDS)
+        start_clock(run)
+        if tally.value == math.inf and tally.height == 0:
+            self._descend(run.point, run)
+        while 0 < tally.height < len(run.stack) - 1 and within_budget(run):
+            tally.noise = _NOISE * self.form.magnitude
+            row, side, cut = run.stack[tally.height - 1], -1, 0.0
+            if row[BOUND] < cutoff(run):
+                for bound, side, cut in self._bounds(row, run):
+                    row[BOUND] = max(row[BOUND], bound)
+                    if row[BOUND] >= cutoff(run) or side >= 0:
+                        break
+                    if clock() > tally.deadline:
+                        return
+            tally.height, tally.nodes, self._paused = tally.height - 1, tally.nodes + 1, None
+            if not pruned(run, row[BOUND]):
+                self._cut(row.copy(), side, cut, run)
+
+    def _bounds(self, row: Floats, run: Run) -> Iterator[tuple[float, int, float]]:
+        self._run, key = run, row[SHARE:].tobytes()
+        if self._paused is None or self._paused[0] != key:
+            self._paused = key, self._relax(*box_of(row.copy()))
+        return self._paused[1]
+
+    def _relax(self, lo: Floats, hi: Floats) -> Iterator[tuple[float, int, float]]:
+        """Ever better bounds; and at last a side to cut, and where."""
+        form, free = self.form, self.form.free
+        box = free._replace(lo=lo, hi=hi)
+        if (
+            not tighten(lo, hi, free)
+            or least_over(form.rows, form.matrix.diagonal(), box)[0] == math.inf
+        ):
+            yield math.inf, -1, 0.0
+        moving = hi - lo > resolution(free)
+        if np.count_nonzero(moving) < 2:
+            self._descend(point := box.middle(whole=False), self._run)
+            doubt = 4.0 * len(lo) * resolution(free) * np.abs(form.matrix).max()
+            yield float(point @ form.matrix @ point - doubt), -1, 0.0
+            return
+        points = lo[:, None] + box.spare * np.eye(len(lo))[:, moving]  # w's vertices
+        relaxation, best, reviewed = (
+            self._relaxation(points, (hi - lo)[moving] / box.spare),
+            -math.inf,
+            -math.inf,
+        )
+        doubt = (
+            4.0
+            * (np.where(moving, 0.0, hi - lo).sum() + len(lo) * EPSILON)
+            * np.abs(form.matrix).max()
+        )
+        while True:
+            for _ in range(_LOOKS_A_REVIEW):
+                relaxation.iterate(_ITERATIONS_A_LOOK)
+                best = max(best, relaxation.bound() - doubt)
+                yield best, -1, 0.0
+            moments = points @ relaxation.moments() @ points.T
+            mean = moments.sum(axis=1)
+            for start in (mean, *moments[np.argsort(-moments.diagonal())[:_STARTS]]):
+                self._descend(start, self._run)
+            if _HOPE * (best - reviewed) < cutoff(self._run) - best:
+                spreads = np.abs((form.matrix * (moments - np.outer(mean, mean))).sum(axis=1))
+                side = int(np.argmax((spreads + 1e-300) * (hi - lo) * moving))
+                yield (
+                    best,
+                    side,
+                    float(0.8 * mean[side].clip(lo[side], hi[side]) + 0.1 * (lo + hi)[side]),
+                )
+            reviewed = best
+
+    def _relaxation(self, points: Floats, caps: Floats) -> DoublyNonnegative:
+        rows, identity = self.form.rows, np.eye(len(caps))
+        at, narrow = rows.matrix @ points, rows.most - rows.least <= 4.0 * rows.margins
+        room = 8.0 * EPSILON * (1.0 + np.abs(at).max(axis=1, initial=0.0)) + resolution(
+            self.form.free
+        )
+        sides = np.vstack(
+            [
+                (rows.most + room)[~narrow, None] - at[~narrow],
+                at[~narrow] - (rows.least - room)[~narrow, None],
+            ]
+        )
+        sides = np.vstack(
+            [
+                identity,
+                (caps[:, None] + 4.0 * EPSILON - identity)[caps < 1.0],
+                sides[sides.min(axis=1) < 0],
+            ]
+        )
+        equal = at[narrow] - 0.5 * (rows.least[narrow] + rows.most[narrow])[:, None]
+        width = (0.5 * (rows.most - rows.least) + room)[narrow].max(initial=0.0)
+        return DoublyNonnegative(
+            points.T @ self.form.matrix @ points, sides, equal, width, min(caps.max(), 1.0)
+        )
+
+    def _descend(self, start: Floats, run: Run) -> None:
+        root, weights = self.descent.root(), np.nan_to_num(start).clip(0.0)
+        if weights.sum() > 0:
+            point = parts_of(root[0], len(start))[2]
+            point[:] = weights / weights.sum()
+            found = self.descent.advance(
+                root, Incumbent(math.inf, root[0, -len(start) :] * math.nan), Budget(1)
+            ).incumbent
+            run.tally.evaluations += 1
+            offer(run, found.value, found.point)
+
+    def _cut(self, row: Floats, side: int, cut: float, run: Run) -> None:
+        if side < 0:
+            discard(run, row[BOUND])
+            return
+        lo, hi = box_of(row)
+        least, most, row[SHARE] = lo[side], hi[side], 0.5 * row[SHARE]
+        for upper in (run.point[side] <= cut, run.point[side] > cut):
+            lo[side], hi[side] = (cut, most) if upper else (least, cut)
+            push(run, row)
