@@ -2,17 +2,24 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+import dmdist
 from benchmarks import public
 from benchmarks.instances import MOMENT_WEIGHTS, Terms
 from benchmarks.peers import Peer
 from dmdist.arrays import Floats
+from dmdist.atoms.logarithms import Log, XLogX
+from dmdist.atoms.power import Power
+from dmdist.formula.columns import coefficients
+from dmdist.formula.expression import Expr, Graph, Node, Variable
 
 Model = tuple[Any, list[Any]]
 _LEAST_MOLE_FRACTION = 1e-9  # The peers cannot take 0 * log(0).
+_MOST_MOLES = 4.0  # The balances of elements allow no more.
 
 
 def direct(peer: Peer, Q: Floats, upper: float = 1.0) -> Model:
@@ -120,3 +127,66 @@ def moments_by_scenario(peer: Peer, returns: Floats) -> Model:
     tails = peer.equal_to(sum((third * y**3 + fourth * y**4) / len(periods) for y in periods))
     variance = peer.form(second * centred.T @ centred / len(periods), x)
     return peer.dot(first * returns.mean(axis=0), x) + variance + tails, x
+
+
+def within_rows(peer: Peer, model: Callable[[Peer], Model], A: Floats, b: Floats) -> Model:
+    """Any of these, with Ax <= b."""
+    objective, x = model(peer)
+    for row, side in zip(A, b):
+        peer.require(peer.dot(row, x) <= float(side))
+    return objective, x
+
+
+def as_published(peer: Peer, model: public.Equilibrium) -> Model:
+    """An equilibrium problem, term for term."""
+    x = list(map(peer.variable, model.lower, model.upper))
+    scope = {"__builtins__": {}, "log": peer.log, **dict(zip(model.names, x))}
+    for equality in model.equalities:
+        left, right = equality.split("=")
+        peer.require(eval(left, scope) == float(right))
+    return peer.as_objective(eval(model.objective, scope)), x
+
+
+def collected(peer: Peer, model: public.Equilibrium) -> Model:
+    """The same with like terms cancelled, and a bounded variable for each sum and each function."""
+    x = list(map(peer.variable, model.lower, np.minimum(model.upper, _MOST_MOLES)))
+    for equality in model.equalities:
+        left, right = equality.split("=")
+        peer.require(eval(left, {"__builtins__": {}}, dict(zip(model.names, x))) == float(right))
+    graph, ends = Graph(len(x)), np.array([model.lower, np.minimum(model.upper, _MOST_MOLES)])
+    objective = dmdist.Formula(model.objective, names=model.names).expression(graph)
+    made: dict[Any, Any] = {}
+
+    def of(expr: Expr) -> Any:
+        return expr.constant + peer.total(
+            float(f) * of_node(node) for node, f in expr.terms.items()
+        )
+
+    def argument(expr: Expr) -> Any:
+        if expr.degree() > 1 or expr.lone_term()[0]:
+            return of(expr)
+        if expr.key() not in made:
+            (weights,), (constant,) = coefficients([expr], len(x))
+            made[expr.key()] = peer.linear(weights, x, constant, tuple(constant + ends @ weights))
+        return made[expr.key()]
+
+    def of_node(node: Node) -> Any:
+        if node.atom is Variable:
+            return x[node.age]
+        if node not in made:
+            a, *b = map(argument, node.operands)
+            forms = {
+                Log: lambda: peer.log(a),
+                XLogX: lambda: a * peer.log(a),
+                Power: lambda: a**node.number,
+            }
+            made[node] = _product(peer, a, *b) if b else peer.equal_to(forms[node.atom]())
+        return made[node]
+
+    return of(objective), x
+
+
+def _product(peer: Peer, a: Any, b: Any) -> Any:
+    y = peer.variable(-math.inf, math.inf)
+    peer.require(y == a * b)
+    return y

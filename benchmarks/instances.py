@@ -97,3 +97,9 @@ def _terms(n: int, degree: int, entry: Callable[[tuple[int, ...]], float]) -> Te
             entry(index) * math.factorial(degree) / math.prod(map(math.factorial, powers))
         )
     return terms
+
+
+def cutting_rows(n: int, count: int, seed: int) -> tuple[Floats, Floats]:
+    """A and b for Ax <= b, with U(0, 1) entries. Each row leaves about a third of the vertices."""
+    A = np.random.default_rng([seed, count]).uniform(0, 1, (count, n))
+    return A, 0.9 * A.mean(axis=1)

@@ -1,10 +1,12 @@
 """Public problems with known answers, from a folder that is not part of the project."""
 
+import itertools
 import json
+import re
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,3 +84,75 @@ def tangent_plane_distance(mixture: dict[str, Any]) -> Callable[[Any], Any]:
     """The objective."""
     energy, plane = excess_energy(mixture), tangent_plane(mixture)
     return lambda x: x @ np.log(x) + energy(x) - x @ plane
+
+
+class Equilibrium(NamedTuple):
+    """A GLOBALLib model as text, with the best value that MINLPLib lists for it."""
+
+    names: list[str]
+    lower: list[float]
+    upper: list[float]
+    objective: str
+    equalities: list[str]
+    best: float
+
+    def restated(self) -> "Equilibrium":
+        """Without the variables that only stand for a ratio, as in x4*(x2 + x3) - x2 = 0."""
+        model = self
+        for equality in self.equalities:
+            if found := re.fullmatch(r"(x\d+)\*(\(.*\)) - (x\d+) = 0", equality):
+                kept = [name != found[1] for name in model.names]
+                model = Equilibrium(
+                    *(list(itertools.compress(part, kept)) for part in model[:3]),
+                    re.sub(rf"\b{found[1]}\b", f"({found[3]}/{found[2]})", model.objective),
+                    [other for other in model.equalities if other != equality],
+                    model.best,
+                )
+        return model
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """For `minimize`."""
+        return {
+            "lower": self.lower,
+            "upper": self.upper,
+            "total": None,
+            "constraints": self.equalities,
+        }
+
+
+EQUILIBRIA = {
+    "chem": -47.70651483,
+    "ex6_1_2": -0.03246375,
+    "ex6_1_4": -0.29454129,
+    "ex6_2_9": -0.03406618,
+    "ex6_2_12": 0.28919475,
+    "ex6_2_13": -0.21620944,
+    "ex6_2_14": -0.69535793,
+    "ex6_2_7": -0.16084762,
+}
+
+
+def equilibrium(data: Path, name: str) -> Equilibrium:
+    """One of `EQUILIBRIA`, from its AMPL text."""
+    text = " ".join(re.sub("#.*", "", (data / "gibbs" / f"{name}.mod").read_text()).split())
+    variables = re.findall(r"var (\w+) [^;]*?>= ([^,;]+)(?:, <= ([^;]+))?;", text)
+    return Equilibrium(
+        [name for name, _, _ in variables],
+        [float(lower) for _, lower, _ in variables],
+        [float(upper or "inf") for _, _, upper in variables],
+        re.findall("minimize obj: ([^;]*);", text)[0],
+        re.findall(r"\be\d+: ([^;]*);", text),
+        EQUILIBRIA[name],
+    )
+
+
+def mean_returns(data: Path, k: int) -> Floats:
+    """Those of OR-Library's portfolio k."""
+    count, *lines = (data / "portfolio" / f"port{k}.txt").read_text().strip().splitlines()
+    return np.loadtxt(lines[: int(count)])[:, 0]
+
+
+def frontier(data: Path, k: int) -> Floats:
+    """Its published frontier, as rows of a mean return and a variance."""
+    return np.loadtxt(data / "portfolio" / f"portef{k}.txt")

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from dmdist.runtime.ray.launcher import shutdown as shutdown
     from dmdist.sweeps import Sweep as Sweep
     from dmdist.sweeps import sweep as sweep
+    from dmdist.trade_offs import trade_off as trade_off
 
 _NAMES = {
     "api": "minimize maximize",
@@ -58,6 +59,7 @@ _NAMES = {
     "result": "Result",
     "runtime.ray.launcher": "shutdown",
     "sweeps": "sweep Sweep",
+    "trade_offs": "trade_off",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
 __all__ = sorted(_HOMES)

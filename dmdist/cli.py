@@ -1,4 +1,4 @@
-"""The command line. Exit codes: 0 optimal, 2 bad input, 3 stopped at a limit, 130 interrupted."""
+"""The command line. docs/reference.md has its exit codes."""
 
 import contextlib
 import inspect
@@ -19,7 +19,7 @@ from dmdist.result import json_data
 from dmdist.runtime.signals import exiting_after
 from dmdist.storage import check_writable
 
-BAD_INPUT, STOPPED, INTERRUPTED = 2, 3, 130
+BAD_INPUT, STOPPED, INFEASIBLE, INTERRUPTED = 2, 3, 4, 130
 
 app = typer.Typer(
     add_completion=False,
@@ -33,6 +33,12 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result's fields as
 Output = Annotated[Path | None, typer.Option(help="Also write the result to this file.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result in this image file.")]
 Sense = Annotated[str | None, typer.Option(help="minimize or maximize.")]
+Constraints = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--constraint", metavar="TEXT", help="One more, such as 'x1 + x2 <= 0.4'. Repeatable."
+    ),
+]
 
 
 def _with_flags(names: Iterable[str]) -> Callable[[Any], Any]:
@@ -51,7 +57,7 @@ def _with_flags(names: Iterable[str]) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         own = list(inspect.signature(command).parameters.values())[:-1]
         command.__signature__ = inspect.Signature(
-            own + [flag(name) for name in names if name != "callback"]
+            own + [flag(name) for name in names if name not in ("callback", "constraints")]
         )
         return app.command()(command)
 
@@ -77,6 +83,7 @@ def _program(
 def solve(
     file: File,
     sense: Sense = None,
+    constraints: Constraints = None,
     as_json: Json = False,
     output: Output = None,
     plot: Plot = None,
@@ -84,7 +91,7 @@ def solve(
 ) -> None:
     """Solve the problem in a config, or minimise x'Qx for a matrix. Flags override the config."""
     with _working(output, plot):
-        problem, sense, options = _job(file, sense, flags)
+        problem, sense, options = _job(file, sense, constraints, flags)
         result = getattr(dmdist, sense)(problem, **options)
     print(json.dumps(result.to_dict()) if as_json else result)
     if output:
@@ -99,6 +106,7 @@ def solve(
 def sweep(
     file: File,
     sense: Sense = None,
+    constraints: Constraints = None,
     warm_start: Annotated[
         bool, typer.Option(help="Start each run from the best point so far.")
     ] = True,
@@ -113,7 +121,7 @@ def sweep(
     lists = {name: flags[name].split(",") for name in SWEPT if "," in (flags[name] or "")}
     failure = None
     with _working(output, plot):
-        problem, sense, options = _job(file, sense, flags | lists)
+        problem, sense, options = _job(file, sense, constraints, flags | lists)
         try:
             table = dmdist.sweep(problem, sense=sense, warm_start=warm_start, **options)
         except DmdistError as error:
@@ -176,7 +184,9 @@ def compile_kernels() -> None:
         print(f"Ready: {kind}", flush=True)
 
 
-def _job(file: str, sense: str | None, flags: dict[str, Any]) -> tuple[Any, str, dict[str, Any]]:
+def _job(
+    file: str, sense: str | None, constraints: list[str] | None, flags: dict[str, Any]
+) -> tuple[Any, str, dict[str, Any]]:
     from dmdist.files.configs import read_job, sense_of  # Brings in Numba, which --help can skip.
 
     job = read_job(example_files.resolve(file))
@@ -186,6 +196,7 @@ def _job(file: str, sense: str | None, flags: dict[str, Any]) -> tuple[Any, str,
     displaced += ["workers", "address"] if str(given.get("backend")).lower() == "serial" else []
     displaced += ["backend"] if given.keys() & {"workers", "address"} else []
     kept = {name: value for name, value in job.options.items() if name not in displaced}
+    given["constraints"] = [*job.options.get("constraints", ()), *(constraints or ())]
     return job.problem, sense_of(sense or job.sense), kept | given
 
 
@@ -208,8 +219,11 @@ def _deliver(answer: Any, as_json: bool, output: Path | None) -> NoReturn:
 
 
 def _exit(statuses: Iterable[str]) -> NoReturn:
-    unproven = set(statuses) - {"optimal"}
-    raise typer.Exit(INTERRUPTED if "interrupted" in unproven else STOPPED if unproven else 0)
+    """A sweep is infeasible only if each of its runs is."""
+    ends = set(statuses)
+    unproven = ends - {"optimal", "infeasible"}
+    proven = INFEASIBLE if ends == {"infeasible"} else 0
+    raise typer.Exit(INTERRUPTED if "interrupted" in ends else STOPPED if unproven else proven)
 
 
 def main(arguments: list[str] | None = None) -> None:

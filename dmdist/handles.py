@@ -21,7 +21,7 @@ class Handle:
         threading.Thread(target=self._run, args=(problem, sense, options), daemon=True).start()
 
     def progress(self) -> Result | None:
-        """The result so far, with status "running"; None until there is a first point."""
+        """The result so far, with status "running"; None until the search has begun."""
         return self._latest
 
     def done(self) -> bool:

@@ -82,7 +82,8 @@ class Sweep:
         header = self._header()
         names = self.results[0].names if self.results else ()
         variables = [f"x[{name}]" if name in header else name for name in names]
-        rows = ([*row.values(), *result.x.tolist()] for row, result in zip(self.rows(), self))
+        points = ([None] * len(names) if result.x is None else result.x.tolist() for result in self)
+        rows = ([*row.values(), *x] for row, x in zip(self.rows(), points))
         return [header + variables, *rows]
 
 
@@ -136,11 +137,16 @@ def _combinations(options: Mapping[str, Any], n: int) -> list[dict[str, Any]]:
 
 def _adapted(run: Options, number: int, earlier: list[Result]) -> Options:
     """The run with its warm start, and with a checkpoint of its own."""
-    changes: dict[str, Any] = {}
+    changes = numbered_checkpoint(run, number)
+    earlier = [result for result in earlier if result.x is not None]
     lower, upper = np.array(run.lower), np.array(np.inf if run.upper is None else run.upper)
     if feasible := [r for r in earlier if (r.x >= lower).all() and (r.x <= upper).all()]:
         best = (min if feasible[0].sense == "minimize" else max)(feasible, key=lambda r: r.fun)
         changes["x0"] = best.x.tolist()
-    if run.checkpoint:
-        changes["checkpoint"] = run.checkpoint.with_stem(f"{run.checkpoint.stem}.{number}")
     return run.model_copy(update=changes)
+
+
+def numbered_checkpoint(run: Options, number: int) -> dict[str, Any]:
+    """The change of options that gives a run a checkpoint of its own, if it is to have one."""
+    path = run.checkpoint
+    return {"checkpoint": path.with_stem(f"{path.stem}.{number}")} if path else {}

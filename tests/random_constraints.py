@@ -65,7 +65,9 @@ def between(values, lower, upper):
 
 def rows(random, points, anchor):
     count, n = random.integers(1, 4), points.shape[1]
-    A = [random.normal(size=(count, n)), random.integers(-3, 4, (count, n)) / 10][random.integers(2)]
+    A = [random.normal(size=(count, n)), random.integers(-3, 4, (count, n)) / 10][
+        random.integers(2)
+    ]
     A = A * (random.random((count, n)) < 0.8)
     lower, upper = np.array([limits(random, points @ a, anchor @ a, True) for a in A]).T
     checks = [between(lambda x, a=a: x @ a, *ends) for a, *ends in zip(A, lower, upper)]
@@ -75,7 +77,10 @@ def rows(random, points, anchor):
     A, lower, upper = A[again] * scales[:, None], lower[again] * scales, upper[again] * scales
     sides = [(s * a, s * end) for a, *ends in zip(A, lower, upper) for s, end in zip((1, -1), ends)]
     sides = [(a, float(end)) for a, end in sides if np.isfinite(end)]
-    texts = [" + ".join(f"{float(c)!r} * x{i + 1}" for i, c in enumerate(a)) + f" >= {b!r}" for a, b in sides]
+    texts = [
+        " + ".join(f"{float(c)!r} * x{i + 1}" for i, c in enumerate(a)) + f" >= {b!r}"
+        for a, b in sides
+    ]
     given = [
         dmdist.Constraint(A, lower, upper),
         LinearConstraint(A, lower, upper),
@@ -126,7 +131,9 @@ def black_box(random, points, anchor):
 
 def several(random, points, anchor):
     parts = [kind(random, points, anchor) for kind in (rows, curves)]
-    return Drawn([part.given for part in parts], lambda *at: parts[0].holds(*at) & parts[1].holds(*at))
+    return Drawn(
+        [part.given for part in parts], lambda *at: parts[0].holds(*at) & parts[1].holds(*at)
+    )
 
 
 def smooth_black_box(random, n):
@@ -144,7 +151,11 @@ def smooth_black_box(random, n):
 
 def convex(random, n):
     A, b = random.normal(size=(4, n)), random.normal(size=4)
-    f = [lambda x: np.abs(A @ x - b).sum(), lambda x: np.log(np.exp(A @ x).sum()), lambda x: A[0] @ x][random.integers(3)]
+    f = [
+        lambda x: np.abs(A @ x - b).sum(),
+        lambda x: np.log(np.exp(A @ x).sum()),
+        lambda x: A[0] @ x,
+    ][random.integers(3)]
     return families.Case(dmdist.Formula(f, n=n), lambda points: np.array([f(x) for x in points]))
 
 
@@ -161,7 +172,9 @@ class Posed(NamedTuple):
 
     def solve(self, **options):
         solve = dmdist.minimize if self.sign > 0 else dmdist.maximize
-        return solve(self.case.problem, constraints=self.drawn.given, **self.space.options, **options)
+        return solve(
+            self.case.problem, constraints=self.drawn.given, **self.space.options, **options
+        )
 
     def best(self):
         """Of the grid, as a minimum; infinite if no point is feasible."""
@@ -179,7 +192,10 @@ def posed(family, kind, seed):
 
 def check_on_grid(family, kind, seed, **options):
     problem = posed(family, kind, seed)
-    result, best = problem.solve(m=problem.space.m, local_search=bool(seed % 2), **options), problem.best()
+    result, best = (
+        problem.solve(m=problem.space.m, local_search=bool(seed % 2), **options),
+        problem.best(),
+    )
     if best == np.inf:
         assert (result.status, result.x) == ("infeasible", None), (seed, result)
         return result

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.display.pruned_regions import Replay, replay
+from dmdist.display.pruned_regions import Replay, has_triangle, replay
 from dmdist.display.text import printable
 from dmdist.errors import FileError, OptionError, missing_extra
 from dmdist.problems.base import Problem
@@ -26,7 +26,7 @@ try:
 except ImportError:
     raise missing_extra("matplotlib", "plot") from None
 
-_BLUE, _ORANGE = "#1f6fb2", "#d9730d"
+_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#8c8c8c"
 # Light enough throughout for the outlines to show.
 _SHADES = LinearSegmentedColormap.from_list("objective", ["#5aa7dc", "#d5eef0", "#ffe9a8"])
 _MOST_BARS, _LONGEST_LABEL = 25, 28
@@ -49,7 +49,8 @@ def convergence(result: Result, axes: Any = None) -> Figure:
     style = {"where": "post", "marker": "o", "markevery": [-1]}
     axes.step(scale * seconds, best, color=_BLUE, label="best value", **style)
     axes.step(scale * seconds, bound, "--", color=_ORANGE, ms=3, label="proven bound", **style)
-    title = f"Gap {result.gap:.2g} ({result.status.replace('_', ' ')})"
+    found = "No feasible point" if result.x is None else f"Gap {result.gap:.2g}"
+    title = f"{found} ({result.status.replace('_', ' ')})"
     axes.set(xlabel=unit, ylabel="objective", title=title, xlim=(0, 1.04 * scale * seconds[-1]))
     axes.ticklabel_format(useOffset=False)
     axes.legend(loc="best")
@@ -59,14 +60,21 @@ def convergence(result: Result, axes: Any = None) -> Figure:
 def weights(result: Result, axes: Any = None) -> Figure:
     """The solution's largest variables."""
     axes = axes or _new_axes()
-    shown = np.argsort(-result.x, kind="stable")[:_MOST_BARS]
+    if result.x is None:
+        axes.set(title="Weights (no feasible point)", xticks=[], yticks=[])
+        return _figure_of(axes)
+    shown = np.argsort(-np.abs(result.x), kind="stable")[:_MOST_BARS]
     if len(result.x) > _MOST_BARS:
-        shown = shown[result.x[shown] > 0]
+        shown = shown[result.x[shown] != 0]
     bars = axes.barh(range(len(shown)), result.x[shown], color=_BLUE)
     axes.bar_label(bars, fmt="%.3g", padding=3, fontsize=8)
     axes.set_yticks(range(len(shown)), [_label(result.names[i]) for i in shown], parse_math=False)
     part = f" (the largest {len(shown)} of {len(result.x):,})" if len(shown) < len(result.x) else ""
-    axes.set(xlabel="x", title=f"Weights{part}", xlim=(0, 1.15 * result.x.max()))
+    axes.set(
+        xlabel="x",
+        title=f"Weights{part}",
+        xlim=(1.3 * min(result.x.min(), 0.0), 1.15 * max(result.x.max(), 0.0) or None),
+    )
     axes.invert_yaxis()
     return _figure_of(axes)
 
@@ -103,7 +111,7 @@ def cost_and_value(sweep: Sweep) -> Figure:
         for label, rows in lines.items():
             axes.plot(*zip(*((row[across], row[column]) for row in rows)), "o-", label=label)
         for row in itertools.chain(*lines.values()):
-            if row["status"] != "optimal":
+            if row["status"] not in ("optimal", "infeasible"):
                 axes.plot(row[across], row[column], "kx", ms=11)
                 figure.supxlabel("A cross marks a run that stopped early.", fontsize=9)
         axes.set(xlabel=across, ylabel="best value" if column == "fun" else column)
@@ -124,10 +132,37 @@ def cost_and_value(sweep: Sweep) -> Figure:
     return figure
 
 
+def frontier(sweep: Sweep, axes: Any = None) -> Figure:
+    """A trade-off: each level against its best value, and how far an open one could improve."""
+    if not all("level" in setting for setting in sweep.settings):
+        raise OptionError("This sweep has no levels. Give what trade_off returns.")
+    axes, rows = axes or _new_axes(), sorted(sweep.rows(), key=lambda row: row["level"])
+    axes.plot([row["fun"] for row in rows], [row["level"] for row in rows], "o-", ms=4, color=_BLUE)
+    for status, label, style in (("infeasible", "infeasible", ":"), (None, "not proven", "--")):
+        for row in rows:
+            if row["status"] != "optimal" and (row["status"] == "infeasible") == bool(status):
+                line = {
+                    "color": "grey" if status else _ORANGE,
+                    "ls": style,
+                    "lw": 1,
+                    "label": label,
+                }
+                if math.isfinite(row["gap"]):
+                    axes.hlines(row["level"], row["fun"], row["bound"], **line)
+                else:
+                    axes.axhline(row["level"], **line)
+                label = ""
+    axes.set(xlabel="best value", ylabel="level", title="Trade-off")
+    axes.locator_params(axis="x", nbins=6)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="best")
+    return _figure_of(axes)
+
+
 def triangle(
     problem: Problem, axes: Any = None, *, sense: str = "minimize", **options: Any
 ) -> Figure:
-    """For n = 3: the objective, the regions that a box search prunes, and the optimum."""
+    """For n = 3: the objective, what is infeasible, the regions pruned, and the optimum."""
     axes = axes or _new_axes(size=(6.4, 5.4))
     return _draw_triangle(axes, problem, replay(problem, sense, options))
 
@@ -135,7 +170,7 @@ def triangle(
 def overview(result: Result, problem: Problem | None = None, **options: Any) -> Figure:
     """Convergence and weights; with Ray, the timeline; given a problem with n = 3, the triangle."""
     panels = [convergence, weights] + [timeline] * (result.backend == "ray")
-    count = len(panels) + (problem is not None and problem.n == 3)
+    count = len(panels) + (problem is not None and has_triangle(problem, options))
     rows, columns = (2, 2) if count == 4 else (1, count)
     figure = _Figure(figsize=(5.4 * columns, 4.3 * rows), layout="constrained")
     cells = figure.subplots(rows, columns).ravel()
@@ -162,26 +197,33 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
 
 def _draw_triangle(axes: Any, problem: Problem, history: Replay) -> Figure:
     def flat(x: np.ndarray) -> np.ndarray:
-        return np.asarray(x @ _CORNERS / history.best.sum())
+        return np.asarray(
+            (x - history.corner) @ _CORNERS / (history.mesh[0] - history.corner).sum()
+        )
 
     finite = np.isfinite(history.values)
     if finite.sum() > 3 and np.linalg.matrix_rank(history.mesh[finite]) == 3:
         mesh, values = flat(history.mesh[finite]), history.values[finite]
         shades = axes.tricontourf(*mesh.T, values, 24, cmap=_SHADES)
         axes.figure.colorbar(shades, ax=axes, shrink=0.75, label="objective")
+    if (history.violations > 0).any() and np.linalg.matrix_rank(history.mesh - history.corner) == 3:
+        broken = np.nan_to_num(history.violations, posinf=1.0).clip(-1.0, 1.0)
+        shading = {"colors": [_GREY], "alpha": 0.8, "zorder": 1.5}
+        axes.tricontourf(*flat(history.mesh).T, broken, [1e-12, 2.0], **shading)
+        axes.fill([], [], color=_GREY, label="infeasible")
     outlines = [flat(region) for region in history.regions]
     label = f"pruned regions ({history.nodes:,} nodes{'' if history.whole else ', cut short'})"
     axes.add_collection(PolyCollection(outlines, fc="none", ec="#333333", lw=0.45, label=label))
     axes.fill(*_CORNERS.T, fill=False, lw=1.0)
     found = "optimum" if history.proven else "best point"
-    axes.plot(
-        *flat(history.best), "*", ms=14, color="#e4002b", mec="white", label=found, clip_on=False
-    )
+    if history.best is not None:
+        star = {"ms": 14, "color": "#e4002b", "mec": "white", "clip_on": False}
+        axes.plot(*flat(history.best), "*", label=found, **star)
     for (x, y), name, shift in zip(_CORNERS, problem.names, (-0.05, -0.05, 0.04)):
         axes.text(x, y + shift, _label(name), ha="center", va="center", parse_math=False)
     axes.set(aspect="equal", xlim=(-0.05, 1.05), ylim=(-0.2, 0.95))
     axes.set_axis_off()
-    axes.legend(loc="lower center", ncols=2, fontsize=8, frameon=False)
+    axes.legend(loc="lower center", ncols=3, fontsize=8, frameon=False)
     return _figure_of(axes)
 
 

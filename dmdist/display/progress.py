@@ -39,8 +39,9 @@ def progress_display(
 def _figures(result: Result, shown: Callable[[float], float]) -> str:
     recent = result.history[-min(len(result.history), 20)]
     rate = (result.nodes - recent.nodes) / max(result.seconds - recent.seconds, 1e-9)
+    best = "no feasible point" if result.x is None else f"best {shown(result.fun):.7g}"
     return (
-        f"{result.settled:.1%} settled  best {shown(result.fun):.7g}  "
+        f"{result.settled:.1%} settled  {best}  "
         f"bound {shown(result.bound):.7g}  {rate:.3g} nodes/s  {result.seconds:.0f} s"
     )
 

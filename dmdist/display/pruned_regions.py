@@ -1,6 +1,7 @@
 """A box search in three variables, replayed node by node to see the regions that it prunes."""
 
 import itertools
+import math
 import threading
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from dmdist.compiler.variants import without_waiting
 from dmdist.errors import ProblemError
 from dmdist.options import parse_options
 from dmdist.problems.base import Problem
+from dmdist.problems.constraints.posed import constrained
 from dmdist.problems.feasible import start_of
 from dmdist.search.boxes.tree import box_of
 from dmdist.search.contract import Budget
@@ -28,10 +30,21 @@ class Replay(NamedTuple):
     """Polygons whose outlines part the triangle into the regions pruned."""
     nodes: int
     whole: bool
-    best: Floats
+    best: Floats | None
     proven: bool
     mesh: Floats
     values: Floats
+    violations: Floats
+    """At each point of the mesh: the greatest excess of a constraint, negative if all hold."""
+    corner: Floats
+    """The least x of the triangle."""
+
+
+def has_triangle(problem: Problem, options: dict[str, Any]) -> bool:
+    """Whether it has three variables with a fixed sum."""
+    return (
+        problem.n == 3 and not make_request(problem, "minimize", parse_options(options)).frame.slack
+    )
 
 
 @without_waiting(threading.Event())
@@ -41,22 +54,43 @@ def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
         raise ProblemError(
             f"The triangle is for three variables, and this problem has {problem.n}."
         )
+    if not has_triangle(problem, options):
+        raise ProblemError(
+            "The triangle is for variables with a fixed sum. Give total as a number."
+        )
     checked = parse_options(options)
     if checked.branching == "auto":
         checked = checked.model_copy(update={"branching": "bisect"})
-    request = make_request(problem, sense, checked)
+    whole = make_request(problem, sense, checked)
+    request, outer = constrained(problem, whole), whole.frame.outer
     domain, plan = request.domain, problem.plan(request)
     root, incumbent, _ = plan.search.begin(start_of(request.options, domain))
     regions: list[Floats] = []
     stack, deadline = list(root), now() + _MOST_SECONDS
     while stack and len(regions) < _MOST_NODES and now() < deadline:
         row = stack.pop()
-        regions.append(_polygon(*box_of(row), domain) / domain.divisor)
+        regions.append(outer(_polygon(*box_of(row), domain) / domain.divisor))
         children, incumbent, _ = plan.search.advance(row[None, :], incumbent, Budget(nodes=1))
         stack += list(children)
-    mesh, best = _mesh(domain), incumbent.point / domain.divisor
+    mesh, constraints = _mesh(whole.domain), request.constraints
+    best = (
+        None
+        if constraints and incumbent.value == math.inf
+        else outer(incumbent.point / domain.divisor)
+    )
+    excesses = constraints.excesses(mesh) if constraints else np.full(len(mesh), -1.0)
     drawn = [region for region in regions if len(region) > 2]
-    return Replay(drawn, len(regions), not stack, best, not stack, mesh, plan.values(mesh))
+    return Replay(
+        drawn,
+        len(regions),
+        not stack,
+        best,
+        not stack,
+        outer(mesh),
+        plan.values(mesh),
+        excesses,
+        whole.frame.shift,
+    )
 
 
 def _mesh(domain: Domain) -> Floats:

@@ -3,6 +3,7 @@
 import os
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,17 +11,20 @@ from pydantic import ValidationError
 
 from dmdist.display.text import quoted
 from dmdist.errors import FileError, OptionError, ProblemError, suggestion
+from dmdist.files.constraints import code_or_text, limited
 from dmdist.files.documents import MOST_BYTES, Lines, read_document
 from dmdist.files.kinds import KINDS, Folder
 from dmdist.files.matrices import read_matrix
 from dmdist.files.source import Source
+from dmdist.formula.expression import MOST_VARIABLES, Graph
 from dmdist.options import SWEPT, check_each
 from dmdist.problems.base import Problem
+from dmdist.problems.constraints.statements import LimitedRows, Text, statement_of
 from dmdist.problems.quadratic import Quadratic
 
 SUFFIXES = (".yaml", ".yml", ".json", ".toml")
 _ODD_SPACE = re.compile("[^#]*?([\u00a0\u2000-\u200a\u202f\u205f\u3000])")
-_SECTIONS = ("problem", "sense", "options")
+_SECTIONS = ("problem", "sense", "options", "constraints")
 _SENSES = {"min": "minimize", "max": "maximize"}
 
 
@@ -71,7 +75,7 @@ def sense_of(word: str) -> str:
 
 class _Config:
     def __init__(self, source: Source, lines: Lines, folder: Path) -> None:
-        self.source, self.lines, self.folder = source, lines, folder
+        self.source, self.lines, self.folder = source, lines, Folder(folder)
 
     def job(self, data: Any) -> Job:
         config = self._section(data)
@@ -84,7 +88,39 @@ class _Config:
         except OptionError as error:
             raise self._error(str(error), "sense") from None
         options = self._options(self._section(config.get("options") or {}, "options"))
-        return Job(self._problem(self._section(config.get("problem"), "problem")), sense, options)
+        problem = self._problem(self._section(config.get("problem"), "problem"), "problem")
+        given = {
+            ("options", "constraints"): options.pop("constraints", None),
+            ("constraints",): config.get("constraints"),
+        }
+        constraints = [
+            each
+            for path, items in given.items()
+            for each in self._constraints(items, problem, *path)
+        ]
+        return Job(problem, sense, options | ({"constraints": constraints} if constraints else {}))
+
+    def _constraints(self, items: Any, problem: Problem, *path: str) -> Iterator[Any]:
+        """Text and coefficients are tried here, so that an error can name the file."""
+        for number, item in enumerate(
+            items if isinstance(items, list) else [items] * (items is not None), 1
+        ):
+            try:
+                if isinstance(item, str):
+                    item = code_or_text(item, self.folder)
+                else:
+                    keys = self._section(item, *path)
+                    if "problem" in keys:
+                        keys["problem"] = self._problem(
+                            self._section(keys["problem"], *path), *path
+                        )
+                    item = limited(keys, self.folder)
+                statement = statement_of(item, f"constraint {number}", problem)
+                if isinstance(statement, Text | LimitedRows) and problem.n <= MOST_VARIABLES:
+                    statement.relations(Graph(problem.n))
+            except (ProblemError, OptionError) as error:
+                raise self._error(str(error), *path) from None
+            yield item
 
     def _options(self, options: dict[str, Any]) -> dict[str, Any]:
         for name, value in options.items():
@@ -94,27 +130,25 @@ class _Config:
             except OptionError as error:
                 raise self._error(str(error), "options", name) from None
         if options.get("checkpoint"):
-            options["checkpoint"] = self.folder / Path(options["checkpoint"]).expanduser()
+            options["checkpoint"] = self.folder.path / Path(options["checkpoint"]).expanduser()
         return options
 
-    def _problem(self, keys: dict[str, Any]) -> Problem:
+    def _problem(self, keys: dict[str, Any], *path: str) -> Problem:
         kind = _keyword(str(keys.pop("kind", None) or "")).replace("mixedm", "mixed_m")
         if kind not in KINDS:
             cause = f"there is no kind of problem {quoted(kind)}" if kind else "kind is missing"
-            raise self._error(f"{cause}. {suggestion(kind, KINDS)}", "problem", "kind")
+            raise self._error(f"{cause}. {suggestion(kind, KINDS)}", *path, "kind")
         try:
-            return KINDS[kind].model_validate(keys).build(Folder(self.folder))
+            return KINDS[kind].model_validate(keys).build(self.folder)
         except ValidationError as invalid:
             error = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
             key, fields = str(error["loc"][0]), KINDS[kind].model_fields
             cause = f"{key}: {error['msg']}. {fields[key].description if key in fields else ''}"
             if error["type"] == "extra_forbidden":
                 cause = f"a {kind} problem has no key {quoted(key)}. {suggestion(key, fields)}"
-            raise self._error(cause, "problem", key) from None
+            raise self._error(cause, *path, key) from None
         except (ProblemError, RecursionError) as error:
-            raise self._error(
-                str(error), "problem", "formula" if kind == "formula" else ""
-            ) from None
+            raise self._error(str(error), *path, "formula" if kind == "formula" else "") from None
 
     def _section(self, data: Any, *path: str) -> dict[str, Any]:
         if not isinstance(data, dict):

@@ -34,9 +34,14 @@ def read_matrix(path: str | os.PathLike[str]) -> Matrix:
     return matrix
 
 
+def read_table(path: str | os.PathLike[str]) -> Matrix:
+    """A matrix of any shape, with any labels."""
+    return matrix_from(*_open(path), square=False)
+
+
 def read_array(path: str | os.PathLike[str]) -> Floats:
-    """A matrix of any shape; one row or one column becomes a vector."""
-    values = matrix_from(*_open(path), square=False).values
+    """Its numbers alone; one row or one column becomes a vector."""
+    values = read_table(path).values
     return values.ravel() if values.ndim == 2 and 1 in values.shape else values
 
 

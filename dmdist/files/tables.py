@@ -23,6 +23,8 @@ class Matrix:
 
     values: Floats
     names: tuple[str, ...] | None = None
+    row_names: tuple[str, ...] | None = None
+    """Where it need not be square, `names` are those of its columns."""
 
     @property
     def axes(self) -> list[tuple[str, ...]]:
@@ -63,12 +65,16 @@ def square_table(source: Source, rows: list[Row], delimiter: str) -> Matrix:
 
 def any_table(source: Source, rows: list[Row], delimiter: str) -> Matrix:
     """A vector or a matrix of any shape. Only text counts as a label here."""
-    _, body = _head_and_body(source, rows)
+    (head, body), row_names = _head_and_body(source, rows), None
     if _has_text_labels(body):
+        row_names = tuple(row.cells[0] for row in body)
         body = [Row(row.line, row.cells[1:]) for row in body]
     _check_lengths(source, body, square=False)
     decimal = _decimal_mark(source, body, delimiter)
-    return Matrix(np.array([_numbers(source, *row, decimal) for row in body]))
+    values = np.array([_numbers(source, *row, decimal) for row in body])
+    header, width = head[-1].cells if head else [], values.shape[1]
+    names = tuple(header[-width:]) if 0 <= len(header) - width <= bool(row_names) else None
+    return Matrix(values, names, row_names)
 
 
 def _is_data(row: Row) -> bool:

@@ -87,7 +87,7 @@ class Curvature:
     def _of_sum(self, expr: Expr, sign: float) -> Shape:
         linear, rest = split_affine(expr)
         terms = {node: sign * factor for node, factor in rest.terms.items()}
-        shapes = [*_take_inverses(terms), *self._take_divergences(terms)]
+        shapes = [*_take_inverses(terms), *self._take_divergences(terms), *_take_mixtures(terms)]
         squares = {node: terms.pop(node) for node in list(terms) if node.degree == 2}
         for node, factor in terms.items():
             shapes.append(self.of_node(node).times(factor))
@@ -134,7 +134,7 @@ class Curvature:
         entropies = {node.operands[0].key(): node for node in terms if node.atom is XLogX}
         found = []
         for node in [node for node in terms if node.atom is Product] if entropies else ():
-            a, (logarithm, _) = node.operands[0], node.operands[1].lone_term()
+            a, (logarithm, _) = node.operands[0], Expr(0.0, node.operands[1].terms).lone_term()
             entropy = entropies.get(a.key())
             if entropy in terms and logarithm and logarithm.atom is Log and a.degree() == 1:
                 left = terms[entropy] + (factor := terms[node] * node.operands[1].terms[logarithm])
@@ -146,6 +146,24 @@ class Curvature:
 
 def _summed(shapes: list[Shape]) -> Shape:
     return shapes[0] if len(shapes) == 1 else of_sum(shapes)
+
+
+def _take_mixtures(terms: dict[Node, float]) -> list[Shape]:
+    """The sum of c x log x, less s log s for s = the sum of c x, is convex: an entropy of mixing."""
+    found = []
+    for node in [node for node in terms if node.atom is XLogX and len(node.operands[0].terms) > 1]:
+        whole, factor = node.operands[0], terms[node]
+        own = {each.operands[0].lone_term(): each for each in terms if each.atom is XLogX}
+        parts = [(own.get((term, 1.0)), c) for term, c in whole.terms.items()]
+        if (
+            whole.degree() == 1
+            and not whole.constant
+            and all(part and c > 0 and -terms[part] / factor >= c for part, c in parts)
+        ):
+            found.append(Shape.plain(factor < 0, factor > 0))
+            for part in (node, *(part for part, _ in parts if part)):
+                del terms[part]
+    return found
 
 
 def _take_inverses(terms: dict[Node, float]) -> list[Shape]:

@@ -1,7 +1,7 @@
 """Keeping a convex denominator away from 0, where intervals cannot: a variance, or a shortfall.
 
 Its least value is a convex programme. The greater of it and that floor is the same function on the
-domain, with a finite reciprocal on every box.
+domain, with a finite reciprocal on every box. So too for a linear one that constraints keep from 0.
 """
 
 import math
@@ -10,11 +10,14 @@ from collections.abc import Callable
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.power import Power
 from dmdist.formula.algebra import applied
+from dmdist.formula.columns import coefficients
 from dmdist.formula.convexity import convex_form
 from dmdist.formula.curvature import Curvature
 from dmdist.formula.expression import Expr, Node
 from dmdist.formula.univariate import rebuilt, remade
+from dmdist.search.formulas.limits import linear_rows
 from dmdist.search.formulas.newton.solver import Solver
+from dmdist.search.rows import least_over
 from dmdist.stopping import check_stop
 
 _MOST_FLOORS = 20
@@ -31,7 +34,14 @@ def floored(
     for node in list(dict.fromkeys(map(_innermost_root, poles)))[:_MOST_FLOORS]:
         base = node.operands[0]
         lo, hi = curvature.structure.interval(base)
-        if node.length or base.degree() < 2 or not lo <= 0 <= hi or not is_defined(base):
+        if node.length or not lo <= 0 <= hi or not is_defined(base):
+            continue
+        if base.degree() < 2:
+            floors |= {
+                node: sign * floor
+                for sign in (1.0, -1.0)
+                if (floor := _floor_by_rows(base.scaled(sign), curvature))
+            }
             continue
         may_be_negative = node.atom is Power and node.number.is_integer()
         sign = -1.0 if may_be_negative and curvature.of(base).concave else 1.0
@@ -62,7 +72,24 @@ def _floor(base: Expr, curvature: Curvature) -> float:
     solver = Solver(smooth, domain, convex=True)
     for _ in solver.solve(domain.box(), None, 1.0, (-_ACCURACY, math.inf, 0.0)):
         check_stop()
-    least = 0.99 * float(solver.state["bound"])
+    return _rounded_down(float(solver.state["bound"]))
+
+
+def _floor_by_rows(base: Expr, curvature: Curvature) -> float:
+    """The same for a linear one, where the linear constraints hold."""
+    domain, rows = curvature.structure.domain, linear_rows(curvature.structure.layout.tape)
+    if not len(rows.least):
+        return 0.0
+    (slopes,), (constant,) = coefficients([base], len(domain.lo))
+    rows = rows._replace(matrix=rows.matrix / domain.divisor)
+    least = constant + least_over(rows, slopes / domain.divisor, domain)[0]
+    return (
+        _rounded_down(least) if least > _ACCURACY * base.size() * curvature.structure.total else 0.0
+    )
+
+
+def _rounded_down(bound: float) -> float:
+    least = 0.99 * bound
     if not 0 < least < math.inf:
         return 0.0
     return float(2.0 ** (math.floor(_STEPS_AN_OCTAVE * math.log2(least)) / _STEPS_AN_OCTAVE))

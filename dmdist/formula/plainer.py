@@ -56,13 +56,15 @@ def _undone(excess: Expr, is_positive: IsPositive) -> list[Expr] | None:
             if math.isfinite(level)
             else None
         )
-    edge = _inverse(node, level)
+    edge = _inverse(node, level, is_positive)
     if not math.isfinite(edge):
         return None
+    sign *= math.copysign(1.0, node.number) if node.atom is Power else 1.0
+    growth = abs(level) if node.atom.logarithm else abs(math.log(abs(edge) + 1e-300))
     return [
         add(
             node.operands[0].scaled(sign),
-            Expr(-sign * edge - _OUTWARD * abs(edge) * (1.0 + abs(level) * node.atom.logarithm)),
+            Expr(-sign * edge - _OUTWARD * (abs(edge) * (1.0 + growth) + (node.atom is Exp))),
         )
     ]
 
@@ -93,13 +95,17 @@ def _as_ratio(node: Node, is_positive: IsPositive) -> tuple[Expr, Expr] | None:
     return None
 
 
-def _inverse(node: Node, level: float) -> float:
-    """Where a rising curve, defined all over the domain, has this value; else NaN."""
+def _inverse(node: Node, level: float, is_positive: IsPositive) -> float:
+    """Where a curve that is defined and monotone all over the domain has this value; else NaN.
+
+    A root stays, as a norm is easier on Newton's method than its square.
+    """
     inverses: dict[Any, Any] = {Exp: np.log, Log: np.exp, Log1p: np.expm1}
-    if node.atom not in inverses or least(node.operands[0]) < node.atom.start(node.number):
-        return math.nan if node.atom is not Exp else float(np.log(level)) if level > 0 else math.nan
     with np.errstate(all="ignore"):
-        return float(inverses[node.atom](level))
+        if node.atom is Power and node.number < 0 < level and is_positive(node.operands[0]):
+            return float(np.float64(level) ** (1.0 / node.number))
+        defined = node.atom in inverses and least(node.operands[0]) >= node.atom.start(node.number)
+        return float(inverses[node.atom](level)) if defined else math.nan
 
 
 def _without_logarithms(excess: Expr) -> list[Expr] | None:

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
@@ -232,7 +231,7 @@ class Plan(NamedTuple):
 class Problem(ABC):
     """A function of n variables, to be minimised or maximised over a simplex."""
 
-    constants: Mapping[str, Any] = MappingProxyType({})
+    constants: Mapping[str, Any] = {}
     """What its text, and that of its constraints, may use by name."""
     is_black_box = False
 

@@ -139,9 +139,11 @@ class Case:
         best = float(np.nanmin(sampled, initial=np.inf))
         tol = Labels(layers).slack(best, self._objective.tol) if self._objective.tol else 0.0
         search, own = choose(ExpressionObjective(inner, layout, sampled, request, tol))
-        relabelled = Relabelled(
-            search, Labels(layers, own.offset, own.allowance), self.formula.goal
+        labels, constrained = (
+            Labels(layers, own.offset, own.allowance),
+            request.conditions.count > 0,
         )
+        relabelled = Relabelled(search, labels, self.formula.goal, constrained=constrained)
         return relabelled, self.formula.posing().as_patient_as(own)
 
     def with_floors(self) -> Posed:

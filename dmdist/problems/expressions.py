@@ -9,7 +9,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.atoms.table import PIVOT
 from dmdist.formula.expression import Expr, Graph
-from dmdist.formula.layout import Layout
+from dmdist.formula.layout import Layout, lay_out
 from dmdist.formula.tracing import check_agreement
 from dmdist.problems.base import SAMPLE_SIZE, Plan, Request, Values
 from dmdist.problems.choice import choose
@@ -17,6 +17,7 @@ from dmdist.problems.definedness import check_samples
 from dmdist.problems.objectives import ExpressionObjective
 from dmdist.search.formulas.evaluation import evaluate, evaluate_entries
 from dmdist.search.formulas.tape import Tape
+from dmdist.search.frame import Frame
 
 _CHECKED_POINTS = 16
 _NEARLY_SINGULAR = 1e8  # Times a pivot's floor. There an inverse has lost half its digits.
@@ -55,7 +56,11 @@ def _checked(
     layout = Layout(objective, n, request.total, conditions=request.conditions)
     sampled, regular = _sample(layout.tape, points)
     # It need only be defined where the constraints hold.
-    feasible = request.constraints.may_accept(points) if request.constraints else slice(None)
+    feasible = (
+        request.constraints.excesses(points) <= 0
+        if request.constraints and not (sampled > -np.inf).all()
+        else slice(None)
+    )
     check_samples(points[feasible], sampled[feasible], everywhere=not request.constraints)
     regular &= sampled > -np.inf
     if original:
@@ -75,6 +80,13 @@ def _sample(tape: Tape, points: Floats) -> tuple[Floats, Floats]:
 
 def _signed_values(tape: Tape, sign: float, points: Floats) -> Floats:
     return sign * evaluate(tape, points)
+
+
+def values_anywhere(source: Callable[[Graph], Expr], points: Floats) -> Floats:
+    """Those of the expression that `source` builds, at points of any sign and sum."""
+    frame = Frame(points.min(axis=0, initial=0.0))
+    graph = Graph(frame.width, None, frame, shared=not frame.is_plain)
+    return evaluate(lay_out(source(graph), frame.width, 1.0), points - frame.shift)
 
 
 def values_of(traced: Values, original: Values | None) -> Values:

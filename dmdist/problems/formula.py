@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,12 @@ import numpy as np
 from dmdist.arrays import Floats, finite_array
 from dmdist.errors import ObjectiveError, ProblemError
 from dmdist.formula.expression import MOST_VARIABLES, Expr, Graph
-from dmdist.formula.layout import lay_out
 from dmdist.formula.parser import numbered_variables, parse
 from dmdist.formula.symbolic.symbols import UntraceableError
 from dmdist.formula.tracing import trace
 from dmdist.labels import aligned
 from dmdist.problems.base import Plan, Problem, Request, user_function
-from dmdist.problems.expressions import plan_expression, values_of
-from dmdist.search.formulas.evaluation import evaluate
+from dmdist.problems.expressions import plan_expression, values_anywhere, values_of
 
 
 class Formula(Problem):
@@ -50,13 +49,11 @@ class Formula(Problem):
             self._function = user_function(f, "f", vectorized=False)
 
     def values(self, points: Floats) -> Floats:
-        def as_traced(points: Floats) -> Floats:
-            return evaluate(lay_out(self._everywhere(), self.n, 1.0), points)
-
+        as_traced = partial(values_anywhere, self._everywhere)
         return values_of(as_traced, self._original if self._function else None)(points)
 
     def degree(self) -> float:
-        return self._everywhere().degree()
+        return self._everywhere(Graph(self.n)).degree()
 
     def plan(self, request: Request) -> Plan:
         original = self._original if self._function else None
@@ -88,10 +85,10 @@ class Formula(Problem):
         again = graph.shared or not (graph.lazy and self._parsed.degree() < math.inf)
         return parse(*self._text, graph) if again else self._parsed
 
-    def _everywhere(self) -> Expr:
+    def _everywhere(self, graph: Graph) -> Expr:
         """An expression that holds off the domain too."""
         try:
-            return trace(self._function, Graph(self.n)) if self._function else self._parsed
+            return self.expression(graph) if self._function or graph.shared else self._parsed
         except UntraceableError as reason:
             raise _not_a_formula(reason) from None
 

@@ -11,7 +11,8 @@ import numpy as np
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.power import Power
 from dmdist.errors import OptionError
-from dmdist.formula.columns import Total
+from dmdist.formula.algebra import add, multiply
+from dmdist.formula.columns import Affine, Total, column_of, expressions, total
 from dmdist.formula.expansion import (
     expansion_error,
     expression_of,
@@ -34,7 +35,7 @@ LARGEST_VALUE = 1e150
 MOST_CAREFUL_TERMS = 50_000
 _MOST_EXPANDED, _MOST_UNROLLED = 100_000_000, 100_000
 _WIDEST_SAFE_RANGE, _MOST_VARIABLES_UNEXPANDED = 1e8, 12
-_SAMPLED_POINTS = 16
+_SAMPLED_POINTS, _MOST_VARIABLES_BY_TERMS = 16, 24
 
 
 class Bordered(NamedTuple):
@@ -136,6 +137,28 @@ class MatrixObjective(Objective):
 
     def as_quadratic(self) -> Bordered:
         return self._bordered
+
+    def as_formula(self) -> FormulaSearches:
+        """Under constraints a large one is a product of two columns, which is quick to lay out."""
+        request, (matrix, error) = self.request, self._bordered
+        if not request.constraints or self.n <= _MOST_VARIABLES_BY_TERMS:
+            return super().as_formula()
+        graph, n = request.constraints.graph, self.n
+        x, pulls = (
+            column_of(Affine(rows, np.zeros(n)), graph)
+            for rows in (np.eye(n), matrix[:n, :n].copy())
+        )
+        (linear,) = expressions(Affine(matrix[n:, :n] + matrix[:n, n], matrix[n, n:]), graph)
+        points = np.pad(
+            request.domain.sample(_SAMPLED_POINTS), ((0, 0), (0, 1)), constant_values=1.0
+        )
+        return FormulaSearches(
+            add(total(multiply(x, pulls), n), linear),
+            request,
+            self.tol,
+            ((points @ matrix) * points).sum(axis=1),
+            finish=lambda own: own._replace(allowance=own.allowance + error),
+        )
 
     def _terms(self) -> tuple[Terms, float]:
         return _upper_terms(self._bordered.matrix), self._bordered.error

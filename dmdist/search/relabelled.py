@@ -65,8 +65,8 @@ class Labels(NamedTuple):
 class Relabelled(Search):
     """A row's last column is its inner bound, and a point's last entry its inner value."""
 
-    def __init__(self, inner: Search, labels: Labels, goal: Goal) -> None:
-        self.inner, self.labels, self.goal = inner, labels, goal
+    def __init__(self, inner: Search, labels: Labels, goal: Goal, *, constrained: bool) -> None:
+        self.inner, self.labels, self.goal, self.constrained = inner, labels, goal, constrained
         self.method, self.most_slack = inner.method, inner.goal.slack
 
     def root(self) -> Floats:
@@ -94,7 +94,9 @@ class Relabelled(Search):
         slack = self._slack(before.value) if len(rows) else self.most_slack
         self.inner.goal = Goal(slack)
         left, best, done = self.inner.advance(inner_rows, before, budget)
-        value = float(self.labels.value(best.value)) if best.value < math.inf else math.inf
+        # An infinite inner value may have a finite label, but under constraints it may be no point.
+        doubtful = self.constrained and best.value == math.inf
+        value = math.inf if doubtful else float(self.labels.value(best.value))
         found = Incumbent(value, np.append(best.point, best.value))
         if (
             len(rows)
@@ -105,7 +107,7 @@ class Relabelled(Search):
             return Step(rows, found, Counters(done.nodes, done.evaluations))
         left, floor = self._rows(left), float(self.labels.bound(done.floor))
         left[:, BOUND] = left[:, BOUND].clip(min=rows[:, BOUND].min(initial=math.inf))
-        floor = floor if done.floor < math.inf else math.inf
+        floor = floor if done.floor < math.inf or doubtful else math.inf
         return Step(left, found, Counters(done.nodes, done.evaluations, floor))
 
     def _slack(self, inner: float) -> float:

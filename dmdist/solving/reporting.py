@@ -15,6 +15,7 @@ from dmdist.problems.feasible import start_of
 from dmdist.result import Result, Snapshot, Status
 from dmdist.runtime.coordinator import Coordinator
 from dmdist.search.contract import Incumbent, Method
+from dmdist.search.domain import Domain, resolution
 
 _ROUNDING = 1e-9
 
@@ -121,7 +122,16 @@ class Reporter:
     def _candidate(self, incumbent: Incumbent) -> Candidate:
         """The user's own functions are called once an incumbent."""
         if self._seen is None or self._seen[0] != incumbent.value:
-            found = Candidate.at(self.locate(incumbent), self._request, self._plan.values)
+            request, u = self._request, self.locate(incumbent)
+            found = Candidate.at(u, request, self._plan.values)
+            if request.constraints and not np.array_equal(
+                clean := _without_dust(u, request.domain), u
+            ):
+                other = Candidate.at(clean, request, self._plan.values)
+                no_worse = request.sign * (other.fun - found.fun) <= 1e-3 * self._plan.tol
+                found = (
+                    other if no_worse and other.violation <= max(found.violation, 1e-13) else found
+                )
             self._seen = incumbent.value, found
         return self._seen[1]
 
@@ -167,6 +177,12 @@ def before_any_search(problem: Problem, request: Request, status: Status, second
         history=(Snapshot(seconds, 0, best.fun, bound),),
         timeline=(),
     )
+
+
+def _without_dust(u: Floats, domain: Domain) -> Floats:
+    """Rows are widened by their rounding, which lets a variable stray that far from a bound."""
+    near = 8.0 * resolution(domain)
+    return np.where(u - domain.lo < near, domain.lo, np.where(domain.hi - u < near, domain.hi, u))
 
 
 def _first_known(request: Request, values: Values, guess: Floats | None = None) -> Candidate:

@@ -129,7 +129,8 @@ class Review:
         if in_proportion or not self._plan.posing.scales:
             return planned
         size, grain = self._scales
-        own = self._height if self._height > _AS_GOOD_AS_ZERO * size else size
+        dust = request.options.feasibility_tol if request.constraints else _AS_GOOD_AS_ZERO
+        own = self._height if self._height > dust * size else size
         own = max(own, min(grain, self._nearby.typical)) or math.inf
         local = DEFAULT_RELATIVE_TOL * min(self._nearby.scale, own, self._unit)
         local = max(local, self._last_places)

@@ -66,12 +66,11 @@ class Constraints:
         own = (scaled.violation(statement, point) for statement, scaled in self._traced)
         return max([0.0, *own, *(box.violation(point) for box in self.black_boxes)])
 
-    def may_accept(self, points: Floats) -> Any:
-        """Whether each point keeps those that are traced."""
-        tol, accepted = self._request.options.feasibility_tol, np.ones(len(points), dtype=bool)
-        for _, scaled in self._traced:
-            accepted &= (scaled.excesses(points) <= tol).all(axis=1)
-        return accepted
+    def excesses(self, points: Floats) -> Floats:
+        """The same for many points, by the traces; and negative where all hold with room."""
+        parts = [scaled.excesses(points).max(axis=1, initial=-1.0) for _, scaled in self._traced]
+        parts += [np.array(list(map(box.violation, points))) for box in self.black_boxes]
+        return np.asarray(np.max(parts, axis=0))
 
     def fingerprint(self) -> list[float]:
         """Numbers that tell these constraints from others."""
@@ -159,7 +158,9 @@ class Constraints:
             )
             if rewritten:
                 new = Relations.of(rewritten, self.graph)
-                new = new._replace(least=np.full(len(owners), -math.inf), owners=np.where(several, owners, -1))
+                new = new._replace(
+                    least=np.full(len(owners), -math.inf), owners=np.where(several, owners, -1)
+                )
                 yield statement, Scaled(new, self._request), _REWRITTEN_MARGIN
 
     def _is_positive(self, expr: Expr) -> bool:

@@ -239,10 +239,13 @@ def _flat(value: Any) -> Iterator[Any]:
 
 def statements_of(constraints: tuple[Any, ...], problem: Problem) -> list[Statement]:
     """Checks the forms, and runs none of the user's code."""
-    return [_statement(given, f"constraint {k}", problem) for k, given in enumerate(constraints, 1)]
+    return [
+        statement_of(given, f"constraint {k}", problem) for k, given in enumerate(constraints, 1)
+    ]
 
 
-def _statement(given: Any, label: str, problem: Problem) -> Statement:
+def statement_of(given: Any, label: str, problem: Problem) -> Statement:
+    """The same for one. The label is used if it has no name or text."""
     if isinstance(given, str):
         return Text(given, problem)
     if isinstance(given, Problem):

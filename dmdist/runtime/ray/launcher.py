@@ -19,6 +19,7 @@ from dmdist.search.contract import Search
 
 # Ray takes about twice this to start, so a shorter search would end without it anyway.
 PATIENCE_SECONDS = 3.0
+_POOL_SECONDS = 20.0  # Two workers then save more than Ray's start costs.
 
 _log = logging.getLogger("dmdist")
 
@@ -35,6 +36,33 @@ def _user_is_connected() -> bool:
     from dmdist.runtime.ray import connection
 
     return not connection.is_ours()
+
+
+def pool_if_worth_it(function: Any, options: Options, calls: int, seconds: float) -> Any:
+    """A `Pool` for so many solves that would take so long here; None if they had better stay.
+
+    They stay if they are too few to fill it, as each can then use every worker by itself. So too
+    if they have a callback or a checkpoint, which belong to this process.
+    """
+    launcher = RayLauncher(options, Tuning())
+    usable = options.backend != "serial" and not (
+        forked_from_ray() or options.callback or options.checkpoint
+    )
+    if not (
+        usable
+        and calls > 1
+        and (launcher.required or (seconds > _POOL_SECONDS and local_cpus() > 1))
+    ):
+        return None
+    from dmdist.runtime.ray.pool import Pool
+
+    try:
+        pool = Pool(function, options)
+    except DmdistError:
+        if launcher.required:
+            raise
+        return None
+    return pool if 0 < pool.seats <= calls else None
 
 
 class RayLauncher:

@@ -13,14 +13,13 @@ from typing import Any
 import cloudpickle
 
 from dmdist.errors import ProblemError
-from dmdist.search.contract import Search
 
 _LOCKS = {type(make()): make for make in (threading.Lock, threading.RLock)}
 _registry_lock = threading.Lock()
 
 
-def pack(search: Search) -> bytes:
-    """The search, with the user's modules in it as they are now, and not as they are imported."""
+def pack(search: Any) -> bytes:
+    """A search, or anything with its `functions`, with the user's modules as they are now."""
     modules = _users_modules()
     with suppress(Exception), _by_value(modules):
         return bytes(cloudpickle.dumps(search))

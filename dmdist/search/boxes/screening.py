@@ -119,7 +119,9 @@ class Screened(Search):
             best = np.flatnonzero(feasible)[batch.values[feasible].argmin()]
             offer(run, batch.values[best], batch.points[best])
             # A model may doubt the last places of a grid point's value.
-            discard(run, max(done.floor, batch.rows[leaves & feasible, BOUND].min(initial=math.inf)))
+            discard(
+                run, max(done.floor, batch.rows[leaves & feasible, BOUND].min(initial=math.inf))
+            )
         # The objective's choice of side would ignore the constraints.
         sides = np.where(batch.sides == LEAF, LEAF, ANY_SIDE)
         kept = ~(leaves & hopeful & ~feasible)

@@ -3,6 +3,7 @@
 A row is a box. Its bound is the doubly nonnegative one, and it is cut where that mixes points.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -32,15 +33,16 @@ from dmdist.search.contract import (
 from dmdist.search.domain import resolution, tighten
 from dmdist.search.quadratics.convex import ConvexSearch, parts_of
 from dmdist.search.quadratics.curvature import Curvature
-from dmdist.search.quadratics.doubly_nonnegative import DoublyNonnegative
+from dmdist.search.quadratics.doubly_nonnegative import DoublyNonnegative, Polytope
 from dmdist.search.quadratics.standard_form import StandardForm
 from dmdist.search.rows import least_over
 
 MOST_SEMIDEFINITE_VARIABLES = 300
 _ITERATIONS_A_LOOK, _LOOKS_A_REVIEW = 10, 4
 _HOPE = 8.0  # A node goes on while so many more reviews at its pace would close it.
+_AGREEMENT, _MOST_REVIEWS = 0.6, 25
 _NOISE = 1e-10
-_STARTS = 3
+_STARTS = 2
 _LONGEST_SECONDS = 0.25
 
 
@@ -111,8 +113,9 @@ class SemidefiniteSearch(Search):
             yield float(point @ form.matrix @ point - doubt), -1, 0.0
             return
         points = lo[:, None] + box.spare * np.eye(len(lo))[:, moving]  # w's vertices
+        polytope = self._polytope(points, (hi - lo)[moving] / box.spare)
         relaxation, best, reviewed = (
-            self._relaxation(points, (hi - lo)[moving] / box.spare),
+            DoublyNonnegative(points.T @ form.matrix @ points, polytope),
             -math.inf,
             -math.inf,
         )
@@ -121,7 +124,7 @@ class SemidefiniteSearch(Search):
             * (np.where(moving, 0.0, hi - lo).sum() + len(lo) * EPSILON)
             * np.abs(form.matrix).max()
         )
-        while True:
+        for reviews in itertools.count():
             for _ in range(_LOOKS_A_REVIEW):
                 relaxation.iterate(_ITERATIONS_A_LOOK)
                 best = max(best, relaxation.bound() - doubt)
@@ -130,7 +133,10 @@ class SemidefiniteSearch(Search):
             mean = moments.sum(axis=1)
             for start in (mean, *moments[np.argsort(-moments.diagonal())[:_STARTS]]):
                 self._descend(start, self._run)
-            if _HOPE * (best - reviewed) < cutoff(self._run) - best:
+            # The mixture's value is about what the bound will come to.
+            mixed, lack = float((form.matrix * moments).sum()), cutoff(self._run) - best
+            falls_short = abs(mixed - best) < _AGREEMENT * lack or reviews > _MOST_REVIEWS
+            if falls_short and _HOPE * (best - reviewed) < lack:
                 spreads = np.abs((form.matrix * (moments - np.outer(mean, mean))).sum(axis=1))
                 side = int(np.argmax((spreads + 1e-300) * (hi - lo) * moving))
                 yield (
@@ -140,7 +146,7 @@ class SemidefiniteSearch(Search):
                 )
             reviewed = best
 
-    def _relaxation(self, points: Floats, caps: Floats) -> DoublyNonnegative:
+    def _polytope(self, points: Floats, caps: Floats) -> Polytope:
         rows, identity = self.form.rows, np.eye(len(caps))
         at, narrow = rows.matrix @ points, rows.most - rows.least <= 4.0 * rows.margins
         room = 8.0 * EPSILON * (1.0 + np.abs(at).max(axis=1, initial=0.0)) + resolution(
@@ -161,9 +167,7 @@ class SemidefiniteSearch(Search):
         )
         equal = at[narrow] - 0.5 * (rows.least[narrow] + rows.most[narrow])[:, None]
         width = (0.5 * (rows.most - rows.least) + room)[narrow].max(initial=0.0)
-        return DoublyNonnegative(
-            points.T @ self.form.matrix @ points, sides, equal, width, min(caps.max(), 1.0)
-        )
+        return Polytope(sides, equal, width, min(caps.max(), 1.0))
 
     def _descend(self, start: Floats, run: Run) -> None:
         root, weights = self.descent.root(), np.nan_to_num(start).clip(0.0)

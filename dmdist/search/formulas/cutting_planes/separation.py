@@ -99,6 +99,9 @@ def _pass_influence(programme: Programme, k: int) -> None:
             a = entry.b if side and entry.kind != COMPOSITE else entry.a
             if cells[a].hi > cells[a].lo:
                 slope = 0.5 * (cells[k].hi - cells[k].lo) / (cells[a].hi - cells[a].lo)
+                overall = 0.5 * marks[k].first_width / marks[a].first_width
+                if len(tape.limits) and slope < overall < math.inf:  # A limit may pin its value.
+                    slope = overall
                 _sway(marks[k], marks[a], 0.0 if ends[2 * side] >= 0.0 else -slope)
                 _sway(marks[k], marks[a], 0.0 if ends[2 * side + 1] <= 0.0 else slope)
     elif entry.kind != LINEAR and entry.kind != SLACK:

@@ -150,7 +150,12 @@ def _start_kinks(model: Newton, spare: float) -> None:
                 add_gradient(
                     function, model.step, links[entry.b], 1.0 if entry.kind == ABSOLUTE else -1.0
                 )
-                links[k].width = max(_variation(model, model.step, spare), 1e-3 * abs(lead), 1e-100)
+                links[k].width = max(
+                    _variation(model, model.step, spare),
+                    1e-3 * abs(lead),
+                    links[k].least_width,
+                    1e-100,
+                )
     while not (
         smooth_values(function, model.z, n, smoothing(model)) and math.isfinite(quotient(function))
     ):

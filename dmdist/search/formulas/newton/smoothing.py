@@ -32,7 +32,10 @@ from dmdist.search.formulas.tape import Tape, value_of
 LINK = np.dtype(
     # An entry's gradient is `scale` times that in its slot. A constant has no slot.
     [(name, np.int64) for name in ("slot", "unknown")]
-    + [(name, np.float64) for name in ("scale", "in_a", "in_b", "move", "dual", "width")]
+    + [
+        (name, np.float64)
+        for name in ("scale", "in_a", "in_b", "move", "dual", "width", "least_width")
+    ]
 )
 NO_SLOT = -1
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from dmdist.arrays import Floats, Ints
 from dmdist.atoms.cells import CELL
+from dmdist.atoms.table import SUM
 from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import kernel, routine
 from dmdist.search.domain import Domain, tighten
@@ -67,6 +68,8 @@ class Solver:
         size, links = len(entries), np.zeros(len(tape.entries), dtype=LINK)
         links["unknown"] = -1
         links["unknown"][entries] = np.arange(size)
+        # An excess varies by about 1, though its slope at the start may be 0.
+        links["least_width"][_kinks_in(tape, tape.addends["entry"][smooth.penalties])] = 1.0
         composites = smooth.composites._replace(jets=smooth.composites.jets.copy())
         cells, crossed = np.zeros(len(links), dtype=CELL), np.zeros((size, size))
         function = Smoothed(
@@ -176,6 +179,13 @@ class Solver:
             else:
                 _act(model, _ADVANCE, model.lo)
                 return
+
+
+def _kinks_in(tape: Tape, excesses: Ints) -> Ints:
+    """An equality's excess is a sum whose one term is the kink."""
+    entries = tape.entries[excesses]
+    sums = entries["kind"] == SUM
+    return np.append(excesses[~sums], tape.addends["entry"][entries["a"][sums]])
 
 
 @kernel
