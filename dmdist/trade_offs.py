@@ -1,6 +1,7 @@
 """trade_off: the best value at each level of a second function, such as an efficient frontier."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from dmdist.problems.constraints.second import as_problem
 from dmdist.result import Result
 from dmdist.runtime.ray.launcher import pool_if_worth_it
 from dmdist.sweeps import MOST_RUNS, Sweep, numbered_checkpoint
+
+_NEIGHBOURS = 32
 
 
 def trade_off(
@@ -154,6 +157,7 @@ class _Curve:
 
     @staticmethod
     def _start(k: int, levels: Floats, found: dict[int, Result]) -> dict[str, Any]:
-        known = [other for other, result in found.items() if result.x is not None]
+        latest = itertools.islice(reversed(found), _NEIGHBOURS)
+        known = [other for other in latest if found[other].x is not None]
         nearest = min(known, key=lambda other: abs(levels[other] - levels[k]), default=None)
         return {} if nearest is None else {"x0": found[nearest].x.tolist()}

@@ -39,7 +39,7 @@ _WORK_A_NODE = 50
 # The work that the lines get before anything dearer is set up, and for how many variables.
 _FIRST_LOOKS = ((9, 60_000_000), (20, 3_000_000))
 _FIRST_LOOK_SECONDS = 0.3
-_FIRST_PRICE = 10.0  # Of a constraint's excess, where it and the objective both vary by 1.
+_FIRST_PRICE = 0.5  # Of a constraint's excess, where it and the objective both vary by 1.
 _FEW_ARGUMENTS = 0.5  # For each variable.
 
 

@@ -100,7 +100,8 @@ class Constraints:
             self.black_boxes.append(BlackBox(statement, self._request))
             return
         self._traced.append((statement, Scaled(relations, self._request)))
-        self._traced[-1][1].check(statement)
+        if statement.has_code:
+            self._traced[-1][1].check(statement)
 
     def _conditions(self) -> Conditions:
         parts, curved = [Rows.none(len(self.domain.lo))], []
@@ -108,7 +109,7 @@ class Constraints:
             relations, spreads = scaled.relations, scaled.spreads
             margins = 0.5 * share * self._request.options.feasibility_tol * scaled.scales
             margins = np.maximum(margins, 2.0 * _ROUNDING * spreads)
-            linear = np.setdiff1d(np.arange(len(spreads)), list(relations.curved))
+            linear = [k for k in range(len(spreads)) if k not in relations.curved]
             sides = relations.least / spreads, relations.most / spreads, margins / spreads
             parts.append(Rows(relations.matrix / spreads[:, None], *sides).picked(linear))
             self._row_sources += [

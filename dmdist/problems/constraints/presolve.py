@@ -31,7 +31,7 @@ def with_bounds(domain: Domain, rows: Rows) -> Domain:
 
 def without_idle_sides(rows: Rows, domain: Domain) -> Rows:
     """With an infinite limit for each side that the whole domain keeps."""
-    lowest, highest = _least(rows.matrix, domain), -_least(-rows.matrix, domain)
+    lowest, highest = _least(np.vstack([rows.matrix, -rows.matrix]), domain).reshape(2, -1) * [[1], [-1]]
     near = 1e-3 * rows.margins
     least = np.where(lowest >= rows.least - near, -math.inf, rows.least)
     return rows._replace(

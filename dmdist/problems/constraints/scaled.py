@@ -73,12 +73,12 @@ class Scaled:
         values, relations = self.values(points), self.relations
         with np.errstate(invalid="ignore"):
             beyond = np.fmax(relations.least - values, values - relations.most) / self.scales
-        return np.where(
-            np.isnan(values), math.inf, np.nan_to_num(beyond, nan=-math.inf, posinf=math.inf)
-        )
+        return np.where(np.isnan(values), math.inf, np.fmax(beyond, -math.inf))
 
     def violation(self, statement: Statement, point: Floats) -> float:
         """The greatest excess, by the user's own code as far as that tells."""
+        if not statement.has_code:
+            return float(self.excesses(point[None, :]).max(initial=0.0))
         traced, own = self._both(statement, point)
         if own is not None:
             denied = np.where(traced < -_AGREEMENT, math.inf, traced)

@@ -34,6 +34,7 @@ class Statement(ABC):
 
     label: str
     row_labels: tuple[str, ...] = ()
+    has_code = True
 
     @abstractmethod
     def relations(self, graph: Graph) -> Relations:
@@ -49,6 +50,8 @@ class Statement(ABC):
 
 class Text(Statement):
     """Comparisons as text."""
+
+    has_code = False
 
     def __init__(self, text: str, problem: Problem) -> None:
         self.label, self._text, self._problem = quoted(text), text, problem
@@ -78,6 +81,7 @@ class Limited(Statement):
 
     def __init__(self, given: Constraint, label: str, problem: Problem) -> None:
         self.label, self._given, self._problem = label, given, problem
+        self._limits: dict[int, tuple[Floats, Floats]] = {}
         if given.lower is None and given.upper is None:
             raise OptionError(f"{label} has no limits. Give lower, upper or both.")
 
@@ -102,6 +106,11 @@ class Limited(Statement):
 
     def limits(self, count: int) -> tuple[Floats, Floats]:
         """One of each for each value."""
+        if count not in self._limits:
+            self._limits[count] = self._checked_limits(count)
+        return self._limits[count]
+
+    def _checked_limits(self, count: int) -> tuple[Floats, Floats]:
         lower, upper = self._side("lower", count, -math.inf), self._side("upper", count, math.inf)
         if (wrong := (lower > upper) | (lower == math.inf) | (upper == -math.inf)).any():
             k = int(wrong.argmax())
@@ -127,11 +136,13 @@ class Limited(Statement):
             raise OptionError(
                 f"The {what} {cause}. Give one number, or one for each of its {count} values."
             )
-        return np.broadcast_to(numbers, count)
+        return np.full(count, numbers)
 
 
 class LimitedText(Limited):
     """The values of some text."""
+
+    has_code = False
 
     def zeros(self, graph: Graph) -> Relations:
         return of_values(
@@ -182,6 +193,8 @@ class LimitedProblem(Limited):
 class LimitedRows(Limited):
     """Those of a matrix times x."""
 
+    has_code = False
+
     def __init__(self, given: Constraint, label: str, problem: Problem) -> None:
         super().__init__(given, label, problem)
         g, what = given.g, f"The coefficients of {label}"
@@ -208,9 +221,6 @@ class LimitedRows(Limited):
             matrix = self._matrix @ coefficients(graph.x, len(graph.variables)).matrix
         offsets = self._matrix @ [x.constant for x in graph.x]
         return Relations(matrix, {}, -offsets, -offsets, np.arange(len(matrix)))
-
-    def values(self, x: Floats) -> Floats:
-        return self._matrix @ x
 
 
 class _Code:

@@ -37,7 +37,7 @@ from dmdist.search.formulas.tape import Tape
 
 _MOST_WORK_IN_KERNEL = 150_000  # An iteration's. Past this LAPACK's speed outweighs Python's calls.
 _SECONDS_IN_KERNEL = 0.05
-_PRICE_RISE, _MOST_PRICE_RISE = 30.0, 1e7
+_PRICE_RISE, _MOST_PRICE_RISE = 8.0, 1e9
 _ASSIGN, _START, _ITERATE, _LINEARISE, _REDUCE, _ADVANCE, _PROVE, _SETTLE, _EVALUATE = range(9)
 
 
