@@ -1,4 +1,4 @@
-"""The `constraints` of a config: text, functions in files, coefficients, or problems with limits."""
+"""The `constraints` of a config: text, functions in files, coefficients, or limited problems."""
 
 from dataclasses import dataclass
 from typing import Any

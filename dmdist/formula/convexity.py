@@ -34,7 +34,7 @@ class Penalised(NamedTuple):
 def convex_form(
     objective: Expr, curvature: Curvature, constraints: Penalised | None = None
 ) -> Smooth | None:
-    """It is convex, or a ratio whose top less some multiples of its bottom is; and so is its set."""
+    """On a convex set: it is convex, or a ratio whose top less some multiples of its bottom is."""
     penalty, price = Expr(0.0), 0.0
     if constraints:
         if not all(_is_convex(each, curvature) for each in constraints.conditions.curved):

@@ -149,7 +149,7 @@ def _summed(shapes: list[Shape]) -> Shape:
 
 
 def _take_mixtures(terms: dict[Node, float]) -> list[Shape]:
-    """The sum of c x log x, less s log s for s = the sum of c x, is convex: an entropy of mixing."""
+    """An entropy of mixing is convex: the sum of c x log x, less s log s for s the sum of c x."""
     found = []
     for node in [node for node in terms if node.atom is XLogX and len(node.operands[0].terms) > 1]:
         whole, factor = node.operands[0], terms[node]

@@ -37,11 +37,9 @@ def floored(
         if node.length or not lo <= 0 <= hi or not is_defined(base):
             continue
         if base.degree() < 2:
-            floors |= {
-                node: sign * floor
-                for sign in (1.0, -1.0)
-                if (floor := _floor_by_rows(base.scaled(sign), curvature))
-            }
+            for sign in (1.0, -1.0):
+                if floor := _floor_by_rows(base.scaled(sign), curvature):
+                    floors[node] = sign * floor
             continue
         may_be_negative = node.atom is Power and node.number.is_integer()
         sign = -1.0 if may_be_negative and curvature.of(base).concave else 1.0

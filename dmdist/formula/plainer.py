@@ -27,7 +27,8 @@ IsPositive = Callable[[Expr], bool]
 
 def plainer(excess: Expr, is_positive: IsPositive) -> list[Expr]:
     """Expressions that are all at most 0 just where this one is."""
-    plain, waiting = [], [excess]
+    plain: list[Expr] = []
+    waiting = [excess]
     while waiting:
         parts = _undone(expr := waiting.pop(), is_positive) if len(plain) < _MOST_SIDES else None
         waiting += reversed(parts or [])

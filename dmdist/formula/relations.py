@@ -1,4 +1,4 @@
-"""What a constraint's code or text asks for, as expressions with the intervals that they must keep."""
+"""What a constraint's code or text asks for, as expressions and the intervals they must keep."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -24,7 +24,7 @@ _BRANCHES = (
 class Relations(NamedTuple):
     """least <= matrix x + `curved` <= most. That has an expression for each nonlinear row.
 
-    `owners` numbers the values that the user's own code gives: one truth may stand for several rows.
+    `owners` numbers the values that the user's code gives: one truth may stand for several rows.
     """
 
     matrix: Floats
@@ -75,7 +75,10 @@ class Relations(NamedTuple):
 
 def too_many(count: int) -> str:
     """The reason for refusing so many nonlinear constraints."""
-    return f"makes {count:,} nonlinear constraints, and the limit is {MOST_NONLINEAR:,}. Limit their maximum in one"
+    return (
+        f"makes {count:,} nonlinear constraints, and the limit is {MOST_NONLINEAR:,}. "
+        "Limit their maximum in one"
+    )
 
 
 def _elements(value: Any, first: int = 0) -> Iterator[tuple[Any, Ints]]:
@@ -149,7 +152,7 @@ def _requirements(value: Any) -> tuple[Requirement, ...]:
 def of_code(call: Callable[[], Any], graph: Graph) -> Relations:
     """That the comparisons which some code returns hold, and any that it chains with `and`.
 
-    Python asks a chain's first link for its truth. That is a requirement if denying it fails the rest.
+    Python asks for a chain's first link's truth. It is required if denying it fails the rest.
     """
     asked, returned = _answering(call, graph, None)
     relations, known = of_comparisons(returned, graph), {truth.expr.key() for truth in asked}

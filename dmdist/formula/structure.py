@@ -97,7 +97,7 @@ class Structure:
     def smooth(
         self, doubts: Sequence[tuple[Expr, float]] = (), penalty: Expr | None = None
     ) -> Smooth:
-        """For Newton's method. `penalty` is the part of the objective that stands for constraints."""
+        """For Newton's method. `penalty` is the objective's part that stands for constraints."""
         layout = self.layout
         sums = layout.tape.entries[
             [layout.places[node] for node in (penalty.terms if penalty else ())]

@@ -70,7 +70,8 @@ class Case:
         self._objective, self._request = objective, objective.request
         self.careful: bool = self._request.attempt.careful
         self.paper_bound: str | None = self._request.paper_bound
-        self.screened = bool(self._request.constraints and self._request.constraints.black_boxes)
+        constraints = self._request.constraints
+        self.screened: bool = bool(constraints and constraints.black_boxes)
         self.branching: bool = self._request.options.branching != "auto"
 
     @cached_property

@@ -62,7 +62,7 @@ def _checked(
         else slice(None)
     )
     check_samples(points[feasible], sampled[feasible], everywhere=not request.constraints)
-    regular &= sampled > -np.inf
+    regular = np.logical_and(regular, sampled > -np.inf)
     if original:
         some = np.flatnonzero(regular)[:: -SAMPLE_SIZE // _CHECKED_POINTS]
         if len(some):

@@ -56,23 +56,26 @@ def _rounding(lower: Floats, most: float) -> float:
     return float(4 * len(sizes) * EPSILON * sizes[sizes < math.inf].max(initial=0.0))
 
 
+def _counts_above(amounts: Any) -> Floats:
+    return np.asarray(np.ceil(amounts * (1 - 8 * EPSILON * np.sign(amounts))))
+
+
 def _shifted(
     lower: Floats, upper: Floats, total: tuple[float, float], m: int | None
 ) -> tuple[Frame, dict[str, Any]]:
     (least, most), divisor = total, 1.0
     if m is not None:  # In counts, where -0.07 * 100 is meant to be -7.
         divisor = m / most
-        lower, least = (
-            np.ceil(each * divisor * (1 - 8 * EPSILON * np.sign(each))) for each in (lower, least)
-        )
-        upper, most = np.floor(upper * divisor * (1 + 8 * EPSILON * np.sign(upper))), m
+        lower, least = _counts_above(lower * divisor), float(_counts_above(least * divisor))
+        upper, most = -_counts_above(-upper * divisor), m
         remedy = f"That is on the grid m={m}, in counts. Choose another m, or loosen them."
         check_not_empty(lower, upper, (least, most), 0.0, remedy)
     shift = np.minimum(lower, 0.0)
     lower, upper, mass = lower - shift, upper - shift, most - shift.sum()
     if not mass <= (MOST_TOTAL if m is None else MAX_M):
         raise OptionError(
-            f"total and the negative lower bounds span {mass:.3g}{'' if m is None else ' counts'}, which is too much. Bring lower nearer to 0."
+            f"total and the negative lower bounds span {mass:.3g}{'' if m is None else ' counts'}, "
+            "which is too much. Bring lower nearer to 0."
         )
     # A single point has no mass, so its slack is given some.
     ballast = 1.0 * (mass <= 0)

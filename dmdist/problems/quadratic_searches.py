@@ -59,7 +59,7 @@ class QuadraticSearches:
 
     @property
     def better_as_formula(self) -> bool:
-        """With rows, each step of the active-set method factorises anew, which a large face feels."""
+        """With rows, each active-set step factorises anew, which a large face feels."""
         if (
             not self.rows
             or self.grid

@@ -84,7 +84,7 @@ class Pricing(NamedTuple):
 
 
 def least_over(rows: Rows, costs: Floats, domain: Domain) -> tuple[float, Pricing]:
-    """A bound on costs . u over a domain and rows, infinite if they leave no point; and its prices."""
+    """A bound on costs . u over a domain and rows, infinite if no point is left; and its prices."""
     pricing = Pricing.of(rows)
     return float(_least(pricing, costs.copy(), *domain.box(), domain.mass)), pricing
 

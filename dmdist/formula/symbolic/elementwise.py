@@ -1,7 +1,7 @@
 """Operations element by element, with NumPy's broadcasting."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -112,7 +112,7 @@ def _both(a: Any, b: Any) -> Truth:
 
 
 def _either(a: Any, b: Any) -> Truth:
-    sides = [getattr(each, "requires", ()) for each in (a, b)]
+    sides: list[Sequence[Requirement]] = [getattr(each, "requires", ()) for each in (a, b)]
     requires: tuple[Requirement, ...] = ()
     if all([each.sign for each in side] == [">="] for side in sides):
         requires = (Requirement(applied(Maximum, sides[0][0].lead, sides[1][0].lead), ">="),)

@@ -63,7 +63,7 @@ class BlackBox:
                 plan = g.plan(alone)
                 if not isinstance(plan.search, BoxSearch):
                     raise ProblemError(
-                        f"{self.statement.label} has no bounds on boxes, so it cannot be a constraint."
+                        f"{self.statement.label} cannot be a constraint: it has no bounds on boxes."
                     )
                 most = limit - plan.posing.offset
                 yield Side(

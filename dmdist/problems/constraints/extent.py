@@ -29,13 +29,13 @@ def enclosing_box(
     (lower, upper), (least, most) = (each.copy() for each in box), total
     matrix, below, above = _linear_rows(problem, options, signed=bool((lower < 0).any()))
     for k in np.flatnonzero((matrix == matrix[:, :1]).all(axis=1) & (matrix[:, 0] != 0)):
-        ends = sorted([below[k] / matrix[k, 0], above[k] / matrix[k, 0]])
-        if max(least, ends[0], lower.sum()) <= min(most, ends[1], upper.sum()):
-            least, most = max(least, ends[0]), min(most, ends[1])
+        start, end = sorted([below[k] / matrix[k, 0], above[k] / matrix[k, 0]])
+        if max(least, start, lower.sum()) <= min(most, end, upper.sum()):
+            least, most = max(least, start), min(most, end)
     rows = np.vstack([matrix, np.ones(problem.n)]), np.append(below, least), np.append(above, most)
     lo, hi = _propagated(*rows, (lower, upper))
     for sign, ends, given in ((-1.0, lo, lower), (1.0, hi, upper))[: 1 + (most == math.inf)]:
-        for i in np.flatnonzero(np.isinf(given)):
+        for i in np.flatnonzero(np.isinf(given)).tolist():
             end = (
                 sign * ends[i] if math.isfinite(ends[i]) else _furthest(problem, rows, box, i, sign)
             )
@@ -119,9 +119,10 @@ def _furthest(
         return float(-answer.fun + _PADDING * np.abs(answer.x).max())
     if milp(0 * costs, constraints=scaled, bounds=Bounds(*box)).status == _INFEASIBLE:
         return float(sign * _any_box(box)[sign > 0][i])
+    move, bound = ("rise", "upper") if sign > 0 else ("fall", "lower")
     raise OptionError(
-        f"The feasible set is unbounded: {quoted(problem.names[i])} can {'rise' if sign > 0 else 'fall'} "
-        f"without end. Give {'upper' if sign > 0 else 'lower'}, total, or a linear constraint that holds it."
+        f"The feasible set is unbounded: {quoted(problem.names[i])} can {move} without end. "
+        f"Give {bound}, total, or a linear constraint that holds it."
     )
 
 

@@ -128,14 +128,17 @@ class Constraints:
         rows = Rows(*map(np.concatenate, zip(*parts)))
         if rows.matrix.size > MOST_COEFFICIENTS:
             raise ProblemError(
-                f"Linear constraints may have {MOST_COEFFICIENTS:,} coefficients in all, zeros included. Use fewer rows."
+                f"Linear constraints may have {MOST_COEFFICIENTS:,} coefficients in all, "
+                "zeros included. Use fewer rows."
             )
         return Conditions(self._presolved(rows), _paired(curved))
 
     def _plainer(self) -> Iterator[tuple[Statement, Scaled, float]]:
-        """Each statement's rows, some of them rewritten; and the share of the tolerance for those."""
+        """Each statement's rows, some rewritten; and their share of the tolerance."""
         for statement, scaled in self._traced:
-            relations, rewritten, owners = scaled.relations, [], []
+            relations = scaled.relations
+            rewritten: list[Expr] = []
+            owners: list[int] = []
             least, most, curved = relations.least.copy(), relations.most.copy(), {}
             for k, expr in relations.curved.items():
                 excesses = list(
@@ -146,10 +149,8 @@ class Constraints:
                     curved[k] = expr
                 else:
                     least[k], most[k] = -math.inf, math.inf
-                    rewritten, owners = (
-                        rewritten + plain,
-                        owners + [relations.owners[k]] * len(plain),
-                    )
+                    rewritten += plain
+                    owners += [relations.owners[k]] * len(plain)
             several = len(set(relations.owners.tolist())) > 1
             kept = relations._replace(curved=curved, least=least, most=most)
             yield (
@@ -173,7 +174,7 @@ class Constraints:
         return least(expr) >= 0 and bool((values - relations.least > 0).all())
 
     def _widened(self, least: Any, most: Any, margins: Any, size: Any) -> tuple[Any, Any, Any]:
-        """No limit may cut off a point by rounding; nor a grid's point, by less than the tolerance."""
+        """No limit cuts off a point by rounding; nor a grid's, by less than the tolerance."""
         room = margins if self.domain.integral else 0.0
         least = least - room - _ROUNDING * (np.abs(least) + size)
         most = most + room + _ROUNDING * (np.abs(most) + size)
@@ -191,9 +192,7 @@ class Constraints:
         if not len(rows.least):
             return rows
         self.vertex = presolve.feasible_point(rows, domain)
-        if (
-            self.vertex is None
-        ):  # Rows may be at odds by less than the tolerance, as data often are.
+        if self.vertex is None:  # Data are often at odds by less than the tolerance.
             rows, given = _loosened(rows), _loosened(given)
             self.vertex = presolve.feasible_point(rows, domain)
         if self.vertex is None:
@@ -231,7 +230,8 @@ def named_conflict(sources: list[tuple[Statement, Any]]) -> str:
         if row is None:
             return statement.label
         labels = statement.row_labels
-        return f"row {quoted(labels[row]) if labels and labels[row] != str(row) else row + 1} of {statement.label}"
+        named = labels and labels[row] != str(row)
+        return f"row {quoted(labels[row]) if named else row + 1} of {statement.label}"
 
     names = list(dict.fromkeys(name(*source) for source in sources))
     if len(names) == 1:

@@ -1,4 +1,4 @@
-"""What linear rows show before any search: bounds, repeats, rows that always hold, and conflicts."""
+"""What linear rows show before any search: bounds, repeats, idle rows, and conflicts."""
 
 import math
 from collections.abc import Iterator
@@ -31,7 +31,10 @@ def with_bounds(domain: Domain, rows: Rows) -> Domain:
 
 def without_idle_sides(rows: Rows, domain: Domain) -> Rows:
     """With an infinite limit for each side that the whole domain keeps."""
-    lowest, highest = _least(np.vstack([rows.matrix, -rows.matrix]), domain).reshape(2, -1) * [[1], [-1]]
+    lowest, highest = _least(np.vstack([rows.matrix, -rows.matrix]), domain).reshape(2, -1) * [
+        [1],
+        [-1],
+    ]
     near = 1e-3 * rows.margins
     least = np.where(lowest >= rows.least - near, -math.inf, rows.least)
     return rows._replace(
@@ -65,7 +68,7 @@ def merged(rows: Rows) -> Rows:
         both = max(sides[0, first], sides[0, k]), min(sides[1, first], sides[1, k])
         if first != k and both[0] <= both[1]:
             sides[:, first], margins[first], kept[k] = both, min(margins[first], margins[k]), False
-    return Rows(matrix, *sides, margins).picked(kept)
+    return Rows(matrix, sides[0], sides[1], margins).picked(kept)
 
 
 def rounded(rows: Rows, domain: Domain) -> Rows:

@@ -28,7 +28,8 @@ class Scaled:
             or np.isnan([relations.least, relations.most]).any()
         ):
             raise ProblemError(
-                "A constraint has an undefined or infinite number, as a missing value in its data is. Mend it."
+                "A constraint has an undefined or infinite number, "
+                "as a missing value in its data is. Mend it."
             )
         self._places = list(relations.curved)
         if self._places:

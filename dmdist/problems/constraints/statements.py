@@ -115,7 +115,8 @@ class Limited(Statement):
         if (wrong := (lower > upper) | (lower == math.inf) | (upper == -math.inf)).any():
             k = int(wrong.argmax())
             raise OptionError(
-                f"{self.label} has lower {lower[k]:g} and upper {upper[k]:g}, which no value is between. Mend them."
+                f"{self.label} has lower {lower[k]:g} and upper {upper[k]:g}, "
+                "which no value is between. Mend them."
             )
         return lower, upper
 
@@ -173,7 +174,8 @@ class LimitedProblem(Limited):
         self.g: Problem = given.g
         if self.g.n != problem.n:
             raise OptionError(
-                f"{label} has {self.g.n} variables, and the problem has {problem.n}. Make them agree."
+                f"{label} has {self.g.n} variables, and the problem has {problem.n}. "
+                "Make them agree."
             )
         if (
             self.g.labels

@@ -44,8 +44,9 @@ class UserFunction:
         """The values at some points. The function gets copies, which it may change."""
         values = self.unchecked(points)
         if np.isnan(values).any():
+            where = point_text(self.outer(points[np.isnan(values)][0]))
             raise ObjectiveError(
-                f"{self.name} returned NaN at {point_text(self.outer(points[np.isnan(values)][0]))}. "
+                f"{self.name} returned NaN at {where}. "
                 "Define it there, or keep the search away from there with lower= or upper=."
             )
         return values

@@ -48,7 +48,7 @@ class Side(NamedTuple):
 
 
 class Screened(Search):
-    """`tangents` gives any constraints that the searches hold themselves, made linear at a point."""
+    """`tangents` gives the constraints that the searches hold themselves, linear at a point."""
 
     def __init__(
         self, objective: BoxSearch, sides: list[Side], tangents: Callable[[Floats], Rows] | None

@@ -126,7 +126,7 @@ class BoxSearch(Search):
         """For the same: those of a batch of rows that are worth it, last first; and the tally."""
         run = start_run(rows, best, goal, headroom=self.batch_size + 1)
         count = self._call(run, 0)
-        return Batch(*(part[:count].copy() for part in self._workspace[1])), run.tally
+        return Batch._make(part[:count].copy() for part in self._workspace[1]), run.tally
 
     def _call(self, run: Run, trials: int) -> int:
         model, batch = self._workspace

@@ -63,7 +63,7 @@ class Mixing(NamedTuple):
         count, n = rows.matrix.shape
         size = coefficients if count else 0
         pricing = Pricing.of(rows._replace(matrix=np.zeros((count, size))))
-        scratch = *np.zeros((3, size)), np.zeros(n), np.zeros(n, dtype=np.int64)
+        scratch: list[Any] = [*np.zeros((3, size)), np.zeros(n), np.zeros(n, dtype=np.int64)]
         return cls(Rows(*map(np.array, rows)), np.zeros((count, n)), pricing, *scratch)
 
 

@@ -35,8 +35,8 @@ class Face(NamedTuple):
     def of(cls, rows: Rows) -> "Face":
         """With fresh room to work in."""
         count, n = rows.matrix.shape
-        tables = np.zeros((2, min(count, n) + 2, n + 1))
-        return cls(Pricing.of(rows), *tables, np.zeros(n))
+        table, crossed = np.zeros((2, min(count, n) + 2, n + 1))
+        return cls(Pricing.of(rows), table, crossed, np.zeros(n))
 
 
 @routine

@@ -1,4 +1,4 @@
-"""Anderson's acceleration of a fixed-point iteration: mix the last few steps to cancel their errors."""
+"""Anderson's acceleration of a fixed-point iteration: mix recent steps to cancel their errors."""
 
 import numpy as np
 

@@ -83,7 +83,7 @@ class DoublyNonnegative:
         return float(self._offset + proven - doubt)
 
     def moments(self) -> Floats:
-        """The matrix that stands for ww'. It is a mean of several such, if the bound is not tight."""
+        """The matrix that stands for ww': a mean of several such, if the bound is not tight."""
         lifted = self._back @ self._basis.T
         return np.asarray(lifted @ self._products() @ lifted.T)
 
@@ -94,7 +94,7 @@ class DoublyNonnegative:
 
 
 def _central_slacks(sides: Floats, plane: Floats) -> Floats:
-    """Those of the analytic centre of sides z >= 0 and plane . z = 1, roughly, by Newton's method."""
+    """Those of the analytic centre of sides z >= 0 and plane . z = 1, by Newton's method."""
     typical = 1.0 / max(len(plane), 1)
     z = plane / (plane @ plane + 1e-300)
     slacks = np.maximum(sides @ z, 0.3 * typical)

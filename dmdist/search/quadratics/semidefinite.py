@@ -81,7 +81,8 @@ class SemidefiniteSearch(Search):
             tally.noise = _NOISE * self.form.magnitude
             row, side, cut = run.stack[tally.height - 1], -1, 0.0
             if row[BOUND] < cutoff(run):
-                for bound, side, cut in self._bounds(row, run):
+                for step in self._bounds(row, run):
+                    bound, side, cut = step
                     row[BOUND] = max(row[BOUND], bound)
                     if row[BOUND] >= cutoff(run) or side >= 0:
                         break

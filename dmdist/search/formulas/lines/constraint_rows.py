@@ -23,7 +23,7 @@ _LITTLE_BLAME = 0.3  # Of the lack.
 
 
 class ConstraintRows(NamedTuple):
-    """The nonlinear constraints' rows come first. `blames` has each variable's part in their errors."""
+    """Nonlinear constraints' rows come first. `blames` has each variable's part in their errors."""
 
     pricing: Pricing
     blames: Floats
