@@ -11,6 +11,7 @@ SECTIONS = (
     "formulas",
     "wide_suite",
     "quadratics",
+    "constraints",
     "cliques",
     "black_boxes",
     "first_answers",

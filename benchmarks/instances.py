@@ -52,10 +52,16 @@ def gains(n: int, seed: int) -> Floats:
     return np.random.default_rng(seed).exponential(size=(n, n)) * np.where(np.eye(n), 100, 10)
 
 
+def rates(G: Floats) -> Callable[[Any], Any]:
+    """Each user's, at some powers."""
+    direct, cross = np.diag(G), G - np.diag(np.diag(G))
+    return lambda x: np.log(1 + direct * x / (1 + cross @ x))
+
+
 def minus_sum_rate(G: Floats) -> Callable[[Any], Any]:
     """The objective, to be minimised."""
-    direct, cross = np.diag(G), G - np.diag(np.diag(G))
-    return lambda x: -np.sum(np.log(1 + direct * x / (1 + cross @ x)))
+    each = rates(G)
+    return lambda x: -np.sum(each(x))
 
 
 def dense_polynomial(n: int, degree: int, seed: int) -> Terms:

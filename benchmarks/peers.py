@@ -16,6 +16,7 @@ class Answer(NamedTuple):
     closed: bool
     x: Floats | None
     bound: float
+    value: float = math.inf
 
 
 class Peer:
@@ -158,7 +159,7 @@ class Gurobi(Peer):
         point = np.array([v.X for v in x]) if model.SolCount else None
         closed = model.Status == self.api.GRB.OPTIMAL
         bound = getattr(model, "ObjBound", model.ObjVal if closed else -math.inf)
-        return Answer(closed, point, bound)
+        return Answer(closed, point, bound, model.ObjVal if model.SolCount else math.inf)
 
 
 class Scip(Peer):
@@ -196,7 +197,8 @@ class Scip(Peer):
         model.setParams({"limits/absgap": tol, "limits/time": seconds, "lp/threads": 1})
         model.optimize()
         point = np.array([model.getVal(v) for v in x]) if model.getNSols() else None
-        return Answer(model.getStatus() in ("optimal", "gaplimit"), point, model.getDualbound())
+        closed = model.getStatus() in ("optimal", "gaplimit")
+        return Answer(closed, point, model.getDualbound(), model.getPrimalbound())
 
 
 def installed() -> list[type[Peer]]:

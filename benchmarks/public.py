@@ -147,6 +147,9 @@ def equilibrium(data: Path, name: str) -> Equilibrium:
     )
 
 
+FRONTIERS = (1, 2, 5)
+
+
 def mean_returns(data: Path, k: int) -> Floats:
     """Those of OR-Library's portfolio k."""
     count, *lines = (data / "portfolio" / f"port{k}.txt").read_text().strip().splitlines()

@@ -60,6 +60,11 @@ class Race:
         return min([self.limit, *(seconds for seconds, _ in self.theirs.values())])
 
     @property
+    def peer_closes(self) -> bool:
+        """Whether any does within the limit."""
+        return self.best_peer < self.limit
+
+    @property
     def ratio(self) -> float:
         """How many times faster dmdist is."""
         return self.best_peer / min(self.ours, self.limit) if self.theirs else math.nan
@@ -118,14 +123,16 @@ def _cross_check(entry: Entry, result: dmdist.Result, answer: peers.Answer, who:
         answer.bound <= result.fun + _PEERS_ERROR * scale,
         f"{entry.family}: {who}'s bound is above our point",
     )
-    if answer.x is not None:
+    if answer.x is None:
+        return
+    if "constraints" in entry.options:  # Its point may break them a little.
+        value, slack = answer.value, _PEERS_ERROR
+    else:
         x = np.maximum(np.rint(answer.x) if result.m else answer.x, 0)
-        value = entry.problem()(x / x.sum())
-        slack = 1e-5 if "upper" in entry.options else 1e-10  # Its point may be just over the caps.
-        require(
-            result.bound <= value + slack * scale,
-            f"{entry.family}: {who}'s point is below our bound",
-        )
+        value, slack = entry.problem()(x / x.sum()), 1e-5 if "upper" in entry.options else 1e-10
+    require(
+        result.bound <= value + slack * scale, f"{entry.family}: {who}'s point is below our bound"
+    )
 
 
 def races_table(races: list[Race]) -> str:
@@ -162,6 +169,25 @@ def within_share(races: list[Race], family: str, share: float) -> tuple[str, str
     worst = min((race.ratio for race in of(races, family)), default=math.nan)
     target = f"{family}: closed in under {share:g} of a time in which the peers fail"
     return target, f"1/{figure(worst)} at worst", worst > 1 / share
+
+
+def lead_targets(races: list[Race], lead: float, hard: float) -> list[tuple[str, str, bool]]:
+    """Never far behind a peer that closes; and well ahead where the peers need `hard` seconds."""
+    shares = [each.ours / (2 * each.best_peer + 0.01) for each in races if each.peer_closes]
+    ratios = [each.ratio for each in races if each.best_peer > hard]
+    return [
+        (
+            "within twice the better peer's time plus 10 ms",
+            f"{sum(share <= 1 for share in shares)} of {len(shares)}; "
+            f"{figure(max(shares, default=0.0))} of that at worst",
+            all(share <= 1 for share in shares),
+        ),
+        (
+            f"{lead:g} times faster than the better peer, where that takes over {hard:g} s",
+            f"{figure(geometric_mean(ratios))} times, over {len(ratios)} instances",
+            geometric_mean(ratios) >= lead,
+        ),
+    ]
 
 
 def profile(races: list[Race], name: str, settings: Settings) -> str:

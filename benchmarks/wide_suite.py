@@ -10,7 +10,7 @@ from benchmarks import families
 from benchmarks.families import Instance
 from benchmarks.formulations import Model
 from benchmarks.peers import Peer
-from benchmarks.races import Entry, Race, race, races_table
+from benchmarks.races import Entry, Race, lead_targets, race, races_table
 from benchmarks.report import Settings, figure, geometric_mean, require, table, targets, timed_warm
 
 TOL = 1e-6
@@ -81,24 +81,12 @@ def _growth_with_rows(settings: Settings) -> Iterator[tuple[str, str, bool]]:
 
 def _goals(races: list[Race]) -> list[tuple[str, str, bool]]:
     closed = sum(each.ours < each.limit for each in races)
-    theirs = [each for each in races if each.best_peer < each.limit]
+    theirs = [each for each in races if each.peer_closes]
     left = sum(each.ours >= each.limit for each in theirs)
-    shares = [each.ours / (2 * each.best_peer + 0.01) for each in theirs]
-    hard = [each.ratio for each in races if each.best_peer > 0.1]
     return [
         ("closes all that a peer closes", f"all but {left} of {len(theirs)}", not left),
         ("closes 27 in 30", f"{closed} of {len(races)}", closed >= _TO_CLOSE * len(races)),
-        (
-            "within twice the better peer's time plus 10 ms",
-            f"{sum(share <= 1 for share in shares)} of {len(shares)}; "
-            f"{figure(max(shares, default=0.0))} of that at worst",
-            all(share <= 1 for share in shares),
-        ),
-        (
-            "10 times faster than the better peer, where that takes over 0.1 s",
-            f"{figure(geometric_mean(hard))} times, over {len(hard)} instances",
-            geometric_mean(hard) >= 10,
-        ),
+        *lead_targets(races, 10, 0.1),
     ]
 
 

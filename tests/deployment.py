@@ -20,6 +20,9 @@ def opt_in(variable, *tools, root=False):
     return pytest.mark.skipif(not (os.environ.get(variable) and able), reason=f"needs {needs}")
 
 
+SLOW = opt_in("DMDIST_TEST_SLOW")
+
+
 def run(*command, **keywords):
     """The command's output. It has to succeed."""
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **keywords)

@@ -60,6 +60,24 @@ def quadratic_minimum(Q, c=None, lower=0.0, upper=None, total=1.0):
     return quadratic_values(Q, points[feasible], c).min()
 
 
+def polytope_minimum(Q, A, b):
+    """The same on the unit simplex with Ax <= b, by every set of active sides; inf if empty."""
+    n, Q = len(Q), (Q + Q.T) / 2
+    A, b, best = np.vstack([A, -np.eye(n)]), np.append(b, np.zeros(n)), np.inf
+    for size in range(n):
+        active = np.array(list(itertools.combinations(range(len(b)), size)), dtype=int)
+        planes = np.concatenate([A[active], np.ones((len(active), 1, n))], axis=1)
+        systems = np.zeros((len(active), n + size + 1, n + size + 1))
+        systems[:, :n, :n] = Q / (np.abs(Q).max() or 1.0)
+        systems[:, n:, :n], systems[:, :n, n:] = planes, planes.transpose(0, 2, 1)
+        sides = np.column_stack([np.zeros((len(active), n)), b[active], np.ones(len(active))])
+        regular = np.abs(np.linalg.det(systems)) > 1e-11
+        points = np.linalg.solve(systems[regular], sides[regular, :, None])[:, :n, 0]
+        feasible = (points @ A.T <= b + 1e-12).all(axis=1)
+        best = min(best, quadratic_values(Q, points[feasible]).min(initial=np.inf))
+    return best
+
+
 def exact_quadratic_minimum(Q):
     """The same on the unit simplex, in rational arithmetic."""
     n, best = len(Q), None

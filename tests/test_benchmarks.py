@@ -5,6 +5,7 @@ import importlib
 
 import numpy as np
 import pytest
+from deployment import SLOW
 
 import dmdist
 from benchmarks import peers, quadratics, races
@@ -15,6 +16,7 @@ QUICK = Settings(quick=True, data=None, limit=20.0, write=False)
 
 
 @pytest.mark.parametrize("section", SECTIONS)
+@SLOW
 def test_a_section_runs_and_its_answers_agree(section, request):
     data = request.getfixturevalue("data") if section == "cliques" else None
     run = importlib.import_module(f"benchmarks.{section}").run

@@ -5,7 +5,7 @@ import sys
 
 import nbformat
 import pytest
-from deployment import ROOT
+from deployment import ROOT, SLOW
 from jupyter_client import KernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 
@@ -32,6 +32,9 @@ class Kernel:
 
     def value(self, expression):
         return self.run(expression)["execute_result"][0]["data"]["text/plain"]
+
+
+pytestmark = SLOW
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,8 @@ _PROBLEM_LINE = re.compile(
 )
 _BINARY_START = re.compile(rb" *(\d{1,9}) *\n(?=[cp]\s)")
 _EDGE_LINE = re.compile(r"[ea]\s+(\d{1,18})\s+(\d{1,18})(\s+\S+)?", re.I | re.A)
-_PLAIN_EDGE_LINES = re.compile(r"^(?:e \d{1,18} \d{1,18} *\n)++", re.M | re.A)
+# Without the (?!), Python before 3.11.5 takes in a part of the line that fails to match.
+_PLAIN_EDGE_LINES = re.compile(r"^(?:e \d{1,18} \d{1,18} *\n|(?!))++", re.M | re.A)
 
 
 def is_binary_dimacs(source: Source) -> bool:

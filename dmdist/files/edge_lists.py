@@ -26,7 +26,9 @@ _WORD = re.compile(r"[^\W\d_](?:[^\W\d_]|[.'\u2019-])+")
 _SAMPLED_LINES = 200
 _STATED_EDGES = re.compile(r"^# Nodes: \d+ Edges: (\d{1,18})", re.M)
 _PLAIN_LIST = re.compile(
-    r"(?:[#%].*\n)*+(?=\d+([ \t,]))(?P<pairs>(?:\d{1,18}\1\d{1,18}\n)++)", re.A
+    # Each (?!) mends a possessive repeat in Python before 3.11.5.
+    r"(?:[#%].*\n|(?!))*+(?=\d+([ \t,]))(?P<pairs>(?:\d{1,18}\1\d{1,18}\n|(?!))++)",
+    re.A,
 )
 
 

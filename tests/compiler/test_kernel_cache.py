@@ -7,7 +7,7 @@ import signal
 import psutil
 import pytest
 from clusters import start_python, wait_until
-from deployment import ROOT
+from deployment import ROOT, SLOW
 
 from dmdist.compiler.cache import cache_folder
 
@@ -73,6 +73,7 @@ def test_a_small_problem_compiles_nothing_and_leaves_no_process(tmp_path):
     assert not list(tmp_path.rglob("ready"))
 
 
+@SLOW
 def test_a_hard_problem_changes_over_to_its_compiled_kernel(tmp_path):
     script = HARD.format(120)
     output, errors = with_empty_cache(script, tmp_path).communicate()
@@ -104,6 +105,7 @@ def is_running(process):
         return False
 
 
+@SLOW
 def test_the_compile_command_leaves_no_kernel_to_compile():
     assert start_python("-m", "dmdist", "compile").communicate()[0].count("Ready") > 5
     script = """

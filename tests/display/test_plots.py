@@ -54,7 +54,17 @@ def test_cost_and_value_has_a_line_for_each_other_setting():
 
 
 @pytest.mark.parametrize(
-    "options", [{"lower": 1 / 3}, {"m": 1}, {"upper": 0.4, "total": 1.1}, {"node_limit": 0}]
+    "options",
+    [
+        {"lower": 1 / 3},
+        {"m": 1},
+        {"upper": 0.4, "total": 1.1},
+        {"node_limit": 0},
+        {"constraints": "x1 * x2 >= 1"},
+        {"constraints": "x1 == x2"},
+        {"lower": -1},
+        {"total": (0, 1)},
+    ],
 )
 def test_a_degenerate_problem_is_drawn_too(options):
     flat = dmdist.Quadratic(np.ones((3, 3)))

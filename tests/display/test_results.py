@@ -56,11 +56,16 @@ def test_the_committed_samples_of_format_1_open():
     assert verdict.verdict == "not_copositive" and verdict.witness == pytest.approx([0.5, 0.5])
 
 
+def test_the_committed_sample_of_format_2_opens():
+    result = dmdist.Result.load(SAMPLES / "result-2.json")
+    assert (result.status, result.x, result.fun) == ("infeasible", None, np.inf)
+
+
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
         (lambda text: text[:-40], "not a whole"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer dmdist"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer dmdist"),
         (lambda text: text.replace('"nodes"', '"knots"'), "not a whole"),
         (lambda text: (SAMPLES / "clique-1.json").read_text(), "not a whole dmdist-result"),
     ],

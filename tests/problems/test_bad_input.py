@@ -30,7 +30,7 @@ PROBLEM = dmdist.Quadratic(np.eye(3))
         ({"upper": 0.3}, "upper sums to 0.9"),
         ({"lower": [0, 0.5, 0], "upper": 0.4}, "variable 2"),
         ({"lower": 0.31, "m": 10}, "on the grid m=10"),
-        ({"lower": -1}, "not negative"),
+        ({"lower": -1e200}, "nearer to 0"),
         ({"upper": [1, 1]}, "one number, or 3"),
         ({"upper": float("nan")}, "NaN"),
         ({"x0": [1, 1, 1]}, "sums to 3"),

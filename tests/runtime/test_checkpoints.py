@@ -10,13 +10,15 @@ import families
 import forcing
 import numpy as np
 import pytest
+import random_constraints
 from clusters import start_python, wait_until
-from deployment import SAMPLES
+from deployment import SAMPLES, SLOW
 from families import ENDLESS, Opaque, endless
 from oracles import grid_points, quadratic_minimum, seeds
 
 import dmdist
 from dmdist.problems import quadratic_searches
+from dmdist.runtime.checkpoint import FORMAT_VERSION
 
 SMALL = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (5, 5)) + np.eye(5))
 WELLS = "sum(sin(9 * cumsum(x))) + x @ x"
@@ -80,6 +82,28 @@ def test_the_same_for_solved_relaxations(text, bounding, m, tmp_path, monkeypatc
     least = dmdist.minimize(problem, m=m, tol=1e-10, branching="bisect").fun
     result = in_steps(problem, least, tmp_path / "c", random, m=m, tol=1e-8)
     assert result.bounding == bounding and result.fun == pytest.approx(least, abs=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("kind", random_constraints.KINDS)
+def test_the_same_with_constraints(kind, tmp_path):
+    for seed in seeds(5):
+        family = random_constraints.OBJECTIVES[2 * seed % len(random_constraints.OBJECTIVES)]
+        problem = random_constraints.posed(family, kind, seed)
+        options = {"m": problem.space.m, "local_search": False, "checkpoint": tmp_path / str(seed)}
+        steps = (problem.solve(**options, node_limit=limit) for limit in range(100))
+        result = next(each for each in steps if each.status != "node_limit")
+        assert problem.sign * result.fun == pytest.approx(problem.best()), seed
+
+
+@pytest.mark.parametrize(
+    "other", [None, "x1 + x2 <= 0.31", "x1 + x3 <= 0.3", ["x1 + x2 <= 0.3", "x3 * x4 <= 0.1"]]
+)
+def test_other_constraints_are_refused(other, tmp_path):
+    options = {"checkpoint": tmp_path / "c", "node_limit": 5, **SLOWLY}
+    dmdist.minimize(SMALL, constraints="x1 + x2 <= 0.3", **options)
+    with pytest.raises(dmdist.CheckpointError, match="its list of constraints differs"):
+        dmdist.minimize(SMALL, constraints=other, **options)
 
 
 def test_the_frontier_stays_near_its_cap(tmp_path):
@@ -194,7 +218,7 @@ def test_a_newer_format_is_refused(saved):
     with zipfile.ZipFile(saved) as archive:
         header = json.loads(archive.read("header.json"))
     with zipfile.ZipFile(saved, "w") as archive:
-        archive.writestr("header.json", json.dumps(header | {"version": 3}))
+        archive.writestr("header.json", json.dumps(header | {"version": FORMAT_VERSION + 1}))
     with pytest.raises(dmdist.CheckpointError, match="newer"):
         dmdist.minimize(SMALL, **SLOWLY, checkpoint=saved)
 
@@ -227,15 +251,16 @@ def f1(x):
     ("number", "first", "then"),
     [
         (signal.SIGINT, [], []),
-        (signal.SIGTERM, ["--workers", "2"], []),
-        (signal.SIGKILL, [], ["--workers", "2"]),
+        pytest.param(signal.SIGTERM, ["--workers", "2"], [], marks=SLOW),
+        pytest.param(signal.SIGKILL, [], ["--workers", "2"], marks=SLOW),
     ],
 )
 def test_the_same_command_resumes_after_a_signal(number, first, then, tmp_path):
     (tmp_path / "slow.py").write_text(SLOW_MODULE)
     (tmp_path / "run.yaml").write_text(
         "problem: {kind: dm, f1: 'slow.py:f1', n: 5}\n"
-        "options: {m: 30, checkpoint: run.ckpt, checkpoint_interval: 0.1}"
+        "options: {m: 30, checkpoint: run.ckpt, checkpoint_interval: 0.1}\n"
+        f"constraints: {['x1 + x2 >= 0.5'] if then else []}"
     )
     command = ["-m", "dmdist", "solve", tmp_path / "run.yaml", "--json"]
 
@@ -258,6 +283,7 @@ def test_the_same_command_resumes_after_a_signal(number, first, then, tmp_path):
     nodes_before = saved_nodes()
     resumed = json.loads(start_python(*command, *then).communicate(timeout=120)[0])
     points = grid_points(5, 30)
+    points = points[points[:, :2].sum(axis=1) > 0.49] if then else points
     assert resumed["success"] and resumed["history"][0]["nodes"] == nodes_before
     assert resumed["fun"] == pytest.approx(((points**2).sum(axis=1) + points[:, 0]).min())
 
@@ -277,7 +303,19 @@ def sample_problems():
         for c in range(4 - a - b)
     }
     waves, forms = "sum(sin(2 * A @ x)) + x @ x", np.arange(72.0).reshape(3, 24) ** 3 % 7 - 3
+    rows = dmdist.Constraint(forms[:, :14], upper=[-0.5, 0.0, 0.5])
+    cap = dmdist.Constraint(dmdist.DM(Opaque(lambda x: x @ x), n=4), upper=0.4)
     return {
+        "rows": (
+            dmdist.Quadratic(rough[:8, :8]),
+            {"constraints": "x @ cumsum(x^0) >= 6.5", "m": 30},
+        ),
+        "semidefinite": (dmdist.Quadratic(rough), {"constraints": rows, "upper": 0.2}),
+        "curved": (
+            dmdist.Formula("sum(sin(9 * cumsum(x))) + x @ x", n=4),
+            {"constraints": "x1 * x2 >= 0.1", "lower": -0.2, "total": (0, 1)},
+        ),
+        "screened": (dmdist.Quadratic(rough[:4, :4]), {"constraints": cap, "m": 40}),
         "boxes": (dmdist.Quadratic(rough[:4, :4]), {"m": 20, "bounding": "u2"}),
         "linear": (dmdist.Formula("sum(sin(9 * x)) + x @ log(x) + x1", n=4), {"tol": 1e-8}),
         "bernstein": (dmdist.Polynomial(cubic), {"tol": 1e-8}),

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import yaml
 from clusters import start_python
-from deployment import ROOT
+from deployment import ROOT, SLOW
 
 import dmdist
 from dmdist.runtime.cpus import local_cpus
@@ -105,6 +105,7 @@ assert ray.init is ray._private.worker.init
 """
 
 
+@SLOW
 def test_forks_and_a_later_ray_init_and_uv_run(tmp_path):
     """Ray knows `uv run` by its parent's command line."""
     (tmp_path / "job.py").write_text(FORK)

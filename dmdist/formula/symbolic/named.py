@@ -9,7 +9,9 @@ from dmdist.errors import suggestion
 from dmdist.formula.symbolic.symbols import Symbols
 
 
-class _ByName(np.ndarray):
+class Named(np.ndarray):
+    """`places` has each name's index."""
+
     places: Mapping[str, int] = {}
 
     @property
@@ -30,7 +32,7 @@ class _ByName(np.ndarray):
         return self.places[name]
 
 
-class _Numbers(_ByName):
+class _Numbers(Named):
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()] if array.ndim == 0 else np.asarray(array)
 
@@ -38,7 +40,7 @@ class _Numbers(_ByName):
         return named(np.array(self), self.places)
 
 
-class _Symbols(_ByName, Symbols):
+class _Symbols(Named, Symbols):
     pass
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from dmdist.formula.symbolic.elementwise import operate
 from dmdist.formula.symbolic.functions import FUNCTIONS
+from dmdist.formula.symbolic.named import Named
 from dmdist.formula.symbolic.products import matmul
 from dmdist.formula.symbolic.reductions import along, cumulative
 from dmdist.formula.symbolic.symbols import Long, StandIn, Symbol, plain, refuse, wrapped
@@ -184,6 +185,15 @@ def call(name: str, function: Callable[..., Any], operands: tuple[Any, ...]) -> 
     return Labelled(function(*values), axes)
 
 
+def _refuse_another_order(operands: tuple[Any, ...]) -> None:
+    """Beside a named x, pandas would go by position, and the user would take it to go by name."""
+    places = next((each.places for each in operands if isinstance(each, Named)), {})
+    for axis in (axis for table in filter(has_labels, operands) for axis in table.axes if places):
+        order = [places.get(str(label), -1) for label in axis]
+        if order != sorted(order) == sorted(set(places.values())):
+            refuse("joins x with a table that has its names in another order. Reindex the table")
+
+
 def _complete_rows(table: Any) -> Any:
     """Which rows have no missing value."""
     if isinstance(table, Labelled):
@@ -203,6 +213,7 @@ def _in_order(table: Any, axis: int, labels: Any) -> Any:
 
 def _aligned(operands: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
     """Their values, on the rows that all of them have; and the labels of a result."""
+    _refuse_another_order(operands)
     model = max(filter(has_labels, operands), key=lambda table: table.ndim)
     kept = np.ones(len(model), dtype=bool)
     for table in operands:
@@ -225,6 +236,7 @@ def _aligned(operands: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
 
 
 def _product(a: Any, b: Any) -> Any:
+    _refuse_another_order((a, b))
     if has_labels(a) and a.ndim == 2 and not (complete := _complete_rows(a)).all():
         a = a[complete]
     right = _in_order(b, 0, a.axes[-1]) if has_labels(a) and has_labels(b) else values_of(b)

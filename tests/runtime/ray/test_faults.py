@@ -12,12 +12,15 @@ import numpy as np
 import psutil
 import pytest
 from clusters import loopback_cluster, start_python, wait_until
+from deployment import SLOW
 from families import Opaque, rising_parts
 
 import dmdist
 
 OPTIONS = {"m": 30, "local_search": False, "bounding": "u1"}
 F1, F2 = rising_parts(np.random.default_rng(7), 5)
+
+pytestmark = SLOW
 
 
 def free_port():

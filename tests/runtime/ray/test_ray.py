@@ -14,12 +14,14 @@ import networkx as nx
 import numpy as np
 import psutil
 import pytest
+import random_constraints
 from clusters import can_make_namespaces, start_python, wait_until
+from deployment import SLOW
 from families import ENDLESS, PAPERS, Opaque, check_on_grid, endless
 from oracles import grid_points
 
 import dmdist
-from benchmarks.instances import dense_polynomial
+from benchmarks.instances import cutting_rows, dense_polynomial, nowak
 from dmdist.api import solve
 from dmdist.options import parse_options
 from dmdist.runtime.coordinator import Controls
@@ -84,6 +86,30 @@ def test_solved_relaxations_give_their_serial_answers(monkeypatch):
         serial = dmdist.minimize(problem, backend="serial", **options)
         assert on_ray.success and on_ray.timeline and on_ray.bounding == bounding
         assert on_ray.fun == pytest.approx(serial.fun, abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("kind", random_constraints.KINDS)
+def test_constraints_give_enumerations_answer(kind):
+    for seed, family in enumerate(random_constraints.OBJECTIVES):
+        random_constraints.check_on_grid(family, kind, 2 * seed, workers=2, split_depth=0)
+
+
+def test_the_semidefinite_search_gives_its_serial_answer(monkeypatch):
+    monkeypatch.setattr("dmdist.problems.quadratic_searches._FIRST_LOOK", 0)
+    problem, (A, b) = dmdist.Quadratic(nowak(15, 0.5, 0)), cutting_rows(15, 3, 0)
+    options = {"constraints": dmdist.Constraint(A, upper=b), "upper": 0.2}
+    on_ray = dmdist.minimize(problem, **options, workers=2, split_depth=0)
+    assert on_ray.success and on_ray.timeline and on_ray.bounding == "semidefinite"
+    assert on_ray.fun == pytest.approx(dmdist.minimize(problem, **options).fun, abs=on_ray.tol)
+
+
+def test_a_trade_offs_levels_run_side_by_side():
+    problem, levels = dmdist.Formula("sum(sin(9 * x))", n=3), [0.2, 0.5, 0.8, 0.9, 1.1]
+    on_ray = dmdist.trade_off(problem, at_least="x1", levels=levels, workers=2)
+    serial = dmdist.trade_off(problem, at_least="x1", levels=levels, backend="serial")
+    assert {run.backend for run in on_ray} == {"ray"} and on_ray[-1].status == "infeasible"
+    assert [run.fun for run in on_ray] == pytest.approx([run.fun for run in serial], abs=1e-5)
 
 
 def test_the_split_alone_makes_the_subtrees():
@@ -154,6 +180,7 @@ def test_a_workers_exception_reaches_the_user_with_its_traceback_and_no_retry(tm
     assert (tmp_path / "calls").read_text() == "."
 
 
+@SLOW
 def test_an_objective_that_always_crashes_ends_with_an_error_and_a_checkpoint(tmp_path):
     problem = dmdist.DM(on_workers_only(lambda x: os._exit(1)), n=3)
     with pytest.raises(dmdist.ObjectiveError, match=r"(?s)crash.*saved in the checkpoint") as crash:
@@ -177,6 +204,7 @@ def test_an_objective_that_cannot_be_pickled_is_named(monkeypatch, caplog):
     assert dmdist.minimize(problem, m=9).backend == "serial" and "stays on one core" in caplog.text
 
 
+@SLOW
 def test_a_users_own_module_travels_by_value(tmp_path, monkeypatch):
     (tmp_path / "helper_of_mine.py").write_text("def weigh(x):\n    return float(x @ [3, 1, 2])\n")
     (tmp_path / "mine.py").write_text(
@@ -198,6 +226,7 @@ def f(x):
 """
 
 
+@SLOW
 def test_a_module_with_a_lock_and_a_file_travels_as_it_is_now(tmp_path, monkeypatch):
     (tmp_path / "locked_of_mine.py").write_text(LOCKED_MODULE)
     monkeypatch.syspath_prepend(tmp_path)
@@ -251,6 +280,7 @@ def test_auto_stays_in_process_for_a_short_search_and_moves_a_long_one(monkeypat
     assert result.fun == pytest.approx(case.values(grid_points(4, 16)).min())
 
 
+@SLOW
 def test_the_incumbent_actor_outlives_a_solve_and_keeps_nothing_of_it_for_the_next():
     import ray
 
@@ -292,6 +322,7 @@ sys.stdin.read()
 """
 
 
+@SLOW
 def test_the_embedded_ray_is_quiet_stays_on_loopback_and_dies_with_its_parent():
     bare = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
     with start_python("-c", SCRIPT, env=bare, stdin=subprocess.PIPE) as script:

@@ -1,0 +1,135 @@
+"""Problems with constraints, beside Gurobi and SCIP; efficient frontiers beside CVXPY."""
+
+import importlib.util
+import math
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import dmdist
+from benchmarks import formulations as models
+from benchmarks import instances, public, quadratics
+from benchmarks.races import Entry, lead_targets, race, races_table
+from benchmarks.report import Settings, figure, require, table, targets, timed, timed_warm
+from dmdist.arrays import Floats
+
+_RATE_TOL, _EQUILIBRIUM_TOL = 1e-5, 1e-6
+_LEAST_RATE_SHARE = 0.8  # Of the worst rate at equal powers.
+_LEVELS = 50
+_LONG_RUN = 6  # Time limits, for an equilibrium that one core leaves open.
+
+
+def _within_rows(entry: Entry, A: Floats, b: Floats, given: Any) -> Entry:
+    ways = {
+        name: partial(models.within_rows, model=model, A=A, b=b)
+        for name, model in entry.formulations.items()
+    }
+    return Entry(entry.family, entry.problem, ways, entry.tol, {"constraints": given})
+
+
+def _nowak_entries(settings: Settings) -> Iterator[Entry]:
+    for n in settings.pick((10, 20, 40), (6,)):
+        for count in settings.pick((3, 10), (3,)):
+            for seed in range(settings.pick(2, 1)):
+                Q, (A, b) = instances.nowak(n, 0.5, seed), instances.cutting_rows(n, count, seed)
+                entry = quadratics.entry(f"Nowak, n={n}, {count} rows", Q, milp=False)
+                yield _within_rows(entry, A, b, dmdist.Constraint(A, upper=b))
+
+
+def _rate_entries(settings: Settings) -> Iterator[Entry]:
+    """dmdist gets the least rates as they are written, and the peers as linear rows."""
+    for n in settings.pick((5, 8), (3,)):
+        for seed in range(settings.pick(3, 1)):
+            G = instances.gains(n, seed)
+            rates, signal = instances.rates(G), np.diag(np.diag(G))
+            least = _LEAST_RATE_SHARE * rates(np.full(n, 1 / n)).min()
+            ways = {
+                "logs": partial(models.rate_as_difference, G=G),
+                "ratios": partial(models.rate_by_ratios, G=G),
+            }
+            problem = partial(dmdist.Formula, instances.minus_sum_rate(G), n=n)
+            entry = Entry(f"sum rate with least rates, n={n}", problem, ways, _RATE_TOL)
+            A, b = math.expm1(least) * (G - signal) - signal, np.full(n, -math.expm1(least))
+            yield _within_rows(entry, A, b, dmdist.Constraint(rates, lower=least))
+
+
+def _equilibrium_entry(data: Path, name: str) -> Entry:
+    published = public.equilibrium(data, name)
+    model = published.restated()
+    ways = {
+        "published": partial(models.as_published, model=published),
+        "collected": partial(models.collected, model=model),
+    }
+    problem = partial(dmdist.Formula, model.objective, names=model.names)
+    return Entry(f"equilibrium {name}", problem, ways, _EQUILIBRIUM_TOL, model.options)
+
+
+def _equilibria(data: Path, open_ones: list[str], settings: Settings) -> Iterator[list[object]]:
+    for name, best in public.EQUILIBRIA.items():
+        entry, workers = _equilibrium_entry(data, name), 2 if name in open_ones else None
+        options = {"tol": entry.tol, "time_limit": _LONG_RUN * settings.limit, **entry.options}
+        where = {"workers": workers} if workers else {"backend": "serial"}
+        result, seconds = timed(partial(dmdist.minimize, entry.problem(), **options, **where))
+        require(result.bound <= best + 1e-8, f"{name}: the bound is above the best known value")
+        require(result.fun <= best + 2 * entry.tol, f"{name}: the best known value was not reached")
+        yield [name, f"{best:.8f}", f"{result.fun:.8f}", f"{result.gap:.1g}", workers or 1, seconds]
+
+
+def _with_clarabel(risk: Floats, means: Floats, levels: Floats) -> list[float]:
+    import cvxpy
+
+    x, level = cvxpy.Variable(len(risk), nonneg=True), cvxpy.Parameter()
+    variance = cvxpy.quad_form(x, cvxpy.psd_wrap(risk))
+    problem = cvxpy.Problem(cvxpy.Minimize(variance), [cvxpy.sum(x) == 1, means @ x >= level])
+    values = []
+    for level.value in levels:
+        values.append(float(problem.solve(solver="CLARABEL")))
+    return values
+
+
+def _frontier(risk: Floats, means: Floats, levels: Floats) -> dmdist.Sweep:
+    return dmdist.trade_off(dmdist.Quadratic(risk), at_least=means, levels=levels, backend="serial")
+
+
+def _frontiers(data: Path) -> Iterator[tuple[str, int, str, float, float]]:
+    for k in public.FRONTIERS:
+        curve = public.frontier(data, k)
+        levels, variances = curve[np.linspace(0, len(curve) - 1, _LEVELS).astype(int)].T
+        given = public.covariance(data, k), public.mean_returns(data, k), levels
+        runs, ours = timed_warm(partial(_frontier, *given))
+        error = np.abs(np.array([run.fun for run in runs]) / variances - 1).max()
+        require(error < 1e-5, f"port{k}: the published frontier has other variances")
+        theirs = math.nan
+        if importlib.util.find_spec("cvxpy"):
+            theirs = timed_warm(partial(_with_clarabel, *given))[1]
+        yield f"port{k}", len(given[0]), f"{error:.0e}", ours, theirs
+
+
+def run(settings: Settings) -> list[str]:
+    """The section's paragraphs."""
+    entries = [*_nowak_entries(settings), *_rate_entries(settings)]
+    if not settings.data or settings.quick:
+        races = [race(entry, settings) for entry in entries]
+        return [races_table(races), targets(lead_targets(races, 10, 0.1))]
+    entries += [_equilibrium_entry(settings.data, name) for name in public.EQUILIBRIA]
+    races = [race(entry, settings) for entry in entries]
+    open_ones = [each.family.split()[-1] for each in races if each.ours == math.inf]
+    frontiers = list(_frontiers(settings.data))
+    worst = max(ours / theirs for *_, ours, theirs in frontiers)
+    return [
+        races_table(races),
+        table(
+            ["equilibrium", "best known", "dmdist", "gap", "workers", "seconds"],
+            _equilibria(settings.data, open_ones, settings),
+        ),
+        table(["frontier", "n", "relative error", "dmdist, s", "CVXPY, s"], frontiers),
+        targets(
+            [
+                *lead_targets(races, 10, 0.1),
+                ("frontiers: no slower than CVXPY", f"{figure(worst)} of its time", worst <= 1),
+            ]
+        ),
+    ]
