@@ -1,5 +1,6 @@
 """The `constraints` of a config: text, functions in files, coefficients, or limited problems."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.constraint import Constraint
 from dmdist.display.text import quoted
-from dmdist.errors import ProblemError, suggestion
+from dmdist.errors import FileError, ProblemError, suggestion
 from dmdist.files.kinds import Folder
 from dmdist.files.matrices import read_table
 
@@ -65,6 +66,9 @@ def _coefficients(path: Any) -> Any:
     """A row for each constraint; or one column, with a row for each variable."""
     table = read_table(path)
     values, columns, rows = np.atleast_2d(table.values), table.names, table.row_names
+    summed = len(values) > 2 and np.allclose(values[-1], values[:-1].sum(axis=0))
+    if summed and rows and re.fullmatch(r"(grand )?totals?:?", rows[-1], re.I):
+        raise FileError(f"{path}: its last row is the total of the others. Leave it out.")
     if values.shape[1] == 1:
         values, columns, rows = values.T, rows, columns
     return (

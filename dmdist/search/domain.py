@@ -63,16 +63,18 @@ class Domain(NamedTuple):
 
     def sample(self, count: int) -> Floats:
         """The same feasible points x at every call: the middle, some corners, then random ones."""
-        weights = _sample_weights(len(self.lo), count)
-        u = self.lo + self.spare * weights / weights.sum(axis=1, keepdims=True)
-        return self.fit(u, whole=self.integral) / self.divisor
+        return _sample(np.append(self.lo, self.hi).tobytes(), count, *self[2:]).copy()
 
 
 @functools.lru_cache(maxsize=4)
-def _sample_weights(n: int, count: int) -> Floats:
+def _sample(corners_bytes: bytes, count: int, mass: float, divisor: float, whole: bool) -> Floats:
+    lo, hi = np.frombuffer(corners_bytes).reshape(2, -1)
+    n, domain = len(lo), Domain(lo, hi, mass, divisor, whole)
     corners = np.eye(min(n, count // 4), n)
     random = np.random.default_rng(0).exponential(size=(count - len(corners) - 1, n)) ** 2
-    return np.vstack([np.ones(n), corners, random])
+    weights = np.vstack([np.ones(n), corners, random])
+    u = lo + domain.spare * weights / weights.sum(axis=1, keepdims=True)
+    return domain.fit(u, whole=whole) / divisor
 
 
 @inline

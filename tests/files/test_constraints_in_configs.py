@@ -11,6 +11,7 @@ PROBLEM = "problem: {kind: quadratic, names: [a, b, c], matrix: [[1,0,0], [0,2,0
 @pytest.fixture
 def config(tmp_path):
     (tmp_path / "rows.csv").write_text(",c,b,a\nreal,1,1,0\nall,1,1,1\n")
+    (tmp_path / "summed.csv").write_text(",c,b,a\nreal,1,1,0\nall,1,1,1\nTotal,2,2,1\n")
     (tmp_path / "column.csv").write_text("asset,real\nc,1\nb,1\na,0\n")
     (tmp_path / "own.py").write_text(
         "def rule(x):\n    return x[0] <= 0.2\ndef share(x):\n    return float(x[0])\n"
@@ -49,6 +50,7 @@ def test_each_form_says_the_same(text, config, cli):
         ("constraints: [{formula: a, uper: 1}]", "upper"),
         ("constraints: [{upper: 1}]", "needs one of"),
         ("constraints: [{coefficients: absent.csv, upper: 1}]", "absent.csv"),
+        ("constraints: [{coefficients: summed.csv, upper: 1}]", "total of the others"),
     ],
 )
 def test_a_mistake_is_named(text, complaint, config):

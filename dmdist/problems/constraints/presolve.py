@@ -31,10 +31,7 @@ def with_bounds(domain: Domain, rows: Rows) -> Domain:
 
 def without_idle_sides(rows: Rows, domain: Domain) -> Rows:
     """With an infinite limit for each side that the whole domain keeps."""
-    lowest, highest = _least(np.vstack([rows.matrix, -rows.matrix]), domain).reshape(2, -1) * [
-        [1],
-        [-1],
-    ]
+    lowest, highest = _least(rows.matrix, domain), -_least(-rows.matrix, domain)
     near = 1e-3 * rows.margins
     least = np.where(lowest >= rows.least - near, -math.inf, rows.least)
     return rows._replace(
@@ -43,6 +40,8 @@ def without_idle_sides(rows: Rows, domain: Domain) -> Rows:
 
 
 def _least(matrix: Floats, domain: Domain) -> Floats:
+    if not domain.capped:
+        return (matrix @ domain.lo + domain.spare * matrix.min(axis=1)) / domain.divisor
     lo, hi = domain.box()
     order = np.argsort(matrix, axis=1)
     filled = np.diff(np.minimum(np.cumsum((hi - lo)[order], axis=1), domain.spare), prepend=0.0)

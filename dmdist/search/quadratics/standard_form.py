@@ -109,7 +109,9 @@ class StandardForm(NamedTuple):
         free = self.free
         if start is not None and self.domain.spare > 0:
             return self._shares(start) * (free.mass / self.domain.spare)
-        return np.diff(np.minimum(np.cumsum(free.box()[1]), free.mass), prepend=0.0)
+        filled = np.minimum(np.cumsum(free.box()[1]), free.mass)
+        filled[1:] -= filled[:-1]
+        return filled
 
     def size_at(self, u: Floats) -> float:
         """y'|M|y at a point of the domain, or the least entry that could stand in for a 0."""
