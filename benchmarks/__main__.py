@@ -12,6 +12,7 @@ SECTIONS = (
     "wide_suite",
     "quadratics",
     "constraints",
+    "selections",
     "cliques",
     "black_boxes",
     "first_answers",

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -135,6 +135,41 @@ def within_rows(peer: Peer, model: Callable[[Peer], Model], A: Floats, b: Floats
     for row, side in zip(A, b):
         peer.require(peer.dot(row, x) <= float(side))
     return objective, x
+
+
+class Portfolio(NamedTuple):
+    """The least variance with at most `most` assets, each 0 or from its low to its high."""
+
+    risk: Floats
+    means: Floats
+    least_return: float | None
+    most: int | None
+    lows: Floats
+    highs: Floats
+
+
+def with_indicators(peer: Peer, portfolio: Portfolio, diagonal: Floats | None = None) -> Model:
+    """With a binary variable for each asset; and any diagonal in its perspective form."""
+    Q, means, least_return, most, lows, highs = portfolio
+    x = peer.simplex(len(Q))
+    used = [peer.variable(0, 1, whole=True) for _ in x]
+    for weight, z, low, high in zip(x, used, lows.tolist(), highs.tolist()):
+        peer.require(low * z <= weight)
+        peer.require(weight <= high * z)
+    if most is not None:
+        peer.require(peer.total(used) <= most)
+    if least_return is not None:
+        peer.require(peer.dot(means, x) >= least_return)
+    if diagonal is None:
+        return peer.form(Q, x), x
+    squares = [peer.variable(0, 1) for _ in x]
+    for weight, z, square in zip(x, used, squares):
+        peer.require(weight * weight <= square * z)
+    # The rest is convex on the plane alone, so it gets the square of the sum as well.
+    rest, lift = Q - np.diag(diagonal), 0.0
+    while np.linalg.eigvalsh(rest + lift)[0] < 0:
+        lift = 2 * lift or float(diagonal.mean())
+    return peer.form(rest + lift, x) + peer.dot(diagonal, squares) - lift, x
 
 
 def as_published(peer: Peer, model: public.Equilibrium) -> Model:

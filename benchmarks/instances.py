@@ -28,6 +28,14 @@ def nearly_convex(n: int, seed: int, negative: int = 3) -> Floats:
     return A @ A.T / (2 * n) - 0.02 * B @ B.T
 
 
+def sample_covariance(n: int, seed: int) -> Floats:
+    """That of 750 daily returns, which have a market, two more factors, and noise of their own."""
+    random = np.random.default_rng(seed)
+    loadings = np.vstack([random.uniform(0.5, 1.5, n), random.normal(0, 0.4, (2, n))])
+    noise = random.normal(size=(750, n)) * random.uniform(0.008, 0.024, n)
+    return np.cov((random.normal(0, 0.008, (750, 3)) @ loadings + noise).T)
+
+
 def split_by_sign(n: int, seed: int) -> Floats:
     """The matrix whose positive and negative parts make the paper's test problem."""
     upper = np.triu(np.random.default_rng(seed).uniform(-1, 1, (n, n)))

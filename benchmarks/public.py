@@ -159,3 +159,28 @@ def mean_returns(data: Path, k: int) -> Floats:
 def frontier(data: Path, k: int) -> Floats:
     """Its published frontier, as rows of a mean return and a variance."""
     return np.loadtxt(data / "portfolio" / f"portef{k}.txt")
+
+
+# The least variance of OR-Library's portfolio k at a least return, with at most ten assets, each 0
+# or at least 0.01. They are Gurobi's best points.
+TEN_ASSETS = {
+    (k, least): variance
+    for least, variances in {
+        None: (6.4225721e-4, 1.4811423e-4, 2.0602417e-4, 1.3303742e-4),
+        0.004: (6.6753969e-4, 1.7367804e-4, 2.4152397e-4, 1.9090269e-4),
+        0.006: (8.6956334e-4, 2.7565925e-4, 4.2022333e-4, 3.7119946e-4),
+    }.items()
+    for k, variance in enumerate(variances, start=1)
+}
+BUY_IN = {"pard200_a": 185.999197, "pard200_b": 207.088097, "pard300_a": 266.397069}
+"""Frangioni and Gentile's best values."""
+
+
+def buy_in(data: Path, name: str) -> tuple[Floats, Floats, float, Floats, Floats]:
+    """One of their instances: Q, the means, the least return, and each asset's range."""
+    path = data / "buy-in" / name
+    lows, highs = np.loadtxt(path.with_suffix(".bds")).T
+    Q = np.array(path.with_suffix(".mat").read_text().split()[1:], dtype=float)
+    means = np.loadtxt(path.with_suffix(".txt"), skiprows=1, usecols=0)
+    least = float(path.with_suffix(".rho").read_text().split()[0])
+    return Q.reshape(len(lows), -1), means, least, lows, highs

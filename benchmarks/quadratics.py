@@ -38,8 +38,6 @@ def entries(settings: Settings) -> Iterator[Entry]:
     n = settings.pick(80, 8)
     for seed in seeds:
         yield entry(f"nearly convex, n={n}", instances.nearly_convex(n, seed))
-    for n in settings.pick((20, 30, 40), (8,)):
-        yield entry(f"upper=0.15, Nowak n={n}", instances.nowak(n, 0.5, 0), upper=0.15)
     if settings.data and not settings.quick:
         for _, A, _ in public.circulants(settings.data):
             yield entry("circulants", -A)

@@ -36,7 +36,7 @@ def _papers(n: int, m: int, branching: str, **more: Any) -> Case:
     return problem, {"m": m, "bounding": "u1", "branching": branching, **more}
 
 
-def _warm_up(case: Case) -> None:
+def warm_up(case: Case) -> None:
     """Has both workers load the kernel."""
 
     def until_both_have_worked(result: dmdist.Result) -> None:
@@ -46,7 +46,8 @@ def _warm_up(case: Case) -> None:
     on_ray(case, callback=until_both_have_worked)
 
 
-def _compare(case: Case, serial: dmdist.Result, **more: Any) -> dmdist.Result:
+def compared(case: Case, serial: dmdist.Result, **more: Any) -> dmdist.Result:
+    """A run on Ray, which has to agree with the serial one."""
     result = on_ray(case, **more)
     agreed = abs(result.fun - serial.fun) <= serial.tol + 1e-10
     require(result.success and agreed, "Ray and one core disagree")
@@ -82,8 +83,8 @@ def _second_core() -> str:
 def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
     """Two serial runs side by side, then two workers; first, the ratio of their throughputs."""
     pair = _side_by_side(case)
-    _warm_up(case)
-    result = _compare(case, pair[0])
+    warm_up(case)
+    result = compared(case, pair[0])
     share = result.nodes / result.seconds / sum(each.nodes / each.seconds for each in pair)
     note(case[1], share, *(each.seconds for each in (*pair, result)))
     return share, pair[0], result
@@ -125,7 +126,7 @@ def _parts_bought(settings: Settings) -> str:
         case = _papers(n, m, branching, local_search=False)
         serial = serially(case)
         for hand_back, share in ((False, False), (False, True), (True, False), (True, True)):
-            result = _compare(case, serial, tuning=Tuning(hand_back, share), split_depth=3)
+            result = compared(case, serial, tuning=Tuning(hand_back, share), split_depth=3)
             rows.append(
                 [
                     branching,
@@ -161,8 +162,8 @@ def _each_search() -> str:
     rows = []
     for name, case in cases.items():
         serial = serially(case)
-        _warm_up(case)
-        result = _compare(case, serial)
+        warm_up(case)
+        result = compared(case, serial)
         rows.append([name, serial.seconds, result.seconds, serial.seconds / result.seconds])
         note(*rows[-1])
     return table(["search", "one core, s", "two workers, s", "speed-up"], rows)

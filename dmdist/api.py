@@ -10,6 +10,7 @@ from dmdist.errors import OptionError, ProblemError
 from dmdist.options import Options, parse_options
 from dmdist.problems.approximation import grid_for
 from dmdist.problems.base import Problem, Request
+from dmdist.problems.constraints.selecting import check_selection
 from dmdist.problems.constraints.statements import statements_of
 from dmdist.problems.feasible import domain_of, in_order
 from dmdist.problems.frames import framed
@@ -67,13 +68,16 @@ def make_request(
     options = in_order(options, problem)
     if options.eps is not None:
         bounded = np.array(options.lower).any() or options.upper is not None
-        if bounded or options.constraints or not isinstance(options.total, float):
+        if bounded or options.restricted or not isinstance(options.total, float):
             raise OptionError(
-                "eps holds for the plain simplex. With lower or upper, constraints or a range as "
-                "the total, give m or tol."
+                "eps holds for the plain simplex. With lower or upper, constraints, max_nonzero, "
+                "threshold or a range as the total, give m or tol."
             )
         options = options.model_copy(update={"m": grid_for(problem.degree(), options.eps)})
     sign = 1.0 if sense == "minimize" else -1.0
     statements_of(options.constraints, problem)
     frame, options = framed(problem, options)
-    return Request(domain_of(frame.width, options), sign, options, frame, ceiling)
+    request = Request(domain_of(frame.width, options), sign, options, frame, ceiling)
+    if options.restricted:
+        check_selection(request, problem.names)
+    return request

@@ -23,6 +23,7 @@ MAX_M = 10**9
 LEAST_TOTAL, MOST_TOTAL = 1e-100, 1e100  # Its square, times a number of some size, has to be one.
 SWEPT = (
     *("m", "eps", "tol", "bounding", "branching", "lower", "upper"),
+    *("max_nonzero", "threshold"),
     *("backend", "workers", "split_depth"),
 )
 RUN_OPTIONS = (
@@ -121,6 +122,14 @@ class Options(BaseModel):
     total: Annotated[Real | tuple[float, float] | None, BeforeValidator(_total)] = Field(
         1.0, description="What the variables sum to: a number, a pair (least, most), or None."
     )
+    max_nonzero: Whole | None = Field(
+        None, ge=0, description="At most so many variables are not 0."
+    )
+    threshold: Limits = Field(
+        0.0,
+        description="A variable is 0, or at least this in size: one for all, one each, or some "
+        "by name.",
+    )
     constraints: Annotated[tuple[Any, ...], BeforeValidator(_flattened)] = Field(
         (), description="One or a list: text, functions, Constraints, or SciPy's objects and dicts."
     )
@@ -163,6 +172,11 @@ class Options(BaseModel):
     progress: bool | None = Field(
         None, description="Show a progress bar. Without it: on a terminal or in a notebook."
     )
+
+    @property
+    def restricted(self) -> bool:
+        """Whether a point within the bounds may yet be infeasible."""
+        return bool(self.constraints) or self.max_nonzero is not None or self.threshold != 0
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:

@@ -92,7 +92,7 @@ def sweep(
 ) -> Sweep:
     """Solve once for each combination of the options that are given as lists.
 
-    For `lower` and `upper`, a flat list of n numbers is one limit a variable, as in `minimize`.
+    For `lower`, `upper` and `threshold`, a flat list of n numbers is one limit a variable.
     Each run starts from the best feasible point so far, rounded to its own grid; `warm_start=False`
     gives fair timings. Ctrl-C ends the sweep and keeps its rows. An error carries them as `sweep`.
     """
@@ -119,7 +119,11 @@ def sweep(
 def _is_axis(name: str, value: Any, n: int) -> bool:
     if name not in SWEPT or not isinstance(value, list | tuple | range | np.ndarray):
         return False
-    return name not in ("lower", "upper") or len(value) != n or any(map(_is_several, value))
+    return (
+        name not in ("lower", "upper", "threshold")
+        or len(value) != n
+        or any(map(_is_several, value))
+    )
 
 
 def _is_several(limits: Any) -> bool:
@@ -140,6 +144,7 @@ def _adapted(run: Options, number: int, earlier: list[Result]) -> Options:
     changes = numbered_checkpoint(run, number)
     earlier = [result for result in earlier if result.x is not None]
     lower, upper = np.array(run.lower), np.array(np.inf if run.upper is None else run.upper)
+    earlier = [r for r in earlier if np.count_nonzero(r.x) <= (run.max_nonzero or len(r.x))]
     if feasible := [r for r in earlier if (r.x >= lower).all() and (r.x <= upper).all()]:
         best = (min if feasible[0].sense == "minimize" else max)(feasible, key=lambda r: r.fun)
         changes["x0"] = best.x.tolist()

@@ -1,6 +1,7 @@
 """Seeded constraints of every kind, each with a plain NumPy function that says where it holds."""
 
 import itertools
+import re
 from typing import NamedTuple
 
 import families
@@ -171,10 +172,15 @@ class Posed(NamedTuple):
     sign: int
 
     def solve(self, **options):
+        """None if a selection is refused as one that no point keeps."""
         solve = dmdist.minimize if self.sign > 0 else dmdist.maximize
-        return solve(
-            self.case.problem, constraints=self.drawn.given, **self.space.options, **options
-        )
+        try:
+            return solve(
+                self.case.problem, constraints=self.drawn.given, **self.space.options, **options
+            )
+        except dmdist.OptionError as error:
+            if not re.match("No point is feasible under (max_nonzero|threshold)", str(error)):
+                raise
 
     def best(self):
         """Of the grid, as a minimum; infinite if no point is feasible."""
@@ -190,14 +196,13 @@ def posed(family, kind, seed):
     return Posed(family(random, n), drawn, where, int(random.choice([1, -1])))
 
 
-def check_on_grid(family, kind, seed, **options):
+def check_on_grid(family, kind, seed, posed=posed, **options):
     problem = posed(family, kind, seed)
-    result, best = (
-        problem.solve(m=problem.space.m, local_search=bool(seed % 2), **options),
-        problem.best(),
-    )
-    if best == np.inf:
-        assert (result.status, result.x) == ("infeasible", None), (seed, result)
+    best = problem.best()
+    result = problem.solve(m=problem.space.m, local_search=bool(seed % 2), **options)
+    if result is None or best == np.inf:
+        assert best == np.inf, seed
+        assert result is None or (result.status, result.x) == ("infeasible", None), (seed, result)
         return result
     assert result.success, (seed, result)
     assert abs(problem.sign * result.fun - best) <= 1e-10 * (1 + abs(best)), (seed, best, result)
@@ -207,10 +212,13 @@ def check_on_grid(family, kind, seed, **options):
     return result
 
 
-def check_off_grid(family, kind, seed, **options):
+def check_off_grid(family, kind, seed, posed=posed, **options):
     """No feasible point of a grid may be below the bound, and the point has to be feasible."""
     problem = posed(family, kind, seed)
     result, best = problem.solve(**options), problem.best()
+    if result is None:
+        assert best == np.inf, seed
+        return result
     assert problem.sign * result.bound <= best + 1e-10 * (1 + abs(best)), (seed, best, result)
     if result.x is not None:
         assert problem.drawn.holds(result.x[None], 1e-7)[0], (seed, result)

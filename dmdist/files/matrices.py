@@ -11,6 +11,7 @@ from dmdist.errors import FileError, ProblemError
 from dmdist.files import containers
 from dmdist.files.cells import MOST_CELLS, MOST_COLUMNS, text_rows, workbook_rows
 from dmdist.files.market import is_market, read_market
+from dmdist.files.portfolios import is_portfolio, read_covariance
 from dmdist.files.source import Source
 from dmdist.files.tables import Matrix, any_table, square_table
 
@@ -21,6 +22,7 @@ _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 def read_matrix(path: str | os.PathLike[str]) -> Matrix:
     """A square matrix from delimited text, xlsx, .npy, .npz, Matrix Market or .mat.
 
+    A portfolio in OR-Library's layout gives its covariance.
     "file:name" chooses a sheet or an array. The result has `values` and `names`.
     """
     source, part = _open(path)
@@ -70,6 +72,8 @@ def matrix_from(source: Source, part: str | None, *, square: bool) -> Matrix:
             ) from None
     elif is_market(source):
         array = _without_repeats(source, read_market(source, MOST_COLUMNS, MOST_CELLS))
+    elif is_portfolio(source):
+        array = read_covariance(source)
     else:
         return table(source, *text_rows(source))
     try:

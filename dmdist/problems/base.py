@@ -23,6 +23,7 @@ from dmdist.search.boxes.tree import Tree
 from dmdist.search.contract import Goal, Search
 from dmdist.search.domain import Domain
 from dmdist.search.frame import Frame
+from dmdist.search.selection import NO_SELECTION, Selection
 from dmdist.stopping import check_stop
 
 if TYPE_CHECKING:
@@ -104,6 +105,11 @@ class Request:
             else Conditions.none(len(self.domain.lo))
         )
 
+    @property
+    def selection(self) -> Selection:
+        """The limits on which variables are not 0."""
+        return self.constraints.selection if self.constraints else NO_SELECTION
+
     def graph(self) -> Graph:
         """One to trace the objective on."""
         if self.constraints:
@@ -123,7 +129,7 @@ class Request:
         options = self.options
         whole = self.domain.integral and not options.off_grid
         unit = options.branching == "unit" and not self.attempt.careful
-        return Tree(self.domain, unit, whole, options.local_search)
+        return Tree(self.domain, unit, whole, options.local_search, self.selection)
 
     @property
     def paper_bound(self) -> str | None:

@@ -47,10 +47,10 @@ RULES = (
     Rule("any other formula",             lambda c: not c.quadratic,    lambda c: c.formula.quickest()),
     Rule("a quadratic in few variables",  lambda c: c.quadratic.small,  lambda c: c.quadratic.supports()),
     Rule("a graph's quadratic",           lambda c: c.quadratic.graph,  lambda c: c.quadratic.cliques()),
+    Rule("a convex one, with a selection", lambda c: c.quadratic.sparse, lambda c: c.quadratic.perspectives()),
     Rule("a nearly convex quadratic",     lambda c: c.quadratic.convex, lambda c: c.quadratic.secants()),
-    Rule("its rows may not bind",         lambda c: c.quadratic.hopeful, lambda c: c.unconstrained()),
-    Rule("a quadratic with linear rows",  lambda c: c.quadratic.rows,   lambda c: c.quadratic.within_rows()),
-    Rule("a quadratic with upper bounds", lambda c: c.quadratic.capped, lambda c: c.quadratic.shifts()),
+    Rule("its constraints may not bind",         lambda c: c.quadratic.hopeful, lambda c: c.unconstrained()),
+    Rule("it has rows, caps or thresholds", lambda c: c.quadratic.fenced, lambda c: c.quadratic.on_a_polytope()),
     Rule("a quadratic on a grid",         lambda c: c.quadratic.grid,   lambda c: c.quadratic.grid_supports()),
     Rule("any other quadratic",           lambda c: True,               lambda c: c.quadratic.supports()),
 )
@@ -118,7 +118,7 @@ class Case:
         objective, domain = self._objective, self._request.domain
         plain = not (domain.integral or domain.capped) and domain.spare > 1e-6 * domain.mass
         dense = objective.term_count > _DENSE_TERMS_A_VARIABLE * objective.n
-        plain = plain and not self._request.conditions.curved
+        plain = plain and not (self._request.conditions.curved or self._request.selection.binds)
         return plain and dense and objective.degree > 2 and objective.cheap_to_expand
 
     @property
@@ -142,7 +142,7 @@ class Case:
         search, own = choose(ExpressionObjective(inner, layout, sampled, request, tol))
         labels, constrained = (
             Labels(layers, own.offset, own.allowance),
-            request.conditions.count > 0,
+            request.options.restricted,
         )
         relabelled = Relabelled(search, labels, self.formula.goal, constrained=constrained)
         return relabelled, self.formula.posing().as_patient_as(own)

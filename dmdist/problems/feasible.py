@@ -20,7 +20,7 @@ def in_order(options: Options, problem: Problem) -> Options:
     """The options, with what was given by name as lists."""
     changes = {
         name: given.in_order(problem.names, problem.labels, name, missing=missing)
-        for name, missing in (("lower", 0.0), ("upper", math.inf), ("x0", 0.0))
+        for name, missing in (("lower", 0.0), ("upper", math.inf), ("threshold", 0.0), ("x0", 0.0))
         if isinstance(given := getattr(options, name), ByName)
     }
     return options.model_copy(update=changes) if changes else options
@@ -29,7 +29,7 @@ def in_order(options: Options, problem: Problem) -> Options:
 def bounds_of(n: int, options: Options) -> tuple[Floats, Floats]:
     """lower and upper, one each."""
     upper = math.inf if options.upper is None else options.upper
-    return _one_each(options.lower, n, "lower"), _one_each(upper, n, "upper")
+    return one_each(options.lower, n, "lower"), one_each(upper, n, "upper")
 
 
 def domain_of(n: int, options: Options) -> Domain:
@@ -81,7 +81,8 @@ def point_of(result: Result, request: Request) -> Floats | None:
     return u if result.counts is None else np.rint(u)
 
 
-def _one_each(limits: Any, n: int, name: str) -> Floats:
+def one_each(limits: Any, n: int, name: str) -> Floats:
+    """An option that is one number for all, or one each."""
     if isinstance(limits, list) and len(limits) != n:
         raise OptionError(f"{name} has {len(limits)} entries. Give one number, or {n}.")
     array = np.full(n, limits, dtype=np.float64)

@@ -93,7 +93,7 @@ class FormulaSearches:
     def convex(self) -> bool:
         """Whether one node may well close it."""
         attempt = self._request.attempt
-        untried = not (attempt.final or self._request.tree.whole)
+        untried = not (attempt.final or self._request.tree.whole or self._request.selection.binds)
         return untried and attempt.bounding in (None, "tangent") and self._convex is not None
 
     @property
@@ -258,11 +258,11 @@ class FormulaSearches:
     def _setting(self) -> Setting:
         request = self._request
         alone = not (request.constraints and request.constraints.black_boxes)
+        selecting = request.selection.binds
         merge = request.attempt.presolve and request.options.branching == "auto" and alone
-        setting = Setting.of(self._tape, request.tree, self.goal, merge=merge)
-        return (
-            setting._replace(smooth=self._smooth) if self._conditions.count and alone else setting
-        )
+        setting = Setting.of(self._tape, request.tree, self.goal, merge=merge and not selecting)
+        polished = alone and (self._conditions.count or selecting)
+        return setting._replace(smooth=self._smooth) if polished else setting
 
 
 def _by_rows(expr: Expr) -> Expr:

@@ -1,6 +1,6 @@
 """What the choice of search asks about a quadratic, and each search made ready for it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,15 +9,20 @@ from dmdist.problems.base import Posed, Posing, Request, Scales
 from dmdist.problems.objectives import MOST_CAREFUL_TERMS, Bordered
 from dmdist.search.cliques.colouring import CliqueSearch
 from dmdist.search.cliques.degeneracy_order import OrderedGraph
+from dmdist.search.contract import Budget
 from dmdist.search.quadratics.convex import ConvexSearch
 from dmdist.search.quadratics.curvature import Curvature
 from dmdist.search.quadratics.grid_supports import GridSupportSearch
 from dmdist.search.quadratics.semidefinite import MOST_SEMIDEFINITE_VARIABLES, SemidefiniteSearch
+from dmdist.search.quadratics.sparse.diagonal import separable_part
+from dmdist.search.quadratics.sparse.focusing import focused
+from dmdist.search.quadratics.sparse.search import SparseSearch
 from dmdist.search.quadratics.standard_form import StandardForm
 from dmdist.search.quadratics.supports import SupportSearch
 
 MOST_CAPPED_INDEFINITE_VARIABLES = 1000
 _FIRST_LOOK = 3_000_000
+_NODES_BEFORE_FOCUSING = 2000
 _FEW_VARIABLES = 12  # Even all of their supports take under a millisecond.
 _VARIABLES_A_DIRECTION = 4  # A negative direction costs the spectral search as much.
 _MOST_VARIABLES_WITH_ROWS = 600
@@ -29,6 +34,7 @@ class QuadraticSearches:
     """One quadratic in its standard form."""
 
     def __init__(self, bordered: Bordered, request: Request, tol: float) -> None:
+        self._request = request
         self._presolve, self._improve = request.attempt.presolve, request.options.local_search
         # With off_grid, the whole simplex's minimum is an answer, and it is the quicker to find.
         self._whole = StandardForm.of(
@@ -39,6 +45,8 @@ class QuadraticSearches:
             presolve=self._presolve,
         )
         self._form = form = self._whole.reduced() if self._presolve else self._whole
+        if request.selection.binds:
+            self._form = form = self._whole.selecting(request.selection)
         self._n, self._allowance = len(form.matrix), bordered.error + form.allowance
         self._goal = self._tight = request.goal(tol, form.offset, self._allowance)
         if request.options.tol is None:  # It costs little where a search ends at exact minimisers.
@@ -46,13 +54,15 @@ class QuadraticSearches:
             self._tight = self._goal._replace(slack=slack)
         self.grid, self.capped = bool(form.units), form.free.capped
         self.rows, self._attempt = len(form.rows.least) > 0, request.attempt
-        self.small = self._n <= _FEW_VARIABLES and not (self.grid or self.capped or self.rows)
+        self.fenced = self.capped or self.rows or not form.selection.is_a_count(form.free)
+        """Whether more than its own sides can hold a face's least point."""
+        self.small = self._n <= _FEW_VARIABLES and not (self.grid or self.fenced)
 
     @property
     def hopeful(self) -> bool:
-        """Whether it is worth seeing if the optimum without the rows keeps them."""
+        """Whether it is worth seeing if the optimum without the constraints keeps them."""
         return (
-            self.rows
+            self.fenced
             and self._n > _FEW_VARIABLES
             and not (self.capped or self._attempt.constrained)
         )
@@ -63,6 +73,7 @@ class QuadraticSearches:
         if (
             not self.rows
             or self.grid
+            or self._form.selection.binds
             or self._n <= _MOST_VARIABLES_WITH_ROWS
             or self._attempt.careful
         ):
@@ -74,7 +85,8 @@ class QuadraticSearches:
         """Whether the diagonal is constant, and just one value is below it."""
         matrix, domain = self._whole.matrix, self._whole.domain
         loop = matrix[0, 0]
-        if domain.capped or self.rows or matrix[-1, -1] != loop or domain.integral != self.grid:
+        limited = domain.capped or self.rows or self._form.selection.binds
+        if limited or matrix[-1, -1] != loop or domain.integral != self.grid:
             return False
         edge = matrix.min()
         return bool(edge < loop and not ((matrix > edge) & (matrix < loop)).any())
@@ -87,12 +99,33 @@ class QuadraticSearches:
         cost = _VARIABLES_A_DIRECTION * len(curvature.depths)
         # On a grid each cut along a direction keeps every point, so even few variables outweigh it.
         free = 0 if self.grid else _FEW_VARIABLES
-        rivalled = not (self.capped or self.rows) and (self._presolve or not self.grid)
+        rivalled = not self.fenced and (self._presolve or not self.grid)
         if rivalled and 0 < self._n - free <= cost:
             return False
         return 8.0 * curvature.rounding <= max(
             self._tight.slack, _TIGHT_SLACK * self._form.magnitude
         )
+
+    @property
+    def sparse(self) -> bool:
+        """Whether it is convex, and has a selection."""
+        curvature = self._curvature if self._form.selection.binds else None
+        return curvature is not None and not len(curvature.depths) and self.convex
+
+    def perspectives(self) -> Posed:
+        """In or out, with a diagonal in its perspective form. A long search gets a better one."""
+        form, curvature, late = self._form, self._curvature, self._request.share_of_time_is_up
+        assert curvature is not None
+        with_diagonal = partial(SparseSearch, form, self._tight, curvature, improve=self._improve)
+        if curvature.rounding:  # It is flat somewhere, so nothing can be taken from it.
+            return with_diagonal(np.zeros(self._n)), self._posing()
+        search = with_diagonal(separable_part(form.matrix, np.ones(self._n), late))
+        if not self._attempt.final:
+            nodes = _NODES_BEFORE_FOCUSING + self._n**2 // 10
+            return search, self._posing()._replace(patience=nodes, provisional=True)
+        rows, known, _ = search.begin(self._request.notes.point)
+        value = search.advance(rows, known, Budget(self._n)).incumbent.value
+        return focused(search, with_diagonal, value, late), self._posing()
 
     def supports(self) -> Posed:
         """Through the strictly convex faces."""
@@ -118,7 +151,7 @@ class QuadraticSearches:
         search = ConvexSearch(self._form, self._tight, self._curvature, improve=self._improve)
         return search, self._posing()
 
-    def within_rows(self) -> Posed:
+    def on_a_polytope(self) -> Posed:
         """Diagonal shifts for a moment; then, off the grid, the semidefinite bound."""
         search, posing = self.shifts()
         if self.grid or self._n > MOST_SEMIDEFINITE_VARIABLES:

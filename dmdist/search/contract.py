@@ -17,6 +17,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline
+from dmdist.search.selection import NO_SELECTION, Selection, allows
 
 BOUND, SHARE, HEADER = 0, 1, 2
 UNLIMITED = 2**62
@@ -88,6 +89,9 @@ class Run(NamedTuple):
     stack: Floats
     point: Floats
     tally: Any
+    selection: Selection
+    scratch: Floats
+    """Room for a box."""
 
 
 _TALLY = np.dtype(
@@ -110,6 +114,11 @@ class Search(ABC):
     """How many rows a call may need beyond those that it is given."""
     work = 0.0
     """About how many operations it has done in this process, if it takes part in auditions."""
+
+    @property
+    def selection(self) -> Selection:
+        """The limits on which variables of its points are not 0. No other point is taken."""
+        return NO_SELECTION
 
     @abstractmethod
     def root(self) -> Floats:
@@ -143,7 +152,7 @@ class Search(ABC):
 
     def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
         """Search the rows, last first and depth first, until they or the budget run out."""
-        run = start_run(rows, incumbent, self.goal, budget, self.headroom)
+        run = start_run(rows, incumbent, self.goal, self.selection, budget, self.headroom)
         self.run_kernel(run)
         tally = run.tally
         return Step(
@@ -176,14 +185,20 @@ class EmptySearch(Search):
 
 
 def start_run(
-    rows: Floats, incumbent: Incumbent, goal: Goal, budget: Budget = _NO_LIMIT, headroom: int = 0
+    rows: Floats,
+    incumbent: Incumbent,
+    goal: Goal,
+    selection: Selection,
+    budget: Budget = _NO_LIMIT,
+    headroom: int = 0,
 ) -> Run:
     """A kernel's view of some rows."""
     stack = np.empty((len(rows) + headroom, rows.shape[1]))
     stack[: len(rows)] = rows
     counts = (len(rows), min(budget.nodes, UNLIMITED), 0, 0, 0)
     values = (incumbent.value, *goal, budget.seconds, math.inf, 0.0, 0.0)
-    return Run(stack, incumbent.point.copy(), np.array([counts + values], dtype=_TALLY)[0])
+    tally, point = np.array([counts + values], dtype=_TALLY)[0], incumbent.point.copy()
+    return Run(stack, point, tally, selection, np.empty(2 * len(point)))
 
 
 def root_row(*parts: Floats, bound: float = -math.inf) -> Floats:
@@ -230,8 +245,8 @@ def pruned(run: Run, bound: float) -> bool:
 
 @inline
 def offer(run: Run, value: float, point: Floats) -> bool:
-    """Takes the point as the incumbent if it is better."""
-    if value < run.tally.value:
+    """Takes the point as the incumbent if it is better, and the selection allows it."""
+    if value < run.tally.value and allows(run.selection, point):
         run.tally.value = value
         copy(point, run.point)
         return True

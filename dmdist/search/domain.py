@@ -128,6 +128,20 @@ def centre(lo: Floats, hi: Floats, domain: Domain, whole: bool, out: Floats) -> 
 
 
 @routine
+def make_feasible(u: Floats, lo: Floats, hi: Floats, mass: float) -> None:
+    """Moves a point into the box and onto the plane."""
+    missing = mass
+    for i in range(len(u)):
+        u[i] = min(max(u[i], lo[i]), hi[i])
+        missing -= u[i]
+    for anyone in range(2):  # Variables at a bound are left there if possible.
+        for i in range(len(u)):
+            if lo[i] < u[i] < hi[i] or (anyone and abs(missing) > 1e-15 * mass):
+                moved = min(max(u[i] + missing, lo[i]), hi[i])
+                missing, u[i] = missing - (moved - u[i]), moved
+
+
+@routine
 def round_to_grid(u: Floats, hi: Floats, mass: float) -> None:
     """Rounds a feasible point to whole counts, carrying each remainder to the next."""
     carried = 0.0

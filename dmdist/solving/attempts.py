@@ -123,6 +123,8 @@ class Attempts:
             nodes = UNLIMITED if options.node_limit is None else options.node_limit
             self._last_node = min(start.counters.nodes + nodes, UNLIMITED)
         giving_up = request.attempt.first_node + plan.posing.patience
+        if start.counters.nodes > giving_up:  # A checkpoint has come too far to be given up.
+            giving_up = math.inf
         controls.last_node = int(min(self._last_node, giving_up))
         coordinator = Coordinator(plan.search, start, options, controls)
         if self._watchers:
@@ -176,7 +178,7 @@ def _tell(watchers: list[Watcher], reporter: Reporter, coordinator: Coordinator)
 
 
 def _identity(problem: Problem, request: Request, plan: Plan) -> dict[str, Any]:
-    options, domain = request.options, request.domain
+    options, domain, selection = request.options, request.domain, request.selection
     return {
         "n": problem.n,
         "sense": "minimize" if request.sign > 0 else "maximize",
@@ -187,6 +189,8 @@ def _identity(problem: Problem, request: Request, plan: Plan) -> dict[str, Any]:
         "objective": problem.fingerprint(plan, domain),
         "shift by lower": None if request.frame.is_plain else digest(request.frame.shift),
         "list of constraints": request.constraints and request.constraints.fingerprint(),
+        "max_nonzero": options.max_nonzero,
+        "threshold": digest(selection.above) if selection.binds else None,
         "question": "optimum" if math.isinf(request.ceiling) else "sign",
         "tol": plan.tol,
         "bounding": plan.search.method.bounding,

@@ -38,6 +38,7 @@ EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
     "small formulas": lambda: (Formula("sin(9*x1) + x2"), {}),
     "quadratics on a grid or with upper": lambda: (Quadratic(_INDEFINITE), {"m": 5}),
     "convex quadratics": lambda: (Quadratic(np.diag([1.0, 2.0, 3.0])), {"upper": 0.5}),
+    "convex quadratics with max_nonzero": lambda: (Quadratic(np.eye(13)), {"max_nonzero": 2}),
     "DM": lambda: (DM(_first, n=2), {"m": 5}),
     "the paper's bounds on polynomials": lambda: (
         Quadratic(_INDEFINITE),

@@ -15,7 +15,7 @@ from dmdist.problems.feasible import start_of
 from dmdist.result import Result, Snapshot, Status
 from dmdist.runtime.coordinator import Coordinator
 from dmdist.search.contract import Incumbent, Method
-from dmdist.search.domain import Domain, resolution
+from dmdist.search.domain import resolution
 
 _ROUNDING = 1e-9
 
@@ -103,7 +103,7 @@ class Reporter:
 
     def _best(self, incumbent: Incumbent, evaluate: bool) -> Candidate:
         request = self._request
-        if incumbent.value == math.inf and request.options.constraints:
+        if incumbent.value == math.inf and request.options.restricted:
             return Candidate.none(request)
         if not (evaluate or self._plan.posing.unconstrained):
             return Candidate(self.locate(incumbent), self._value(incumbent.value))
@@ -124,9 +124,7 @@ class Reporter:
         if self._seen is None or self._seen[0] != incumbent.value:
             request, u = self._request, self.locate(incumbent)
             found = Candidate.at(u, request, self._plan.values)
-            if request.constraints and not np.array_equal(
-                clean := _without_dust(u, request.domain), u
-            ):
+            if request.constraints and not np.array_equal(clean := _without_dust(u, request), u):
                 other = Candidate.at(clean, request, self._plan.values)
                 no_worse = request.sign * (other.fun - found.fun) <= 1e-3 * self._plan.tol
                 found = (
@@ -142,7 +140,7 @@ class Reporter:
             or options.tol
             or domain.capped
             or domain.lo.any()
-            or options.constraints
+            or options.restricted
             or not self._request.frame.is_plain
         ):
             return None
@@ -179,15 +177,16 @@ def before_any_search(problem: Problem, request: Request, status: Status, second
     )
 
 
-def _without_dust(u: Floats, domain: Domain) -> Floats:
+def _without_dust(u: Floats, request: Request) -> Floats:
     """Rows are widened by their rounding, which lets a variable stray that far from a bound."""
-    near = 8.0 * resolution(domain)
-    return np.where(u - domain.lo < near, domain.lo, np.where(domain.hi - u < near, domain.hi, u))
+    lo, hi, near = request.domain.lo, request.domain.hi, 8.0 * resolution(request.domain)
+    u = np.where(u - lo < near, lo, np.where(hi - u < near, hi, u))
+    return request.selection.cleaned(u, near).clip(lo, hi)
 
 
 def _first_known(request: Request, values: Values, guess: Floats | None = None) -> Candidate:
     """The first that is feasible of the set-up's best point, x0 and a guess."""
-    if request.constraints or not request.options.constraints:
+    if request.constraints or not request.options.restricted:
         for u in (request.notes.point, start_of(request.options, request.domain), guess):
             if (
                 u is not None

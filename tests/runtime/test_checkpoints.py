@@ -11,12 +11,14 @@ import forcing
 import numpy as np
 import pytest
 import random_constraints
+import random_selections
 from clusters import start_python, wait_until
 from deployment import SAMPLES, SLOW
 from families import ENDLESS, Opaque, endless
 from oracles import grid_points, quadratic_minimum, seeds
 
 import dmdist
+from benchmarks.instances import sample_covariance
 from dmdist.problems import quadratic_searches
 from dmdist.runtime.checkpoint import FORMAT_VERSION
 
@@ -86,14 +88,17 @@ def test_the_same_for_solved_relaxations(text, bounding, m, tmp_path, monkeypatc
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("kind", random_constraints.KINDS)
-def test_the_same_with_constraints(kind, tmp_path):
+@pytest.mark.parametrize("posed", [random_constraints.posed, random_selections.posed])
+def test_the_same_with_constraints(posed, kind, tmp_path):
     for seed in seeds(5):
         family = random_constraints.OBJECTIVES[2 * seed % len(random_constraints.OBJECTIVES)]
-        problem = random_constraints.posed(family, kind, seed)
+        problem = posed(family, kind, seed)
         options = {"m": problem.space.m, "local_search": False, "checkpoint": tmp_path / str(seed)}
         steps = (problem.solve(**options, node_limit=limit) for limit in range(100))
-        result = next(each for each in steps if each.status != "node_limit")
-        assert problem.sign * result.fun == pytest.approx(problem.best()), seed
+        result = next(each for each in steps if not each or each.status != "node_limit")
+        assert (problem.sign * result.fun if result else np.inf) == pytest.approx(problem.best()), (
+            seed
+        )
 
 
 @pytest.mark.parametrize(
@@ -104,6 +109,21 @@ def test_other_constraints_are_refused(other, tmp_path):
     dmdist.minimize(SMALL, constraints="x1 + x2 <= 0.3", **options)
     with pytest.raises(dmdist.CheckpointError, match="its list of constraints differs"):
         dmdist.minimize(SMALL, constraints=other, **options)
+
+
+def test_the_same_for_the_perspective_bound(tmp_path):
+    problem, random = dmdist.Quadratic(sample_covariance(30, 0)), np.random.default_rng(0)
+    least = dmdist.minimize(problem, max_nonzero=4).fun
+    result = in_steps(problem, least, tmp_path / "c", random, max_nonzero=4, local_search=False)
+    assert result.bounding == "perspective" and result.fun == pytest.approx(least)
+
+
+def test_a_checkpoint_that_is_past_a_first_look_keeps_its_search(tmp_path, monkeypatch):
+    monkeypatch.setattr(quadratic_searches, "_FIRST_LOOK", 0)
+    problem, options = sample_problems()["capped"]
+    path = shutil.copy(SAMPLES / "checkpoint-1-capped.ckpt", tmp_path)
+    assert dmdist.minimize(problem, **options, checkpoint=path).bounding == "convex"
+    assert dmdist.minimize(problem, **options).bounding == "semidefinite"
 
 
 def test_the_frontier_stays_near_its_cap(tmp_path):
@@ -133,6 +153,8 @@ def saved(tmp_path):
     [
         (dmdist.minimize, SMALL, {"m": 13}, r"m differs \(12 there, 13 here"),
         (dmdist.minimize, SMALL, {"upper": 0.5}, "lower or upper"),
+        (dmdist.minimize, SMALL, {"max_nonzero": 2}, "max_nonzero"),
+        (dmdist.minimize, SMALL, {"threshold": 0.2}, "threshold"),
         (dmdist.minimize, SMALL, {"tol": 0.1}, "tol"),
         (dmdist.minimize, SMALL, {"bounding": "auto"}, "bounding"),
         (dmdist.maximize, SMALL, {}, "sense"),
@@ -315,6 +337,8 @@ def sample_problems():
             dmdist.Formula("sum(sin(9 * cumsum(x))) + x @ x", n=4),
             {"constraints": "x1 * x2 >= 0.1", "lower": -0.2, "total": (0, 1)},
         ),
+        "perspective": (dmdist.Quadratic(bowl), {"max_nonzero": 4, "threshold": 0.2}),
+        "selected": (dmdist.Formula(WELLS, n=6), {"max_nonzero": 3, "threshold": 0.1}),
         "screened": (dmdist.Quadratic(rough[:4, :4]), {"constraints": cap, "m": 40}),
         "boxes": (dmdist.Quadratic(rough[:4, :4]), {"m": 20, "bounding": "u2"}),
         "linear": (dmdist.Formula("sum(sin(9 * x)) + x @ log(x) + x1", n=4), {"tol": 1e-8}),

@@ -20,6 +20,7 @@ from dmdist.problems.base import SAMPLE_SIZE, Problem, Request
 from dmdist.problems.constraints import presolve
 from dmdist.problems.constraints.black_boxes import BlackBox
 from dmdist.problems.constraints.scaled import Scaled
+from dmdist.problems.constraints.selecting import labels_of, selection_of
 from dmdist.problems.constraints.statements import LimitedProblem, Statement, statements_of
 from dmdist.search.rows import Rows
 
@@ -31,7 +32,7 @@ _MOST_NAMED = 8
 
 def constrained(problem: Problem, request: Request) -> Request:
     """The request with its constraints, and with a domain that has any bounds among them."""
-    if request.constraints or not request.options.constraints:
+    if request.constraints or not request.options.restricted:
         return request
     constraints = Constraints(statements_of(request.options.constraints, problem), request)
     return replace(request, constraints=constraints, domain=constraints.domain)
@@ -60,17 +61,19 @@ class Constraints:
         """A point in the domain's units that keeps the linear rows."""
         self._row_sources: list[tuple[Statement, Any]] = []
         self.conditions = self._conditions()
+        self.selection = selection_of(request, self.domain)
 
     def violation(self, point: Floats) -> float:
         """How far a point breaks any of them, as a share of its scale."""
         own = (scaled.violation(statement, point) for statement, scaled in self._traced)
-        return max([0.0, *own, *(box.violation(point) for box in self.black_boxes)])
+        boxes = (box.violation(point) for box in self.black_boxes)
+        return max([self.selection.violation(point * self.domain.divisor), *own, *boxes])
 
     def excesses(self, points: Floats) -> Floats:
         """The same for many points, by the traces; and negative where all hold with room."""
         parts = [scaled.excesses(points).max(axis=1, initial=-1.0) for _, scaled in self._traced]
         parts += [np.array(list(map(box.violation, points))) for box in self.black_boxes]
-        return np.asarray(np.max(parts, axis=0))
+        return np.asarray(np.max([np.full(len(points), -1.0), *parts], axis=0))
 
     def fingerprint(self) -> list[float]:
         """Numbers that tell these constraints from others."""
@@ -208,7 +211,7 @@ class Constraints:
             if known
             else np.flatnonzero(np.isfinite(rows.least) | np.isfinite(rows.most))
         )
-        return named_conflict([self._row_sources[k] for k in places])
+        return _clause([_row_label(*self._row_sources[k]) for k in places])
 
     @property
     def culprits(self) -> str:
@@ -216,24 +219,23 @@ class Constraints:
         statements = [statement for statement, _ in self._traced] + [
             box.statement for box in self.black_boxes
         ]
-        return (
-            named_conflict([(statement, None) for statement in statements])
-            if len(statements) <= 3
-            else ""
+        labels = (
+            [each.label for each in statements] if len(statements) <= 3 else ["the constraints"]
         )
+        labels += labels_of(self._request)
+        return "" if labels == ["the constraints"] else _clause(labels)
 
 
-def named_conflict(sources: list[tuple[Statement, Any]]) -> str:
-    """A clause about some rows, each given as its statement and its place there."""
+def _row_label(statement: Statement, row: int | None) -> str:
+    if row is None:
+        return statement.label
+    labels = statement.row_labels
+    named = labels and labels[row] != str(row)
+    return f"row {quoted(labels[row]) if named else row + 1} of {statement.label}"
 
-    def name(statement: Statement, row: int | None) -> str:
-        if row is None:
-            return statement.label
-        labels = statement.row_labels
-        named = labels and labels[row] != str(row)
-        return f"row {quoted(labels[row]) if named else row + 1} of {statement.label}"
 
-    names = list(dict.fromkeys(name(*source) for source in sources))
+def _clause(labels: list[str]) -> str:
+    names = list(dict.fromkeys(labels))
     if len(names) == 1:
         return printable(f"{names[0]} cannot hold")
     last = names[-1] if len(names) <= _MOST_NAMED else f"{len(names) - _MOST_NAMED + 1} more"

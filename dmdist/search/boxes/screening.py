@@ -27,6 +27,7 @@ from dmdist.search.contract import (
 )
 from dmdist.search.restoration import restored
 from dmdist.search.rows import Rows
+from dmdist.search.selection import Selection, allows
 
 _LARGEST_BATCH, _MOST_NUMBERS = 256, 2_000_000
 _BATCH_SECONDS = 0.02
@@ -64,6 +65,10 @@ class Screened(Search):
 
     _batch = 1  # It grows while the functions prove quick.
     _credit = 0.0
+
+    @property
+    def selection(self) -> Selection:
+        return self.tree.selection
 
     def root(self) -> Floats:
         return self.objective.root()
@@ -125,7 +130,10 @@ class Screened(Search):
         # The objective's choice of side would ignore the constraints.
         sides = np.where(batch.sides == LEAF, LEAF, ANY_SIDE)
         kept = ~(leaves & hopeful & ~feasible)
-        branch_all(self.tree, batch.rows[kept][::-1].copy(), sides[kept][::-1].copy(), run)
+        rows, sides, points = (
+            part[kept][::-1].copy() for part in (batch.rows, sides, batch.points)
+        )
+        branch_all(self.tree, rows, sides, points, run)
         self._credit += _RESTORING_SHARE * (now() - started)
         if self._credit > 0 and len(batch.rows) and batch.rows[:, BOUND].min() < cutoff(run):
             started = now()
@@ -147,7 +155,7 @@ class Screened(Search):
         return np.hstack([rows[left[:, SHARE].astype(int), :HEADER], left[:, HEADER:]])
 
     def _accepted(self, points: Floats, run: Run) -> Any:
-        accepted = np.ones(len(points), dtype=bool)
+        accepted = np.array([allows(self.selection, point) for point in points], dtype=bool)
         for side in self.sides:
             if accepted.any():
                 values = self._values(side.search, points[accepted], run)
@@ -164,8 +172,8 @@ class Screened(Search):
 
     def _restore(self, point: Floats, run: Run) -> None:
         """No sample meets an equality by chance, and few lie close to a boundary."""
-        if not self.tree.whole:
-            domain = self.tree.domain
+        domain = self.selection.round_the_support(point, self.tree.domain)
+        if domain and not self.tree.whole:
             point = restored(
                 domain.fit(point, whole=False), domain, lambda u: self._linearised(u, run)
             )

@@ -38,7 +38,9 @@ from dmdist.search.contract import (
     start_run,
     within_budget,
 )
-from dmdist.search.domain import Domain, centre, resolution, sum_of, tighten, widest
+from dmdist.search.domain import Domain, centre, resolution, sum_of, widest
+from dmdist.search.in_or_out import branched, conform
+from dmdist.search.selection import NO_SELECTION, Selection, allows, holds_a_point
 
 ANY_SIDE, LEAF, AGAIN = -1, -2, -3
 """In place of a side to cut: the widest; none, as the box is a point; none, as it has shrunk."""
@@ -52,6 +54,7 @@ class Tree(NamedTuple):
     whole: bool
     """Whether only grid points may be incumbents."""
     improve: bool
+    selection: Selection = NO_SELECTION
     alone: bool = True
     """If not, other models have a say in what is feasible, and this one only answers questions."""
 
@@ -76,6 +79,10 @@ class BoxSearch(Search):
         self.tree, self.goal = tree, goal
         self.method = Method(bounding, "unit" if tree.unit else "bisect", evaluation)
         self.headroom = 256 + 16 * self.batch_size
+
+    @property
+    def selection(self) -> Selection:
+        return self.tree.selection
 
     @abstractmethod
     def make_model(self, capacity: int) -> Any:
@@ -117,14 +124,13 @@ class BoxSearch(Search):
         """The objective, for a model that is not alone. The points are a batch, or at most n."""
         batch = self._workspace[1]
         batch.trials[: len(points)] = points
-        self._call(
-            start_run(batch.rows[:0], Incumbent(math.inf, points[0]), self.goal), len(points)
-        )
+        none = Incumbent(math.inf, points[0])
+        self._call(start_run(batch.rows[:0], none, self.goal, self.selection), len(points))
         return batch.trial_values[: len(points)].copy()
 
     def assessed(self, rows: Floats, best: Incumbent, goal: Goal) -> tuple[Batch, Any]:
         """For the same: those of a batch of rows that are worth it, last first; and the tally."""
-        run = start_run(rows, best, goal, headroom=self.batch_size + 1)
+        run = start_run(rows, best, goal, self.selection, headroom=self.batch_size + 1)
         count = self._call(run, 0)
         return Batch._make(part[:count].copy() for part in self._workspace[1]), run.tally
 
@@ -153,18 +159,34 @@ def _advance(model: Any, tree: Tree, batch: Batch, run: Run, trials: int) -> int
             return count
         for b in range(count):
             offer(run, batch.values[b], batch.points[b])
+        if len(run.selection.zero):
+            _try_selected_points(model, tree, batch, count, run)
         if run.tally.value < before:
             _settle_incumbent(model, tree, batch, run, run.tally.value < worthwhile)
         for b in range(count - 1, -1, -1):
-            _branch(batch.rows[b], batch.sides[b], tree, run)
+            _branch(batch.rows[b], batch.sides[b], batch.points[b], tree, run)
     return 0
 
 
 @kernel
-def branch_all(tree: Tree, rows: Floats, sides: Ints, run: Run) -> None:
+def branch_all(tree: Tree, rows: Floats, sides: Ints, points: Floats, run: Run) -> None:
     """Cuts rows that have been assessed, and puts their parts on the stack."""
     for b in range(len(rows)):
-        _branch(rows[b], sides[b], tree, run)
+        _branch(rows[b], sides[b], points[b], tree, run)
+
+
+@routine
+def _try_selected_points(model: Any, tree: Tree, batch: Batch, count: int, run: Run) -> None:
+    """One for each open box whose own sample the selection refuses."""
+    wanted = 0
+    for b in range(count):
+        if batch.rows[b, BOUND] < cutoff(run) and not allows(run.selection, batch.points[b]):
+            copy(batch.points[b], batch.trials[wanted])
+            box = box_of(batch.rows[b])
+            wanted += conform(batch.trials[wanted], box, tree.domain, tree.whole, run)
+    model.evaluate(batch.trials, wanted, batch.trial_values, tree.domain, run)
+    for trial in range(0 if run.tally.fault else wanted):
+        offer(run, batch.trial_values[trial], batch.trials[trial])
 
 
 @routine
@@ -192,7 +214,7 @@ def _draw(batch: Batch, domain: Domain, run: Run) -> int:
         row = batch.rows[count]
         copy(run.stack[tally.height], row)
         lo, hi = box_of(row)
-        if not pruned(run, row[BOUND]) and tighten(lo, hi, domain):
+        if not pruned(run, row[BOUND]) and holds_a_point(run.selection, lo, hi, domain):
             side = widest(lo, hi)
             batch.sides[count] = LEAF if hi[side] - lo[side] <= resolution(domain) else ANY_SIDE
             count += 1
@@ -218,9 +240,12 @@ def sample_open_boxes(model: Any, batch: Batch, count: int, tree: Tree, run: Run
 
 
 @inline
-def _branch(row: Floats, side: int, tree: Tree, run: Run) -> None:
+def _branch(row: Floats, side: int, sample: Floats, tree: Tree, run: Run) -> None:
     domain = tree.domain
     if pruned(run, row[BOUND]):
+        return
+    selecting = len(run.selection.zero) > 0 and side != LEAF
+    if selecting and branched(row, (HEADER, HEADER + len(sample)), sample, domain, run):
         return
     if side == LEAF:
         # A grid point has been evaluated. A box too thin to cut keeps its bound.

@@ -16,6 +16,7 @@ from dmdist.search.formulas.feasibility import Feasibility
 from dmdist.search.formulas.newton.local_search import LocalSearch
 from dmdist.search.formulas.newton.solver import Smooth
 from dmdist.search.formulas.tape import Tape
+from dmdist.search.selection import Selection
 from dmdist.search.twins import Twins
 
 NOISE = 128.0 * EPSILON
@@ -52,6 +53,10 @@ class FormulaSearch(Search):
         if self.smooth and not self.tree.whole:  # Pairwise exchange is left to the grid.
             self.tree = self.tree._replace(improve=False)
 
+    @property
+    def selection(self) -> Selection:
+        return self.tree.selection
+
     def seed(self, start: Floats | None) -> Floats:
         if self.first is not None:
             return self.first
@@ -86,9 +91,14 @@ class FormulaSearch(Search):
 
     def evaluated(self, point: Floats) -> Incumbent:
         """The incumbent that any point of the domain gives."""
-        point = self.tree.domain.fit(point, whole=self.tree.whole)
-        point = point if self.tree.whole else self._feasibility.restored(point)
-        return super().advance(self.root()[:0], Incumbent(math.inf, point), Budget(0)).incumbent
+        start = Incumbent(math.inf, self.fitted(point))
+        return super().advance(self.root()[:0], start, Budget(0)).incumbent
+
+    def fitted(self, point: Floats) -> Floats:
+        """A point of the domain near any other, which is feasible if all goes well."""
+        domain = self.selection.round_the_support(point, self.tree.domain) or self.tree.domain
+        point = domain.fit(point, whole=self.tree.whole)
+        return point if self.tree.whole else self._feasibility.restored(point, domain)
 
     def box(self, row: Floats) -> tuple[Floats, Floats]:
         """A row's corners."""
@@ -106,7 +116,7 @@ class FormulaSearch(Search):
     @cached_property
     def _local(self) -> LocalSearch:
         assert self.smooth is not None
-        return LocalSearch(self.smooth, self.tree.domain)
+        return LocalSearch(self.smooth, self.tree.domain, self.selection)
 
 
 def moments_of(tape: Tape) -> list[float]:

@@ -31,9 +31,9 @@ class Feasibility:
                 return False
         return bool(self._linear.admit(u))
 
-    def restored(self, u: Floats) -> Floats:
+    def restored(self, u: Floats, within: Domain) -> Floats:
         """A point nearby that may."""
-        return restored(u, self._domain, self.tangents) if len(self._tape.limits) else u
+        return restored(u, within, self.tangents) if len(self._tape.limits) else u
 
     def tangents(self, u: Floats) -> Rows:
         """The constraints, made linear at a point."""

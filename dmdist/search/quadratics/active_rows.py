@@ -14,8 +14,8 @@ from dmdist.arrays import Floats
 from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.contract import copy, fill
-from dmdist.search.domain import knapsack, sum_of
-from dmdist.search.quadratics.active_set import Programme, Stop, make_feasible, refresh
+from dmdist.search.domain import knapsack, make_feasible, sum_of
+from dmdist.search.quadratics.active_set import Programme, Stop, refresh
 from dmdist.search.rows import Pricing, Rows, dot, price_rows
 
 _ARRIVED, _BLOCKED, _STRANDED = range(3)

@@ -13,7 +13,7 @@ from dmdist.arrays import Floats, Ints
 from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.contract import fill
-from dmdist.search.domain import knapsack
+from dmdist.search.domain import knapsack, make_feasible
 
 _COUNT, _FACTORED = 0, 1
 _LEAST_PIVOT = 1e-13
@@ -78,20 +78,6 @@ def descend_to_minimum(
             _exchange(qp, lo, hi, u)
         if idle == 0 and clock() > stop.deadline:
             return refresh(qp, lo, hi, u), value - gap, price, True
-
-
-@inline
-def make_feasible(u: Floats, lo: Floats, hi: Floats, mass: float) -> None:
-    """Moves a point into the box and onto the plane."""
-    missing = mass
-    for i in range(len(u)):
-        u[i] = min(max(u[i], lo[i]), hi[i])
-        missing -= u[i]
-    for anyone in range(2):  # Variables at a bound are left there if possible.
-        for i in range(len(u)):
-            if lo[i] < u[i] < hi[i] or (anyone and abs(missing) > 1e-15 * mass):
-                moved = min(max(u[i] + missing, lo[i]), hi[i])
-                missing, u[i] = missing - (moved - u[i]), moved
 
 
 @inline

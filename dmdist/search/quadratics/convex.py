@@ -3,6 +3,7 @@
 - A negative direction v adds -depth (v.u)^2, which on an interval of v.u lies above its secant.
 - Failing that, shift_i (u_i - lo_i)(u_i - hi_i) is never positive on a box, and makes it convex.
 - On a grid, a fractional count is cut away.
+- Under a selection, a variable is in or out.
 - Linear constraints are part of each programme.
 
 A row holds a box, a point to start from, and an interval for each negative direction.
@@ -15,14 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.compiler.kernels import inline, kernel
+from dmdist.compiler.kernels import inline, kernel, routine
 from dmdist.search.contract import (
     BOUND,
     SHARE,
     Goal,
     Method,
     Run,
-    Search,
     copy,
     cutoff,
     discard,
@@ -35,6 +35,7 @@ from dmdist.search.contract import (
     within_budget,
 )
 from dmdist.search.domain import Domain, knapsack, resolution, round_to_grid, tighten, widest
+from dmdist.search.in_or_out import branched, conform
 from dmdist.search.quadratics.active_rows import Face, descend_within_rows
 from dmdist.search.quadratics.active_set import (
     Programme,
@@ -43,11 +44,13 @@ from dmdist.search.quadratics.active_set import (
     forget_factor,
     multiply,
 )
+from dmdist.search.quadratics.base import QuadraticSearch
 from dmdist.search.quadratics.curvature import Curvature, firmness, shift_to_convex
 from dmdist.search.quadratics.linear_bounds import LinearBounds, NoLinearBounds
 from dmdist.search.quadratics.pairwise_exchange import improve
 from dmdist.search.quadratics.standard_form import BOX_ROW, KIND, PAYLOAD, StandardForm
 from dmdist.search.rows import admits, narrow_by_rows
+from dmdist.search.selection import allows, holds_a_point
 
 _ROUNDING = 1e-13
 _NEGLIGIBLE_FRACTION = 1e-6
@@ -69,7 +72,7 @@ class ConvexRelaxation(NamedTuple):
     pull: Floats
 
 
-class ConvexSearch(Search):
+class ConvexSearch(QuadraticSearch):
     """For any quadratic and any domain; at its best when the quadratic is nearly convex."""
 
     headroom = 128
@@ -86,16 +89,10 @@ class ConvexSearch(Search):
         bound = self.form.least_possible() - _ROUNDING * self.form.magnitude
         return root_row(np.array([BOX_ROW]), *free.box(), self.seed(None), *spans, bound=bound)
 
-    def seed(self, start: Floats | None) -> Floats:
-        return self.form.seed(start)
-
-    def locate(self, point: Floats) -> Floats:
-        return self.form.locate(point)
-
     def layout(self) -> list[float]:
         """Another machine may find other eigenvectors, for which the intervals would not hold."""
         weights = np.sqrt(np.arange(len(self.form.order)))
-        return [float(self.form.order @ weights), *(100 + self.curvature.directions @ weights)]
+        return [*super().layout(), *(100 + self.curvature.directions @ weights)]
 
     def run_kernel(self, run: Run) -> None:
         _advance(self._model, run)
@@ -112,9 +109,7 @@ class ConvexSearch(Search):
         firm = firmness(objective) if free.integral and plainly_convex else np.zeros(n)
         face = Face.of(form.rows)
         linear_bounds = (
-            NoLinearBounds()
-            if curvature.known
-            else LinearBounds.of(objective, free, form.magnitude, face.pricing)
+            NoLinearBounds() if curvature.known else LinearBounds.of(objective, form, face.pricing)
         )
         scratch = linear_bounds, Programme.of(convex), face, np.zeros(n), np.zeros(n)
         return ConvexRelaxation(
@@ -141,7 +136,7 @@ def _advance(model: ConvexRelaxation, run: Run) -> None:
     start_clock(run)
     tally = run.tally
     if tally.value == math.inf and admits(model.face.pricing.rows, run.point):
-        tally.value = multiply(model.objective, run.point, model.pull)
+        offer(run, multiply(model.objective, run.point, model.pull), run.point)
     while 0 < tally.height < len(run.stack) and run.stack[tally.height - 1, KIND] == BOX_ROW:
         if not within_budget(run):
             return
@@ -150,7 +145,7 @@ def _advance(model: ConvexRelaxation, run: Run) -> None:
         tally.height -= 1
         row = run.stack[tally.height]
         lo, hi, _, _, _ = parts_of(row, len(model.trial))
-        if pruned(run, row[BOUND]) or not tighten(lo, hi, model.domain):
+        if pruned(run, row[BOUND]) or not holds_a_point(run.selection, lo, hi, model.domain):
             continue
         # Where no box is cut, trimming it would only slow the programme down.
         convex = model.curvature.known and not model.domain.integral
@@ -188,13 +183,14 @@ def _visit(model: ConvexRelaxation, row: Floats, run: Run) -> None:
     value += constant - allowance
     row[BOUND] = max(row[BOUND], bound + constant - allowance)
     if row[BOUND] < cutoff(run):
-        _sample(model, u, hi, run)
+        _sample(model, u, (lo, hi), run)
     if late:
         run.tally.height += 1
         return
     if row[BOUND] < cutoff(run):
         _shrink(model, row, value, price, run)
-    if not pruned(run, row[BOUND]):
+    columns = PAYLOAD, PAYLOAD + len(u)
+    if not (pruned(run, row[BOUND]) or branched(row, columns, u, domain, run)):
         _branch(model, row, hint if linear > value or model.linear_bounds.plain_grid else -1, run)
 
 
@@ -208,7 +204,7 @@ def _narrow_intervals(model: ConvexRelaxation, row: Floats, run: Run) -> bool:
     """Fits the intervals to a box of the grid. False if that leaves nothing to search."""
     lo, hi, _, near, far = parts_of(row, len(model.trial))
     if hi[widest(lo, hi)] == lo[widest(lo, hi)]:
-        _sample(model, lo, hi, run)
+        _sample(model, lo, (lo, hi), run)
         return False
     mass = model.domain.mass
     for k in range(len(near)):
@@ -247,21 +243,21 @@ def _relax(model: ConvexRelaxation, row: Floats) -> float:
     return constant
 
 
-@inline
-def _sample(model: ConvexRelaxation, u: Floats, hi: Floats, run: Run) -> None:
-    copy(u, model.trial)
-    if model.domain.integral:
-        round_to_grid(model.trial, hi, model.domain.mass)
+@routine
+def _sample(model: ConvexRelaxation, u: Floats, box: tuple[Floats, Floats], run: Run) -> None:
+    domain, trial = model.domain, model.trial
+    copy(u, trial)
+    if domain.integral:
+        round_to_grid(trial, box[1], domain.mass)
     run.tally.evaluations += 1
-    if not admits(model.face.pricing.rows, model.trial):
+    allowed = allows(run.selection, trial) or conform(trial, box, domain, domain.integral, run)
+    if not (allowed and admits(model.face.pricing.rows, trial)):
         return
-    value, where = (
-        multiply(model.objective, model.trial, model.pull),
-        (model.domain, model.face.pricing),
-    )
+    value = multiply(model.objective, trial, model.pull)
     if model.improve and (value < cutoff(run) or run.tally.evaluations == 1):
-        value = improve(model.objective, where, model.trial, model.pull, run.tally.noise)
-    offer(run, value, model.trial)
+        where = domain, model.face.pricing, run.selection
+        value = improve(model.objective, where, trial, model.pull, run.tally.noise)
+    offer(run, value, trial)
 
 
 @inline
@@ -350,7 +346,7 @@ def _branch(model: ConvexRelaxation, row: Floats, hint: int, run: Run) -> None:
         side = widest(lo, hi)
         _cut_side(model, row, side, min(max(u[side], lo[side]), hi[side] - 1.0), run)
     elif tighten(lo, hi, domain):
-        _sample(model, lo, hi, run)
+        _sample(model, lo, (lo, hi), run)
 
 
 @inline

@@ -30,7 +30,7 @@ class Curvature(NamedTuple):
         """The negative directions, if they are few or shallow."""
         n, diagonal = len(matrix), matrix.diagonal()
         convex_edges = np.count_nonzero(diagonal[:, None] + diagonal >= 2.0 * matrix) / n**2
-        if convex_edges == 1.0 and _cholesky(_hessian(matrix)) is not None:
+        if convex_edges == 1.0 and cholesky(hessian_of(matrix)) is not None:
             return cls(np.zeros((0, n)), np.zeros(0), 0.0)
         if convex_edges < 0.8:
             return None
@@ -49,7 +49,7 @@ class Curvature(NamedTuple):
 def firmness(matrix: Floats) -> Floats:
     """A diagonal that can be taken from a convex form and leave it convex on the plane."""
     n = len(matrix)
-    factor = _cholesky(_hessian(matrix)) if n > 1 else None
+    factor = cholesky(hessian_of(matrix)) if n > 1 else None
     if factor is None:
         return np.zeros(n)
     # Rows of `spread` give each variable in coordinates in which the form is the unit ball.
@@ -60,13 +60,14 @@ def firmness(matrix: Floats) -> Floats:
     return np.asarray(0.99 * alone / together)
 
 
-def _hessian(matrix: Floats) -> Floats:
+def hessian_of(matrix: Floats) -> Floats:
     """Half the Hessian on the plane, in the directions from the first vertex to the others."""
     from_first = matrix[1:] - matrix[0]
     return np.asarray(from_first[:, 1:] - from_first[:, :1])
 
 
-def _cholesky(matrix: Floats) -> Floats | None:
+def cholesky(matrix: Floats) -> Floats | None:
+    """None unless the matrix is positive definite."""
     try:
         check_stop()
         return np.asarray(np.linalg.cholesky(matrix), dtype=np.float64)

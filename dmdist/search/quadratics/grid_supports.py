@@ -16,13 +16,12 @@ f(y) >= f(x) + 2 t (x'My - f(x)), which caps each y_j again. The convex search d
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.compiler.clock import now
 from dmdist.compiler.kernels import compiled_methods, inline
 from dmdist.search.contract import (
     BOUND,
@@ -38,6 +37,7 @@ from dmdist.search.contract import (
     push,
 )
 from dmdist.search.domain import round_to_grid
+from dmdist.search.quadratics.base import take_turns
 from dmdist.search.quadratics.convex import ConvexSearch, parts_of
 from dmdist.search.quadratics.curvature import Curvature
 from dmdist.search.quadratics.faces import pull_on, stationary_point
@@ -162,16 +162,7 @@ class GridSupportSearch(SupportSearch):
         return row
 
     def run_kernel(self, run: Run) -> None:
-        tally = run.tally
-        deadline = now() + tally.seconds
-        while True:
-            before = tally.nodes
-            self.boxes.run_kernel(run)
-            tally.seconds = deadline - now()
-            search_supports(self._cores, self._walk, run)
-            tally.seconds = deadline - now()
-            if tally.nodes == before:
-                return
+        take_turns(run, self.boxes.run_kernel, partial(search_supports, self._cores, self._walk))
 
     @cached_property
     def _cores(self) -> GridBoxes:

@@ -14,6 +14,7 @@ from dmdist.search.contract import Run, cutoff, discard, fill
 from dmdist.search.domain import Domain, knapsack, shrink, sum_of, tighten
 from dmdist.search.quadratics.active_set import multiply
 from dmdist.search.quadratics.antisymmetric_shift import skewed
+from dmdist.search.quadratics.standard_form import StandardForm
 from dmdist.search.rows import Pricing, price_rows
 
 _DOUBT = 1e-9
@@ -37,6 +38,8 @@ class LinearBounds(NamedTuple):
     """Scratch space. `plain_grid` says that the domain is a grid with no other limits."""
 
     plain_grid: bool
+    free_edges: bool
+    """Whether mass may move along any edge of a face. Rows and thresholds forbid that."""
     magnitude: float
     pricing: Pricing
     rows: Floats
@@ -51,24 +54,22 @@ class LinearBounds(NamedTuple):
     weights: Floats
 
     @classmethod
-    def of(
-        cls, matrix: Floats, domain: Domain, magnitude: float, pricing: Pricing
-    ) -> "LinearBounds":
+    def of(cls, matrix: Floats, form: StandardForm, pricing: Pricing) -> "LinearBounds":
         """Pages of the big arrays cost nothing until they are reached."""
-        n = len(domain.lo)
+        n, domain, magnitude = len(matrix), form.free, form.magnitude
         vectors = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
         tables = np.zeros(n, dtype=np.int64), np.empty((n, n)), np.empty((n, n))
         rows = skewed(matrix, domain, magnitude) if domain.capped else matrix
-        plain_grid = domain.integral and not (domain.capped or len(pricing.prices))
-        return cls(plain_grid, magnitude, pricing, rows, *vectors, *tables)
+        free_edges = not len(pricing.prices) and form.selection.is_a_count(domain)
+        plain_grid = free_edges and domain.integral and not domain.capped
+        return cls(plain_grid, free_edges, magnitude, pricing, rows, *vectors, *tables)
 
     def trim(
         self, matrix: Floats, lo: Floats, hi: Floats, domain: Domain, run: Run
     ) -> tuple[float, int]:
         """Returns a bound, and the side whose cut would help that bound most, or -1."""
         best, side, has_rows = -math.inf, -1, len(self.pricing.prices) > 0
-        # A row may forbid the move along an edge that this rule rests on.
-        if not (has_rows or _pin_concave_partners(matrix, lo, hi, domain.hi)):
+        if self.free_edges and not _pin_concave_partners(matrix, lo, hi, domain.hi):
             return math.inf, -1
         for by_exchange in range(1 + self.plain_grid):
             if not tighten(lo, hi, domain):

@@ -7,6 +7,7 @@ from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain
 from dmdist.search.quadratics.active_set import multiply
 from dmdist.search.rows import Pricing, dot
+from dmdist.search.selection import Selection, is_too_small, places_left
 
 _MOST_PAIRS_TRIED = 5_000_000
 _MOST_MOVES = 200
@@ -14,15 +15,20 @@ _MOST_MOVES = 200
 
 @routine
 def improve(
-    matrix: Floats, where: tuple[Domain, Pricing], u: Floats, pull: Floats, least_gain: float
+    matrix: Floats,
+    where: tuple[Domain, Pricing, Selection],
+    u: Floats,
+    pull: Floats,
+    least_gain: float,
 ) -> float:
     """Makes the best move while it gains enough, and returns the value at the end."""
     multiply(matrix, u, pull)
-    (domain, pricing), tried = where, 0
+    (domain, pricing, selection), tried = where, 0
     for _ in range(_MOST_MOVES):
         for k in range(len(pricing.prices)):
             pricing.unknowns[k].at = dot(pricing.rows.matrix[k], u)
         gain, donor, taker, amount = least_gain, -1, -1, 0.0
+        left = places_left(selection, u, u)
         for i in range(len(u)):
             for j in range(len(u) if u[i] > 0.0 else 0):
                 fall = pull[i] - pull[j]
@@ -33,6 +39,8 @@ def improve(
                     moved = min(moved, np.rint(best) if domain.integral else best)
                 if moved * (2.0 * fall - bend * moved) > gain:
                     moved = _allowed(pricing, i, j, moved, domain.integral)
+                    if len(selection.zero) and not _keeps(selection, left, u, (i, j), moved):
+                        moved = 0.0
                 if moved * (2.0 * fall - bend * moved) > gain:
                     gain, donor, taker, amount = moved * (2.0 * fall - bend * moved), i, j, moved
                 tried += 1
@@ -43,6 +51,16 @@ def improve(
         for j in range(len(u)):
             pull[j] += amount * (matrix[taker, j] - matrix[donor, j])
     return multiply(matrix, u, pull)
+
+
+@inline
+def _keeps(selection: Selection, left: int, u: Floats, pair: tuple[int, int], moved: float) -> bool:
+    """Whether a selection with so many places left allows a move from one to the other."""
+    for i, after in ((pair[0], u[pair[0]] - moved), (pair[1], u[pair[1]] + moved)):
+        if is_too_small(selection, i, after):
+            return False
+        left += int(after == selection.zero[i]) - int(u[i] == selection.zero[i])
+    return left >= 0
 
 
 @inline

@@ -14,13 +14,13 @@ from dmdist.compiler.intrinsics import clock
 from dmdist.search.boxes.tree import box_of
 from dmdist.search.contract import (
     BOUND,
+    HEADER,
     SHARE,
     Budget,
     Goal,
     Incumbent,
     Method,
     Run,
-    Search,
     cutoff,
     discard,
     offer,
@@ -30,12 +30,15 @@ from dmdist.search.contract import (
     start_clock,
     within_budget,
 )
-from dmdist.search.domain import resolution, tighten
+from dmdist.search.domain import Domain, resolution
+from dmdist.search.in_or_out import branched
+from dmdist.search.quadratics.base import QuadraticSearch
 from dmdist.search.quadratics.convex import ConvexSearch, parts_of
 from dmdist.search.quadratics.curvature import Curvature
 from dmdist.search.quadratics.doubly_nonnegative import DoublyNonnegative, Polytope
 from dmdist.search.quadratics.standard_form import StandardForm
 from dmdist.search.rows import least_over
+from dmdist.search.selection import NO_SELECTION, holds_a_point
 
 MOST_SEMIDEFINITE_VARIABLES = 300
 _ITERATIONS_A_LOOK, _LOOKS_A_REVIEW = 10, 4
@@ -43,10 +46,11 @@ _HOPE = 8.0  # A node goes on while so many more reviews at its pace would close
 _AGREEMENT, _MOST_REVIEWS = 0.6, 25
 _NOISE = 1e-10
 _STARTS = 2
+_DUST = 1e-4  # The relaxation's mean has no exact zeros.
 _LONGEST_SECONDS = 0.25
 
 
-class SemidefiniteSearch(Search):
+class SemidefiniteSearch(QuadraticSearch):
     """A node pauses between slices, and starts again if it goes to another process."""
 
     headroom = 64
@@ -57,16 +61,11 @@ class SemidefiniteSearch(Search):
         self.form, self.goal = form, goal
         # Told that the form is convex, this finds a local minimum. Its bounds are not used.
         as_if_convex = Curvature.unknown(len(form.matrix))._replace(known=True)
-        self.descent = ConvexSearch(form, Goal(), as_if_convex, improve=True)
+        relaxed = form._replace(selection=NO_SELECTION)
+        self.descent = ConvexSearch(relaxed, Goal(), as_if_convex, improve=not form.selection.binds)
 
     def root(self) -> Floats:
         return root_row(*self.form.free.box(), bound=float(self.descent.root()[0, BOUND]))
-
-    def seed(self, start: Floats | None) -> Floats:
-        return self.form.seed(start)
-
-    def locate(self, point: Floats) -> Floats:
-        return self.form.locate(point)
 
     def layout(self) -> list[float]:
         return self.descent.layout()
@@ -89,7 +88,7 @@ class SemidefiniteSearch(Search):
                     if clock() > tally.deadline:
                         return
             tally.height, tally.nodes, self._paused = tally.height - 1, tally.nodes + 1, None
-            if not pruned(run, row[BOUND]):
+            if not (pruned(run, row[BOUND]) or (side >= 0 and self._in_or_out(row, run))):
                 self._cut(row.copy(), side, cut, run)
 
     def _bounds(self, row: Floats, run: Run) -> Iterator[tuple[float, int, float]]:
@@ -103,7 +102,7 @@ class SemidefiniteSearch(Search):
         form, free = self.form, self.form.free
         box = free._replace(lo=lo, hi=hi)
         if (
-            not tighten(lo, hi, free)
+            not holds_a_point(self.selection, lo, hi, free)
             or least_over(form.rows, form.matrix.diagonal(), box)[0] == math.inf
         ):
             yield math.inf, -1, 0.0
@@ -131,7 +130,7 @@ class SemidefiniteSearch(Search):
                 best = max(best, relaxation.bound() - doubt)
                 yield best, -1, 0.0
             moments = points @ relaxation.moments() @ points.T
-            mean = moments.sum(axis=1)
+            mean = self._mean = moments.sum(axis=1)
             for start in (mean, *moments[np.argsort(-moments.diagonal())[:_STARTS]]):
                 self._descend(start, self._run)
             # The mixture's value is about what the bound will come to.
@@ -171,15 +170,34 @@ class SemidefiniteSearch(Search):
         return Polytope(sides, equal, width, min(caps.max(), 1.0))
 
     def _descend(self, start: Floats, run: Run) -> None:
-        root, weights = self.descent.root(), np.nan_to_num(start).clip(0.0)
-        if weights.sum() > 0:
-            point = parts_of(root[0], len(start))[2]
-            point[:] = weights / weights.sum()
-            found = self.descent.advance(
-                root, Incumbent(math.inf, root[0, -len(start) :] * math.nan), Budget(1)
-            ).incumbent
-            run.tally.evaluations += 1
-            offer(run, found.value, found.point)
+        """Offers a local minimum; under a selection, that among the largest variables of one."""
+        weights = np.nan_to_num(start).clip(0.0)
+        if not weights.sum() > 0:
+            return
+        found = self._local_minimum(weights / weights.sum(), self.form.free)
+        if self.selection.binds:
+            point = found.point if found.value < math.inf else weights / weights.sum()
+            part = self.selection.round_the_support(start, self.form.free)
+            other = self.selection.round_the_support(point, self.form.free)
+            for each in filter(None, (part, other)):
+                offer(run, *self._local_minimum(point, each))
+        run.tally.evaluations += 1
+        offer(run, *found)
+
+    def _local_minimum(self, start: Floats, part: Domain) -> Incumbent:
+        root = self.descent.root()
+        lo, hi, point, _, _ = parts_of(root[0], len(start))
+        (lo[:], hi[:]), point[:] = part.box(), start
+        return self.descent.advance(
+            root, Incumbent(math.inf, start * math.nan), Budget(1)
+        ).incumbent
+
+    def _in_or_out(self, row: Floats, run: Run) -> bool:
+        if not self.selection.binds:
+            return False
+        zero, columns = self.selection.zero, (HEADER, HEADER + len(self._mean))
+        mean = np.where(np.abs(self._mean - zero) < _DUST, zero, self._mean).clip(*box_of(row))
+        return branched(row, columns, mean, self.form.free, run)
 
     def _cut(self, row: Floats, side: int, cut: float, run: Run) -> None:
         if side < 0:

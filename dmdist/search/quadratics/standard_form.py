@@ -10,11 +10,12 @@ from dmdist.search.contract import HEADER
 from dmdist.search.domain import Domain
 from dmdist.search.offsets import dwarfs, middle
 from dmdist.search.rows import Rows
+from dmdist.search.selection import NO_SELECTION, Selection
 from dmdist.search.twins import Twins
 from dmdist.stopping import check_stop
 
 KIND, PAYLOAD = HEADER, HEADER + 1
-SUPPORT_ROW, BOX_ROW = 0.0, 1.0
+SUPPORT_ROW, BOX_ROW, SPARSE_ROW = 0.0, 1.0, 2.0
 
 
 class StandardForm(NamedTuple):
@@ -36,6 +37,10 @@ class StandardForm(NamedTuple):
     twins: Twins
     rows: Rows
     """The constraints, on a search's points."""
+    selection: Selection = NO_SELECTION
+    """On a search's points too."""
+    zero: Floats = NO_SELECTION.zero
+    """The selection's, in the domain's units."""
 
     @classmethod
     def of(
@@ -73,6 +78,11 @@ class StandardForm(NamedTuple):
         rows = rows.in_terms_of(corner[:n], 1.0 / domain.divisor if units else spare, order)
         return cls(matrix, order, domain, units, *scales, twins, rows)
 
+    def selecting(self, selection: Selection) -> "StandardForm":
+        """With a selection in the domain's units. That tells twins apart, so none is merged."""
+        form = self._replace(twins=Twins(self.domain), zero=selection.zero)
+        return form._replace(selection=selection.mapped(form._inner, form.free))
+
     def reduced(self) -> "StandardForm":
         """The same, with one variable for each group of twins, and none that is pinned."""
         domain = self.twins.merged()
@@ -102,13 +112,15 @@ class StandardForm(NamedTuple):
         """A search's point in the domain's units."""
         u = self.domain.lo.copy()
         u[self.order] += point if self.units else point * self.domain.spare
+        out = self.order[point == self.selection.zero] if self.selection.binds else []
+        u[out] = self.zero[out]
         return self.twins.spread(u)
 
     def seed(self, start: Floats | None) -> Floats:
         """A search's point from one in the domain's units, or else the best vertex, as it fits."""
         free = self.free
         if start is not None and self.domain.spare > 0:
-            return self._shares(start) * (free.mass / self.domain.spare)
+            return self._inner(start)
         filled = np.minimum(np.cumsum(free.box()[1]), free.mass)
         filled[1:] -= filled[:-1]
         return filled
@@ -120,6 +132,9 @@ class StandardForm(NamedTuple):
         size = float(y[support] @ np.abs(self.matrix[np.ix_(support, support)]) @ y[support])
         entries = np.abs(np.append(diagonal, self.matrix[np.ix_(empty, empty)]))
         return size or float(entries[entries > 0].min(initial=entries.max()))
+
+    def _inner(self, u: Floats) -> Floats:
+        return self._shares(u) / (1.0 if self.units else self.domain.spare or 1.0)
 
     def _shares(self, u: Floats) -> Floats:
         return np.asarray((self.twins.gather(u) - self.domain.lo)[self.order])

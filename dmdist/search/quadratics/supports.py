@@ -6,6 +6,7 @@ Take a minimiser y* of least support T, and a node whose chosen set S lies withi
 2. (M y*)_i = z* on T, so z* = x_S' M y*, a mean of (M x_S)_j over T. That bounds the node, and
    if T is larger than S it holds a candidate with (M x_S)_j < min(z, f_S): branch on those only.
 
+Both hold among the points with at most k variables too, which only limits the depth.
 A row marks each variable as out (0), a candidate (1), or the k-th of S (2 + k).
 """
 
@@ -23,7 +24,6 @@ from dmdist.search.contract import (
     Goal,
     Method,
     Run,
-    Search,
     discard,
     fill,
     offer,
@@ -32,6 +32,7 @@ from dmdist.search.contract import (
     start_clock,
     within_budget,
 )
+from dmdist.search.quadratics.base import QuadraticSearch
 from dmdist.search.quadratics.faces import Faces, extend, pull_on, stationary_point
 from dmdist.search.quadratics.standard_form import KIND, PAYLOAD, SUPPORT_ROW, StandardForm
 
@@ -56,7 +57,7 @@ class SupportPath(NamedTuple):
         """A walk that has not begun."""
         n = len(form.matrix)
         scratch = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n)
-        limits = ROUNDING * form.magnitude, int(min(form.units or n, n))
+        limits = ROUNDING * form.magnitude, int(min(form.units or n, form.selection.most or n, n))
         return cls(Faces.of(form), *scratch, form.matrix.min(axis=1), *limits)
 
 
@@ -86,7 +87,7 @@ class Minimisers(NamedTuple):
         return
 
 
-class SupportSearch(Search):
+class SupportSearch(QuadraticSearch):
     """For the whole simplex, with no upper bounds."""
 
     def __init__(self, form: StandardForm, goal: Goal) -> None:
@@ -99,18 +100,9 @@ class SupportSearch(Search):
         bound = self.form.least_possible() - ROUNDING * self.form.magnitude
         return root_row(np.array([SUPPORT_ROW]), marks, bound=bound)
 
-    def seed(self, start: Floats | None) -> Floats:
-        return self.form.seed(start)
-
-    def locate(self, point: Floats) -> Floats:
-        return self.form.locate(point)
-
-    def layout(self) -> list[float]:
-        return [float(self.form.order @ np.sqrt(np.arange(len(self.form.order))))]
-
     def run_kernel(self, run: Run) -> None:
         if run.tally.value == math.inf:
-            run.tally.value = run.point @ self.form.matrix @ run.point
+            offer(run, run.point @ self.form.matrix @ run.point, run.point)
         search_supports(Minimisers(np.zeros(len(run.point))), self._walk, run)
 
     @cached_property

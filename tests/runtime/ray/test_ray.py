@@ -15,13 +15,14 @@ import numpy as np
 import psutil
 import pytest
 import random_constraints
+import random_selections
 from clusters import can_make_namespaces, start_python, wait_until
 from deployment import SLOW
 from families import ENDLESS, PAPERS, Opaque, check_on_grid, endless
 from oracles import grid_points
 
 import dmdist
-from benchmarks.instances import cutting_rows, dense_polynomial, nowak
+from benchmarks.instances import cutting_rows, dense_polynomial, nowak, sample_covariance
 from dmdist.api import solve
 from dmdist.options import parse_options
 from dmdist.runtime.coordinator import Controls
@@ -62,6 +63,8 @@ def test_every_search_gives_its_serial_answer():
     cases = [
         (indefinite, {}),
         (indefinite, {"m": 7}),
+        (indefinite, {"max_nonzero": 2}),
+        (dmdist.Quadratic(1e4 * sample_covariance(60, 0)), {"max_nonzero": 5}),
         (dmdist.Quadratic(A @ A.T / 60 - 0.02 * B @ B.T), {}),
         (dmdist.Quadratic(-nx.to_numpy_array(nx.gnp_random_graph(150, 0.7, seed=0))), {}),
         (dmdist.Polynomial(dense_polynomial(6, 4, 0)), {"tol": 1e-8}),
@@ -93,6 +96,7 @@ def test_solved_relaxations_give_their_serial_answers(monkeypatch):
 def test_constraints_give_enumerations_answer(kind):
     for seed, family in enumerate(random_constraints.OBJECTIVES):
         random_constraints.check_on_grid(family, kind, 2 * seed, workers=2, split_depth=0)
+        random_constraints.check_on_grid(family, kind, seed, random_selections.posed, **ON_WORKERS)
 
 
 def test_the_semidefinite_search_gives_its_serial_answer(monkeypatch):

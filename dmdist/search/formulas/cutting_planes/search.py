@@ -65,6 +65,8 @@ from dmdist.search.formulas.lines.search import (
 )
 from dmdist.search.formulas.propagation import is_step, propagate
 from dmdist.search.formulas.tape import Tape, evaluate_at
+from dmdist.search.in_or_out import branched, conform
+from dmdist.search.selection import allows, holds_a_point
 
 MOST_TABLEAU_ENTRIES = 2_000_000
 _WORK_A_VISIT = 30_000_000
@@ -73,7 +75,7 @@ _MOST_ROUNDS = 25
 _WORTH_A_ROUND, _NEGLIGIBLE, _BLAMELESS = 0.3, 0.02, 0.2
 _WORTH_ANOTHER_LOOK = 0.3
 _BLUR = 1e3  # Times the noise: what a programme cannot tell from nothing.
-_NUDGE = 1e-10
+_NUDGE, _DUST = 1e-10, 1e-13
 
 
 class Lifted(NamedTuple):
@@ -165,7 +167,7 @@ def _advance(model: Lifted, tree: Tree, run: Run) -> None:
     start_clock(run)
     tally, row, slots = run.tally, model.row, model.shelf.slots
     if tally.value == math.inf and tally.height == 0:
-        tally.value = value_at(model.exact, run.point, tree.domain, run)
+        offer(run, value_at(model.exact, run.point, tree.domain, run), run.point)
     tally.noise = model.exact.noise(run.point, tree.domain) if not tally.fault else 0.0
     while 0 < tally.height < len(run.stack) - 1 and within_budget(run):
         tally.height, tally.nodes = tally.height - 1, tally.nodes + 1
@@ -190,6 +192,8 @@ def _visit(model: Lifted, tree: Tree, run: Run) -> None:
         hi[last] = cutoff(run)
         discard(run, cutoff(run))
     model.effort.work += 2 * model.tape.forms.size + 40 * len(lo) + 600 * len(model.composites.jets)
+    if len(run.selection.zero) and not holds_a_point(run.selection, lo[:n], hi[:n], domain):
+        return
     if not propagate(model.tape, model.composites, model.cells, lo, hi, domain):
         return
     row[BOUND] = max(row[BOUND], lo[last])
@@ -245,10 +249,11 @@ def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
         lack = max(model.marks[len(lo) - 1].unit, 1e-30)
     discard(run, cutoff(run))
     row[len(row) - 1] = slot
-    if undone > _WORTH_ANOTHER_LOOK or (
-        outcome == UNFINISHED and row[BOUND] > before + 1e-3 * lack
-    ):
+    unfinished = outcome == UNFINISHED and row[BOUND] > before + 1e-3 * lack
+    if undone > _WORTH_ANOTHER_LOOK or unfinished:
         push(run, row)
+    elif len(run.selection.zero) and _branched_in_or_out(model, domain, run):
+        pass
     elif (
         blame < _BLAMELESS * lack
         and cutoff(run) - row[BOUND] < _BLUR * run.tally.noise
@@ -273,6 +278,15 @@ def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
             run,
         )
     shelf.slots[slot].heirs, shelf.slots[slot].age = run.tally.height - height, model.effort.visits
+
+
+@routine
+def _branched_in_or_out(model: Lifted, domain: Domain, run: Run) -> bool:
+    (lo, hi), vertex = _intervals(model), model.exact.point
+    for i in range(len(vertex)):
+        at, zero = model.cells[i].at * domain.divisor, run.selection.zero[i]
+        vertex[i] = min(max(zero if abs(at - zero) < _DUST * domain.mass else at, lo[i]), hi[i])
+    return branched(model.row, (HEADER, HEADER + len(lo)), vertex, domain, run)
 
 
 @routine
@@ -376,7 +390,10 @@ def _try_vertex(model: Lifted, programme: Programme, tree: Tree, run: Run) -> No
                     missing, point[i] = missing - (moved - point[i]), moved
         if tree.whole:
             round_to_grid(point, domain.hi, domain.mass)
-        if abs(sum_of(point) - domain.mass) <= 4e-16 * len(point) * domain.mass:
+        lo, hi = _intervals(model)
+        box = lo[: len(point)], hi[: len(point)]
+        allowed = allows(run.selection, point) or conform(point, box, domain, tree.whole, run)
+        if allowed and abs(sum_of(point) - domain.mass) <= 4e-16 * len(point) * domain.mass:
             _try_point(model, tree, run)
 
 

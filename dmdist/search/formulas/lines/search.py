@@ -187,7 +187,8 @@ def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> i
     if row[BOUND] >= cutoff(run):
         return ANY_SIDE
     # A minimum is stationary only where no constraint is in its way.
-    free = tree.alone and not (binding or (model.jumps and len(model.tape.limits) > 0))
+    binding = binding or len(run.selection.zero) > 0 or (model.jumps and len(model.tape.limits) > 0)
+    free = tree.alone and not binding
     alive = (
         domain.integral
         or not (regular and free)

@@ -9,6 +9,7 @@ from dmdist.arrays import Floats
 from dmdist.search.contract import Incumbent
 from dmdist.search.domain import Domain
 from dmdist.search.formulas.newton.solver import Smooth, Solver
+from dmdist.search.selection import Selection
 
 _ACCURACY = 1e-10  # As a share of how much the function varies.
 _WIDE_BARRIER, _NARROW_BARRIER, _POLISHING_BARRIER = 1.0, 1e-3, 1e-4
@@ -20,16 +21,19 @@ Box = tuple[Floats, Floats]
 class LocalSearch:
     """Its values are a solver's own, and its points lie anywhere in the domain."""
 
-    def __init__(self, smooth: Smooth, domain: Domain) -> None:
-        self._solver, self._box = Solver(smooth, domain, convex=False), domain.box()
+    def __init__(self, smooth: Smooth, domain: Domain, selection: Selection) -> None:
+        self._solver, self._selection = Solver(smooth, domain, convex=False), selection
         self.work = 30 * self._solver.work + _WORK_A_START
         """About that of one start."""
         self._domain, self._random = domain, np.random.default_rng(0)
         self._starts, self._credit = 0, 0.0
 
     def polish(self, point: Floats, out_of_time: Callable[[], bool]) -> Incumbent:
-        """The local minimum beside a point."""
-        return self._descend(point, _POLISHING_BARRIER, out_of_time)
+        """The local minimum beside a point; under a selection, among its largest variables."""
+        if (part := self._selection.round_the_support(point, self._domain)) is None:
+            return Incumbent(math.inf, point)
+        start = point if part is self._domain else part.fit(point, whole=False)
+        return self._descend(start, part.box(), _POLISHING_BARRIER, out_of_time)
 
     def from_next_start(self, out_of_time: Callable[[], bool], box: Box | None = None) -> Incumbent:
         """The first is the middle. Of the others some are spread evenly, and some near a face."""
@@ -40,7 +44,9 @@ class LocalSearch:
             )
         weights = self._random.exponential(size=len(domain.lo)) ** (k and 1 + 2 * (k % 3))
         start = domain.fit(domain.lo + domain.spare * weights / weights.sum(), whole=False)
-        return self._descend(start, _NARROW_BARRIER if k % 3 else _WIDE_BARRIER, out_of_time)
+        barrier = _NARROW_BARRIER if k % 3 else _WIDE_BARRIER
+        found = self._descend(start, domain.box(), barrier, out_of_time)
+        return self.polish(found.point, out_of_time) if self._selection.binds else found
 
     def beside_a_search(
         self, new: Floats | None, work: float, box: Box | None, out_of_time: Callable[[], bool]
@@ -53,11 +59,13 @@ class LocalSearch:
             self._credit -= self.work * self._starts * 2
             yield self.from_next_start(out_of_time, box)
 
-    def _descend(self, start: Floats, barrier: float, out_of_time: Callable[[], bool]) -> Incumbent:
+    def _descend(
+        self, start: Floats, box: Box, barrier: float, out_of_time: Callable[[], bool]
+    ) -> Incumbent:
         """A local minimum. The greater the barrier, the further it may be from the start."""
         solver, best = self._solver, Incumbent(math.inf, start)
         solver.reset_prices()
-        for _ in solver.solve(self._box, start, barrier, (-_ACCURACY, -math.inf, 0.0)):
+        for _ in solver.solve(box, start, barrier, (-_ACCURACY, -math.inf, 0.0)):
             if out_of_time():
                 break
         for point in solver.points():

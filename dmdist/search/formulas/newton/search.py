@@ -1,8 +1,8 @@
 """The search of a convex formula, or of a ratio that is convex at each level.
 
 A node is solved by Newton's method, and bounded by its tangent plane. The whole simplex is one
-node; a grid branches on a count that is not whole. Constraints are exact penalties, so that the
-plane is that of Lagrange's function.
+node; a grid branches on a count that is not whole, and a selection on in or out. Constraints are
+exact penalties, so that the plane is that of Lagrange's function.
 """
 
 import math
@@ -16,6 +16,7 @@ from dmdist.compiler.intrinsics import clock
 from dmdist.search.boxes.tree import box_of
 from dmdist.search.contract import (
     BOUND,
+    HEADER,
     SHARE,
     Method,
     Run,
@@ -28,10 +29,12 @@ from dmdist.search.contract import (
     start_clock,
     within_budget,
 )
-from dmdist.search.domain import resolution, shrink, tighten
+from dmdist.search.domain import resolution, shrink
 from dmdist.search.formulas.base import NOISE, FormulaSearch, Setting, moments_of, undefined_near
 from dmdist.search.formulas.evaluation import cells_over, value_and_sensitivity
 from dmdist.search.formulas.newton.solver import Smooth, Solver
+from dmdist.search.in_or_out import branched
+from dmdist.search.selection import holds_a_point
 
 _AIM = 1e-3  # Of the slack. The last digits cost little, and make the point exact.
 _AIM_OF_A_RATIO = 0.1  # Whose gap is a margin, and no measure of the point.
@@ -71,7 +74,9 @@ class ConvexFormulaSearch(FormulaSearch):
         while 0 < tally.height < len(run.stack) - 1 and within_budget(run):
             row = run.stack[tally.height - 1].copy()
             with np.errstate(all="ignore"):
-                alive = not pruned(run, row[BOUND]) and tighten(*box_of(row), self.tree.domain)
+                alive = not pruned(run, row[BOUND]) and holds_a_point(
+                    run.selection, *box_of(row), self.tree.domain
+                )
                 if alive and not self._bound(row, run):
                     run.stack[tally.height - 1, BOUND] = row[BOUND]
                     return
@@ -104,14 +109,16 @@ class ConvexFormulaSearch(FormulaSearch):
         lo, hi = box_of(row)
         solver = self._solver
         domain = self.tree.domain
-        whole = self.tree.whole
+        branching = self.tree.whole or self.selection.binds
         if self._is_leaf(row):
             row[BOUND] = max(row[BOUND], self._try(domain.fit(lo, whole=domain.integral), run))
             return True
         if (key := lo.tobytes() + hi.tobytes()) not in self._paused:
-            share = _SHARE_OF_THE_WAY * (whole and row[SHARE] < 1.0 and run.tally.value < math.inf)
+            share = _SHARE_OF_THE_WAY * (
+                self.tree.whole and row[SHARE] < 1.0 and run.tally.value < math.inf
+            )
             gap = float(run.tally.slack) * (_AIM if self.convex.bottom < 0 else _AIM_OF_A_RATIO)
-            stop = gap, min(float(cutoff(run)) if whole else math.inf, self.highest), share
+            stop = gap, min(float(cutoff(run)) if branching else math.inf, self.highest), share
             self._paused, self._next_report = {key: solver.solve((lo, hi), None, 1.0, stop)}, 0
         if paused := any(clock() > run.tally.deadline for _ in self._paused[key]):
             if solver.state["iterations"] < self._next_report:
@@ -126,17 +133,22 @@ class ConvexFormulaSearch(FormulaSearch):
         if row[BOUND] >= self.highest:
             row[BOUND] = math.inf
             return True
-        if row[BOUND] < cutoff(run) or not whole:
+        if row[BOUND] < cutoff(run) or not branching:
             points = solver.points()
-            for point in points[:1] if whole else points:
-                point = domain.fit(point, whole=whole)
-                self._try(point if whole else self._feasibility.restored(point), run)
+            for point in points[:1] if self.tree.whole else points:
+                self._try(self.fitted(point), run)
                 if row[BOUND] >= cutoff(run):
                     break
         noise = 5.0 * solver.state["noise"]
-        if not whole and self.convex.bottom < 0 and noise < _MOST_NOISE * solver.state["scale"]:
+        if (
+            not self.tree.whole
+            and self.convex.bottom < 0
+            and noise < _MOST_NOISE * solver.state["scale"]
+        ):
             run.tally.noise = max(run.tally.noise, noise)
-        if paused and not whole:  # It runs to its end, so that the point does not hang on a clock.
+        if (
+            paused and not branching
+        ):  # It runs to its end, so that the point does not hang on a clock.
             row[BOUND] = min(row[BOUND], np.nextafter(cutoff(run), -math.inf))
         return not paused or row[BOUND] >= cutoff(run)
 
@@ -158,6 +170,10 @@ class ConvexFormulaSearch(FormulaSearch):
             and shrink(model.costs, state["price"], lack, lo, hi, domain)
         ):
             discard(run, cutoff(run))
+        if self.selection.binds:
+            settled = np.clip(np.nan_to_num(self._solver.points()[0]), lo, hi)
+            if branched(row, (HEADER, HEADER + len(lo)), settled, domain, run):
+                return
         u = np.clip(np.nan_to_num(model.z[: len(lo)]) * domain.divisor, lo, hi)
         row[SHARE] = 0.5 * row[SHARE]
         fractions = np.abs(u - np.rint(u)) * domain.integral

@@ -1,0 +1,1 @@
+"""Convex quadratics with max_nonzero or threshold."""
