@@ -12,7 +12,7 @@ def as_chosen(monkeypatch):
 
 def _audition_picks(place, monkeypatch):
     def audition(searches, first, *_):
-        return searches[place], first, math.inf
+        return searches[min(place, len(searches) - 1)], first, math.inf
 
     monkeypatch.setattr(formula_searches, "_FIRST_LOOKS", ())
     monkeypatch.setattr(formula_searches, "audition", audition)

@@ -21,7 +21,7 @@ def keeps(points, max_nonzero=None, threshold=0.0, **_):
 
 def limits(random, n, step):
     """One of the two options, or both. A threshold is often a whole number of steps."""
-    style, sizes = random.integers(3), (random.choice([0, 1, 2, 1.5, 3], n) * step).round(15)
+    style, sizes = random.integers(3), random.choice([0, 1, 2, 1.5, 3], n) * step
     count = {"max_nonzero": int(random.integers(1, n))} if style else {}
     return count | (
         {"threshold": sizes if random.random() < 0.5 else sizes[0]} if style < 2 else {}
@@ -66,7 +66,7 @@ def least_of_all_supports(Q, c, A, b, lower, upper, max_nonzero=None, threshold=
         lo = np.where(signs > 0, np.maximum(threshold, lower), np.where(signs < 0, lower, 0.0))
         hi = np.where(signs < 0, -np.array(threshold), np.where(signs > 0, upper, 0.0))
         inside, spare = np.flatnonzero(signs), 1 - lo.sum()
-        fits = (lo <= hi).all() and (lo >= lower).all() and ((signs >= 0) | (lo < 0)).all()
+        fits = (lo <= hi + 1e-15).all() and (lo >= lower).all() and ((signs >= 0) | (lo < 0)).all()
         if (
             fits
             and 0 < len(inside) <= (max_nonzero or n)

@@ -26,7 +26,7 @@ def read_covariance(source: Source) -> Floats:
     assets = _numbers(source, lines[:n], "a mean and a standard deviation", 2)
     pairs = _numbers(source, lines[n:], "two assets' numbers and their correlation", 3)
     places, given = pairs[:, :2] - 1, pairs[:, 2]
-    known = np.isin(places, np.arange(n)).all(axis=1)
+    known = np.asarray(np.isin(places, np.arange(n)).all(axis=1))
     i, j = np.sort(np.where(known[:, None], places, 0).astype(int)).T
     correlations = np.where(np.eye(n), 1.0, np.nan)
     correlations[i, j] = correlations[j, i] = given
@@ -54,8 +54,8 @@ def _numbers(source: Source, lines: list[tuple[int, str]], what: str, count: int
             row[:] = np.nan
         if not np.isfinite(row).all():
             raise source.error(
-                f"in OR-Library's portfolio layout this line has {what}, not {quoted(line.strip())}. "
-                "Check the count on the first line.",
+                f"in OR-Library's portfolio layout this line has {what}, "
+                f"not {quoted(line.strip())}. Check the count on the first line.",
                 number,
             )
     return table

@@ -212,7 +212,7 @@ class Posing(NamedTuple):
     on_trial: tuple[str, ...] = ()
     """Its bounding, if that is then to be doubted."""
     unconstrained: bool = False
-    """Whether it ignores the constraints, so that its best point may break them."""
+    """Whether it ignores the constraints and the caps, so that its best point may break them."""
 
     def as_patient_as(self, other: "Posing") -> "Posing":
         """With that one's rules for giving up."""

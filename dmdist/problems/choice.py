@@ -15,6 +15,7 @@ from dmdist.problems.formula_searches import FormulaSearches
 from dmdist.problems.objectives import ExpressionObjective, Objective
 from dmdist.problems.quadratic_searches import QuadraticSearches
 from dmdist.search.black_boxes.searches import MonotoneSearch, Promise
+from dmdist.search.domain import resolution
 from dmdist.search.formulas.evaluation import evaluate
 from dmdist.search.polynomials.bernstein import BernsteinSearch
 from dmdist.search.relabelled import Labels, Relabelled
@@ -47,10 +48,10 @@ RULES = (
     Rule("any other formula",             lambda c: not c.quadratic,    lambda c: c.formula.quickest()),
     Rule("a quadratic in few variables",  lambda c: c.quadratic.small,  lambda c: c.quadratic.supports()),
     Rule("a graph's quadratic",           lambda c: c.quadratic.graph,  lambda c: c.quadratic.cliques()),
-    Rule("a convex one, with a selection", lambda c: c.quadratic.sparse, lambda c: c.quadratic.perspectives()),
+    Rule("convex, with a selection",      lambda c: c.quadratic.sparse, lambda c: c.quadratic.perspectives()),
     Rule("a nearly convex quadratic",     lambda c: c.quadratic.convex, lambda c: c.quadratic.secants()),
-    Rule("its constraints may not bind",         lambda c: c.quadratic.hopeful, lambda c: c.unconstrained()),
-    Rule("it has rows, caps or thresholds", lambda c: c.quadratic.fenced, lambda c: c.quadratic.on_a_polytope()),
+    Rule("its constraints may not bind",  lambda c: c.quadratic.hopeful, lambda c: c.unconstrained()),
+    Rule("rows, caps or thresholds",      lambda c: c.quadratic.fenced, lambda c: c.quadratic.on_a_polytope()),
     Rule("a quadratic on a grid",         lambda c: c.quadratic.grid,   lambda c: c.quadratic.grid_supports()),
     Rule("any other quadratic",           lambda c: True,               lambda c: c.quadratic.supports()),
 )
@@ -108,7 +109,10 @@ class Case:
     @cached_property
     def quadratic(self) -> Any:
         """Its `QuadraticSearches`, if it is one and they suit its constraints; else None."""
-        bordered = None if self._request.conditions.curved else self._objective.as_quadratic()
+        request, domain = self._request, self._request.domain
+        # A standard form blows a single point up into a simplex, which a selection cannot follow.
+        pinned = request.selection.binds and domain.spare <= resolution(domain)
+        bordered = None if request.conditions.curved or pinned else self._objective.as_quadratic()
         searches = bordered and QuadraticSearches(bordered, self._request, self._objective.tol)
         return searches if searches and not searches.better_as_formula else None
 
@@ -161,7 +165,7 @@ class Case:
         return layout, evaluate(layout.tape, request.domain.sample(SAMPLE_SIZE))
 
     def unconstrained(self) -> Posed:
-        """For a while, the search that a quadratic would have without its constraints."""
+        """For a while, the search that a quadratic would have with no constraints or caps."""
         search, posing = choose(self._objective.unconstrained())
         patience = min(posing.patience, _UNCONSTRAINED_NODES_AN_ENTRY * self._objective.n**2)
         return search, posing._replace(patience=patience, unconstrained=True)

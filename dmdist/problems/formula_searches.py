@@ -82,7 +82,7 @@ class FormulaSearches:
     @cached_property
     def floored(self) -> Expr | None:
         """It with floors under its convex denominators, if it needs some."""
-        if not self._request.attempt.presolve or (self._request.tree.whole and self._convex):
+        if not self._request.attempt.presolve or (self._discrete and self._convex):
             return None
         found = floored(
             self._objective, self._curvature, lambda part: self._is_defined(part.used_nodes())
@@ -93,8 +93,13 @@ class FormulaSearches:
     def convex(self) -> bool:
         """Whether one node may well close it."""
         attempt = self._request.attempt
-        untried = not (attempt.final or self._request.tree.whole or self._request.selection.binds)
+        untried = not (attempt.final or self._discrete)
         return untried and attempt.bounding in (None, "tangent") and self._convex is not None
+
+    @property
+    def _discrete(self) -> bool:
+        """Whether even a convex one needs a tree."""
+        return self._request.tree.whole or self._request.selection.binds
 
     @property
     def in_forms(self) -> bool:
@@ -136,6 +141,8 @@ class FormulaSearches:
             named = (search for search in candidates if search.method.bounding == wanted)
             return next(named, None) or TapeSearch(self._setting), self.posing()
         searches = list(candidates)
+        if convex and not plain and request.selection.binds:
+            return searches[1], self.posing()  # No other bound sees a ratio whole.
         first = first_point(searches[0], request, convex=plain)
         # Cutting arguments has the edge where they are few, and none where they outnumber x.
         share = smooth_arguments(self._objective, self._curvature) / len(request.domain.lo)

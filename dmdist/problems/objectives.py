@@ -64,10 +64,12 @@ class Objective(ABC):
         self.n, self.total = len(request.domain.lo), request.total
 
     def unconstrained(self) -> "Objective":
-        """The same, in a request with no constraints. It has to be a quadratic."""
+        """The same, in a request with no constraints or caps. It has to be a quadratic."""
         bordered = self.as_quadratic()
         assert bordered is not None
-        return MatrixObjective(bordered, replace(self.request, constraints=None), self.tol)
+        domain = self.request.domain._replace(hi=np.full(self.n, math.inf))
+        request = replace(self.request, constraints=None, domain=domain)
+        return MatrixObjective(bordered, request, self.tol)
 
     @abstractmethod
     def as_quadratic(self) -> Bordered | None:

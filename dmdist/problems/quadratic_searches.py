@@ -22,6 +22,7 @@ from dmdist.search.quadratics.supports import SupportSearch
 
 MOST_CAPPED_INDEFINITE_VARIABLES = 1000
 _FIRST_LOOK = 3_000_000
+_LOOSE_CAP = 0.2
 _NODES_BEFORE_FOCUSING = 2000
 _FEW_VARIABLES = 12  # Even all of their supports take under a millisecond.
 _VARIABLES_A_DIRECTION = 4  # A negative direction costs the spectral search as much.
@@ -60,12 +61,10 @@ class QuadraticSearches:
 
     @property
     def hopeful(self) -> bool:
-        """Whether it is worth seeing if the optimum without the constraints keeps them."""
-        return (
-            self.fenced
-            and self._n > _FEW_VARIABLES
-            and not (self.capped or self._attempt.constrained)
-        )
+        """Whether it is worth seeing if the optimum without constraints and caps keeps them."""
+        attempt, loose = self._attempt, self._form.free.hi > _LOOSE_CAP * self._form.free.mass
+        untried = not (attempt.constrained or attempt.bounding == "convex")
+        return bool(self.fenced and untried and self._n > _FEW_VARIABLES and loose.all())
 
     @property
     def better_as_formula(self) -> bool:
@@ -156,7 +155,9 @@ class QuadraticSearches:
         search, posing = self.shifts()
         if self.grid or self._n > MOST_SEMIDEFINITE_VARIABLES:
             return search, posing
-        if not self._attempt.final:
+        # Without rows the semidefinite bound is the quicker, for all but a few variables.
+        worth_a_look = self.rows or self._n <= _FEW_VARIABLES or self._attempt.bounding == "convex"
+        if worth_a_look and not self._attempt.final:
             nodes = _FIRST_LOOK // self._n**3
             return search, posing._replace(patience=max(nodes, 1), provisional=True)
         return SemidefiniteSearch(self._form, self._goal), posing

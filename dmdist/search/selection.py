@@ -34,7 +34,7 @@ class Selection(NamedTuple):
         return len(self.zero) > 0
 
     def is_a_count(self, domain: Domain) -> bool:
-        """Whether all that it limits is the size of the support. Any face is then as free as ever."""
+        """Whether it limits only the size of the support, which leaves each face free."""
         step = 1.0 if domain.integral else 1e10 * HAIR * domain.mass
         return not self.zero.any() and bool((self.above <= step).all())
 
@@ -44,7 +44,9 @@ class Selection(NamedTuple):
             return self
         marks, ends = np.array([move(part) for part in self[:3]]), domain.box()
         for end in ends:
-            marks = np.where(np.abs(marks - end) <= 8.0 * EPSILON * end, end, marks)
+            marks = np.where(
+                np.abs(marks - end) <= 8.0 * EPSILON * np.maximum(end, marks[0]), end, marks
+            )
         zero, below, above = marks
         hair = np.maximum(HAIR * domain.mass, 2.0 * np.spacing(np.abs(zero)))
         return Selection(
@@ -141,7 +143,10 @@ def holds_a_point(selection: Selection, lo: Floats, hi: Floats, domain: Domain) 
     """Tightens a box by the plane and by the selection; False if that leaves nothing."""
     if not tighten(lo, hi, domain):
         return False
-    return len(selection.zero) == 0 or narrow(selection, lo, hi, domain) != EMPTY
+    outcome = NARROWED if len(selection.zero) else SAME
+    while outcome == NARROWED:
+        outcome = narrow(selection, lo, hi, domain)
+    return outcome != EMPTY
 
 
 @routine

@@ -84,7 +84,10 @@ class Reporter:
         """Whether the objective really has this value at this point."""
         if incumbent.value == math.inf:
             return True
-        fun, claimed = self._candidate(incumbent).fun, self._value(incumbent.value)
+        x = self._plan.search.locate(incumbent.point)[None, :] / self._request.domain.divisor
+        uncapped = self._plan.posing.unconstrained
+        fun = float(self._plan.values(x)[0]) if uncapped else self._candidate(incumbent).fun
+        claimed = self._value(incumbent.value)
         if math.isclose(fun, claimed, rel_tol=_ROUNDING):
             return True
         values = self._plan.values(self._request.domain.sample(SAMPLE_SIZE))
@@ -108,10 +111,15 @@ class Reporter:
         if not (evaluate or self._plan.posing.unconstrained):
             return Candidate(self.locate(incumbent), self._value(incumbent.value))
         best = self._candidate(incumbent)
-        if best.violation <= request.options.feasibility_tol:
-            return best
+        feasible = best.violation <= request.options.feasibility_tol
         if self._plan.posing.unconstrained:
-            return _first_known(request, self._plan.values)
+            capped = (self._plan.search.locate(incumbent.point) > request.domain.hi).any()
+            guess = request.domain.middle(whole=request.tree.whole)
+            return (
+                best if feasible and not capped else _first_known(request, self._plan.values, guess)
+            )
+        if feasible:
+            return best
         x = request.frame.outer(self.locate(incumbent) / request.domain.divisor)
         raise ProblemError(
             f"The search accepted {point_text(x)}, where the constraints' own code is broken by "

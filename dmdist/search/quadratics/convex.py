@@ -2,6 +2,7 @@
 
 - A negative direction v adds -depth (v.u)^2, which on an interval of v.u lies above its secant.
 - Failing that, shift_i (u_i - lo_i)(u_i - hi_i) is never positive on a box, and makes it convex.
+- So are the products of distances from a box's sides, which a semidefinite bound can weigh.
 - On a grid, a fractional count is cut away.
 - Under a selection, a variable is in or out.
 - Linear constraints are part of each programme.
@@ -45,7 +46,7 @@ from dmdist.search.quadratics.active_set import (
     multiply,
 )
 from dmdist.search.quadratics.base import QuadraticSearch
-from dmdist.search.quadratics.curvature import Curvature, firmness, shift_to_convex
+from dmdist.search.quadratics.curvature import Curvature, firmness, less_products, shift_to_convex
 from dmdist.search.quadratics.linear_bounds import LinearBounds, NoLinearBounds
 from dmdist.search.quadratics.pairwise_exchange import improve
 from dmdist.search.quadratics.standard_form import BOX_ROW, KIND, PAYLOAD, StandardForm
@@ -105,6 +106,8 @@ class ConvexSearch(QuadraticSearch):
         curvature = curvature._replace(depths=curvature.depths * scale)
         if len(curvature.depths):
             convex = objective + (curvature.directions.T * curvature.depths) @ curvature.directions
+        if len(curvature.products):
+            convex = less_products(objective, curvature.products)
         plainly_convex = curvature.known and not curvature.rounding
         firm = firmness(objective) if free.integral and plainly_convex else np.zeros(n)
         face = Face.of(form.rows)
@@ -236,6 +239,12 @@ def _relax(model: ConvexRelaxation, row: Floats) -> float:
         shift_to_convex(qp.matrix, lo, hi, qp.shift, qp.free, qp.factor)
         forget_factor(qp)
     fill(qp.linear, 0.0)
+    for a in range(len(curvature.products)):
+        n, products, weight = len(lo), curvature.products[a], 0.0
+        for j in range(n):
+            weight += products[n + j] * hi[j] - products[j] * lo[j]
+        constant -= weight * (-lo[a] if a < n else hi[a - n])
+        qp.linear[a % n] -= 2.0 * weight if a < n else -2.0 * weight
     for k in range(len(near)):
         constant += curvature.depths[k] * near[k] * far[k]
         for i in range(len(lo)):
@@ -311,8 +320,9 @@ def _branch(model: ConvexRelaxation, row: Floats, hint: int, run: Run) -> None:
             direction, sag = k, model.curvature.depths[k] * (far[k] - near[k]) ** 2 / 4.0
     for i in range(n):
         if hi[i] - lo[i] > resolution(domain):
-            if model.qp.shift[i] * (u[i] - lo[i]) * (hi[i] - u[i]) > slump:
-                side, slump = i, model.qp.shift[i] * (u[i] - lo[i]) * (hi[i] - u[i])
+            error = _error_of_side(model, lo, hi, u, i)
+            if error > slump:
+                side, slump = i, error
             off = abs(u[i] - np.rint(u[i])) if domain.integral and lo[i] < u[i] < hi[i] else 0.0
             if off > _NEGLIGIBLE_FRACTION and off * off * (model.firmness[i] + 1e-200) > fraction:
                 fractional, fraction = i, off * off * (model.firmness[i] + 1e-200)
@@ -347,6 +357,17 @@ def _branch(model: ConvexRelaxation, row: Floats, hint: int, run: Run) -> None:
         _cut_side(model, row, side, min(max(u[side], lo[side]), hi[side] - 1.0), run)
     elif tighten(lo, hi, domain):
         _sample(model, lo, (lo, hi), run)
+
+
+@inline
+def _error_of_side(model: ConvexRelaxation, lo: Floats, hi: Floats, u: Floats, i: int) -> float:
+    """Its part in what the shifts or the products take from the objective at u."""
+    products, n, above, below = model.curvature.products, len(u), u[i] - lo[i], hi[i] - u[i]
+    error = model.qp.shift[i] * above * below
+    for j in range(len(products) // 2):
+        error += (above * products[i, j] + below * products[n + i, j]) * (u[j] - lo[j])
+        error += (above * products[i, n + j] + below * products[n + i, n + j]) * (hi[j] - u[j])
+    return float(error)
 
 
 @inline

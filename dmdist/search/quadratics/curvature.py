@@ -1,7 +1,7 @@
 """How far a quadratic is from convex, and what to add to make it so."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,22 @@ class Curvature(NamedTuple):
     """How far the above may be off, as a value."""
     known: bool = True
     """If not, each box gets a diagonal shift of its own."""
+    products: Floats = np.zeros((0, 0))
+    """Or N >= 0, if M less t'Nt is convex, where t holds the distances from a box's lo and hi."""
+
+    @classmethod
+    def by_products(cls, matrix: Floats, products: Floats, moving: Any, play: float) -> "Curvature":
+        """From an N that nearly does. The variables that are not `moving` have that much play."""
+        n, products = len(matrix), 0.5 * (products + products.T).clip(0.0)
+        rest = less_products(matrix, products)[np.ix_(moving, moving)]
+        rest = rest - rest.mean(axis=0)
+        spectrum = np.linalg.eigvalsh(rest - rest.mean(axis=1, keepdims=True))
+        places = np.flatnonzero(moving)
+        for pair in ((places, n + places), (n + places, places)):
+            products[pair] += 0.5 * (1e-9 * spectrum[-1] - spectrum[0])
+        size = 4.0 * products.max() + np.abs(matrix).max()
+        rounding = size * n * (16.0 * EPSILON + 4.0 * play)
+        return cls(np.zeros((0, n)), np.zeros(0), float(rounding), products=products)
 
     @classmethod
     def unknown(cls, n: int) -> "Curvature":
@@ -44,6 +60,13 @@ class Curvature(NamedTuple):
             return None
         spectrum, vectors = linalg("eigh", centred)
         return cls(vectors[:, :count].T.copy(), -spectrum[:count], 4.0 * float(noise))
+
+
+def less_products(matrix: Floats, products: Floats) -> Floats:
+    """The quadratic part of u'Mu - t'Nt."""
+    n = len(matrix)
+    signed = products[:n] - products[n:]
+    return np.asarray(matrix - (signed[:, :n] - signed[:, n:]))
 
 
 def firmness(matrix: Floats) -> Floats:

@@ -42,11 +42,13 @@ class DoublyNonnegative:
             rank = min(int(np.count_nonzero(sizes > _DEPENDENT)), n - 1)
             self._within = directions[rank:].T
             self._astray = polytope.width * len(equal) / sizes[:rank].min(initial=1.0)
-        sides = polytope.sides / np.linalg.norm(polytope.sides, axis=1)[:, None]
+        lengths = np.linalg.norm(polytope.sides, axis=1)
+        sides = polytope.sides / lengths[:, None]
         # The method is quickest if each side is weighed by how near it passes to the centre.
         slacks = _central_slacks(sides @ self._within, self._within.sum(axis=0))
         self._one = float(np.sqrt(slacks.sum() / n))
         self._sides = np.vstack([np.full(n, self._one), sides / np.sqrt(n * slacks)[:, None]])
+        self._scales = lengths * np.sqrt(n * slacks)
         self._basis, triangle = np.linalg.qr(self._sides @ self._within)
         self._back = self._within @ np.linalg.inv(triangle)
         costs = self._back.T @ self._matrix @ self._back
@@ -81,6 +83,11 @@ class DoublyNonnegative:
         lowest = np.linalg.eigvalsh(self._within.T @ (0.5 * (rest + rest.T)) @ self._within)[0]
         proven = multipliers[0, 0] * self._one**2 + min(lowest, 0.0) * self._reach
         return float(self._offset + proven - doubt)
+
+    def multipliers(self) -> Floats:
+        """N, for the polytope's own sides."""
+        scaled = self._unit * (self._products() - self._state)[1:, 1:]
+        return np.asarray(scaled / np.outer(self._scales, self._scales))
 
     def moments(self) -> Floats:
         """The matrix that stands for ww': a mean of several such, if the bound is not tight."""

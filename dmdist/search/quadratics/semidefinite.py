@@ -6,6 +6,7 @@ A row is a box. Its bound is the doubly nonnegative one, and it is cut where tha
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,7 @@ from dmdist.search.selection import NO_SELECTION, holds_a_point
 
 MOST_SEMIDEFINITE_VARIABLES = 300
 _ITERATIONS_A_LOOK, _LOOKS_A_REVIEW = 10, 4
+_NODES_A_REVIEW, _NODES_A_LOOK = 400, 200
 _HOPE = 8.0  # A node goes on while so many more reviews at its pace would close it.
 _AGREEMENT, _MOST_REVIEWS = 0.6, 25
 _NOISE = 1e-10
@@ -133,6 +135,11 @@ class SemidefiniteSearch(QuadraticSearch):
             mean = self._mean = moments.sum(axis=1)
             for start in (mean, *moments[np.argsort(-moments.diagonal())[:_STARTS]]):
                 self._descend(start, self._run)
+            if not len(form.rows.least) and reviews & (reviews + 1) == 0:
+                nodes = _NODES_A_REVIEW * (reviews + 1)
+                for proven in self._by_convex_programmes(relaxation, box, moving, nodes):
+                    best = max(best, proven)
+                    yield best, -1, 0.0
             # The mixture's value is about what the bound will come to.
             mixed, lack = float((form.matrix * moments).sum()), cutoff(self._run) - best
             falls_short = abs(mixed - best) < _AGREEMENT * lack or reviews > _MOST_REVIEWS
@@ -145,6 +152,27 @@ class SemidefiniteSearch(QuadraticSearch):
                     float(0.8 * mean[side].clip(lo[side], hi[side]) + 0.1 * (lo + hi)[side]),
                 )
             reviewed = best
+
+    def _by_convex_programmes(
+        self, relaxation: DoublyNonnegative, box: Domain, moving: Any, nodes: int
+    ) -> Iterator[float]:
+        """Bounds from a small tree. Rough multipliers are enough to make its relaxation tight."""
+        n, capped = len(box.lo), moving & (box.hi - box.lo < box.spare)
+        sides, products = np.flatnonzero(np.append(moving, capped)), np.zeros((2 * n, 2 * n))
+        products[np.ix_(sides, sides)] = relaxation.multipliers() / box.spare**2
+        play = float((box.hi - box.lo)[~moving].max(initial=0.0))
+        curvature = Curvature.by_products(self.form.matrix, products, moving, play)
+        search = ConvexSearch(self.form, self.goal, curvature, improve=True)
+        rows, floor = search.root(), math.inf
+        parts_of(rows[0], n)[0][:], parts_of(rows[0], n)[1][:] = box.lo, box.hi
+        while nodes > 0 and len(rows) and 8.0 * curvature.rounding < self.goal.slack:
+            run = self._run
+            best = Incumbent(run.tally.value, run.point)
+            rows, best, done = search.advance(rows, best, Budget(min(nodes, _NODES_A_LOOK)))
+            offer(run, *best)
+            nodes, floor = nodes - done.nodes, min(floor, done.floor)
+            run.tally.evaluations += done.evaluations
+            yield min(floor, rows[:, BOUND].min(initial=math.inf))
 
     def _polytope(self, points: Floats, caps: Floats) -> Polytope:
         rows, identity = self.form.rows, np.eye(len(caps))

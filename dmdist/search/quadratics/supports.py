@@ -102,7 +102,7 @@ class SupportSearch(QuadraticSearch):
 
     def run_kernel(self, run: Run) -> None:
         if run.tally.value == math.inf:
-            offer(run, run.point @ self.form.matrix @ run.point, run.point)
+            offer(run, float(run.point @ self.form.matrix @ run.point), run.point)
         search_supports(Minimisers(np.zeros(len(run.point))), self._walk, run)
 
     @cached_property

@@ -109,6 +109,37 @@ def test_a_grid_optimum_on_a_face_that_is_not_convex_is_found():
     assert result.bounding == "stationary+convex" and result.counts.tolist() == [1, 1, 1]
 
 
+def test_caps_against_enumeration_of_faces_and_against_the_shifts(monkeypatch):
+    for seed in seeds(20):
+        random = np.random.default_rng(seed)
+        n = 7 if seed % 4 else 16
+        Q, upper = families.matrix(random, n), random.choice([0.16, 0.25, 0.4, 1.0], n)
+        with monkeypatch.context() as patch:
+            patch.setattr(quadratic_searches, "_FIRST_LOOK", 0)
+            result = dmdist.minimize(dmdist.Quadratic(Q), upper=upper, backend="serial")
+            patch.setattr(quadratic_searches, "MOST_SEMIDEFINITE_VARIABLES", 0)
+            patch.setattr(quadratic_searches, "_LOOSE_CAP", np.inf)
+            shifted = dmdist.minimize(dmdist.Quadratic(Q), upper=upper, backend="serial")
+        least = quadratic_minimum(Q, upper=upper) if n == 7 else shifted.fun
+        assert result.success and result.bound <= least + 1e-12 * np.abs(Q).max(), seed
+        assert result.fun == pytest.approx(least, abs=2 * result.tol) and (result.x <= upper).all()
+
+
+def test_a_stop_while_the_caps_are_ignored_keeps_them(tmp_path):
+    problem, options = (
+        dmdist.Quadratic(nowak(30, 0.3, 0)),
+        {"upper": 0.21, "checkpoint": tmp_path / "c"},
+    )
+    early = dmdist.minimize(problem, **options, node_limit=10)
+    assert (
+        early.bounding == "stationary"
+        and early.x.max() <= 0.21
+        and early.x.sum() == pytest.approx(1)
+    )
+    final = dmdist.minimize(problem, **options)
+    assert final.success and final.x.max() <= 0.21 and early.bound <= final.fun <= early.fun
+
+
 def test_a_cores_ray_costs_are_below_each_grid_point_of_a_face_on_which_it_is_least():
     n, checked = 4, 0
     for seed in seeds(60):

@@ -8,7 +8,7 @@ from dmdist.arrays import Floats
 from dmdist.search.quadratics.curvature import cholesky, firmness, hessian_of
 
 _MOST_VARIABLES = 1000  # Each step factorises three matrices.
-_BARRIERS = (1.0, 0.3, 0.1, 0.1, 0.03, 0.03, 0.01, 0.01)
+_BARRIERS = (1.0, 0.4, 0.15, 0.06, 0.03, 0.02)
 _FLAT = 1e-9
 _MARGIN = 1e-6  # So that rounding cannot have let the last factorisation pass.
 
@@ -16,7 +16,7 @@ _MARGIN = 1e-6  # So that rounding cannot have let the last factorisation pass.
 def separable_part(matrix: Floats, weights: Floats, out_of_time: Callable[[], bool]) -> Floats:
     """It roughly maximises the weighted sum of log d_i, by a barrier method; 0 for a flat form."""
     d, hessian = firmness(matrix), hessian_of(matrix)
-    if len(d) < 2 or (d[1:] < _FLAT * hessian.diagonal()).any():
+    if len(d) < 2 or (d[1:] <= _FLAT * hessian.diagonal()).any():
         return np.zeros(len(d))
     if len(d) > _MOST_VARIABLES:
         return d
