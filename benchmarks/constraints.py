@@ -31,12 +31,11 @@ def _within_rows(entry: Entry, A: Floats, b: Floats, given: Any) -> Entry:
 
 
 def _nowak_entries(settings: Settings) -> Iterator[Entry]:
-    for n in settings.pick((10, 20, 40), (6,)):
-        for count in settings.pick((3, 10), (3,)):
-            for seed in range(settings.pick(2, 1)):
-                Q, (A, b) = instances.nowak(n, 0.5, seed), instances.cutting_rows(n, count, seed)
-                entry = quadratics.entry(f"Nowak, n={n}, {count} rows", Q, milp=False)
-                yield _within_rows(entry, A, b, dmdist.Constraint(A, upper=b))
+    for n, count in settings.pick(((10, 3), (20, 3), (20, 10), (30, 3), (30, 10)), ((6, 3),)):
+        for seed in range(settings.pick(2, 1)):
+            Q, (A, b) = instances.nowak(n, 0.5, seed), instances.cutting_rows(n, count, seed)
+            entry = quadratics.entry(f"Nowak, n={n}, {count} rows", Q, milp=False)
+            yield _within_rows(entry, A, b, dmdist.Constraint(A, upper=b))
 
 
 def _rate_entries(settings: Settings) -> Iterator[Entry]:
