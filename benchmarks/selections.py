@@ -83,7 +83,7 @@ def run(settings: Settings) -> list[str]:
     n, k = settings.pick((100, 20), (8, 3))
     sizes = np.full(n, 0.02), np.full(n, 4 / k)
     made_up = models.Portfolio(_factor_model(n), np.zeros(n), None, k, *sizes)
-    entries = [_entry(f"factor model, {k} of {n}", made_up, 0.1)]
+    entries = [_entry(f"factor model, {k} of {n}", made_up, 0.3)]
     for entry, known in _published(settings.data) if settings.data and not settings.quick else ():
         result = scaling.serially(_case(entry))
         require(math.isclose(result.fun, known, rel_tol=1e-5), f"{entry.family}: another value")
@@ -103,8 +103,8 @@ def run(settings: Settings) -> list[str]:
     if settings.quick:
         return parts
     hardest = entries[int(np.argmax([each.ours for each in races]))]
-    larger = dmdist.Quadratic(_factor_model(200)), {"max_nonzero": 12}
+    larger = dmdist.Quadratic(_factor_model(250)), {"max_nonzero": 12}
     return [
         *parts,
-        _two_workers({hardest.family: _case(hardest), "factor model, 12 of 200": larger}),
+        _two_workers({hardest.family: _case(hardest), "factor model, 12 of 250": larger}),
     ]

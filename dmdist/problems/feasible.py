@@ -11,7 +11,7 @@ from dmdist.labels import ByName
 from dmdist.options import Options
 from dmdist.problems.base import Problem, Request, total_of
 from dmdist.result import Result
-from dmdist.search.domain import Domain
+from dmdist.search.domain import Domain, resolution
 
 _X0_TOLERANCE = 1e-6
 
@@ -78,6 +78,7 @@ def point_of(result: Result, request: Request) -> Floats | None:
     if result.x is None:
         return None
     u = request.frame.inner(result.x, request.total) * request.domain.divisor
+    u = request.selection.cleaned(u, resolution(request.domain))
     return u if result.counts is None else np.rint(u)
 
 

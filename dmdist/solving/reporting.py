@@ -210,6 +210,8 @@ def _about(problem: Problem, request: Request, best: Candidate, status: Status) 
     x = counts = None
     if best.u is not None:
         x = frame.outer(best.u / domain.divisor)
+        if request.selection.binds:  # A shift need not cancel to the last place.
+            x = np.where((best.u == request.selection.zero)[: problem.n], 0.0, x)
         if domain.integral and (best.u == np.rint(best.u)).all():
             counts = (best.u[: problem.n] + np.rint(frame.shift * frame.divisor)).astype(np.int64)
     return {

@@ -341,7 +341,10 @@ def sample_problems():
             dmdist.Quadratic(rough + 30 * np.eye(14)),
             {"max_nonzero": 4, "threshold": 0.2},
         ),
-        "selected": (dmdist.Formula(WELLS, n=6), {"max_nonzero": 3, "threshold": 0.1, "m": 50}),
+        "selected": (
+            dmdist.Formula(WELLS, n=6),
+            {"max_nonzero": 3, "threshold": 0.1, "branching": "bisect"},
+        ),
         "screened": (dmdist.Quadratic(rough[:4, :4]), {"constraints": cap, "m": 40}),
         "boxes": (dmdist.Quadratic(rough[:4, :4]), {"m": 20, "bounding": "u2"}),
         "linear": (dmdist.Formula("sum(sin(9 * x)) + x @ log(x) + x1", n=4), {"tol": 1e-8}),

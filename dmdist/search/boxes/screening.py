@@ -116,6 +116,10 @@ class Screened(Search):
         batch, done = self.objective.assessed(rows, Incumbent(tally.value, run.point), self.goal)
         tally.evaluations, tally.noise = tally.evaluations + done.evaluations, done.noise
         discard(run, max(done.floor, cutoff(run)))
+        # A selection may have narrowed a box to a point since it was screened.
+        for b in np.flatnonzero((batch.sides == LEAF) & (not self.tree.domain.integral)):
+            if not all(len(self._surviving(batch.rows[[b]], side, run)) for side in self.sides):
+                batch.rows[b, BOUND] = math.inf
         leaves = (batch.sides == LEAF) & self.tree.domain.integral
         hopeful = (batch.values < tally.value) | (leaves & (batch.rows[:, BOUND] < cutoff(run)))
         feasible = hopeful.copy()
