@@ -103,8 +103,8 @@ def run(settings: Settings) -> list[str]:
     if settings.quick:
         return parts
     hardest = entries[int(np.argmax([each.ours for each in races]))]
-    larger = dmdist.Quadratic(_factor_model(250)), {"max_nonzero": 12}
+    larger = dmdist.Quadratic(_factor_model(300)), {"max_nonzero": 10}
     return [
         *parts,
-        _two_workers({hardest.family: _case(hardest), "factor model, 12 of 250": larger}),
+        _two_workers({hardest.family: _case(hardest), "factor model, 10 of 300": larger}),
     ]
