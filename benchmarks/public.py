@@ -20,6 +20,17 @@ CLIQUE_NUMBERS = {
     "c-fat200-1": 12,
 }  # fmt: skip
 
+# Each one's clique number, and the seconds of Li, Jiang and Manya's MoMC in a run of its own.
+HARD_GRAPHS = {
+    "DSJC500.5": (13, 3.5), "san1000": (15, 2.9), "san400_0.7_1": (40, 0.57),
+    "p_hat700-2": (44, 1.5), "MANN_a27": (126, 0.33), "gen200_p0.9_44": (44, 0.08),
+    "sanr200_0.9": (42, 2.8), "gen400_p0.9_55": (55, 2.2), "frb30-15-1": (30, 0.6),
+    "p_hat500-3": (50, 19.5),
+}  # fmt: skip
+MOMCS_UNIT = 1.5
+"""The seconds of dmdist's first release on DSJC500.5, in that run."""
+HEAVIEST_CLIQUES = {"keller4": 1153, "brock200_1": 2821, "C125.9": 2529, "p_hat300-3": 3774}
+
 
 def dimacs_graphs(data: Path) -> Iterator[tuple[str, Path, int]]:
     """Each graph's name, file and clique number."""

@@ -142,13 +142,18 @@ def sweep(
 def clique(
     graph: Annotated[str, typer.Argument(help="DIMACS, Matrix Market, graph6, edges or a matrix.")],
     index: Annotated[int | None, typer.Option(help="Which graph of a graph6 file, from 1.")] = None,
+    weighted: Annotated[
+        bool, typer.Option("--weighted", help="Use the weights in a DIMACS file's n lines.")
+    ] = False,
     as_json: Json = False,
     output: Output = None,
     **flags: Any,
 ) -> None:
-    """Find a largest clique. Here --target is a size to stop at."""
+    """Find a largest clique, or a heaviest. Here --target is a size or a weight to stop at."""
     with _working(output):
-        answer = dmdist.max_clique(dmdist.read_graph(graph, index), **flags)
+        answer = dmdist.max_clique(
+            dmdist.read_graph(graph, index, weighted=weighted), weight=weighted, **flags
+        )
     _deliver(answer, as_json, output)
 
 

@@ -1,5 +1,6 @@
-"""max_clique: the largest set of mutually adjacent vertices."""
+"""max_clique: the largest, or the heaviest, set of mutually adjacent vertices."""
 
+import math
 import os
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -16,19 +17,26 @@ from dmdist.options import parse_run_options
 from dmdist.problems.clique import MotzkinStraus
 from dmdist.result import Result, json_data
 from dmdist.storage import load_document, save_document
+from dmdist.vertex_weights import LEAST_WEIGHT, weights_of
 
 _FORMAT = "dmdist-clique"
 
 
 @dataclass(frozen=True, repr=False)
 class CliqueResult(ShownAsFacts):
-    """A checked clique, in the graph's own vertex names. None is larger than `upper_bound`."""
+    """A checked clique, in the graph's own vertex names. None weighs more than `upper_bound`."""
 
     clique: list[Hashable]
-    upper_bound: int
+    upper_bound: float
     status: str
     search: Result | None
     """The solve of the Motzkin-Straus quadratic; None for a graph with no vertex."""
+    weight: float = math.nan
+    """That of the clique. Without weights, each vertex has 1."""
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.weight):
+            object.__setattr__(self, "weight", self.size)
 
     @property
     def size(self) -> int:
@@ -37,14 +45,14 @@ class CliqueResult(ShownAsFacts):
 
     @property
     def success(self) -> bool:
-        """Whether the clique is proven to be a largest one."""
+        """Whether the clique is proven to be a largest, or a heaviest, one."""
         return self.status == "optimal"
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON data."""
         own = {
             key: getattr(self, key)
-            for key in ("clique", "size", "upper_bound", "status", "success")
+            for key in ("clique", "size", "weight", "upper_bound", "status", "success")
         }
         effort = {key: getattr(self.search, key, None) for key in ("nodes", "seconds", "backend")}
         return json_data(own | effort)
@@ -62,29 +70,46 @@ class CliqueResult(ShownAsFacts):
         def build(fields: dict[str, Any]) -> CliqueResult:
             clique = [tuple(name) if isinstance(name, list) else name for name in fields["clique"]]
             search = fields["search"] and Result.from_dict(fields["search"])
-            return cls(clique, fields["upper_bound"], fields["status"], search)
+            return cls(
+                clique,
+                fields["upper_bound"],
+                fields["status"],
+                search,
+                fields.get("weight", len(clique)),
+            )
 
         return load_document(path, _FORMAT, build)
 
     def _facts(self) -> list[tuple[str, object]]:
-        proof = "a largest" if self.success else f"{self.status}; at most {self.upper_bound}"
+        plain = self.weight == self.size
+        best = "a largest" if plain else "a heaviest"
+        proof = best if self.success else f"{self.status}; at most {self.upper_bound}"
         return [
-            ("size", f"{self.size} ({proof})"),
+            *([] if plain else [("weight", f"{self.weight} ({proof})")]),
+            ("size", f"{self.size} ({proof})" if plain else self.size),
             ("clique", ", ".join(map(str, self.clique))),
             ("search", self.search.effort if self.search else "none"),
         ]
 
 
-def max_clique(graph: Any, **options: Any) -> CliqueResult:
+def max_clique(graph: Any, *, weight: Any = None, **options: Any) -> CliqueResult:
     """Find a largest clique of a networkx graph, an adjacency matrix or a graph file.
 
-    The options are those of `minimize` that say how to run; `target` is a size to stop at.
+    With `weight` it is a heaviest one: give a vertex attribute's name, True for a file's weights,
+    a dict, or a list. The options are those of `minimize` that say how to run; `target` is a size,
+    or a weight, to stop at.
     """
     checked = parse_run_options(options, "max_clique", also=("target",))
-    graph = read_graph(graph) if isinstance(graph, str | os.PathLike) else Graph.from_object(graph)
+    given, weights, weighted = graph, None, weight is not None and weight is not False
+    is_file = isinstance(given, str | os.PathLike)
+    graph = read_graph(given, weighted=weighted) if is_file else Graph.from_object(given)
+    if weighted:
+        weights = weights_of(given, graph, weight)
+        if not weights.all():  # Those of weight 0 add nothing to any clique.
+            graph, weights = graph.among(np.flatnonzero(weights)), weights[weights > 0]
     if not len(graph.vertices):
         return CliqueResult([], 0, "optimal", None)
-    problem = MotzkinStraus(graph)
+    problem = MotzkinStraus(graph, weights)
 
     def as_clique(result: Result) -> CliqueResult:
         members = np.flatnonzero(result.x)
@@ -93,11 +118,14 @@ def max_clique(graph: Any, **options: Any) -> CliqueResult:
                 "The search returned vertices that are no clique. Please report this."
             )
         names = [graph.vertices[member] for member in members.tolist()]
-        return CliqueResult(names, int(problem.shown(result.bound)), result.status, result)
+        parts = problem.weights[members].tolist()
+        total = sum(map(int, parts)) if problem.whole else math.fsum(parts)
+        most = total if result.success else max(total, problem.shown(result.bound))
+        return CliqueResult(names, most, result.status, result, total)
 
     changes: dict[str, Any] = {}
     if checked.target is not None:
-        changes["target"] = 1.0 / max(checked.target, 1.0)
+        changes["target"] = 1.0 / max(checked.target, LEAST_WEIGHT)
     if callback := checked.callback:
         changes["callback"] = lambda result: callback(as_clique(result))
     return as_clique(solve(problem, "minimize", checked.model_copy(update=changes)))

@@ -1,7 +1,7 @@
 """A simple undirected graph, from the forms in which people hold one in memory."""
 
 import logging
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,14 +21,14 @@ class Graph:
 
     vertices: Sequence[Hashable]
     edges: Ints
+    weights: Mapping[Hashable, str] | None = None
+    """Those that a file gives its vertices, as they are written."""
 
     @classmethod
     def of(cls, vertices: Sequence[Hashable], pairs: Any, *, weighted: bool = False) -> "Graph":
         """From pairs of positions in any order. Loops and repeats are dropped."""
         if weighted:
-            _log.warning(
-                "The graph's weights are ignored: dmdist finds the clique of most vertices."
-            )
+            _log.warning("The edges' weights are ignored: any edge joins its two vertices.")
         a, b = np.asarray(pairs, dtype=np.int64).reshape(-1, 2).T
         codes = np.sort((np.minimum(a, b) * len(vertices) + np.maximum(a, b))[a != b])
         codes = codes[np.diff(codes, prepend=-1) != 0]
@@ -78,6 +78,15 @@ class Graph:
         weighted = any(weight != 1 for _, _, weight in edges)
         pairs = [(places[a], places[b]) for a, b, _ in edges]
         return cls.of(list(places), pairs, weighted=weighted)
+
+    def among(self, kept: Ints) -> "Graph":
+        """The graph on some of its vertices, given as rising positions."""
+        places = np.full(len(self.vertices), -1)
+        places[kept] = np.arange(len(kept))
+        edges = places[self.edges]
+        return Graph(
+            [self.vertices[place] for place in kept.tolist()], edges[(edges >= 0).all(axis=1)]
+        )
 
     def is_clique(self, members: Ints) -> bool:
         """Whether every two of these positions are joined."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from dmdist.errors import FileError
 
-VERSIONS = {"dmdist-result": 2, "dmdist-clique": 1, "dmdist-copositivity": 1}
+VERSIONS = {"dmdist-result": 2, "dmdist-clique": 2, "dmdist-copositivity": 1}
 
 Loaded = TypeVar("Loaded")
 

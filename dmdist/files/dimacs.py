@@ -1,6 +1,8 @@
 """Graphs in the DIMACS formats, ASCII and binary."""
 
 import re
+from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +16,7 @@ _PROBLEM_LINE = re.compile(
 )
 _BINARY_START = re.compile(rb" *(\d{1,9}) *\n(?=[cp]\s)")
 _EDGE_LINE = re.compile(r"[ea]\s+(\d{1,18})\s+(\d{1,18})(\s+\S+)?", re.I | re.A)
+_WEIGHT_LINE = re.compile(r"^[ \t]*[nv][ \t]+(\d{1,18})[ \t]+(\S+)[ \t]*$", re.I | re.M)
 # Without the (?!), Python before 3.11.5 takes in a part of the line that fails to match.
 _PLAIN_EDGE_LINES = re.compile(r"^(?:e \d{1,18} \d{1,18} *\n|(?!))++", re.M | re.A)
 
@@ -50,9 +53,7 @@ def read_dimacs(source: Source) -> Graph:
                 raise source.error(f"vertices are numbered from 1 to {n:,}.", number)
             pairs.append((a - 1, b - 1))
             weighted |= bool(edge[3])
-        elif re.match(r"[nv]\s+\d+\s+\S+$", line, re.I):
-            weighted = True
-        elif line[0] not in "cC%#" and not _PROBLEM_LINE.match(line):
+        elif line[0] not in "cC%#" and not (_WEIGHT_LINE.match(line) or _PROBLEM_LINE.match(line)):
             raise source.error(
                 f"{quoted(line)} is no comment, edge or weight. Is it cut short?", number
             )
@@ -60,7 +61,16 @@ def read_dimacs(source: Source) -> Graph:
     graph = Graph.of(range(1, n + 1), listed, weighted=weighted)
     if claimed not in (len(listed), len(graph.edges)):
         _check_count(source, len(graph.edges), claimed, source.text.rstrip().count("\n") + 1)
-    return graph
+    return _with_weights(graph, rest)
+
+
+def _with_weights(graph: Graph, text: str) -> Graph:
+    """A weight is judged only if it is used. Two for one vertex are no number."""
+    weights: dict[Hashable, str] = {}
+    for vertex, weight in _WEIGHT_LINE.findall(text):
+        if (known := weights.setdefault(int(vertex), weight)) != weight:
+            weights[int(vertex)] = f"{known[:40]} and {weight}"
+    return replace(graph, weights=weights or None)
 
 
 def _take_plain_edges(text: str, n: int) -> tuple[Ints, str]:
@@ -77,7 +87,8 @@ def read_binary_dimacs(source: Source) -> Graph:
     start = _BINARY_START.match(source.content)
     assert start is not None
     place = start.end() + int(start[1])
-    n, claimed = _sizes(source, source.content[start.end() : place].decode("latin-1"))
+    preamble = source.content[start.end() : place].decode("latin-1")
+    n, claimed = _sizes(source, preamble)
     needed = place + int((np.arange(n) // 8 + 1).sum())
     if len(source.content) != needed:
         raise source.error(
@@ -92,7 +103,7 @@ def read_binary_dimacs(source: Source) -> Graph:
     graph = Graph.of(range(1, n + 1), np.concatenate(rows) if rows else [])
     if claimed != len(graph.edges):
         _check_count(source, len(graph.edges), claimed, None)
-    return graph
+    return _with_weights(graph, preamble)
 
 
 def _sizes(source: Source, text: str) -> tuple[int, int]:

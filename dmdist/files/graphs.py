@@ -22,16 +22,21 @@ _OTHER_FORMATS = re.compile(
 )
 
 
-def read_graph(path: str | os.PathLike[str], index: int | None = None) -> Graph:
+def read_graph(
+    path: str | os.PathLike[str], index: int | None = None, *, weighted: bool = False
+) -> Graph:
     """A graph from DIMACS, Matrix Market, graph6, an edge list or an adjacency matrix.
 
-    `index` chooses among the graphs of a graph6 file, from 1.
+    `index` chooses among the graphs of a graph6 file, from 1. Unless `weighted` says that the
+    vertices' weights will be used, a notice says that there are some.
     """
     source = Source(path)
     try:
         graph = _graph_from(source, index)
     except ProblemError as error:
         raise source.error(str(error)) from None
+    if graph.weights and not weighted:
+        source.notice("its weights are ignored, unless you ask with weight=True or --weighted.")
     _mention_case(source, graph)
     return graph
 

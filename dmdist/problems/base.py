@@ -52,6 +52,8 @@ class Attempt(NamedTuple):
     """Whether a careful search gives up after a moment's work."""
     presolve: bool = True
     """Whether offsets are taken out and twins merged. Version 1 checkpoints had neither."""
+    reorder: bool = True
+    """Whether a graph may leave its order of degeneracy, as none did before version 3."""
     first_node: int = 0
     final: bool = False
     """Whether a formula's first, provisional search has been tried."""

@@ -1,4 +1,4 @@
-"""A graph's Motzkin-Straus quadratic, whose minimum is 1 / its clique number."""
+"""A graph's Motzkin-Straus quadratic, whose minimum is 1 / the weight of its heaviest clique."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -6,39 +6,62 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.arrays import Floats
+from dmdist.arrays import EPSILON, Floats
 from dmdist.graph import MOST_VERTICES, Graph
-from dmdist.problems.base import Plan, Problem, Request, digest
-from dmdist.search.cliques.colouring import CliqueSearch
+from dmdist.problems.base import Plan, Posing, Problem, Request, digest
+from dmdist.problems.clique_searches import clique_search
 from dmdist.search.cliques.degeneracy_order import OrderedGraph
+from dmdist.search.cliques.search import CliqueSearch
+from dmdist.search.contract import Goal
 from dmdist.search.domain import Domain
+
+_RELATIVE_TOL = 1e-9  # It only covers the rounding of the quadratic's value. The search has none.
 
 
 class MotzkinStraus(Problem):
-    """x'(I + the complement's adjacency matrix)x, without ever forming that matrix."""
+    """x'(I + the complement's adjacency matrix)x, without ever forming that matrix.
 
-    def __init__(self, graph: Graph) -> None:
+    With weights, each entry is the mean of 1 / w_i and 1 / w_j, after Gibbons and others.
+    """
+
+    def __init__(self, graph: Graph, weights: Floats | None = None) -> None:
         vertices: Sequence[Hashable] = graph.vertices
         super().__init__(len(vertices), [str(vertex) for vertex in vertices], MOST_VERTICES)
-        self.graph = graph
+        self.graph, self.weighted = graph, weights is not None
+        self.weights = np.ones(self.n) if weights is None else weights
+        self.whole = not (self.weights % 1).any()
 
     def values(self, points: Floats) -> Floats:
         tails, heads = self.graph.edges.T
-        return np.array([x.sum() ** 2 - 2.0 * (x[tails] @ x[heads]) for x in points])
+        return np.array(
+            [
+                x.sum() * y.sum() - x[tails] @ y[heads] - y[tails] @ x[heads]
+                for x, y in zip(points, points / self.weights)
+            ]
+        )
 
     def fingerprint(self, plan: Plan, domain: Domain) -> Any:
-        return digest(self.graph.edges)
+        return digest(self.graph.edges, *[self.weights] * self.weighted)
 
     def at_a_glance(self, domain: Domain) -> tuple[Floats, float]:
-        return np.eye(1, self.n)[0], 1.0 / self.n
+        return np.eye(1, self.n, int(self.weights.argmax()))[0], 1.0 / self.weights.sum()
 
     def shown(self, value: float) -> float:
-        """The size of a clique."""
-        return math.floor(1.0 / value + 1e-4)
+        """The weight of a clique, which rounding cannot have made too low."""
+        weight = (1.0 + 4.0 * EPSILON * min(self.n, 10_000)) / value
+        return math.floor(weight + 1e-4) if self.whole else weight
 
     def plan(self, request: Request) -> Plan:
-        ordered = OrderedGraph.of(self.n, self.graph.edges)
-        # Less than the step in value from any clique to the next larger.
-        tol = 0.1 / float(ordered.ceilings.max() + 1) ** 2
-        search = CliqueSearch(ordered, request.domain, request.goal(tol), edge=0.0, loop=1.0)
-        return Plan(search, tol, self.values)
+        def tol_of(graph: OrderedGraph) -> float:
+            """Without weights, less than the step in value from any clique to the next larger."""
+            ceiling = float(graph.ceilings.max())
+            return _RELATIVE_TOL / self.weights.max() if self.weighted else 0.1 / (ceiling + 1) ** 2
+
+        def search_of(graph: OrderedGraph) -> CliqueSearch:
+            if self.weighted:
+                return CliqueSearch(graph, request.domain, Goal(), None)
+            return CliqueSearch(graph, request.domain, request.goal(tol_of(graph)), (0.0, 1.0))
+
+        search, posing = clique_search(self.graph.edges, self.weights, search_of, request, Posing())
+        assert isinstance(search, CliqueSearch)
+        return Plan(search, tol_of(search.graph), self.values, posing=posing)

@@ -6,9 +6,9 @@ import numpy as np
 
 from dmdist.errors import ProblemError
 from dmdist.problems.base import Posed, Posing, Request, Scales
+from dmdist.problems.clique_searches import clique_search
 from dmdist.problems.objectives import MOST_CAREFUL_TERMS, Bordered
-from dmdist.search.cliques.colouring import CliqueSearch
-from dmdist.search.cliques.degeneracy_order import OrderedGraph
+from dmdist.search.cliques.search import CliqueSearch
 from dmdist.search.contract import Budget
 from dmdist.search.quadratics.convex import ConvexSearch
 from dmdist.search.quadratics.curvature import Curvature
@@ -138,11 +138,12 @@ class QuadraticSearches:
         """Through the cliques of the graph whose edges are the low entries."""
         form = self._whole
         edge, loop = float(form.matrix.min()), float(form.matrix[0, 0])
-        graph = OrderedGraph.of(
-            len(form.matrix), form.order[np.argwhere(np.triu(form.matrix == edge))]
+        edges = form.order[np.argwhere(np.triu(form.matrix == edge))]
+        search_of = partial(
+            CliqueSearch, domain=form.domain, goal=self._tight, entries=(edge, loop)
         )
-        search = CliqueSearch(graph, form.domain, self._tight, edge=edge, loop=loop)
-        return search, self._posing()._replace(patience=Posing().patience)
+        posing = self._posing()._replace(patience=Posing().patience)
+        return clique_search(edges, np.ones(len(form.matrix)), search_of, self._request, posing)
 
     def secants(self) -> Posed:
         """Convex programmes, with secants along the negative directions."""

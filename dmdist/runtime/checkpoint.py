@@ -107,6 +107,8 @@ class Checkpoint:
                 raise CheckpointError(f"{self.path} is from a newer dmdist. Upgrade to resume it.")
             if header["version"] == 1:
                 header |= {"attempt": {"presolve": False}, "broken_promise": None}
+            if header["version"] < 3:
+                header["attempt"]["reorder"] = False
             rows, point = (np.frombuffer(archive.read(n), "<f8") for n in ("rows", "point"))
             if np.isnan(rows).any():
                 raise ValueError("a row holds NaN")

@@ -10,8 +10,10 @@ import numpy as np
 
 from dmdist.compiler.cache import cache_folder
 from dmdist.errors import FileError
+from dmdist.graph import Graph
 from dmdist.options import parse_options
 from dmdist.problems.base import Attempt, Problem, Request
+from dmdist.problems.clique import MotzkinStraus
 from dmdist.problems.constraints.posed import constrained
 from dmdist.problems.dm import DM
 from dmdist.problems.feasible import domain_of
@@ -48,7 +50,11 @@ EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
     "Lipschitz": lambda: (Lipschitz(_first, 1.0, n=2), {"m": 5}),
     "MixedMonotone": lambda: (MixedMonotone(_first, n=2), {"m": 5}),
     "constraints": lambda: (MixedMonotone(_first, n=3), {"m": 5, "constraints": "x1 <= x2"}),
-    "cliques": lambda: (Quadratic(np.eye(3) + np.eye(3)[::-1] * [1, 0, 1]), {"m": 5}),
+    "cliques": lambda: (
+        Quadratic(np.eye(3)[::-1] * [1, 0, 1] + np.eye(3)),
+        {"m": 5, "final": True},
+    ),
+    "weighted cliques": lambda: (MotzkinStraus(Graph.of(range(2), [0, 1]), np.ones(2)), {}),
     "indefinite quadratics": lambda: (Quadratic(_INDEFINITE), {}),
 }
 
@@ -65,7 +71,8 @@ def compile_all() -> Iterator[str]:
 def set_up(name: str) -> str:
     """Loads the kernels of one example."""
     problem, given = EXAMPLES[name]()
-    attempt, options = Attempt(bounding=given.pop("resuming", None)), parse_options(given)
+    attempt = Attempt(bounding=given.pop("resuming", None), final=given.pop("final", False))
+    options = parse_options(given)
     search = problem.plan(
         constrained(
             problem,

@@ -56,7 +56,8 @@ def test_the_committed_samples_of_format_1_open():
     assert verdict.verdict == "not_copositive" and verdict.witness == pytest.approx([0.5, 0.5])
 
 
-def test_the_committed_sample_of_format_2_opens():
+def test_the_committed_samples_of_format_2_open():
+    assert dmdist.CliqueResult.load(SAMPLES / "clique-2.json").weight == 3.5
     result = dmdist.Result.load(SAMPLES / "result-2.json")
     assert (result.status, result.x, result.fun) == ("infeasible", None, np.inf)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmdist.arrays import Ints
+from dmdist.arrays import Floats, Ints
 from dmdist.compiler.kernels import inline, kernel
 
 
@@ -27,24 +27,37 @@ class OrderedGraph(NamedTuple):
     earlier: Adjacency
     labels: Ints
     """The original number of each vertex."""
-    ceilings: Ints
-    """No clique whose last vertex is v has more than ceilings[v] vertices."""
+    weights: Floats
+    ceilings: Floats
+    """No clique whose last vertex is v weighs more than ceilings[v]."""
+    widest: int
+    """The most earlier neighbours that a vertex has."""
+    depth: int
+    """No clique has more vertices."""
 
     @classmethod
-    def of(cls, n: int, edges: Ints) -> "OrderedGraph":
-        """From rows of two distinct vertices, no edge twice."""
-        a, b = edges.T
-        whole = Adjacency.of(n, np.concatenate([a, b]), np.concatenate([b, a]))
-        degrees = np.diff(whole.starts)
-        peeled = np.argsort(degrees, kind="stable")
-        firsts = np.searchsorted(degrees[peeled], np.arange(n + 1))
-        _peel(whole, degrees, peeled, np.argsort(peeled), firsts)
-        labels = peeled[::-1].copy()
+    def of(cls, edges: Ints, weights: Floats, labels: Ints | None = None) -> "OrderedGraph":
+        """From rows of two distinct vertices, no edge twice. `labels` may give another order."""
+        n = len(weights)
+        labels = _from_the_core(n, edges) if labels is None else labels
         a, b = np.argsort(labels)[edges.T]
-        earlier = Adjacency.of(n, np.maximum(a, b), np.minimum(a, b))
-        ceilings = np.zeros(n, dtype=np.int64)
-        _colour_greedily(earlier, ceilings, np.zeros(n, dtype=np.int64), np.full(n + 1, -1))
-        return cls(earlier, labels, ceilings)
+        earlier, weights = Adjacency.of(n, np.maximum(a, b), np.minimum(a, b)), weights[labels]
+        widest = int(np.diff(earlier.starts).max())
+        ceilings, colours = weights.copy(), np.zeros(n, dtype=np.int64)
+        _colour_greedily(
+            earlier, weights, ceilings, colours, (np.full(widest + 1, -1), np.zeros(widest + 1))
+        )
+        return cls(earlier, labels, weights, ceilings, widest, int(colours.max()) + 1)
+
+
+def _from_the_core(n: int, edges: Ints) -> Ints:
+    a, b = edges.T
+    whole = Adjacency.of(n, np.concatenate([a, b]), np.concatenate([b, a]))
+    degrees = np.diff(whole.starts)
+    peeled = np.argsort(degrees, kind="stable")
+    firsts = np.searchsorted(degrees[peeled], np.arange(n + 1))
+    _peel(whole, degrees, peeled, np.argsort(peeled), firsts)
+    return peeled[::-1].copy()
 
 
 @inline
@@ -71,12 +84,20 @@ def _peel(graph: Adjacency, degrees: Ints, order: Ints, places: Ints, firsts: In
 
 
 @kernel
-def _colour_greedily(earlier: Adjacency, ceilings: Ints, colours: Ints, seen_by: Ints) -> None:
-    """A clique has one vertex of a colour at most, so count the colours among the neighbours."""
+def _colour_greedily(
+    earlier: Adjacency,
+    weights: Floats,
+    ceilings: Floats,
+    colours: Ints,
+    by_colour: tuple[Ints, Floats],
+) -> None:
+    """A clique has one vertex of a colour at most, so add up each colour's heaviest neighbour."""
+    seen_by, heaviest = by_colour
     for v in range(len(colours)):
-        ceilings[v] = 1
         for w in earlier.neighbours[arcs_from(earlier, v)]:
-            ceilings[v] += seen_by[colours[w]] != v
-            seen_by[colours[w]] = v
+            colour = colours[w]
+            before = heaviest[colour] if seen_by[colour] == v else 0.0
+            seen_by[colour], heaviest[colour] = v, max(before, weights[w])
+            ceilings[v] += heaviest[colour] - before
         while seen_by[colours[v]] == v:
             colours[v] += 1

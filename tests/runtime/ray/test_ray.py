@@ -108,6 +108,13 @@ def test_the_semidefinite_search_gives_its_serial_answer(monkeypatch):
     assert on_ray.fun == pytest.approx(dmdist.minimize(problem, **options).fun, abs=on_ray.tol)
 
 
+def test_a_heaviest_clique_is_the_serial_one():
+    graph, weights = nx.gnp_random_graph(150, 0.8, seed=0), np.random.default_rng(0).random(150)
+    on_ray = dmdist.max_clique(graph, weight=weights, **ON_WORKERS)
+    assert on_ray.success and on_ray.search.timeline
+    assert on_ray.clique == dmdist.max_clique(graph, weight=weights, backend="serial").clique
+
+
 def test_a_trade_offs_levels_run_side_by_side():
     problem, levels = dmdist.Formula("sum(sin(9 * x))", n=3), [0.2, 0.5, 0.8, 0.9, 1.1]
     on_ray = dmdist.trade_off(problem, at_least="x1", levels=levels, workers=2)

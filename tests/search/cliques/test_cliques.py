@@ -1,13 +1,22 @@
 import itertools
+import shutil
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from deployment import SAMPLES, SLOW
 from oracles import grid_points, quadratic_values, seeds
 
 import dmdist
+from benchmarks import public
+from dmdist.compiler.interpreter import interpret
+from dmdist.problems import clique_searches
+from dmdist.search.cliques import search
+from dmdist.search.cliques.colouring import Colouring
+from dmdist.search.cliques.degeneracy_order import OrderedGraph
+from dmdist.search.cliques.neighbourhood import Neighbourhood, build
 
 
 def clique_number(graph):
@@ -85,3 +94,128 @@ def test_motzkin_straus_on_a_grid_equals_enumeration():
         result = dmdist.maximize(dmdist.Quadratic(A), m=m)
         assert result.bounding == "colouring"
         assert result.fun == pytest.approx(quadratic_values(A, grid_points(7, m)).max())
+
+
+def heaviest(graph, weights):
+    return max(sum(weights[v] for v in clique) for clique in nx.find_cliques(graph))
+
+
+def random_weights(random, n):
+    """Whole with ties and zeros, real, of mixed scales, or whole and barely different."""
+    styles = random.integers(0, 4, n), random.random(n), 10.0 ** random.uniform(-9, 9, n)
+    return [*styles, 10**12 + random.integers(0, 3, n)][random.integers(4)].tolist()
+
+
+@pytest.mark.parametrize("first_look", [1000, -1000])
+def test_weights_and_dense_graphs_equal_networkx(first_look, monkeypatch):
+    monkeypatch.setattr(clique_searches, "_FIRST_LOOK", first_look)
+    monkeypatch.setattr(clique_searches, "_STEPS_A_VERTEX", 1)
+    monkeypatch.setattr(clique_searches, "_TIGHT", 9)
+    for seed in seeds(80):
+        random = np.random.default_rng(seed)
+        n, density = (
+            (int(random.integers(1, 32)), random.random() ** 0.5) if seed % 8 else (80, 0.56)
+        )
+        graph, weights = nx.gnp_random_graph(n, density, seed=seed), random_weights(random, n)
+        result, best = dmdist.max_clique(graph, weight=weights), heaviest(graph, weights)
+        assert result.success and result.upper_bound == result.weight, seed
+        assert result.weight == (best if isinstance(best, int) else pytest.approx(best, rel=1e-14))
+        assert dmdist.max_clique(graph).size == clique_number(graph), seed
+
+
+def test_what_propagation_leaves_unbranched_holds_no_clique_larger_than_the_room():
+    beyond_colours = 0
+    for seed in seeds(60):
+        random = np.random.default_rng(seed)
+        n = int(random.integers(5, 36))
+        graph = nx.gnp_random_graph(n, random.uniform(0.3, 0.9), seed=seed)
+        edges = np.array([*graph.edges, *((v, n) for v in range(n))])
+        ordered = OrderedGraph.of(edges, np.ones(n + 1), np.arange(n + 1))
+        local, colouring = Neighbourhood.of(ordered), Colouring.of(ordered, np.zeros(1))
+        room = clique_number(graph) - int(random.integers(0, 3))
+        local.candidates[0, 0] = 2**n - 1
+        interpret(build, local, np.arange(n))
+        interpret(search._choose, colouring, local, 0, float(room))
+        rest = set(range(n)) - set(local.queue[0, : local.levels[0]["waiting"]].tolist())
+        assert clique_number(graph.subgraph(rest)) <= max(room, 0), seed
+        beyond_colours += colouring.colours.sizes["colours"] > room
+    assert beyond_colours > 10
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_dense_graph_stops_and_resumes_across_its_change_of_order(
+    weighted, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(clique_searches, "_FIRST_LOOK", -270)
+    monkeypatch.setattr(clique_searches, "_TIGHT", 9)
+    graph = nx.gnp_random_graph(70, 0.66, seed=0)
+    weights = np.random.default_rng(0).random(70) if weighted else np.ones(70)
+    options = {"weight": weights if weighted else None, "checkpoint": tmp_path / "c"}
+    best, stops = heaviest(graph, weights), 0
+    while not (result := dmdist.max_clique(graph, node_limit=9, **options)).success:
+        assert result.weight - 1e-12 <= best <= result.upper_bound
+        stops += 1
+    assert stops > 5 and result.weight == pytest.approx(best)
+    with pytest.raises(dmdist.CheckpointError, match="another problem"):
+        dmdist.max_clique(graph, **options | {"weight": weights + 1})
+
+
+def test_every_form_of_the_weights(cli, tmp_path, caplog):
+    graph, weights = nx.Graph(["ab", "bc", "ac", "cd"]), {"d": 5, "c": 1, "b": 2, "a": 2}
+    nx.set_node_attributes(graph, weights, "mass")
+    for weight in ("mass", weights, pd.Series(weights), [2, 2, 1, 5], np.array([2, 2, 1, 5])):
+        result = dmdist.max_clique(graph, weight=weight)
+        assert (result.clique, result.weight, result.size) == (["c", "d"], 6, 2)
+    path = tmp_path / "g.clq"
+    path.write_text("p edge 4 4\nn 1 2\nn 2 2\nn 3 1\nn 4 4.5\ne 1 2\ne 2 3\ne 1 3\ne 3 4\n")
+    assert "5.5 (a heaviest)" in cli("clique", path, "--weighted", "--output", tmp_path / "r")[1]
+    assert dmdist.CliqueResult.load(tmp_path / "r").weight == 5.5 and "ignored" not in caplog.text
+    assert dmdist.max_clique(path).weight == 3 and "weights are ignored" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("weight", "complaint"),
+    [
+        ("mass", "Vertex 'a' has no weight"),
+        ({"a": 1, "b": 1}, "Vertex 'c' has no weight"),
+        ([1, -2, 1], "Vertex 'b' has the weight '-2'"),
+        ([1, 1, np.nan], "Vertex 'c' has the weight 'nan'"),
+        ([1, 1, "heavy"], "Vertex 'c' has the weight 'heavy'"),
+        ([1, 1], "a list of 3 numbers"),
+    ],
+)
+def test_a_bad_weight_names_its_vertex(weight, complaint):
+    with pytest.raises(dmdist.DmdistError, match=complaint):
+        dmdist.max_clique(nx.path_graph("abc"), weight=weight)
+
+
+def sample_graph():
+    """It is dense, and the same on any machine."""
+    i, j = np.indices((90, 90))
+    return (i * j * (i + j) + 3 * (i + j) ** 2 // 7) % 101 < 80
+
+
+@pytest.mark.parametrize(
+    ("sample", "weight"), [("1-dense", None), ("3-weighted", np.arange(90.0) + 1)]
+)
+def test_the_committed_checkpoints_resume_with_their_progress(sample, weight, tmp_path):
+    path = shutil.copy(SAMPLES / f"clique-checkpoint-{sample}.zip", tmp_path)
+    before = dmdist.max_clique(sample_graph(), weight=weight, checkpoint=path, node_limit=0).search
+    resumed = dmdist.max_clique(sample_graph(), weight=weight, checkpoint=path)
+    assert resumed.success and resumed.search.nodes > before.nodes > 100 and before.settled > 0
+    assert resumed.weight == dmdist.max_clique(sample_graph(), weight=weight).weight
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[SLOW] * (name == "p_hat500-3")) for name in public.HARD_GRAPHS],
+)
+def test_the_hard_dimacs_graphs(name, data):
+    result = dmdist.max_clique(data / "dimacs-hard" / f"{name}.clq.gz", backend="serial")
+    assert result.success and result.size == public.HARD_GRAPHS[name][0]
+
+
+@pytest.mark.parametrize("name", public.HEAVIEST_CLIQUES)
+def test_the_weighted_dimacs_graphs(name, data):
+    result = dmdist.max_clique(data / "weighted" / f"{name}.wclq", weight=True, backend="serial")
+    assert result.success and result.weight == public.HEAVIEST_CLIQUES[name]
