@@ -99,9 +99,8 @@ class Structure:
     ) -> Smooth:
         """For Newton's method. `penalty` is the objective's part that stands for constraints."""
         layout = self.layout
-        sums = layout.tape.entries[
-            [layout.places[node] for node in (penalty.terms if penalty else ())]
-        ]
+        places = [layout.places[node] for node in (penalty.terms if penalty else ())]
+        sums = layout.tape.entries[places]
         penalties = [s for first, end in sums[["a", "b"]].tolist() for s in range(first, end)]
         thresholds = np.array(layout.thresholds, dtype=np.int64)
         rows = [(place, doubt) for expr, doubt in doubts for place in np.ravel(layout.found(expr))]

@@ -18,13 +18,8 @@ from dmdist.search.frame import Frame
 def framed(problem: Problem, options: Options) -> tuple[Frame, Options]:
     """The frame, and the options in its terms. Their total is one number."""
     (lower, upper), total = bounds_of(problem.n, options), options.total
-    least, most = (
-        total
-        if isinstance(total, tuple)
-        else (-math.inf, math.inf)
-        if total is None
-        else (total, total)
-    )
+    total = (-math.inf, math.inf) if total is None else total
+    least, most = total if isinstance(total, tuple) else (total, total)
     if (lower == math.inf).any():
         raise OptionError(
             f"lower is infinite for {quoted(problem.names[int(lower.argmax())])}. Give a number."

@@ -45,9 +45,10 @@ class QuadraticSearches:
             whole=request.tree.whole,
             presolve=self._presolve,
         )
-        self._form = form = self._whole.reduced() if self._presolve else self._whole
         if request.selection.binds:
             self._form = form = self._whole.selecting(request.selection)
+        else:
+            self._form = form = self._whole.reduced() if self._presolve else self._whole
         self._n, self._allowance = len(form.matrix), bordered.error + form.allowance
         self._goal = self._tight = request.goal(tol, form.offset, self._allowance)
         if request.options.tol is None:  # It costs little where a search ends at exact minimisers.
@@ -69,13 +70,8 @@ class QuadraticSearches:
     @property
     def better_as_formula(self) -> bool:
         """With rows, each active-set step factorises anew, which a large face feels."""
-        if (
-            not self.rows
-            or self.grid
-            or self._form.selection.binds
-            or self._n <= _MOST_VARIABLES_WITH_ROWS
-            or self._attempt.careful
-        ):
+        large = self.rows and self._n > _MOST_VARIABLES_WITH_ROWS
+        if not large or self.grid or self._form.selection.binds or self._attempt.careful:
             return False
         return self._curvature is not None and not len(self._curvature.depths)
 
@@ -101,9 +97,8 @@ class QuadraticSearches:
         rivalled = not self.fenced and (self._presolve or not self.grid)
         if rivalled and 0 < self._n - free <= cost:
             return False
-        return 8.0 * curvature.rounding <= max(
-            self._tight.slack, _TIGHT_SLACK * self._form.magnitude
-        )
+        slack = max(self._tight.slack, _TIGHT_SLACK * self._form.magnitude)
+        return 8.0 * curvature.rounding <= slack
 
     @property
     def sparse(self) -> bool:

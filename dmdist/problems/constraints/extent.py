@@ -72,9 +72,7 @@ def _linear_rows(
         ]
     parts = []
     for statement in statements_of(options.constraints, problem):
-        with suppress(
-            UntraceableError
-        ):  # That is reported, if it is no black box, when it is posed.
+        with suppress(UntraceableError):  # Unless it is a black box, posing it will report that.
             parts.append(statement.relations(graph))
     relations = Relations.joined(parts, len(graph.variables))
     linear = np.isfinite(relations.matrix).all(axis=1) & relations.matrix.any(axis=1)

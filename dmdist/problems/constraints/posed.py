@@ -216,12 +216,9 @@ class Constraints:
     @property
     def culprits(self) -> str:
         """Where a search has found no point: the statements, if they are few."""
-        statements = [statement for statement, _ in self._traced] + [
-            box.statement for box in self.black_boxes
-        ]
-        labels = (
-            [each.label for each in statements] if len(statements) <= 3 else ["the constraints"]
-        )
+        labels = [statement.label for statement, _ in self._traced]
+        labels += [box.statement.label for box in self.black_boxes]
+        labels = labels if len(labels) <= 3 else ["the constraints"]
         labels += labels_of(self._request)
         return "" if labels == ["the constraints"] else _clause(labels)
 

@@ -88,9 +88,8 @@ class Scaled:
 
     def check(self, statement: Statement) -> None:
         """Refuses a trace that is at odds with the code."""
-        for point in self._request.domain.sample(SAMPLE_SIZE)[
-            :: 1 + SAMPLE_SIZE // _CHECKED_POINTS
-        ]:
+        points = self._request.domain.sample(SAMPLE_SIZE)
+        for point in points[:: 1 + SAMPLE_SIZE // _CHECKED_POINTS]:
             traced, own = self._both(statement, point)
             if own is None:
                 return

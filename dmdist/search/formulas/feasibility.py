@@ -23,9 +23,8 @@ class Feasibility:
     def accepts(self, u: Floats) -> bool:
         """Whether a point keeps them all."""
         if len(limits := self._curved):
-            at = evaluate_entries(self._tape, u[None, :] / self._domain.divisor, limits["entry"])[
-                :, 0
-            ]
+            x = u[None, :] / self._domain.divisor
+            at = evaluate_entries(self._tape, x, limits["entry"])[:, 0]
             beyond = np.maximum(limits["least"] - at, at - limits["most"])
             if not (beyond <= limits["margin"]).all():
                 return False

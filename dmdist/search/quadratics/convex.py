@@ -346,9 +346,8 @@ def _branch(model: ConvexRelaxation, row: Floats, hint: int, run: Run) -> None:
         _cut_side(model, row, fractional, u[fractional], run)
     elif not domain.integral:
         side = widest(lo, hi)
-        if _shifts_rounding(model.qp.shift, lo, hi) > 0.1 * lack and hi[side] - lo[
-            side
-        ] > resolution(domain):
+        blurred = _shifts_rounding(model.qp.shift, lo, hi) > 0.1 * lack
+        if blurred and hi[side] - lo[side] > resolution(domain):
             _cut_side(model, row, side, 0.5 * (lo[side] + hi[side]), run)
         else:
             discard(run, row[BOUND])

@@ -116,16 +116,10 @@ class SemidefiniteSearch(QuadraticSearch):
             return
         points = lo[:, None] + box.spare * np.eye(len(lo))[:, moving]  # w's vertices
         polytope = self._polytope(points, (hi - lo)[moving] / box.spare)
-        relaxation, best, reviewed = (
-            DoublyNonnegative(points.T @ form.matrix @ points, polytope),
-            -math.inf,
-            -math.inf,
-        )
-        doubt = (
-            4.0
-            * (np.where(moving, 0.0, hi - lo).sum() + len(lo) * EPSILON)
-            * np.abs(form.matrix).max()
-        )
+        relaxation = DoublyNonnegative(points.T @ form.matrix @ points, polytope)
+        best = reviewed = -math.inf
+        play = np.where(moving, 0.0, hi - lo).sum() + len(lo) * EPSILON
+        doubt = 4.0 * play * np.abs(form.matrix).max()
         for reviews in itertools.count():
             for _ in range(_LOOKS_A_REVIEW):
                 relaxation.iterate(_ITERATIONS_A_LOOK)
@@ -135,7 +129,7 @@ class SemidefiniteSearch(QuadraticSearch):
             mean = self._mean = moments.sum(axis=1)
             for start in (mean, *moments[np.argsort(-moments.diagonal())[:_STARTS]]):
                 self._descend(start, self._run)
-            if not len(form.rows.least) and reviews & (reviews + 1) == 0:
+            if not len(form.rows.least) and (reviews + 1).bit_count() == 1:  # Ever more rarely.
                 nodes = _NODES_A_REVIEW * (reviews + 1)
                 for proven in self._by_convex_programmes(relaxation, box, moving, nodes):
                     best = max(best, proven)
@@ -146,11 +140,8 @@ class SemidefiniteSearch(QuadraticSearch):
             if falls_short and _HOPE * (best - reviewed) < lack:
                 spreads = np.abs((form.matrix * (moments - np.outer(mean, mean))).sum(axis=1))
                 side = int(np.argmax((spreads + 1e-300) * (hi - lo) * moving))
-                yield (
-                    best,
-                    side,
-                    float(0.8 * mean[side].clip(lo[side], hi[side]) + 0.1 * (lo + hi)[side]),
-                )
+                cut = 0.8 * mean[side].clip(lo[side], hi[side]) + 0.1 * (lo + hi)[side]
+                yield best, side, float(cut)
             reviewed = best
 
     def _by_convex_programmes(
@@ -177,22 +168,12 @@ class SemidefiniteSearch(QuadraticSearch):
     def _polytope(self, points: Floats, caps: Floats) -> Polytope:
         rows, identity = self.form.rows, np.eye(len(caps))
         at, narrow = rows.matrix @ points, rows.most - rows.least <= 4.0 * rows.margins
-        room = 8.0 * EPSILON * (1.0 + np.abs(at).max(axis=1, initial=0.0)) + resolution(
-            self.form.free
-        )
-        sides = np.vstack(
-            [
-                (rows.most + room)[~narrow, None] - at[~narrow],
-                at[~narrow] - (rows.least - room)[~narrow, None],
-            ]
-        )
-        sides = np.vstack(
-            [
-                identity,
-                (caps[:, None] + 4.0 * EPSILON - identity)[caps < 1.0],
-                sides[sides.min(axis=1) < 0],
-            ]
-        )
+        room = 8.0 * EPSILON * (1.0 + np.abs(at).max(axis=1, initial=0.0))
+        room += resolution(self.form.free)
+        slacks = (rows.most + room)[:, None] - at, at - (rows.least - room)[:, None]
+        cutting = np.vstack([each[~narrow] for each in slacks])
+        ceilings = (caps[:, None] + 4.0 * EPSILON - identity)[caps < 1.0]
+        sides = np.vstack([identity, ceilings, cutting[cutting.min(axis=1) < 0]])
         equal = at[narrow] - 0.5 * (rows.least[narrow] + rows.most[narrow])[:, None]
         width = (0.5 * (rows.most - rows.least) + room)[narrow].max(initial=0.0)
         return Polytope(sides, equal, width, min(caps.max(), 1.0))

@@ -237,9 +237,7 @@ def _try_second_order(model: Relaxation, row: Floats, domain: Domain, run: Run) 
     constant, pivot = expand(model.tape, model.cells, model.expansion, lo, hi, domain)
     if not math.isfinite(constant):
         return
-    if len(
-        model.tape.limits
-    ):  # The quadratic becomes Lagrange's, so that its tangent is well placed.
+    if len(model.tape.limits):  # The quadratic becomes Lagrange's, to place its tangent well.
         for i in range(len(lo)):
             model.costs[i] = quadratic.slopes[i] / domain.divisor
         constant += _price_constraints(model, row, domain)

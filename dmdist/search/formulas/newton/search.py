@@ -146,9 +146,7 @@ class ConvexFormulaSearch(FormulaSearch):
             and noise < _MOST_NOISE * solver.state["scale"]
         ):
             run.tally.noise = max(run.tally.noise, noise)
-        if (
-            paused and not branching
-        ):  # It runs to its end, so that the point does not hang on a clock.
+        if paused and not branching:  # It runs to its end, so its point does not hang on a clock.
             row[BOUND] = min(row[BOUND], np.nextafter(cutoff(run), -math.inf))
         return not paused or row[BOUND] >= cutoff(run)
 

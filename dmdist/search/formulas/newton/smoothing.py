@@ -213,9 +213,7 @@ def differentiate(model: Smoothed, n: int, smoothing: float, level: float) -> fl
             added += abs(cell.weight) * epsilon * epsilon / rho if epsilon > 0.0 else 0.0
         elif entry.kind >= FIRST_BIVARIATE or entry.kind == COMPOSITE:
             cell.stiffness, cell.blame, link.move = derive(model, entry, link, cell.at)
-            if not math.isfinite(
-                link.in_a + link.in_b + cell.stiffness
-            ):  # At an edge, and held there.
+            if not math.isfinite(link.in_a + link.in_b + cell.stiffness):  # It is held at an edge.
                 link.in_a = link.in_b = cell.stiffness = 0.0
         pass_back(model, k, n)
     fill(model.bends, 0.0)
