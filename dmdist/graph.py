@@ -88,9 +88,12 @@ class Graph:
             [self.vertices[place] for place in kept.tolist()], edges[(edges >= 0).all(axis=1)]
         )
 
+    def edges_within(self, inside: Any) -> Ints:
+        """Those whose ends are both marked."""
+        return np.asarray(self.edges[inside[self.edges[:, 0]] & inside[self.edges[:, 1]]])
+
     def is_clique(self, members: Ints) -> bool:
         """Whether every two of these positions are joined."""
         inside = np.zeros(len(self.vertices), dtype=bool)
         inside[members] = True
-        joined = np.count_nonzero(inside[self.edges[:, 0]] & inside[self.edges[:, 1]])
-        return bool(2 * joined == len(members) * (len(members) - 1))
+        return bool(2 * len(self.edges_within(inside)) == len(members) * (len(members) - 1))

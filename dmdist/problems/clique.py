@@ -32,13 +32,11 @@ class MotzkinStraus(Problem):
         self.whole = not (self.weights % 1).any()
 
     def values(self, points: Floats) -> Floats:
-        tails, heads = self.graph.edges.T
-        return np.array(
-            [
-                x.sum() * y.sum() - x[tails] @ y[heads] - y[tails] @ x[heads]
-                for x, y in zip(points, points / self.weights)
-            ]
-        )
+        return np.array(list(map(self._value, points)))
+
+    def _value(self, x: Floats) -> float:
+        (tails, heads), y = self.graph.edges_within(x != 0).T, x / self.weights
+        return float(x.sum() * y.sum() - x[tails] @ y[heads] - y[tails] @ x[heads])
 
     def fingerprint(self, plan: Plan, domain: Domain) -> Any:
         return digest(self.graph.edges, *[self.weights] * self.weighted)

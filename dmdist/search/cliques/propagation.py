@@ -79,7 +79,8 @@ def _toggle(colours: Colours, colour: int, v: int) -> None:
 @inline
 def absorbed(colours: Colours, adjacent: Bits, words: int, v: int) -> bool:
     """Makes a vertex a colour of its own, if a conflict shows that this adds nothing."""
-    sizes, own = colours.sizes, np.int64(open_colour(colours, words))
+    sizes, own = colours.sizes, colours.sizes.colours
+    open_colour(colours, words)
     _toggle(colours, own, v)
     colours.counts[own], colours.colour_of[v] = 1, own
     for colour in range(own + 1):
@@ -113,7 +114,7 @@ def _propagate(colours: Colours, adjacent: Bits, words: int, done: int) -> int:
     sizes, alive, first_spare = colours.sizes, colours.alive, len(adjacent)
     while done < sizes.forced:
         reason, done = colours.forced[np.uint64(done)], done + 1
-        member = np.int64(colours.mixed_left[reason])
+        member: Any = np.int64(colours.mixed_left[reason])
         if member >= first_spare:
             spare = colours.spares[member - first_spare]
             for other in range(spare.first, spare.end):

@@ -25,7 +25,7 @@ from dmdist.errors import ProblemError
 from dmdist.search.cliques.colouring import Colouring
 from dmdist.search.cliques.degeneracy_order import OrderedGraph, arcs_from
 from dmdist.search.cliques.neighbourhood import Neighbourhood, bit, build
-from dmdist.search.cliques.tabu import Tabu, apart_in_core
+from dmdist.search.cliques.tabu import MOST_VERTICES, Tabu, apart_in_core
 from dmdist.search.cliques.weight_splitting import WeightSplitting
 from dmdist.search.contract import (
     BOUND,
@@ -49,8 +49,7 @@ from dmdist.search.domain import Domain
 MOST_EARLIER_NEIGHBOURS = 10_000
 _FIRST, _END, _BITS = HEADER, HEADER + 1, HEADER + 2
 """A row's columns. Once a last vertex is opened, _END is 0."""
-_STEPS_A_NODE, _STEPS_TO_HALVE_THAT = 1.0, 30_000
-_FEWEST_STEPS, _MOST_STEPS = 2000, 20_000
+_FEWEST_STEPS, _MOST_STEPS, _STEPS_TO_HALVE_IT = 1000, 10_000, 50_000  # Of the tabu search.
 
 
 class CliqueSearch(Search):
@@ -110,7 +109,8 @@ class CliqueSearch(Search):
 
     def _look_for_a_better_clique(self, run: Run) -> None:
         """For a dwindling share of the work. Each worker's first row seeds its own walk."""
-        self._credit += _STEPS_A_NODE * run.tally.nodes / (1 + self._steps / _STEPS_TO_HALVE_THAT)
+        steps_a_node = self.graph.widest / min(len(self.graph.labels), MOST_VERTICES)
+        self._credit += steps_a_node * run.tally.nodes / (1 + self._steps / _STEPS_TO_HALVE_IT)
         if self._credit < _FEWEST_STEPS + len(self.graph.labels):
             return
         if not self._steps:
