@@ -39,12 +39,16 @@ def domain_of(n: int, options: Options) -> Domain:
     if m is None:
         spare = max(total - lower.sum(), 0.0)
         return Domain(lower, np.where(upper < lower + spare, upper, math.inf), total, 1.0, False)
-    # 0.07 * 100 is a little over 7, and is meant to be 7.
-    lo = np.ceil(lower * (m / total) * (1 - 8 * EPSILON))
-    hi = np.floor(np.minimum(upper, total) * (m / total) * (1 + 8 * EPSILON))
+    lo = counts_above(lower * (m / total))
+    hi = -counts_above(-np.minimum(upper, total) * (m / total))
     remedy = f"That is on the grid m={m}, in counts. Choose another m, or loosen them."
     check_not_empty(lo, hi, (m, m), 0.0, remedy)
     return Domain(lo, np.where(hi < lo + m - lo.sum(), hi, math.inf), float(m), m / total, True)
+
+
+def counts_above(amounts: Any) -> Floats:
+    """Rounded up, but for rounding: 0.07 * 100 is a little over 7, and is meant to be 7."""
+    return np.asarray(np.ceil(amounts * (1 - 8 * EPSILON * np.sign(amounts))))
 
 
 def start_of(options: Options, domain: Domain) -> Floats | None:

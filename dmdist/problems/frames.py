@@ -11,7 +11,13 @@ from dmdist.errors import OptionError
 from dmdist.options import MAX_M, MOST_TOTAL, Options
 from dmdist.problems.base import Problem
 from dmdist.problems.constraints.extent import enclosing_box
-from dmdist.problems.feasible import bounds_of, check_not_empty, check_start, domain_of
+from dmdist.problems.feasible import (
+    bounds_of,
+    check_not_empty,
+    check_start,
+    counts_above,
+    domain_of,
+)
 from dmdist.search.frame import Frame
 
 
@@ -51,18 +57,14 @@ def _rounding(lower: Floats, most: float) -> float:
     return float(4 * len(sizes) * EPSILON * sizes[sizes < math.inf].max(initial=0.0))
 
 
-def _counts_above(amounts: Any) -> Floats:
-    return np.asarray(np.ceil(amounts * (1 - 8 * EPSILON * np.sign(amounts))))
-
-
 def _shifted(
     lower: Floats, upper: Floats, total: tuple[float, float], m: int | None
 ) -> tuple[Frame, dict[str, Any]]:
     (least, most), divisor = total, 1.0
     if m is not None:  # In counts, where -0.07 * 100 is meant to be -7.
         divisor = m / most
-        lower, least = _counts_above(lower * divisor), float(_counts_above(least * divisor))
-        upper, most = -_counts_above(-upper * divisor), m
+        lower, least = counts_above(lower * divisor), float(counts_above(least * divisor))
+        upper, most = -counts_above(-upper * divisor), m
         remedy = f"That is on the grid m={m}, in counts. Choose another m, or loosen them."
         check_not_empty(lower, upper, (least, most), 0.0, remedy)
     shift = np.minimum(lower, 0.0)

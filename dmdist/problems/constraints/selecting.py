@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from dmdist.arrays import EPSILON, Floats
+from dmdist.arrays import Floats
 from dmdist.display.text import quoted
 from dmdist.errors import OptionError
 from dmdist.problems.base import Request
-from dmdist.problems.feasible import one_each
+from dmdist.problems.feasible import counts_above, one_each
 from dmdist.search.domain import Domain, resolution
 from dmdist.search.selection import NO_SELECTION, Selection
 
@@ -22,7 +22,7 @@ def selection_of(request: Request, domain: Domain) -> Selection:
         return NO_SELECTION
     zero = (0.0 - frame.shift) * domain.divisor
     if domain.integral:
-        zero, sizes = np.rint(zero), np.maximum(np.ceil(sizes * (1 - 8 * EPSILON)), 1.0)
+        zero, sizes = np.rint(zero), np.maximum(counts_above(sizes), 1.0)
     marks = np.array([zero, zero - sizes, zero + sizes])
     if frame.slack:  # It has a place of its own, and is never at its zero.
         marks, most = np.column_stack([marks, np.full(3, -domain.mass)]), most + 1
