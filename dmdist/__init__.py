@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from dmdist.cliques import CliqueResult as CliqueResult
     from dmdist.cliques import max_clique as max_clique
     from dmdist.constraint import Constraint as Constraint
-    from dmdist.copositive import CopositivityResult as CopositivityResult
     from dmdist.copositive import copositivity as copositivity
     from dmdist.errors import CheckpointError as CheckpointError
     from dmdist.errors import ClusterError as ClusterError
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from dmdist.errors import ObjectiveError as ObjectiveError
     from dmdist.errors import OptionError as OptionError
     from dmdist.errors import ProblemError as ProblemError
+    from dmdist.errors import ProofError as ProofError
     from dmdist.files.graphs import read_graph as read_graph
     from dmdist.files.matrices import read_matrix as read_matrix
     from dmdist.handles import Handle as Handle
@@ -38,14 +38,18 @@ if TYPE_CHECKING:
     from dmdist.sweeps import Sweep as Sweep
     from dmdist.sweeps import sweep as sweep
     from dmdist.trade_offs import trade_off as trade_off
+    from dmdist.verdicts import CopositivityResult as CopositivityResult
+    from dmdist.verification import Verification as Verification
+    from dmdist.verification import verify as verify
 
 _NAMES = {
     "api": "minimize maximize",
     "cliques": "max_clique CliqueResult",
     "constraint": "Constraint",
-    "copositive": "copositivity CopositivityResult",
+    "copositive": "copositivity",
+    "verdicts": "CopositivityResult",
     "errors": "DmdistError OptionError ProblemError ObjectiveError FileError CheckpointError "
-    "ClusterError MissingExtraError",
+    "ProofError ClusterError MissingExtraError",
     "files.graphs": "read_graph",
     "files.matrices": "read_matrix",
     "handles": "submit Handle",
@@ -60,6 +64,7 @@ _NAMES = {
     "runtime.ray.launcher": "shutdown",
     "sweeps": "sweep Sweep",
     "trade_offs": "trade_off",
+    "verification": "verify Verification",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
 __all__ = sorted(_HOMES)

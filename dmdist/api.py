@@ -14,6 +14,7 @@ from dmdist.problems.constraints.selecting import check_selection
 from dmdist.problems.constraints.statements import statements_of
 from dmdist.problems.feasible import domain_of, in_order
 from dmdist.problems.frames import framed
+from dmdist.proofs.prover import Prover, check_provable
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.signals import stop_on_signals
@@ -42,13 +43,15 @@ def solve(
     *,
     ceiling: float = math.inf,
     watch: Watcher | None = None,
+    prover: Prover | None = None,
 ) -> Result:
     """What every entry point calls. Values above `ceiling` need only be shown to be so."""
     request = make_request(problem, sense, options, ceiling)
     controls = controls or Controls()
+    prover = prover or (Prover(problem, options.proof) if options.proof else None)
     with stop_on_signals(controls.stop), progress_display(options.progress, problem.shown) as bar:
         watchers = [watcher for watcher in (bar, watch, options.callback) if watcher]
-        result = Attempts(problem, request, controls, watchers).run()
+        result = Attempts(problem, request, controls, watchers, prover).run()
         if bar:
             bar(result)
     return result
@@ -80,4 +83,6 @@ def make_request(
     request = Request(domain_of(frame.width, options), sign, options, frame, ceiling)
     if options.restricted:
         check_selection(request, problem.names)
+    if options.proof:
+        check_provable(request)
     return request

@@ -12,14 +12,14 @@ import typer
 
 import dmdist
 from dmdist.display.text import plain_table, printable
-from dmdist.errors import DmdistError
+from dmdist.errors import DmdistError, OptionError, ProofError
 from dmdist.files import examples as example_files
 from dmdist.options import RUN_OPTIONS, SWEPT, Options
 from dmdist.result import json_data
 from dmdist.runtime.signals import exiting_after
 from dmdist.storage import check_writable
 
-BAD_INPUT, STOPPED, INFEASIBLE, INTERRUPTED = 2, 3, 4, 130
+REFUTED, BAD_INPUT, STOPPED, INFEASIBLE, INTERRUPTED = 1, 2, 3, 4, 130
 
 app = typer.Typer(
     add_completion=False,
@@ -92,6 +92,7 @@ def solve(
     """Solve the problem in a config, or minimise x'Qx for a matrix. Flags override the config."""
     with _working(output, plot):
         problem, sense, options = _job(file, sense, constraints, flags)
+        _check_apart(options.get("proof"), file, output)
         result = getattr(dmdist, sense)(problem, **options)
     print(json.dumps(result.to_dict()) if as_json else result)
     if output:
@@ -157,17 +158,36 @@ def clique(
     _deliver(answer, as_json, output)
 
 
-@_with_flags(("tol", *RUN_OPTIONS))
+@_with_flags(("tol", "proof", *RUN_OPTIONS))
 def copositive(
     matrix: Annotated[str, typer.Argument(help="A file that holds a square matrix.")],
+    exact: Annotated[
+        bool, typer.Option("--exact", help="No tolerance; entries as written.")
+    ] = False,
     as_json: Json = False,
     output: Output = None,
     **flags: Any,
 ) -> None:
     """Decide whether a matrix is copositive. Here --tol is the half-width of "boundary"."""
+    _check_apart(flags["proof"], matrix, output)
     with _working(output):
-        answer = dmdist.copositivity(dmdist.read_matrix(matrix), **flags)
+        exact = exact or flags["proof"] is not None
+        answer = dmdist.copositivity(dmdist.read_matrix(matrix, exact=exact), exact=exact, **flags)
     _deliver(answer, as_json, output)
+
+
+@app.command()
+def verify(
+    proof: Annotated[str, typer.Argument(help="A file that --proof wrote.")],
+    problem: Annotated[
+        str | None, typer.Argument(help="A matrix or a config that it should be about.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Check a proof. Exits with 0 if it is accepted, 1 if refuted, 2 if unreadable."""
+    with _working():
+        accepted = dmdist.verify(proof, problem and example_files.resolve(problem), quiet=True)
+    print(json.dumps(accepted.to_dict()) if as_json else accepted)
 
 
 @app.command()
@@ -205,6 +225,11 @@ def _job(
     return job.problem, sense_of(sense or job.sense), kept | given
 
 
+def _check_apart(proof: Any, *others: Any) -> None:
+    if proof and Path(proof).resolve() in [Path(other).resolve() for other in others if other]:
+        raise OptionError("--proof names the input or the --output file. Give it one of its own.")
+
+
 @contextlib.contextmanager
 def _working(output: Path | None = None, plot: Path | None = None) -> Iterator[None]:
     """Refuses bad paths before the work, and keeps an objective's prints off standard output."""
@@ -240,4 +265,4 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="dmdist")
     except DmdistError as error:
         print("dmdist:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
-        sys.exit(BAD_INPUT)
+        sys.exit(REFUTED if isinstance(error, ProofError) else BAD_INPUT)

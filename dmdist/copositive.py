@@ -1,105 +1,52 @@
 """copositivity: the sign of the least x'Qx over the simplex."""
 
 import dataclasses
-import os
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from dmdist.api import solve
-from dmdist.arrays import Floats
-from dmdist.display.text import ShownAsFacts
+from dmdist.arrays import Floats, labels_of
 from dmdist.errors import OptionError
-from dmdist.options import parse_run_options
+from dmdist.options import Options, parse_run_options
 from dmdist.problems.quadratic import Quadratic
-from dmdist.result import Result, json_data
-from dmdist.storage import load_document, save_document
+from dmdist.proofs.prover import Prover
+from dmdist.rationals import (
+    ExactTerms,
+    double_below,
+    exact_square,
+    fractions_of,
+    nearest_double,
+    power_of_ten,
+    quadratic_terms,
+)
+from dmdist.result import Result
+from dmdist.verdicts import CopositivityResult, ExactRange, Verdict, verdict_between
 
-Verdict = Literal["strictly_copositive", "not_copositive", "boundary", "undecided"]
-
-_FORMAT = "dmdist-copositivity"
 _DEFAULT_RELATIVE_TOL = 1e-9
 _LEAST_RELATIVE_TOL = 1e-10
 # A sign is known past this share of tol, and the rest is the search's own gap.
 _DECISIVE = 0.9
 
 
-@dataclass(frozen=True, repr=False)
-class CopositivityResult(ShownAsFacts):
-    """The verdict. The least x'Qx on the simplex lies between `bound` and `fun`."""
-
-    verdict: Verdict
-    tol: float
-    search: Result
-
-    @property
-    def witness(self) -> Floats | None:
-        """For "not_copositive": an x >= 0 with x'Qx < 0 in exact arithmetic."""
-        return self.search.x if self.verdict == "not_copositive" else None
-
-    @property
-    def fun(self) -> float:
-        """The least value found."""
-        return self.search.fun
-
-    @property
-    def bound(self) -> float:
-        """No value is below this."""
-        return self.search.bound
-
-    @property
-    def success(self) -> bool:
-        """Whether there is a verdict."""
-        return self.verdict != "undecided"
-
-    @property
-    def status(self) -> str:
-        """As a Result's, and "optimal" with any verdict."""
-        return "optimal" if self.success else self.search.status
-
-    def to_dict(self) -> dict[str, Any]:
-        """The fields as strict JSON data."""
-        own = {name: getattr(self, name) for name in ("verdict", "witness", "fun", "bound", "tol")}
-        effort = {name: getattr(self.search, name) for name in ("nodes", "seconds", "backend")}
-        return json_data({**own, "status": self.status, "success": self.success, **effort})
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result as versioned JSON, atomically."""
-        save_document(path, _FORMAT, self.to_dict() | {"search": self.search.to_dict()})
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "CopositivityResult":
-        """Read what `save` wrote."""
-
-        def build(fields: dict[str, Any]) -> CopositivityResult:
-            return cls(fields["verdict"], fields["tol"], Result.from_dict(fields["search"]))
-
-        return load_document(path, _FORMAT, build)
-
-    def _facts(self) -> list[tuple[str, object]]:
-        facts: list[tuple[str, object]] = [
-            ("verdict", self.verdict),
-            ("least x'Qx", f"from {self.bound:.6g} to {self.fun:.6g} (tol {self.tol:.3g})"),
-            ("search", self.search.effort),
-        ]
-        if self.witness is not None:
-            parts = (f"{name}={w:.6g}" for name, w in zip(self.search.names, self.witness) if w)
-            facts.append(("witness", ", ".join(parts)))
-        return facts
-
-
-def copositivity(Q: Any, *, tol: float | None = None, **options: Any) -> CopositivityResult:
+def copositivity(
+    Q: Any, *, tol: float | None = None, exact: bool = False, **options: Any
+) -> CopositivityResult:
     """Decide whether x'Qx >= 0 for all x >= 0, and stop as soon as that is known.
 
     "boundary" means that the least value on the simplex is within `tol` of 0. By default that is
     1e-9 of the least diagonal entry or of the most negative entry, whichever is the larger in size.
+    With `exact`, or a `proof` to write, there is no tolerance, and Q may hold any rationals.
     """
+    also = ("tol", "x0", "proof")
+    checked = parse_run_options({"tol": tol, **options}, "copositivity", also)
+    if exact or checked.proof:
+        return _exactly(Q, checked)
     problem = Quadratic(Q)
-    checked = parse_run_options({"tol": tol, **options}, "copositivity", also=("tol", "x0"))
-    symmetric = 0.5 * (problem.Q + problem.Q.T)
-    size = max(abs(symmetric.diagonal().min()), -symmetric.min(), 1e-280)
+    size = _size(problem)
     tol = checked.tol or float(_DEFAULT_RELATIVE_TOL * size)
     if tol < _LEAST_RELATIVE_TOL * size:
         raise OptionError(f"For this matrix tol must be at least {_LEAST_RELATIVE_TOL * size:.3g}.")
@@ -114,11 +61,72 @@ def copositivity(Q: Any, *, tol: float | None = None, **options: Any) -> Coposit
             result = dataclasses.replace(result, status="target", message="The sign is known.")
         return CopositivityResult(verdict, tol, result)
 
+    return _decided(problem, checked, tol, judged)
+
+
+class _Rescaled(Quadratic):
+    """A matrix of fractions. Its doubles are those of `unit` times it, and so are of usual size."""
+
+    def __init__(self, Q: Any) -> None:
+        self._entries = exact_square(Q)
+        largest = max(map(abs, self._entries.flat))
+        usual = 1e-100 < largest < 1e100 or not largest
+        self.unit = Fraction(1) if usual else 1 / power_of_ten(largest)
+        super().__init__((self._entries * self.unit).astype(float), names=labels_of(Q))
+
+    def exact_terms(self) -> ExactTerms:
+        return quadratic_terms(self._entries)
+
+
+def _exactly(Q: Any, options: Options) -> CopositivityResult:
+    if options.tol is not None:
+        raise OptionError("An exact verdict has no tolerance. Leave tol out.")
+    problem = _Rescaled(Q)
+    prover = Prover(problem, options.proof, problem.unit)
+
+    def judged(result: Result) -> CopositivityResult:
+        if prover.best is None or prover.bound is None:
+            return CopositivityResult("undecided", 0.0, _in_units(result, problem.unit))
+        exact = ExactRange(
+            prover.bound, prover.best.value, fractions_of(prover.best.point, problem.n)
+        )
+        verdict = verdict_between(exact.bound, exact.fun)
+        return CopositivityResult(verdict, 0.0, _in_units(result, problem.unit), exact)
+
+    return _decided(problem, options, _DEFAULT_RELATIVE_TOL * _size(problem), judged, prover)
+
+
+def _in_units(result: Result, unit: Fraction) -> Result:
+    """With its values in those of the matrix as it was given."""
+
+    def converted(record: Any) -> dict[str, Any]:
+        ends = {"fun": (record.fun, nearest_double), "bound": (record.bound, double_below)}
+        finite = {name: end for name, end in ends.items() if math.isfinite(end[0])}
+        return {
+            name: round_off(Fraction(value) / unit) for name, (value, round_off) in finite.items()
+        }
+
+    history = tuple(each._replace(**converted(each)) for each in result.history)
+    return dataclasses.replace(result, history=history, **converted(result))
+
+
+def _size(problem: Quadratic) -> float:
+    symmetric = 0.5 * (problem.Q + problem.Q.T)
+    return float(max(abs(symmetric.diagonal().min()), -symmetric.min(), 1e-280))
+
+
+def _decided(
+    problem: Quadratic,
+    options: Options,
+    tol: float,
+    judged: Callable[[Result], CopositivityResult],
+    prover: Prover | None = None,
+) -> CopositivityResult:
     changes: dict[str, Any] = {"tol": (1 - _DECISIVE) * tol, "target": -_DECISIVE * tol}
-    if callback := checked.callback:
+    if callback := options.callback:
         changes["callback"] = lambda result: callback(judged(result))
-    run = checked.model_copy(update=changes)
-    return judged(solve(problem, "minimize", run, ceiling=_DECISIVE * tol))
+    run = options.model_copy(update=changes)
+    return judged(solve(problem, "minimize", run, ceiling=_DECISIVE * tol, prover=prover))
 
 
 def _exact_value(Q: Any, x: Floats) -> Fraction:

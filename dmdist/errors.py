@@ -45,6 +45,10 @@ class CheckpointError(FileError):
     """A checkpoint is damaged, or belongs to another problem."""
 
 
+class ProofError(DmdistError):
+    """A proof is refuted, or is about another problem."""
+
+
 class ClusterError(DmdistError):
     """Ray cannot be started, reached or used."""
 

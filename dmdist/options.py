@@ -156,6 +156,9 @@ class Options(BaseModel):
     time_limit: Real | None = Field(None, ge=0, description="Stop after this many seconds.")
     node_limit: Whole | None = Field(None, ge=0, description="Stop after this many nodes.")
     target: Real | None = Field(None, description="Stop at a value at least this good.")
+    proof: Path | None = Field(
+        None, description="A file to write an exact proof to, for a quadratic or a polynomial."
+    )
     checkpoint: Path | None = Field(
         None, description="A file: saved to as the search runs, resumed from if it exists."
     )

@@ -3,25 +3,33 @@
 import json
 import os
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 from dmdist.errors import FileError
 
-VERSIONS = {"dmdist-result": 2, "dmdist-clique": 2, "dmdist-copositivity": 1}
+VERSIONS = {"dmdist-result": 2, "dmdist-clique": 2, "dmdist-copositivity": 2}
 
 Loaded = TypeVar("Loaded")
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """All at once; see `writing_atomically`."""
+    with writing_atomically(path) as file:
+        file.write(content)
+
+
+@contextmanager
+def writing_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Write beside the file, flush to the disk, and only then take its name."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         try:
             with draft.open("xb") as file:
-                file.write(content)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(target)

@@ -140,8 +140,8 @@ def _combinations(options: Mapping[str, Any], n: int) -> list[dict[str, Any]]:
 
 
 def _adapted(run: Options, number: int, earlier: list[Result]) -> Options:
-    """The run with its warm start, and with a checkpoint of its own."""
-    changes = numbered_checkpoint(run, number)
+    """The run with its warm start, and with files of its own."""
+    changes = numbered_files(run, number)
     earlier = [result for result in earlier if result.x is not None]
     lower, upper = np.array(run.lower), np.array(np.inf if run.upper is None else run.upper)
     earlier = [r for r in earlier if np.count_nonzero(r.x) <= (run.max_nonzero or len(r.x))]
@@ -151,7 +151,7 @@ def _adapted(run: Options, number: int, earlier: list[Result]) -> Options:
     return run.model_copy(update=changes)
 
 
-def numbered_checkpoint(run: Options, number: int) -> dict[str, Any]:
-    """The change of options that gives a run a checkpoint of its own, if it is to have one."""
-    path = run.checkpoint
-    return {"checkpoint": path.with_stem(f"{path.stem}.{number}")} if path else {}
+def numbered_files(run: Options, number: int) -> dict[str, Any]:
+    """The change of options that gives a run its own checkpoint and proof, if it is to have any."""
+    paths = {"checkpoint": run.checkpoint, "proof": run.proof}
+    return {name: path.with_stem(f"{path.stem}.{number}") for name, path in paths.items() if path}

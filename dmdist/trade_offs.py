@@ -15,11 +15,11 @@ from dmdist.compiler.clock import now
 from dmdist.constraint import Constraint
 from dmdist.errors import DmdistError, OptionError
 from dmdist.options import Options, parse_options
-from dmdist.problems.base import Problem
+from dmdist.problems.base import WHAT_CAN_BE_PROVEN, Problem
 from dmdist.problems.constraints.second import as_problem
 from dmdist.result import Result
 from dmdist.runtime.ray.launcher import pool_if_worth_it
-from dmdist.sweeps import MOST_RUNS, Sweep, numbered_checkpoint
+from dmdist.sweeps import MOST_RUNS, Sweep, numbered_files
 
 _NEIGHBOURS = 32
 
@@ -41,6 +41,8 @@ def trade_off(
     if (at_least is None) == (at_most is None):
         raise OptionError("Give the second function as at_least or as at_most, and not as both.")
     checked = parse_options(options)
+    if checked.proof:
+        raise OptionError(f"A trade-off's runs have a constraint. {WHAT_CAN_BE_PROVEN}")
     make_request(problem, sense, checked)
     curve = _Curve(
         problem, sense, at_most if at_least is None else at_least, at_most is None, checked
@@ -135,7 +137,7 @@ class _Curve:
                 self._side_by_side(pool, levels, waiting, found)
                 return
             k = waiting.pop()
-            changes = self._start(k, levels, found) | numbered_checkpoint(self.options, k + 1)
+            changes = self._start(k, levels, found) | numbered_files(self.options, k + 1)
             found[k] = self(float(levels[k]), changes)
             if found[k].status == "interrupted":
                 raise KeyboardInterrupt

@@ -16,6 +16,7 @@ MOST_CELLS = MOST_COLUMNS**2
 DELIMITERS = "\t;,| "
 _SAMPLED_LINES, _SAMPLED_CHARACTERS = 12, 400
 _MOST_BREAKS_IN_A_CELL = 200
+_LONG_NUMERAL = re.compile("[0-9]{40,}")
 _OPEN_CELL = re.compile(r'(?:^|[\t;,| ])"[^"]*$')
 
 
@@ -69,8 +70,10 @@ def text_rows(source: Source) -> tuple[list[Row], str]:
     lines = records(source, lines)
     declared = declared_delimiter(lines)
 
+    ends = lines[-_SAMPLED_LINES:] + lines[:_SAMPLED_LINES]
+    sample = [(k, _LONG_NUMERAL.sub("1", line)) for k, line in ends]
+
     def score(delimiter: str) -> int:
-        sample = lines[-_SAMPLED_LINES:] + lines[:_SAMPLED_LINES]
         rows = (split(source, k, line[:_SAMPLED_CHARACTERS], delimiter) for k, line in sample)
         marks = ([is_number(cell) for cell in row[1:] if cell] for row in rows)
         return sum(max(2 * sum(row) - len(row), all(row[:2])) for row in marks if any(row))

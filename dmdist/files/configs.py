@@ -129,8 +129,8 @@ class _Config:
                     check_each({name: each})
             except OptionError as error:
                 raise self._error(str(error), "options", name) from None
-        if options.get("checkpoint"):
-            options["checkpoint"] = self.folder.path / Path(options["checkpoint"]).expanduser()
+        for name in filter(options.get, ("checkpoint", "proof")):
+            options[name] = self.folder.path / Path(options[name]).expanduser()
         return options
 
     def _problem(self, keys: dict[str, Any], *path: str) -> Problem:

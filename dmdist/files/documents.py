@@ -18,13 +18,22 @@ Lines = dict[tuple[str, ...], int]
 """The line of each key, by its path in lower case. Only YAML tells."""
 
 
+class _Written(float):
+    """A double that keeps its `text`, for a proof."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+
 def read_document(source: Source, suffix: str) -> tuple[Any, Lines]:
     """The data. YAML's scalars stay text, so that 1e-6, 010 and no mean what their field wants."""
     try:
         if suffix == ".toml":
-            return tomllib.loads(source.text), {}
+            return tomllib.loads(source.text, parse_float=_Written), {}
         if suffix == ".json":
-            return json.loads(source.text, object_pairs_hook=partial(_unique, source)), {}
+            return json.loads(
+                source.text, object_pairs_hook=partial(_unique, source), parse_float=_Written
+            ), {}
         walker = _Walker(source)
         return walker.data(yaml.compose(source.text, Loader=yaml.SafeLoader), ()), walker.lines
     except json.JSONDecodeError as error:

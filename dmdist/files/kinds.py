@@ -1,11 +1,13 @@
 """The `problem` section of a config: one model for each kind, which builds its problem."""
 
 import importlib.util
+import math
 import re
 import sys
 import traceback
 from abc import abstractmethod
 from collections.abc import Callable
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,8 +15,8 @@ from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field
 
 from dmdist.display.text import quoted
 from dmdist.errors import FileError, ProblemError, suggestion
-from dmdist.files.matrices import read_array, read_matrix
-from dmdist.files.numerals import number
+from dmdist.files.matrices import read_array, read_matrix, read_numbers
+from dmdist.files.numerals import exact_number
 from dmdist.options import Real, Whole
 from dmdist.problems.base import Problem
 from dmdist.problems.dm import DM
@@ -23,6 +25,7 @@ from dmdist.problems.lipschitz import Lipschitz
 from dmdist.problems.mixed import MixedMonotone
 from dmdist.problems.polynomial import Polynomial
 from dmdist.problems.quadratic import Quadratic
+from dmdist.rationals import rational
 
 _FUNCTION = 'A function, as "file.py:name".'
 
@@ -36,9 +39,13 @@ class Folder:
 
     def numbers(self, given: Any, read: Callable[[Path], Any] = read_array) -> Any:
         """Inline numbers, or those of a file."""
-        if isinstance(given, str) and number(given) is None:
+        return self.as_written(given, read, float)
+
+    def as_written(self, given: Any, read: Any = read_numbers, kind: Any = Fraction) -> Any:
+        """The same, in forms that a proof can have unrounded."""
+        if isinstance(given, str) and exact_number(given) is None:
             return read(self.path / Path(given).expanduser())
-        return _inline(given)
+        return _inline(given, kind)
 
     def function(self, reference: str) -> Any:
         """Runs the file, once, and returns the function."""
@@ -55,14 +62,17 @@ class Folder:
         return members[name]
 
 
-def _inline(given: Any) -> Any:
+def _inline(given: Any, kind: Any = Fraction) -> Any:
     if isinstance(given, list):
-        return [_inline(item) for item in given]
-    if isinstance(given, str) and "," not in given and (value := number(given)) is not None:
-        return value
-    if isinstance(given, bool) or not isinstance(given, int | float):
+        return [_inline(item, kind) for item in given]
+    value: Any = exact_number(given) if isinstance(given, str) and "," not in given else given
+    if isinstance(value, bool) or not isinstance(value, int | float | Fraction):
+        value = math.nan
+    if kind is float and isinstance(given, float):  # An infinite limit is none.
+        return float(given)
+    if not -sys.float_info.max <= value <= sys.float_info.max:
         raise ProblemError(f"{quoted(str(given))} is not a finite number.")
-    return given
+    return kind(rational(getattr(value, "text", value)))
 
 
 def _run(path: Path) -> Any:
@@ -103,8 +113,8 @@ class QuadraticKind(Kind):
     linear: Any = Field(None, description="c: a file, or a list.")
 
     def build(self, folder: Folder) -> Problem:
-        linear = None if self.linear is None else folder.numbers(self.linear)
-        return Quadratic(folder.numbers(self.matrix, read_matrix), linear, names=self.names)
+        linear = None if self.linear is None else folder.as_written(self.linear)
+        return Quadratic(folder.as_written(self.matrix, read_matrix), linear, names=self.names)
 
 
 def _terms(given: Any) -> Any:
@@ -116,12 +126,12 @@ def _terms(given: Any) -> Any:
 class PolynomialKind(Kind):
     """A sum of terms."""
 
-    terms: Annotated[list[tuple[list[Whole], Real]], BeforeValidator(_terms)] = Field(
+    terms: Annotated[list[tuple[list[Whole], Any]], BeforeValidator(_terms)] = Field(
         description='Coefficients by exponents, as in {"2 0 1": 3.0}.'
     )
 
     def build(self, folder: Folder) -> Problem:
-        terms = {tuple(exponents): coefficient for exponents, coefficient in self.terms}
+        terms = {tuple(exponents): _inline(coefficient) for exponents, coefficient in self.terms}
         if len(terms) < len(self.terms):
             raise ProblemError("Two terms have the same exponents. Add their coefficients up.")
         return Polynomial(terms, names=self.names)
@@ -138,7 +148,7 @@ class FormulaKind(Kind):
 
     def build(self, folder: Folder) -> Problem:
         formula = folder.function(self.formula) if ".py:" in self.formula else self.formula
-        constants = {name: folder.numbers(given) for name, given in self.constants.items()}
+        constants = {name: folder.as_written(given) for name, given in self.constants.items()}
         return Formula(formula, n=self.n, names=self.names, constants=constants)
 
 

@@ -8,7 +8,8 @@ from dmdist.display.text import quoted
 from dmdist.files.source import Source
 
 _BANNER = re.compile(r"\s*%+\s*matrixmarket[ \t]+([^\n]*)", re.IGNORECASE)
-_REAL = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_LONGEST_LINE = 100_000
+_REAL = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 
 def is_market(source: Source) -> bool:
@@ -16,8 +17,13 @@ def is_market(source: Source) -> bool:
     return bool(_BANNER.match(source.text[:1000]))
 
 
-def read_market(source: Source, most_rows: int, most_cells: int) -> Any:
-    """A dense array, or a sparse one in coordinate form."""
+def read_market(
+    source: Source, most_rows: int, most_cells: int, values: list[str] | None = None
+) -> Any:
+    """A dense array, or a sparse one in coordinate form.
+
+    Given a list, the values' text goes there, and the array has their places in it, from 1.
+    """
     import scipy.io
 
     (first, banner), *lines = [(k, " ".join(line.split())) for k, line in source.lines()]
@@ -43,6 +49,11 @@ def read_market(source: Source, most_rows: int, most_cells: int) -> Any:
     # Read as real, since an integer may not fit in 64 bits. Blank lines keep SciPy's count right.
     kept = dict(lines)
     field = "pattern" if field == "pattern" else "real"
+    if values is not None and field == "real":
+        for k, line in lines[1:]:
+            *place, value = line.split()
+            values.append(value)
+            kept[k] = " ".join([*place, str(len(values))])
     text = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n"
     text += "".join(kept.get(k, "").replace("+", "") + "\n" for k in range(2, lines[-1][0] + 1))
     try:
@@ -57,7 +68,7 @@ def _check_entries(
     """SciPy passes over whatever follows a number, such as the rest of 1,5."""
     entry = re.compile(" ".join(fields))
     for number, line in lines[1:]:
-        if len(line) > 1000 or not entry.fullmatch(line):
+        if len(line) > _LONGEST_LINE or not entry.fullmatch(line):
             raise source.error(
                 f"{quoted(line)} is not an entry of {len(fields)} number(s).", number
             )

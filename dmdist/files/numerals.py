@@ -2,7 +2,12 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from fractions import Fraction
+
+from dmdist.rationals import rational
 
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _LONGEST = 400
@@ -18,10 +23,49 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_RATIONAL = re.compile(
+    r"[-+]?[0-9]{1,100000}"
+    r"(?: ?/ ?[1-9][0-9]{0,99999}|(?:\.[0-9]{0,100000})?(?:[eE][-+]?[0-9]{1,4})?)"
+)
+_rationals_count = ContextVar("rationals_count", default=False)
+
+
+@contextmanager
+def rationals_as_numbers(wanted: bool) -> Iterator[None]:
+    """Within this, 1/3 is a number and not a label, as is a numeral past the range of doubles."""
+    token = _rationals_count.set(wanted)
+    try:
+        yield
+    finally:
+        _rationals_count.reset(token)
 
 
 def number(cell: str, decimal: str = ".") -> float | None:
     """The cell's finite value under a decimal mark, or None."""
+    value = float(_plain(cell, decimal) or "nan")
+    return value if math.isfinite(value) else None
+
+
+def exact_number(cell: str, decimal: str = ".") -> Fraction | None:
+    """The same with nothing rounded, and for a fraction too."""
+    text = _plain(cell, decimal) or _rational(cell)
+    return rational(text) if text else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether it is one under either decimal mark."""
+    if number(cell) is not None or number(cell, ",") is not None:
+        return True
+    return _rationals_count.get() and bool(_rational(cell))
+
+
+def _rational(cell: str) -> str | None:
+    text = cell.translate(_SIGNS).strip()
+    return text if _RATIONAL.fullmatch(text) else None
+
+
+def _plain(cell: str, decimal: str) -> str | None:
+    """As Python would write it."""
     text = cell.translate(_SIGNS).strip()
     bracketed = text.startswith("(") and text.endswith(")")  # An accountant's minus.
     match = len(text) < _LONGEST and _PATTERNS[decimal].fullmatch(text[1:-1] if bracketed else text)
@@ -29,13 +73,7 @@ def number(cell: str, decimal: str = ".") -> float | None:
         return None
     digits = re.sub(f"[^0-9{decimal}]", "", match["digits"]).replace(",", ".")
     exponent = int(match["exponent"] or 0) - 2 * bool(match["percent"])
-    value = float(f"{'-' if bracketed else match['sign']}{digits}e{exponent}")
-    return value if math.isfinite(value) else None
-
-
-def is_number(cell: str) -> bool:
-    """Whether it is one under either decimal mark."""
-    return number(cell) is not None or number(cell, ",") is not None
+    return f"{'-' if bracketed else match['sign']}{digits}e{exponent}"
 
 
 def evidence(cells: Iterable[tuple[int, str]]) -> dict[str, tuple[int, str]]:

@@ -37,6 +37,7 @@ class Source:
 
     def __init__(self, path: str | os.PathLike[str], most_bytes: int = MOST_BYTES) -> None:
         self.name = printable(os.fspath(path))
+        self._remarks: set[str] = set()
         try:
             with open(path, "rb") as file:
                 too_big = os.fstat(file.fileno()).st_size > most_bytes
@@ -74,7 +75,9 @@ class Source:
 
     def notice(self, remark: str) -> None:
         """Says how something that could be taken two ways was taken."""
-        _log.warning("%s: %s", self.name, remark)
+        if remark not in self._remarks:
+            self._remarks.add(remark)
+            _log.warning("%s: %s", self.name, remark)
 
     def _decode(self) -> str:
         content = self.content

@@ -1,8 +1,11 @@
 """From rows of cells to a matrix: titles, labels, triangles and decimal marks."""
 
 import re
+import sys
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -10,7 +13,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.display.text import quoted
 from dmdist.files.cells import Row
-from dmdist.files.numerals import evidence, is_number, number
+from dmdist.files.numerals import evidence, exact_number, is_number, number
 from dmdist.files.source import Source
 
 _CELLS_JUDGED = 8
@@ -25,6 +28,8 @@ class Matrix:
     names: tuple[str, ...] | None = None
     row_names: tuple[str, ...] | None = None
     """Where it need not be square, `names` are those of its columns."""
+    as_written: Callable[[], Any] | None = field(default=None, repr=False, compare=False)
+    """Reads the values again as fractions, if they are doubles."""
 
     @property
     def axes(self) -> list[tuple[str, ...]]:
@@ -35,7 +40,7 @@ class Matrix:
         return np.array(self.values, dtype=dtype, copy=copy)
 
 
-def square_table(source: Source, rows: list[Row], delimiter: str) -> Matrix:
+def square_table(source: Source, rows: list[Row], delimiter: str, *, exact: bool) -> Matrix:
     """A square matrix, whole or as one triangle, which is mirrored."""
     head, body = _head_and_body(source, rows)
     header = head[-1] if head else None
@@ -54,16 +59,18 @@ def square_table(source: Source, rows: list[Row], delimiter: str) -> Matrix:
         raise source.error(
             f"there are more labels than the {n} rows. Is it cut short?", header.line
         )
-    values = np.zeros((n, n))
+    values = np.full((n, n), Fraction(0) if exact else 0.0)
     for i, row in enumerate(body):
         first, last = spans[i] if spans else (0, n)
-        values[i, first:last] = _numbers(source, row.line, row.cells[first - last :], decimal)
+        values[i, first:last] = _numbers(
+            source, row.line, row.cells[first - last :], decimal, exact
+        )
     if spans:
         values += values.T - np.diag(values.diagonal())
     return Matrix(values, _names(source, header, row_labels, body))
 
 
-def any_table(source: Source, rows: list[Row], delimiter: str) -> Matrix:
+def any_table(source: Source, rows: list[Row], delimiter: str, *, exact: bool) -> Matrix:
     """A vector or a matrix of any shape. Only text counts as a label here."""
     (head, body), row_names = _head_and_body(source, rows), None
     if _has_text_labels(body):
@@ -71,7 +78,7 @@ def any_table(source: Source, rows: list[Row], delimiter: str) -> Matrix:
         body = [Row(row.line, row.cells[1:]) for row in body]
     _check_lengths(source, body, square=False)
     decimal = _decimal_mark(source, body, delimiter)
-    values = np.array([_numbers(source, *row, decimal) for row in body])
+    values = np.array([_numbers(source, *row, decimal, exact) for row in body])
     header, width = head[-1].cells if head else [], values.shape[1]
     names = tuple(header[-width:]) if 0 <= len(header) - width <= bool(row_names) else None
     return Matrix(values, names, row_names)
@@ -239,19 +246,26 @@ def _decimal_mark(source: Source, body: list[Row], delimiter: str) -> str:
     )
 
 
-def _numbers(source: Source, line: int, cells: list[str], decimal: str) -> Floats:
-    if decimal == "." and "_" not in "".join(cells):
+def _numbers(source: Source, line: int, cells: list[str], decimal: str, exact: bool) -> Floats:
+    if not exact and decimal == "." and "_" not in "".join(cells):
         try:
             if np.isfinite(plain := np.array(cells, dtype=np.float64)).all():
                 return plain
         except ValueError:
             pass
-    values = [number(cell, decimal) for cell in cells]
+    values = [(exact_number if exact else _double)(cell, decimal) for cell in cells]
     if None in values:
         place = values.index(None)
         fault = f"is {quoted(cells[place])}, not a finite number" if cells[place] else "is empty"
         raise source.error(f"value {place + 1} {fault}. Put a number there.", line)
     return np.array(values)
+
+
+def _double(cell: str, decimal: str) -> float | None:
+    if (value := number(cell, decimal)) is not None or not is_number(cell):
+        return value
+    fraction = exact_number(cell, decimal)
+    return None if fraction is None or abs(fraction) > sys.float_info.max else float(fraction)
 
 
 def _names(

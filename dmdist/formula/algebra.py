@@ -20,6 +20,7 @@ from dmdist.atoms.rate import Rate
 from dmdist.formula.coefficients import logarithm, quotient, times
 from dmdist.formula.columns import apply, least
 from dmdist.formula.expression import Expr, Node, combine
+from dmdist.rationals import Exact
 from dmdist.stopping import check_stop
 
 ONE = Expr(1.0)
@@ -70,6 +71,8 @@ def power(base: Expr, exponent: Expr) -> Expr:
     p = float(exponent.constant)
     if not base.terms and p == -1.0 and 0 < abs(base.constant) < math.inf:
         return Expr(quotient(1.0, base.constant))
+    if not base.terms and type(base.constant) is Exact and p.is_integer() and abs(p) <= 1000:
+        return Expr(Exact(base.constant ** int(p)))
     if not base.terms or not math.isfinite(p):
         return _folded(np.power, base.constant, p) if math.isfinite(p) else Expr(math.nan)
     if p in (0.0, 1.0):

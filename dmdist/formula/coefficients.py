@@ -2,10 +2,13 @@
 
 Simplifying multiplies coefficients and adds those of like terms, which may then cancel. With what
 each step rounded off kept beside it, a coefficient is still right to its last place at the end.
+An `Exact` one, in a graph that is traced for a proof, needs none of that.
 """
 
 import decimal
 import math
+
+from dmdist.rationals import Exact
 
 _SPLITTER = 2.0**27 + 1.0
 _NEGLIGIBLE = 2.0**-100
@@ -31,7 +34,8 @@ def plus(a: float, b: float) -> float:
     """a + b, by Knuth's exact sum."""
     if not (a and b):
         return a or b
-    total = a + b
+    if type(total := a + b) is Exact:
+        return total
     from_b = total - a
     lost = (a - (total - from_b)) + (b - from_b)
     return _joined(total, lost + (getattr(a, "rest", 0.0) + getattr(b, "rest", 0.0)))
@@ -41,7 +45,9 @@ def times(a: float, b: float) -> float:
     """a * b, by Dekker's exact product."""
     if a == 1.0 or b == 1.0:
         return b if a == 1.0 else a
-    product, a_wide, b_wide = a * b, _SPLITTER * a, _SPLITTER * b
+    if type(product := a * b) is Exact:
+        return product
+    a_wide, b_wide = _SPLITTER * a, _SPLITTER * b
     a_high, b_high = a_wide - (a_wide - a), b_wide - (b_wide - b)
     a_low, b_low = a - a_high, b - b_high
     lost = a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
@@ -50,13 +56,14 @@ def times(a: float, b: float) -> float:
 
 def quotient(a: float, b: float) -> float:
     """a / b, for a b that is not 0."""
-    first = a / b
+    if type(first := a / b) is Exact:
+        return first
     return _joined(first, plus(a, times(-first, b)) / b)
 
 
 def logarithm(a: float) -> float:
     """log(a), for a positive and finite a."""
-    exact = _DIGITS.ln(decimal.Decimal(a))
+    exact = _DIGITS.ln(decimal.Decimal(float(a)))
     nearest = float(exact)
     lost = float(_DIGITS.subtract(exact, decimal.Decimal(nearest)))
     return _joined(nearest, lost + getattr(a, "rest", 0.0) / a)

@@ -54,6 +54,7 @@ class Graph:
     """The nodes of one formula. Given a domain, they need equal the formula only there.
 
     If `lazy`, a long array stays one column, and does not become a node for each element.
+    If `exact`, which it cannot be as well, the numbers in it are fractions.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class Graph:
         *,
         lazy: bool = True,
         shared: bool = False,
+        exact: bool = False,
     ) -> None:
         if n > MOST_VARIABLES + 1:  # One may be a slack.
             raise ProblemError(f"A formula may have {MOST_VARIABLES:,} variables, not {n:,}.")
@@ -80,7 +82,7 @@ class Graph:
         """Whether every formula has to be built on these very nodes."""
         self.memo: dict[Hashable, Any] = {}
         """Rewritten products and factorised matrices, so that none is done twice."""
-        self.domain, self.lazy, self.has_columns = domain, lazy, False
+        self.domain, self.lazy, self.exact, self.has_columns = domain, lazy, exact, False
         self._known: dict[Any, Node] = {}
         self._terms = 0
 

@@ -196,7 +196,7 @@ class _Parser:
     def atom(self) -> Any:
         token = self.take()
         if token.kind == "number":
-            return float(token.text)
+            return self.compute(token, lambda: symbols.coefficient(token.text))
         if token.text == "(":
             value = self.comparison()
             self.expect(")")

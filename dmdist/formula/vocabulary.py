@@ -12,7 +12,7 @@ from dmdist.formula.symbolic.elementwise import broadcast, operate
 from dmdist.formula.symbolic.functions import FUNCTIONS
 from dmdist.formula.symbolic.products import vector_sum
 from dmdist.formula.symbolic.reductions import along, cumulative
-from dmdist.formula.symbolic.symbols import Symbol, plain
+from dmdist.formula.symbolic.symbols import Symbol, is_exact, plain
 
 COMPARISONS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
 COMPARISONS |= {"==": "equal", "!=": "not_equal"}
@@ -22,7 +22,7 @@ def stacked(*values: Any) -> Any:
     """A list in brackets."""
     if all(isinstance(value, Symbol | float) for value in values):
         constant = all(isinstance(value, float) or not value.expr.terms for value in values)
-        return np.array(values, dtype=float if constant else object)
+        return np.array(values, dtype=float if constant and not is_exact() else object)
     return np.stack(np.broadcast_arrays(*(np.asarray(value, dtype=object) for value in values)))
 
 

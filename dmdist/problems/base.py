@@ -18,6 +18,7 @@ from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbolic.symbols import UntraceableError
 from dmdist.labels import ByName
 from dmdist.options import Options
+from dmdist.rationals import ExactTerms
 from dmdist.search.black_boxes.user_functions import UserFunction
 from dmdist.search.boxes.tree import Tree
 from dmdist.search.contract import Goal, Search
@@ -32,6 +33,10 @@ if TYPE_CHECKING:
 SAMPLE_SIZE = 64
 MOST_BLACK_BOX_VARIABLES = 1000
 DEFAULT_RELATIVE_TOL = 1e-6
+WHAT_CAN_BE_PROVEN = (
+    "Exact proofs are for a Quadratic, a Polynomial, a Formula that is a polynomial, and "
+    "copositivity, on the whole unit simplex. For anything else, leave proof out."
+)
 _OUTLIER = 100.0
 _SET_UP_SHARE = 0.4  # Of a time limit.
 # The rest of the tolerance covers the rounding between a search's values and the user's own.
@@ -63,6 +68,8 @@ class Attempt(NamedTuple):
     """Whether it has been tried if the optimum without the constraints keeps them."""
     bounding: str | None = None
     """That of a search that is being resumed, whatever would be chosen now."""
+    exact: bool = False
+    """Whether this is the proof, which follows the searches in doubles."""
 
 
 @dataclass
@@ -289,6 +296,10 @@ class Problem(ABC):
     def expression(self, graph: Graph) -> Expr:
         """It as a formula in the graph's x; or UntraceableError."""
         raise UntraceableError(f"a {type(self).__name__} is always a black box")
+
+    def exact_terms(self) -> ExactTerms:
+        """It as a polynomial, with nothing rounded and no coefficient of 0."""
+        raise ProblemError(f"A {type(self).__name__} has no exact proof. {WHAT_CAN_BE_PROVEN}")
 
     def degree(self) -> float:
         """As a polynomial; infinite if it is not known to be one."""

@@ -9,13 +9,15 @@ import numpy as np
 
 from dmdist.arrays import Floats, finite_array
 from dmdist.errors import ObjectiveError, ProblemError
+from dmdist.formula.exact_expansion import exact_terms_of
 from dmdist.formula.expression import MOST_VARIABLES, Expr, Graph
 from dmdist.formula.parser import numbered_variables, parse
 from dmdist.formula.symbolic.symbols import UntraceableError
 from dmdist.formula.tracing import trace
 from dmdist.labels import aligned
-from dmdist.problems.base import Plan, Problem, Request, user_function
+from dmdist.problems.base import WHAT_CAN_BE_PROVEN, Plan, Problem, Request, user_function
 from dmdist.problems.expressions import plan_expression, values_anywhere, values_of
+from dmdist.rationals import ExactTerms, as_given, restored
 
 
 class Formula(Problem):
@@ -41,6 +43,10 @@ class Formula(Problem):
         if isinstance(f, str):
             self._function = None
             self.constants = self._checked(constants or {})
+            self._given = {
+                name: as_given(aligned(value, self.names), self.constants[name])
+                for name, value in (constants or {}).items()
+            }
             self._text = f, self.text_names, self.constants
             self._parsed = parse(*self._text, Graph(self.n))
         elif constants:
@@ -54,6 +60,23 @@ class Formula(Problem):
 
     def degree(self) -> float:
         return self._everywhere(Graph(self.n)).degree()
+
+    def exact_terms(self) -> ExactTerms:
+        graph = Graph(self.n, lazy=False, exact=True)
+        try:
+            if self._function:
+                expression = trace(self._function, graph)
+            else:
+                constants = {
+                    name: restored(doubles, self._given[name], name)[()]
+                    for name, doubles in self.constants.items()
+                }
+                expression = parse(*self._text[:2], constants, graph)
+        except UntraceableError as reason:
+            raise ProblemError(f"This has no exact proof: {reason}. {WHAT_CAN_BE_PROVEN}") from None
+        if (terms := exact_terms_of(expression)) is None:
+            raise ProblemError(f"This formula is no polynomial. {WHAT_CAN_BE_PROVEN}")
+        return terms
 
     def plan(self, request: Request) -> Plan:
         original = self._original if self._function else None

@@ -14,6 +14,7 @@ from dmdist.problems.base import Plan, Problem, Request, digest
 from dmdist.problems.choice import choose
 from dmdist.problems.expressions import plan_expression
 from dmdist.problems.objectives import TermsObjective
+from dmdist.rationals import ExactTerms, exact_array
 from dmdist.search.domain import Domain
 from dmdist.search.terms import Terms
 
@@ -37,13 +38,18 @@ class Polynomial(Problem):
         factors = np.full((len(exponents), max(degrees.max(initial=0), 1)), -1)
         variables = np.tile(np.arange(self.n), len(exponents)).repeat(exponents.ravel())
         factors[np.arange(factors.shape[1]) < degrees[:, None]] = variables
-        self._terms = Terms(coefficients, factors)
+        self._terms, self._given = Terms(coefficients, factors), dict(terms)
 
     def values(self, points: Floats) -> Floats:
         return self._terms.at(points)
 
     def expression(self, graph: Graph) -> Expr:
         return expression_of(self._terms, graph.x)
+
+    def exact_terms(self) -> ExactTerms:
+        coefficients = exact_array(list(self._given.values()), "The coefficients")
+        factors = (tuple(np.arange(self.n).repeat(powers).tolist()) for powers in self._given)
+        return {own: c for own, c in zip(factors, coefficients) if c}
 
     def degree(self) -> float:
         return int(self._terms.factors.shape[1])

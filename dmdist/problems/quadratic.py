@@ -12,6 +12,8 @@ from dmdist.formula.tracing import trace
 from dmdist.problems.base import Plan, Problem, Request, digest, user_function
 from dmdist.problems.choice import choose
 from dmdist.problems.objectives import LARGEST_VALUE, Bordered, MatrixObjective
+from dmdist.rationals import MOST_VARIABLES as MOST_EXACT
+from dmdist.rationals import ExactTerms, as_given, quadratic_terms, restored
 from dmdist.search.domain import Domain
 
 MOST_VARIABLES = 5000
@@ -38,7 +40,14 @@ class Quadratic(Problem):
         if labels and (own := labels_of(c)) and own != labels:
             raise ProblemError("c's labels differ from Q's, or are in another order. Reindex c.")
         if max(self.Q.max(), -self.Q.min(), np.abs(self.c).max()) > _LARGEST_ENTRY:
-            raise ProblemError(f"Entries may be as large as {_LARGEST_ENTRY:g}. Scale them down.")
+            raise ProblemError(
+                f"Entries may be as large as {_LARGEST_ENTRY:g}. Scale them down, "
+                "or for copositivity give exact=True."
+            )
+        self._given = (
+            as_given(Q, self.Q) if self.n <= MOST_EXACT else None,
+            as_given(self.c if c is None else c, self.c),
+        )
 
     def values(self, points: Floats) -> Floats:
         return np.asarray(((points @ self.Q + self.c) * points).sum(axis=1))
@@ -46,6 +55,10 @@ class Quadratic(Problem):
     def expression(self, graph: Graph) -> Expr:
         Q, c = self.Q, self.c
         return trace(user_function(lambda x: x @ Q @ x + c @ x, "Q", vectorized=False), graph)
+
+    def exact_terms(self) -> ExactTerms:
+        Q, c = map(restored, (self.Q, self.c), self._given, "Qc")
+        return quadratic_terms(Q) | {(j,): entry for j, entry in enumerate(c) if entry}
 
     def degree(self) -> float:
         return 2

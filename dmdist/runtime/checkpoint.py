@@ -1,6 +1,5 @@
-"""Checkpoints: a ZIP file of a JSON header and two arrays of little-endian doubles."""
+"""Checkpoints: a ZIP file of a JSON header, two arrays of little-endian doubles, and a trail."""
 
-import io
 import json
 import logging
 import math
@@ -16,11 +15,12 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.display.text import printable
 from dmdist.errors import BrokenPromiseError, CheckpointError, FileError
+from dmdist.runtime.trail import Trail
 from dmdist.search.contract import Counters, Incumbent, Step
-from dmdist.storage import check_writable, write_atomically
+from dmdist.storage import check_writable, writing_atomically
 
 FORMAT = "dmdist-checkpoint"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _log = logging.getLogger("dmdist")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError)
@@ -40,6 +40,8 @@ class Checkpoint:
         """The error that voided the search, if any did."""
         self.current = False
         """Whether the last save succeeded."""
+        self.trail = Trail()
+        """What the search has recorded, before this run too."""
         self._warned = False
         self._saved = self._read() if path.exists() else None
 
@@ -82,13 +84,13 @@ class Checkpoint:
             "value": repr(state.incumbent.value),
             "floor": repr(state.counters.floor),
         }
-        content = io.BytesIO()
-        with zipfile.ZipFile(content, "w") as archive:
-            archive.writestr("header.json", json.dumps(header))
-            archive.writestr("rows", state.rows.astype("<f8").tobytes())
-            archive.writestr("point", state.incumbent.point.astype("<f8").tobytes())
         try:
-            write_atomically(self.path, content.getvalue())
+            with writing_atomically(self.path) as file, zipfile.ZipFile(file, "w") as archive:
+                archive.writestr("header.json", json.dumps(header))
+                archive.writestr("rows", state.rows.astype("<f8").tobytes())
+                archive.writestr("point", state.incumbent.point.astype("<f8").tobytes())
+                with archive.open("trail", "w", force_zip64=True) as member:
+                    member.writelines(self.trail.chunks())
         except FileError as error:
             if not self._warned:
                 _log.warning("%s The last checkpoint stays, and the search goes on.", error)
@@ -110,6 +112,10 @@ class Checkpoint:
             if header["version"] < 3:
                 header["attempt"]["reorder"] = False
             rows, point = (np.frombuffer(archive.read(n), "<f8") for n in ("rows", "point"))
+            if header["version"] >= 4:
+                with archive.open("trail") as member:
+                    while chunk := member.read(1 << 20):
+                        self.trail.append(chunk)
             if np.isnan(rows).any():
                 raise ValueError("a row holds NaN")
             self.attempt = header["attempt"] | {"bounding": header["identity"]["bounding"]}

@@ -42,7 +42,11 @@ class Coordinator:
 
     def __init__(self, search: Search, start: Step, options: Options, controls: Controls) -> None:
         self.search, self.options, self.controls = search, options, controls
-        self.ledger = Ledger(start, options.frontier_memory)
+        self.ledger = Ledger(
+            start,
+            options.frontier_memory,
+            controls.checkpoint.trail if controls.checkpoint else None,
+        )
         self.journal = Journal()
         self._here = SerialExecutor(search)
         self.executor: Executor = self._here

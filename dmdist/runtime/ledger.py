@@ -1,20 +1,24 @@
 """The truth about a search: its open rows, wherever they are, its incumbent and its counters."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dmdist.runtime.executor import Task
 from dmdist.runtime.frontier import Frontier
-from dmdist.search.contract import SHARE, Step
+from dmdist.runtime.trail import Trail
+from dmdist.search.contract import SHARE, Counters, Step
 
 
 class Ledger:
     """A row is struck off only by the reply that accounts for it, so a fault loses nothing."""
 
-    def __init__(self, start: Step, megabytes: float) -> None:
+    def __init__(self, start: Step, megabytes: float, trail: Trail | None = None) -> None:
         self.waiting = Frontier(start.rows.shape[1], megabytes)
         self.waiting.add(start.rows)
         self.out: set[Task] = set()
-        self.incumbent, self.counters = start.incumbent, start.counters
+        self.trail = trail or Trail()
+        self.incumbent, self.counters = start.incumbent, self._filed(start.counters)
 
     def deal(self, count: int) -> Task:
         """Makes a task of the most urgent rows."""
@@ -24,10 +28,11 @@ class Ledger:
 
     def settle(self, task: Task, step: Step) -> None:
         """Replaces a task's rows by what is left of them."""
+        counters = self._filed(step.counters)
         self.out.remove(task)
         self.waiting.add(step.rows)
         self.incumbent = self.incumbent.or_better(step.incumbent)
-        self.counters += step.counters
+        self.counters += counters
 
     def take_back(self) -> None:
         """Returns the rows of every task to those that wait."""
@@ -51,6 +56,12 @@ class Ledger:
         """All that it takes to go on later."""
         rows = np.concatenate([self.waiting.rows(), *(task.rows for task in self.out)])
         return Step(rows, self.incumbent, self.counters)
+
+    def _filed(self, counters: Counters) -> Counters:
+        if not counters.trail:
+            return counters
+        self.trail.append(counters.trail)
+        return replace(counters, trail=b"")
 
     def _least_open_bound(self) -> float:
         return min([self.waiting.bound, *(task.bound for task in self.out)])

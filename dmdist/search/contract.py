@@ -51,12 +51,15 @@ class Counters:
     nodes: int = 0
     evaluations: int = 0
     floor: float = math.inf
+    trail: bytes = b""
+    """A record of the work, if the search keeps one. Records may be joined in any order."""
 
     def __add__(self, other: "Counters") -> "Counters":
         return Counters(
             self.nodes + other.nodes,
             self.evaluations + other.evaluations,
             min(self.floor, other.floor),
+            self.trail + other.trail,
         )
 
 
@@ -128,9 +131,9 @@ class Search(ABC):
     def seed(self, start: Floats | None) -> Floats:
         """A point to begin from, given one in the domain's units or none."""
 
-    @abstractmethod
     def run_kernel(self, run: Run) -> None:
         """Work on the stack. An incumbent of infinite value is a seed, yet to be evaluated."""
+        raise NotImplementedError("a search has a kernel, or an `advance` of its own")
 
     def locate(self, point: Floats) -> Floats:
         """An incumbent's point in the domain's units."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.search.contract import BOUND, Budget, Counters, Goal, Incumbent, Run, Search, Step
+from dmdist.search.contract import BOUND, Budget, Counters, Goal, Incumbent, Search, Step
 
 _OUTWARD = 4.0 * EPSILON
 _SLACKS = 2.0 ** np.arange(-56.0, 12.0, 0.25)  # As shares of the inner value.
@@ -83,9 +83,6 @@ class Relabelled(Search):
 
     def layout(self) -> list[float]:
         return self.inner.layout()
-
-    def run_kernel(self, run: Run) -> None:
-        raise NotImplementedError("the inner search has the kernel")
 
     def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
         before = Incumbent(incumbent.point[-1], incumbent.point[:-1])

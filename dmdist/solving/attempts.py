@@ -15,9 +15,12 @@ from dmdist.errors import DmdistError, ObjectiveError, ProblemError
 from dmdist.problems.base import Attempt, Plan, Problem, Request, digest
 from dmdist.problems.constraints.posed import constrained
 from dmdist.problems.feasible import point_of, start_of
+from dmdist.proofs.prover import Prover
+from dmdist.proofs.search import ExactSearch
 from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.coordinator import Controls, Coordinator
+from dmdist.runtime.ledger import Ledger
 from dmdist.runtime.ray.launcher import RayLauncher
 from dmdist.search.contract import BOUND, UNLIMITED, Counters, EmptySearch, Step
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
@@ -31,8 +34,14 @@ class Attempts:
     """Plans a search and runs it through the coordinator, until the result stands."""
 
     def __init__(
-        self, problem: Problem, request: Request, controls: Controls, watchers: list[Watcher]
+        self,
+        problem: Problem,
+        request: Request,
+        controls: Controls,
+        watchers: list[Watcher],
+        prover: Prover | None,
     ) -> None:
+        self._prover = prover
         self._problem, self._request, self._watchers = problem, request, watchers
         self._controls, controls.started = controls, now()
         self._launcher = controls.launcher = RayLauncher(request.options, controls.tuning)
@@ -43,7 +52,8 @@ class Attempts:
         """The final result."""
         with without_waiting(self._controls.stop, for_workers=self._launcher.required):
             try:
-                return self._run()
+                result = self._run()
+                return self._prover.remarked(result) if self._prover else result
             except DmdistError as error:
                 _show_outer_point(error, self._request)
                 raise
@@ -52,6 +62,10 @@ class Attempts:
         if path := self._request.options.checkpoint:
             self._controls.checkpoint = Checkpoint(path)
             self._turn_to(_saved_attempt(self._controls.checkpoint))
+            if self._request.attempt.exact and not self._prover:
+                raise self._controls.checkpoint.refusal(
+                    "holds an exact proof, and none is asked for"
+                )
         while True:
             # Only a finished set-up can read a checkpoint, whose progress is worth the wait.
             resuming = self._controls.checkpoint is not None and self._controls.checkpoint.waiting
@@ -60,13 +74,19 @@ class Attempts:
                     plan, start, reporter = self._set_up()
             except Stopped:
                 return self._stopped_in_set_up()
-            result, value, closed = self._search(plan, start, reporter)
-            if not result.success:
+            result, ledger, closed = self._search(plan, start, reporter)
+            if self._prover and self._request.attempt.exact:
+                return self._prover.concluded(result, ledger)
+            sign_is_known = result.status == "target" and math.isfinite(self._request.ceiling)
+            if not (result.success or (self._prover and sign_is_known)):
                 return result
             if closed and result.x is not None:
                 _check_finite(result)
-            review = Review(result, self._request, plan, value)
-            if (attempt := review.next_attempt(closed=closed)) is None:
+            review = Review(result, self._request, plan, ledger.incumbent.value)
+            attempt = review.next_attempt(closed=closed)
+            if self._prover and closed and (attempt is None or attempt.careful):
+                attempt = Attempt(tol=review.tol, exact=True)
+            if attempt is None:
                 return review.verdict()
             self._earlier = result
             self._request.notes.point = point_of(result, self._request)
@@ -93,7 +113,12 @@ class Attempts:
     def _set_up(self) -> tuple[Plan, Step, Reporter]:
         request = self._request = constrained(self._problem, self._request)
         earlier, checkpoint = self._earlier, self._controls.checkpoint
-        if request.constraints and request.constraints.conflict:
+        prover = self._prover
+        if prover and not earlier:
+            prover.prepare(request)
+        if prover and request.attempt.exact:
+            plan = prover.plan(request)
+        elif request.constraints and request.constraints.conflict:
             plan = Plan(
                 EmptySearch(request.domain.lo), 0.0, request.framed(self._problem.values), 0
             )
@@ -107,12 +132,16 @@ class Attempts:
             start = plan.search.begin(start_of(request.options, request.domain))
         if checkpoint:
             checkpoint.identity = _identity(self._problem, request, plan)
+            if prover and request.attempt.exact:
+                checkpoint.identity["exact problem"] = prover.digest
             checkpoint.attempt = request.attempt._asdict()
             start = _resumed(checkpoint, start, reporter)
+        if isinstance(plan.search, ExactSearch):
+            start = plan.search.recording(start)
         return plan, start, reporter
 
-    def _search(self, plan: Plan, start: Step, reporter: Reporter) -> tuple[Result, float, bool]:
-        """The result, as optimal if no limit of the user's ended it; z*; and whether it closed."""
+    def _search(self, plan: Plan, start: Step, reporter: Reporter) -> tuple[Result, Ledger, bool]:
+        """The result, as optimal if no limit of the user's ended it; and whether it closed."""
         request, controls = self._request, self._controls
         options = request.options
         if options.time_limit is not None:
@@ -136,7 +165,7 @@ class Attempts:
             raise
         gave_up = status == "node_limit" and coordinator.ledger.counters.nodes >= giving_up
         result = reporter.result(coordinator, "optimal" if gave_up else status)
-        return result, coordinator.ledger.incumbent.value, not gave_up
+        return result, coordinator.ledger, not gave_up
 
 
 def _carried_over(earlier: Result, request: Request, plan: Plan) -> Step:

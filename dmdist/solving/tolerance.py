@@ -66,10 +66,10 @@ class Review:
             last_word = attempt.careful and (closed or not attempt.limited)
             settled = self._infeasible or last_word or not self._plan.posing.sharpens
             return None if settled else following._replace(careful=True, limited=False)
-        if math.isfinite(self._request.ceiling) or gap <= self._tol:
+        if math.isfinite(self._request.ceiling) or gap <= self.tol:
             return None
-        if self._tol < self._plan.tol and closed:
-            return following._replace(tol=self._tol)
+        if self.tol < self._plan.tol and closed:
+            return following._replace(tol=self.tol)
         if attempt.careful or not self._plan.posing.sharpens or not self._care_may_help():
             return None
         return following._replace(careful=True)
@@ -78,7 +78,7 @@ class Review:
         """The result as optimal, with any tolerance that had to grow made known; or an error."""
         if self._u is None:
             return self._without_a_point()
-        result, tol = self._result, self._tol
+        result, tol = self._result, self.tol
         note = ""
         if result.gap > tol and math.isinf(self._request.ceiling):
             tied = self._is_tie(leniently=True)
@@ -119,7 +119,7 @@ class Review:
         return dataclasses.replace(result, status="infeasible", message=message, guarantee=None)
 
     @cached_property
-    def _tol(self) -> float:
+    def tol(self) -> float:
         """The gap that is wanted. The default gives way to the scale near the best point."""
         request, planned = self._request, self._plan.tol
         if request.options.tol is not None or request.domain.integral:
@@ -139,7 +139,7 @@ class Review:
     def _care_may_help(self) -> bool:
         domain = self._request.domain
         if not domain.integral:
-            return self._tol > self._last_places + _LAST_PLACES * self._scales.size
+            return self.tol > self._last_places + _LAST_PLACES * self._scales.size
         return not self._is_tie(leniently=domain.grid_size() > _MOST_POINTS_RECHECKED)
 
     def _is_tie(self, *, leniently: bool) -> bool:
@@ -190,7 +190,7 @@ class Review:
         differs = abs(result.fun - computed) > 0.5 * result.gap + self._last_places
         return (
             f"Double precision can prove a gap of {result.gap:.3g} here, and tol is "
-            f"{self._tol:.3g}. The best value is {result.fun:.12g}, at {point_text(result.x)}"
+            f"{self.tol:.3g}. The best value is {result.fun:.12g}, at {point_text(result.x)}"
             + (f", where the search computed {computed:.12g}." if differs else ".")
         )
 

@@ -14,6 +14,7 @@ from dmdist.formula.symbolic.symbols import (
     array_of,
     expression,
     graph_in_use,
+    is_exact,
     is_long,
     plain,
     wrapped,
@@ -46,7 +47,7 @@ def matmul(left: Any, right: Any) -> Any:
 
 
 def _is_data(array: Any) -> bool:
-    return isinstance(array, np.ndarray) and array.dtype != object
+    return isinstance(array, np.ndarray) and array.dtype != object and not is_exact()
 
 
 def _inner(a: Any, b: Any) -> Any:
@@ -87,7 +88,7 @@ def _short(a: np.ndarray, b: np.ndarray) -> Any:
 
 def _operands(vector: np.ndarray) -> dict[int, Any]:
     """Those that are not plain zeros, by their places."""
-    if vector.dtype != object:
+    if _is_data(vector):
         return {k: value for k, value in enumerate(vector.astype(float).tolist()) if value}
     return {k: expression(v) for k, v in enumerate(vector) if isinstance(v, Symbol) or v}
 

@@ -10,6 +10,7 @@ import numpy as np
 from dmdist.formula import columns
 from dmdist.formula.expression import MOST_NODES, Expr, Graph
 from dmdist.formula.piecewise import Test
+from dmdist.rationals import Exact, rational
 
 _FEWEST_ROWS, _FEWEST_COEFFICIENTS = 16, 600
 
@@ -199,8 +200,19 @@ def expression(value: Any) -> Expr:
     if isinstance(value, Symbol):
         return value.expr
     if isinstance(value, float | numbers.Real | np.bool_):
-        return Expr(float(value))
+        return Expr(coefficient(value))
     raise UntraceableError(f"computes with {type(value).__name__}, not with real numbers")
+
+
+def is_exact() -> bool:
+    """Whether the trace under way may round nothing."""
+    graph = graph_in_use.get(None)
+    return graph is not None and graph.exact
+
+
+def coefficient(value: Any) -> Any:
+    """A number, as the graph in use holds them."""
+    return Exact(rational(value)) if is_exact() else float(value)
 
 
 def is_long(rows: int) -> bool:

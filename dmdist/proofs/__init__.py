@@ -1,0 +1,1 @@
+"""Proofs in exact arithmetic: the prover, and a checker that imports nothing of dmdist."""
