@@ -29,6 +29,9 @@ class Exact(Fraction):
 
     __slots__ = ()
 
+    def __neg__(self) -> "Exact":
+        return Exact(-self.numerator, self.denominator)
+
 
 def _exactly(operation: Callable[[Any, Any], Any], *, reflected: bool) -> Any:
     def method(self: Exact, other: Any) -> Any:

@@ -71,7 +71,7 @@ def power(base: Expr, exponent: Expr) -> Expr:
     p = float(exponent.constant)
     if not base.terms and p == -1.0 and 0 < abs(base.constant) < math.inf:
         return Expr(quotient(1.0, base.constant))
-    if not base.terms and type(base.constant) is Exact and p.is_integer() and abs(p) <= 1000:
+    if not base.terms and type(base.constant) is Exact and base.constant and p in range(-999, 1000):
         return Expr(Exact(base.constant ** int(p)))
     if not base.terms or not math.isfinite(p):
         return _folded(np.power, base.constant, p) if math.isfinite(p) else Expr(math.nan)

@@ -1,5 +1,6 @@
 """A formula's terms with nothing rounded, from a graph that was traced with exact coefficients."""
 
+import math
 from collections import defaultdict
 from fractions import Fraction
 
@@ -19,6 +20,8 @@ def exact_terms_of(objective: Expr) -> ExactTerms | None:
     known: dict[Node, ExactTerms | None] = {}
 
     def expanded(expr: Expr) -> ExactTerms | None:
+        if not all(abs(number) < math.inf for number in (expr.constant, *expr.terms.values())):
+            return None
         terms = defaultdict[tuple[int, ...], Fraction](Fraction, {(): Fraction(expr.constant)})
         for node, factor in expr.terms.items():
             if (own := known[node]) is None:

@@ -16,8 +16,9 @@ from dmdist.proofs.squares import Balanced, Squares, exact_squares
 from dmdist.proofs.writing import lines_of_point, lines_of_squares
 from dmdist.search.contract import Method
 
-_FEWEST_SUSPECTS = 8  # With fewer, a subtree costs less than squares.
-_ROUNDS = 100
+_FEWEST_CANDIDATES = 8  # With fewer, a subtree costs less than squares.
+_NODES_AN_ENTRY, _ENTRIES_TO_START = 0.3, 200  # What squares cost, in nodes of that estimate.
+_ROUNDS, _TANGENT_ROUNDS = 100, 10
 _PATIENCE = 200  # After squares fail at a level, the tree gets this much work an entry.
 _FINE = 1 << 200  # A factor that makes `excess` round off next to nothing.
 
@@ -52,12 +53,22 @@ class SupportProof(ExactSearch):
         z, level = self.aim.level(self._best), len(face.S)
         if not (suspects := face.suspects(z)):
             return Leaf("close\n", z)
-        if len(suspects) >= _FEWEST_SUSPECTS and self._work >= self._due[level]:
-            if leaf := self._cover(face):
+        p, size = self._next_of_the_best(face), level + len(face.candidates)
+        if len(face.candidates) >= _FEWEST_CANDIDATES and self._work >= self._due[level]:
+            large = _outgrows(face, z, _NODES_AN_ENTRY * (size**2 + _ENTRIES_TO_START))
+            if large and (leaf := self._cover(face)):
                 return leaf
-            self._due[level] = self._work + _PATIENCE * (level + len(face.candidates)) ** 2
-        p = min(suspects, key=lambda j: face.candidates[j][1])
+            if p is None:  # A failure on the one path to the best says little of other faces.
+                self._due[level] = self._work + _PATIENCE * size * (size if large else 1)
+        p = _steepest(face, suspects) if p is None else p
         return Fork(f"branch {p + 1}\n", p, min(0.5, 4.0 / len(face.candidates)))
+
+    def _next_of_the_best(self, face: Face) -> int | None:
+        """Going straight to the best support leaves every other face without it, and so above z."""
+        best = self._best.point
+        rest = best.keys() - face.S
+        on_the_way = len(rest) + len(face.S) == len(best) and rest <= face.candidates.keys()
+        return max(rest, key=best.__getitem__, default=None) if on_the_way else None
 
     def _cover(self, face: Face) -> Leaf | None:
         """Squares alone where the face stays above z, and else round the tangent at its least."""
@@ -76,7 +87,9 @@ class SupportProof(ExactSearch):
     def _cover_round(self, face: Face, p: Point) -> Leaf | None:
         z = self.aim.level(self._best)
         variables, R = face.excess(z, p, _FINE)
-        squares = Balanced(R).rounded_squares([j in p for j in variables], _ROUNDS)
+        squares = Balanced(R).rounded_squares(
+            [j in p for j in variables], _TANGENT_ROUNDS if p else _ROUNDS
+        )
         if squares:
             return _leaf(face, z, p, [(w / (_FINE * face.scale), c) for w, c in squares])
         if p and Balanced(H := _hessian(face, min(p))).looks_semidefinite:
@@ -86,6 +99,20 @@ class SupportProof(ExactSearch):
             if squares is None
             else _leaf(face, z, p, [(w / face.scale, c) for w, c in squares])
         )
+
+
+def _steepest(face: Face, suspects: list[int]) -> int:
+    return min(suspects, key=lambda j: face.candidates[j][1])
+
+
+def _outgrows(face: Face, z: Fraction, nodes: float) -> bool:
+    """Whether its tree seems to have more nodes, going by its steepest path."""
+    sets, depth = 1.0, 0
+    while sets <= nodes and (suspects := face.suspects(z)):
+        depth += 1
+        sets *= max(len(suspects) / depth, 2.0)
+        face = face.including(_steepest(face, suspects))
+    return sets > nodes
 
 
 def _leaf(face: Face, z: Fraction, p: Point, squares: Squares) -> Leaf | None:
