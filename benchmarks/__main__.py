@@ -13,6 +13,7 @@ SECTIONS = (
     "quadratics",
     "constraints",
     "selections",
+    "proofs",
     "cliques",
     "black_boxes",
     "first_answers",

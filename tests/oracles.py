@@ -79,7 +79,12 @@ def polytope_minimum(Q, A, b):
 
 
 def exact_quadratic_minimum(Q):
-    """The same on the unit simplex, in rational arithmetic."""
+    """The same on the unit simplex, rounded only at the end."""
+    return float(rational_minimum(Q))
+
+
+def rational_minimum(Q):
+    """That of a symmetric matrix, as a fraction."""
     n, best = len(Q), None
     Q = [[Fraction(value) for value in row] for row in Q.tolist()]
     for size in range(1, n + 1):
@@ -88,7 +93,7 @@ def exact_quadratic_minimum(Q):
             solution = _solve([*rows, [Fraction(1)] * size + [Fraction(0), Fraction(1)]])
             if solution and min(solution[:-1]) >= 0 and (best is None or solution[-1] < best):
                 best = solution[-1]
-    return float(best)
+    return best
 
 
 def _solve(rows):

@@ -60,6 +60,8 @@ def test_the_committed_samples_of_format_2_open():
     assert dmdist.CliqueResult.load(SAMPLES / "clique-2.json").weight == 3.5
     result = dmdist.Result.load(SAMPLES / "result-2.json")
     assert (result.status, result.x, result.fun) == ("infeasible", None, np.inf)
+    exact = dmdist.CopositivityResult.load(SAMPLES / "copositivity-2.json")
+    assert (exact.verdict, sum(exact.witness), exact.exact.fun) == ("boundary", 1, 0)
 
 
 @pytest.mark.parametrize(

@@ -360,6 +360,8 @@ def sample_problems():
         "penalty": (dmdist.Formula("sum(sin(9 * x)) + 1e9 * max(x1 - 0.9, 0)", n=4), {}),
         "rewritten": (dmdist.Formula("sum(sin(9 * x)) + log1p(x1 - x2 / 2)", n=4), {}),
         "lp": (dmdist.Formula(waves, n=24, constants={"A": forms}), {}),
+        "supports_proof": (dmdist.Quadratic(rough), {"proof": "sample.proof"}),
+        "bisection_proof": (dmdist.Polynomial(cubic), {"proof": "sample.proof"}),
         "tangent": (dmdist.Formula(BOWL, n=6), {"m": 40}),
         "monotone": (dmdist.DM(Opaque(lambda x: x @ x), Opaque(np.max), n=4), {"m": 20}),
         "lipschitz": (dmdist.Lipschitz(Opaque(lambda x: np.sin(5 * x).sum()), 10, n=4), {"m": 20}),
@@ -368,10 +370,13 @@ def sample_problems():
 
 
 @pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("*.ckpt")))
-def test_the_committed_samples_resume(sample, tmp_path):
+def test_the_committed_samples_resume(sample, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     problem, options = sample_problems()[Path(sample).stem.split("-")[2]]
     path = shutil.copy(SAMPLES / sample, tmp_path)
     dmdist.minimize(problem, **options, checkpoint=path, node_limit=1)  # Now in today's format.
     resumed = dmdist.minimize(problem, **options, checkpoint=path)
     assert resumed.success and resumed.nodes > resumed.history[0].nodes > 1
+    if "proof" in options:
+        assert float(dmdist.verify(options["proof"], problem).upper) == resumed.fun
     assert resumed.fun == pytest.approx(dmdist.minimize(problem, **options).fun, abs=1e-8)

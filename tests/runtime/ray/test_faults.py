@@ -16,6 +16,7 @@ from deployment import SLOW
 from families import Opaque, rising_parts
 
 import dmdist
+from benchmarks.instances import nowak
 
 OPTIONS = {"m": 30, "local_search": False, "bounding": "u1"}
 F1, F2 = rising_parts(np.random.default_rng(7), 5)
@@ -101,6 +102,19 @@ def test_a_worker_and_then_the_actor_are_killed_and_nothing_is_left_behind(node,
     run.finish()
     wait_until(lambda: not live_actors() and ray.available_resources().get("CPU") == 1)
     assert ray.is_initialized()
+
+
+def test_a_proof_outlives_a_killed_worker(node, tmp_path):
+    problem = dmdist.Quadratic(nowak(200, 0.7, 0))
+    handle = dmdist.submit(problem, proof=tmp_path / "a.proof", backend="ray")
+
+    def under_way():
+        so_far = handle.progress()
+        return so_far and "exact" in so_far.bounding and so_far.settled > 0.05 and so_far
+
+    os.kill(int(wait_until(under_way).timeline[-1].worker.split(":")[1]), signal.SIGKILL)
+    assert not handle.done()
+    assert handle.result(200).fun == float(dmdist.verify(tmp_path / "a.proof", problem).lower)
 
 
 def test_a_node_is_added_and_gets_work_and_another_is_removed(cluster, node, tmp_path):

@@ -115,6 +115,18 @@ def test_a_heaviest_clique_is_the_serial_one():
     assert on_ray.clique == dmdist.max_clique(graph, weight=weights, backend="serial").clique
 
 
+def test_workers_write_one_proof_between_them(tmp_path):
+    cubic = dmdist.Formula("sum(x^3) + 2*x1*x2*x3 - x4*x5", n=5)
+    for problem in (dmdist.Quadratic(nowak(60, 0.8, 0)), cubic):
+        options = {"proof": tmp_path / "a.proof", "checkpoint": tmp_path / f"{problem.n}.ckpt"}
+        plain = dmdist.minimize(problem, backend="serial")
+        first = dmdist.minimize(problem, **options, workers=2, node_limit=plain.nodes + 100)
+        result = dmdist.minimize(problem, **options, workers=2, split_depth=5)
+        assert not first.success and result.backend == "ray" and "exact" in result.bounding
+        proven = dmdist.verify(options["proof"], problem)
+        assert float(proven.upper) == result.fun == pytest.approx(plain.fun, abs=1e-6)
+
+
 def test_a_trade_offs_levels_run_side_by_side():
     problem, levels = dmdist.Formula("sum(sin(9 * x))", n=3), [0.2, 0.5, 0.8, 0.9, 1.1]
     on_ray = dmdist.trade_off(problem, at_least="x1", levels=levels, workers=2)
