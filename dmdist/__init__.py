@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from dmdist.problems.quadratic import Quadratic as Quadratic
     from dmdist.result import Result as Result
     from dmdist.runtime.ray.launcher import shutdown as shutdown
+    from dmdist.scipy_methods import scipy_method as scipy_method
     from dmdist.sweeps import Sweep as Sweep
     from dmdist.sweeps import sweep as sweep
     from dmdist.trade_offs import trade_off as trade_off
@@ -62,6 +63,7 @@ _NAMES = {
     "problems.quadratic": "Quadratic",
     "result": "Result",
     "runtime.ray.launcher": "shutdown",
+    "scipy_methods": "scipy_method",
     "sweeps": "sweep Sweep",
     "trade_offs": "trade_off",
     "verification": "verify Verification",

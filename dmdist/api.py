@@ -1,10 +1,12 @@
 """minimize and maximize: plan a search, run it through the coordinator, and report."""
 
+import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 
+from dmdist.arrays import Floats
 from dmdist.display.progress import Watcher, progress_display
 from dmdist.errors import OptionError, ProblemError
 from dmdist.options import Options, parse_options
@@ -13,7 +15,7 @@ from dmdist.problems.base import Problem, Request
 from dmdist.problems.constraints.selecting import check_selection
 from dmdist.problems.constraints.statements import statements_of
 from dmdist.problems.feasible import domain_of, in_order
-from dmdist.problems.frames import framed
+from dmdist.problems.frames import framed, starting_near
 from dmdist.proofs.prover import Prover, check_provable
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
@@ -44,9 +46,16 @@ def solve(
     ceiling: float = math.inf,
     watch: Watcher | None = None,
     prover: Prover | None = None,
+    guess: Floats | None = None,
 ) -> Result:
-    """What every entry point calls. Values above `ceiling` need only be shown to be so."""
+    """What every entry point calls. Values above `ceiling` need only be shown to be so.
+
+    A `guess` is an x0 that may break the bounds and the total.
+    """
     request = make_request(problem, sense, options, ceiling)
+    if guess is not None:
+        started = starting_near(guess, request.frame, request.options)
+        request = dataclasses.replace(request, options=started)
     controls = controls or Controls()
     prover = prover or (Prover(problem, options.proof) if options.proof else None)
     with stop_on_signals(controls.stop), progress_display(options.progress, problem.shown) as bar:

@@ -25,6 +25,10 @@ class OptionError(DmdistError, ValueError):
     """An option is unknown, out of range, or at odds with another."""
 
 
+class UnprovableError(OptionError):
+    """The tolerance is below what double precision can prove."""
+
+
 class ProblemError(DmdistError, ValueError):
     """A problem is malformed, or breaks a promise that its bounds rest on."""
 

@@ -30,6 +30,16 @@ RUN_OPTIONS = (
     *("backend", "workers", "address", "split_depth", "time_limit", "node_limit"),
     *("checkpoint", "checkpoint_interval", "frontier_memory", "callback", "progress"),
 )
+_NAMES_ELSEWHERE = {
+    "lower and upper": "bounds bound weight_bounds limits lb ub min_weight max_weight",
+    "time_limit or node_limit": "maxiter max_iter maxfev timeout maxtime max_time",
+    "tol": "ftol atol rtol gap tolerance",
+    "total": "sum budget",
+    "max_nonzero": "k cardinality max_assets",
+    "workers": "n_jobs threads processes",
+    "progress": "verbose disp",
+    "x0": "initial_guess start",
+}
 
 
 def _number(value: Any) -> Any:
@@ -185,7 +195,7 @@ class Options(BaseModel):
 def parse_options(given: Mapping[str, Any]) -> Options:
     """Checked options. None stands for the default, except as the total."""
     options = check_each(given)
-    _check_together(options)
+    check_together(options)
     return options
 
 
@@ -193,8 +203,7 @@ def check_each(given: Mapping[str, Any]) -> Options:
     """Options that are each valid, though perhaps not together."""
     for name in given:
         if name not in Options.model_fields:
-            hint = suggestion(str(name), Options.model_fields)
-            raise OptionError(f"There is no option {name!r}. {hint}")
+            raise OptionError(f"There is no option {name!r}. {_hint(str(name))}")
     try:
         return Options(**{k: v for k, v in given.items() if v is not None or k == "total"})
     except ValidationError as error:
@@ -207,6 +216,11 @@ def check_each(given: Mapping[str, Any]) -> Options:
         ) from None
 
 
+def _hint(name: str) -> str:
+    ours = (ours for ours, theirs in _NAMES_ELSEWHERE.items() if name.lower() in theirs.split())
+    return next((f"Use {each}." for each in ours), suggestion(name, Options.model_fields))
+
+
 def parse_run_options(given: Mapping[str, Any], caller: str, also: tuple[str, ...]) -> Options:
     """The same for a question that fixes the problem, so that only the way to run it is open."""
     for name, value in given.items():
@@ -217,7 +231,8 @@ def parse_run_options(given: Mapping[str, Any], caller: str, also: tuple[str, ..
     return parse_options({name: value for name, value in given.items() if name != "total"})
 
 
-def _check_together(options: Options) -> None:
+def check_together(options: Options) -> None:
+    """Refuses options that are at odds."""
     most = options.total[1] if isinstance(options.total, tuple) else options.total
     if most is None or most == math.inf:
         if options.m is not None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dmdist.arrays import Ints
 from dmdist.display.text import html_table, plain_table
+from dmdist.errors import DmdistError, missing_extra
 from dmdist.storage import load_document, save_document
 
 FORMAT = "dmdist-result"
@@ -88,6 +89,16 @@ class Result:
         """The fields as strict JSON data, in which an infinite number is null."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return json_data({"success": self.success, "gap": self.gap, **fields})
+
+    def to_series(self) -> Any:
+        """The point as a pandas Series, by the variables' names."""
+        try:
+            import pandas
+        except ImportError:
+            raise missing_extra("pandas", "plot") from None
+        if self.x is None:
+            raise DmdistError(f"This result has no point; check `x` first. {self.message}")
+        return pandas.Series(self.x, index=list(self.names), copy=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON, atomically."""

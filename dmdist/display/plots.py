@@ -27,6 +27,8 @@ except ImportError:
     raise missing_extra("matplotlib", "plot") from None
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#8c8c8c"
+_CURVES = (_BLUE, "#2e8b57", "#7b4fa6", "#b03050")
+_INFEASIBLE, _UNPROVEN = ("infeasible", _GREY, ":"), ("not proven", _ORANGE, "--")
 # Light enough throughout for the outlines to show.
 _SHADES = LinearSegmentedColormap.from_list("objective", ["#5aa7dc", "#d5eef0", "#ffe9a8"])
 _MOST_BARS, _LONGEST_LABEL = 25, 28
@@ -132,26 +134,22 @@ def cost_and_value(sweep: Sweep) -> Figure:
     return figure
 
 
-def frontier(sweep: Sweep, axes: Any = None) -> Figure:
+def frontier(sweep: Sweep, axes: Any = None, *, label: str | None = None) -> Figure:
     """A trade-off: each level against its best value, and how far an open one could improve."""
     if not all("level" in setting for setting in sweep.settings):
         raise OptionError("This sweep has no levels. Give what trade_off returns.")
     axes, rows = axes or _new_axes(), sorted(sweep.rows(), key=lambda row: row["level"])
-    axes.plot([row["fun"] for row in rows], [row["level"] for row in rows], "o-", ms=4, color=_BLUE)
-    for status, label, style in (("infeasible", "infeasible", ":"), (None, "not proven", "--")):
-        for row in rows:
-            if row["status"] != "optimal" and (row["status"] == "infeasible") == bool(status):
-                line = {
-                    "color": "grey" if status else _ORANGE,
-                    "ls": style,
-                    "lw": 1,
-                    "label": label,
-                }
-                if math.isfinite(row["gap"]):
-                    axes.hlines(row["level"], row["fun"], row["bound"], **line)
-                else:
-                    axes.axhline(row["level"], **line)
-                label = ""
+    colour = _CURVES[sum(line.get_marker() == "o" for line in axes.lines) % len(_CURVES)]
+    values, levels = ([row[key] for row in rows] for key in ("fun", "level"))
+    axes.plot(values, levels, "o-", ms=4, color=colour, label=label and _label(label))
+    for row in (row for row in rows if row["status"] != "optimal"):
+        name, colour, style = _INFEASIBLE if row["status"] == "infeasible" else _UNPROVEN
+        known = name in axes.get_legend_handles_labels()[1]
+        line = {"color": colour, "ls": style, "lw": 1, "label": "" if known else name}
+        if math.isfinite(row["gap"]):
+            axes.hlines(row["level"], row["fun"], row["bound"], **line)
+        else:
+            axes.axhline(row["level"], **line)
     axes.set(xlabel="best value", ylabel="level", title="Trade-off")
     axes.locator_params(axis="x", nbins=6)
     if axes.get_legend_handles_labels()[0]:

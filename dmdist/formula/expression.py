@@ -78,6 +78,8 @@ class Graph:
         """Why tracing failed, kept here in case the user's code swallows the exception."""
         self.answer: Callable[[Any], bool] | None = None
         """What a comparison's truth is taken to be, if code may ask for that."""
+        self.passes_for_floats = False
+        """Whether code that asks for plain floats is given symbols all the same."""
         self.shared = shared
         """Whether every formula has to be built on these very nodes."""
         self.memo: dict[Hashable, Any] = {}

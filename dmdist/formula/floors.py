@@ -43,7 +43,7 @@ def floored(
             continue
         may_be_negative = node.atom is Power and node.number.is_integer()
         sign = -1.0 if may_be_negative and curvature.of(base).concave else 1.0
-        if curvature.of(base, sign).convex and (floor := _floor(base.scaled(sign), curvature)):
+        if curvature.of(base, sign).convex and (floor := floor_of(base.scaled(sign), curvature)):
             floors[node] = sign * floor
 
     def make(node: Node, operands: list[Expr]) -> Expr:
@@ -62,7 +62,7 @@ def _innermost_root(pole: Node) -> Node:
     return _innermost_root(inner) if inner and is_root else pole
 
 
-def _floor(base: Expr, curvature: Curvature) -> float:
+def floor_of(base: Expr, curvature: Curvature) -> float:
     """A positive number below a convex expression, or 0."""
     domain = curvature.structure.domain
     if (smooth := convex_form(base, Curvature(curvature.structure.lifted(base)))) is None:

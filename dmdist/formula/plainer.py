@@ -37,6 +37,11 @@ def plainer(excess: Expr, is_positive: IsPositive) -> list[Expr]:
 
 
 def _undone(excess: Expr, is_positive: IsPositive) -> list[Expr] | None:
+    if excess.degree() > 1 and least(excess.scaled(-1.0)) >= 0 and _is_even(excess):
+        return []
+    if idle := [n for n in excess.terms if n.atom is Absolute and least(n.operands[0]) >= 0]:
+        others = Expr(excess.constant, {n: f for n, f in excess.terms.items() if n not in idle})
+        return [combine([(1.0, others), *((excess.terms[n], n.operands[0]) for n in idle)])]
     linear, rest = split_affine(excess)
     if len(rest.terms) == 2 and not linear.terms:
         return _without_logarithms(excess)
@@ -48,6 +53,8 @@ def _undone(excess: Expr, is_positive: IsPositive) -> list[Expr] | None:
     if linear.terms:
         return None
     sign, level = math.copysign(1.0, factor), -excess.constant / factor
+    if factor > 0 and level == 0 and _is_even(excess):
+        return [node.operands[0], node.operands[0].scaled(-1.0)]
     if (ratio := _as_ratio(node, is_positive)) is not None:
         with np.errstate(over="ignore"):
             level = float(np.expm1(level)) if node.atom is Rate else level
@@ -68,6 +75,12 @@ def _undone(excess: Expr, is_positive: IsPositive) -> list[Expr] | None:
             Expr(-sign * edge - _OUTWARD * (abs(edge) * (1.0 + growth) + (node.atom is Exp))),
         )
     ]
+
+
+def _is_even(expr: Expr) -> bool:
+    """Whether each term is the size or the square of something linear, and so is defined."""
+    even = (n.atom is Absolute or (n.atom is Power and n.number == 2) for n in expr.terms)
+    return all(even) and all(node.operands[0].degree() <= 1 for node in expr.terms)
 
 
 def _sides_of(node: Node) -> Iterator[Expr]:

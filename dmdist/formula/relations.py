@@ -103,11 +103,10 @@ def _relations(leads: list[tuple[Expr, Ints]], graph: Graph) -> Relations:
             owners=np.array([p[0] for _, p in singles], dtype=int)
         )
     ]
-    parts += [
-        Relations.of_column(lead, len(places), graph)._replace(owners=places)
-        for lead, places in leads
-        if len(places) > 1 or lead.length()
-    ]
+    for lead, places in leads:
+        if len(places) > 1 or lead.length():
+            owners = np.resize(places, lead.length() or len(places))  # all() makes one of many.
+            parts.append(Relations.of_column(lead, len(owners), graph)._replace(owners=owners))
     return Relations.joined(parts, len(graph.variables))
 
 

@@ -107,9 +107,9 @@ def _has_exact_envelope(node: Node) -> bool:
     return not issubclass(node.atom, Curve) or node.atom.bend in (convex, concave)
 
 
-def separated(objective: Expr, total: float) -> Expr:
+def separated(objective: Expr, total: float, *, minimised: bool) -> Expr:
     """With each quadratic part as squares where that has fewer nonconvex terms, and each maximum
-    as a hinge, so that one cut resolves it."""
+    as a hinge, so that one cut resolves it. Unless it is `minimised`, either sign may matter."""
 
     def with_squares(expr: Expr, *, at_top: bool = False) -> Expr:
         nodes = [node for node in expr.terms if node.degree == 2]
@@ -131,4 +131,4 @@ def separated(objective: Expr, total: float) -> Expr:
             return add(operands[1], applied(Maximum, with_squares(subtract(*operands)), Expr(0.0)))
         return remade(node, operands if node.degree == 2 else list(map(with_squares, operands)))
 
-    return with_squares(rebuilt(objective, make), at_top=True)
+    return with_squares(rebuilt(objective, make), at_top=minimised)

@@ -1,10 +1,13 @@
 """Turning a user's function into an expression, by calling it on symbols."""
 
+import os
+import re
 import sysconfig
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,11 +15,17 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.display.text import printable
-from dmdist.errors import ProblemError
+from dmdist.errors import ObjectiveError, ProblemError
 from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbolic.libraries import Copier
-from dmdist.formula.symbolic.symbols import UntraceableError, expression, graph_in_use, variables
-from dmdist.formula.symbolic.tables import pandas_deferring
+from dmdist.formula.symbolic.pandas_hooks import pandas_deferring
+from dmdist.formula.symbolic.symbols import (
+    MistakeError,
+    UntraceableError,
+    expression,
+    graph_in_use,
+    variables,
+)
 from dmdist.search.black_boxes.user_functions import UserFunction
 from dmdist.search.formulas.evaluation import rounding_at
 from dmdist.search.formulas.tape import Tape
@@ -24,7 +33,10 @@ from dmdist.search.formulas.tape import Tape
 _USUAL_AGREEMENT = 1e-9
 _WORST_AGREEMENT = 1e-5  # At the odd point a root turns a rounding error into far more.
 _CANCELLATION = 1e-14
-_NOT_THE_USERS = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("purelib", "stdlib")))
+_OURS = os.path.join(Path(__file__).parents[1], "")
+_INSTALLED = tuple(map(sysconfig.get_path, ("purelib", "stdlib")))
+_CYTHON = (".pyx", ".pxi")
+_NO_VALUE = re.compile("ingular|math domain error|expected a .*(input|number)")
 
 Traced = TypeVar("Traced")
 
@@ -40,26 +52,35 @@ def tracing(graph: Graph) -> Iterator[None]:
         graph_in_use.reset(token)
 
 
-def trace(user: UserFunction, graph: Graph) -> Expr:
+def trace(user: UserFunction, graph: Graph, *, black_box: bool = False) -> Expr:
     """The function's expression. Raises UntraceableError, with the reason, if it has none."""
-    return traced_by(user, graph, lambda code: _returned(code, graph, vectorized=user.vectorized))
+    read = partial(_returned, graph=graph, vectorized=user.vectorized)
+    return traced_by(user, graph, read, black_box=black_box)
 
 
-def traced_by(user: UserFunction, graph: Graph, read: Callable[[Any], Traced]) -> Traced:
-    """What `read` makes of the first version of the function that runs on symbols."""
+def traced_by(
+    user: UserFunction, graph: Graph, read: Callable[[Any], Traced], *, black_box: bool = False
+) -> Traced:
+    """What `read` makes of the first version of the function that runs on symbols.
+
+    A black box that asks for plain floats may be about to hand them to a simulator or a file, so
+    it gets no symbols in their place.
+    """
+    graph.passes_for_floats = not black_box
     function = getattr(user.function, "py_func", user.function)  # Numba's wrapper takes no symbols.
-    versions: list[Callable[[], Any]] = [
-        lambda: Copier(buffers=False).stand_in(function),
-        lambda: Copier(buffers=True).stand_in(function),
-        lambda: function,
+    versions: list[tuple[Callable[[], Any], Any]] = [
+        (lambda: Copier(buffers=False).stand_in(function), pandas_deferring),
+        (lambda: Copier(buffers=True).stand_in(function), pandas_deferring),
+        (lambda: function, nullcontext),
     ]
     failures = []
-    with tracing(graph), pandas_deferring(), warnings.catch_warnings():
+    with tracing(graph), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for version in versions:
+        for version, surroundings in versions:
             try:
                 graph.refusal = None
-                traced = read(version())
+                with surroundings():
+                    traced = read(version())
                 if graph.refusal:
                     raise graph.refusal
                 return traced
@@ -69,8 +90,11 @@ def traced_by(user: UserFunction, graph: Graph, read: Callable[[Any], Traced]) -
                     raise UntraceableError(
                         f"{user.name} is too large. {str(error).rstrip('.')}"
                     ) from None
+                if isinstance(failures[-1], MistakeError):
+                    break
     # The second version gets past a store into np.zeros, and so shows what else is in the way.
-    raise UntraceableError(f"{user.name}{_place_of(failures[1])} {_reason(failures[1])}")
+    failure = failures[:2][-1]
+    raise UntraceableError(f"{user.name}{_place_of(failure)} {_reason(failure)}")
 
 
 def _returned(function: Callable[..., Any], graph: Graph, *, vectorized: bool) -> Expr:
@@ -88,14 +112,25 @@ def _reason(error: Exception) -> str:
 
 
 def _place_of(error: Exception) -> str:
-    """The user's innermost line on the way to an error."""
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith((*_NOT_THE_USERS, "<frozen"))]
-    own = [frame for frame in own if not frame.filename.endswith(".pyx")]
+    """The user's innermost line on the way to an error; or else a library's outermost."""
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not (frame.filename.startswith((_OURS, "<frozen")) or frame.filename.endswith(_CYTHON))
+    ]
+    own = [frame for frame in frames if not frame.filename.startswith(_INSTALLED)] or frames[:1]
     if not own:
         return ""
     line = f" ({printable(own[-1].line[:200])})" if own[-1].line else ""
     return f", at line {own[-1].lineno} of {printable(Path(own[-1].filename).name)}{line},"
+
+
+def means_undefined(error: ObjectiveError) -> bool:
+    """Whether a function raised where NumPy's arithmetic gives NaN or infinity, as math.log(0)."""
+    cause = error.__cause__
+    if isinstance(cause, ValueError):
+        return bool(_NO_VALUE.search(str(cause)))
+    return isinstance(cause, ZeroDivisionError | OverflowError)
 
 
 def check_agreement(tape: Tape, points: Floats, traced: Floats, original: Floats) -> None:

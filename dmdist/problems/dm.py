@@ -42,7 +42,7 @@ class DM(Traceable):
         return first - rest[0] if rest else first
 
     def traced(self, graph: Graph) -> Expr:
-        first, *rest = (trace(part, graph) for part in self._parts)
+        first, *rest = (trace(part, graph, black_box=True) for part in self._parts)
         return subtract(first, rest[0]) if rest else first
 
     def plan(self, request: Request) -> Plan:

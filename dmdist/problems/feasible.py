@@ -32,6 +32,12 @@ def bounds_of(n: int, options: Options) -> tuple[Floats, Floats]:
     return one_each(options.lower, n, "lower"), one_each(upper, n, "upper")
 
 
+def range_of(options: Options) -> tuple[float, float]:
+    """The least and the greatest total."""
+    total = (-math.inf, math.inf) if options.total is None else options.total
+    return total if isinstance(total, tuple) else (total, total)
+
+
 def domain_of(n: int, options: Options) -> Domain:
     """The simplex within the bounds, which is not empty. The options are in a frame's terms."""
     (lower, upper), total, m = bounds_of(n, options), total_of(options), options.m

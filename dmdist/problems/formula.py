@@ -13,10 +13,11 @@ from dmdist.formula.exact_expansion import exact_terms_of
 from dmdist.formula.expression import MOST_VARIABLES, Expr, Graph
 from dmdist.formula.parser import numbered_variables, parse
 from dmdist.formula.symbolic.symbols import UntraceableError
-from dmdist.formula.tracing import trace
+from dmdist.formula.tracing import means_undefined, trace
 from dmdist.labels import aligned
 from dmdist.problems.base import WHAT_CAN_BE_PROVEN, Plan, Problem, Request, user_function
 from dmdist.problems.expressions import plan_expression, values_anywhere, values_of
+from dmdist.problems.guards import guards_decided
 from dmdist.rationals import ExactTerms, as_given, restored
 
 
@@ -80,22 +81,20 @@ class Formula(Problem):
 
     def plan(self, request: Request) -> Plan:
         original = self._original if self._function else None
-        if original:
-            request.framed(original)(request.domain.sample(1))  # Its own errors come first.
         try:
             return plan_expression(self.expression, request, original)
         except UntraceableError as reason:
+            if self._function:  # Its own errors come first.
+                request.framed(self._function.unchecked)(request.domain.sample(1))
             raise _not_a_formula(reason) from None
 
     def _original(self, points: Floats) -> Floats:
-        """The function's own values, with NaN where it meets a singular matrix."""
+        """The function's own values, with NaN where it raises for want of one."""
         assert self._function is not None
         try:
             return self._function.unchecked(points)
         except ObjectiveError as error:
-            if not isinstance(error.__cause__, np.linalg.LinAlgError) or "ingular" not in str(
-                error
-            ):
+            if not means_undefined(error):
                 raise
             if len(points) == 1:
                 return np.full(1, np.nan)
@@ -103,7 +102,8 @@ class Formula(Problem):
 
     def expression(self, graph: Graph) -> Expr:
         if self._function:
-            return trace(self._function, graph)
+            with guards_decided(graph):
+                return trace(self._function, graph)
         # A domain tells the signs of factors, which do not matter to a polynomial.
         again = graph.shared or not (graph.lazy and self._parsed.degree() < math.inf)
         return parse(*self._text, graph) if again else self._parsed

@@ -177,7 +177,9 @@ class FormulaSearches:
             domain, total = self._request.domain, self._layout.total
 
             def relaxable(expr: Expr) -> Expr:
-                return separated(as_worst_case(expr := _by_rows(expr)) or expr, total)
+                minimised = expr is self._objective
+                expr = as_worst_case(expr := _by_rows(expr)) or expr
+                return separated(expr, total, minimised=minimised)
 
             whole, relaxed = self._merged(relaxable(self._objective), lattice=domain.integral)
             if self._conditions.count:

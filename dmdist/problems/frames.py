@@ -9,7 +9,7 @@ from dmdist.arrays import EPSILON, Floats
 from dmdist.display.text import quoted
 from dmdist.errors import OptionError
 from dmdist.options import MAX_M, MOST_TOTAL, Options
-from dmdist.problems.base import Problem
+from dmdist.problems.base import Problem, total_of
 from dmdist.problems.constraints.extent import enclosing_box
 from dmdist.problems.feasible import (
     bounds_of,
@@ -17,15 +17,14 @@ from dmdist.problems.feasible import (
     check_start,
     counts_above,
     domain_of,
+    range_of,
 )
 from dmdist.search.frame import Frame
 
 
 def framed(problem: Problem, options: Options) -> tuple[Frame, Options]:
     """The frame, and the options in its terms. Their total is one number."""
-    (lower, upper), total = bounds_of(problem.n, options), options.total
-    total = (-math.inf, math.inf) if total is None else total
-    least, most = total if isinstance(total, tuple) else (total, total)
+    (lower, upper), (least, most) = bounds_of(problem.n, options), range_of(options)
     if (lower == math.inf).any():
         raise OptionError(
             f"lower is infinite for {quoted(problem.names[int(lower.argmax())])}. Give a number."
@@ -43,13 +42,14 @@ def framed(problem: Problem, options: Options) -> tuple[Frame, Options]:
         lower, upper, least, most = enclosing_box(problem, options, (lower, upper), (least, most))
     frame, changes = _shifted(lower, upper, (least, most), options.m)
     inner = options.model_copy(update=changes | {"x0": None})
-    if options.x0 is not None:
-        domain = domain_of(frame.width, inner)
-        start = frame.inner(np.array(options.x0), changes["total"]) * domain.divisor
-        inner = inner.model_copy(
-            update={"x0": (domain.fit(start, whole=False) / domain.divisor).tolist()}
-        )
-    return frame, inner
+    return frame, inner if options.x0 is None else starting_near(np.array(options.x0), frame, inner)
+
+
+def starting_near(x: Floats, frame: Frame, inner: Options) -> Options:
+    """A frame's options, whose x0 is a point of their domain near any x of the user's."""
+    domain = domain_of(frame.width, inner)
+    start = domain.fit(frame.inner(x, total_of(inner)) * domain.divisor, whole=False)
+    return inner.model_copy(update={"x0": (start / domain.divisor).tolist()})
 
 
 def _rounding(lower: Floats, most: float) -> float:

@@ -47,7 +47,7 @@ class Lipschitz(Traceable):
         return self._g.at(points)
 
     def traced(self, graph: Graph) -> Expr:
-        return trace(self._g, graph)
+        return trace(self._g, graph, black_box=True)
 
     def fingerprint(self, plan: Plan, domain: Domain) -> Any:
         return [self._constant, 1 / self._norm, *super().fingerprint(plan, domain)]

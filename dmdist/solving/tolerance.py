@@ -10,7 +10,7 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.display.text import point_text
-from dmdist.errors import OptionError
+from dmdist.errors import OptionError, UnprovableError
 from dmdist.problems.base import DEFAULT_RELATIVE_TOL, Attempt, Plan, Request, Scales
 from dmdist.problems.feasible import point_of
 from dmdist.result import Result
@@ -194,8 +194,8 @@ class Review:
             + (f", where the search computed {computed:.12g}." if differs else ".")
         )
 
-    def _refusal(self) -> OptionError:
-        error = OptionError(
+    def _refusal(self) -> UnprovableError:
+        error = UnprovableError(
             f"{self._shortfall()} Give a larger tol, or write the objective so that no large "
             "terms cancel."
         )

@@ -88,3 +88,10 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(dmdist.FileError, match="No space"):
         dmdist.Result.load(SAMPLES / "result-1.json").save(tmp_path / "r.json")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_point_as_a_series():
+    problem = dmdist.Quadratic(np.diag([1.0, 3.0]), names=["a", "b"])
+    assert dmdist.minimize(problem, m=4).to_series().to_dict() == {"a": 0.75, "b": 0.25}
+    with pytest.raises(dmdist.DmdistError, match=r"no point.*Infeasible"):
+        dmdist.minimize(problem, constraints="a >= 2").to_series()

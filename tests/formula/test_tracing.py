@@ -129,8 +129,20 @@ def branches(x):
     return x[0] if x[0] > x[1] else x[1]
 
 
-def takes_a_float(x):
-    return math.log(1 + x[0])
+def calls_math(x):
+    return math.gamma(1 + x[0])
+
+
+def picks(x):
+    return x[x > 0.2].std()
+
+
+def loses_digits(x):
+    return np.array(x, dtype=np.float32).sum()
+
+
+def meets_nan(x):
+    return (pd.DataFrame([[np.nan] * 3, [1, 2, 3]]) @ x).values.max()
 
 
 def takes_eigenvalues(x):
@@ -146,7 +158,10 @@ def calls_scipy(x):
     [
         (rounds, "floor", "give m"),
         (branches, "branches", "np.where"),
-        (takes_a_float, "math.log", "NumPy's function"),
+        (calls_math, "gamma", "docs/reference.md"),
+        (picks, "picks elements", "np.where"),
+        (loses_digits, "float32", "as float"),
+        (meets_nan, "missing values", "dropna"),
         (takes_eigenvalues, "eigvalsh", "trace, det"),
         (calls_scipy, "gammaln", "docs/reference.md"),
     ],

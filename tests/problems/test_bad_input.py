@@ -12,6 +12,7 @@ PROBLEM = dmdist.Quadratic(np.eye(3))
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"bounds": [(0, 1)]}, "Use lower and upper"),
         ({"time_limt": 1}, "Did you mean 'time_limit'"),
         ({"m": 0}, "m cannot be 0"),
         ({"m": 2.5}, "m cannot be 2.5"),

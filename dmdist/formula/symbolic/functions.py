@@ -15,6 +15,7 @@ from dmdist.formula.symbolic.reductions import along, ascending, cumulative, qua
 from dmdist.formula.symbolic.symbols import (
     Long,
     Symbol,
+    Truth,
     array_of,
     expression,
     graph_in_use,
@@ -73,6 +74,41 @@ def _var(
 @_named("std", "nanstd")
 def _std(*arguments: Any, **keywords: Any) -> Any:
     return operate("sqrt", _var(*arguments, **keywords))
+
+
+def _standardised_moment(a: Any, order: int, axis: Any) -> Any:
+    centred = operate("subtract", a, _mean(a, axis, keepdims=True))
+    return _mean(operate("power", centred, order), axis) / _var(a, axis) ** (order / 2)
+
+
+@_named("skew")
+def _skew(a: Any, axis: Any = 0, bias: bool = True) -> Any:
+    n = _count(a, axis)
+    return _standardised_moment(a, 3, axis) * (1.0 if bias else math.sqrt(n * (n - 1)) / (n - 2))
+
+
+@_named("kurtosis")
+def _kurtosis(a: Any, axis: Any = 0, fisher: bool = True, bias: bool = True) -> Any:
+    n, excess = _count(a, axis), _standardised_moment(a, 4, axis) - 3.0
+    if not bias:
+        excess = ((n + 1) * excess + 6.0) * ((n - 1) / (n - 2) / (n - 3))
+    return excess if fisher else excess + 3.0
+
+
+@_named("count_nonzero")
+def _count_nonzero(a: Any, axis: Any = None) -> Any:
+    return _sum(operate("logical_not", operate("logical_not", a)), axis)
+
+
+@_named("isclose")
+def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    distance = operate("absolute", operate("subtract", a, b))
+    return operate("less_equal", distance, atol + rtol * operate("absolute", b))
+
+
+@_named("allclose")
+def _allclose(*arguments: Any, **keywords: Any) -> Any:
+    return np.all(_isclose(*arguments, **keywords))
 
 
 @_named("average")
@@ -300,9 +336,21 @@ def _unchanged(a: Any, *_: Any, **__: Any) -> Any:
     return a
 
 
+def _any(truths: Long) -> Any:
+    return operate("greater", _count_nonzero(truths), 0.0)
+
+
+def _all(truths: Long) -> Truth:
+    """It requires what each row does."""
+    none_fails = operate("logical_not", _any(operate("logical_not", truths)))
+    return Truth(none_fails.expr, None, getattr(truths.body[()], "requires", ()))
+
+
 # A long vector passes through these whole.
 ON_LONG_VECTORS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("ravel", "flatten", "squeeze", "transpose", "atleast_1d", "real"), _unchanged),
+    "all": _all,
+    "any": _any,
     "flip": lambda a, axis=None: a[::-1],
     "roll": lambda a, shift, axis=None: a[np.roll(np.arange(len(a)), shift)],
     "copy": lambda a, order=None: Long(a.body, a.length),

@@ -10,22 +10,30 @@ import functools
 import math
 import sys
 from collections.abc import Callable, Iterator
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from dmdist.formula.symbolic import protocols, tables
+from dmdist.formula.symbolic import protocols, scalars, tables
 from dmdist.formula.symbolic.elementwise import ELEMENTWISE, operate
 from dmdist.formula.symbolic.functions import FUNCTIONS
-from dmdist.formula.symbolic.symbols import Long, StandIn, Symbols, wrapped
+from dmdist.formula.symbolic.symbols import (
+    Long,
+    StandIn,
+    Symbols,
+    as_doubles,
+    check_doubles,
+    graph_in_use,
+    wrapped,
+)
 from dmdist.formula.symbolic.views import view_of
 
 _LIBRARIES = ("numpy", "scipy")
 _LEFT_ALONE = frozenset({*_LIBRARIES, "pandas", "numba", "dmdist", *sys.stdlib_module_names})
-_CONVERSIONS = ("array", "asarray", "asanyarray", "ascontiguousarray")
+_CONVERSIONS = ("array", "asarray", "asanyarray", "ascontiguousarray", "fromiter")
 _BUFFERS = ("zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like")
-_LARGE_DATA, _MOST_FUNCTIONS = 600, 1000
+_LARGE_DATA, _MOST_ITEMS = 600, 1000
 
 
 class _Data(np.ndarray):
@@ -39,7 +47,7 @@ class Copier:
     """With `buffers`, np.zeros and its like make arrays that symbols can be stored in."""
 
     def __init__(self, *, buffers: bool) -> None:
-        self._buffers = buffers
+        self._buffers, self._scalars = buffers, graph_in_use.get().passes_for_floats
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._scopes: dict[int, dict[str, Any]] = {}
 
@@ -47,6 +55,12 @@ class Copier:
         """What the copy sees in place of a value."""
         if id(value) in self._copies:
             return self._copies[id(value)][1]
+        if self._scalars and (value is float or value is np.float64):
+            return scalars.DOUBLES[value]
+        if self._scalars and value is math:
+            return _Library(value, self)
+        if self._scalars and isinstance(value, BuiltinFunctionType) and value.__self__ is math:
+            return functools.partial(scalars.of_math, value)
         if isinstance(value, ModuleType):
             return _Library(value, self) if _package(value.__name__) in _LIBRARIES else value
         if type(value) is np.ndarray:
@@ -69,13 +83,12 @@ class Copier:
         return self.stand_in(value.py_func) if compiled else self._object(value)
 
     def _collection(self, items: Any) -> Any:
-        """A copy, if it is a short one that holds functions."""
-        values = items.values() if isinstance(items, dict) else items
-        if len(items) > _MOST_FUNCTIONS or not any(map(callable, values)):
-            return items
+        """A copy, so that a history which the function keeps gets no symbols."""
         self._copies[id(items)] = items, items  # It may hold itself.
-        copies = map(self.stand_in, values)
-        copy = dict(zip(items, copies)) if isinstance(items, dict) else type(items)(copies)
+        values: Any = items.values() if isinstance(items, dict) else items
+        if len(items) <= _MOST_ITEMS:
+            values = (each if type(each) is float else self.stand_in(each) for each in values)
+        copy = dict(zip(items, values)) if isinstance(items, dict) else type(items)(values)
         self._copies[id(items)] = items, copy
         return copy
 
@@ -97,17 +110,23 @@ class Copier:
     def call(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
         """A library's function."""
         name = getattr(function, "__name__", "")
+        if name == "fromiter" and len(arguments) + len(keywords) == 2:  # With no count, it ends.
+            arguments = list(arguments[0]), *arguments[1:]
         if not any(map(tables.is_symbolic, (*arguments, *keywords.values()))):
             result = function(*arguments, **keywords)
             buffer = self._buffers and name in _BUFFERS and result.dtype == np.float64
             return result.astype(object).view(Symbols) if buffer else result
         if name in _CONVERSIONS:
-            return _as_array(tables.values_of(arguments[0]), copy=name == "array")
+            return _as_array(*arguments, **keywords | {"copy": name == "array"})
+        if name in _BUFFERS:
+            check_doubles(keywords.pop("dtype", None))
+        if np.matrix in map(type, arguments):  # NumPy's own loops keep to its rules.
+            return function(*arguments, **keywords)
         arguments = tuple(map(_hooked, arguments))
         if name in FUNCTIONS and not isinstance(function, MethodType):
             return protocols.call_function(name, *arguments, **keywords)
-        if type(getattr(function, "__self__", None)).__name__ == "norm_gen" and name in _NORMAL:
-            return _normal(name, *arguments, **keywords)
+        if type(getattr(function, "__self__", None)).__name__ == "norm_gen":
+            return _normal(function.__self__, name, *arguments, **keywords)
         if (
             _package(getattr(function, "__module__", None) or "") == "scipy"
             and name not in ELEMENTWISE
@@ -119,6 +138,7 @@ class Copier:
         original = function.__globals__
         if id(original) not in self._scopes:
             own = vars(builtins) | {"__import__": self._import}
+            own |= scalars.BUILTINS if self._scalars else {}
             self._scopes[id(original)] = original | {"__builtins__": own}
         scope, cells = self._scopes[id(original)], function.__closure__ or ()
         closure = tuple(CellType() for _ in cells)
@@ -165,10 +185,11 @@ def _names_in(code: CodeType) -> Iterator[str]:
             yield from _names_in(constant)
 
 
-def _as_array(value: Any, *, copy: bool) -> Any:
-    if isinstance(value, Long):
+def _as_array(value: Any, dtype: Any = None, *, copy: bool, ndmin: int = 0, **_: Any) -> Any:
+    value = as_doubles(tables.values_of(value), dtype)
+    if isinstance(value, Long) and value.ndim >= ndmin:
         return Long(value.body, value.length)
-    return np.array(value, dtype=object, copy=copy or None).view(Symbols)
+    return np.array(value, dtype=object, copy=copy or None, ndmin=ndmin).view(Symbols)
 
 
 def _hooked(value: Any) -> Any:
@@ -176,7 +197,7 @@ def _hooked(value: Any) -> Any:
     if isinstance(value, StandIn) or not tables.is_symbolic(value):
         return value
     if tables.has_labels(value):
-        return tables.labelled_like(value, tables.values_of(value))
+        return tables.Labelled.of(value)
     if isinstance(value, np.ndarray) or not any(map(np.ndim, value)):
         return np.asarray(value, dtype=object).view(Symbols)
     return type(value)(map(_hooked, value))
@@ -195,7 +216,11 @@ _NORMAL: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def _normal(name: str, x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
+def _normal(law: Any, name: str, x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
     """A method of scipy.stats.norm."""
     x, loc, scale = map(tables.values_of, (x, loc, scale))
+    if name == "ppf" and not tables.is_symbolic(x):
+        return operate("add", loc, operate("multiply", scale, law.ppf(x)))
+    if name not in _NORMAL:
+        protocols.refuse_call(name)
     return _NORMAL[name](operate("divide", operate("subtract", x, loc), scale), scale)

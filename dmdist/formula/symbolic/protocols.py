@@ -6,14 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.formula.symbolic import tables
+from dmdist.formula.symbolic import table_methods, tables
 from dmdist.formula.symbolic.elementwise import ELEMENTWISE, operate
 from dmdist.formula.symbolic.functions import FUNCTIONS, ON_LONG_VECTORS
 from dmdist.formula.symbolic.products import matmul
 from dmdist.formula.symbolic.reductions import along, cumulative, reduce
-from dmdist.formula.symbolic.symbols import Long, Symbol, Symbols, array_of, plain, refuse, wrapped
+from dmdist.formula.symbolic.symbols import (
+    Long,
+    Symbol,
+    Symbols,
+    array_of,
+    as_doubles,
+    graph_in_use,
+    plain,
+    refuse,
+    wrapped,
+)
 
 _METHODS = ("sum", "prod", "mean", "var", "std", "max", "min", "cumsum", "cumprod", "clip", "dot")
+# NumPy hands these to a table's own methods.
+_SKIPPING_NAN = ("sum", "prod", "mean", "var", "std", "max", "min", "amax", "amin")
 _SHAPES: dict[str, Callable[..., Any]] = {
     "shape": lambda a: a.shape,
     "ndim": lambda a: a.ndim,
@@ -30,7 +42,7 @@ _WAYS_ROUND = {
     **dict.fromkeys(("argmax", "argmin", "argsort"), "Use np.max, np.min or np.sort on the values"),
     **dict.fromkeys(("pinv", "lstsq", "cholesky"), "Use inv, solve, det or slogdet"),
     **dict.fromkeys(("eig", "eigh", "eigvals", "eigvalsh", "svd"), "Use trace, det or inv"),
-    **dict.fromkeys(("isnan", "isinf", "isfinite", "isclose", "allclose"), "Leave that check out"),
+    **dict.fromkeys(("isnan", "isinf", "isfinite"), "Leave that check out"),
 }
 
 
@@ -45,16 +57,28 @@ def call(name: str, *operands: Any) -> Any:
     function = matmul if name == "matmul" else partial(operate, name)
     if any(map(tables.has_labels, operands)):
         return tables.call(name, function, operands)
-    return function(*operands)
+    return _as_matrix(function(*operands), operands)
+
+
+def _as_matrix(result: Any, operands: tuple[Any, ...]) -> Any:
+    """What comes of an np.matrix is one, since its * is another product."""
+    if np.matrix in map(type, operands) and np.ndim(result):
+        return np.asmatrix(plain(result))
+    return result
 
 
 def call_function(name: str, *arguments: Any, **keywords: Any) -> Any:
     """One of `FUNCTIONS`. NumPy's functions ignore labels, but for those that keep the shape."""
     if keywords.get("out") is None:
         keywords.pop("out", None)
-    result = FUNCTIONS[name](*map(tables.values_of, arguments), **keywords)
-    keeps_labels = name in ("clip", "cumsum", "cumprod") and arguments
-    return tables.labelled_like(arguments[0], result) if keeps_labels else result
+    if arguments and tables.has_labels(arguments[0]):
+        table, rest = tables.Labelled.of(arguments[0]), arguments[1:]
+        if name.removeprefix("nan") in _SKIPPING_NAN and len(rest) <= 1:
+            axis = rest[0] if rest else keywords.pop("axis", None)
+            return table_methods.reduced(name, table, axis, **keywords)
+        if name in ("clip", "cumsum", "cumprod") and table.ndim == 1 and not keywords:
+            return table_methods.METHODS[name](table, *rest)
+    return _as_matrix(FUNCTIONS[name](*map(tables.values_of, arguments), **keywords), arguments)
 
 
 def _array_ufunc(self: Any, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
@@ -69,10 +93,9 @@ def _array_ufunc(self: Any, ufunc: Any, method: str, *inputs: Any, **keywords: A
         options = {key: keywords[key] for key in ("keepdims", "initial") if key in keywords}
         result = reduce(name, tables.values_of(inputs[0]), keywords.get("axis", 0), **options)
     elif method == "accumulate":
-        summed = along(
-            partial(cumulative, name), tables.values_of(inputs[0]), keywords.get("axis", 0)
-        )
-        result = tables.labelled_like(inputs[0], summed)
+        first = inputs[0]
+        result = along(partial(cumulative, name), tables.values_of(first), keywords.get("axis", 0))
+        result = tables.labelled(result, first.axes if tables.has_labels(first) else [])
     elif method == "outer":
         a, b = map(array_of, inputs)
         result = operate(name, a[(..., *[None] * b.ndim)], b)
@@ -85,13 +108,14 @@ def _array_ufunc(self: Any, ufunc: Any, method: str, *inputs: Any, **keywords: A
 
 
 def _array_function(self: Any, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
-    name, first = function.__name__, tables.values_of(arguments[0]) if arguments else None
+    name = function.__name__
     if name in FUNCTIONS:
         return call_function(name, *arguments, **keywords)
+    if name in _SHAPES and arguments and not isinstance(arguments[0], Symbols):
+        return _SHAPES[name](*arguments, **keywords)
+    first = tables.values_of(arguments[0]) if arguments else None
     if name in _WAYS_ROUND or function.__module__.startswith(("numpy.linalg", "numpy.fft")):
         return refuse_call(name) if name != "multi_dot" else reduce_chain(first)
-    if name in _SHAPES and not isinstance(first, Symbols):
-        return _SHAPES[name](first, *arguments[1:], **keywords)
     if name in ON_LONG_VECTORS and isinstance(first, Long) and first.ndim == 1:
         return ON_LONG_VECTORS[name](first, *arguments[1:], **keywords)
     return wrapped(function._implementation(*_unrolled(arguments), **keywords))
@@ -117,12 +141,18 @@ def _long_attribute(self: Long, name: str) -> Any:
     if name == "T" and self.ndim == 1:
         return self
     if name == "astype":
-        return lambda *_, **__: self
+        return partial(as_doubles, self)
     if name in ON_LONG_VECTORS and self.ndim == 1:
         return partial(ON_LONG_VECTORS[name], self)
     if not hasattr(np.ndarray, name):
         raise AttributeError(f"an array has no {name}")
     return np.dtype(object) if name == "dtype" else getattr(wrapped(plain(self)), name)
+
+
+def _astype(self: Any, dtype: Any, **keywords: Any) -> Any:
+    if graph_in_use.get().passes_for_floats:
+        return as_doubles(self, dtype).copy()
+    return np.ndarray.astype(self, dtype, **keywords)
 
 
 def _sort_in_place(self: Any, axis: int = -1) -> None:
@@ -145,6 +175,8 @@ def _operator(name: str, *, reflected: bool = False) -> Any:
 
     def method(self: Any, other: Any) -> Any:
         operands = (other, self) if reflected else (self, other)
+        if name == "multiply" and isinstance(other, np.matrix) and np.ndim(self):
+            return call("matmul", *operands)
         if single and type(self) is Symbol and isinstance(other, Symbol | float | int):
             return single(*operands)
         return call(name, *operands)
@@ -162,15 +194,17 @@ def attach() -> None:
             setattr(cls, f"__r{short}__", _operator(name, reflected=True))
         for short, name in _OTHER_OPERATORS.items():
             setattr(cls, f"__{short}__", _method(call, name))
+    Symbols.__mul__ = _operator("multiply")  # type: ignore[method-assign]
     for cls in (Symbol, Symbols, Long):
         for name in _METHODS:
             setattr(cls, name, _method(call_function, name))
     for name in ELEMENTWISE.keys() - _METHODS:  # NumPy calls these on an object array's elements.
         setattr(Symbol, name, _method(operate, name))
-    for name in ("item", "copy", "squeeze", "astype"):
+    for name in ("item", "copy", "squeeze"):
         setattr(Symbol, name, lambda self, *_: self)
     for name in ("__round__", "__floor__", "__ceil__", "__int__", "__mod__", "__floordiv__"):
         setattr(Symbol, name, lambda *_, name=name: refuse(f"calls {name.strip('_')}. {_ROUNDING}"))
+    Symbol.astype, Symbols.astype = as_doubles, _astype  # type: ignore[attr-defined,method-assign,assignment]
     Symbols.sort = Long.sort = _sort_in_place  # type: ignore[attr-defined,method-assign,assignment]
     Long.__getattr__ = _long_attribute  # type: ignore[attr-defined]
 

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Iterator
 from contextvars import ContextVar
+from functools import partialmethod
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -21,9 +22,13 @@ class UntraceableError(Exception):
     """The code did something that a formula cannot hold. The message says what."""
 
 
-def refuse(reason: str) -> NoReturn:
+class MistakeError(UntraceableError):
+    """The code does not do what its author means, so no other way of tracing it is tried."""
+
+
+def refuse(reason: str, kind: type[UntraceableError] = UntraceableError) -> NoReturn:
     """Ends a trace. The graph keeps the error, in case the user's code swallows it."""
-    error = UntraceableError(reason)
+    error = kind(reason)
     if graph := graph_in_use.get(None):
         graph.refusal = graph.refusal or error
     raise error
@@ -48,18 +53,29 @@ class Symbol(StandIn):
     def __float__(self) -> float:
         if self.expr.terms:
             refuse(
-                "turns a variable into a float, as float(), math.log or a float array does. "
-                "Use NumPy's function, and build arrays with np.array([...])"
+                "turns a variable into a plain float, as a library or an array of floats does. "
+                "Use NumPy's functions, and build arrays with np.array([...])"
             )
         return float(self.expr.constant)
+
+    def __deepcopy__(self, memo: Any) -> "Symbol":
+        return self  # It never changes, and a copy would be of another graph.
+
+    def __format__(self, specification: str) -> str:
+        return "<a symbol of dmdist's>"  # So a function may print its value.
+
+    __repr__ = partialmethod(__format__, "")  # type: ignore[assignment]
 
     def __bool__(self) -> bool:
         if self.expr.terms:
             refuse(
-                "branches on a value, as if, max(), min() and sorted() do. Use np.where, "
-                "np.maximum, np.minimum or np.sort; x * log(x) needs no guard at 0"
+                "branches on a value that may go either way. Use np.where, np.maximum or "
+                "np.minimum in place of if; x * log(x) and a ratio need no guard at 0"
             )
         return bool(self.expr.constant)
+
+
+numbers.Number.register(Symbol)  # For np.isscalar.
 
 
 class Requirement(NamedTuple):
@@ -89,6 +105,14 @@ class Truth(Symbol):
 
 class Symbols(StandIn, np.ndarray):
     """An array of symbols, and perhaps of plain numbers."""
+
+    def __getitem__(self, index: Any) -> Any:
+        return refuse_picking() if isinstance(index, StandIn) else super().__getitem__(index)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if isinstance(index, StandIn):  # As in r[r > 0] = 0.
+            index, value = ..., refuse_picking() if np.ndim(value) else np.where(index, value, self)  # type: ignore[call-overload]
+        super().__setitem__(index, value)
 
 
 class Long(StandIn):
@@ -158,10 +182,7 @@ class Long(StandIn):
     def __getitem__(self, index: Any) -> Any:
         first, *rest = index if isinstance(index, tuple) and index else (index,)
         if isinstance(first, StandIn):
-            refuse(
-                "picks elements by a comparison. Use np.where(condition, values, 0); "
-                "for the worst few, np.sort(values)[:k]"
-            )
+            refuse_picking()
         if first is Ellipsis:
             first, rest = slice(None), [Ellipsis, *rest] if len(rest) < self.ndim else rest[1:]
         simple = all(
@@ -183,8 +204,10 @@ class Long(StandIn):
         return Long(picked, len(rows)) if rows.ndim else wrapped(picked)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        array = wrapped(plain(self))
-        array[index] = value
+        if isinstance(index, StandIn) and not np.ndim(value):
+            array = np.where(index, value, self)  # type: ignore[call-overload]
+        else:
+            (array := wrapped(plain(self)))[index] = value
         self.body = Long.of(array).body
 
 
@@ -202,6 +225,27 @@ def expression(value: Any) -> Expr:
     if isinstance(value, float | numbers.Real | np.bool_):
         return Expr(coefficient(value))
     raise UntraceableError(f"computes with {type(value).__name__}, not with real numbers")
+
+
+def check_doubles(dtype: Any) -> None:
+    """Refuses a type that would round a symbol."""
+    if np.dtype(dtype) not in (np.float64, np.longdouble, object):
+        refuse(f"rounds values to {np.dtype(dtype)}. Keep them as float; for whole lots, give m")
+
+
+def as_doubles(value: Any, dtype: Any = None, **_: Any) -> Any:
+    """A stand-in, after a change of type. A truth is 0 or 1 in any."""
+    if not all(isinstance(each, Truth) for each in plain(getattr(value, "body", value)).flat):
+        check_doubles(dtype)
+    return value
+
+
+def refuse_picking() -> NoReturn:
+    """Ends a trace at an index that depends on x."""
+    refuse(
+        "picks elements by a comparison. Use np.where(condition, values, 0); for losses, "
+        "np.minimum(values, 0); for the worst few, np.sort(values)[:k]"
+    )
 
 
 def is_exact() -> bool:
@@ -233,6 +277,6 @@ def array_of(value: Any) -> Any:
 
 def wrapped(result: Any) -> Any:
     """A result, with any array of symbols in it calling back here."""
-    if isinstance(result, np.ndarray) and result.dtype == object:
+    if isinstance(result, np.ndarray) and result.dtype == object and type(result) is not np.matrix:
         return result.view(Symbols) if result.ndim else result[()]
     return type(result)(map(wrapped, result)) if type(result) in (tuple, list) else result

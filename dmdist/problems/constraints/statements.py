@@ -11,14 +11,14 @@ import numpy as np
 from dmdist.arrays import Floats, finite_array
 from dmdist.constraint import Constraint
 from dmdist.display.text import printable, quoted
-from dmdist.errors import OptionError, ProblemError
+from dmdist.errors import ObjectiveError, OptionError, ProblemError
 from dmdist.formula.columns import coefficients
 from dmdist.formula.expression import Graph
 from dmdist.formula.parser import parse_comparisons, parse_values
 from dmdist.formula.relations import Relations, of_code, of_comparisons, of_values
 from dmdist.formula.symbolic.named import named
 from dmdist.formula.symbolic.symbols import variables
-from dmdist.formula.tracing import traced_by
+from dmdist.formula.tracing import means_undefined, traced_by
 from dmdist.labels import ByName
 from dmdist.problems.base import Problem
 from dmdist.search.black_boxes.user_functions import UserFunction
@@ -72,8 +72,9 @@ class Comparisons(Statement):
     def relations(self, graph: Graph) -> Relations:
         return self._code.traced(graph, lambda call: of_code(call, graph))
 
-    def excesses(self, x: Floats) -> Floats:
-        return np.where(self._code.values(x) != 0, -math.inf, math.inf)
+    def excesses(self, x: Floats) -> Floats | None:
+        truths = self._code.values(x)
+        return None if truths is None else np.where(truths != 0, -math.inf, math.inf)
 
 
 class Limited(Statement):
@@ -162,7 +163,7 @@ class LimitedFunction(Limited):
     def zeros(self, graph: Graph) -> Relations:
         return self._code.traced(graph, lambda call: of_values(call(), graph))
 
-    def values(self, x: Floats) -> Floats:
+    def values(self, x: Floats) -> Floats | None:
         return self._code.values(x)
 
 
@@ -236,9 +237,14 @@ class _Code:
             self._user, graph, lambda code: read(lambda: code(named(variables(graph), self._names)))
         )
 
-    def values(self, x: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.array(list(_flat(self._user.invoke(named(x, self._names)))), dtype=float)
+    def values(self, x: Floats) -> Floats | None:
+        try:
+            with np.errstate(all="ignore"):
+                return np.array(list(_flat(self._user.invoke(named(x, self._names)))), dtype=float)
+        except ObjectiveError as error:
+            if means_undefined(error):
+                return None
+            raise
 
 
 def _flat(value: Any) -> Iterator[Any]:
@@ -288,10 +294,14 @@ def _from_dict(given: Mapping[str, Any], label: str) -> Constraint:
         raise ProblemError(
             f"As a dict, {label} needs a 'type' of 'eq' or 'ineq', and a function as 'fun'."
         )
-    if arguments := tuple(given.get("args", ())):
-        function = partial(_with_arguments, function, arguments)
+    function = with_arguments(function, tuple(given.get("args", ())))
     return Constraint(function, 0.0, 0.0 if kind == "eq" else None)
 
 
-def _with_arguments(function: Callable[..., Any], arguments: tuple[Any, ...], x: Any) -> Any:
+def with_arguments(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    """A function of x alone, from one that takes SciPy's `args` after it."""
+    return partial(_called, function, arguments) if arguments else function
+
+
+def _called(function: Callable[..., Any], arguments: tuple[Any, ...], x: Any) -> Any:
     return function(x, *arguments)

@@ -286,7 +286,7 @@ def swallowing(x):
 
 @pytest.mark.parametrize(
     "f1",
-    [swallowing, lambda x: max(x[0], 0.5), lambda x: max(math.exp(0 * x[0]) / 2, x[0]),
+    [swallowing, lambda x: max(x[0], 0.5, key=abs), lambda x: max(math.ceil(x[0]) / 9, x[0], 0.5),
      lambda x: x[0] if x.dtype == object else np.maximum(x[0], 0.5)],
 )  # fmt: skip
 def test_what_cannot_be_traced_faithfully_stays_a_black_box(f1):
