@@ -1,6 +1,7 @@
 """How soon a new process answers: with an empty kernel cache, and on the embedded Ray."""
 
 import os
+import re
 import shutil
 import statistics
 import subprocess
@@ -10,15 +11,11 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.report import Settings, require, table, targets
+from benchmarks.report import DOCS, Settings, require, table, targets
 from dmdist.runtime.cpus import local_cpus
 from dmdist.runtime.ray.embedded import loopback_settings, private_folder
 
-_README = """
-import dmdist
-problem = dmdist.Formula("x @ log(x) + 3*x1*x2 + 5*x2*x3 + sin(6*x1) / 4", n=3)
-print(dmdist.minimize(problem, tol=1e-8).fun)
-"""
+_README = re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.DOTALL)[0]
 _PORTFOLIO = """
 import dmdist, numpy as np
 random = np.random.default_rng(0)

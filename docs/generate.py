@@ -1,4 +1,4 @@
-"""Fills the reference's tables from the code, and draws the README's picture.
+"""Fills the reference's tables from the code, and draws the method's picture.
 
 Run it as: python -m docs.generate
 """
@@ -47,8 +47,8 @@ def _kind_rows() -> Iterator[list[str]]:
             yield ["" if place else f"`{kind}`", key, str(field.description)]
 
 
-def _draw_readme_picture() -> None:
-    example = re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.DOTALL)
+def _draw_triangle() -> None:
+    example = re.findall(r"```python\n(.*?)```", (DOCS / "method.md").read_text(), re.DOTALL)
     scope: dict[str, Any] = {}
     exec(example[0], scope)
     dmdist.plots.save(dmdist.plots.triangle(scope["problem"], tol=1e-8), DOCS / "triangle.png")
@@ -56,4 +56,4 @@ def _draw_readme_picture() -> None:
 
 if __name__ == "__main__":
     (DOCS / "reference.md").write_text(reference())
-    _draw_readme_picture()
+    _draw_triangle()

@@ -1,13 +1,19 @@
 """What the tests of installs and of whole clusters share."""
 
+import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import dmdist
+from benchmarks.instances import sample_covariance
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
@@ -30,9 +36,34 @@ def run(*command, **keywords):
     return done.stdout
 
 
+def blocks(language, text):
+    """A page's code blocks."""
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
 def without_this_clone():
     """The environment, less what would let a process import dmdist from here."""
     return {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+
+
+def write_portfolio(folder):
+    """A job that takes a core some twenty seconds; and a check of its result."""
+    risk, means = 1e4 * sample_covariance(300, 0), np.random.default_rng(0).uniform(0, 1, 300)
+    options = {"max_nonzero": 10, "checkpoint_interval": 1}
+    floor = {"coefficients": means.tolist(), "lower": 0.6}
+    problem = {"kind": "quadratic", "matrix": "risk.npy"}
+    folder.mkdir(exist_ok=True)
+    np.save(folder / "risk.npy", risk)
+    job = {"problem": problem, "options": options | {"constraints": [floor]}}
+    (folder / "portfolio.json").write_text(json.dumps(job))
+
+    def check(result):
+        limits = {"max_nonzero": 10, "constraints": dmdist.Constraint(means, lower=0.6)}
+        serial, x = dmdist.minimize(dmdist.Quadratic(risk), **limits, backend="serial"), result["x"]
+        assert result["success"] and result["fun"] == pytest.approx(serial.fun, abs=serial.tol)
+        assert np.count_nonzero(x) == 10 and means @ x == pytest.approx(0.6)
+
+    return check
 
 
 def download_wheels(folder, python_version):

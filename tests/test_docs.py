@@ -5,17 +5,13 @@ import re
 import shlex
 
 import pytest
-from deployment import ROOT
+from deployment import ROOT, blocks
 
 import dmdist
 from docs import generate
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXTS = {page.name: page.read_text() for page in PAGES}
-
-
-def blocks(language, text):
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if blocks("python", text)])

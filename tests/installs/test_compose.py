@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 from clusters import wait_until
-from deployment import ROOT, download_wheels, opt_in, run
+from deployment import ROOT, download_wheels, opt_in, run, write_portfolio
 
 import dmdist
 from benchmarks.instances import split_by_sign
@@ -82,8 +82,24 @@ def succeeds(container, *command):
     ).returncode
 
 
-def test_a_job_outlives_a_killed_worker_and_one_that_is_cut_off(compose, tmp_path):
-    compose("up", "--detach", "--scale", "worker=3")
+def submit(head, name, config):
+    solve = (
+        f"dmdist solve {config} --checkpoint /checkpoints/{name} --output /checkpoints/{name}.json"
+    )
+    job = f"ray job submit --no-wait --submission-id {name} --working-dir /tmp/problem --"
+    run("docker", "exec", head, *job.split(), *solve.split())
+
+
+def result_of(head, name):
+    """That of a job which has not ended yet."""
+    assert not succeeds(head, "test", "-f", f"/checkpoints/{name}.json")
+    log = run("docker", "exec", head, "ray", "job", "logs", "--follow", name)
+    assert "Optimal" in log, log
+    return json.loads(run("docker", "exec", head, "cat", f"/checkpoints/{name}.json"))
+
+
+def test_jobs_outlive_a_killed_worker_and_one_that_is_cut_off(compose, tmp_path):
+    compose("up", "--detach", "--scale", "worker=4")
     head, workers = compose("ps", "-q", "head").strip(), compose("ps", "-q", "worker").split()
     wait_until(
         lambda: {inspect(w)["State"]["Health"]["Status"] for w in workers} == {"healthy"}, 300
@@ -94,22 +110,23 @@ def test_a_job_outlives_a_killed_worker_and_one_that_is_cut_off(compose, tmp_pat
     jobs = "ray", "job", "list", "--address", "http://127.0.0.1:8265"
     assert succeeds(head, *jobs) and not succeeds(head, "env", "RAY_AUTH_TOKEN=wrong", *jobs)
 
-    (tmp_path / "problem").mkdir()
+    check = write_portfolio(tmp_path / "problem")
     (tmp_path / "problem" / "f.py").write_text(OBJECTIVE)
     (tmp_path / "problem" / "job.yaml").write_text(CONFIG)
     run("docker", "cp", tmp_path / "problem", f"{head}:/tmp/problem")
-    solve = "dmdist solve job.yaml --checkpoint /checkpoints/c --output /checkpoints/r.json"
-    submit = "ray job submit --no-wait --submission-id j --working-dir /tmp/problem --"
-    run("docker", "exec", head, *submit.split(), *solve.split())
 
+    submit(head, "portfolio", "portfolio.json")
+    searching = "sh", "-c", "grep -qsa '^ray::dmdis[t]' /proc/[0-9]*/cmdline"
+    wait_until(lambda: succeeds(head, "test", "-f", "/checkpoints/portfolio"), 300)
+    wait_until(lambda: succeeds(workers[-1], *searching), 300)
+    run("docker", "kill", workers.pop())
+    check(result_of(head, "portfolio"))
+
+    submit(head, "box", "job.yaml")
     wait_until(lambda: all(succeeds(w, "test", "-f", "/tmp/busy") for w in workers), 300)
     (network,) = inspect(head)["NetworkSettings"]["Networks"]
     run("docker", "kill", workers[0])
     run("docker", "network", "disconnect", network, workers[1])
-    assert not succeeds(head, "test", "-f", "/checkpoints/r.json")
-
-    log = run("docker", "exec", head, "ray", "job", "logs", "--follow", "j")
-    assert "Optimal" in log, log
-    result = json.loads(run("docker", "exec", head, "cat", "/checkpoints/r.json"))
+    result = result_of(head, "box")
     serial = dmdist.minimize(dmdist.Quadratic(Q), m=25, backend="serial")
     assert result["workers"] == 3 and result["counts"] == serial.counts.tolist()

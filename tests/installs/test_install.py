@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from deployment import ROOT, opt_in, run, without_this_clone
+from deployment import ROOT, blocks, opt_in, run, without_this_clone
 
 import dmdist
 
@@ -67,3 +67,6 @@ def test_it_solves_serially_and_on_ray(python, source, folder):
     )
     assert on_ray["timeline"][0]["worker"] != "local" and serial["backend"] == "serial"
     assert on_ray["success"] and on_ray["fun"] == pytest.approx(serial["fun"])
+    readme = (ROOT / "README.md").read_text()
+    code, shown = ("".join(blocks(language, readme)) for language in ("python", "text"))
+    assert run(*user, venv / "bin/python", "-c", code, **place) == shown

@@ -10,10 +10,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from deployment import ROOT, download_wheels, opt_in, run
-
-import dmdist
-from dmdist.files.configs import read_job
+from deployment import ROOT, download_wheels, opt_in, run, write_portfolio
 
 pytestmark = [
     opt_in("DMDIST_TEST_LAUNCHER", "sshd", "ssh", "rsync", "unshare", "nsenter", "ip", root=True),
@@ -43,7 +40,16 @@ nsenter --target $! --net --mount --uts --pid=/proc/$!/ns/pid_for_children sh ~/
 sh ~/head/boot
 ray get-auth-token --generate > /dev/null
 ray up --yes --no-config-cache --disable-usage-stats ~/cluster.yaml
-ray submit ~/cluster.yaml scripts/submit.py -- problem/blend.yaml --output r.json --time-limit 600
+ray submit ~/cluster.yaml scripts/submit.py -- problem/portfolio.json --output r.json \\
+    --checkpoint c --time-limit 600 &
+until [ -e ~/head/c ]; do kill -0 $!; sleep 0.1; done
+sleep 3
+until busy=$(grep -lsa '^ray::dmdis[t]' /proc/[0-9]*/cmdline | cut -d/ -f3 | grep -m1 .); do
+    kill -0 $!
+done
+kill -KILL $busy
+test ! -e ~/head/r.json
+wait $!
 ray rsync-down ~/cluster.yaml r.json ~
 """
 
@@ -73,10 +79,12 @@ def prepare_machine(folder, name, address):
         (home / "ray_bootstrap_config.yaml").write_text("{}")
 
 
-def test_ray_submit(folder):
+def test_ray_submit_outlives_a_killed_worker(folder):
     config = yaml.safe_load((ROOT / "configs" / "cluster.yaml").read_text())
     head, worker = config["provider"]["head_ip"], config["provider"]["worker_ips"][0]
     config["provider"]["worker_ips"] = [worker]
+    check = write_portfolio(folder / "portfolio")
+    config["file_mounts"]["~/problem"] = str(folder / "portfolio")
     config["auth"] = {"ssh_user": "root", "ssh_private_key": str(folder / "key")}
     config["head_start_ray_commands"][-1] += f" --node-ip-address={head} --num-cpus=0"
     config["worker_start_ray_commands"][-1] += f" --node-ip-address={worker}"
@@ -91,6 +99,5 @@ def test_ray_submit(folder):
     environment = QUIET | {"HOME": str(folder), "RAY_TMPDIR": str(folder), "PATH": path}
     run(*NAMESPACES, "bash", "-c", SCRIPT, env=environment, cwd=ROOT)
 
-    result, job = json.loads((folder / "r.json").read_text()), read_job(ROOT / "configs/blend.yaml")
-    assert result["success"] and result["timeline"][0]["worker"].startswith("worker:")
-    assert result["counts"] == dmdist.minimize(job.problem, **job.options).counts.tolist()
+    check(result := json.loads((folder / "r.json").read_text()))
+    assert result["timeline"][-1]["worker"].startswith("worker:")
