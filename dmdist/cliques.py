@@ -70,13 +70,8 @@ class CliqueResult(ShownAsFacts):
         def build(fields: dict[str, Any]) -> CliqueResult:
             clique = [tuple(name) if isinstance(name, list) else name for name in fields["clique"]]
             search = fields["search"] and Result.from_dict(fields["search"])
-            return cls(
-                clique,
-                fields["upper_bound"],
-                fields["status"],
-                search,
-                fields.get("weight", len(clique)),
-            )
+            weight = fields.get("weight", math.nan)
+            return cls(clique, fields["upper_bound"], fields["status"], search, weight)
 
         return load_document(path, _FORMAT, build)
 

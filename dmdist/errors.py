@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -64,6 +65,14 @@ class MissingExtraError(DmdistError, ImportError):
 def missing_extra(package: str, extra: str) -> MissingExtraError:
     """The error for a feature whose package comes with an extra."""
     return MissingExtraError(f"This needs {package}. Install it: pip install 'dmdist[{extra}]'")
+
+
+def pandas_or_error() -> Any:
+    """The module, which comes with an extra."""
+    try:
+        return importlib.import_module("pandas")
+    except ImportError:
+        raise missing_extra("pandas", "plot") from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

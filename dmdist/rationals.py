@@ -17,7 +17,7 @@ from dmdist.errors import ProblemError
 ExactTerms = dict[tuple[int, ...], Fraction]
 """A polynomial: each coefficient by the sorted places of its factors."""
 
-MOST_VARIABLES = 1000
+MOST_VARIABLES = 1000  # The checker's limit, which it states itself as it stands alone.
 _TINIEST = math.ulp(0.0)
 _MOST_DIGITS_SHOWN = 400
 _ROUGHLY = decimal.Context(prec=12, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmdist.arrays import Ints
 from dmdist.display.text import html_table, plain_table
-from dmdist.errors import DmdistError, missing_extra
+from dmdist.errors import DmdistError, pandas_or_error
 from dmdist.storage import load_document, save_document
 
 FORMAT = "dmdist-result"
@@ -92,13 +92,9 @@ class Result:
 
     def to_series(self) -> Any:
         """The point as a pandas Series, by the variables' names."""
-        try:
-            import pandas
-        except ImportError:
-            raise missing_extra("pandas", "plot") from None
         if self.x is None:
             raise DmdistError(f"This result has no point; check `x` first. {self.message}")
-        return pandas.Series(self.x, index=list(self.names), copy=True)
+        return pandas_or_error().Series(self.x, index=list(self.names), copy=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON, atomically."""

@@ -16,7 +16,7 @@ from dmdist.arrays import Floats
 from dmdist.errors import OptionError, UnprovableError
 from dmdist.options import Options, check_each, check_together
 from dmdist.problems.base import Problem
-from dmdist.problems.constraints.extent import with_implied_limits
+from dmdist.problems.constraints.implied import with_implied_limits
 from dmdist.problems.constraints.statements import with_arguments
 from dmdist.problems.feasible import bounds_of, in_order
 from dmdist.problems.formula import Formula
@@ -72,9 +72,8 @@ def scipy_method(
 
 
 def _problem(fun: Any, args: tuple[Any, ...], n: int) -> Problem:
-    if (
-        type(fun).__name__ == "MemoizeJac"
-    ):  # With jac=True. It compares points, so takes no symbols.
+    # SciPy's wrapper for jac=True compares points, so it takes no symbols.
+    if type(fun).__name__ == "MemoizeJac":
         return Formula(partial(_value_alone, fun.fun, args), n=n)
     if not isinstance(fun, Problem):
         return Formula(with_arguments(fun, args), n=n)
@@ -105,18 +104,17 @@ def _posed(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options:
 
 def _ends(bounds: Any, n: int) -> tuple[Floats, Floats]:
     """From a Bounds, or from pairs in which None is no limit."""
-    try:
-        if not hasattr(bounds, "lb"):
-            pairs = [(None, None)] if bounds is None else list(bounds)
-            lower, upper = zip(*pairs, strict=True)
-        else:
-            lower, upper = np.ravel(bounds.lb), np.ravel(bounds.ub)
-        least, most = (
-            np.full(
-                n, np.ravel([missing if end is None else np.ravel(end)[0] for end in ends]), float
-            )
-            for ends, missing in ((lower, -math.inf), (upper, math.inf))
+
+    def numbers(ends: Any, missing: float) -> Floats:
+        return np.full(
+            n, [missing if end is None else np.asarray(end).item() for end in ends], float
         )
+
+    try:
+        if hasattr(bounds, "lb"):
+            bounds = zip(*np.broadcast_arrays(np.ravel(bounds.lb), np.ravel(bounds.ub)))
+        lower, upper = zip(*([(None, None)] if bounds is None else bounds), strict=True)
+        least, most = numbers(lower, -math.inf), numbers(upper, math.inf)
     except (TypeError, ValueError):
         raise OptionError(
             f"bounds must be a Bounds, or a pair (min, max) for each of the {n} variables."

@@ -12,7 +12,7 @@ import numpy as np
 
 from dmdist.api import make_request, solve
 from dmdist.display.text import csv_cell, html_table, plain_table
-from dmdist.errors import DmdistError, OptionError, missing_extra
+from dmdist.errors import DmdistError, OptionError, pandas_or_error
 from dmdist.options import SWEPT, Options, parse_options
 from dmdist.problems.base import Problem
 from dmdist.problems.feasible import in_order
@@ -49,12 +49,8 @@ class Sweep:
 
     def to_pandas(self) -> Any:
         """The table as a DataFrame, with a column for each variable too."""
-        try:
-            import pandas
-        except ImportError:
-            raise missing_extra("pandas", "plot") from None
         header, *rows = self._wide_table()
-        return pandas.DataFrame(rows, columns=header)
+        return pandas_or_error().DataFrame(rows, columns=header)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """The same as CSV text, also written to the path if one is given."""

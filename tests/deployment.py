@@ -50,7 +50,7 @@ def write_portfolio(folder):
     """A job that takes a core some twenty seconds; and a check of its result."""
     risk, means = 1e4 * sample_covariance(300, 0), np.random.default_rng(0).uniform(0, 1, 300)
     options = {"max_nonzero": 10, "checkpoint_interval": 1}
-    floor = {"coefficients": means.tolist(), "lower": 0.6}
+    floor = {"coefficients": means.tolist(), "lower": 0.77}
     problem = {"kind": "quadratic", "matrix": "risk.npy"}
     folder.mkdir(exist_ok=True)
     np.save(folder / "risk.npy", risk)
@@ -58,10 +58,10 @@ def write_portfolio(folder):
     (folder / "portfolio.json").write_text(json.dumps(job))
 
     def check(result):
-        limits = {"max_nonzero": 10, "constraints": dmdist.Constraint(means, lower=0.6)}
+        limits = {"max_nonzero": 10, "constraints": dmdist.Constraint(means, lower=0.77)}
         serial, x = dmdist.minimize(dmdist.Quadratic(risk), **limits, backend="serial"), result["x"]
         assert result["success"] and result["fun"] == pytest.approx(serial.fun, abs=serial.tol)
-        assert np.count_nonzero(x) == 10 and means @ x == pytest.approx(0.6)
+        assert np.count_nonzero(x) == 10 and means @ x == pytest.approx(0.77)
 
     return check
 

@@ -203,3 +203,21 @@ def test_all_of_many_rows_is_a_constraint():
         dmdist.minimize(problem, constraints=lambda w: R @ w >= floor).fun
     )
     assert whole.fun > dmdist.minimize(problem).fun + 1e-4
+
+
+class Asset:
+    def __init__(self, fee):
+        self.fee = fee
+
+    def cost(self, share):
+        return self.fee * math.sqrt(share)
+
+
+def test_objects_in_a_list_are_traced_and_still_serve_as_keys():
+    assets = [Asset(fee) for fee in (3.0, 1.0, 2.0)]
+    taxed = {assets[1]}
+
+    def f(w):
+        return sum(a.cost(x) + 5 * x * (a in taxed) for a, x in zip(assets, w))
+
+    assert dmdist.minimize(dmdist.Formula(f, n=3), m=4).counts.tolist() == [0, 0, 4]

@@ -99,7 +99,7 @@ def result_of(head, name):
 
 
 def test_jobs_outlive_a_killed_worker_and_one_that_is_cut_off(compose, tmp_path):
-    compose("up", "--detach", "--scale", "worker=4")
+    compose("up", "--detach", "--scale", "worker=3")
     head, workers = compose("ps", "-q", "head").strip(), compose("ps", "-q", "worker").split()
     wait_until(
         lambda: {inspect(w)["State"]["Health"]["Status"] for w in workers} == {"healthy"}, 300
@@ -119,9 +119,10 @@ def test_jobs_outlive_a_killed_worker_and_one_that_is_cut_off(compose, tmp_path)
     searching = "sh", "-c", "grep -qsa '^ray::dmdis[t]' /proc/[0-9]*/cmdline"
     wait_until(lambda: succeeds(head, "test", "-f", "/checkpoints/portfolio"), 300)
     wait_until(lambda: succeeds(workers[-1], *searching), 300)
-    run("docker", "kill", workers.pop())
+    run("docker", "kill", workers[-1])
     check(result_of(head, "portfolio"))
 
+    run("docker", "start", workers[-1])
     submit(head, "box", "job.yaml")
     wait_until(lambda: all(succeeds(w, "test", "-f", "/tmp/busy") for w in workers), 300)
     (network,) = inspect(head)["NetworkSettings"]["Networks"]

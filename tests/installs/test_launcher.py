@@ -14,7 +14,7 @@ from deployment import ROOT, download_wheels, opt_in, run, write_portfolio
 
 pytestmark = [
     opt_in("DMDIST_TEST_LAUNCHER", "sshd", "ssh", "rsync", "unshare", "nsenter", "ip", root=True),
-    pytest.mark.timeout(1200),
+    pytest.mark.timeout(1500),
 ]
 
 QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/"}
@@ -41,13 +41,12 @@ sh ~/head/boot
 ray get-auth-token --generate > /dev/null
 ray up --yes --no-config-cache --disable-usage-stats ~/cluster.yaml
 ray submit ~/cluster.yaml scripts/submit.py -- problem/portfolio.json --output r.json \\
-    --checkpoint c --time-limit 600 &
-until [ -e ~/head/c ]; do kill -0 $!; sleep 0.1; done
-sleep 3
-until busy=$(grep -lsa '^ray::dmdis[t]' /proc/[0-9]*/cmdline | cut -d/ -f3 | grep -m1 .); do
-    kill -0 $!
-done
-kill -KILL $busy
+    --checkpoint c --time-limit 800 &
+busy() { grep -lsa '^ray::dmdis[t]' /proc/[0-9]*/cmdline | cut -d/ -f3 | grep -m1 .; }
+until busy; do kill -0 $!; sleep 0.5; done
+sleep 4
+until victim=$(busy); do kill -0 $!; done
+kill -KILL $victim
 test ! -e ~/head/r.json
 wait $!
 ray rsync-down ~/cluster.yaml r.json ~

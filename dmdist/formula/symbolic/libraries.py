@@ -1,4 +1,4 @@
-"""A copy of the user's function that sees NumPy and SciPy through stand-ins.
+"""A copy of the user's function that sees NumPy, SciPy and math through stand-ins.
 
 NumPy's hooks miss an array built by hand, `matrix.dot(x)` and most of SciPy. Only the copy's own
 view of its globals is changed, so nothing that another thread can see is touched.

@@ -163,9 +163,7 @@ def _sort_in_place(self: Any, axis: int = -1) -> None:
         self[...] = ordered
 
 
-def _method(function: Callable[..., Any], name: str, *, reflected: bool = False) -> Any:
-    if reflected:
-        return lambda self, other: function(name, other, self)
+def _method(function: Callable[..., Any], name: str) -> Any:
     return lambda *operands, **keywords: function(name, *operands, **keywords)
 
 

@@ -235,7 +235,8 @@ def check_doubles(dtype: Any) -> None:
 
 def as_doubles(value: Any, dtype: Any = None, **_: Any) -> Any:
     """A stand-in, after a change of type. A truth is 0 or 1 in any."""
-    if not all(isinstance(each, Truth) for each in plain(getattr(value, "body", value)).flat):
+    cells = () if dtype is None else plain(getattr(value, "body", value)).flat
+    if not all(isinstance(each, Truth) for each in cells):
         check_doubles(dtype)
     return value
 

@@ -46,7 +46,8 @@ def reduced(name: str, table: Labelled, axis: Any = 0, skipna: bool = True, **mo
     if function.func is FUNCTIONS["sum"]:
         return function(_row_sums(table).cells) if axis is None else _row_sums(table)
     rows = Labelled(table.cells, [table.index[table.kept], table.axes[1]], gaps=table.gaps).values
-    return Labelled(function(rows, axis=1), [table.index], table.kept)
+    result = Labelled(function(rows, axis=1), [table.index], table.kept)
+    return _filled(result, 1.0) if function.func is FUNCTIONS["prod"] else result
 
 
 def _row_sums(table: Labelled) -> Labelled:

@@ -16,6 +16,9 @@ def view_of(original: Any, stand_in: Callable[[str, Any], Any]) -> Any:
 
     special: dict[str, Any] = {"__getattribute__": read}
     special["__setattr__"] = lambda _, name, value: setattr(original, name, value)
+    special["__eq__"] = lambda view, other: other is view or original == other
+    special["__hash__"] = lambda _: hash(original)
+    special["__str__"] = lambda _: str(original)
     if isinstance(original, type):
         special["__call__"] = lambda _, *given, **named: stand_in("", original(*given, **named))
         special["__instancecheck__"] = lambda _, other: isinstance(other, original)

@@ -2,14 +2,13 @@
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.arrays import Floats, Ints
-from dmdist.atoms.cells import CELL, weigh
+from dmdist.arrays import Floats
+from dmdist.atoms.cells import CELL
 from dmdist.atoms.table import LINEAR, SUM
-from dmdist.compiler.kernels import inline, kernel, routine
+from dmdist.compiler.kernels import kernel, routine
 from dmdist.search.boxes.tree import Tree
 from dmdist.search.contract import (
     BOUND,
@@ -30,7 +29,7 @@ from dmdist.search.contract import (
     start_clock,
     within_budget,
 )
-from dmdist.search.domain import Domain, centre, resolution, round_to_grid, shrink, sum_of
+from dmdist.search.domain import Domain, centre, resolution
 from dmdist.search.formulas.base import NOISE, FormulaSearch, Setting, moments_of, undefined_near
 from dmdist.search.formulas.composites import Composites
 from dmdist.search.formulas.cutting_planes.branching import (
@@ -40,22 +39,19 @@ from dmdist.search.formulas.cutting_planes.branching import (
     most_to_blame,
     pass_blame,
 )
-from dmdist.search.formulas.cutting_planes.certificate import certify, clear_weights
+from dmdist.search.formulas.cutting_planes.model import Lifted, intervals_of
+from dmdist.search.formulas.cutting_planes.points import try_point, try_vertex
 from dmdist.search.formulas.cutting_planes.programme import (
     CUT_OFF,
     EFFORT,
-    INFEASIBLE,
     MARK,
     UNFINISHED,
     Programme,
-    optimise,
-    start_afresh,
 )
-from dmdist.search.formulas.cutting_planes.separation import separate
+from dmdist.search.formulas.cutting_planes.rounds import bound_by_cuts
 from dmdist.search.formulas.cutting_planes.tightening import tighten_arguments
 from dmdist.search.formulas.cutting_planes.warm_starts import Shelf, take_slot
 from dmdist.search.formulas.evaluation import cells_over
-from dmdist.search.formulas.limits import excess
 from dmdist.search.formulas.lines.search import (
     Relaxation,
     TapeSearch,
@@ -64,34 +60,15 @@ from dmdist.search.formulas.lines.search import (
     value_at,
 )
 from dmdist.search.formulas.propagation import is_step, propagate
-from dmdist.search.formulas.tape import Tape, evaluate_at
-from dmdist.search.in_or_out import branched, conform
-from dmdist.search.selection import allows, holds_a_point
+from dmdist.search.formulas.tape import Tape
+from dmdist.search.in_or_out import branched
+from dmdist.search.selection import holds_a_point
 
 MOST_TABLEAU_ENTRIES = 2_000_000
-_WORK_A_VISIT = 30_000_000
-_MOST_ROUNDS = 25
-# Shares of the lack: what a round must promise, and what is too little to cut or to branch for.
-_WORTH_A_ROUND, _NEGLIGIBLE, _BLAMELESS = 0.3, 0.02, 0.2
+_BLAMELESS = 0.2  # The share of the lack that is too little to branch for.
 _WORTH_ANOTHER_LOOK = 0.3
 _BLUR = 1e3  # Times the noise: what a programme cannot tell from nothing.
-_NUDGE, _DUST = 1e-10, 1e-13
-
-
-class Lifted(NamedTuple):
-    """The tape that is relaxed, with room to work in. `exact` has the one that gives values."""
-
-    tape: Tape
-    composites: Composites
-    cells: Any
-    marks: Any
-    shelf: Shelf
-    exact: Relaxation
-    row: Floats
-    rates: Floats
-    multipliers: Floats
-    nonzeros: Ints
-    effort: Any
+_DUST = 1e-13
 
 
 class CuttingPlaneSearch(FormulaSearch):
@@ -178,15 +155,9 @@ def _advance(model: Lifted, tree: Tree, run: Run) -> None:
             _visit(model, tree, run)
 
 
-@inline
-def _intervals(model: Lifted) -> tuple[Floats, Floats]:
-    count = len(model.cells)
-    return model.row[HEADER : HEADER + count], model.row[HEADER + count : HEADER + 2 * count]
-
-
 @routine
 def _visit(model: Lifted, tree: Tree, run: Run) -> None:
-    (lo, hi), row, domain, n = _intervals(model), model.row, tree.domain, len(tree.domain.lo)
+    (lo, hi), row, domain, n = intervals_of(model), model.row, tree.domain, len(tree.domain.lo)
     last, width = len(lo) - 1, 0.0
     if hi[last] > cutoff(run):
         hi[last] = cutoff(run)
@@ -205,7 +176,7 @@ def _visit(model: Lifted, tree: Tree, run: Run) -> None:
         return
     point = model.exact.point
     centre(lo[:n], hi[:n], domain, tree.whole, point)
-    value = _try_point(model, tree, run)
+    value = try_point(model, tree, run)
     if hi[side] - lo[side] > resolution(domain):  # No programme spans an endless interval.
         _split(model, side, cut, 0.5 * (lo[side] + hi[side]), domain, run)
     elif domain.integral:
@@ -216,7 +187,7 @@ def _visit(model: Lifted, tree: Tree, run: Run) -> None:
 
 @routine
 def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
-    (lo, hi), row, shelf, domain = _intervals(model), model.row, model.shelf, tree.domain
+    (lo, hi), row, shelf, domain = intervals_of(model), model.row, model.shelf, tree.domain
     slot, warm = take_slot(shelf, int(row[len(row) - 1]), lo, hi)
     parts = shelf.tableaus[slot], shelf.actives[slot], shelf.pools[slot]
     programme = Programme(
@@ -233,12 +204,12 @@ def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
     )
     before, model.effort.visits = row[BOUND], model.effort.visits + 1
     model.effort.work += parts[0].size // 8
-    outcome, blame = _bound(model, programme, warm, domain, run)
+    outcome, blame = bound_by_cuts(model, programme, warm, domain, run)
     if outcome == CUT_OFF and warm and row[BOUND] < cutoff(run):  # The tableau has drifted.
-        outcome, blame = _bound(model, programme, False, domain, run)
+        outcome, blame = bound_by_cuts(model, programme, False, domain, run)
     if pruned(run, row[BOUND]):
         return
-    _try_vertex(model, programme, tree, run)
+    try_vertex(model, programme, tree, run)
     if pruned(run, row[BOUND]):
         return
     lack, n, height = cutoff(run) - row[BOUND], len(domain.lo), run.tally.height
@@ -282,7 +253,7 @@ def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
 
 @routine
 def _branched_in_or_out(model: Lifted, domain: Domain, run: Run) -> bool:
-    (lo, hi), vertex = _intervals(model), model.exact.point
+    (lo, hi), vertex = intervals_of(model), model.exact.point
     for i in range(len(vertex)):
         at, zero = model.cells[i].at * domain.divisor, run.selection.zero[i]
         vertex[i] = min(max(zero if abs(at - zero) < _DUST * domain.mass else at, lo[i]), hi[i])
@@ -290,125 +261,9 @@ def _branched_in_or_out(model: Lifted, domain: Domain, run: Run) -> bool:
 
 
 @routine
-def _bound(
-    model: Lifted, programme: Programme, warm: bool, domain: Domain, run: Run
-) -> tuple[int, float]:
-    """Raises the row's bound by rounds of cuts. Returns how they ended, and the blame left."""
-    (lo, hi), row, n, cells = _intervals(model), model.row, len(domain.lo), model.cells
-    box, tableau = (lo[:n], hi[:n], model.exact.costs), programme.tableau
-    last, costs = tableau.shape[1] - 1, tableau[len(tableau) - 1]
-    model.effort.limit = model.effort.work + _WORK_A_VISIT
-    if not warm:
-        price = _least_of_objective(programme, costs[:0], box, domain)[1]
-        basic = 0
-        for i in range(n):
-            basic = i if box[2][i] == price else basic
-        start_afresh(programme, n, basic, domain.mass / domain.divisor)
-    enough = cutoff(run) + 0.25 * max(run.tally.slack, run.tally.noise)
-    for rounds_left in range(_MOST_ROUNDS - 1, -1, -1):
-        outcome = optimise(programme, enough)
-        if outcome == INFEASIBLE:
-            for j in range(last + 1):
-                model.multipliers[j] = -programme.rates[j] if j < last else 1.0
-            clear_weights(programme)
-            if certify(programme, model.multipliers, box, domain)[0] > 0.0:
-                row[BOUND] = math.inf
-        bound, price = _least_of_objective(programme, costs[:last], box, domain)
-        row[BOUND] = max(row[BOUND], bound)
-        if row[BOUND] >= cutoff(run):
-            return outcome, 0.0
-        lack = min(cutoff(run) - bound, model.marks[len(cells) - 1].unit)
-        if len(model.tape.limits):
-            lack = _price_excesses(model, programme, bound, run)
-        promise, blame = separate(programme, _NEGLIGIBLE * lack / last, domain)
-        # If the errors do not account for the lack, their weights are too low, so go by them alone.
-        if 1e-9 * lack < promise + blame < _NEGLIGIBLE * lack and not domain.integral:
-            lack = promise + blame
-            promise, blame = separate(programme, _NEGLIGIBLE * lack / last, domain)
-        worthwhile = promise > min(_WORTH_A_ROUND * lack, max(blame, _NEGLIGIBLE * lack))
-        if (
-            outcome == CUT_OFF
-            or outcome == INFEASIBLE
-            or outcome == UNFINISHED
-            or not (worthwhile and rounds_left)
-        ):
-            break
-    if bound > -math.inf and cutoff(run) < math.inf:
-        shrink(box[2], price, cutoff(run) - bound, box[0], box[1], domain)
-        discard(run, cutoff(run))
-    return UNFINISHED if worthwhile and not rounds_left else outcome, blame
-
-
-@routine
-def _price_excesses(model: Lifted, programme: Programme, bound: float, run: Run) -> float:
-    """Lays on the constraints that the vertex breaks all that its own value leaves of the lack.
-
-    Returns the lack, or a stand-in while no point is feasible.
-    """
-    exact, marks, limits = model.exact, model.marks, model.tape.limits
-    for i in range(len(exact.point)):
-        at = programme.tableau[i, programme.tableau.shape[1] - 1]
-        exact.point[i] = min(max(at, model.cells[i].lo), model.cells[i].hi)
-    value, unit = evaluate_at(exact.tape, exact.cells, exact.point, 1.0), marks[len(marks) - 1].unit
-    lack = cutoff(run) - bound if cutoff(run) < math.inf else max(unit, 1e-30)
-    left = lack - max(value - bound, 0.0) if cutoff(run) < math.inf else lack
-    model.effort.work += exact.tape.forms.size + 12 * len(exact.cells)
-    for c in range(len(limits)):
-        marks[limits[c].entry].price = 0.0
-    for c in range(len(limits) if left > 0.0 else 0):
-        beyond = excess(exact.tape.limits[c], exact.cells)
-        marks[limits[c].entry].price += left / beyond if beyond != 0.0 else 0.0
-    return float(lack)
-
-
-@inline
-def _least_of_objective(
-    programme: Programme, multipliers: Floats, box: tuple[Floats, Floats, Floats], domain: Domain
-) -> tuple[float, float]:
-    clear_weights(programme)
-    weigh(programme.cells[len(programme.cells) - 1], 1.0)
-    return certify(programme, multipliers, box, domain)
-
-
-@routine
-def _try_vertex(model: Lifted, programme: Programme, tree: Tree, run: Run) -> None:
-    """Offers the feasible point next to it. A jump's better side may begin just inside its cuts."""
-    domain, point, tableau = tree.domain, model.exact.point, programme.tableau
-    for nudge in range(1 + (model.exact.jumps and not tree.whole)):
-        for i in range(len(point)):
-            x = model.cells[i].at + (
-                _NUDGE * sum_of(tableau[i, : tableau.shape[1] - 1]) if nudge else 0.0
-            )
-            point[i] = min(max(x * domain.divisor, domain.lo[i]), domain.hi[i])
-        for loose in (True, False):
-            missing = domain.mass - sum_of(point)
-            for i in range(len(point)):
-                if point[i] > domain.lo[i] or (
-                    not loose and abs(missing) > resolution(domain) / 8.0
-                ):
-                    moved = min(max(point[i] + missing, domain.lo[i]), domain.hi[i])
-                    missing, point[i] = missing - (moved - point[i]), moved
-        if tree.whole:
-            round_to_grid(point, domain.hi, domain.mass)
-        lo, hi = _intervals(model)
-        box = lo[: len(point)], hi[: len(point)]
-        allowed = allows(run.selection, point) or conform(point, box, domain, tree.whole, run)
-        if allowed and abs(sum_of(point) - domain.mass) <= 4e-16 * len(point) * domain.mass:
-            _try_point(model, tree, run)
-
-
-@routine
-def _try_point(model: Lifted, tree: Tree, run: Run) -> float:
-    value = value_at(model.exact, model.exact.point, tree.domain, run)
-    if not run.tally.fault and offer(run, value, model.exact.point):
-        run.tally.noise = model.exact.noise(run.point, tree.domain)
-    return value
-
-
-@routine
 def _split(model: Lifted, side: int, cut: float, at: float, domain: Domain, run: Run) -> None:
     """Pushes both halves. The one that holds `at` goes on top."""
-    (lo, hi), whole = _intervals(model), is_step(model.tape.entries[side])
+    (lo, hi), whole = intervals_of(model), is_step(model.tape.entries[side])
     least, most, below, above = lo[side], hi[side], cut, cut
     if whole or (domain.integral and side < len(domain.lo)):
         below = min(np.floor(cut), np.rint(most) - 1.0)

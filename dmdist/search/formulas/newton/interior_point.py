@@ -5,189 +5,31 @@ The result is a local minimum. If the function is convex it comes with a proven 
 """
 
 import math
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.atoms.table import ABSOLUTE
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.contract import copy, fill
-from dmdist.search.domain import Domain, centre, sum_of
-from dmdist.search.formulas.composites import enclose_any
+from dmdist.search.domain import sum_of
+from dmdist.search.formulas.newton.model import (
+    Newton,
+    barrier_weight,
+    quotient,
+    smoothing,
+)
 from dmdist.search.formulas.newton.smoothing import (
     Smoothed,
-    add_gradient,
     aim_duals,
     differentiate,
-    is_kink,
-    lead_of,
     smooth_values,
 )
 from dmdist.search.formulas.newton.tangent_plane import tangent_bound
-from dmdist.search.formulas.tape import enclose_variables
-
-UNKNOWN = np.dtype([(name, np.float64) for name in ("lo", "hi", "at_lo", "at_hi", "slope", "unit")])
-"""Its bounds, which are infinite where they cannot bind; their multipliers; and its scaling."""
-STATE = np.dtype(
-    (
-        np.record,
-        [
-            (name, np.int64)
-            for name in ("convex", "done", "iterations", "stage", "stalls", "pivot", "bounds")
-        ]
-        # The levels for which top - level * bottom is convex, and the one in use.
-        + [(name, np.float64) for name in ("least_level", "most_level", "level")]
-        + [(name, np.float64) for name in ("barrier", "scale", "smoothed", "shift", "merit")]
-        # What to stop at: a gap, a bound that is enough, or a share of the way to that.
-        # A negative gap is a share of `scale`.
-        + [(name, np.float64) for name in ("gap", "cutoff", "share")]
-        + [(name, np.float64) for name in ("value", "bound", "plane", "price", "noise")],
-    )
-)
 
 _MOST_ITERATIONS, _MOST_STALLS, _MOST_HALVINGS = 500, 4, 30
-_TO_BOUNDARY, _OFF_THE_BOUNDS = 0.995, 1e-3
+_TO_BOUNDARY = 0.995
 _MOST_LEVELS = 12
-_LEAST_SMOOTHING = 1e-14
 _LONGEST_STAGE = 40  # Iterations at one barrier.
 _WELL_CENTRED = 30.0  # The gap that is proven there, as a multiple of the barrier's own.
-
-
-class Newton(NamedTuple):
-    """`lo` and `hi` are in the domain's units, and z in those of x."""
-
-    function: Smoothed
-    domain: Domain
-    doubts: Floats
-    lo: Floats
-    hi: Floats
-    costs: Floats
-    unknowns: Any
-    z: Floats
-    trial: Floats
-    step: Floats
-    hessian: Floats
-    factor: Floats
-    state: Any
-
-
-@inline
-def smoothing(model: Newton) -> float:
-    """Each kink's epsilon, as a share of its width."""
-    return float(max(model.state.barrier, _LEAST_SMOOTHING))
-
-
-@inline
-def _mu(model: Newton) -> float:
-    return float(model.state.barrier * model.state.scale / max(model.state.bounds, 1))
-
-
-@inline
-def quotient(function: Smoothed) -> float:
-    """top / bottom, or top alone, from the cells."""
-    top = function.cells[len(function.cells) - 1].at
-    return float(top / function.cells[function.bottom].at if function.bottom >= 0 else top)
-
-
-@routine
-def start(model: Newton) -> None:
-    """Sets out from z, or from the box's middle if that is NaN."""
-    function, state, domain, n = model.function, model.state, model.domain, len(model.lo)
-    cells, z = function.cells, model.z
-    box = model.lo, model.hi, enclose_variables(cells, model.lo, model.hi, domain)
-    for k in range(n, len(cells)):
-        enclose_any(function.tape, function.composites, cells, k, box, domain)
-    centre(model.lo, model.hi, domain, False, model.costs)
-    state.bounds = state.iterations = state.stage = state.stalls = 0
-    for i in range(len(z)):
-        unknown = model.unknowns[i]
-        unknown.lo, unknown.hi = -math.inf, math.inf
-        if i < n:
-            middle = model.costs[i] / domain.divisor
-            z[i] = middle if math.isnan(z[i]) else z[i] + _OFF_THE_BOUNDS * (middle - z[i])
-            free = cells[i].lo < z[i] < cells[i].hi
-            capped = model.hi[i] - model.lo[i] < box[2] * (1.0 - 1e-9)
-            unknown.lo = cells[i].lo if free else z[i]
-            unknown.hi = z[i] if not free else cells[i].hi if capped else math.inf
-            state.bounds += free * (1 + capped)
-    state.bound = cells[len(cells) - 1].lo if function.bottom < 0 else -math.inf
-    state.plane, state.shift, state.noise = -math.inf, 0.0, 0.0
-    _start_kinks(model, box[2] / domain.divisor)
-    for i in range(len(z)):
-        unknown, mu = model.unknowns[i], _mu(model)
-        unknown.at_lo, unknown.at_hi = mu / (z[i] - unknown.lo), mu / (unknown.hi - z[i])
-
-
-@routine
-def _start_kinks(model: Newton, spare: float) -> None:
-    """Gives each kink a width, and the function a scale, from how they vary at the start."""
-    function, state, n = model.function, model.state, len(model.lo)
-    cells, links = function.cells, function.links
-    for k in range(len(cells)):
-        links[k].width = links[k].dual = 0.0
-    defined = smooth_values(function, model.z[:n], n, 0.0)
-    state.value = quotient(function) if defined else math.inf
-    state.done = not math.isfinite(state.value)
-    if state.done:
-        return
-    for i in range(n, len(model.z)):
-        model.z[i] = cells[function.unknowns[i]].at
-    for k in range(n, len(cells)):
-        if is_kink(function.tape.entries[k]):
-            links[k].dual = np.sign(lead_of(function.tape.entries[k], cells))
-    state.level = min(max(state.value, state.least_level), state.most_level)
-    differentiate(function, n, 0.0, state.level)
-    for k in range(n, len(cells)):
-        entry = function.tape.entries[k]
-        if is_kink(entry):
-            a, b, lead = cells[entry.a], cells[entry.b], lead_of(entry, cells)
-            b_lo, b_hi = (0.0, 0.0) if entry.kind == ABSOLUTE else (b.lo, b.hi)
-            links[k].dual = 1.0 if a.lo >= b_hi else -1.0 if a.hi <= b_lo else 0.0
-            if links[k].dual == 0.0:
-                fill(model.step, 0.0)
-                add_gradient(function, model.step, links[entry.a], 1.0)
-                add_gradient(
-                    function, model.step, links[entry.b], 1.0 if entry.kind == ABSOLUTE else -1.0
-                )
-                links[k].width = max(
-                    _variation(model, model.step, spare),
-                    1e-3 * abs(lead),
-                    links[k].least_width,
-                    1e-100,
-                )
-    while not (
-        smooth_values(function, model.z, n, smoothing(model)) and math.isfinite(quotient(function))
-    ):
-        state.done = state.barrier < _LEAST_SMOOTHING
-        state.barrier *= 0.01
-        if state.done:
-            return
-    for k in range(n, len(cells)):
-        if links[k].width > 0.0:
-            lead = lead_of(function.tape.entries[k], cells)
-            epsilon = smoothing(model) * links[k].width
-            links[k].dual = lead / math.sqrt(lead * lead + epsilon * epsilon)
-    differentiate(function, n, smoothing(model), state.level)
-    for i in range(n):
-        model.step[i] = cells[i].weight
-    state.scale = max(
-        _variation(model, model.step, spare), 1e-9 * abs(cells[len(cells) - 1].at), 1e-280
-    )
-    state.gap = max(state.gap, -state.gap * state.scale)
-
-
-@routine
-def _variation(model: Newton, slopes: Floats, spare: float) -> float:
-    """How much a linear function changes on the way to a typical corner."""
-    count = mean = total = 0.0
-    for i in range(len(model.lo)):
-        free = model.unknowns[i].lo < model.unknowns[i].hi
-        count, mean = count + free, mean + (slopes[i] if free else 0.0)
-    for i in range(len(model.lo)):
-        if model.unknowns[i].lo < model.unknowns[i].hi:
-            total += abs(slopes[i] - mean / count)
-    return total / max(count, 1.0) * spare
 
 
 @routine
@@ -223,14 +65,14 @@ def _merit(model: Newton, z: Floats) -> float:
     value = cells[len(cells) - 1].at - (
         model.state.level * cells[bottom].at if bottom >= 0 else 0.0
     )
-    return float(value - _mu(model) * logarithms)
+    return float(value - barrier_weight(model) * logarithms)
 
 
 @routine
 def reduce_to_plane(model: Newton) -> None:
     """Adds the barrier, lets the freest variable keep the sum, and scales the diagonal to 1."""
     matrix, unknowns, z, n = model.hessian, model.unknowns, model.z, len(model.lo)
-    pivot, freest, mu = 0, -1.0, _mu(model)
+    pivot, freest, mu = 0, -1.0, barrier_weight(model)
     for i in range(len(z)):
         unknown = unknowns[i]
         if unknown.lo < unknown.hi:
@@ -270,7 +112,7 @@ def raise_shift(state: Any) -> bool:
 def advance(model: Newton) -> None:
     """Takes Newton's step, given the Cholesky factor, and lowers the barrier or stops."""
     function, state, z, step = model.function, model.state, model.z, model.step
-    decrement, mu = _solve_for_step(model), _mu(model)
+    decrement, mu = _solve_for_step(model), barrier_weight(model)
     aim_duals(function, step, smoothing(model))
     length = 1.0
     for i in range(len(model.lo)):
@@ -357,7 +199,7 @@ def _backtrack(model: Newton, length: float, decrement: float) -> float:
 @routine
 def _review(model: Newton, decrement: float, length: float, settled: bool) -> None:
     function, state = model.function, model.state
-    excess = _mu(model) * state.bounds + state.smoothed
+    excess = barrier_weight(model) * state.bounds + state.smoothed
     unit = function.cells[function.bottom].at if function.bottom >= 0 else 1.0
     blur = state.noise + 4.0 * EPSILON * abs(state.merit)
     stuck = length == 0.0 or state.stage > _LONGEST_STAGE or max(decrement, excess) <= blur

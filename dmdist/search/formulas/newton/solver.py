@@ -14,18 +14,14 @@ from dmdist.compiler.kernels import kernel, routine
 from dmdist.search.domain import Domain, tighten
 from dmdist.search.formulas.composites import Composites
 from dmdist.search.formulas.newton.interior_point import (
-    STATE,
-    UNKNOWN,
-    Newton,
     advance,
     linearise,
     prove,
-    quotient,
     raise_shift,
     reduce_to_plane,
     settle,
-    start,
 )
+from dmdist.search.formulas.newton.model import STATE, UNKNOWN, Newton, quotient
 from dmdist.search.formulas.newton.smoothing import (
     LINK,
     Smoothed,
@@ -33,6 +29,7 @@ from dmdist.search.formulas.newton.smoothing import (
     rows_with,
     smooth_values,
 )
+from dmdist.search.formulas.newton.starting import start
 from dmdist.search.formulas.tape import Tape
 
 _MOST_WORK_IN_KERNEL = 150_000  # An iteration's. Past this LAPACK's speed outweighs Python's calls.
