@@ -3,13 +3,16 @@
 import argparse
 import importlib
 import os
+from functools import partial
 from pathlib import Path
 
-from benchmarks.report import DOCS, Settings, filled, machine
+from benchmarks.report import DOCS, Settings, filled, machine, note, timed
 
 SECTIONS = (
     "formulas",
+    "polynomials",
     "wide_suite",
+    "nowak",
     "quadratics",
     "constraints",
     "selections",
@@ -19,6 +22,7 @@ SECTIONS = (
     "first_answers",
     "overheads",
     "scaling",
+    "speed_ups",
     "many_workers",
 )
 
@@ -39,7 +43,10 @@ def main() -> None:
         parser.error(f"there is no section {unknown.pop()!r}")
     settings = Settings(given.quick, given.data, given.limit, given.write)
     for section in given.sections or SECTIONS:
-        parts = importlib.import_module(f"benchmarks.{section}").run(settings)
+        parts, seconds = timed(
+            partial(importlib.import_module(f"benchmarks.{section}").run, settings)
+        )
+        note(f"{section} took {seconds / 60:.1f} minutes")
         text = "\n\n".join(filter(None, parts))
         print(f"## {section}\n\n{text}\n", flush=True)
         if settings.write:

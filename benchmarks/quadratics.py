@@ -10,8 +10,8 @@ import numpy as np
 import dmdist
 from benchmarks import formulations as models
 from benchmarks import instances, public
-from benchmarks.races import Entry, of, profile, race, races_table, within_share
-from benchmarks.report import Settings, figure, geometric_mean, require, targets, timed_warm
+from benchmarks.races import Entry, of, race, races_table, within_share
+from benchmarks.report import Settings, figure, targets
 from dmdist.arrays import Floats
 
 
@@ -28,10 +28,6 @@ def entry(family: str, Q: Floats, *, milp: bool = True, **options: Any) -> Entry
 def entries(settings: Settings) -> Iterator[Entry]:
     """Every instance."""
     seeds = settings.pick(range(2), range(1))
-    for n in settings.pick((100, 200), (10,)):
-        for density in settings.pick((0.5, 0.7, 0.9), (0.7,)):
-            for seed in seeds:
-                yield entry(f"Nowak, n={n}, density {density}", instances.nowak(n, density, seed))
     n, m = settings.pick((50, 100), (5, 10))
     for density in (0.5, 0.9):
         yield entry(f"grid m={m}, Nowak n={n}", instances.nowak(n, density, 0), m=m)
@@ -50,24 +46,9 @@ def entries(settings: Settings) -> Iterator[Entry]:
 def run(settings: Settings) -> list[str]:
     """The section's paragraphs."""
     races = [race(each, settings) for each in entries(settings)]
-    mean = geometric_mean(each.ratio for each in of(races, "Nowak"))
-    Q = instances.nowak(settings.pick(1000, 50), 0.5, 0)
-    result, seconds = timed_warm(lambda: dmdist.minimize(dmdist.Quadratic(Q), backend="serial"))
-    require(result.success, "the large Nowak instance was not closed")
-    peers_200 = min((each.best_peer for each in of(races, "Nowak, n=200")), default=math.nan)
     easy = of(races, "circulants", "convex")
     worst = max((each.ours / (2 * each.best_peer + 0.01) for each in easy), default=math.nan)
     goals = [
-        (
-            "300 times faster than the best peer on Nowak's instances",
-            f"{figure(mean)} times",
-            mean >= 300,
-        ),
-        (
-            "Nowak n=1000, density 0.5, sooner than the best peer closes any n=200",
-            f"{figure(seconds)} s against at least {figure(peers_200)} s",
-            seconds < peers_200,
-        ),
         within_share(races, "grid m=100", 0.1),
         within_share(races, "nearly convex", 0.1),
         (
@@ -76,4 +57,4 @@ def run(settings: Settings) -> list[str]:
             worst <= 1,
         ),
     ]
-    return [races_table(races), targets(goals), profile(races, "quadratics", settings)]
+    return [races_table(races), targets(goals)]

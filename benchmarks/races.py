@@ -74,7 +74,7 @@ def race(entry: Entry, settings: Settings) -> Race:
     """Each further formulation of a peer's gets only as long as its best so far took."""
     limit = entry.patience * settings.limit
     options = {"tol": entry.tol, "backend": "serial", "time_limit": limit, **entry.options}
-    result, ours = timed_warm(lambda: dmdist.minimize(entry.problem(), **options))
+    result, ours = timed_warm(lambda: dmdist.minimize(entry.problem(), **options), limit)
     theirs = {}
     for peer in peers.installed():
         best = math.inf, ""
@@ -156,7 +156,23 @@ def races_table(races: list[Race]) -> str:
             row.append(f"{seconds(list(times), group[0].limit)} {winners}".strip())
         rows.append([*row, geometric_mean(race.ratio for race in group)])
     names = [f"{peer}, s" for peer in races[0].theirs]
-    return table(["family", "instances", "dmdist, s", "nodes", *names, "times faster"], rows)
+    header = ["family", "instances", "dmdist, s", "nodes", *names, "times faster"]
+    return f"{table(header, rows)}\n\n{_totals(races)}"
+
+
+def _totals(races: list[Race]) -> str:
+    """Of every instance. The README's table is made of these rows."""
+    closed = {"dmdist": sum(race.ours < race.limit for race in races)}
+    for peer in races[0].theirs:
+        closed[peer] = sum(race.theirs[peer][0] < race.limit for race in races)
+    behind, mean = sum(r.ratio < 1 for r in races), geometric_mean(r.ratio for r in races)
+    header = [
+        "instances",
+        *(f"{name} closes" for name in closed),
+        "a peer is faster",
+        "times faster",
+    ]
+    return table(header, [[len(races), *closed.values(), behind, mean]])
 
 
 def of(races: Iterable[Race], *prefixes: str) -> list[Race]:
@@ -174,7 +190,6 @@ def within_share(races: list[Race], family: str, share: float) -> tuple[str, str
 def lead_targets(races: list[Race], lead: float, hard: float) -> list[tuple[str, str, bool]]:
     """Never far behind a peer that closes; and well ahead where the peers need `hard` seconds."""
     shares = [each.ours / (2 * each.best_peer + 0.01) for each in races if each.peer_closes]
-    ratios = [each.ratio for each in races if each.best_peer > hard]
     return [
         (
             "within twice the better peer's time plus 10 ms",
@@ -182,12 +197,18 @@ def lead_targets(races: list[Race], lead: float, hard: float) -> list[tuple[str,
             f"{figure(max(shares, default=0.0))} of that at worst",
             all(share <= 1 for share in shares),
         ),
-        (
-            f"{lead:g} times faster than the better peer, where that takes over {hard:g} s",
-            f"{figure(geometric_mean(ratios))} times, over {len(ratios)} instances",
-            geometric_mean(ratios) >= lead,
-        ),
+        lead_over_hard(races, lead, hard),
     ]
+
+
+def lead_over_hard(races: list[Race], lead: float, hard: float) -> tuple[str, str, bool]:
+    """The second of those."""
+    ratios = [each.ratio for each in races if each.best_peer > hard]
+    return (
+        f"{lead:g} times faster than the better peer, where that takes over {hard:g} s",
+        f"{figure(geometric_mean(ratios))} times, over {len(ratios)} instances",
+        geometric_mean(ratios) >= lead,
+    )
 
 
 def profile(races: list[Race], name: str, settings: Settings) -> str:

@@ -51,9 +51,11 @@ def timed(call: Callable[[], Value]) -> tuple[Value, float]:
     return call(), time.perf_counter() - start
 
 
-def timed_warm(call: Callable[[], Value]) -> tuple[Value, float]:
-    """The median of three calls after a first; of one, if they are long."""
+def timed_warm(call: Callable[[], Value], limit: float = math.inf) -> tuple[Value, float]:
+    """The median of three calls after a first; of one, if they are long; and none past a limit."""
     value, seconds = timed(call)
+    if seconds >= limit and not getattr(value, "success", True):
+        return value, seconds
     return value, statistics.median(timed(call)[1] for _ in range(3 if seconds < 1 else 1))
 
 

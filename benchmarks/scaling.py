@@ -6,8 +6,6 @@ from functools import partial
 from operator import itemgetter
 from typing import Any
 
-import numpy as np
-
 import dmdist
 from benchmarks import instances
 from benchmarks.report import Settings, figure, note, require, table, targets, timed
@@ -31,7 +29,8 @@ def serially(case: Case) -> dmdist.Result:
     return dmdist.minimize(case[0], **case[1], backend="serial")
 
 
-def _papers(n: int, m: int, branching: str, **more: Any) -> Case:
+def papers_search(n: int, m: int, branching: str, **more: Any) -> Case:
+    """Bound u1 on a quadratic."""
     problem = dmdist.Quadratic(instances.split_by_sign(n, 0))
     return problem, {"m": m, "bounding": "u1", "branching": branching, **more}
 
@@ -56,33 +55,25 @@ def compared(case: Case, serial: dmdist.Result, **more: Any) -> dmdist.Result:
 
 def run(settings: Settings) -> list[str]:
     """The section's paragraphs."""
-    serially(small := _papers(4, 5, "unit"))
+    serially(small := papers_search(4, 5, "unit"))
     _, start_up = timed(partial(on_ray, small, split_depth=0))
     efficiency, goals = _efficiency(settings)
     parts = [f"Starting the embedded Ray and running a first task took {figure(start_up)} s."]
-    parts += [efficiency, targets(goals), _parts_bought(settings)]
-    if not settings.quick:
-        parts += [_each_search(), _second_core()]
+    parts += [efficiency, targets(goals)]
     dmdist.shutdown()
     return parts
 
 
-def _side_by_side(case: Case) -> list[dmdist.Result]:
+def side_by_side(case: Case) -> list[dmdist.Result]:
+    """Two serial runs at once."""
     dmdist.shutdown()  # Even an idle Ray would slow the serial runs.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         return list(pool.map(serially, [case, case]))
 
 
-def _second_core() -> str:
-    case = _papers(5, 190, "unit")
-    pair, alone = _side_by_side(case), serially(case)
-    gain = sum(alone.seconds / each.seconds for each in pair)
-    return f"On this machine two serial runs side by side do {gain:.2f} times the work of one."
-
-
 def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
     """Two serial runs side by side, then two workers; first, the ratio of their throughputs."""
-    pair = _side_by_side(case)
+    pair = side_by_side(case)
     warm_up(case)
     result = compared(case, pair[0])
     share = result.nodes / result.seconds / sum(each.nodes / each.seconds for each in pair)
@@ -92,8 +83,8 @@ def _round(case: Case) -> tuple[float, dmdist.Result, dmdist.Result]:
 
 def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
     rows, shares, extras = [], [], []
-    cases = [_papers(5, 370, "unit"), _papers(8, 680, "bisect")]
-    for case in settings.pick(cases, [_papers(5, 20, "unit")]):
+    cases = [papers_search(5, 340, "unit"), papers_search(8, 560, "bisect")]
+    for case in settings.pick(cases, [papers_search(5, 20, "unit")]):
         rounds = sorted((_round(case) for _ in range(settings.pick(5, 1))), key=itemgetter(0))
         share, serial, result = rounds[len(rounds) // 2]
         shares.append(share)
@@ -117,53 +108,3 @@ def _efficiency(settings: Settings) -> tuple[str, list[tuple[str, str, bool]]]:
         ),
         ("at most 10% more nodes than one", f"{max(extras):+.2%} at worst", max(extras) <= 0.1),
     ]
-
-
-def _parts_bought(settings: Settings) -> str:
-    """Local search is off, or the root's incumbent would leave the actor nothing to share."""
-    rows = []
-    for branching, n, m in settings.pick([("unit", 5, 170), ("bisect", 8, 80)], [("unit", 4, 20)]):
-        case = _papers(n, m, branching, local_search=False)
-        serial = serially(case)
-        for hand_back, share in ((False, False), (False, True), (True, False), (True, True)):
-            result = compared(case, serial, tuning=Tuning(hand_back, share), split_depth=3)
-            rows.append(
-                [
-                    branching,
-                    "yes" if hand_back else "no",
-                    "yes" if share else "no",
-                    result.nodes,
-                    result.seconds,
-                ]
-            )
-            note(*rows[-1])
-    return table(["branching", "work handed back", "incumbent actor", "nodes", "s"], rows)
-
-
-def _each_search() -> str:
-    graph = np.triu(np.random.default_rng(0).random((280, 280)) < 0.79, 1)
-    cases: dict[str, Case] = {
-        "supports: Nowak n=750, density 0.9": (dmdist.Quadratic(instances.nowak(750, 0.9, 0)), {}),
-        "grid: Nowak n=750, density 0.9, m=100": (
-            dmdist.Quadratic(instances.nowak(750, 0.9, 0)),
-            {"m": 100},
-        ),
-        "spectral: n=150, 12 negative": (dmdist.Quadratic(instances.nearly_convex(150, 0, 12)), {}),
-        "clique: n=280, density 0.79": (dmdist.Quadratic(-1.0 * (graph | graph.T)), {}),
-        "formula: sum rate n=18": (
-            dmdist.Formula(instances.minus_sum_rate(instances.gains(18, 0)), n=18),
-            {"tol": 1e-5},
-        ),
-        "Bernstein: quartic n=17": (
-            dmdist.Polynomial(instances.dense_polynomial(17, 4, 0)),
-            {"tol": 1e-5},
-        ),
-    }
-    rows = []
-    for name, case in cases.items():
-        serial = serially(case)
-        warm_up(case)
-        result = compared(case, serial)
-        rows.append([name, serial.seconds, result.seconds, serial.seconds / result.seconds])
-        note(*rows[-1])
-    return table(["search", "one core, s", "two workers, s", "speed-up"], rows)

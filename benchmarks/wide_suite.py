@@ -10,7 +10,7 @@ from benchmarks import families
 from benchmarks.families import Instance
 from benchmarks.formulations import Model
 from benchmarks.peers import Peer
-from benchmarks.races import Entry, Race, lead_targets, race, races_table
+from benchmarks.races import Entry, Race, lead_targets, profile, race, races_table
 from benchmarks.report import Settings, figure, geometric_mean, require, table, targets, timed_warm
 
 TOL = 1e-6
@@ -106,4 +106,5 @@ def run(settings: Settings) -> list[str]:
         races_table(races),
         table(["family", "dmdist, s", "CVXPY with Clarabel, s"], convex) if convex else "",
         targets([*goals, *_growth_with_rows(settings)]),
+        profile(races, "formulas", settings),
     ]

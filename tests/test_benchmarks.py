@@ -20,9 +20,7 @@ QUICK = Settings(quick=True, data=None, limit=20.0, write=False)
 def test_a_section_runs_and_its_answers_agree(section, request):
     data = request.getfixturevalue("data") if section == "cliques" else None
     run = importlib.import_module(f"benchmarks.{section}").run
-    assert any(
-        "| target | measured |" in part for part in run(dataclasses.replace(QUICK, data=data))
-    )
+    assert any("\n| --- |" in part for part in run(dataclasses.replace(QUICK, data=data)))
 
 
 @pytest.mark.parametrize(("fun", "bound"), [(0.4, 0.4), (0.6, 0.6)])

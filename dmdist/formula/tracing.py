@@ -36,7 +36,7 @@ _CANCELLATION = 1e-14
 _OURS = os.path.join(Path(__file__).parents[1], "")
 _INSTALLED = tuple(map(sysconfig.get_path, ("purelib", "stdlib")))
 _CYTHON = (".pyx", ".pxi")
-_NO_VALUE = re.compile("ingular|math domain error|expected a .*(input|number)")
+_NO_VALUE = re.compile("ingular|math domain error|expected a.*(input|number|value)")
 
 Traced = TypeVar("Traced")
 

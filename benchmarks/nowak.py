@@ -1,0 +1,32 @@
+"""Nowak's indefinite quadratics, beside Gurobi and SCIP."""
+
+import math
+
+import dmdist
+from benchmarks.instances import nowak
+from benchmarks.quadratics import entry
+from benchmarks.races import of, profile, race, races_table
+from benchmarks.report import Settings, figure, geometric_mean, require, targets, timed_warm
+
+
+def run(settings: Settings) -> list[str]:
+    """The section's paragraphs."""
+    races = [
+        race(entry(f"Nowak, n={n}, density {density}", nowak(n, density, seed)), settings)
+        for n in settings.pick((100, 200), (10,))
+        for density in settings.pick((0.5, 0.7, 0.9), (0.7,))
+        for seed in range(settings.pick(2, 1))
+    ]
+    mean, Q = geometric_mean(each.ratio for each in races), nowak(settings.pick(1000, 50), 0.5, 0)
+    result, seconds = timed_warm(lambda: dmdist.minimize(dmdist.Quadratic(Q), backend="serial"))
+    require(result.success, "the large Nowak instance was not closed")
+    peers_200 = min((each.best_peer for each in of(races, "Nowak, n=200")), default=math.nan)
+    goals = [
+        ("300 times faster than the better peer", f"{figure(mean)} times", mean >= 300),
+        (
+            "n=1000, density 0.5, sooner than the better peer closes any n=200",
+            f"{figure(seconds)} s against at least {figure(peers_200)} s",
+            seconds < peers_200,
+        ),
+    ]
+    return [races_table(races), targets(goals), profile(races, "quadratics", settings)]
