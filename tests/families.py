@@ -1,6 +1,5 @@
 """Seeded random problems of every kind, each with a plain NumPy function of many points."""
 
-import array
 import itertools
 import time
 from typing import NamedTuple
@@ -25,7 +24,7 @@ class Opaque:
     def __call__(self, *vectors):
         if self.pause:
             time.sleep(self.pause)
-        return self.function(*(np.array(array.array("d", vector)) for vector in vectors))
+        return self.function(*(np.ndarray.astype(np.asarray(vector), float) for vector in vectors))
 
 
 def matrix(random, n):
