@@ -202,7 +202,7 @@ def lead_targets(races: list[Race], lead: float, hard: float) -> list[tuple[str,
 
 
 def lead_over_hard(races: list[Race], lead: float, hard: float) -> tuple[str, str, bool]:
-    """The second of those."""
+    """The target of a lead where the peers need `hard` seconds."""
     ratios = [each.ratio for each in races if each.best_peer > hard]
     return (
         f"{lead:g} times faster than the better peer, where that takes over {hard:g} s",

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
+from dmdist.formula.quadratic_parts import is_definite
 from dmdist.proofs.checker import MOST_BITS, MOST_DIGITS
 
 Squares = list[tuple[Fraction, list[int]]]
@@ -51,12 +52,12 @@ class Balanced:
 def _definite_part(R: Floats, signed: np.ndarray, rounds: int) -> Floats | None:
     """R less positive entries between variables that are not signed, by Douglas and Rachford."""
     may_fall = ~(signed | signed[:, None] | np.eye(len(R), dtype=bool))
-    if R.diagonal().min() <= 0 or not _is_definite(R[np.ix_(signed, signed)]):
+    if R.diagonal().min() <= 0 or not _is_clearly_definite(R[np.ix_(signed, signed)]):
         return None
     state = R
     for _ in range(rounds):
         part = np.where(may_fall, np.minimum(state, R), R)
-        if _is_definite(part):
+        if _is_clearly_definite(part):
             return part
         values, vectors = np.linalg.eigh(2.0 * part - state)
         state = state + (vectors * values.clip(min=_MARGIN)) @ vectors.T - part
@@ -64,12 +65,8 @@ def _definite_part(R: Floats, signed: np.ndarray, rounds: int) -> Floats | None:
     return None
 
 
-def _is_definite(matrix: Floats) -> bool:
-    try:
-        np.linalg.cholesky(matrix - 32.0 * len(matrix) * EPSILON * np.eye(len(matrix)))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+def _is_clearly_definite(matrix: Floats) -> bool:
+    return is_definite(matrix - 32.0 * len(matrix) * EPSILON * np.eye(len(matrix)))
 
 
 def exact_squares(R: list[list[int]]) -> Squares | None:

@@ -12,6 +12,7 @@ from dmdist.formula.symbolic.table_methods import METHODS
 from dmdist.formula.symbolic.tables import Labelled, is_symbolic
 
 _OPERATORS = ("add", "sub", "mul", "truediv", "lt", "le", "gt", "ge")
+_NEEDED_BY_PANDAS = frozenset({"astype", "to_numpy", "all", "any"})
 
 _lock = threading.Lock()
 _originals: dict[tuple[Any, str], Any] = {}
@@ -40,12 +41,7 @@ def _divert_all(pandas: Any) -> None:
     methods = METHODS | {f"__{name}__": METHODS[name] for name in _OPERATORS}
     methods |= {f"__i{name}__": METHODS[name] for name in _OPERATORS}  # These rebind the name.
     for cls in (pandas.DataFrame, pandas.Series):
-        for name in methods.keys() - {
-            "astype",
-            "to_numpy",
-            "all",
-            "any",
-        }:  # pandas leans on those itself.
+        for name in methods.keys() - _NEEDED_BY_PANDAS:
             if hasattr(cls, name):
                 _divert(cls, name, partial(_computed, methods[name]))
         _divert(cls, "astype", _converted)

@@ -29,8 +29,8 @@ def with_implied_limits(problem: Problem, options: Options) -> Options:
     for (matrix, below, above), _ in stated:
         for k in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1):
             i = np.flatnonzero(matrix[k])[0]
-            start, end = sorted([below[k] / matrix[k, i], above[k] / matrix[k, i]])
-            lower[i], upper[i] = _narrowed((lower[i], upper[i]), (start, end))
+            allowed = _divided(below[k], above[k], matrix[k, i])
+            lower[i], upper[i] = _narrowed((lower[i], upper[i]), allowed)
     if not _overlap(total, _sums((lower, upper))):
         return options
     for rows, _ in stated:
@@ -50,11 +50,17 @@ def _implied(rows: Rows, box: Box, total: Range) -> bool:
     """Whether each row is on one variable or on the sum, and holds already."""
     for row, below, above in zip(*rows):
         i, alone = np.flatnonzero(row)[0], np.count_nonzero(row) == 1
-        start, end = sorted([below / row[i], above / row[i]])
+        start, end = _divided(below, above, row[i])
         least, most = (box[0][i], box[1][i]) if alone else total
         if not ((alone or (row == row[0]).all()) and start <= least and most <= end):
             return False
     return True
+
+
+def _divided(below: float, above: float, factor: float) -> Range:
+    """The t for which factor * t is between a row's sides."""
+    start, end = sorted([below / factor, above / factor])
+    return start, end
 
 
 def _sums(box: Box) -> Range:
@@ -74,15 +80,17 @@ def _narrowed(old: Range, new: Range) -> Range:
 
 
 def narrowed_sum(rows: Rows, box: Box, total: Range) -> Range:
+    """The total, within each row on the sum that the box can keep."""
     matrix, below, above = rows
     for k in np.flatnonzero((matrix == matrix[:, :1]).all(axis=1)):
-        start, end = sorted([below[k] / matrix[k, 0], above[k] / matrix[k, 0]])
-        if _overlap(total, (start, end), _sums(box)):
-            total = _narrowed(total, (start, end))
+        allowed = _divided(below[k], above[k], matrix[k, 0])
+        if _overlap(total, allowed, _sums(box)):
+            total = _narrowed(total, allowed)
     return total
 
 
 def no_rows(n: int) -> Rows:
+    """None, in n variables."""
     return np.zeros((0, n)), np.zeros(0), np.zeros(0)
 
 
