@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from dmdist.api import solve
+from dmdist.api import make_request, solve
 from dmdist.arrays import Floats
 from dmdist.errors import OptionError, UnprovableError
 from dmdist.options import Options, check_each, check_together
 from dmdist.problems.base import Problem
 from dmdist.problems.constraints.implied import with_implied_limits
+from dmdist.problems.constraints.posed import constrained
 from dmdist.problems.constraints.statements import with_arguments
 from dmdist.problems.feasible import bounds_of, in_order
 from dmdist.problems.formula import Formula
@@ -97,9 +98,12 @@ def _posed(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options:
     options = in_order(check_each({"lower": -math.inf, "total": None} | own), problem)
     (least, most), (lower, upper) = _ends(bounds, problem.n), bounds_of(problem.n, options)
     box = {"lower": np.maximum(least, lower).tolist(), "upper": np.minimum(most, upper).tolist()}
-    options = with_implied_limits(problem, options.model_copy(update=box))
-    check_together(options)
-    return options
+    plain = with_implied_limits(problem, options.model_copy(update=box))
+    check_together(plain)
+    if options.constraints and not plain.constraints:  # Posing holds their traces against the code.
+        stated = plain.model_copy(update={"constraints": options.constraints, "proof": None})
+        constrained(problem, make_request(problem, "minimize", stated))
+    return plain
 
 
 def _ends(bounds: Any, n: int) -> tuple[Floats, Floats]:

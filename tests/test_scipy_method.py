@@ -1,5 +1,6 @@
 """scipy.optimize.minimize with one word changed, against enumeration and against SLSQP."""
 
+import itertools
 import math
 from functools import partial
 
@@ -84,6 +85,13 @@ def test_bounds_among_the_constraints_leave_a_plain_simplex(tmp_path):
     constraints = [SUM, {"type": "ineq", "fun": lambda w: w}]
     result = minimize(form, EVEN, constraints=constraints, options={"proof": tmp_path / "a"})
     assert float(dmdist.verify(tmp_path / "a", Q).lower) == result.fun
+
+
+def test_a_sum_that_traces_to_other_values_is_refused():
+    budgets = itertools.count(1.0, 0.5)
+    drifting = {"type": "eq", "fun": lambda w: np.sum(w) - next(budgets)}
+    with pytest.raises(dmdist.ProblemError, match="constraint 1 gives other values when traced"):
+        minimize(form, EVEN, bounds=UNIT, constraints=drifting)
 
 
 def test_problems_with_no_sum():
