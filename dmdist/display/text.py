@@ -1,6 +1,7 @@
 """Users' text, made safe for terminals, HTML and CSV; and numbers made readable."""
 
 import html
+import traceback
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -39,6 +40,12 @@ def point_text(x: Floats) -> str:
     """A point, as an error message shows it."""
     shown = [f"{value:.10g}" for value in np.ravel(x)[:24]]
     return "[" + ", ".join(shown) + (", ...]" if np.size(x) > 24 else "]")
+
+
+def traceback_text(error: Exception) -> str:
+    """An error in a user's code, without the frame that called it."""
+    frames = error.__traceback__ and error.__traceback__.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
 
 
 def cell_text(value: object) -> str:

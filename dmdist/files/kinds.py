@@ -4,7 +4,6 @@ import importlib.util
 import math
 import re
 import sys
-import traceback
 from abc import abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
@@ -13,7 +12,7 @@ from typing import Annotated, Any
 
 from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field
 
-from dmdist.display.text import quoted
+from dmdist.display.text import quoted, traceback_text
 from dmdist.errors import FileError, ProblemError, suggestion
 from dmdist.files.matrices import read_array, read_matrix, read_numbers
 from dmdist.files.numerals import exact_number
@@ -85,9 +84,7 @@ def _run(path: Path) -> Any:
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except Exception as error:
-        frames = error.__traceback__ and error.__traceback__.tb_next
-        trace = "".join(traceback.format_exception(type(error), error, frames))
-        raise FileError(f"{path} failed as it was loaded:\n{trace.rstrip()}") from None
+        raise FileError(f"{path} failed as it was loaded:\n{traceback_text(error)}") from None
     return module
 
 

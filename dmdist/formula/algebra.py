@@ -5,7 +5,7 @@ becomes one convex function that is 0 at 0. A rewriting that would cost digits i
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from dmdist.atoms.product import Product
 from dmdist.atoms.rate import Rate
 from dmdist.formula.coefficients import logarithm, quotient, times
 from dmdist.formula.columns import apply, least
-from dmdist.formula.expression import Expr, Node, combine
+from dmdist.formula.expression import Expr, Node, alone, combine
 from dmdist.rationals import Exact
 from dmdist.stopping import check_stop
 
@@ -146,7 +146,7 @@ def _folded(function: Callable[..., Any], *constants: float) -> Expr:
 
 def _without_factor(a: Expr) -> tuple[Expr, float]:
     node, factor = a.lone_term()
-    return (a if node is None else Expr(0.0, {node: 1.0})), factor
+    return (a if node is None else alone(node)), factor
 
 
 def _is_logarithm(a: Expr) -> bool:
@@ -181,7 +181,7 @@ def _split_log(a: Expr) -> Expr | None:
             return combine([(1.0, scale), (node.number, log(base.scaled(sign)))])
     factors = [node.operands, node.operands[::-1]] if node.atom is Product else []
     if a.constant and factor < 0 and node.graph.lazy:  # As in log(1 - 1 / (1 + e^t)).
-        factors.append((ONE, Expr(0.0, {node: 1.0})))
+        factors.append((ONE, alone(node)))
     for top, other in factors:
         if a.constant == 0 and least(top) >= 0:
             return add(log(top), log(other.scaled(factor)))
@@ -236,7 +236,7 @@ def _times_log(t: Expr, node: Node, depth: int) -> Expr | None:
             return entropy.scaled(quotient(scale.constant, inner.number))
     elif inner and inner.atom is Product:
         for part, cofactor in (inner.operands, inner.operands[::-1]):
-            if (product := _absorb_logs(part, Expr(0.0, {node: 1.0}), depth + 1)) is not None:
+            if (product := _absorb_logs(part, alone(node), depth + 1)) is not None:
                 return multiply(product, cofactor).scaled(factor)
     return None
 
@@ -248,3 +248,19 @@ def proportion(a: Expr, b: Expr) -> float:
     pairs = [(own, b.terms[node]) for node, own in a.terms.items()] + [(a.constant, b.constant)]
     ratio = quotient(*pairs[0]) if pairs[0][1] else 0.0
     return ratio if all(math.isclose(p, ratio * q, rel_tol=1e-15) for p, q in pairs) else 0.0
+
+
+def quotients_in(node: Node) -> Iterator[tuple[Expr, float, Expr, float]]:
+    """Each way to read a product as top * scale / base ** p, for a positive p."""
+    for top, other in (node.operands, node.operands[::-1]) if node.atom is Product else ():
+        inverse, scale = other.lone_term()
+        if inverse and inverse.atom is Power and inverse.number < 0:
+            yield top, scale, inverse.operands[0], -inverse.number
+
+
+def as_log_quotient(expr: Expr) -> tuple[float, Node, Node] | None:
+    """c > 0, log a and log b, if its terms are c log a - c log b."""
+    if len(expr.terms) != 2 or any(node.atom is not Log for node in expr.terms):
+        return None
+    (bottom, below), (top, above) = sorted(expr.terms.items(), key=lambda term: term[1])
+    return (above, top, bottom) if above == -below else None

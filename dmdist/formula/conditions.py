@@ -11,7 +11,7 @@ from dmdist.atoms.maximum import Maximum
 from dmdist.formula.algebra import add, applied
 from dmdist.formula.columns import Affine, Total, column_of, stacked
 from dmdist.formula.expression import Expr, Graph, alone, combine
-from dmdist.search.rows import Rows
+from dmdist.search.rows import Rows, is_equality
 
 
 class Condition(NamedTuple):
@@ -23,6 +23,11 @@ class Condition(NamedTuple):
     margin: float
     spread: float
     """About how much the expression varies."""
+
+    @property
+    def is_equality(self) -> bool:
+        """Whether its sides are one, but for its tolerance."""
+        return bool(is_equality(self.least, self.most, self.margin))
 
     def excesses(self) -> Iterator[Expr]:
         """For each side: what is positive just where that is broken."""
@@ -66,17 +71,17 @@ class Conditions(NamedTuple):
         hinges = [
             _hinge(excess.scaled(1.0 / each.spread))
             for each in self.curved
-            if not _is_equality(each)
+            if not each.is_equality
             for excess in each.excesses()
         ]
-        hinges += [_distance(each) for each in self.curved if _is_equality(each)]
+        hinges += [_distance(each) for each in self.curved if each.is_equality]
         columns = [stacked(hinges, graph)] if hinges else []
         columns += self._row_penalties(graph)
         return combine((1.0, alone(graph.node(Total, (column,), length=0))) for column in columns)
 
     def _row_penalties(self, graph: Graph) -> Iterator[Expr]:
         matrix, least, most, margins = self.rows
-        equal = most - least <= 4.0 * margins
+        equal = is_equality(least, most, margins)
         if equal.any():
             middles, radii = 0.5 * (least + most)[equal], 0.5 * (most - least)[equal]
             sizes = applied(Absolute, column_of(Affine(matrix[equal], -middles), graph))
@@ -88,10 +93,6 @@ class Conditions(NamedTuple):
                 np.append(-most[above], least[below]),
             )
             yield _hinge(column_of(Affine(*sides), graph))
-
-
-def _is_equality(condition: Condition) -> bool:
-    return condition.most - condition.least <= 4.0 * condition.margin
 
 
 def _hinge(excess: Expr) -> Expr:

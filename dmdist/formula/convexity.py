@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.maximum import Maximum
-from dmdist.atoms.power import Power
-from dmdist.atoms.product import Product
-from dmdist.formula.algebra import power
+from dmdist.formula.algebra import power, quotients_in
 from dmdist.formula.columns import Largest, Ranked, Total, affine_of, split_affine, total
 from dmdist.formula.conditions import Condition, Conditions
 from dmdist.formula.curvature import Curvature
@@ -138,11 +136,7 @@ def _as_ratio(objective: Expr, curvature: Curvature) -> tuple[Expr, Expr] | None
     if len(objective.terms) != 1:
         return None
     ((node, factor),) = objective.terms.items()
-    for top, other in (node.operands, node.operands[::-1]) if node.atom is Product else ():
-        inverse, scale = other.lone_term()
-        if not (inverse and inverse.atom is Power and inverse.number < 0):
-            continue
-        base, p = inverse.operands[0], -inverse.number
+    for top, scale, base, p in quotients_in(node):
         if sign := curvature.sign_of(base) if p.is_integer() else 1.0:
             return top.scaled(factor).scaled(scale * sign**p), power(base.scaled(sign), Expr(p))
     return None

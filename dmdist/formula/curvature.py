@@ -35,9 +35,10 @@ from dmdist.formula.columns import (
 from dmdist.formula.expression import Expr, Node, alone
 from dmdist.formula.layout import Composite
 from dmdist.formula.matrices import Determinant, InverseEntry, LogDeterminant
-from dmdist.formula.quadratic_parts import QuadraticPart, is_definite
+from dmdist.formula.quadratic_parts import QuadraticPart
 from dmdist.formula.shapes import AFFINE, CONSTANT, UNKNOWN, Shape, of_product, of_sum, worst
 from dmdist.formula.structure import Structure
+from dmdist.search.quadratics.curvature import is_definite
 from dmdist.stopping import check_stop
 
 _DEEPEST = 100  # With more nodes they are taken in order, lest Python's stack overflow.
@@ -76,12 +77,13 @@ class Curvature:
             self._depth += 1
             if self._depth == _DEEPEST:
                 for older in alone(node).used_nodes()[:-1]:
-                    _ = older.degree > 1 and self.of_node(older)
+                    if older.degree > 1:
+                        self.of_node(older)
             rule = _RULES.get(node.atom, _curve if issubclass(node.atom, Curve) else _unknown)
             shape = rule(self, node)
             nonnegative = shape.nonnegative or self.structure.interval(alone(node))[0] >= 0
             self._known[node] = shape._replace(nonnegative=nonnegative)
-            self._depth = self._depth - 1
+            self._depth -= 1
         return self._known[node]
 
     def _of_sum(self, expr: Expr, sign: float) -> Shape:

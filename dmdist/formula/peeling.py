@@ -7,7 +7,7 @@ from dmdist.atoms.base import Curve
 from dmdist.atoms.exponentials import Exp
 from dmdist.atoms.logarithms import Log
 from dmdist.atoms.power import Power
-from dmdist.formula.algebra import divide, log
+from dmdist.formula.algebra import as_log_quotient, divide, log
 from dmdist.formula.curvature import Curvature
 from dmdist.formula.expression import Expr, Node, alone
 from dmdist.search.relabelled import Layer
@@ -65,10 +65,10 @@ def _by_logarithm(objective: Expr, curvature: Curvature) -> Peeled | None:
 
 def _as_quotient(objective: Expr, curvature: Curvature) -> Peeled | None:
     """log a - log b, where that is not convex as it stands."""
-    if len(objective.terms) != 2 or any(node.atom is not Log for node in objective.terms):
+    if (found := as_log_quotient(objective)) is None:
         return None
-    (bottom, below), (top, above) = sorted(objective.terms.items(), key=lambda term: term[1])
-    if above != -below or (curvature.of_node(top).convex and curvature.of_node(bottom).concave):
+    above, top, bottom = found
+    if curvature.of_node(top).convex and curvature.of_node(bottom).concave:
         return None
     layer = Layer(float(objective.constant), float(above), Log, 0.0, 1.0, 0.0)
     return Peeled((layer,), divide(top.operands[0], bottom.operands[0]))

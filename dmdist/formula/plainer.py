@@ -12,9 +12,8 @@ from dmdist.atoms.exponentials import Exp
 from dmdist.atoms.logarithms import Log, Log1p
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.power import Power
-from dmdist.atoms.product import Product
 from dmdist.atoms.rate import Rate
-from dmdist.formula.algebra import add, power
+from dmdist.formula.algebra import add, as_log_quotient, power, quotients_in
 from dmdist.formula.columns import Largest, least, split_affine
 from dmdist.formula.expression import Expr, Node, combine
 from dmdist.formula.unrolling import unrolled_rows
@@ -97,15 +96,9 @@ def _as_ratio(node: Node, is_positive: IsPositive) -> tuple[Expr, Expr] | None:
     """A top, and a bottom that is positive."""
     if node.atom is Rate:
         return node.operands[0], node.operands[1]
-    for top, other in (node.operands, node.operands[::-1]) if node.atom is Product else ():
-        inverse, scale = other.lone_term()
-        if (
-            inverse
-            and inverse.atom is Power
-            and inverse.number < 0
-            and is_positive(inverse.operands[0])
-        ):
-            return top.scaled(scale), power(inverse.operands[0], Expr(-inverse.number))
+    for top, scale, base, p in quotients_in(node):
+        if is_positive(base):
+            return top.scaled(scale), power(base, Expr(p))
     return None
 
 
@@ -124,10 +117,10 @@ def _inverse(node: Node, level: float, is_positive: IsPositive) -> float:
 
 def _without_logarithms(excess: Expr) -> list[Expr] | None:
     """c log a - c log b + k, for a and b that are positive."""
-    (bottom, below), (top, above) = sorted(excess.terms.items(), key=lambda term: term[1])
-    if above != -below or any(
-        n.atom is not Log or not least(n.operands[0]) > 0 for n in (top, bottom)
-    ):
+    if (found := as_log_quotient(excess)) is None:
+        return None
+    above, top, bottom = found
+    if not all(least(node.operands[0]) > 0 for node in (top, bottom)):
         return None
     exponent = -excess.constant / above
     if abs(exponent) > 500:

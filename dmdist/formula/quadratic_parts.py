@@ -10,6 +10,7 @@ from dmdist.formula.columns import Affine, apply, expressions
 from dmdist.formula.expansion import quadratic_of, rearranges
 from dmdist.formula.expression import Expr, alone, combine
 from dmdist.formula.layout import Slack
+from dmdist.search.quadratics.curvature import is_definite
 from dmdist.stopping import linalg
 
 
@@ -75,12 +76,3 @@ class QuadraticPart:
         if is_definite(matrix - margin * np.eye(n)):
             return 0.0
         return float(8.0 * margin * reach) if is_definite(matrix + margin * np.eye(n)) else None
-
-
-def is_definite(matrix: Floats) -> bool:
-    """Whether a symmetric matrix has a Cholesky factor."""
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True

@@ -6,8 +6,8 @@ from fractions import Fraction
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.formula.quadratic_parts import is_definite
 from dmdist.proofs.checker import MOST_BITS, MOST_DIGITS
+from dmdist.search.quadratics.curvature import is_definite
 
 Squares = list[tuple[Fraction, list[int]]]
 """Weights w and forms c, for the sum of w cc'."""

@@ -40,11 +40,11 @@ class Labels(NamedTuple):
 
     def value(self, inner: Any) -> Any:
         """The objective where the search has these values."""
-        return self._through(np.float64(inner) + self.offset, 0.0)
+        return self._through(np.add(inner, self.offset), 0.0)
 
     def bound(self, inner: Any) -> Any:
         """Its bounds where the search has these."""
-        return self._through(np.float64(inner) + self.offset - self.allowance, _OUTWARD)
+        return self._through(np.add(inner, self.offset) - self.allowance, _OUTWARD)
 
     def slack(self, inner: float, outer_slack: float) -> float:
         """How far a search's bound may be below its value, to leave no more than that."""

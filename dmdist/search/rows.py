@@ -83,6 +83,11 @@ class Pricing(NamedTuple):
         )
 
 
+def is_equality(least: Any, most: Any, margin: Any) -> Any:
+    """Whether a constraint's sides are one, but for its tolerance; or that of each of several."""
+    return most - least <= 4.0 * margin
+
+
 def least_over(rows: Rows, costs: Floats, domain: Domain) -> tuple[float, Pricing]:
     """A bound on costs . u over a domain and rows, infinite if no point is left; and its prices."""
     pricing = Pricing.of(rows)

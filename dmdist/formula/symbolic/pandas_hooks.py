@@ -11,7 +11,8 @@ from dmdist.formula.symbolic.symbols import StandIn, check_doubles, graph_in_use
 from dmdist.formula.symbolic.table_methods import METHODS
 from dmdist.formula.symbolic.tables import Labelled, is_symbolic
 
-_OPERATORS = ("add", "sub", "mul", "truediv", "lt", "le", "gt", "ge")
+_ARITHMETIC = ("add", "sub", "mul", "truediv")
+_OPERATORS = (*_ARITHMETIC, "lt", "le", "gt", "ge")
 _NEEDED_BY_PANDAS = frozenset({"astype", "to_numpy", "all", "any"})
 
 _lock = threading.Lock()
@@ -39,7 +40,7 @@ def pandas_deferring() -> Iterator[None]:
 
 def _divert_all(pandas: Any) -> None:
     methods = METHODS | {f"__{name}__": METHODS[name] for name in _OPERATORS}
-    methods |= {f"__i{name}__": METHODS[name] for name in _OPERATORS}  # These rebind the name.
+    methods |= {f"__i{name}__": METHODS[name] for name in _ARITHMETIC}  # These rebind the name.
     for cls in (pandas.DataFrame, pandas.Series):
         for name in methods.keys() - _NEEDED_BY_PANDAS:
             if hasattr(cls, name):

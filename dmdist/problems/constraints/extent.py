@@ -13,10 +13,10 @@ from dmdist.problems.base import Problem
 from dmdist.problems.constraints.implied import (
     Box,
     Range,
-    Rows,
-    linear_rows,
+    StatedRows,
     narrowed_sum,
     no_rows,
+    stated_rows,
 )
 
 _ROUNDS = 6
@@ -29,7 +29,7 @@ def enclosing_box(
 ) -> tuple[Floats, Floats, float, float]:
     """Finite lower bounds, upper bounds, and a range for the sum with a finite top."""
     lower, upper = (each.copy() for each in box)
-    stated = linear_rows(problem, options, lower)
+    stated = stated_rows(problem, options, lower)
     if stated is None:
         raise ProblemError(
             f"With over {MOST_VARIABLES // 2:,} variables, give total and finite lower bounds."
@@ -76,7 +76,7 @@ def _any_box(box: Box) -> Box:
     return lo, np.where(np.isfinite(box[1]), box[1], lo + 1.0)
 
 
-def _furthest(problem: Problem, rows: Rows, box: Box, i: int, sign: float) -> float:
+def _furthest(problem: Problem, rows: StatedRows, box: Box, i: int, sign: float) -> float:
     """The greatest value of sign times a variable."""
     from scipy.optimize import Bounds, LinearConstraint, milp  # Slow to import, and seldom needed.
 

@@ -18,13 +18,13 @@ from dmdist.problems.feasible import bounds_of, range_of
 
 Box = tuple[Floats, Floats]
 Range = tuple[float, float]
-Rows = tuple[Floats, Floats, Floats]  # Their coefficients, and their two sides.
+StatedRows = tuple[Floats, Floats, Floats]  # Their coefficients, and their two sides.
 
 
 def with_implied_limits(problem: Problem, options: Options) -> Options:
     """The options, in which constraints on one variable or on the sum are bounds and a total."""
     (lower, upper), total = bounds_of(problem.n, options), range_of(options)
-    if (stated := linear_rows(problem, options, lower)) is None:
+    if (stated := stated_rows(problem, options, lower)) is None:
         return options
     for (matrix, below, above), _ in stated:
         for k in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1):
@@ -46,7 +46,7 @@ def with_implied_limits(problem: Problem, options: Options) -> Options:
     )
 
 
-def _implied(rows: Rows, box: Box, total: Range) -> bool:
+def _implied(rows: StatedRows, box: Box, total: Range) -> bool:
     """Whether each row is on one variable or on the sum, and holds already."""
     for row, below, above in zip(*rows):
         i, alone = np.flatnonzero(row)[0], np.count_nonzero(row) == 1
@@ -79,7 +79,7 @@ def _narrowed(old: Range, new: Range) -> Range:
     return (float(max(old[0], new[0])), float(min(old[1], new[1]))) if _overlap(old, new) else old
 
 
-def narrowed_sum(rows: Rows, box: Box, total: Range) -> Range:
+def narrowed_sum(rows: StatedRows, box: Box, total: Range) -> Range:
     """The total, within each row on the sum that the box can keep."""
     matrix, below, above = rows
     for k in np.flatnonzero((matrix == matrix[:, :1]).all(axis=1)):
@@ -89,14 +89,14 @@ def narrowed_sum(rows: Rows, box: Box, total: Range) -> Range:
     return total
 
 
-def no_rows(n: int) -> Rows:
+def no_rows(n: int) -> StatedRows:
     """None, in n variables."""
     return np.zeros((0, n)), np.zeros(0), np.zeros(0)
 
 
-def linear_rows(
+def stated_rows(
     problem: Problem, options: Options, lower: Floats
-) -> list[tuple[Rows, bool]] | None:
+) -> list[tuple[StatedRows, bool]] | None:
     """For each constraint: those rows, and whether they are the whole of it. None if too large."""
     n, signed = problem.n, bool((lower < 0).any())
     if not options.constraints:

@@ -1,6 +1,7 @@
 """The part of a Ray cluster that this process may use, which is less inside an actor or a task."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import ray
@@ -28,6 +29,12 @@ class Allotment(NamedTuple):
     def cpus(self, in_cluster: float) -> int:
         """How many its tasks can have at best."""
         return max(math.floor(min(in_cluster, self.group_cpus) - self.own_cpus), 0)
+
+    def remote(self, function: Callable[..., Any], cpus_each: float, retries: int) -> Any:
+        """The function as a task here. Ray counts CPUs in ten-thousandths."""
+        demand = max(math.floor(1e4 * min(cpus_each, 1.0)), 1) / 1e4
+        place = {"num_cpus": demand, "scheduling_strategy": self.strategy}
+        return ray.remote(**place, max_retries=retries)(function)
 
 
 def inside_worker() -> bool:

@@ -80,13 +80,12 @@ class RayExecutor:
         self.workers = self.seats = 0
         cpus = self._count_workers()
         # On one's own machine, more workers than CPUs is a fair wish: the objective may wait.
-        demand = min(1.0, math.floor(1e4 * cpus / self.seats) / 1e4) if embedded else 1.0
-        place = {"num_cpus": max(demand, 1e-4), "scheduling_strategy": self._allotment.strategy}
-        self._entry = ray.remote(**place, max_retries=0)(_make_entry())
+        cpus_each = cpus / self.seats if embedded else 1.0
+        self._entry = self._allotment.remote(_make_entry(), cpus_each, retries=0)
         busy = inside_worker() or (cpus and not ray.available_resources().get("CPU", 0) >= 1)
         self.silent = bool(busy and not embedded)
         if self.silent and cpus:
-            roll_call = ray.remote(**place, max_retries=0)(lambda: None).remote()
+            roll_call = self._allotment.remote(lambda: None, cpus_each, retries=0).remote()
             self._calls[roll_call] = _Call(None, b"", self._began, 0)
         connection.users.add(self)
 

@@ -26,11 +26,8 @@ class Pool:
         cpus = allotment.cpus(ray.cluster_resources().get("CPU", 0))
         self.seats = options.workers or cpus
         """How many calls to have out."""
-        demand = (
-            min(1.0, cpus / self.seats // 1e-4 * 1e-4) if embedded and self.seats > cpus else 1.0
-        )
-        place = {"num_cpus": max(demand, 1e-4), "scheduling_strategy": allotment.strategy}
-        self._entry = ray.remote(**place, max_retries=_RETRIES)(_call)
+        cpus_each = cpus / self.seats if embedded and self.seats > cpus else 1.0
+        self._entry = allotment.remote(_call, cpus_each, _RETRIES)
         self._payload, self._calls = ray.put(payload), dict[Any, Any]()
         connection.users.add(self)
 

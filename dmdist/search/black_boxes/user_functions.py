@@ -1,14 +1,13 @@
 """The one gate through which Python calls a user's function."""
 
 import copy
-import traceback
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.display.text import point_text
+from dmdist.display.text import point_text, traceback_text
 from dmdist.errors import ObjectiveError
 from dmdist.search.frame import Frame
 from dmdist.stopping import check_stop
@@ -68,11 +67,9 @@ class UserFunction:
             return self.function(*np.split(points.copy(), self.arity))
         except Exception as error:
             # The frames go in the message, as an exception's cause does not survive pickling.
-            frames = error.__traceback__ and error.__traceback__.tb_next
-            trace = "".join(traceback.format_exception(type(error), error, frames))
             raise ObjectiveError(
                 f"{self.name} raised {type(error).__name__} at {point_text(points)}:\n"
-                f"{trace.rstrip()}"
+                f"{traceback_text(error)}"
             ) from error
 
     def _number(self, point: Floats) -> float:

@@ -14,6 +14,7 @@ from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.contract import fill
 from dmdist.search.domain import knapsack, make_feasible
+from dmdist.search.rows import dot
 
 _COUNT, _FACTORED = 0, 1
 _LEAST_PIVOT = 1e-13
@@ -89,10 +90,7 @@ def multiply(matrix: Floats, u: Floats, product: Floats) -> float:
             weight, row = u[i], matrix[i]
             for j in range(len(u)):
                 product[j] += weight * row[j]
-    value = 0.0
-    for i in range(len(u)):
-        value += u[i] * product[i]
-    return value
+    return dot(u, product)
 
 
 @routine

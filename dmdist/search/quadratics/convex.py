@@ -50,7 +50,7 @@ from dmdist.search.quadratics.curvature import Curvature, firmness, less_product
 from dmdist.search.quadratics.linear_bounds import LinearBounds, NoLinearBounds
 from dmdist.search.quadratics.pairwise_exchange import improve
 from dmdist.search.quadratics.standard_form import BOX_ROW, KIND, PAYLOAD, StandardForm
-from dmdist.search.rows import admits, narrow_by_rows
+from dmdist.search.rows import admits, dot, narrow_by_rows
 from dmdist.search.selection import allows, holds_a_point
 
 _ROUNDING = 1e-13
@@ -333,10 +333,7 @@ def _branch(model: ConvexRelaxation, row: Floats, hint: int, run: Run) -> None:
     if sag > (much if domain.integral else matters):
         middle = 0.5 * (near[direction] + far[direction])
         ends = PAYLOAD + 3 * n + direction, PAYLOAD + 3 * n + len(near) + direction
-        leaning = 0.0
-        for i in range(n):
-            leaning += model.curvature.directions[direction, i] * u[i]
-        _cut(row, ends, middle, 0.0, leaning, run)
+        _cut(row, ends, middle, 0.0, dot(model.curvature.directions[direction], u), run)
     elif slump > matters and hint >= 0 and hi[hint] - lo[hint] > resolution(domain):
         cut = lo[hint] if model.linear_bounds.plain_grid else 0.5 * (lo[hint] + hi[hint])
         _cut_side(model, row, hint, cut, run)

@@ -27,8 +27,7 @@ class Curvature(NamedTuple):
         """From an N that nearly does. The variables that are not `moving` have that much play."""
         n, products = len(matrix), 0.5 * (products + products.T).clip(0.0)
         rest = less_products(matrix, products)[np.ix_(moving, moving)]
-        rest = rest - rest.mean(axis=0)
-        spectrum = np.linalg.eigvalsh(rest - rest.mean(axis=1, keepdims=True))
+        spectrum = np.linalg.eigvalsh(_centred(rest))
         places = np.flatnonzero(moving)
         for pair in ((places, n + places), (n + places, places)):
             products[pair] += 0.5 * (1e-9 * spectrum[-1] - spectrum[0])
@@ -46,13 +45,12 @@ class Curvature(NamedTuple):
         """The negative directions, if they are few or shallow."""
         n, diagonal = len(matrix), matrix.diagonal()
         convex_edges = np.count_nonzero(diagonal[:, None] + diagonal >= 2.0 * matrix) / n**2
-        if convex_edges == 1.0 and cholesky(hessian_of(matrix)) is not None:
+        if convex_edges == 1.0 and is_definite(hessian_of(matrix)):
             return cls(np.zeros((0, n)), np.zeros(0), 0.0)
         if convex_edges < 0.8:
             return None
         check_stop()
-        centred = matrix - matrix.mean(axis=0)
-        centred -= centred.mean(axis=1, keepdims=True)
+        centred = _centred(matrix)
         spectrum = linalg("eigvalsh", centred)
         noise = 8.0 * EPSILON * (np.abs(spectrum).max() + math.sqrt(n) * np.abs(matrix).max())
         count = np.count_nonzero(spectrum < -noise)
@@ -60,6 +58,13 @@ class Curvature(NamedTuple):
             return None
         spectrum, vectors = linalg("eigh", centred)
         return cls(vectors[:, :count].T.copy(), -spectrum[:count], 4.0 * float(noise))
+
+
+def _centred(matrix: Floats) -> Floats:
+    """The form along the plane alone."""
+    centred = matrix - matrix.mean(axis=0)
+    centred -= centred.mean(axis=1, keepdims=True)
+    return np.asarray(centred)
 
 
 def less_products(matrix: Floats, products: Floats) -> Floats:
@@ -96,6 +101,17 @@ def cholesky(matrix: Floats) -> Floats | None:
         return np.asarray(np.linalg.cholesky(matrix), dtype=np.float64)
     except np.linalg.LinAlgError:
         return None
+
+
+def is_definite(matrix: Floats) -> bool:
+    """Whether a symmetric matrix has a Cholesky factor."""
+    return cholesky(matrix) is not None
+
+
+@inline
+def edge_bend(matrix: Floats, i: int, j: int) -> float:
+    """Half the second derivative along the edge between two vertices."""
+    return float(matrix[i, i] + matrix[j, j] - 2.0 * matrix[i, j])
 
 
 @routine

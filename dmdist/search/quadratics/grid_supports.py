@@ -39,7 +39,7 @@ from dmdist.search.contract import (
 from dmdist.search.domain import round_to_grid
 from dmdist.search.quadratics.base import take_turns
 from dmdist.search.quadratics.convex import ConvexSearch, parts_of
-from dmdist.search.quadratics.curvature import Curvature
+from dmdist.search.quadratics.curvature import Curvature, edge_bend
 from dmdist.search.quadratics.faces import pull_on, stationary_point
 from dmdist.search.quadratics.standard_form import BOX_ROW, KIND, StandardForm
 from dmdist.search.quadratics.supports import SupportPath, SupportSearch, search_supports
@@ -109,7 +109,7 @@ def _exchange_cost(cores: GridBoxes, walk: SupportPath, level: int, j: int) -> f
     faces, bend = walk.faces, 0.0
     for k in range(level):
         i = faces.chosen[k]
-        along_edge = faces.diagonal[i] + faces.diagonal[j] - 2.0 * faces.matrix[i, j]
+        along_edge = edge_bend(faces.matrix, i, j)
         if i != j and along_edge <= 0.0:
             return math.inf
         bend += walk.weights[k] * along_edge

@@ -14,6 +14,7 @@ from dmdist.search.contract import Run, cutoff, discard, fill
 from dmdist.search.domain import Domain, knapsack, shrink, sum_of, tighten
 from dmdist.search.quadratics.active_set import multiply
 from dmdist.search.quadratics.antisymmetric_shift import skewed
+from dmdist.search.quadratics.curvature import edge_bend
 from dmdist.search.quadratics.standard_form import StandardForm
 from dmdist.search.rows import Pricing, price_rows
 
@@ -101,7 +102,7 @@ def _pin_concave_partners(matrix: Floats, lo: Floats, hi: Floats, caps: Floats) 
     """
     for i in range(len(lo)):
         for j in range(len(lo) if lo[i] > 0.0 and hi[i] < caps[i] else 0):
-            if i != j and _bend(matrix, i, j) <= 0.0:
+            if i != j and edge_bend(matrix, i, j) <= 0.0:
                 if lo[j] > 0.0 and hi[j] < caps[j]:
                     return False
                 if lo[j] > 0.0:
@@ -143,17 +144,17 @@ def _exchange_costs(
     r_j. Let w_j be j's projection on B in A's own metric. Then f(u) >= f_B + the sum of
     u_j (r_j - s_j), where s_j is the sum over B of |w_ji| c_ij / 2.
     """
-    slopes, size, value = scratch.costs, 0, -math.inf
+    slopes, pivots, size, value = scratch.costs, scratch.pivots, 0, -math.inf
     for p in range(len(lo)):
         if lo[p] > 0.0 and size == 0:
             value, size = _start_face(scratch, matrix, p, mass), 1
-        elif lo[p] > 0.0 and scratch.pivots[p] > _LEAST_PIVOT * _bend(matrix, scratch.face[0], p):
+        elif lo[p] > 0.0 and pivots[p] > _LEAST_PIVOT * edge_bend(matrix, scratch.face[0], p):
             value -= _grow_face(scratch, matrix, p, size, hi)
             size += 1
     side = -1
     for j in range(len(lo)):
         for k in range(size if hi[j] > 0.0 else 0):
-            slopes[j] -= 0.5 * abs(scratch.weights[j, k] * _bend(matrix, scratch.face[k], j))
+            slopes[j] -= 0.5 * abs(scratch.weights[j, k] * edge_bend(matrix, scratch.face[k], j))
         if lo[j] == 0.0 < hi[j] and (side < 0 or slopes[j] < slopes[side]):
             side = j
     for k in range(size):
@@ -162,16 +163,11 @@ def _exchange_costs(
 
 
 @inline
-def _bend(matrix: Floats, i: int, j: int) -> float:
-    return float(matrix[i, i] + matrix[j, j] - 2.0 * matrix[i, j])
-
-
-@inline
 def _start_face(scratch: LinearBounds, matrix: Floats, base: int, mass: float) -> float:
     scratch.face[0] = base
     for j in range(len(matrix)):
         scratch.costs[j] = mass * (matrix[base, j] - matrix[base, base])
-        scratch.pivots[j], scratch.weights[j, 0] = _bend(matrix, base, j), 1.0
+        scratch.pivots[j], scratch.weights[j, 0] = edge_bend(matrix, base, j), 1.0
     return float(mass * mass * matrix[base, base])
 
 

@@ -6,6 +6,7 @@ from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.domain import Domain
 from dmdist.search.quadratics.active_set import multiply
+from dmdist.search.quadratics.curvature import edge_bend
 from dmdist.search.rows import Pricing, dot
 from dmdist.search.selection import Selection, is_too_small, places_left
 
@@ -32,7 +33,7 @@ def improve(
         for i in range(len(u)):
             for j in range(len(u) if u[i] > 0.0 else 0):
                 fall = pull[i] - pull[j]
-                bend = matrix[i, i] + matrix[j, j] - 2.0 * matrix[i, j]
+                bend = edge_bend(matrix, i, j)
                 moved = min(u[i], domain.hi[j] - u[j])
                 if bend > 0.0:
                     best = max(fall, 0.0) / bend

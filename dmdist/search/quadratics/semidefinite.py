@@ -38,7 +38,7 @@ from dmdist.search.quadratics.convex import ConvexSearch, parts_of
 from dmdist.search.quadratics.curvature import Curvature
 from dmdist.search.quadratics.doubly_nonnegative import DoublyNonnegative, Polytope
 from dmdist.search.quadratics.standard_form import StandardForm
-from dmdist.search.rows import least_over
+from dmdist.search.rows import is_equality, least_over
 from dmdist.search.selection import NO_SELECTION, holds_a_point
 
 MOST_SEMIDEFINITE_VARIABLES = 300
@@ -167,7 +167,7 @@ class SemidefiniteSearch(QuadraticSearch):
 
     def _polytope(self, points: Floats, caps: Floats) -> Polytope:
         rows, identity = self.form.rows, np.eye(len(caps))
-        at, narrow = rows.matrix @ points, rows.most - rows.least <= 4.0 * rows.margins
+        at, narrow = rows.matrix @ points, is_equality(rows.least, rows.most, rows.margins)
         room = 8.0 * EPSILON * (1.0 + np.abs(at).max(axis=1, initial=0.0))
         room += resolution(self.form.free)
         slacks = (rows.most + room)[:, None] - at, at - (rows.least - room)[:, None]

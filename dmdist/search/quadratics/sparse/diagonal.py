@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.search.quadratics.curvature import cholesky, firmness, hessian_of
+from dmdist.search.quadratics.curvature import firmness, hessian_of, is_definite
 
 _MOST_VARIABLES = 1000  # Each step factorises three matrices.
 _BARRIERS = (1.0, 0.4, 0.15, 0.06, 0.03, 0.02)
@@ -33,7 +33,7 @@ def separable_part(matrix: Floats, weights: Floats, out_of_time: Callable[[], bo
         curvature = barrier * spread * spread.T + np.diag(weights)
         step = np.linalg.solve(curvature, weights - pressure)
         for length in 0.6 ** np.arange(12) / max(1.0, -1.25 * step.min()):
-            if cholesky(_less(hessian, d * (1.0 + 1.2 * length * step))) is not None:
+            if is_definite(_less(hessian, d * (1.0 + 1.2 * length * step))):
                 d = d * (1.0 + length * step)
                 break
     return np.asarray((1.0 - _MARGIN) * d)

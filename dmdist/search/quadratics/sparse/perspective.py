@@ -14,6 +14,7 @@ from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.compiler.kernels import inline, routine
 from dmdist.search.quadratics.curvature import hessian_of
 from dmdist.search.quadratics.standard_form import StandardForm
+from dmdist.search.rows import is_equality
 from dmdist.search.selection import Selection, is_undecided, places_left
 
 ROUNDING = 1e-13
@@ -80,7 +81,7 @@ class Perspective(NamedTuple):
         limits, rounding = np.zeros(len(table), dtype=LIMIT), 4.0 * EPSILON * np.abs(middles) * mass
         limits["least"][:-1] = np.append(rows.least - middles * mass - rounding, mass)
         limits["most"][:-1] = np.append(rows.most - middles * mass + rounding, mass)
-        limits["equal"][:-1] = np.append(rows.most - rows.least <= 4.0 * rows.margins, True)
+        limits["equal"][:-1] = np.append(is_equality(rows.least, rows.most, rows.margins), True)
         limits["stiffness"] = _STIFFNESS * typical / np.abs(table).max(axis=1).clip(1e-100) ** 2
         pieces = np.zeros(n, dtype=PIECE)
         pieces["reach"] = 1.0 / np.sqrt(diagonal.clip(1e-6 * typical))

@@ -13,6 +13,7 @@ from dmdist.search.contract import (
 )
 from dmdist.search.domain import make_feasible, round_to_grid
 from dmdist.search.quadratics.active_set import Stop, multiply
+from dmdist.search.quadratics.curvature import edge_bend
 from dmdist.search.quadratics.sparse.model import Sparse
 from dmdist.search.quadratics.sparse.solver import relax
 from dmdist.search.rows import admits
@@ -53,12 +54,7 @@ def swap(model: Sparse, run: Run) -> None:
 @inline
 def _swap_once(model: Sparse, run: Run) -> bool:
     """Tries the incumbent's likeliest swaps until one gains; False if none does."""
-    u, zero, objective, perspective = (
-        run.point,
-        run.selection.zero,
-        model.objective,
-        model.perspective,
-    )
+    u, zero, perspective = run.point, run.selection.zero, model.perspective
     changes, partners, slopes = model.swaps[0], model.swaps[1], model.pull
     for i in range(len(u)):
         slopes[i] = perspective.gradient[i] + 2.0 * perspective.diagonal[i] * (
@@ -68,7 +64,7 @@ def _swap_once(model: Sparse, run: Run) -> bool:
     for i in range(len(u)):
         weight = u[i] - zero[i]
         for j in range(len(u) if weight != 0.0 and zero[i] >= 0.0 else 0):
-            bend = objective[i, i] + objective[j, j] - 2.0 * objective[i, j]
+            bend = edge_bend(model.objective, i, j)
             # The others make up for about half of what a bare swap costs.
             change = weight * (slopes[j] - slopes[i] + 0.5 * weight * bend)
             if u[j] == zero[j] and change < changes[j]:
