@@ -87,6 +87,14 @@ def test_bounds_among_the_constraints_leave_a_plain_simplex(tmp_path):
     assert float(dmdist.verify(tmp_path / "a", Q).lower) == result.fun
 
 
+@pytest.mark.parametrize("name", ["a size", "a square"])
+def test_a_sum_whose_values_are_mere_rounding_may_stand_beside_a_row(name):
+    floor = LinearConstraint([1, 1, 0, 0, 0], 0.5)
+    result = minimize(form, EVEN, bounds=UNIT, constraints=[SUMS[name], floor])
+    plain = dmdist.minimize(dmdist.Quadratic(Q), constraints=[floor])
+    assert result.success and result.fun == pytest.approx(plain.fun)
+
+
 def test_a_sum_that_traces_to_other_values_is_refused():
     budgets = itertools.count(1.0, 0.5)
     drifting = {"type": "eq", "fun": lambda w: np.sum(w) - next(budgets)}

@@ -47,7 +47,7 @@ class Scaled:
         """About how much each varies."""
         typical = lower_quartiles(terms * np.maximum(np.abs(lo + shift), np.abs(hi + shift)))
         if self._places:
-            sampled = self.values(domain.sample(SAMPLE_SIZE))[:, self._places].T
+            sampled = self._sampled(domain.sample(SAMPLE_SIZE))
             typical[self._places] = lower_quartiles(np.abs(sampled))
             self.spreads[self._places] = np.maximum(_ranges(sampled), 1e-3 * typical[self._places])
         sides = np.abs([relations.least, relations.most] + relations.matrix @ shift).min(axis=0)
@@ -105,6 +105,12 @@ class Scaled:
                     f"{statement.label} gives other values when traced, so it depends on more "
                     "than x, or loses its digits. Write it as a function of x alone."
                 )
+
+    def _sampled(self, points: Floats) -> Floats:
+        """The nonlinear rows' values. Mere rounding, as in |sum(x) - 1|, is no scale: it is 0."""
+        at, nudged = (self.values(p)[:, self._places].T for p in (points, points * (1 + _ROUNDING)))
+        with np.errstate(invalid="ignore"):
+            return np.where((np.abs(at) <= np.abs(nudged - at)).all(1, keepdims=True), 0.0, at)
 
     def _both(self, statement: Statement, point: Floats) -> tuple[Floats, Floats | None]:
         """The excess of each of the code's values, by the trace and by the code."""
