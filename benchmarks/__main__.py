@@ -1,6 +1,7 @@
 """python -m benchmarks [SECTION ...] [--data FOLDER] [--quick] [--write]"""
 
 import argparse
+import compileall
 import importlib
 import os
 from functools import partial
@@ -42,6 +43,8 @@ def main() -> None:
     if unknown := set(given.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")
     settings = Settings(given.quick, given.data, given.limit, given.write)
+    # pip wrote the peers' bytecode. A clone has none where PYTHONDONTWRITEBYTECODE is set.
+    compileall.compile_dir(DOCS.parent / "dmdist", quiet=1)
     for section in given.sections or SECTIONS:
         parts, seconds = timed(
             partial(importlib.import_module(f"benchmarks.{section}").run, settings)

@@ -11,9 +11,12 @@ from dmdist.runtime.executor import Tuning
 
 def _second_core() -> str:
     case = papers_search(5, 190, "unit")
-    pair, alone = side_by_side(case), serially(case)
-    gain = sum(alone.seconds / each.seconds for each in pair)
-    return f"On this machine two serial runs side by side do {gain:.2f} times the work of one."
+    rounds = ((side_by_side(case), serially(case)) for _ in range(5))
+    gains = sorted(sum(alone.seconds / each.seconds for each in pair) for pair, alone in rounds)
+    return (
+        f"On this machine two serial runs side by side do {gains[2]:.2f} times the work of one: "
+        f"the median of five rounds, which range from {gains[0]:.2f} to {gains[-1]:.2f}."
+    )
 
 
 def _parts_bought(settings: Settings) -> str:
