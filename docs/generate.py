@@ -1,4 +1,4 @@
-"""Fills the reference's tables from the code, and draws the method's picture.
+"""Fills in the tables of the reference and the README, and draws the method's picture.
 
 Run it as: python -m docs.generate
 """
@@ -14,6 +14,33 @@ from dmdist.formula.operations import OPERATIONS
 from dmdist.formula.symbolic.functions import FUNCTIONS
 from dmdist.formula.vocabulary import WORDS
 from dmdist.options import RUN_OPTIONS, SWEPT, Options
+
+README = DOCS.parent / "README.md"
+_RACES = {
+    "wide_suite": "a wide suite of formulas",
+    "formulas": "sum rates and mixtures",
+    "polynomials": "polynomials",
+    "nowak": "Nowak's quadratics, n = 100 and 200",
+    "quadratics": "other quadratics",
+    "constraints": "with constraints",
+    "selections": "at most k weights, least sizes and caps",
+}
+
+
+def readme() -> str:
+    """The page as it should be, with the totals of each race in the benchmarks."""
+    page = (DOCS / "benchmarks.md").read_text()
+    totals = {name: _totals(page, section) for section, name in _RACES.items()}
+    (header,) = {header for header, _ in totals.values()}
+    rows = [[name, *figures] for name, (_, figures) in totals.items()]
+    return filled(README.read_text(), {"races": table(["problems", *header], rows)})
+
+
+def _totals(page: str, section: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The header and the one row of a section's table of totals."""
+    block = page.split(f"<!-- {section} -->")[1].split("<!-- end -->")[0]
+    header, _, row = block[block.index("\n| instances |") :].splitlines()[1:4]
+    return tuple(header.strip("| ").split(" | ")), tuple(row.strip("| ").split(" | "))
 
 
 def reference() -> str:
@@ -56,4 +83,5 @@ def _draw_triangle() -> None:
 
 if __name__ == "__main__":
     (DOCS / "reference.md").write_text(reference())
+    README.write_text(readme())
     _draw_triangle()

@@ -37,6 +37,10 @@ def test_the_reference_is_current_and_names_everything_public():
         assert re.search(rf"`{name}[`(]", TEXTS["reference.md"]), name
 
 
+def test_the_readme_has_the_benchmarks_totals():
+    assert TEXTS["README.md"] == generate.readme(), "run: python -m docs.generate"
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_paths_lead_somewhere(page):
     for path, anchor in re.findall(r'(?:\]\(|src=")([\w./-]*)#?([\w-]*)[)"]', TEXTS[page.name]):
