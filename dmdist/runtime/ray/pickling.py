@@ -65,7 +65,7 @@ def _imported(module: str, name: str) -> Any:
 def _rooted_globals(modules: list[ModuleType]) -> Iterator[tuple[int, tuple[str, str]]]:
     """The data in these modules that cannot be pickled, even with new locks."""
     for module in modules:
-        for name, value in list(vars(module).items()):
+        for name, value in vars(module).copy().items():
             if not (name.startswith("__") or isinstance(value, FunctionType | ModuleType | type)):
                 try:
                     _Packer.packed(value, {})
@@ -84,7 +84,7 @@ def _users_modules() -> list[ModuleType]:
     """Python modules that are neither installed packages nor part of Python."""
     standard = sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib")
     found = []
-    for name, module in list(sys.modules.items()):
+    for name, module in sys.modules.copy().items():  # Ray is being imported meanwhile.
         members = vars(module) if type(module) is ModuleType else {}
         file = members.get("__file__") or ""
         installed = file.startswith(standard) or "site-packages" in file or "dist-packages" in file
