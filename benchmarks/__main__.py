@@ -29,7 +29,7 @@ SECTIONS = (
 
 
 def main() -> None:
-    """Runs the sections, and prints each or writes it into docs/benchmarks.md."""
+    """Runs the sections, and prints each or writes it into docs/benchmarks.md and the record."""
     for library in ("OPENBLAS", "OMP", "MKL", "NUMBA"):  # One core each, before NumPy loads.
         os.environ[f"{library}_NUM_THREADS"] = "1"
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
@@ -42,10 +42,10 @@ def main() -> None:
     given = parser.parse_args()
     if unknown := set(given.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")
-    settings = Settings(given.quick, given.data, given.limit, given.write)
     # pip wrote the peers' bytecode. A clone has none where PYTHONDONTWRITEBYTECODE is set.
     compileall.compile_dir(DOCS.parent / "dmdist", quiet=1)
     for section in given.sections or SECTIONS:
+        settings = Settings(given.quick, given.data, given.limit, given.write)
         parts, seconds = timed(
             partial(importlib.import_module(f"benchmarks.{section}").run, settings)
         )
@@ -55,6 +55,7 @@ def main() -> None:
         if settings.write:
             page, about = DOCS / "benchmarks.md", f"{machine()} The limit is {settings.limit:g} s."
             page.write_text(filled(page.read_text(), {section: text, "machine": about}))
+            settings.record.write(section)
 
 
 if __name__ == "__main__":

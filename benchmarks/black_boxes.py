@@ -29,6 +29,8 @@ def run(settings: Settings) -> list[str]:
             max(abs(unit.fun - exact.fun), abs(bisect.fun - exact.fun)) < 1e-12,
             "the branchings disagree",
         )
+        for result in (unit, bisect):
+            settings.record.add(f"split by sign, {result.branching}", result, result.seconds)
         (_, _, nodes), seconds = timed(partial(paper.branch_and_bound, f1, f2, 5, m, 1, 30_000))
         speedups.append(unit.nodes / unit.seconds / (nodes / seconds))
         savings.append(unit.nodes / bisect.nodes)
@@ -79,6 +81,7 @@ def _growth(settings: Settings) -> tuple[str, float]:
     for k in (1, 2, 3, 6, 9):
         linear = dmdist.minimize(problem, m=10**k, backend="serial")
         require(linear.success and linear.x.min() > 0, "the minimum is not interior")
+        settings.record.add(f"interior minimum, m=1e{k}", linear, linear.seconds)
         nodes[k], monotone = linear.nodes, "not run"
         if k <= settings.pick(2, 1):
             monotone = (
@@ -96,6 +99,7 @@ def _beside_polyblocks(settings: Settings) -> str:
         problem = dmdist.DM(received, interference, n=n, vectorized=True)
         options = {"tol": 1e-2, "bounding": "u1", "backend": "serial", "time_limit": settings.limit}
         result, seconds = timed_warm(partial(dmdist.maximize, problem, **options))
+        settings.record.add(f"sum rate as a black box, n={n}", result, seconds)
         peer = math.nan
         if importlib.util.find_spec("polyblocks") and not settings.quick:
             _polyblocks(received, interference, n, 0.1)  # It compiles on first use.

@@ -47,21 +47,22 @@ def cliquer_seconds(path: Path, best: int, limit: float, *, weighted: bool) -> f
     return seconds
 
 
-def _seconds(path: Path, best: int, *, weighted: bool = False) -> float:
+def _seconds(path: Path, best: int, settings: Settings, *, weighted: bool = False) -> float:
     result, seconds = timed_warm(
         partial(dmdist.max_clique, path, weight=weighted, backend="serial")
     )
     require(result.success and result.weight == best, f"wrong answer for {path.name}")
     note(path.name, seconds)
+    settings.record.add(path.name, result.search, seconds)
     return seconds
 
 
 def _beside_cliquer(
-    graphs: list[tuple[str, Path, int]], limit: float, *, weighted: bool
+    graphs: list[tuple[str, Path, int]], settings: Settings, *, weighted: bool
 ) -> tuple[str, list[tuple[float, float]]]:
-    rows, times = [], []
+    limit, rows, times = 3 * settings.limit, [], []
     for name, path, best in graphs:
-        ours = _seconds(path, best, weighted=weighted)
+        ours = _seconds(path, best, settings, weighted=weighted)
         peer = cliquer_seconds(path, best, limit, weighted=weighted)
         rows.append([name, best, ours, f"> {limit:g}" if math.isinf(peer) else peer])
         times.append((ours, min(peer, limit)))
@@ -94,10 +95,11 @@ def _unit(path: Path) -> float:
         return min(map(float, subprocess.check_output(command, cwd=folder).split()))
 
 
-def _beside_momc(folder: Path) -> tuple[str, list[Goal]]:
+def _beside_momc(folder: Path, settings: Settings) -> tuple[str, list[Goal]]:
     unit, rows, shares = _unit(folder / "DSJC500.5.clq.gz"), [], []
     for name, (size, theirs) in public.HARD_GRAPHS.items():
-        seconds, allowed = _seconds(folder / f"{name}.clq.gz", size), theirs / public.MOMCS_UNIT
+        seconds = _seconds(folder / f"{name}.clq.gz", size, settings)
+        allowed = theirs / public.MOMCS_UNIT
         rows.append((name, size, seconds, seconds / unit, allowed))
         shares.append(seconds / (2 * allowed * unit + 0.05))
     total = sum(row[3] for row in rows)
@@ -123,14 +125,15 @@ def run(settings: Settings) -> list[str]:
     """The section's paragraphs."""
     if not (data := settings.data):
         return ["Skipped: this needs the public problems."]
-    limit = 3 * settings.limit
     graphs = [graph for graph in public.dimacs_graphs(data) if graph[1].suffix == ".clq"]
     heavy = [
         (name, data / f"weighted/{name}.wclq", best)
         for name, best in public.HEAVIEST_CLIQUES.items()
     ]
-    plain, times = _beside_cliquer(settings.pick(graphs, graphs[1:2]), limit, weighted=False)
-    weighted, heavy_times = _beside_cliquer(settings.pick(heavy, heavy[:1]), limit, weighted=True)
+    plain, times = _beside_cliquer(settings.pick(graphs, graphs[1:2]), settings, weighted=False)
+    weighted, heavy_times = _beside_cliquer(
+        settings.pick(heavy, heavy[:1]), settings, weighted=True
+    )
     shares = [ours / (2 * theirs + 0.005) for ours, theirs in times]
     goals = [
         _share_goal("without weights", times),
@@ -139,6 +142,6 @@ def run(settings: Settings) -> list[str]:
     ]
     if settings.quick:
         return [plain, weighted, targets(goals)]
-    hard, more = _beside_momc(data / "dimacs-hard")
+    hard, more = _beside_momc(data / "dimacs-hard", settings)
     on_ray = _two_workers(data / "dimacs-hard/p_hat500-3.clq.gz")
     return [plain, weighted, hard, on_ray, targets(goals + more)]

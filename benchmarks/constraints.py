@@ -1,6 +1,6 @@
-"""Problems with constraints, beside Gurobi and SCIP; efficient frontiers beside CVXPY."""
+"""Problems with constraints, and efficient frontiers, beside the peers."""
 
-import importlib.util
+import dataclasses
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -11,14 +11,13 @@ import numpy as np
 
 import dmdist
 from benchmarks import formulations as models
-from benchmarks import instances, public, quadratics
+from benchmarks import frontiers, instances, public, quadratics, standard_forms
 from benchmarks.races import Entry, lead_targets, race, races_table
-from benchmarks.report import Settings, figure, require, table, targets, timed, timed_warm
+from benchmarks.report import Settings, require, table, targets, timed
 from dmdist.arrays import Floats
 
 _RATE_TOL, _EQUILIBRIUM_TOL = 1e-5, 1e-6
 _LEAST_RATE_SHARE = 0.8  # Of the worst rate at equal powers.
-_LEVELS = 50
 _LONG_RUN = 6  # Time limits, for an equilibrium that one core leaves open.
 
 
@@ -34,8 +33,10 @@ def _nowak_entries(settings: Settings) -> Iterator[Entry]:
     for n, count in settings.pick(((10, 3), (20, 3), (20, 10), (30, 3), (30, 10)), ((6, 3),)):
         for seed in range(settings.pick(2, 1)):
             Q, (A, b) = instances.nowak(n, 0.5, seed), instances.cutting_rows(n, count, seed)
-            entry = quadratics.entry(f"Nowak, n={n}, {count} rows", Q, milp=False)
-            yield _within_rows(entry, A, b, dmdist.Constraint(A, upper=b))
+            entry = quadratics.entry(f"Nowak, n={n}, {count} rows", Q)
+            entry = _within_rows(entry, A, b, dmdist.Constraint(A, upper=b))
+            milp = partial(standard_forms.kkt_milp_within_rows, Q, A, b)
+            yield dataclasses.replace(entry, forms={"MILP": milp})
 
 
 def _rate_entries(settings: Settings) -> Iterator[Entry]:
@@ -77,36 +78,6 @@ def _equilibria(data: Path, open_ones: list[str], settings: Settings) -> Iterato
         yield [name, f"{best:.8f}", f"{result.fun:.8f}", f"{result.gap:.1g}", workers or 1, seconds]
 
 
-def _with_clarabel(risk: Floats, means: Floats, levels: Floats) -> list[float]:
-    import cvxpy
-
-    x, level = cvxpy.Variable(len(risk), nonneg=True), cvxpy.Parameter()
-    variance = cvxpy.quad_form(x, cvxpy.psd_wrap(risk))
-    problem = cvxpy.Problem(cvxpy.Minimize(variance), [cvxpy.sum(x) == 1, means @ x >= level])
-    values = []
-    for level.value in levels:
-        values.append(float(problem.solve(solver="CLARABEL")))
-    return values
-
-
-def _frontier(risk: Floats, means: Floats, levels: Floats) -> dmdist.Sweep:
-    return dmdist.trade_off(dmdist.Quadratic(risk), at_least=means, levels=levels, backend="serial")
-
-
-def _frontiers(data: Path) -> Iterator[tuple[str, int, str, float, float]]:
-    for k in public.FRONTIERS:
-        curve = public.frontier(data, k)
-        levels, variances = curve[np.linspace(0, len(curve) - 1, _LEVELS).astype(int)].T
-        given = public.covariance(data, k), public.mean_returns(data, k), levels
-        runs, ours = timed_warm(partial(_frontier, *given))
-        error = np.abs(np.array([run.fun for run in runs]) / variances - 1).max()
-        require(error < 1e-5, f"port{k}: the published frontier has other variances")
-        theirs = math.nan
-        if importlib.util.find_spec("cvxpy"):
-            theirs = timed_warm(partial(_with_clarabel, *given))[1]
-        yield f"port{k}", len(given[0]), f"{error:.0e}", ours, theirs
-
-
 def run(settings: Settings) -> list[str]:
     """The section's paragraphs."""
     entries = [*_nowak_entries(settings), *_rate_entries(settings)]
@@ -116,19 +87,13 @@ def run(settings: Settings) -> list[str]:
     entries += [_equilibrium_entry(settings.data, name) for name in public.EQUILIBRIA]
     races = [race(entry, settings) for entry in entries]
     open_ones = [each.family.split()[-1] for each in races if each.ours == math.inf]
-    frontiers = list(_frontiers(settings.data))
-    worst = max(ours / theirs for *_, ours, theirs in frontiers)
+    times, goals = frontiers.compared(settings.data)
     return [
         races_table(races),
         table(
             ["equilibrium", "best known", "dmdist", "gap", "workers", "seconds"],
             _equilibria(settings.data, open_ones, settings),
         ),
-        table(["frontier", "n", "relative error", "dmdist, s", "CVXPY, s"], frontiers),
-        targets(
-            [
-                *lead_targets(races, 10, 0.1),
-                ("frontiers: no slower than CVXPY", f"{figure(worst)} of its time", worst <= 1),
-            ]
-        ),
+        times,
+        targets(lead_targets(races, 10, 0.1) + goals),
     ]

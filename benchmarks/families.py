@@ -1,13 +1,14 @@
 """Fifteen families of formulas, each as a user writes it and as the peers are given it."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
 
-from benchmarks.peers import Peer
+from benchmarks import standard_forms as forms
+from benchmarks.peers import Modeller
 from dmdist.arrays import Floats
 
 _LEAST_WEIGHT = 1e-12  # The peers cannot take 0 * log(0).
@@ -15,11 +16,14 @@ _LEAST_VARIANCE = 1e-5
 
 
 class Instance(NamedTuple):
-    """An objective to minimise, in NumPy; on a peer's variables; and in CVXPY, if it is convex."""
+    """An objective to minimise: in NumPy, and in each form that it has for the peers."""
 
     objective: Callable[[Any], Any]
-    model: Callable[[Peer, list[Any]], Any]
+    model: Callable[[Modeller, list[Any]], Any]
+    standard: tuple[str, Callable[[], forms.StandardForm]] | None = None
+    """The name of a standard form, and what builds it."""
     conic: Callable[[Any, Any], Any] | None = None
+    """In CVXPY."""
 
 
 def market(n: int, seed: int, periods: int = 120) -> tuple[Floats, Floats, Floats]:
@@ -36,12 +40,13 @@ def kelly(n: int, seed: int, periods: int = 60) -> Instance:
     returns = 4 * market(n, seed, periods)[0]
     growth = 1 + np.maximum(returns - returns.mean(axis=0) + 0.04, -0.9)
 
-    def model(peer: Peer, x: list[Any]) -> Any:
+    def model(peer: Modeller, x: list[Any]) -> Any:
         return -sum(peer.log(peer.linear(row, x)) for row in growth) / periods
 
     return Instance(
         lambda x: -np.log(growth @ x).mean(),
         model,
+        ("cones", partial(forms.growth_rate, growth)),
         lambda cp, x: -cp.sum(cp.log(growth @ x)) / periods,
     )
 
@@ -51,13 +56,14 @@ def capacity(n: int, seed: int) -> Instance:
     channel = 0.99 * np.random.default_rng(seed).dirichlet(np.full(n, 0.3), n) + 0.01 / n
     noise = -xlogy(channel, channel).sum(axis=1)
 
-    def model(peer: Peer, x: list[Any]) -> Any:
+    def model(peer: Modeller, x: list[Any]) -> Any:
         outputs = [peer.linear(column, x) for column in channel.T]
-        return peer.dot(noise, x) + sum(q * peer.log(q) for q in outputs)
+        return peer.dot(noise, x) + sum(map(peer.xlogx, outputs))
 
     return Instance(
         lambda x: noise @ x + (x @ channel) @ np.log(x @ channel),
         model,
+        ("cones", partial(forms.capacity, channel, noise)),
         lambda cp, x: noise @ x - cp.sum(cp.entr(x @ channel)),
     )
 
@@ -68,12 +74,15 @@ def least_absolute(n: int, seed: int, rows: int = 40) -> Instance:
     A = random.standard_normal((rows, n))
     b = A @ random.dirichlet(np.ones(n)) + 0.1 * random.standard_normal(rows)
 
-    def model(peer: Peer, x: list[Any]) -> Any:
+    def model(peer: Modeller, x: list[Any]) -> Any:
         errors = [peer.dot(row, x) - float(target) for row, target in zip(A, b)]
         return peer.total(peer.above(error, -error) for error in errors) / rows
 
     return Instance(
-        lambda x: np.abs(A @ x - b).mean(), model, lambda cp, x: cp.norm1(A @ x - b) / rows
+        lambda x: np.abs(A @ x - b).mean(),
+        model,
+        ("LP", partial(forms.least_absolute, A, b)),
+        lambda cp, x: cp.norm1(A @ x - b) / rows,
     )
 
 
@@ -83,11 +92,12 @@ def minimax(n: int, seed: int) -> Instance:
     return Instance(
         lambda x: np.max(A @ x),
         lambda peer, x: 1.0 * peer.above(*(peer.dot(row, x) for row in A)),
+        ("LP", partial(forms.minimax, A)),
         lambda cp, x: cp.max(A @ x),
     )
 
 
-def _deviation(peer: Peer, S: Floats, x: list[Any], least: float) -> Any:
+def _deviation(peer: Modeller, S: Floats, x: list[Any], least: float) -> Any:
     variance = peer.variable(least, S.max())
     peer.require(peer.form(S, x) <= variance)
     return peer.sqrt(variance)
@@ -99,6 +109,7 @@ def volatility(n: int, seed: int) -> Instance:
     return Instance(
         lambda x: np.sqrt(x @ S @ x),
         lambda peer, x: _deviation(peer, S, x, 0.0),
+        ("QP", partial(forms.least_deviation, S)),
         lambda cp, x: cp.norm(np.linalg.cholesky(S).T @ x),
     )
 
@@ -109,6 +120,7 @@ def sharpe(n: int, seed: int) -> Instance:
     return Instance(
         lambda x: -(mu @ x) / np.sqrt(x @ S @ x),
         lambda peer, x: -peer.linear(mu, x) / _deviation(peer, S, x, _LEAST_VARIANCE),
+        ("QP", partial(forms.sharpe_ratio, mu, S)),
     )
 
 
@@ -116,7 +128,7 @@ def concave_costs(n: int, seed: int) -> Instance:
     """Mean and variance, with trading costs that grow as a root."""
     _, mu, S = market(n, seed)
 
-    def model(peer: Peer, x: list[Any]) -> Any:
+    def model(peer: Modeller, x: list[Any]) -> Any:
         costs = peer.total(peer.equal_to(peer.sqrt(weight), 0, 1) for weight in x)
         return peer.above(peer.form(5 * S, x)) - peer.dot(mu, x) + 0.002 * costs
 
@@ -142,7 +154,7 @@ def low_rank(n: int, seed: int) -> Instance:
     def wells(y: Any) -> Any:
         return sum(t**4 - 0.3 * t**2 for t in y) + 0.2 * y[0] * y[1]
 
-    def model(peer: Peer, x: list[Any]) -> Any:
+    def model(peer: Modeller, x: list[Any]) -> Any:
         return peer.dot(costs, x) + wells([peer.linear(a, x, -t) for a, t in zip(A, centres)])
 
     return Instance(lambda x: costs @ x + wells(A @ x - centres), model)
@@ -153,7 +165,7 @@ def s_curves(n: int, seed: int) -> Instance:
     random = np.random.default_rng(seed)
     worth, slope, knee = (random.uniform(*ends, n) for ends in ((1, 2), (2, 4), (1, 3)))
 
-    def model(peer: Peer, x: list[Any]) -> Any:
+    def model(peer: Modeller, x: list[Any]) -> Any:
         each = zip(worth.tolist(), slope.tolist(), knee.tolist(), x)
         return -sum(w / (1 + peer.exp(k * (c - n * spent))) for w, k, c, spent in each)
 
@@ -165,10 +177,9 @@ def kernel_mean(n: int, seed: int) -> Instance:
     random = np.random.default_rng(seed)
     centres, heights = random.dirichlet(np.ones(n), 30), random.standard_normal(30)
 
-    def model(peer: Peer, x: list[Any]) -> Any:
-        distances = [peer.variable(0, 2) for _ in centres]
-        for distance, centre in zip(distances, centres.tolist()):
-            peer.require(distance == peer.total((v - c) ** 2 for v, c in zip(x, centre)))
+    def model(peer: Modeller, x: list[Any]) -> Any:
+        squares = (((v - c) ** 2 for v, c in zip(x, centre)) for centre in centres.tolist())
+        distances = [peer.equal_to(peer.total(terms), 0, 2) for terms in squares]
         return sum(h * peer.exp(-8 * distance) for h, distance in zip(heights.tolist(), distances))
 
     return Instance(lambda x: heights @ np.exp(-8 * ((x - centres) ** 2).sum(axis=1)), model)
@@ -180,24 +191,25 @@ def relu_net(n: int, seed: int) -> Instance:
     W, bias = random.standard_normal((30, n)), 0.2 * random.standard_normal(30)
     out = random.standard_normal(30) + 0.4
 
-    def model(peer: Peer, x: list[Any]) -> Any:
+    def model(peer: Modeller, x: list[Any]) -> Any:
         return peer.dot(out, [peer.positive_part(peer.linear(w, x, b)) for w, b in zip(W, bias)])
 
-    return Instance(lambda x: out @ np.maximum(W @ x + bias, 0), model)
+    milp = "MILP", partial(forms.relu_network, W, bias, out)
+    return Instance(lambda x: out @ np.maximum(W @ x + bias, 0), model, milp)
 
 
 def risk_parity(n: int, seed: int) -> Instance:
     """The spread of the assets' contributions to the variance."""
     S = 100 * market(n, seed)[2]
 
-    def model(peer: Peer, x: list[Any]) -> Any:
-        parts = [peer.variable(min(S.min(), 0), S.max()) for _ in x]
-        for part, weight, row in zip(parts, x, S):
-            peer.require(part == weight * peer.dot(row, x))
+    def model(peer: Modeller, x: list[Any]) -> Any:
+        ends = min(S.min(), 0), S.max()
+        parts = [peer.equal_to(weight * peer.dot(row, x), *ends) for weight, row in zip(x, S)]
         mean = peer.linear(np.full(n, 1 / n), parts, ends=(0, S.max()))
         return n * n * peer.total((part - mean) ** 2 for part in parts)
 
-    return Instance(lambda x: n**3 * np.var(x * (S @ x)), model)
+    convex = "cones", partial(forms.risk_parity, S)
+    return Instance(lambda x: n**3 * np.var(x * (S @ x)), model, convex)
 
 
 def sparse_cubic(n: int, seed: int) -> Instance:
@@ -216,11 +228,9 @@ def entropy_quadratic(n: int, seed: int) -> Instance:
     half = np.random.default_rng(seed).uniform(-1, 1, (n, n))
     Q = half + half.T
 
-    def model(peer: Peer, x: list[Any]) -> Any:
-        for weight in x:
-            peer.require(weight >= _LEAST_WEIGHT)
-        terms = (peer.equal_to(weight * peer.log(weight), -1 / math.e, 0) for weight in x)
-        return peer.above(peer.form(Q, x)) + 0.5 * peer.total(terms)
+    def model(peer: Modeller, x: list[Any]) -> Any:
+        terms = (peer.xlogx(peer.equal_to(weight, _LEAST_WEIGHT, 1)) for weight in x)
+        return peer.form(Q, x) + 0.5 * peer.total(terms)
 
     return Instance(lambda x: x @ Q @ x + 0.5 * xlogy(x, x).sum(), model)
 

@@ -1,4 +1,4 @@
-"""Sum rates and phase stability, beside Gurobi and SCIP."""
+"""Sum rates and phase stability, beside the peers."""
 
 from collections.abc import Iterator
 from functools import partial

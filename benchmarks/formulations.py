@@ -1,4 +1,4 @@
-"""The models that the peers are given. Each returns its objective and its variables x."""
+"""The nonlinear models that the peers are given. Each returns its objective and its weights."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 import dmdist
 from benchmarks import public
 from benchmarks.instances import MOMENT_WEIGHTS, Terms
-from benchmarks.peers import Peer
+from benchmarks.peers import Modeller
 from dmdist.arrays import Floats
 from dmdist.atoms.logarithms import Log, XLogX
 from dmdist.atoms.power import Power
@@ -22,32 +22,20 @@ _LEAST_MOLE_FRACTION = 1e-9  # The peers cannot take 0 * log(0).
 _MOST_MOLES = 4.0  # The balances of elements allow no more.
 
 
-def direct(peer: Peer, Q: Floats, upper: float = 1.0) -> Model:
+def direct(peer: Modeller, Q: Floats, upper: float = 1.0) -> Model:
     """The quadratic as it is."""
     x = peer.simplex(len(Q), hi=upper)
     return peer.form(Q, x), x
 
 
-def in_lots(peer: Peer, Q: Floats, m: int) -> Model:
+def in_lots(peer: Modeller, Q: Floats, m: int) -> Model:
     """The same in whole counts."""
-    counts = [peer.variable(0, m, whole=True) for _ in Q]
+    counts = [peer.variable(0, m, integer=True) for _ in Q]
     peer.require(peer.total(counts) == m)
     return peer.form(Q / m**2, counts), counts
 
 
-def kkt_milp(peer: Peer, Q: Floats) -> Model:
-    """Gondzio and Yildirim's MILP, with the usual closed-form lower bound in its big M."""
-    excess = Q.diagonal() - Q.min()
-    least = Q.min() + (1 / (1 / excess).sum() if excess.min() > 0 else 0)
-    x, value = peer.simplex(len(Q)), peer.variable(least, Q.diagonal().min())
-    for row, weight in zip(Q, x):
-        used = peer.variable(0, 1, whole=True)
-        peer.require(weight <= used)
-        peer.require(peer.dot(row, x) <= value + float(row.max() - least) * (1 - used))
-    return 1.0 * value, x
-
-
-def rate_as_difference(peer: Peer, G: Floats) -> Model:
+def rate_as_difference(peer: Modeller, G: Floats) -> Model:
     """Each rate as the logarithm of all that is received, less that of the interference."""
     x, cross = peer.simplex(len(G)), G - np.diag(np.diag(G))
 
@@ -57,27 +45,25 @@ def rate_as_difference(peer: Peer, G: Floats) -> Model:
     return peer.total(log_of(own) - log_of(whole) for own, whole in zip(cross, G)), x
 
 
-def rate_by_ratios(peer: Peer, G: Floats) -> Model:
-    """With a variable for each ratio of signal to interference."""
+def rate_by_ratios(peer: Modeller, G: Floats) -> Model:
+    """With each ratio of signal to interference named."""
     x, rates = peer.simplex(len(G)), []
     for i, row in enumerate(G - np.diag(np.diag(G))):
-        ratio = peer.variable(0, G[i, i])
-        peer.require(ratio * peer.linear(row, x, 1.0) <= float(G[i, i]) * x[i])
+        ratio = peer.quotient(float(G[i, i]) * x[i], peer.linear(row, x, 1.0), 0, G[i, i])
         rates.append(peer.equal_to(peer.log(1 + ratio), 0, math.log1p(G[i, i])))
     return -peer.total(rates), x
 
 
-def phase_stability(peer: Peer, mixture: dict[str, Any]) -> Model:
-    """With a bounded variable for each sum and each ratio."""
+def phase_stability(peer: Modeller, mixture: dict[str, Any]) -> Model:
+    """With each sum and each ratio named, and bounded."""
     tau = np.array(mixture["tau"])
     x = peer.simplex(len(tau), lo=_LEAST_MOLE_FRACTION)
-    terms = [peer.equal_to(v * peer.log(v), -1 / math.e, 0) for v in x]
+    terms = [peer.equal_to(peer.xlogx(v), -1 / math.e, 0) for v in x]
     terms.append(peer.dot(-public.tangent_plane(mixture), x))
     if mixture["model"] == "NRTL":
         for v, taus, weights in zip(x, tau.T, np.array(mixture["G"]).T):
-            ratio = peer.variable(taus.min(), taus.max())
-            peer.require(ratio * peer.linear(weights, x) == peer.dot(taus * weights, x))
-            terms.append(v * ratio)
+            parts = peer.dot(taus * weights, x), peer.linear(weights, x)
+            terms.append(v * peer.quotient(*parts, taus.min(), taus.max()))
         return peer.total(terms), x
     r, q = np.array(mixture["r"]), np.array(mixture["q"])
 
@@ -88,12 +74,12 @@ def phase_stability(peer: Peer, mixture: dict[str, Any]) -> Model:
 
     area = peer.linear(q, x)
     terms += [peer.dot(np.log(r) + 5 * q * np.log(q / r), x), (5 * area - 1) * log_of(r)]
-    terms.append(-4 * peer.equal_to(area * peer.log(area)))
+    terms.append(-4 * peer.equal_to(peer.xlogx(area)))
     terms += [-float(q[i]) * x[i] * log_of(q * tau[:, i]) for i in range(len(x))]
     return peer.total(terms), x
 
 
-def expanded(peer: Peer, terms: Terms) -> Model:
+def expanded(peer: Modeller, terms: Terms) -> Model:
     """A polynomial as it is, with any quadratic part left in the objective."""
     x = peer.simplex(len(next(iter(terms))))
     low, parts = [], []
@@ -105,22 +91,21 @@ def expanded(peer: Peer, terms: Terms) -> Model:
     return peer.total([*low, peer.equal_to(parts[0])]), x
 
 
-def lifted(peer: Peer, terms: Terms) -> Model:
+def lifted(peer: Modeller, terms: Terms) -> Model:
     """A quadratic in the products x_i x_j, with the equations that sum x = 1 implies for them."""
     n = len(next(iter(terms)))
     x = peer.simplex(n)
     products: dict[tuple[int, ...], Any] = {(): 1.0} | {(i,): v for i, v in enumerate(x)}
     for i, j in itertools.combinations_with_replacement(range(n), 2):
-        products[i, j] = peer.variable(0, 1 if i == j else 0.25)
-        peer.require(products[i, j] == x[i] * x[j])
+        products[i, j] = peer.equal_to(x[i] * x[j], 0, 1 if i == j else 0.25)
     for i in range(n):
-        peer.require(peer.total(products[min(i, j), max(i, j)] for j in range(n)) == x[i])
+        peer.implied(peer.total(products[min(i, j), max(i, j)] for j in range(n)) == x[i])
     indices = {e: tuple(np.repeat(np.arange(n), e).tolist()) for e in terms}
     return peer.total(terms[e] * products[k[:2]] * products[k[2:]] for e, k in indices.items()), x
 
 
-def moments_by_scenario(peer: Peer, returns: Floats) -> Model:
-    """With a variable for the return in each period."""
+def moments_by_scenario(peer: Modeller, returns: Floats) -> Model:
+    """With the return in each period named."""
     x, (first, second, third, fourth) = peer.simplex(returns.shape[1]), MOMENT_WEIGHTS
     centred = returns - returns.mean(axis=0)
     periods = [peer.linear(row, x) for row in centred]
@@ -129,7 +114,7 @@ def moments_by_scenario(peer: Peer, returns: Floats) -> Model:
     return peer.dot(first * returns.mean(axis=0), x) + variance + tails, x
 
 
-def within_rows(peer: Peer, model: Callable[[Peer], Model], A: Floats, b: Floats) -> Model:
+def within_rows(peer: Modeller, model: Callable[[Modeller], Model], A: Floats, b: Floats) -> Model:
     """Any of these, with Ax <= b."""
     objective, x = model(peer)
     for row, side in zip(A, b):
@@ -148,11 +133,11 @@ class Portfolio(NamedTuple):
     highs: Floats
 
 
-def with_indicators(peer: Peer, portfolio: Portfolio, diagonal: Floats | None = None) -> Model:
+def with_indicators(peer: Modeller, portfolio: Portfolio, diagonal: Floats | None = None) -> Model:
     """With a binary variable for each asset; and any diagonal in its perspective form."""
     Q, means, least_return, most, lows, highs = portfolio
     x = peer.simplex(len(Q))
-    used = [peer.variable(0, 1, whole=True) for _ in x]
+    used = [peer.variable(0, 1, integer=True) for _ in x]
     for weight, z, low, high in zip(x, used, lows.tolist(), highs.tolist()):
         peer.require(low * z <= weight)
         peer.require(weight <= high * z)
@@ -172,18 +157,18 @@ def with_indicators(peer: Peer, portfolio: Portfolio, diagonal: Floats | None = 
     return peer.form(rest + lift, x) + peer.dot(diagonal, squares) - lift, x
 
 
-def as_published(peer: Peer, model: public.Equilibrium) -> Model:
+def as_published(peer: Modeller, model: public.Equilibrium) -> Model:
     """An equilibrium problem, term for term."""
     x = list(map(peer.variable, model.lower, model.upper))
     scope = {"__builtins__": {}, "log": peer.log, **dict(zip(model.names, x))}
     for equality in model.equalities:
         left, right = equality.split("=")
         peer.require(eval(left, scope) == float(right))
-    return peer.as_objective(eval(model.objective, scope)), x
+    return eval(model.objective, scope), x
 
 
-def collected(peer: Peer, model: public.Equilibrium) -> Model:
-    """The same with like terms cancelled, and a bounded variable for each sum and each function."""
+def collected(peer: Modeller, model: public.Equilibrium) -> Model:
+    """The same with like terms cancelled, and each sum and each function named."""
     x = list(map(peer.variable, model.lower, np.minimum(model.upper, _MOST_MOLES)))
     for equality in model.equalities:
         left, right = equality.split("=")
@@ -212,16 +197,10 @@ def collected(peer: Peer, model: public.Equilibrium) -> Model:
             a, *b = map(argument, node.operands)
             forms = {
                 Log: lambda: peer.log(a),
-                XLogX: lambda: a * peer.log(a),
+                XLogX: lambda: peer.xlogx(a),
                 Power: lambda: a**node.number,
             }
-            made[node] = _product(peer, a, *b) if b else peer.equal_to(forms[node.atom]())
+            made[node] = peer.equal_to(a * b[0] if b else forms[node.atom]())
         return made[node]
 
     return of(objective), x
-
-
-def _product(peer: Peer, a: Any, b: Any) -> Any:
-    y = peer.variable(-math.inf, math.inf)
-    peer.require(y == a * b)
-    return y

@@ -1,4 +1,4 @@
-"""Nowak's indefinite quadratics, beside Gurobi and SCIP."""
+"""Nowak's indefinite quadratics, beside the peers."""
 
 import math
 
@@ -20,11 +20,12 @@ def run(settings: Settings) -> list[str]:
     mean, Q = geometric_mean(each.ratio for each in races), nowak(settings.pick(1000, 50), 0.5, 0)
     result, seconds = timed_warm(lambda: dmdist.minimize(dmdist.Quadratic(Q), backend="serial"))
     require(result.success, "the large Nowak instance was not closed")
+    settings.record.add(f"Nowak, n={len(Q)}, density 0.5", result, seconds)
     peers_200 = min((each.best_peer for each in of(races, "Nowak, n=200")), default=math.nan)
     goals = [
-        ("300 times faster than the better peer", f"{figure(mean)} times", mean >= 300),
+        ("300 times faster than the best peer", f"{figure(mean)} times", mean >= 300),
         (
-            "n=1000, density 0.5, sooner than the better peer closes any n=200",
+            "n=1000, density 0.5, sooner than the best peer closes any n=200",
             f"{figure(seconds)} s against at least {figure(peers_200)} s",
             seconds < peers_200,
         ),

@@ -1,4 +1,4 @@
-"""Dense polynomials and higher-moment portfolios, beside Gurobi and SCIP."""
+"""Dense polynomials and higher-moment portfolios, beside the peers."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,7 +11,7 @@ from benchmarks import instances, public
 from benchmarks.races import Entry, lead_over_hard, race, races_table, within_share
 from benchmarks.report import Settings, targets
 
-_PERIODS = 100  # Gurobi's free licence allows 200 variables in a nonlinear model.
+_PERIODS = 100
 
 
 def entries(settings: Settings) -> Iterator[Entry]:

@@ -1,6 +1,5 @@
 """Exact proofs: what each half costs beside the plain search, and beside the peers' doubles."""
 
-import math
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -60,13 +59,13 @@ def run(settings: Settings) -> list[str]:
     for name, problem, options in others(settings):
         rows.append((name, *cost(problem, **options)))
         note(rows[-1])
-    gurobi, _ = race(entry, settings).theirs.get("Gurobi", (math.nan, ""))
-    theirs = f"more than {settings.limit:g}" if math.isinf(gurobi) else figure(gurobi)
+    raced = race(entry, settings)
+    theirs = "more than " * (not raced.peer_closes) + figure(raced.best_peer)
     ours = first.proving + first.checking
     goal = (
-        f"{entry.family}: proved and checked before Gurobi closes it in floating point",
+        f"{entry.family}: proved and checked before the best peer closes it in floating point",
         f"{figure(ours)} s against {theirs} s",
-        ours < min(gurobi, settings.limit),
+        ours < raced.best_peer,
     )
     header = ["instance", "plain search, s", "proving, s", "checking, s", "proof, kB"]
     return [table(header, rows), targets([goal])]

@@ -1,4 +1,4 @@
-"""Quadratics, beside Gurobi and SCIP."""
+"""Quadratics, beside the peers."""
 
 import math
 from collections.abc import Iterator
@@ -9,20 +9,26 @@ import numpy as np
 
 import dmdist
 from benchmarks import formulations as models
-from benchmarks import instances, public
+from benchmarks import instances, public, standard_forms
 from benchmarks.races import Entry, of, race, races_table, within_share
 from benchmarks.report import Settings, figure, targets
 from dmdist.arrays import Floats
 
 
-def entry(family: str, Q: Floats, *, milp: bool = True, **options: Any) -> Entry:
+def entry(family: str, Q: Floats, **options: Any) -> Entry:
     """The tolerance is 1e-6 of the largest entry."""
-    ways: dict[str, Any] = {"direct": partial(models.direct, Q=Q, upper=options.get("upper", 1.0))}
+    n, upper = len(Q), options.get("upper", 1.0)
+    ways: dict[str, Any] = {"direct": partial(models.direct, Q=Q, upper=upper)}
+    forms = {"MILP": partial(standard_forms.kkt_milp, Q)}
     if "m" in options:
-        ways = {"integer": partial(models.in_lots, Q=Q, m=options["m"])}
-    elif milp and not options:
-        ways = {"MILP": partial(models.kkt_milp, Q=Q)} | ways
-    return Entry(family, partial(dmdist.Quadratic, Q), ways, 1e-6 * np.abs(Q).max(), options)
+        ways, forms = {"integer": partial(models.in_lots, Q=Q, m=options["m"])}, {}
+    elif upper < 1:
+        caps = np.eye(n), np.full(n, upper)
+        forms = {"MILP": partial(standard_forms.kkt_milp_within_rows, Q, *caps)}
+    elif np.linalg.eigvalsh(Q)[0] >= 0:
+        ways, forms = {}, {"QP": partial(standard_forms.convex_quadratic, Q)}
+    tol = 1e-6 * np.abs(Q).max()
+    return Entry(family, partial(dmdist.Quadratic, Q), ways, tol, options, forms)
 
 
 def entries(settings: Settings) -> Iterator[Entry]:
@@ -39,7 +45,7 @@ def entries(settings: Settings) -> Iterator[Entry]:
             yield entry("circulants", -A)
         # The peers' tolerances are absolute, so the variances are given in per cent squared.
         portfolios = [1e4 * public.covariance(settings.data, k) for k in (1, 2)]
-        yield from (entry("convex portfolios", Q, milp=False) for Q in portfolios)
+        yield from (entry("convex portfolios", Q) for Q in portfolios)
         yield from (entry("portfolios in lots of 1%", Q, m=100) for Q in portfolios)
 
 

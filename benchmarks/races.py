@@ -3,7 +3,9 @@
 import functools
 import math
 import multiprocessing
-from collections.abc import Callable, Iterable
+import os
+import signal
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -25,20 +27,27 @@ from benchmarks.report import (
     timed,
     timed_warm,
 )
+from benchmarks.standard_forms import StandardForm
 
 # The peers may break each constraint by 1e-6, which moves their bounds by more than that.
 _PEERS_ERROR = 2e-4
+_GRACE = 2.0  # Seconds past its limit, after which a peer is ended.
+_NOT_RACED = "-"
+
+Way = Callable[[Any, float, float], peers.Answer]
+"""Builds a model in a peer and solves it, given a tolerance and a time limit."""
 
 
 @dataclass(frozen=True)
 class Entry:
-    """An instance. `problem` is called inside the timing, as are the formulations."""
+    """An instance. `problem` is called inside the timing, as are the formulations and forms."""
 
     family: str
     problem: Callable[[], dmdist.Problem]
-    formulations: dict[str, Callable[[peers.Peer], Model]]
+    formulations: dict[str, Callable[[peers.Modeller], Model]]
     tol: float
     options: dict[str, Any] = field(default_factory=dict)
+    forms: dict[str, Callable[[], StandardForm]] = field(default_factory=dict)
     patience: float = 1.0
     """Its time limit, as a multiple of the usual one."""
 
@@ -51,7 +60,7 @@ class Race:
     ours: float
     nodes: int
     theirs: dict[str, tuple[float, str]]
-    """By peer: the time and the name of its best formulation."""
+    """By peer, of those that take the instance: the time and the name of its best formulation."""
     limit: float
 
     @property
@@ -75,44 +84,81 @@ def race(entry: Entry, settings: Settings) -> Race:
     limit = entry.patience * settings.limit
     options = {"tol": entry.tol, "backend": "serial", "time_limit": limit, **entry.options}
     result, ours = timed_warm(lambda: dmdist.minimize(entry.problem(), **options), limit)
-    theirs = {}
+    settings.record.add(entry.family, result, ours)
+    theirs: dict[str, tuple[float, str]] = {}
     for peer in peers.installed():
-        best = math.inf, ""
-        for name, formulation in entry.formulations.items():
-            answer, seconds = _in_own_process(peer, formulation, entry.tol, min(best[0], limit))
+        for name, way in _ways(entry, peer):
+            best = theirs.setdefault(peer.name, (math.inf, ""))
+            answer, seconds = _in_own_process(peer, way, entry.tol, min(best[0], limit))
             _cross_check(entry, result, answer, f"{peer.name} ({name})")
             if answer.closed and seconds < limit:
-                best = min(best, (seconds, name))
-        theirs[peer.name] = best
+                theirs[peer.name] = min(best, (seconds, name))
     ours = ours if result.success else math.inf
     outcome = Race(entry.family, ours, result.nodes, theirs, limit)
     note(outcome)
     return outcome
 
 
+def _ways(entry: Entry, kind: type[peers.Peer]) -> Iterator[tuple[str, Way]]:
+    """The standard forms and the formulations that a peer takes."""
+    for name, build in entry.forms.items():
+        if kind.takes(build()):
+            yield name, functools.partial(_by_form, build)
+    if issubclass(kind, peers.Modeller) and (
+        isinstance(entry.problem(), dmdist.Formula) or not kind.formulas_only
+    ):
+        for name, formulation in entry.formulations.items():
+            yield name, functools.partial(_by_formulation, formulation)
+
+
+def _by_form(
+    build: Callable[[], StandardForm], peer: peers.Peer, tol: float, limit: float
+) -> peers.Answer:
+    form = build()
+    closed, x, bound, value = peer.solve(form, tol, limit)
+    weights = None if x is None else x[: form.n]
+    return peers.Answer(closed, weights, form.original(bound), form.original(value))
+
+
+def _by_formulation(
+    formulation: Callable[[peers.Modeller], Model], peer: peers.Modeller, tol: float, limit: float
+) -> peers.Answer:
+    return peer.minimise(*formulation(peer), tol, limit)
+
+
 @functools.cache
-def _pool() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+def _pool() -> tuple[ProcessPoolExecutor, int]:
+    """One process that has loaded the peers, and its id."""
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _load_peers)
+    return pool, pool.submit(os.getpid).result()
 
 
-def _in_own_process(*arguments: Any) -> tuple[peers.Answer, float]:
-    """Gurobi 14.0 aborts its process on some polynomials, and that counts as not closed."""
+def _load_peers() -> None:
+    for kind in peers.installed():
+        kind()
+
+
+def _in_own_process(
+    kind: type[peers.Peer], way: Way, tol: float, limit: float
+) -> tuple[peers.Answer, float]:
+    """A peer that crashes, or runs on past its limit, has not closed the instance."""
+    pool, process = _pool()
     try:
-        return _pool().submit(_time_peer, *arguments).result()
+        return pool.submit(_time_peer, kind, way, tol, limit).result(limit + _GRACE)
+    except TimeoutError:
+        os.kill(process, signal.SIGKILL)
     except BrokenProcessPool:
-        note(f"{arguments[0].name} crashed")
-        _pool.cache_clear()
-        return peers.Answer(False, None, -math.inf), math.inf
+        note(f"{kind.name} crashed")
+    _pool.cache_clear()
+    return peers.Answer(False, None, -math.inf), math.inf
 
 
 def _time_peer(
-    kind: type[peers.Peer], formulation: Callable[[peers.Peer], Model], tol: float, limit: float
+    kind: type[peers.Peer], way: Way, tol: float, limit: float
 ) -> tuple[peers.Answer, float]:
     def solve() -> peers.Answer:
-        peer = kind()
-        return peer.minimise(*formulation(peer), tol, limit)
+        return way(kind(), tol, limit)
 
-    kind()  # Loads its libraries, outside the timing.
     answer, seconds = timed(solve)
     return timed_warm(solve) if answer.closed and seconds < 0.1 else (answer, seconds)
 
@@ -133,6 +179,10 @@ def _cross_check(entry: Entry, result: dmdist.Result, answer: peers.Answer, who:
     require(
         result.bound <= value + slack * scale, f"{entry.family}: {who}'s point is below our bound"
     )
+    require(
+        not answer.closed or value <= result.fun + entry.tol + _PEERS_ERROR * scale,
+        f"{entry.family}: {who} calls a poor point optimal",
+    )
 
 
 def races_table(races: list[Race]) -> str:
@@ -145,34 +195,41 @@ def races_table(races: list[Race]) -> str:
             return mean
         return f"> {mean}" + (f" ({late} of {len(times)} open)" if late < len(times) else "")
 
-    rows = []
+    rows, raced = [], _raced(races)
     for family, members in groupby(races, key=lambda race: race.family):
         group = list(members)
         row = [family, len(group), seconds([race.ours for race in group], group[0].limit)]
         row.append(round(geometric_mean(max(race.nodes, 1) for race in group)))
-        for peer in group[0].theirs:
+        for peer in raced:
+            if peer not in group[0].theirs:
+                row.append(_NOT_RACED)
+                continue
             times, names = zip(*(race.theirs[peer] for race in group))
             winners = ", ".join(sorted(set(names) - {""}))
             row.append(f"{seconds(list(times), group[0].limit)} {winners}".strip())
         rows.append([*row, geometric_mean(race.ratio for race in group)])
-    names = [f"{peer}, s" for peer in races[0].theirs]
+    names = [f"{peer}, s" for peer in raced]
     header = ["family", "instances", "dmdist, s", "nodes", *names, "times faster"]
     return f"{table(header, rows)}\n\n{_totals(races)}"
 
 
+def _raced(races: list[Race]) -> list[str]:
+    """The names of the peers that took any of the instances."""
+    return [peer.name for peer in peers.installed() if any(peer.name in r.theirs for r in races)]
+
+
 def _totals(races: list[Race]) -> str:
     """Of every instance. The README's table is made of these rows."""
-    closed = {"dmdist": sum(race.ours < race.limit for race in races)}
-    for peer in races[0].theirs:
-        closed[peer] = sum(race.theirs[peer][0] < race.limit for race in races)
-    behind, mean = sum(r.ratio < 1 for r in races), geometric_mean(r.ratio for r in races)
-    header = [
-        "instances",
-        *(f"{name} closes" for name in closed),
-        "a peer is faster",
-        "times faster",
-    ]
-    return table(header, [[len(races), *closed.values(), behind, mean]])
+    totals: dict[str, object] = {"instances": len(races)}
+    totals["dmdist closes"] = sum(race.ours < race.limit for race in races)
+    totals["some peer closes"] = sum(race.peer_closes for race in races)
+    for peer in peers.installed():
+        closed = [r.theirs[peer.name][0] < r.limit for r in races if peer.name in r.theirs]
+        share = f"{sum(closed)}" + f" of {len(closed)}" * (len(closed) < len(races))
+        totals[peer.name] = share if closed else _NOT_RACED
+    totals["a peer is faster"] = sum(race.ratio < 1 for race in races)
+    totals["times faster"] = geometric_mean(race.ratio for race in races)
+    return table(list(totals), [list(totals.values())])
 
 
 def of(races: Iterable[Race], *prefixes: str) -> list[Race]:
@@ -192,7 +249,7 @@ def lead_targets(races: list[Race], lead: float, hard: float) -> list[tuple[str,
     shares = [each.ours / (2 * each.best_peer + 0.01) for each in races if each.peer_closes]
     return [
         (
-            "within twice the better peer's time plus 10 ms",
+            "within twice the best peer's time plus 10 ms",
             f"{sum(share <= 1 for share in shares)} of {len(shares)}; "
             f"{figure(max(shares, default=0.0))} of that at worst",
             all(share <= 1 for share in shares),
@@ -205,7 +262,7 @@ def lead_over_hard(races: list[Race], lead: float, hard: float) -> tuple[str, st
     """The target of a lead where the peers need `hard` seconds."""
     ratios = [each.ratio for each in races if each.best_peer > hard]
     return (
-        f"{lead:g} times faster than the better peer, where that takes over {hard:g} s",
+        f"{lead:g} times faster than the best peer, where that takes over {hard:g} s",
         f"{figure(geometric_mean(ratios))} times, over {len(ratios)} instances",
         geometric_mean(ratios) >= lead,
     )
@@ -218,15 +275,16 @@ def profile(races: list[Race], name: str, settings: Settings) -> str:
     from matplotlib.figure import Figure
 
     times = {"dmdist": [race.ours for race in races]}
-    times |= {peer: [race.theirs[peer][0] for race in races] for peer in races[0].theirs}
+    for peer in _raced(races):
+        times[peer] = [race.theirs.get(peer, (math.inf,))[0] for race in races]
     fastest, factors = np.min(list(times.values()), axis=0), np.logspace(0, 4.5, 600)
-    picture = Figure(figsize=(6, 3.4), layout="constrained")
+    picture = Figure(figsize=(7, 3.4), layout="constrained")
     axes = picture.subplots()
-    for (solver, own), style in zip(times.items(), ("-", "--", ":")):
+    for (solver, own), style in zip(times.items(), ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))):
         solved = np.isfinite(own) & (np.array(own) <= factors[:, None] * fastest)
-        axes.semilogx(factors, solved.mean(axis=1), style, label=solver, lw=2)
+        axes.semilogx(factors, solved.mean(axis=1), ls=style, label=solver, lw=2)
     axes.set(xlabel="within this factor of the fastest solver's time", ylabel="share of instances")
     axes.set(ylim=(-0.02, 1.02), title=f"{name.capitalize()}: {len(races)} instances")
-    axes.legend()
+    picture.legend(loc="outside right upper")
     picture.savefig(DOCS / f"profile-{name}.png", dpi=100)
     return f"![Performance profile on {name}](profile-{name}.png)"

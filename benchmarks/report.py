@@ -9,16 +9,17 @@ import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
+from benchmarks.record import Record
 from dmdist.version import __version__
 
 Value = TypeVar("Value")
 
 DOCS = Path(__file__).parents[1] / "docs"
-_PACKAGES = ("numba", "numpy", "ray", "gurobipy", "pyscipopt", "cvxpy", "clarabel", "polyblocks")
+_PEERS = ("pyscipopt", "highspy", "clarabel", "maingopy", "cvxpy", "polyblocks")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Settings:
     data: Path | None
     limit: float
     write: bool
+    record: Record = field(default_factory=Record)
 
     def pick(self, full: Value, quick: Value) -> Value:
         """Whichever applies."""
@@ -108,7 +110,7 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = [f"dmdist {__version__}", f"Python {platform.python_version()}"]
-    for package in _PACKAGES:
+    for package in ("numba", "numpy", "ray", *_PEERS):
         try:
             versions.append(f"{package} {importlib.metadata.version(package)}")
         except importlib.metadata.PackageNotFoundError:

@@ -1,4 +1,4 @@
-"""max_nonzero, threshold and caps, beside Gurobi's and SCIP's mixed-integer models."""
+"""max_nonzero, threshold and caps, beside the peers' mixed-integer models."""
 
 import math
 from collections.abc import Iterator
@@ -62,11 +62,10 @@ def _two_workers(cases: dict[str, scaling.Case]) -> str:
 
 
 def _capped_goals(races: list[Race]) -> list[tuple[str, str, bool]]:
-    at_30 = (each for each in of(races, "upper=0.15, Nowak n=30") if "Gurobi" in each.theirs)
-    lead = min((min(r.theirs["Gurobi"][0], r.limit) / r.ours for r in at_30), default=math.nan)
+    lead = min((each.ratio for each in of(races, "upper=0.15, Nowak n=30")), default=math.nan)
     return [
         (
-            "upper=0.15, Nowak n=30: 10 times faster than Gurobi",
+            "upper=0.15, Nowak n=30: 10 times faster than the best peer",
             f"{figure(lead)} times",
             lead >= 10,
         ),

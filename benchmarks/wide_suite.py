@@ -1,4 +1,4 @@
-"""Formulas of many kinds, beside Gurobi and SCIP; the convex ones beside CVXPY too."""
+"""Formulas of many kinds, beside the peers; the convex ones beside CVXPY too."""
 
 import importlib.util
 import tracemalloc
@@ -9,7 +9,7 @@ import dmdist
 from benchmarks import families
 from benchmarks.families import Instance
 from benchmarks.formulations import Model
-from benchmarks.peers import Peer
+from benchmarks.peers import Modeller
 from benchmarks.races import Entry, Race, lead_targets, profile, race, races_table
 from benchmarks.report import Settings, figure, geometric_mean, require, table, targets, timed_warm
 
@@ -26,9 +26,9 @@ def _cases(settings: Settings) -> Iterator[tuple[str, Family, int]]:
             yield f"{family.__name__.replace('_', ' ')}, n={n}", family, n
 
 
-def _model(peer: Peer, family: Family, n: int, seed: int) -> Model:
+def _model(peer: Modeller, family: Family, n: int, seed: int) -> Model:
     x = peer.simplex(n)
-    return peer.as_objective(family(n, seed).model(peer, x)), x
+    return family(n, seed).model(peer, x), x
 
 
 def _problem(family: Family, n: int, seed: int) -> dmdist.Formula:
@@ -96,7 +96,10 @@ def run(settings: Settings) -> list[str]:
     for name, family, n in _cases(settings):
         for seed in range(settings.pick(3, 1)):
             ways = {"": partial(_model, family=family, n=n, seed=seed)}
-            entry = Entry(name, partial(_problem, family, n, seed), ways, TOL, patience=_PATIENCE)
+            standard = family(n, seed).standard
+            forms = dict([standard] if standard else [])
+            problem = partial(_problem, family, n, seed)
+            entry = Entry(name, problem, ways, TOL, forms=forms, patience=_PATIENCE)
             races.append(race(entry, settings))
     goals, convex = _goals(races), list(_beside_cvxpy(settings))
     if convex:
