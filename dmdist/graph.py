@@ -9,6 +9,7 @@ import numpy as np
 
 from dmdist.arrays import Ints, finite_array, labels_of
 from dmdist.errors import ProblemError
+from dmdist.labels import aligned, labels_in_order
 
 MOST_VERTICES = 10_000_000
 
@@ -41,6 +42,7 @@ class Graph:
             return graph
         if hasattr(graph, "is_directed"):
             return cls._from_networkx(graph)
+        graph = aligned(graph, labels_in_order(graph))
         return cls.from_matrix(graph, labels_of(graph))
 
     @classmethod

@@ -54,12 +54,22 @@ class ByName:
         return ", ".join(f"{label}: {value}" for label, value in zip(self.labels, self.values))
 
 
+def labels_in_order(table: Any) -> list[str]:
+    """A DataFrame's row labels, or its columns' if the rows have none. Anything else has none."""
+    if not hasattr(table, "columns"):
+        return []
+    rows, columns = (list(map(str, axis)) for axis in table.axes)
+    counted = rows == list(map(str, range(len(rows))))
+    return columns if counted and set(rows) != set(columns) else rows
+
+
 def aligned(table: Any, names: Sequence[str]) -> Any:
     """A Series or a DataFrame with each axis that holds just these names put in their order."""
     for number, axis in enumerate(
         table.axes if hasattr(table, "take") and hasattr(table, "axes") else ()
     ):
         places = {str(label): i for i, label in enumerate(axis)}
-        if len(axis) == len(names) and places.keys() == set(names):
-            table = table.take([places[name] for name in names], axis=number)
+        if len(axis) == len(names) == len(places) and places.keys() == set(names):
+            order = [places[name] for name in names]
+            table = table if order == sorted(order) else table.take(order, axis=number)
     return table

@@ -4,12 +4,12 @@ import csv
 import io
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from dmdist.files.numerals import is_number
 from dmdist.files.source import Source
+from dmdist.silence import warnings_ignored
 
 MOST_ROWS, MOST_COLUMNS = 1_000_000, 5_100
 MOST_CELLS = MOST_COLUMNS**2
@@ -87,8 +87,7 @@ def workbook_rows(source: Source, sheet: str | None) -> list[Row]:
     """The rows of the named sheet, or of the only one that has numbers."""
     import openpyxl
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings_ignored():
         book = openpyxl.load_workbook(io.BytesIO(source.content), read_only=True, data_only=True)
         sheets = {}
         for each in book.worksheets:

@@ -2,7 +2,6 @@
 
 import io
 import math
-import warnings
 import zipfile
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from numpy.lib import format as npy
 
 from dmdist.files.cells import MOST_CELLS
 from dmdist.files.source import MOST_BYTES, Source
+from dmdist.silence import warnings_ignored
 
 
 class Stored(NamedTuple):
@@ -54,8 +54,7 @@ def matlab_arrays(source: Source) -> dict[str, Stored]:
 
     def loader(name: str) -> Callable[[], Any]:
         def load() -> Any:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings_ignored():
                 return scipy.io.loadmat(io.BytesIO(source.content), variable_names=[name])[name]
 
         return load

@@ -23,6 +23,9 @@ _ENDS = (
 )
 _SPACED_WITH_DECIMAL_COMMA = re.compile(r"\s*\w+ +\w+ +-?\d+,\d+\s*")
 _WORD = re.compile(r"[^\W\d_](?:[^\W\d_]|[.'\u2019-])+")
+_SYNTAX = re.compile(r"[][{}()<>=:;]+,?|-[->]|</?\w[^>]*>")
+_CODE = re.compile(r"[:;={[(]$|^[]})<]|=")
+_VALUE = re.compile(r"-?\d*\.\d*[1-9]\d*([eE][-+]?\d+)?|\w+://.*")
 _SAMPLED_LINES = 200
 _STATED_EDGES = re.compile(r"^# Nodes: \d+ Edges: (\d{1,18})", re.M)
 _PLAIN_LIST = re.compile(
@@ -83,6 +86,8 @@ def read_edges(source: Source, rows: list[Row], delimiter: str) -> Graph:
             raise source.error("an end of this edge is empty. Name both.", row.line)
         edges += [row.cells[a], row.cells[b]]
         weighted = weighted or any(map(is_number, row.cells[max(a, b) + 1 :]))
+    if not columns:
+        _check_not_other_text(source, rows, delimiter)
     if delimiter == " " and width == 2 and not columns:
         _check_not_names(source, rows, edges)
     names: dict[str, Hashable] = {name: name for name in edges + alone}
@@ -139,6 +144,23 @@ def _check_row(source: Source, row: Row, width: int, delimiter: str) -> None:
             f"{quoted(row.cells[-1])} is no weight. Put names with spaces in quotation marks.",
             row.line,
         )
+
+
+def _check_not_other_text(source: Source, rows: list[Row], delimiter: str) -> None:
+    """Markup, code, settings and measurements have lines of two fields too."""
+    remedy = "Give two vertices a line, parted by a comma or a tab."
+    pairs = [row for row in rows if len(row.cells) > 1]
+    if not pairs:
+        raise source.error(f"no line has two vertices, so this is no edge list. {remedy}")
+    bare = delimiter == " " and '"' not in source.text
+    ends = [cell for row in pairs for cell in row.cells[:2]]
+    unlinked = len(pairs) > 1 and len(set(ends)) == len(ends)
+    for line, cell in ((line, cell) for line, cells in rows for cell in cells[:2]):
+        code = _SYNTAX.fullmatch(cell) or (bare and _CODE.search(cell))
+        if code or (unlinked and _VALUE.fullmatch(cell)):
+            raise source.error(
+                f"{quoted(cell)} is no vertex, so this is no edge list. {remedy}", line
+            )
 
 
 def _check_not_names(source: Source, rows: list[Row], ends: list[str]) -> None:

@@ -11,21 +11,26 @@ from dmdist.files import dimacs, graph6
 from dmdist.files.cells import MOST_CELLS, Row
 from dmdist.files.edge_lists import edge_rows, read_edges, read_plain_edges
 from dmdist.files.market import is_market, read_market
+from dmdist.files.markup import is_markup, read_markup
 from dmdist.files.matrices import is_binary_matrix, matrix_from
 from dmdist.files.source import Source
 from dmdist.files.tables import Matrix
 from dmdist.graph import MOST_VERTICES, Graph
 
-# GraphML and GEXF, GML and DOT, Pajek, sparse6, JSON.
+# Other XML, DOT, Pajek, GDF, LEDA, UCINET, sparse6, JSON and YAML, Lisp's and Tulip's brackets.
 _OTHER_FORMATS = re.compile(
-    r"\s*(<\?xml|<graphml|(di)?graph\s*(\w+\s*\{|[\[{])|\*vertices|>>sparse6<<|[:{\[])", re.I
+    r"(?:\s*(?:[#%]|//).*\n|\s*/\*[^*]*\*/)*\s*(<[?!a-z]|(strict\s+)?(di)?graph\s*(\S+\s*)?\{"
+    r"|\*(vertices|network)|nodedef>|leda\.graph|dl[\s,]+n\b|>>sparse6<<|---|\(tlp|[:{\[])",
+    re.I,
 )
+# The Trivial Graph Format, and networkx's adjacency lists of several lines a vertex.
+_OTHER_LISTS = re.compile(r"^\d+ [^\d\s#].*\n#\n\d+ \d|^\S+ \d+\n\S+ \{.*\}$", re.M)
 
 
 def read_graph(
     path: str | os.PathLike[str], index: int | None = None, *, weighted: bool = False
 ) -> Graph:
-    """A graph from DIMACS, Matrix Market, graph6, an edge list or an adjacency matrix.
+    """A graph from DIMACS, Matrix Market, graph6, GML, GraphML, an edge list or a matrix.
 
     `index` chooses among the graphs of a graph6 file, from 1. Unless `weighted` says that the
     vertices' weights will be used, a notice says that there are some.
@@ -64,11 +69,13 @@ def _graph_from(source: Source, index: int | None) -> Graph:
         return Graph.from_matrix(matrix, range(1, matrix.shape[0] + 1))
     if graph := read_plain_edges(source):
         return graph
+    if is_markup(source):
+        return read_markup(source)
     if dimacs.is_dimacs(source):
         return dimacs.read_dimacs(source)
     if graph6.is_graph6(source):
         return graph6.read_graph6(source, index)
-    if _OTHER_FORMATS.match(source.text[:1000]):
+    if _OTHER_FORMATS.match(source.text[:5000]) or _OTHER_LISTS.search(source.text[:5000]):
         raise source.error(
             "this format is not read. Load it with networkx, or save an edge list.", 1
         )

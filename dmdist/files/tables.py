@@ -67,6 +67,10 @@ def square_table(source: Source, rows: list[Row], delimiter: str, *, exact: bool
         )
     if spans:
         values += values.T - np.diag(values.diagonal())
+    if not spans and (order := _columns_in_order(header, row_labels)):
+        assert header is not None
+        source.notice("its columns are put in the order of its rows, by their labels.")
+        values, header = values[:, order], Row(header.line, [header.cells[-n:][k] for k in order])
     return Matrix(values, _names(source, header, row_labels, body))
 
 
@@ -268,6 +272,15 @@ def _double(cell: str, decimal: str) -> float | None:
     return None if fraction is None or abs(fraction) > sys.float_info.max else float(fraction)
 
 
+def _columns_in_order(header: Row | None, row_labels: list[str] | None) -> list[int]:
+    """The column of each row's label, if the columns have just those in another order."""
+    if not (header and row_labels and len(header.cells) - len(row_labels) in (0, 1)):
+        return []
+    places = {label.casefold(): k for k, label in enumerate(header.cells[-len(row_labels) :])}
+    order = [places.get(label.casefold(), -1) for label in row_labels]
+    return order if order != sorted(order) == list(range(len(order))) else []
+
+
 def _names(
     source: Source, header: Row | None, row_labels: list[str] | None, body: list[Row]
 ) -> tuple[str, ...] | None:
@@ -284,7 +297,7 @@ def _names(
             k = next((k for k in range(n) if across[k : k + 1] != down[k : k + 1]), n - 1)
             raise source.error(
                 f"the row label {quoted(row_labels[k])} does not match the labels on line "
-                f"{header.line}. Rows and columns need the same labels in the same order.",
+                f"{header.line}. Give rows and columns the same labels; a triangle, in one order.",
                 body[k].line,
             )
         if not shared and not is_number(row_labels[0]):

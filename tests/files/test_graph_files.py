@@ -1,6 +1,7 @@
 """Graphs as people have them."""
 
 import io
+import sys
 
 import networkx as nx
 import numpy as np
@@ -18,6 +19,13 @@ BINARY = b"11\np edge 5 4\n" + bytes([0, 0b1000_0000, 0b1100_0000, 0b0010_0000, 
 MARKET = "%%MatrixMarket matrix coordinate pattern symmetric\n5 5 4\n2 1\n3 1\n3 2\n4 3\n"
 NAMED = "source,target\nZoë,Bob\nZoë,Cy D\nBob,Cy D\nCy D,Ed\n"
 TABLE = ",1,2,3,4,5\n1,0,1,1,0,0\n2,1,0,1,0,0\n3,1,1,0,1,0\n4,0,0,1,0,0\n5,0,0,0,0,0\n"
+GML = (
+    'Creator "A. N. Other"\ngraph\n[\n'
+    + "".join(f"  node\n  [\n    id {v}\n  ]\n" for v in range(1, 6))
+    + "".join(f"  edge [ source {a} target {b} ]\n" for a, b in [*EDGES, (2, 1)])
+    + "]\n"
+)
+GRAPHML = "\n".join(nx.generate_graphml(nx.Graph(EDGES)))
 FOUR, FIVE, PEOPLE = [1, 2, 3, 4], [1, 2, 3, 4, 5], ["Zoë", "Bob", "Cy D", "Ed"]
 
 FORMS = {
@@ -26,6 +34,14 @@ FORMS = {
     "dimacs, binary": (BINARY, FIVE),
     "market": (MARKET, FIVE),
     "graph6": (">>graph6<<Dx?\n", [0, 1, 2, 3, 4]),
+    "gml": (GML, FIVE),
+    "gml, directed": (GML.replace("[", "[ directed 1", 1), FIVE),
+    "gml, labels": ("\n".join(nx.generate_gml(nx.Graph(EDGES))), list("1234")),
+    "graphml": (GRAPHML, list("1234")),
+    "graphml, utf-16": (
+        f'<?xml version="1.0" encoding="UTF-16"?>{GRAPHML}'.encode("utf-16"),
+        list("1234"),
+    ),
     "pairs": (PAIRS, FOUR),
     "from 0": ("0 1\n0 2\n1 2\n2 3\n", [0, 1, 2, 3]),
     "comments, loops, repeats": (f"# Friends\n% and more\n{PAIRS}2 1\n4 4\n", FOUR),
@@ -139,3 +155,36 @@ def test_the_bulk_reading_of_edges_equals_that_line_by_line(tmp_path):
             graph = dmdist.read_graph(path)
             graphs.append((list(graph.vertices), graph.edges.tolist()))
         assert graphs[0] == graphs[1], seed
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        GML[:-30],
+        GRAPHML[:-30],
+        '<!DOCTYPE g [<!ENTITY a "b">]>' + GRAPHML,
+        "nodes: 3\nedges: 2\n",
+        "// made by hand\nstrict graph G {\na -- b\n}\n",
+        "node [\nid 1\n]\nnode [\nid 2\n]\n",
+        "1 A\n2 B\n#\n1 2\n",
+        "date,price\n2020-01-01,3.5\n2020-01-02,3.7\n",
+        "version https://example.com/v1\nsize 12345\n",
+        "<html>\nNot Found\n</html>\n",
+        "Zoë\nBob\n",
+    ],
+)
+def test_text_that_is_no_edge_list_is_refused(text, tmp_path):
+    (path := tmp_path / "graph.txt").write_text(text)
+    with pytest.raises(dmdist.FileError, match=r"graph\.txt"):
+        dmdist.read_graph(path)
+
+
+def test_gml_without_networkx_names_the_remedy(tmp_path, monkeypatch):
+    (path := tmp_path / "graph.gml").write_text(GML)
+    monkeypatch.setitem(sys.modules, "networkx", None)
+    with pytest.raises(dmdist.FileError, match="pip install networkx"):
+        dmdist.read_graph(path)
+
+
+def test_the_books_about_politics(data):
+    assert dmdist.max_clique(data / "graphs/polbooks.gml").size == 6

@@ -172,7 +172,7 @@ BROKEN = {
     "spoilt first value": (BARE.replace("1250.5", "about 12"), "line 1: value 1 is 'about 12'"),
     "word": (BARE.replace("2.5", "n/a"), "line 2: value 2 is 'n/a'"),
     "infinity": (BARE.replace("2.5", "1e999"), "line 2: .* not a finite number"),
-    "another order": (LABELLED.replace("Café,Gold", "Gold,Café"), "line 3: .* same order"),
+    "another label": (LABELLED.replace("Café,Gold", "Silver,Café"), "line 3: .* same labels"),
     "cut at a row": (LABELLED.rpartition("Gold")[0], "line 3: .*not square"),
     "cut in a row": (LABELLED[:-4], "line 4: this row has 2 values"),
     "open quotation": (LABELLED.replace("\nCafé", '\n"Café'), "line 3: a quotation mark"),
@@ -229,3 +229,11 @@ def test_any_damage_gives_a_square_of_numbers_or_a_clean_error(read):
             except dmdist.FileError as error:
                 outcomes.add("risk.dat" in str(error) and "refused")
     assert outcomes == {True, "refused"}
+
+
+def test_columns_in_another_order_are_aligned_by_their_labels(tmp_path, caplog):
+    table = pd.DataFrame(np.arange(9.0).reshape(3, 3), list("abc"), list("abc"))
+    table[list("cab")].to_csv(path := tmp_path / "risk.csv")
+    matrix = dmdist.read_matrix(path)
+    assert matrix.names == ("a", "b", "c") and matrix.values.tolist() == table.values.tolist()
+    assert "order of its rows" in caplog.text
