@@ -1,9 +1,16 @@
 """Proven global minima over the unit simplex. Names load on first use, so importing is quick."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from dmdist.version import __version__ as __version__
+
+if sys.platform == "win32":
+    raise ImportError(
+        "On Windows, dmdist needs WSL, the Windows Subsystem for Linux. "
+        "Run 'wsl --install', and install dmdist in that."
+    )
 
 if TYPE_CHECKING:
     from dmdist import plots as plots

@@ -7,20 +7,23 @@ from typing import Any
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.compiler.clock import now
 from dmdist.display.progress import Watcher, progress_display
 from dmdist.errors import OptionError, ProblemError
 from dmdist.options import Options, parse_options
 from dmdist.problems.approximation import grid_for
 from dmdist.problems.base import Problem, Request
-from dmdist.problems.constraints.selecting import check_selection
 from dmdist.problems.constraints.statements import statements_of
-from dmdist.problems.feasible import domain_of, in_order
-from dmdist.problems.frames import framed, starting_near
+from dmdist.problems.feasible import in_order
+from dmdist.problems.frames import starting_near
+from dmdist.problems.requests import requested
 from dmdist.proofs.prover import Prover, check_provable
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.signals import stop_on_signals
-from dmdist.solving.attempts import Attempts
+from dmdist.solving.attempts import Attempts, before_any_frame
+from dmdist.solving.searching import setting_up
+from dmdist.stopping import Stopped
 
 
 def minimize(problem: Problem, **options: Any) -> Result:
@@ -52,11 +55,16 @@ def solve(
 
     A `guess` is an x0 that may break the bounds and the total.
     """
-    request = make_request(problem, sense, options, ceiling)
+    controls = controls or Controls()
+    controls.started = now()
+    try:
+        with setting_up(options, controls):
+            request = make_request(problem, sense, options, ceiling)
+    except Stopped:
+        return before_any_frame(problem, sense, options, controls)
     if guess is not None:
         started = starting_near(guess, request.frame, request.options)
         request = dataclasses.replace(request, options=started)
-    controls = controls or Controls()
     prover = prover or (Prover(problem, options.proof) if options.proof else None)
     with stop_on_signals(controls.stop), progress_display(options.progress, problem.shown) as bar:
         watchers = [watcher for watcher in (bar, watch, options.callback) if watcher]
@@ -88,10 +96,7 @@ def make_request(
         options = options.model_copy(update={"m": grid_for(problem.degree(), options.eps)})
     sign = 1.0 if sense == "minimize" else -1.0
     statements_of(options.constraints, problem)
-    frame, options = framed(problem, options)
-    request = Request(domain_of(frame.width, options), sign, options, frame, ceiling)
-    if options.restricted:
-        check_selection(request, problem.names)
+    request = requested(problem, sign, options, ceiling)
     if options.proof:
         check_provable(request)
     return request

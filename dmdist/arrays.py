@@ -37,7 +37,6 @@ def labels_of(table: Any) -> tuple[str, ...] | None:
     named = [axis for axis in axes if axis != tuple(map(str, range(len(axis))))]
     if len(axes) == 2 and axes[0] != axes[1] and (len(named) == 2 or set(axes[0]) == set(axes[1])):
         raise ProblemError(
-            "The matrix's row labels differ from its column labels, or are in another order. "
-            "Make them agree, with frame.loc[frame.columns] say."
+            "The matrix's row labels differ from its column labels. Give it the same ones on both."
         )
     return named[0] if named else None

@@ -26,6 +26,10 @@ class OptionError(DmdistError, ValueError):
     """An option is unknown, out of range, or at odds with another."""
 
 
+class EmptyBoundsError(OptionError):
+    """No point keeps the bounds, the total, `max_nonzero` and `threshold`."""
+
+
 class UnprovableError(OptionError):
     """The tolerance is below what double precision can prove."""
 

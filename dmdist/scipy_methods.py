@@ -25,8 +25,14 @@ from dmdist.result import Result
 
 # These steer a local method's steps. Its `eps` is a step of finite differences, and not dmdist's.
 _OF_LOCAL_METHODS = frozenset(
-    {"jac", "hess", "hessp", "maxiter", "maxfev", "maxfun", "ftol", "gtol", "xtol", "eps"}
-    | {"finite_diff_rel_step", "barrier_tol", "iprint", "verbose"}
+    """
+    jac hess hessp maxiter maxfev maxfun ftol gtol xtol eps finite_diff_rel_step iprint verbose
+    xatol fatol adaptive initial_simplex return_all direc norm c1 c2 xrtol hess_inv0 maxcor maxls
+    scale offset mesg_num maxCGit eta stepmx accuracy minfev rescale rhobeg catol f_target
+    initial_tr_radius final_tr_radius barrier_tol sparse_jacobian initial_constr_penalty
+    initial_barrier_parameter initial_barrier_tolerance factorization_method initial_trust_radius
+    max_trust_radius inexact subproblem_maxiter
+    """.split()  # noqa: SIM905
 )
 # SLSQP's codes for the like endings; and SciPy's own, 99, for a stop by the callback.
 _STATUS = {"optimal": 0, "infeasible": 4, "interrupted": 99}
@@ -48,7 +54,7 @@ def scipy_method(
     """Give this to `scipy.optimize.minimize` as its `method`, for a proven global minimum.
 
     `success` means that `bound`, below which no feasible point lies, is within `tol` of `fun`.
-    `options` are those of `dmdist.minimize`, and SLSQP's are passed over.
+    `options` are those of `dmdist.minimize`, and those of SciPy's local methods are passed over.
     """
     guess = np.nan_to_num(np.ravel(x0).astype(float))
     problem = _problem(fun, args, len(guess))

@@ -90,13 +90,14 @@ def rational_minimum(Q):
     for size in range(1, n + 1):
         for face in itertools.combinations(range(n), size):
             rows = [[Q[i][j] for j in face] + [Fraction(-1), Fraction(0)] for i in face]
-            solution = _solve([*rows, [Fraction(1)] * size + [Fraction(0), Fraction(1)]])
+            solution = solved_exactly([*rows, [Fraction(1)] * size + [Fraction(0), Fraction(1)]])
             if solution and min(solution[:-1]) >= 0 and (best is None or solution[-1] < best):
                 best = solution[-1]
     return best
 
 
-def _solve(rows):
+def solved_exactly(rows):
+    """The solution of equations whose last column is their sides; None if they are singular."""
     for k in range(len(rows)):
         pivot = next((r for r in range(k, len(rows)) if rows[r][k]), None)
         if pivot is None:

@@ -125,6 +125,7 @@ def test_problems_with_no_sum():
     "call",
     [
         {"options": {"maxiter": 1, "ftol": 1e-30, "eps": 1e-8, "iprint": 2, "workers": map}},
+        {"options": {"xatol": 1e-8, "maxcor": 10, "rhobeg": 0.1, "initial_tr_radius": 1}},
         {"jac": lambda w: 2 * Q @ w, "hess": lambda w: 2 * Q},
         {"jac": True, "fun": lambda w, A: (w @ A @ w, 2 * A @ w), "args": Q},
         {"fun": dmdist.Quadratic(Q)},

@@ -3,15 +3,24 @@
 So a limit means the same with an empty cache as with a full one, and so does a kernel's budget.
 """
 
+import math
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
+from dmdist.arrays import Floats
+
 
 class _Clock(threading.local):
     behind = 0.0
     stopped_at: float | None = None
+    deadline = math.inf
+
+    def __init__(self) -> None:
+        self.alarm = np.full(1, math.inf)
 
 
 _clock = _Clock()
@@ -36,3 +45,29 @@ def clock_running(running: bool) -> Iterator[None]:
 def _set(running: bool) -> None:
     reading = now()
     _clock.behind, _clock.stopped_at = time.monotonic() - reading, None if running else reading
+    _clock.alarm[0] = _clock.deadline + _clock.behind if running else math.inf
+
+
+def alarm() -> Floats:
+    """One number, which is kept current: what a kernel's `clock()` shows when time is up.
+
+    It is for a step that may outlast the time limit, and can be left off with a valid bound.
+    """
+    return _clock.alarm
+
+
+def time_is_up() -> bool:
+    """The same, for such a step in Python."""
+    return now() > _clock.deadline
+
+
+@contextmanager
+def ending_at(deadline: float) -> Iterator[None]:
+    """Sets that time, for this thread."""
+    before, _clock.deadline = _clock.deadline, deadline
+    _set(_clock.stopped_at is None)
+    try:
+        yield
+    finally:
+        _clock.deadline = before
+        _set(_clock.stopped_at is None)

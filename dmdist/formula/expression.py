@@ -72,10 +72,21 @@ class Graph:
         self.nodes = [Node(self, i, Variable, (), i, 1, True, False) for i in range(n)]
         self.variables = self.nodes.copy()
         shifts = [0.0] * n if frame is None else frame.shift.tolist()
-        self.x = [Expr(shift, {node: 1.0}) for shift, node in zip(shifts, self.variables)]
+        scales = frame.scale.tolist() if frame and frame.is_scaled else [1.0] * n
+        self.x = [Expr(c, {node: s}) for c, s, node in zip(shifts, scales, self.variables)]
         """The user's variables."""
         self.refusal: Exception | None = None
         """Why tracing failed, kept here in case the user's code swallows the exception."""
+        self.pending: dict[Hashable, Exception] = {}
+        """Reasons for which it will fail, unless the rest of the code puts them right."""
+        self.proves: Callable[[Expr, bool], bool] | None = None
+        """Whether an expression is shown to be above 0 on the domain; or if True, at least 0."""
+        self.marks: dict[tuple[int, float], float] = {}
+        """For a variable and a value that it is compared with, that value in the user's terms."""
+        self.names: tuple[str, ...] = ()
+        """The variables' labels, by which the code's tables are to be aligned."""
+        self.unrolls = False
+        """Whether even long arrays are traced element by element, so that views are exact."""
         self.answer: Callable[[Any], bool] | None = None
         """What a comparison's truth is taken to be, if code may ask for that."""
         self.passes_for_floats = False

@@ -112,5 +112,4 @@ OPERATIONS: dict[str, Callable[..., Expr]] = {
     "arcsin": _arcsin,
     "arctanh": lambda a: subtract(log1p(a), log1p(_negative(a))).scaled(0.5),
     "erfc": lambda a: applied(Ndtr, a.scaled(quotient(-2.0, math.sqrt(2.0)))).scaled(2.0),
-    "log_ndtr": lambda a: log(applied(Ndtr, a)),
 }

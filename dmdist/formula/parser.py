@@ -13,7 +13,8 @@ from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbolic import symbols
 from dmdist.formula.symbolic.elementwise import operate
 from dmdist.formula.symbolic.products import matmul
-from dmdist.formula.symbolic.symbols import Long, UntraceableError
+from dmdist.formula.symbolic.refusals import UntraceableError
+from dmdist.formula.symbolic.symbols import Long
 from dmdist.formula.tracing import tracing
 from dmdist.formula.vocabulary import COMPARISONS, WORDS, call, stacked, summed
 
@@ -131,7 +132,8 @@ class _Parser:
     def comparison(self) -> Any:
         value = self.sum()
         if sign := self.accept(*COMPARISONS):
-            return self.compute(sign, operate, COMPARISONS[sign.text], value, self.sum())
+            truths = self.compute(sign, operate, COMPARISONS[sign.text], value, self.sum())
+            return symbols.retyped(truths, symbols.as_number)  # In text they are 0 and 1.
         return value
 
     def sum(self) -> Any:

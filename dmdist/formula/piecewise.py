@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.absolute import Absolute
+from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.step import Above, AtLeast
 from dmdist.formula.algebra import (
     ONE,
@@ -15,12 +16,13 @@ from dmdist.formula.algebra import (
     maximum,
     minimum,
     multiply,
+    power,
     proportion,
     subtract,
 )
-from dmdist.formula.coefficients import quotient
+from dmdist.formula.coefficients import plus, quotient, times
 from dmdist.formula.columns import least
-from dmdist.formula.expression import Expr, Node, alone, combine
+from dmdist.formula.expression import Expr, Node, Variable, alone, combine
 from dmdist.formula.univariate import Cores, rebuilt, remade, substituted
 
 
@@ -37,11 +39,22 @@ class Test(NamedTuple):
     def outcome(self) -> Expr:
         """1 or 0. A variable is held against its threshold itself, so that no tie is rounded."""
         atom, terms = AtLeast if self.inclusive else Above, self.lead.terms
+        _mark(self.lead)
         if list(terms.values()) == [-1.0]:
             return subtract(ONE, self.negated().outcome())
         if list(terms.values()) == [1.0]:
             return applied(atom, alone(*terms), number=-float(self.lead.constant))
         return applied(atom, self.lead)
+
+
+def _mark(lead: Expr) -> None:
+    """Notes where a comparison of one variable turns, since undoing a shift would round that."""
+    if len(lead.terms) == 1 and math.isfinite(lead.constant) and not lead.graph.exact:
+        ((node, factor),) = lead.terms.items()
+        if node.atom is Variable and node.age < len(node.graph.x):
+            x, inner = node.graph.x[node.age], quotient(times(-1.0, lead.constant), factor)
+            outer = plus(times(x.terms.get(node, 1.0), inner), x.constant)
+            node.graph.marks[node.age, float(inner) + 0.0] = float(outer) + 0.0
 
 
 def positive_part(a: Expr) -> Expr:
@@ -118,18 +131,29 @@ def _joined(test: Test, a: Expr, b: Expr) -> Expr | None:
 
 
 def _guarded(branch: Expr, used: Expr) -> Expr:
-    """Where the branch is not used, its roots, logarithms and poles are taken of 1."""
+    """Where the branch is not used, its roots, logarithms and poles are kept clear of 0.
+
+    Each guard leaves the argument's own interval in, since a test is undecided on its threshold.
+    """
     in_the_test = set(used.used_nodes())
 
     def make(node: Node, operands: list[Expr]) -> Expr:
-        if node not in in_the_test and _may_fail(node, operands[0]):
-            operands = [add(multiply(used, operands[0]), subtract(ONE, used))]
-        return remade(node, operands)
+        if node in in_the_test or not may_fail(node, argument := operands[0]):
+            return remade(node, operands)
+        unused = subtract(ONE, used)
+        if least(argument) >= 0:
+            return remade(node, [applied(Maximum, argument, unused)])
+        size = applied(Absolute, argument)
+        if node.atom.start(node.number) > -math.inf:
+            return remade(node, [add(argument, multiply(unused, add(size, ONE)))])
+        clear, odd = applied(Maximum, size, unused), node.number % 2
+        return multiply(argument if odd else ONE, power(clear, Expr(node.number - odd)))
 
     return rebuilt(branch, make)
 
 
-def _may_fail(node: Node, argument: Expr) -> bool:
+def may_fail(node: Node, argument: Expr) -> bool:
+    """Whether the form of its argument leaves it free to be undefined or infinite."""
     atom, start = node.atom, node.atom.start(node.number)
     if start == -math.inf:
         return (

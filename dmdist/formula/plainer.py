@@ -29,7 +29,8 @@ def plainer(excess: Expr, is_positive: IsPositive) -> list[Expr]:
     plain: list[Expr] = []
     waiting = [excess]
     while waiting:
-        parts = _undone(expr := waiting.pop(), is_positive) if len(plain) < _MOST_SIDES else None
+        expr = waiting.pop()
+        parts = _undone(expr, is_positive) if len(plain) < _MOST_SIDES else None
         waiting += reversed(parts or [])
         plain += [expr] * (parts is None)
     return plain

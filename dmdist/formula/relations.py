@@ -9,7 +9,8 @@ import numpy as np
 from dmdist.arrays import Floats, Ints
 from dmdist.formula.columns import affine_of, coefficients, split_affine
 from dmdist.formula.expression import Expr, Graph
-from dmdist.formula.symbolic.symbols import Long, Requirement, Truth, UntraceableError, expression
+from dmdist.formula.symbolic.refusals import UntraceableError
+from dmdist.formula.symbolic.symbols import Long, Requirement, Truth, expression
 from dmdist.formula.symbolic.tables import values_of
 from dmdist.formula.unrolling import unrolled_rows
 

@@ -1,41 +1,32 @@
 """Turning a user's function into an expression, by calling it on symbols."""
 
-import os
 import re
-import sysconfig
-import traceback
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from functools import partial
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from sys import modules
 from typing import Any, TypeVar
 
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.display.text import printable
 from dmdist.errors import ObjectiveError, ProblemError
 from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.symbolic.libraries import Copier
-from dmdist.formula.symbolic.pandas_hooks import pandas_deferring
-from dmdist.formula.symbolic.symbols import (
-    MistakeError,
+from dmdist.formula.symbolic.named import named
+from dmdist.formula.symbolic.refusals import (
+    AliasError,
+    MisorderError,
     UntraceableError,
-    expression,
+    described,
     graph_in_use,
-    variables,
 )
+from dmdist.formula.symbolic.restoring import reachable, restoring
+from dmdist.formula.symbolic.symbols import expression, variables
+from dmdist.formula.symbolic.tables import has_labels
+from dmdist.labels import aligned
 from dmdist.search.black_boxes.user_functions import UserFunction
-from dmdist.search.formulas.evaluation import rounding_at
-from dmdist.search.formulas.tape import Tape
+from dmdist.silence import warnings_ignored
 
-_USUAL_AGREEMENT = 1e-9
-_WORST_AGREEMENT = 1e-5  # At the odd point a root turns a rounding error into far more.
-_CANCELLATION = 1e-14
-_OURS = os.path.join(Path(__file__).parents[1], "")
-_INSTALLED = tuple(map(sysconfig.get_path, ("purelib", "stdlib")))
-_CYTHON = (".pyx", ".pxi")
 _NO_VALUE = re.compile("ingular|math domain error|expected a.*(input|number|value)")
 
 Traced = TypeVar("Traced")
@@ -52,77 +43,145 @@ def tracing(graph: Graph) -> Iterator[None]:
         graph_in_use.reset(token)
 
 
+class InOrder:
+    """A function that sees each table with the variables' names in the variables' order."""
+
+    def __init__(self, function: Callable[..., Any], names: tuple[str, ...]) -> None:
+        self.function, self.names = function, names
+
+    def __call__(self, x: Any) -> Any:
+        return Copier(names=self.names).stand_in(self.function)(x)
+
+
+class NamedFunction(UserFunction):
+    """A function of named variables. It may ask for x["name"], and its tables go by label.
+
+    Only a trace shows whether a table meets x in another order. From then on it is an `InOrder`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        names: tuple[str, ...],
+        places: Mapping[str, int],
+        *,
+        vectorized: bool = False,
+        black_box: bool = False,
+    ) -> None:
+        super().__init__(function, name, vectorized=vectorized)
+        self.names, self.places, self.traced, self._black_box = names, places, False, black_box
+
+    def argument(self, x: Any) -> Any:
+        return x if self.vectorized else named(x, self.places)
+
+    def invoke(self, points: Floats) -> Any:
+        if not self.traced and "pandas" in modules:
+            with suppress(UntraceableError):
+                trace(self, Graph(len(self.names)), black_box=self._black_box)
+        return super().invoke(points)
+
+
 def trace(user: UserFunction, graph: Graph, *, black_box: bool = False) -> Expr:
     """The function's expression. Raises UntraceableError, with the reason, if it has none."""
-    read = partial(_returned, graph=graph, vectorized=user.vectorized)
-    return traced_by(user, graph, read, black_box=black_box)
+    return traced_by(user, graph, _one_number, black_box=black_box)
 
 
 def traced_by(
-    user: UserFunction, graph: Graph, read: Callable[[Any], Traced], *, black_box: bool = False
+    user: UserFunction,
+    graph: Graph,
+    read: Callable[[Callable[[], Any]], Traced],
+    *,
+    black_box: bool = False,
 ) -> Traced:
-    """What `read` makes of the first version of the function that runs on symbols.
+    """What `read` makes of a call of the first version of the function that runs on symbols.
 
     A black box that asks for plain floats may be about to hand them to a simulator or a file, so
     it gets no symbols in their place.
     """
-    graph.passes_for_floats = not black_box
-    function = getattr(user.function, "py_func", user.function)  # Numba's wrapper takes no symbols.
-    versions: list[tuple[Callable[[], Any], Any]] = [
-        (lambda: Copier(buffers=False).stand_in(function), pandas_deferring),
-        (lambda: Copier(buffers=True).stand_in(function), pandas_deferring),
-        (lambda: function, nullcontext),
-    ]
-    failures = []
-    with tracing(graph), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for version, surroundings in versions:
+    graph.passes_for_floats, graph.names = not black_box, getattr(user, "names", ())
+    if isinstance(user, NamedFunction):
+        user.traced = True
+    failures: list[Exception] = []
+    with tracing(graph), warnings_ignored():
+        # The second version gets past a store into np.zeros, and the third is the function itself.
+        for buffers in (False, True, None):
+            if buffers is None and _has_misordered_tables(user.function, graph.names):
+                break  # Its true tables would join x by position, unseen.
             try:
-                graph.refusal = None
-                with surroundings():
-                    traced = read(version())
-                if graph.refusal:
-                    raise graph.refusal
-                return traced
+                return _with_remedies(user, graph, read, buffers)
+            except ProblemError as error:  # Past a limit.
+                reason = f"{user.name} is too large. {str(error).rstrip('.')}"
+                raise UntraceableError(reason) from None
             except Exception as error:
-                failures.append(graph.refusal or error)
-                if isinstance(error, ProblemError):  # Past a limit.
-                    raise UntraceableError(
-                        f"{user.name} is too large. {str(error).rstrip('.')}"
-                    ) from None
-                if isinstance(failures[-1], MistakeError):
+                failures.append(error)
+                if isinstance(error, MisorderError):
                     break
-    # The second version gets past a store into np.zeros, and so shows what else is in the way.
-    failure = failures[:2][-1]
-    raise UntraceableError(f"{user.name}{_place_of(failure)} {_reason(failure)}")
+    raise UntraceableError(described(user.name, failures[:2][-1]))
 
 
-def _returned(function: Callable[..., Any], graph: Graph, *, vectorized: bool) -> Expr:
-    x = variables(graph)
-    returned = function(x[None, :] if vectorized else x)
+def _has_misordered_tables(function: Any, names: tuple[str, ...]) -> bool:
+    tables = filter(has_labels, reachable(getattr(function, "function", function)) if names else ())
+    return any(aligned(table, names) is not table for table in tables)
+
+
+def _with_remedies(
+    user: UserFunction, graph: Graph, read: Callable[..., Traced], buffers: bool | None
+) -> Traced:
+    """One version; and again with its tables in order, or its arrays unrolled, if it needs that."""
+    aliasing: Exception | None = None
+    try:
+        while True:
+            try:
+                return _once(user, graph, read, buffers)
+            except MisorderError:
+                if isinstance(user.function, InOrder) or buffers is None:
+                    raise
+                user.function = InOrder(user.function, graph.names)
+            except (AliasError, ValueError) as error:
+                if graph.unrolls or not (type(error) is AliasError or "read-only" in str(error)):
+                    raise
+                graph.unrolls, aliasing = True, error
+    except ProblemError as error:  # Unrolled, it is too large.
+        raise aliasing or error from None
+    finally:
+        graph.unrolls = False
+
+
+def _once(
+    user: UserFunction, graph: Graph, read: Callable[..., Traced], buffers: bool | None
+) -> Traced:
+    function: Any = user.function
+    names: tuple[str, ...] = ()
+    if isinstance(function, InOrder):
+        function, names = function.function, function.names
+    function = getattr(function, "py_func", function)  # Numba's wrapper takes no symbols.
+    copier = Copier(buffers=bool(buffers), floats=graph.passes_for_floats, names=names)
+    graph.refusal, graph.pending = None, {}
+
+    def call() -> Any:
+        x = variables(graph)
+        return version(x[None, :] if user.vectorized else user.argument(x))
+
+    try:
+        with restoring(function):
+            version = function if buffers is None else copier.stand_in(function)
+            traced = read(call)
+            for key in copier.keys() if graph.pending else ():  # It is a cache.
+                graph.pending.pop(id(key), None)
+            unmended = list(graph.pending.values())
+    except Exception as error:
+        raise graph.refusal or error from None
+    if refusal := graph.refusal or next(iter(unmended), None):
+        raise refusal
+    return traced
+
+
+def _one_number(call: Callable[[], Any]) -> Expr:
+    returned = call()
     if np.size(returned) != 1:
         raise UntraceableError(f"returns an array of shape {np.shape(returned)}, not one number")
     return expression(np.asarray(returned).flat[0])
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, UntraceableError):
-        return str(error)
-    return f"raises {type(error).__name__} when traced: {str(error).rstrip('.')}"
-
-
-def _place_of(error: Exception) -> str:
-    """The user's innermost line on the way to an error; or else a library's outermost."""
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not (frame.filename.startswith((_OURS, "<frozen")) or frame.filename.endswith(_CYTHON))
-    ]
-    own = [frame for frame in frames if not frame.filename.startswith(_INSTALLED)] or frames[:1]
-    if not own:
-        return ""
-    line = f" ({printable(own[-1].line[:200])})" if own[-1].line else ""
-    return f", at line {own[-1].lineno} of {printable(Path(own[-1].filename).name)}{line},"
 
 
 def means_undefined(error: ObjectiveError) -> bool:
@@ -131,21 +190,3 @@ def means_undefined(error: ObjectiveError) -> bool:
     if isinstance(cause, ValueError):
         return bool(_NO_VALUE.search(str(cause)))
     return isinstance(cause, ZeroDivisionError | OverflowError)
-
-
-def check_agreement(tape: Tape, points: Floats, traced: Floats, original: Floats) -> None:
-    """Refuses a trace whose values are not the function's. NaN may be 0 * log(0), so it passes."""
-    known = np.isfinite(original) & np.isfinite(traced)
-    scale = np.abs(original[known]).max(initial=0.0)
-    errors = np.abs(traced[known] - original[known])
-    if (doubtful := errors > _USUAL_AGREEMENT * scale).any():
-        cancelled = _CANCELLATION * np.abs(tape.addends["factor"]).max(initial=0.0) or _CANCELLATION
-        errors[doubtful] -= rounding_at(tape, points[known][doubtful]) + cancelled
-    many = 4 * np.count_nonzero(errors > _USUAL_AGREEMENT * scale) > len(errors)
-    # On a grid a point may lie on a jump, where rounding decides.
-    if many or ((errors > _WORST_AGREEMENT * scale).any() and not tape.jumps):
-        raise UntraceableError(
-            "it gives other values when traced, so it depends on more than x, or loses its digits"
-        )
-    if np.isinf(original[np.isfinite(traced)]).any() or np.isnan(original).all():
-        raise UntraceableError("it has no finite value at some feasible points")

@@ -15,7 +15,8 @@ from dmdist.compiler.clock import now
 from dmdist.errors import OptionError, ProblemError
 from dmdist.formula.conditions import Conditions
 from dmdist.formula.expression import Expr, Graph
-from dmdist.formula.symbolic.symbols import UntraceableError
+from dmdist.formula.symbolic.refusals import UntraceableError
+from dmdist.formula.tracing import NamedFunction
 from dmdist.labels import ByName
 from dmdist.options import Options
 from dmdist.rationals import ExactTerms
@@ -46,6 +47,16 @@ Values = Callable[[Floats], Floats]
 """The objective at each row."""
 
 
+Point = tuple[float, ...]
+
+
+class Known(NamedTuple):
+    """A point in the user's terms that has been found to keep the constraints."""
+
+    x: Point
+    violation: float
+
+
 class Attempt(NamedTuple):
     """One search from the root. Another follows if it leaves more of a gap than is wanted."""
 
@@ -70,6 +81,16 @@ class Attempt(NamedTuple):
     """That of a search that is being resumed, whatever would be chosen now."""
     exact: bool = False
     """Whether this is the proof, which follows the searches in doubles."""
+    box: tuple[Point, Point] | None = None
+    """Bounds that every optimum keeps, in the user's terms, if they replace the given ones."""
+    narrowings: int = 0
+    """How often the box has been held against the best point."""
+    strays: tuple[Point, ...] = ()
+    """Points that earlier searches accepted, though they break the constraints by too much."""
+    known: Known | None = None
+    """The best point from before the box or the margins last changed."""
+    magnify: bool = True
+    """Whether a tiny quadratic is scaled up, as none was before version 5."""
 
 
 @dataclass
@@ -80,6 +101,10 @@ class Notes:
     point: Floats | None = None
     """The best so far, in the domain's units."""
     started: float = field(default_factory=now)
+    marks: dict[tuple[int, float], float] = field(default_factory=dict)
+    """For a variable and a value of a search's x, the number that the user wrote for it."""
+    checking: bool = True
+    """Whether traces are held against their code. Once is enough for a solve."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +124,8 @@ class Request:
     notes: Notes = field(default_factory=Notes)
     constraints: "Constraints | None" = None
     """The option, once the set-up has posed it."""
+    given: Options | None = None
+    """The options in the user's terms, if the frame has changed them."""
 
     @property
     def total(self) -> float:
@@ -124,9 +151,29 @@ class Request:
         if self.constraints:
             return self.constraints.graph
         shared = not self.frame.is_plain
-        return Graph(
+        graph = Graph(
             len(self.domain.lo), self.domain, self.frame, lazy=self.attempt.presolve, shared=shared
         )
+        graph.marks = self.notes.marks
+        return graph
+
+    def outer(self, u: Floats) -> Floats:
+        """A point in the domain's units as the user's. One on a stated number is exactly that."""
+        inner = u / self.domain.divisor
+        x = self.frame.outer(inner)
+        if self.frame.is_plain:
+            return x
+        for (i, value), stated in () if self.domain.integral else self.notes.marks.items():
+            x[i] = stated if inner[i] == value else x[i]
+        if self.selection.binds:
+            x = np.where((u == self.selection.zero)[: len(x)], 0.0, x)
+        return x
+
+    def points_to_scale_by(self) -> list[Floats]:
+        """Those of the attempt's strays, as a search's x."""
+        return [
+            self.frame.inner(np.array(x), self.total).clip(min=0.0) for x in self.attempt.strays
+        ]
 
     def framed(self, values: Values) -> Values:
         """A function of the user's points, as one of a search's."""
@@ -224,9 +271,12 @@ class Posing(NamedTuple):
     """Whether it ignores the constraints and the caps, so that its best point may break them."""
 
     def as_patient_as(self, other: "Posing") -> "Posing":
-        """With that one's rules for giving up."""
+        """With that one's rules for giving up, and its disregard of any constraints."""
         return self._replace(
-            patience=other.patience, provisional=other.provisional, on_trial=other.on_trial
+            patience=other.patience,
+            provisional=other.provisional,
+            on_trial=other.on_trial,
+            unconstrained=other.unconstrained,
         )
 
 
@@ -241,6 +291,8 @@ class Plan(NamedTuple):
     values: Values
     degree: float = math.inf
     posing: Posing = Posing()
+    check: Callable[[Floats, float], None] | None = None
+    """Holds a trace against its code at a search's x, to within a tolerance."""
 
 
 class Problem(ABC):
@@ -314,6 +366,17 @@ class Problem(ABC):
     def at_a_glance(self, domain: Domain) -> tuple[Floats, float]:
         """A point in the domain's units and a bound, for a solve that is stopped in its set-up."""
         return domain.middle(whole=domain.integral), -math.inf
+
+    def function_of_x(
+        self, function: Any, name: str, *, vectorized: bool = False, black_box: bool = False
+    ) -> UserFunction:
+        """The gate for a function that the user gave, which knows any labels of the variables."""
+        user = user_function(function, name, vectorized=vectorized)
+        if self.labels is None:
+            return user
+        return NamedFunction(
+            function, name, self.labels, self.text_names, vectorized=vectorized, black_box=black_box
+        )
 
     def shown(self, value: float) -> float:
         """A value or a bound, as a progress bar should show it."""

@@ -1,5 +1,6 @@
 """Which search runs, for an objective whose form is known."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -7,20 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.atoms.power import Power
 from dmdist.formula.expression import Expr
 from dmdist.formula.layout import Layout
-from dmdist.problems.base import SAMPLE_SIZE, Posed
+from dmdist.problems.base import SAMPLE_SIZE, Posed, Scales
 from dmdist.problems.constraints.screening import screened
 from dmdist.problems.formula_searches import FormulaSearches
-from dmdist.problems.objectives import ExpressionObjective, Objective
+from dmdist.problems.objectives import Bordered, ExpressionObjective, MatrixObjective, Objective
 from dmdist.problems.quadratic_searches import QuadraticSearches
 from dmdist.search.black_boxes.searches import MonotoneSearch, Promise
 from dmdist.search.domain import resolution
 from dmdist.search.formulas.evaluation import evaluate
 from dmdist.search.polynomials.bernstein import BernsteinSearch
-from dmdist.search.relabelled import Labels, Relabelled
+from dmdist.search.relabelled import Labels, Layer, Relabelled
 
 _DENSE_TERMS_A_VARIABLE = 3
+_TINY = 1e-30
 _UNCONSTRAINED_NODES_AN_ENTRY = 50
 _BERNSTEIN_TRIAL, _BERNSTEIN_NODE = 100_000_000, 300  # In coefficients: a fraction of a second.
 
@@ -46,6 +49,7 @@ RULES = (
     Rule("Bernstein's bound was slow",    lambda c: c.second_opinion,   lambda c: c.formula.promising()),
     Rule("a dense polynomial",            lambda c: c.dense_polynomial, lambda c: c.bernstein()),
     Rule("any other formula",             lambda c: not c.quadratic,    lambda c: c.formula.quickest()),
+    Rule("a quadratic of tiny entries",   lambda c: c.tiny,             lambda c: c.magnified()),
     Rule("a quadratic in few variables",  lambda c: c.quadratic.small,  lambda c: c.quadratic.supports()),
     Rule("a graph's quadratic",           lambda c: c.quadratic.graph,  lambda c: c.quadratic.cliques()),
     Rule("convex, with a selection",      lambda c: c.quadratic.sparse, lambda c: c.quadratic.perspectives()),
@@ -150,6 +154,28 @@ class Case:
         )
         relabelled = Relabelled(search, labels, self.formula.goal, constrained=constrained)
         return relabelled, self.formula.posing().as_patient_as(own)
+
+    @property
+    def tiny(self) -> bool:
+        """Whether the squares of a quadratic's entries would underflow in its searches."""
+        wanted = self._request.attempt.magnify and math.isinf(self._request.ceiling)
+        return bool(wanted and 0 < self.quadratic.size < _TINY)
+
+    def magnified(self) -> Posed:
+        """The search of that quadratic times a power of two."""
+        unit, request = math.ldexp(1.0, math.frexp(self.quadratic.size)[1]), self._request
+        matrix, error = self.quadratic.bordered
+        larger = Bordered(matrix / unit, error / unit)
+        search, own = choose(MatrixObjective(larger, request, self._objective.tol / unit))
+        labels = Labels((Layer(0.0, unit, Power, 1.0, 1.0, -math.inf),), own.offset, own.allowance)
+        goal = request.goal(self._objective.tol)
+
+        def scales(u: Floats) -> Scales:
+            assert own.scales is not None
+            return Scales(*(unit * each for each in own.scales(u)))
+
+        relabelled = Relabelled(search, labels, goal, constrained=request.options.restricted)
+        return relabelled, own._replace(offset=0.0, allowance=0.0, scales=scales)
 
     def with_floors(self) -> Posed:
         """The search of the same formula, with its denominators' least values built in."""

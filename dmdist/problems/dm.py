@@ -6,9 +6,9 @@ from typing import Any
 from dmdist.arrays import Floats
 from dmdist.formula.algebra import subtract
 from dmdist.formula.expression import Expr, Graph
-from dmdist.formula.symbolic.symbols import UntraceableError
+from dmdist.formula.symbolic.refusals import UntraceableError
 from dmdist.formula.tracing import trace
-from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request, user_function
+from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request
 from dmdist.problems.constraints.screening import screened
 from dmdist.problems.probes import Probe, promise, rising_pairs
 from dmdist.problems.traceable import Traceable
@@ -33,9 +33,9 @@ class DM(Traceable):
         names: Sequence[str] | None = None,
     ) -> None:
         super().__init__(n, names, MOST_BLACK_BOX_VARIABLES)
-        self._parts = [user_function(f1, "f1", vectorized=vectorized)]
+        self._parts = [self.function_of_x(f1, "f1", vectorized=vectorized, black_box=True)]
         if f2 is not None:
-            self._parts.append(user_function(f2, "f2", vectorized=vectorized))
+            self._parts.append(self.function_of_x(f2, "f2", vectorized=vectorized, black_box=True))
 
     def values(self, points: Floats) -> Floats:
         first, *rest = (part.at(points) for part in self._parts)

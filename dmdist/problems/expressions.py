@@ -10,7 +10,7 @@ from dmdist.arrays import Floats
 from dmdist.atoms.table import PIVOT
 from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.layout import Layout, lay_out
-from dmdist.formula.tracing import check_agreement
+from dmdist.problems.agreement import Agreement
 from dmdist.problems.base import SAMPLE_SIZE, Plan, Request, Values
 from dmdist.problems.choice import choose
 from dmdist.problems.definedness import check_samples
@@ -19,7 +19,6 @@ from dmdist.search.formulas.evaluation import evaluate, evaluate_entries
 from dmdist.search.formulas.tape import Tape
 from dmdist.search.frame import Frame
 
-_CHECKED_POINTS = 16
 _NEARLY_SINGULAR = 1e8  # Times a pivot's floor. There an inverse has lost half its digits.
 
 
@@ -44,7 +43,8 @@ def plan_expression(
     search, posing = choose(ExpressionObjective(objective, layout, sampled, request, tol))
     search.method = search.method._replace(evaluation="traced")
     values = values_of(partial(_signed_values, layout.tape, sign), original)
-    return Plan(search, tol, values, objective.degree(), posing._replace(sharpens=True))
+    check = original and Agreement(layout.tape, original, request).check_answer
+    return Plan(search, tol, values, objective.degree(), posing._replace(sharpens=True), check)
 
 
 def _checked(
@@ -55,6 +55,8 @@ def _checked(
     objective = source(request.graph()).scaled(sign)
     layout = Layout(objective, n, request.total, conditions=request.conditions)
     sampled, regular = _sample(layout.tape, points)
+    if original and request.notes.checking:
+        Agreement(layout.tape, original, request).check(partial(_is_regular, layout.tape), sampled)
     # It need only be defined where the constraints hold.
     feasible = (
         request.constraints.excesses(points) <= 0
@@ -63,10 +65,6 @@ def _checked(
     )
     check_samples(points[feasible], sampled[feasible], everywhere=not request.constraints)
     regular = np.logical_and(regular, sampled > -np.inf)
-    if original:
-        some = np.flatnonzero(regular)[:: -SAMPLE_SIZE // _CHECKED_POINTS]
-        if len(some):
-            check_agreement(layout.tape, points[some], sampled[some], sign * original(points[some]))
     return _Checked(objective, layout, np.where(regular, sampled, np.inf))
 
 
@@ -75,7 +73,12 @@ def _sample(tape: Tape, points: Floats) -> tuple[Floats, Floats]:
     pivots = np.flatnonzero(tape.entries["kind"] == PIVOT)
     rows = evaluate_entries(tape, points, np.append(pivots, len(tape.entries) - 1))
     floors = _NEARLY_SINGULAR * tape.entries["number"][pivots, None]
-    return rows[-1], ~(rows[:-1] < floors).any(axis=0)
+    return rows[-1], (rows[:-1] >= floors).all(axis=0)
+
+
+def _is_regular(tape: Tape, points: Floats) -> Floats:
+    pivoting = (tape.entries["kind"] == PIVOT).any()
+    return _sample(tape, points)[1] if pivoting else np.ones(len(points), dtype=bool)
 
 
 def _signed_values(tape: Tape, sign: float, points: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.errors import OptionError
+from dmdist.errors import EmptyBoundsError, OptionError
 from dmdist.labels import ByName
 from dmdist.options import Options
 from dmdist.problems.base import Problem, Request, total_of
@@ -89,6 +89,7 @@ def point_of(result: Result, request: Request) -> Floats | None:
         return None
     u = request.frame.inner(result.x, request.total) * request.domain.divisor
     u = request.selection.cleaned(u, resolution(request.domain))
+    u = u.clip(*request.domain.box()) if request.attempt.box else u
     return u if result.counts is None else np.rint(u)
 
 
@@ -116,4 +117,4 @@ def check_not_empty(
         cause = f"upper sums to {hi.sum():.10g}, less than {least:.10g}"
     else:
         return
-    raise OptionError(f"No point is feasible under these bounds: {cause}. {remedy}")
+    raise EmptyBoundsError(f"No point is feasible under these bounds: {cause}. {remedy}")

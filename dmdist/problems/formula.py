@@ -12,10 +12,10 @@ from dmdist.errors import ObjectiveError, ProblemError
 from dmdist.formula.exact_expansion import exact_terms_of
 from dmdist.formula.expression import MOST_VARIABLES, Expr, Graph
 from dmdist.formula.parser import numbered_variables, parse
-from dmdist.formula.symbolic.symbols import UntraceableError
+from dmdist.formula.symbolic.refusals import UntraceableError
 from dmdist.formula.tracing import means_undefined, trace
 from dmdist.labels import aligned
-from dmdist.problems.base import WHAT_CAN_BE_PROVEN, Plan, Problem, Request, user_function
+from dmdist.problems.base import WHAT_CAN_BE_PROVEN, Plan, Problem, Request
 from dmdist.problems.expressions import plan_expression, values_anywhere, values_of
 from dmdist.problems.guards import guards_decided
 from dmdist.rationals import ExactTerms, as_given, restored
@@ -53,7 +53,7 @@ class Formula(Problem):
         elif constants:
             raise ProblemError("constants are for text. A function can use its own variables.")
         else:
-            self._function = user_function(f, "f", vectorized=False)
+            self._function = self.function_of_x(f, "f")
 
     def values(self, points: Floats) -> Floats:
         as_traced = partial(values_anywhere, self._everywhere)
@@ -127,6 +127,6 @@ class Formula(Problem):
 
 def _not_a_formula(reason: Exception) -> ProblemError:
     return ProblemError(
-        f"This cannot be traced as a formula: {reason}. Write it with NumPy's functions, "
-        "or give it as a DM, a Lipschitz or a MixedMonotone, which take any code."
+        f"This cannot be traced as a formula: {reason}. Any code can be given as a DM, "
+        "a Lipschitz or a MixedMonotone."
     )

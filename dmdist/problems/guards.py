@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from dmdist.atoms.step import Above, AtLeast
 from dmdist.formula.algebra import add
-from dmdist.formula.columns import Total, affine_of
+from dmdist.formula.columns import Total, affine_of, least
 from dmdist.formula.curvature import Curvature
 from dmdist.formula.expression import Expr, Graph, Node
 from dmdist.formula.floors import floor_of
@@ -20,10 +20,16 @@ from dmdist.problems.definedness import evidently_defined
 def guards_decided(graph: Graph) -> Iterator[None]:
     """Within this, code may branch on a comparison whose outcome is proven."""
     graph.answer = None if graph.domain is None else _answer
+    lend_prover(graph)
     try:
         yield
     finally:
         graph.answer = None
+
+
+def lend_prover(graph: Graph) -> None:
+    """Lets a trace ask for the sign of an expression, if the graph has a domain."""
+    graph.proves = None if graph.domain is None else _always_above_0
 
 
 def _answer(truth: Truth) -> bool:
@@ -42,15 +48,15 @@ def _decided(node: Node, operands: list[Expr]) -> Expr:
     return remade(node, operands)
 
 
-def _always_above_0(lead: Expr, *, or_at: bool) -> bool:
+def _always_above_0(lead: Expr, or_at: bool) -> bool:
     """By its form, by intervals, or as a convex programme."""
     domain = lead.graph.domain
     assert domain is not None
     if lead.degree() <= 1:
-        least = affine_of(lead, lead.graph, max(lead.length(), 1)).least(domain).min()
-        return bool(least > 0 or (or_at and least == 0))
+        lowest = affine_of(lead, lead.graph, max(lead.length(), 1)).least(domain).min()
+        return bool(lowest > 0 or (or_at and lowest == 0))
     if lead.length():
-        return False
+        return least(lead) > 0 or (or_at and least(lead) == 0)
     structure = Structure(Layout(lead, len(domain.lo), domain.mass / domain.divisor), domain)
     curvature = Curvature(structure)
     if not evidently_defined(lead.used_nodes(), lambda argument: curvature.sign_of(argument) > 0):

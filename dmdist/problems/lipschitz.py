@@ -9,9 +9,9 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
 from dmdist.formula.expression import Expr, Graph
-from dmdist.formula.symbolic.symbols import UntraceableError
+from dmdist.formula.symbolic.refusals import UntraceableError
 from dmdist.formula.tracing import trace
-from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request, user_function
+from dmdist.problems.base import MOST_BLACK_BOX_VARIABLES, Plan, Request
 from dmdist.problems.constraints.screening import screened
 from dmdist.problems.probes import Probe, feasible_pairs, promise, rising_pairs
 from dmdist.problems.traceable import Traceable
@@ -40,7 +40,7 @@ class Lipschitz(Traceable):
             raise ProblemError(f"L must be a positive, finite number, not {L!r}.")
         if norm not in (1, 2, math.inf, "inf"):
             raise ProblemError(f"norm must be 1, 2 or inf, not {norm!r}.")
-        self._g = user_function(g, "g", vectorized=vectorized)
+        self._g = self.function_of_x(g, "g", vectorized=vectorized, black_box=True)
         self._constant, self._norm = float(L), float(norm)
 
     def values(self, points: Floats) -> Floats:

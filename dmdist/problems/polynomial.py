@@ -60,7 +60,7 @@ class Polynomial(Problem):
     def plan(self, request: Request) -> Plan:
         if not np.isfinite(self._terms.sizes(request.total).sum()):
             raise ProblemError("At this total the polynomial overflows. Scale the variables down.")
-        if request.frame.shift.any():
+        if request.frame.shift.any() or request.frame.is_scaled:
             return plan_expression(self.expression, request, self.values)
         values = request.framed(self.values)
         tol = request.tolerance(values)

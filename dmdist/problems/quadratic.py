@@ -9,6 +9,7 @@ from dmdist.arrays import EPSILON, Floats, finite_array, labels_of
 from dmdist.errors import ProblemError
 from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.tracing import trace
+from dmdist.labels import aligned, labels_in_order
 from dmdist.problems.base import Plan, Problem, Request, digest, user_function
 from dmdist.problems.choice import choose
 from dmdist.problems.objectives import LARGEST_VALUE, Bordered, MatrixObjective
@@ -27,6 +28,8 @@ class Quadratic(Problem):
         shape = getattr(Q, "shape", ())
         if shape and max(shape) > MOST_VARIABLES:
             raise ProblemError(f"Q has shape {shape}, and the limit is n = {MOST_VARIABLES:,}.")
+        order = labels_in_order(Q) if names is None else list(map(str, names))
+        Q, c = (aligned(each, order) if order else each for each in (Q, c))
         self.Q = finite_array(Q.toarray() if hasattr(Q, "toarray") else Q, "Q")
         if self.Q.ndim != 2 or self.Q.shape[0] != self.Q.shape[1]:
             raise ProblemError(f"Q must be a square matrix, but its shape is {self.Q.shape}.")
@@ -38,7 +41,7 @@ class Quadratic(Problem):
         if self.c.shape != (self.n,):
             raise ProblemError(f"c must be a vector of {self.n}, but its shape is {self.c.shape}.")
         if labels and (own := labels_of(c)) and own != labels:
-            raise ProblemError("c's labels differ from Q's, or are in another order. Reindex c.")
+            raise ProblemError("c's labels differ from Q's. Give it the same ones.")
         if max(self.Q.max(), -self.Q.min(), np.abs(self.c).max()) > _LARGEST_ENTRY:
             raise ProblemError(
                 f"Entries may be as large as {_LARGEST_ENTRY:g}. Scale them down, "
@@ -79,7 +82,10 @@ class Quadratic(Problem):
             bordered[-1, : self.n] += shift @ (self.Q + self.Q.T)
             bordered[-1, -1] = self.values(shift[None, :])[0]
             pulls = np.abs(shift) @ (np.abs(self.Q) + np.abs(self.Q.T)) + np.abs(self.c)
-            error = 4.0 * EPSILON * float(pulls.max() * total)
+            error = 4.0 * EPSILON * float((pulls * request.frame.scale).max() * total)
+        if request.frame.is_scaled:
+            units = np.pad(request.frame.scale, (0, width + 1 - self.n), constant_values=1.0)
+            bordered *= np.outer(units, units)
         bordered *= request.sign
         tol = request.tolerance(values)
         search, posing = choose(MatrixObjective(Bordered(bordered, error), request, tol))

@@ -35,7 +35,7 @@ class QuadraticSearches:
     """One quadratic in its standard form."""
 
     def __init__(self, bordered: Bordered, request: Request, tol: float) -> None:
-        self._request = request
+        self._request, self.bordered = request, bordered
         self._presolve, self._improve = request.attempt.presolve, request.options.local_search
         # With off_grid, the whole simplex's minimum is an answer, and it is the quicker to find.
         self._whole = StandardForm.of(
@@ -59,6 +59,11 @@ class QuadraticSearches:
         self.fenced = self.capped or self.rows or not form.selection.is_a_count(form.free)
         """Whether more than its own sides can hold a face's least point."""
         self.small = self._n <= _FEW_VARIABLES and not (self.grid or self.fenced)
+
+    @cached_property
+    def size(self) -> float:
+        """That of its largest entry, over the domain."""
+        return float(max(self._form.matrix.max(), -self._form.matrix.min()))
 
     @property
     def hopeful(self) -> bool:

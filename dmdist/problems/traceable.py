@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 
 from dmdist.formula.expression import Expr, Graph
-from dmdist.formula.symbolic.symbols import UntraceableError
+from dmdist.formula.symbolic.refusals import UntraceableError
 from dmdist.problems.base import Plan, Problem, Request
 from dmdist.problems.expressions import plan_expression
 

@@ -5,7 +5,7 @@ import logging
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,9 +20,10 @@ from dmdist.search.contract import Counters, Incumbent, Step
 from dmdist.storage import check_writable, writing_atomically
 
 FORMAT = "dmdist-checkpoint"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _log = logging.getLogger("dmdist")
+_ON_BOXES = ("linear", "tangent", "lp")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError)
 
 
@@ -34,6 +35,8 @@ class Checkpoint:
         self.path = path
         self.identity: dict[str, Any] = {}
         """JSON data that tells this problem and its search from others."""
+        self.former: dict[str, Any] = {}
+        """What that was for the same problem before version 5, where it may differ."""
         self.attempt: dict[str, Any] = {}
         """JSON data that says how the problem was posed for that search."""
         self.broken_promise: str | None = None
@@ -50,13 +53,17 @@ class Checkpoint:
         """Whether it holds a search that has yet to be loaded."""
         return self._saved is not None
 
-    def load(self, like: Step) -> Step | None:
-        """The saved state, in arrays of the same widths as `like`; None if there is no file."""
+    def load(self, like: Step, adapted: Callable[[Floats], Floats]) -> Step | None:
+        """The saved state, in arrays of the same widths as `like`; None if there is no file.
+
+        `adapted` gives rows that cover those of a formula that an earlier version laid out.
+        """
         if self._saved is None:
             return None
         (header, rows, point), self._saved = self._saved, None
         with self._refusing_damage():
-            self._check_identity(header)
+            if not self._check_identity(header) and len(rows):
+                rows = adapted(rows.reshape(header["rows"], -1))
             saved = Step(
                 rows.reshape(header["rows"], like.rows.shape[1]),
                 Incumbent(float(header["value"]), point.reshape(like.incumbent.point.shape)),
@@ -111,6 +118,8 @@ class Checkpoint:
                 header |= {"attempt": {"presolve": False}, "broken_promise": None}
             if header["version"] < 3:
                 header["attempt"]["reorder"] = False
+            if header["version"] < 5:
+                header["attempt"]["magnify"] = False
             rows, point = (np.frombuffer(archive.read(n), "<f8") for n in ("rows", "point"))
             if header["version"] >= 4:
                 with archive.open("trail") as member:
@@ -121,13 +130,16 @@ class Checkpoint:
             self.attempt = header["attempt"] | {"bounding": header["identity"]["bounding"]}
         return header, rows, point
 
-    def _check_identity(self, header: dict[str, Any]) -> None:
+    def _check_identity(self, header: dict[str, Any]) -> bool:
+        """Refuses another problem's checkpoint. Returns whether its rows are laid out as ours."""
+        older, as_ours = header["version"] < 5, True
         for name, ours in self.identity.items():
             theirs = header["identity"].get(name)
-            if _same(ours, theirs):
+            if _same(ours, theirs) or (older and _same(self.former.get(name, ours), theirs)):
                 continue
-            if (header["version"], name, self.identity["bounding"]) == (1, "row layout", "linear"):
-                # Its rows are plain boxes, which hold for the formula however that is laid out.
+            if older and name == "row layout" and self.identity["bounding"] in _ON_BOXES:
+                # Its rows have boxes, which hold for the formula however that is laid out.
+                as_ours = False
                 _log.warning(
                     "%s is from an earlier dmdist, and is matched to this formula by its values "
                     "at sample points alone. If you have edited the formula, remove it.",
@@ -137,6 +149,7 @@ class Checkpoint:
             plain = not isinstance(ours or theirs, list) and len(f"{ours}{theirs}") < 60
             detail = f" ({theirs!r} there, {ours!r} here)" if plain else ""
             raise self.refusal(f"belongs to another problem: its {name} differs{detail}")
+        return as_ours
 
     @contextmanager
     def _refusing_damage(self) -> Iterator[None]:

@@ -31,6 +31,8 @@ class Controls:
     deadline: float = math.inf
     target: float = -math.inf
     last_node: int = UNLIMITED
+    is_futile: Callable[[Ledger], bool] | None = None
+    """Whether the search had better be given up, as at its last node."""
     checkpoint: Checkpoint | None = None
     report: Callable[[], None] | None = None
     tuning: Tuning = field(default_factory=Tuning)
@@ -118,7 +120,8 @@ class Coordinator:
             return "target"
         if self.controls.stop.is_set():
             return "interrupted"
-        if self.ledger.counters.nodes >= self.controls.last_node:
+        futile = self.controls.is_futile and self.controls.is_futile(self.ledger)
+        if futile or self.ledger.counters.nodes >= self.controls.last_node:
             return "node_limit"
         return "time_limit" if now() >= self.controls.deadline else None
 

@@ -147,6 +147,10 @@ class Search(ABC):
         """Computed numbers that the meaning of a row depends on, for checkpoints to compare."""
         return []
 
+    def covering(self, rows: Floats) -> Floats:
+        """Rows that cover some which were made for another layout of the same formula."""
+        return rows
+
     def begin(self, start: Floats | None = None) -> Step:
         """The root and a first incumbent. This also loads the kernel."""
         root = self.root()

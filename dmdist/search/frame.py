@@ -1,6 +1,6 @@
 """Between the user's variables and a search's, which are not negative and have a fixed sum."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,9 @@ _WHOLE = 1e-7
 
 
 class Frame(NamedTuple):
-    """The user's x is a search's plus `shift`. With `slack`, one more variable makes up the sum.
+    """The user's x is a search's times `scale`, plus `shift`.
+
+    With `slack`, one more variable makes up the sum.
 
     On a grid `divisor` is the counts in a unit, and the shift is whole counts; else it is 0.
     """
@@ -19,6 +21,8 @@ class Frame(NamedTuple):
     shift: Floats
     slack: bool = False
     divisor: float = 0.0
+    scale: Any = 1.0
+    """A power of two for each variable, if they are in units of very different sizes."""
 
     @classmethod
     def plain(cls, n: int) -> "Frame":
@@ -33,13 +37,23 @@ class Frame(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether it changes nothing."""
-        return not (self.slack or self.shift.any())
+        return not (self.slack or self.shift.any() or self.is_scaled)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether any variable has a unit of its own."""
+        return not isinstance(self.scale, float)
+
+    @property
+    def origin(self) -> Floats:
+        """The shift in a search's units, with a 0 for any slack."""
+        return np.append(self.shift / self.scale, [0.0] * self.slack)
 
     def outer(self, points: Floats) -> Floats:
         """A search's points as the user's. On a grid each is exactly its count over the divisor."""
         if self.is_plain:
             return points
-        x = points[..., : len(self.shift)] + self.shift
+        x = points[..., : len(self.shift)] * self.scale + self.shift
         if not self.divisor:
             return x
         counts = np.rint(x * self.divisor) + 0.0
@@ -47,7 +61,7 @@ class Frame(NamedTuple):
 
     def inner(self, x: Floats, total: float) -> Floats:
         """The reverse, for one point and the sum of a search's variables."""
-        shifted = x - self.shift
+        shifted = (x - self.shift) / self.scale
         return np.append(shifted, max(total - shifted.sum(), 0.0)) if self.slack else shifted
 
 

@@ -84,6 +84,9 @@ class Relabelled(Search):
     def layout(self) -> list[float]:
         return self.inner.layout()
 
+    def covering(self, rows: Floats) -> Floats:
+        return np.column_stack([self.inner.covering(rows[:, :-1]), rows[:, -1]])
+
     def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
         before = Incumbent(incumbent.point[-1], incumbent.point[:-1])
         inner_rows = rows[:, :-1].copy()

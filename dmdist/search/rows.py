@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats, Ints
+from dmdist.compiler.clock import alarm
+from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, kernel, routine
 from dmdist.search.contract import copy, fill
 from dmdist.search.domain import Domain, knapsack, shrink, tighten
 
 UNKNOWN = np.dtype([(name, np.float64) for name in ("at", "lo", "hi", "tolerance")])
 _LEAST_PIVOT, _TIE, _ROUNDING = 1e-10, 1e-14, 4.0 * EPSILON
-_PIVOTS_A_ROW = 12
+_PIVOTS_A_ROW, _LARGE_TABLEAU = 12, 20_000
 
 
 class Rows(NamedTuple):
@@ -66,6 +68,7 @@ class Pricing(NamedTuple):
     """Positive at a row's upper side, and negative at its lower."""
     vertex: Floats
     scratch: Floats
+    alarm: Floats
 
     @classmethod
     def of(cls, rows: Rows) -> "Pricing":
@@ -79,7 +82,9 @@ class Pricing(NamedTuple):
             tableau,
             *places,
             np.zeros(count),
-            *np.zeros((2, n)),
+            np.zeros(n),
+            np.zeros(n),
+            alarm(),
         )
 
 
@@ -98,6 +103,12 @@ def least_over(rows: Rows, costs: Floats, domain: Domain) -> tuple[float, Pricin
 def _least(pricing: Pricing, costs: Floats, lo: Floats, hi: Floats, mass: float) -> float:
     constant = price_rows(pricing, costs, lo, hi, mass)
     return constant + knapsack(costs, lo, hi, mass)[0]
+
+
+@inline
+def is_overdue(pricing: Pricing) -> bool:
+    """Whether the rows are so many that a step takes a while, and the time limit has passed."""
+    return bool(pricing.tableau.size > _LARGE_TABLEAU and clock() > pricing.alarm[0])
 
 
 @inline
@@ -124,6 +135,8 @@ def narrow_by_rows(pricing: Pricing, first: int, lo: Floats, hi: Floats, domain:
     """Trims a box by each row in turn, from the `first` on. False if no point is left."""
     rows, costs = pricing.rows, pricing.scratch
     for k in range(first, len(rows.least)):
+        if is_overdue(pricing):
+            break
         for sign in (1.0, -1.0):
             side, size = rows.most[k] if sign > 0.0 else -rows.least[k], 0.0
             if side == math.inf:
@@ -152,7 +165,7 @@ def price_rows(pricing: Pricing, costs: Floats, lo: Floats, hi: Floats, mass: fl
     for _ in range(_PIVOTS_A_ROW * (min(len(pricing.basic), len(lo)) + 2)):
         leaving, excess = _furthest_astray(pricing)
         solved = leaving < 0
-        if solved:
+        if solved or is_overdue(pricing):
             break
         entering = _choose_entering(pricing, leaving, excess)
         if entering < 0:

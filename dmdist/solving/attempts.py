@@ -3,31 +3,42 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
+import numpy as np
 
-from dmdist.compiler.clock import now
+from dmdist.compiler.clock import ending_at, now
 from dmdist.compiler.variants import without_waiting
 from dmdist.display.progress import Watcher
 from dmdist.display.text import point_text
-from dmdist.errors import DmdistError, ObjectiveError, ProblemError
-from dmdist.problems.base import Attempt, Plan, Problem, Request, digest
-from dmdist.problems.constraints.posed import constrained
-from dmdist.problems.feasible import point_of, start_of
+from dmdist.errors import DmdistError, ObjectiveError
+from dmdist.options import Options, check_each
+from dmdist.problems.base import Attempt, Known, Problem, Request
+from dmdist.problems.constraints.implied import Box
+from dmdist.problems.feasible import point_of
+from dmdist.problems.requests import box_of, requested, stored
 from dmdist.proofs.prover import Prover
-from dmdist.proofs.search import ExactSearch
 from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint
-from dmdist.runtime.coordinator import Controls, Coordinator
+from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ledger import Ledger
-from dmdist.runtime.ray.launcher import RayLauncher
-from dmdist.search.contract import BOUND, UNLIMITED, Counters, EmptySearch, Step
+from dmdist.solving.glances import Glance, glance
+from dmdist.solving.narrowing import Narrowing, is_loose
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
+from dmdist.solving.resuming import saved_attempt
+from dmdist.solving.searching import Outcome, Searcher, end_of_set_up, setting_up
 from dmdist.solving.tolerance import Review
-from dmdist.stopping import Stopped, stopping_when
+from dmdist.stopping import Stopped
 
-_LEAST_SET_UP_SECONDS = 0.5  # So that even time_limit=0 gives a usual problem a good first point.
+_FAR_TOO_WIDE, _TOO_WIDE = 1e4, 1e3  # Times the best point's size: to give up, and to narrow.
+_NODES_IN_A_WIDE_BOX = 200
+_MOST_NARROWINGS, _MOST_STRAYS = 3, 8
+
+
+def before_any_frame(problem: Problem, sense: str, options: Options, controls: Controls) -> Result:
+    """The result of a solve that was stopped while its constraints were searched for a box."""
+    unit = check_each({"constraints": options.constraints, "tol": options.tol})
+    request = requested(problem, 1.0 if sense == "minimize" else -1.0, unit, math.inf)
+    return before_any_search(problem, request, _reason(controls), now() - controls.started)
 
 
 class Attempts:
@@ -41,144 +52,143 @@ class Attempts:
         watchers: list[Watcher],
         prover: Prover | None,
     ) -> None:
-        self._prover = prover
-        self._problem, self._request, self._watchers = problem, request, watchers
-        self._controls, controls.started = controls, now()
-        self._launcher = controls.launcher = RayLauncher(request.options, controls.tuning)
-        self._earlier: Result | None = None
-        self._last_node: int | None = None
+        self._searcher = Searcher(problem, request, controls, watchers, prover)
+        self._controls, self._prover = controls, prover
+        self._futile = False
+
+    @property
+    def _request(self) -> Request:
+        return self._searcher.request
 
     def run(self) -> Result:
         """The final result."""
-        with without_waiting(self._controls.stop, for_workers=self._launcher.required):
+        controls, searcher = self._controls, self._searcher
+        waiting = without_waiting(controls.stop, for_workers=searcher.launcher.required)
+        with waiting, ending_at(end_of_set_up(self._request.options, controls)):
             try:
-                result = self._run()
+                self._open_checkpoint()
+                while not isinstance(result := self._attempted(), Result):
+                    searcher.turn_to(result)
+                    assert searcher.earlier is not None
+                    self._request.notes.point = point_of(searcher.earlier, self._request)
                 return self._prover.remarked(result) if self._prover else result
+            except Stopped:
+                if searcher.earlier:
+                    return stopped(searcher.earlier, _reason(controls))
+                seconds = now() - controls.started
+                return before_any_search(
+                    searcher.problem, self._request, _reason(controls), seconds
+                )
             except DmdistError as error:
                 _show_outer_point(error, self._request)
                 raise
 
-    def _run(self) -> Result:
+    def _open_checkpoint(self) -> None:
         if path := self._request.options.checkpoint:
-            self._controls.checkpoint = Checkpoint(path)
-            self._turn_to(_saved_attempt(self._controls.checkpoint))
+            checkpoint = self._controls.checkpoint = Checkpoint(path)
+            if checkpoint.waiting:
+                self._searcher.turn_to(saved_attempt(checkpoint))
             if self._request.attempt.exact and not self._prover:
-                raise self._controls.checkpoint.refusal(
-                    "holds an exact proof, and none is asked for"
-                )
-        while True:
-            # Only a finished set-up can read a checkpoint, whose progress is worth the wait.
-            resuming = self._controls.checkpoint is not None and self._controls.checkpoint.waiting
-            try:
-                with stopping_when(self._controls.stop.is_set if resuming else self._must_stop):
-                    plan, start, reporter = self._set_up()
-            except Stopped:
-                return self._stopped_in_set_up()
-            result, ledger, closed = self._search(plan, start, reporter)
-            if self._prover and self._request.attempt.exact:
-                return self._prover.concluded(result, ledger)
-            sign_is_known = result.status == "target" and math.isfinite(self._request.ceiling)
-            if not (result.success or (self._prover and sign_is_known)):
-                return result
-            if closed and result.x is not None:
-                _check_finite(result)
-            review = Review(result, self._request, plan, ledger.incumbent.value)
-            attempt = review.next_attempt(closed=closed)
-            if self._prover and closed and (attempt is None or attempt.careful):
-                attempt = Attempt(tol=review.tol, exact=True)
-            if attempt is None:
-                return review.verdict()
-            self._earlier = result
-            self._request.notes.point = point_of(result, self._request)
-            self._turn_to(attempt)
+                raise checkpoint.refusal("holds an exact proof, and none is asked for")
 
-    def _turn_to(self, attempt: Attempt) -> None:
-        self._request = dataclasses.replace(self._request, attempt=attempt)
+    def _attempted(self) -> Result | Attempt:
+        """Runs an attempt, and returns the final result or the attempt that is to follow."""
+        searcher, checkpoint, prover = self._searcher, self._controls.checkpoint, self._prover
+        # Only a finished set-up can read a checkpoint, whose progress is worth the wait.
+        resuming = checkpoint is not None and checkpoint.waiting
+        with setting_up(self._request.options, self._controls, timed=not resuming):
+            plan, start, reporter = searcher.set_up()
+        self._futile, last_look = False, self._request.attempt.first_node + _NODES_IN_A_WIDE_BOX
+        watched = self._may_narrow and not self._request.attempt.narrowings
+        watched = watched and start.counters.nodes < last_look and not resuming
+        watch = (
+            partial(self._is_futile, box_of(self._request), reporter, last_look)
+            if watched
+            else None
+        )
+        outcome = searcher.search(plan, start, reporter, watch)
+        result, closed = outcome.result, outcome.closed
+        if prover and self._request.attempt.exact:
+            return prover.concluded(result, outcome.ledger)
+        reporter.check_answer(result)
+        sign_is_known = result.status == "target" and math.isfinite(self._request.ceiling)
+        if not (result.success or (prover and sign_is_known)):
+            return result
+        if closed and result.x is not None:
+            _check_finite(result)
+        searcher.earlier, review = result, searcher.review(outcome)
+        attempt = self._refined(outcome, review, review.next_attempt(closed=closed))
+        if searcher.earlier is not result:
+            review = searcher.review(outcome._replace(result=searcher.earlier))
+        if prover and closed and (attempt is None or attempt.careful):
+            attempt = Attempt(tol=review.tol, exact=True)
+        return review.verdict() if attempt is None else attempt
+
+    def _refined(
+        self, outcome: Outcome, review: Review, following: Attempt | None
+    ) -> Attempt | None:
+        """A narrower box or narrower margins, where those stand in the way; else what follows."""
+        result, stray, attempt = outcome.result, outcome.reporter.stray, self._request.attempt
+        best = Glance.of(outcome, self._request.sign)
+        if best.hint is None and self._futile:
+            best = best._replace(hint=np.clip(0.0, *box_of(self._request)))
+        proven = result.x is not None and result.gap <= review.tol and following is None
+        if best.hint is None or proven or not (outcome.closed or self._futile):
+            return following
+        kept = {name: getattr(attempt, name) for name in ("box", "narrowings", "strays", "known")}
+        afresh = Attempt(first_node=result.nodes, constrained=True, **kept)
+        stuck = self._futile or stray is not None or following is None or following.careful
+        if self._may_narrow and (stuck or is_loose(box_of(self._request), best.hint, _TOO_WIDE)):
+            box, count = self._narrowed(best), attempt.narrowings + 1
+            afresh = self._knowing(afresh._replace(narrowings=count))
+            if box or self._futile:
+                return afresh._replace(box=stored(box) if box else attempt.box)
+            following = following and self._knowing(following._replace(narrowings=count))
+        if stray is not None and len(attempt.strays) < _MOST_STRAYS:
+            tol = attempt.tol if result.x is None else review.tol
+            strays = (*attempt.strays, tuple(stray.tolist()))
+            return self._knowing(afresh._replace(strays=strays, tol=tol))
+        return following
+
+    def _knowing(self, attempt: Attempt) -> Attempt:
+        """With the best point, which a search with other margins may not take."""
+        best = self._searcher.earlier
+        if best is None or best.x is None:
+            return attempt
+        return attempt._replace(known=Known(tuple(best.x.tolist()), best.violation))
 
     @property
-    def _seconds(self) -> float:
-        return now() - self._controls.started
+    def _may_narrow(self) -> bool:
+        request = self._request
+        shifted = request.attempt.box or not request.frame.is_plain
+        room = request.attempt.narrowings < _MOST_NARROWINGS
+        return bool(shifted and room and not request.domain.integral)
 
-    def _must_stop(self) -> bool:
-        limit = self._request.options.time_limit
-        late = limit is not None and self._seconds > max(limit, _LEAST_SET_UP_SECONDS)
-        return late or self._controls.stop.is_set()
+    def _is_futile(self, box: Box, reporter: Reporter, last_look: int, ledger: Ledger) -> bool:
+        """Whether the box dwarfs the best point; or is wide, and has had its few nodes."""
+        if not self._futile and is_loose(box, np.zeros(1), _FAR_TOO_WIDE):
+            best, outer = ledger.incumbent, self._request.frame.outer
+            found = best.value < math.inf
+            dwarfs = found and is_loose(box, outer(reporter.locate(best)), _FAR_TOO_WIDE)
+            self._futile = dwarfs or ledger.counters.nodes >= last_look
+        return self._futile
 
-    def _stopped_in_set_up(self) -> Result:
-        status: Status = "interrupted" if self._controls.stop.is_set() else "time_limit"
-        if self._earlier:
-            return stopped(self._earlier, status)
-        return before_any_search(self._problem, self._request, status, self._seconds)
-
-    def _set_up(self) -> tuple[Plan, Step, Reporter]:
-        request = self._request = constrained(self._problem, self._request)
-        earlier, checkpoint = self._earlier, self._controls.checkpoint
-        prover = self._prover
-        if prover and not earlier:
-            prover.prepare(request)
-        if prover and request.attempt.exact:
-            plan = prover.plan(request)
-        elif request.constraints and request.constraints.conflict:
-            plan = Plan(
-                EmptySearch(request.domain.lo), 0.0, request.framed(self._problem.values), 0
-            )
-        else:
-            plan = self._problem.plan(request)
-        self._launcher.start_if_required()  # Ray starts while the kernels compile.
-        reporter = Reporter(self._problem, request, plan, earlier)
-        if earlier:
-            start = _carried_over(earlier, request, plan)
-        else:
-            start = plan.search.begin(start_of(request.options, request.domain))
-        if checkpoint:
-            checkpoint.identity = _identity(self._problem, request, plan)
-            if prover and request.attempt.exact:
-                checkpoint.identity["exact problem"] = prover.digest
-            checkpoint.attempt = request.attempt._asdict()
-            start = _resumed(checkpoint, start, reporter)
-        if isinstance(plan.search, ExactSearch):
-            start = plan.search.recording(start)
-        return plan, start, reporter
-
-    def _search(self, plan: Plan, start: Step, reporter: Reporter) -> tuple[Result, Ledger, bool]:
-        """The result, as optimal if no limit of the user's ended it; and whether it closed."""
-        request, controls = self._request, self._controls
-        options = request.options
-        if options.time_limit is not None:
-            controls.deadline = controls.started + options.time_limit
-        if options.target is not None and not plan.posing.unconstrained:
-            controls.target = request.sign * options.target - plan.posing.offset
-        if self._last_node is None:
-            nodes = UNLIMITED if options.node_limit is None else options.node_limit
-            self._last_node = min(start.counters.nodes + nodes, UNLIMITED)
-        giving_up = request.attempt.first_node + plan.posing.patience
-        if start.counters.nodes > giving_up:  # A checkpoint has come too far to be given up.
-            giving_up = math.inf
-        controls.last_node = int(min(self._last_node, giving_up))
-        coordinator = Coordinator(plan.search, start, options, controls)
-        if self._watchers:
-            controls.report = partial(_tell, self._watchers, reporter, coordinator)
-        try:
-            status = coordinator.run()
-        except DmdistError as error:
-            _attach_progress(error, reporter, coordinator)
-            raise
-        gave_up = status == "node_limit" and coordinator.ledger.counters.nodes >= giving_up
-        result = reporter.result(coordinator, "optimal" if gave_up else status)
-        return result, coordinator.ledger, not gave_up
+    def _narrowed(self, best: Glance) -> Box | None:
+        """The box that is left, if that is any smaller. The result takes any better point."""
+        searcher, request, box = self._searcher, self._request, box_of(self._request)
+        assert request.given is not None and searcher.earlier is not None
+        look, own_units = partial(glance, searcher), request.given.total is None
+        narrowing = Narrowing(look, box, request.attempt.narrowings, own_units=own_units)
+        with setting_up(request.options, self._controls):
+            found = narrowing.run(best).result or searcher.earlier
+        point = {name: getattr(found, name) for name in ("x", "fun", "violation")}
+        bound = request.sign * min(best.bound, request.sign * found.fun)
+        searcher.earlier = dataclasses.replace(searcher.earlier, **point, bound=bound)
+        return None if np.array_equal(narrowing.box, box) else narrowing.box
 
 
-def _carried_over(earlier: Result, request: Request, plan: Plan) -> Step:
-    """The root again, with the point, the bound and the counts that an earlier search left."""
-    rows, incumbent, counters = plan.search.begin(
-        start_of(request.options, request.domain)
-        if earlier.x is None
-        else point_of(earlier, request)
-    )
-    # Rounding may have put that bound a little high in this search's terms.
-    proven = request.sign * earlier.bound - plan.posing.offset - plan.posing.allowance
-    rows[:, BOUND] = rows[:, BOUND].clip(min=proven)
-    return Step(rows, incumbent, counters + Counters(earlier.nodes, earlier.nfev))
+def _reason(controls: Controls) -> Status:
+    return "interrupted" if controls.stop.is_set() else "time_limit"
 
 
 def _show_outer_point(error: DmdistError, request: Request) -> None:
@@ -195,60 +205,3 @@ def _check_finite(result: Result) -> None:
         )
         error.result = dataclasses.replace(result, status="interrupted", message=str(error))
         raise error
-
-
-def _tell(watchers: list[Watcher], reporter: Reporter, coordinator: Coordinator) -> None:
-    result = reporter.result(coordinator, "running")
-    try:
-        for watcher in watchers:
-            watcher(result)
-    except StopIteration:
-        coordinator.controls.stop.set()
-
-
-def _identity(problem: Problem, request: Request, plan: Plan) -> dict[str, Any]:
-    options, domain, selection = request.options, request.domain, request.selection
-    return {
-        "n": problem.n,
-        "sense": "minimize" if request.sign > 0 else "maximize",
-        "m": options.m,
-        "total": request.total,
-        "lower or upper": digest(domain.lo, domain.hi),
-        "off_grid": options.off_grid,
-        "objective": problem.fingerprint(plan, domain),
-        "shift by lower": None if request.frame.is_plain else digest(request.frame.shift),
-        "max_nonzero": options.max_nonzero,
-        "threshold": digest(selection.above) if selection.binds else None,
-        "list of constraints": request.constraints and request.constraints.fingerprint(),
-        "question": "optimum" if math.isinf(request.ceiling) else "sign",
-        "tol": plan.tol,
-        "bounding": plan.search.method.bounding,
-        "branching": plan.search.method.branching,
-        "row layout": plan.search.layout(),
-    }
-
-
-def _saved_attempt(checkpoint: Checkpoint) -> Attempt:
-    try:
-        return TypeAdapter(Attempt).validate_python(checkpoint.attempt)
-    except ValidationError:
-        raise checkpoint.refusal("is damaged (its attempt is unreadable)") from None
-
-
-def _resumed(checkpoint: Checkpoint, fresh: Step, reporter: Reporter) -> Step:
-    saved = checkpoint.load(like=fresh)
-    if saved is None:
-        return fresh
-    if not reporter.confirms(saved.incumbent):
-        raise checkpoint.refusal(
-            "belongs to another problem: its best point has another value here"
-        )
-    return saved._replace(incumbent=saved.incumbent.or_better(fresh.incumbent))
-
-
-def _attach_progress(error: DmdistError, reporter: Reporter, coordinator: Coordinator) -> None:
-    checkpoint = coordinator.controls.checkpoint
-    if checkpoint and checkpoint.current and not checkpoint.broken_promise:
-        error.args = (f"{error}\nThe search so far is saved in the checkpoint {checkpoint.path}.",)
-    if not isinstance(error, ProblemError):  # A broken promise voids the bound.
-        error.result = reporter.result(coordinator, "interrupted", evaluate=False)

@@ -2,22 +2,21 @@
 
 import dataclasses
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.display.text import point_text
-from dmdist.errors import ProblemError
 from dmdist.problems.approximation import guarantee
 from dmdist.problems.base import SAMPLE_SIZE, Plan, Problem, Request, Values
-from dmdist.problems.feasible import start_of
+from dmdist.problems.feasible import range_of, start_of
 from dmdist.result import Result, Snapshot, Status
 from dmdist.runtime.coordinator import Coordinator
 from dmdist.search.contract import Incumbent, Method
 from dmdist.search.domain import resolution
 
-_ROUNDING = 1e-9
+_ROUNDING, _SUM_ROUNDING = 1e-9, 1e-13
 
 _STOPS = {
     "running": "Still searching.",
@@ -30,23 +29,34 @@ _NO_POINT = " No feasible point has been found, nor is it proven that there is n
 
 
 class Candidate(NamedTuple):
-    """A point in the domain's units, as the user's own functions see it."""
+    """A point in the domain's units and in the user's terms, as the user's own functions see it."""
 
     u: Floats | None
+    x: Floats | None
     fun: float
     violation: float = 0.0
 
     @classmethod
-    def at(cls, u: Floats, request: Request, values: Values) -> "Candidate":
-        """With its value, and how far it breaks the constraints."""
-        x = u / request.domain.divisor
-        violation = request.constraints.violation(x) if request.constraints else 0.0
-        return cls(u, float(values(x[None, :])[0]), violation)
+    def at(cls, u: Floats, problem: Problem, request: Request, values: Values) -> "Candidate":
+        """With its value, and how far it breaks the constraints. `values` takes a search's x."""
+        x = request.outer(u)
+        violation = request.constraints.violation(u, x) if request.constraints else 0.0
+        if request.frame.is_plain:
+            return cls(u, x, float(values(x[None, :])[0]), violation)
+        violation = max(violation, _total_violation(x, request))
+        return cls(u, x, float(problem.values(x[None, :])[0]), violation)
 
     @classmethod
     def none(cls, request: Request) -> "Candidate":
         """For a search that has no feasible point."""
-        return cls(None, request.sign * math.inf, math.inf)
+        return cls(None, None, request.sign * math.inf, math.inf)
+
+
+def _total_violation(x: Floats, request: Request) -> float:
+    """Undoing a large shift may leave the sum astray by more than its own rounding."""
+    (least, most), size = range_of(request.given or request.options), np.abs(x).sum()
+    excess = max(least - x.sum(), x.sum() - most) - _SUM_ROUNDING * max(size, min(request.total, 1))
+    return float(excess / max(size, excess)) if excess > 0 else 0.0
 
 
 class Reporter:
@@ -57,6 +67,8 @@ class Reporter:
     ) -> None:
         self._problem, self._request, self._plan, self._earlier = problem, request, plan, earlier
         self._seen: tuple[float, Candidate] | None = None
+        self.stray: Floats | None = None
+        """The search's best point in the user's terms, if it breaks a constraint by too much."""
 
     def result(self, coordinator: Coordinator, status: Status, *, evaluate: bool = True) -> Result:
         """The result so far."""
@@ -85,11 +97,11 @@ class Reporter:
         if incumbent.value == math.inf:
             return True
         x = self._plan.search.locate(incumbent.point)[None, :] / self._request.domain.divisor
-        uncapped = self._plan.posing.unconstrained
-        fun = float(self._plan.values(x)[0]) if uncapped else self._candidate(incumbent).fun
-        claimed = self._value(incumbent.value)
+        fun, claimed = float(self._plan.values(x)[0]), self._value(incumbent.value)
         if math.isclose(fun, claimed, rel_tol=_ROUNDING):
             return True
+        if not self._plan.posing.unconstrained:  # On a jump, the user's own numbers decide.
+            fun = self._at(self.locate(incumbent)).fun
         values = self._plan.values(self._request.domain.sample(SAMPLE_SIZE))
         scale = np.abs(values[np.isfinite(values)]).max(initial=0.0)
         return bool(abs(fun - claimed) <= _ROUNDING * scale + 4.0 * self._plan.posing.allowance)
@@ -104,42 +116,73 @@ class Reporter:
     def _bound(self, searched: float) -> float:
         return self._value(searched - self._plan.posing.allowance)
 
+    def check_answer(self, result: Result) -> None:
+        """Holds the traces against their code at a result's point, if that is the search's own."""
+        u = self._seen[1].u if self._seen and self._seen[1].x is result.x else None
+        if u is None or not self._request.notes.checking:
+            return
+        point = u / self._request.domain.divisor
+        if self._request.constraints:
+            self._request.constraints.check_answer(point)
+        if self._plan.check:
+            self._plan.check(point, self._plan.tol)
+
     def _best(self, incumbent: Incumbent, evaluate: bool) -> Candidate:
-        request = self._request
+        request, known = self._request, self._known
         if incumbent.value == math.inf and request.options.restricted:
-            return Candidate.none(request)
+            return known
         if not (evaluate or self._plan.posing.unconstrained):
-            return Candidate(self.locate(incumbent), self._value(incumbent.value))
+            u = self.locate(incumbent)
+            return Candidate(u, request.outer(u), self._value(incumbent.value))
         best = self._candidate(incumbent)
-        feasible = best.violation <= request.options.feasibility_tol
         if self._plan.posing.unconstrained:
             capped = (self._plan.search.locate(incumbent.point) > request.domain.hi).any()
-            guess = request.domain.middle(whole=request.tree.whole)
-            return (
-                best if feasible and not capped else _first_known(request, self._plan.values, guess)
-            )
-        if feasible:
-            return best
-        x = request.frame.outer(self.locate(incumbent) / request.domain.divisor)
-        raise ProblemError(
-            f"The search accepted {point_text(x)}, where the constraints' own code is broken by "
-            f"{best.violation:.3g} of its scale. Give a larger feasibility_tol, or write them so "
-            "that no large terms cancel and nothing is divided by 0."
-        )
+            if capped or best.u is None:
+                guess = request.domain.middle(whole=request.tree.whole)
+                best = _first_known(self._problem, request, self._plan.values, guess)
+        return known if best.u is None or request.sign * (known.fun - best.fun) < 0 else best
+
+    @cached_property
+    def _known(self) -> Candidate:
+        request = self._request
+        if request.attempt.known is None:
+            return Candidate.none(request)
+        x, violation = np.array(request.attempt.known.x), request.attempt.known.violation
+        u = request.frame.inner(x, request.total) * request.domain.divisor
+        u = np.rint(u) if request.tree.whole else u
+        return Candidate(u, x, float(self._problem.values(x[None, :])[0]), violation)
+
+    def _at(self, u: Floats) -> Candidate:
+        return Candidate.at(u, self._problem, self._request, self._plan.values)
 
     def _candidate(self, incumbent: Incumbent) -> Candidate:
         """The user's own functions are called once an incumbent."""
         if self._seen is None or self._seen[0] != incumbent.value:
             request, u = self._request, self.locate(incumbent)
-            found = Candidate.at(u, request, self._plan.values)
+            found, self.stray = self._at(u), None
             if request.constraints and not np.array_equal(clean := _without_dust(u, request), u):
-                other = Candidate.at(clean, request, self._plan.values)
+                other = self._at(clean)
                 no_worse = request.sign * (other.fun - found.fun) <= 1e-3 * self._plan.tol
                 found = (
                     other if no_worse and other.violation <= max(found.violation, 1e-13) else found
                 )
+            if found.violation > request.options.feasibility_tol:
+                found = self._repaired(found)
             self._seen = incumbent.value, found
         return self._seen[1]
+
+    def _repaired(self, stray: Candidate) -> Candidate:
+        """A search's margins are a guess, so its point may have to move onto the constraints."""
+        request = self._request
+        if not self._plan.posing.unconstrained:
+            assert stray.u is not None
+            self.stray = stray.x
+            if request.constraints and request.notes.checking:
+                request.constraints.check_answer(stray.u / request.domain.divisor)
+            for u in request.constraints.repairs(stray.u) if request.constraints else ():
+                if (found := self._at(u)).violation <= request.options.feasibility_tol:
+                    return found
+        return Candidate.none(request)
 
     def _guarantee(self) -> float | None:
         options, domain = self._request.options, self._request.domain
@@ -166,7 +209,10 @@ def stopped(result: Result, status: Status) -> Result:
 def before_any_search(problem: Problem, request: Request, status: Status, seconds: float) -> Result:
     """The result of a solve that was stopped in its set-up."""
     u, bound = problem.at_a_glance(request.domain)
-    best, bound = _first_known(request, request.framed(problem.values), u), request.sign * bound
+    best, bound = (
+        _first_known(problem, request, request.framed(problem.values), u),
+        request.sign * bound,
+    )
     best = best._replace(fun=request.sign * math.inf) if math.isnan(best.fun) else best
     return Result(
         **_about(problem, request, best, status),
@@ -192,13 +238,15 @@ def _without_dust(u: Floats, request: Request) -> Floats:
     return request.selection.cleaned(u, near).clip(lo, hi)
 
 
-def _first_known(request: Request, values: Values, guess: Floats | None = None) -> Candidate:
+def _first_known(
+    problem: Problem, request: Request, values: Values, guess: Floats | None = None
+) -> Candidate:
     """The first that is feasible of the set-up's best point, x0 and a guess."""
     if request.constraints or not request.options.restricted:
         for u in (request.notes.point, start_of(request.options, request.domain), guess):
             if (
                 u is not None
-                and (found := Candidate.at(u, request, values)).violation
+                and (found := Candidate.at(u, problem, request, values)).violation
                 <= request.options.feasibility_tol
             ):
                 return found
@@ -207,13 +255,9 @@ def _first_known(request: Request, values: Values, guess: Floats | None = None) 
 
 def _about(problem: Problem, request: Request, best: Candidate, status: Status) -> dict[str, Any]:
     frame, domain, m = request.frame, request.domain, request.options.m
-    x = counts = None
-    if best.u is not None:
-        x = frame.outer(best.u / domain.divisor)
-        if request.selection.binds:  # A shift need not cancel to the last place.
-            x = np.where((best.u == request.selection.zero)[: problem.n], 0.0, x)
-        if domain.integral and (best.u == np.rint(best.u)).all():
-            counts = (best.u[: problem.n] + np.rint(frame.shift * frame.divisor)).astype(np.int64)
+    x, counts = best.x, None
+    if best.u is not None and domain.integral and (best.u == np.rint(best.u)).all():
+        counts = (best.u[: problem.n] + np.rint(frame.shift * frame.divisor)).astype(np.int64)
     return {
         "x": x,
         "fun": best.fun,

@@ -11,6 +11,7 @@ import numpy as np
 from dmdist.arrays import EPSILON, Floats
 from dmdist.display.text import point_text
 from dmdist.errors import OptionError, UnprovableError
+from dmdist.options import Options
 from dmdist.problems.base import DEFAULT_RELATIVE_TOL, Attempt, Plan, Request, Scales
 from dmdist.problems.feasible import point_of
 from dmdist.result import Result
@@ -19,7 +20,7 @@ from dmdist.search.domain import Domain
 _LAST_PLACES = 32.0 * EPSILON
 _AS_GOOD_AS_ZERO = 1e-14  # A share of the terms' size.
 # How many times too loose a tolerance has to be for the search to be worth repeating.
-_LOOSE_GUESS, _LOOSE_AIM = 100.0, 10.0
+_LOOSE_GUESS, _LOOSE_AIM, _LOOSE_FRAME = 100.0, 10.0, 4.0
 # Shares of the terms' size, and of the least change nearby. The searches' own allowances need this.
 _TIE, _TIE_NEARBY = 1e-11, 1e-7
 _WIDEST_TIE = 1e-9  # Where no careful search can do better.
@@ -124,6 +125,9 @@ class Review:
         request, planned = self._request, self._plan.tol
         if request.options.tol is not None or request.domain.integral:
             return planned
+        if request.given and _is_shifted(request.given) and self._plan.posing.scales:
+            own = self._tol_of_the_point()
+            return own if self._result.gap <= own or _LOOSE_FRAME * own < planned else planned
         too_loose = _LOOSE_GUESS if request.attempt.tol is None else _LOOSE_AIM
         in_proportion = planned <= too_loose * DEFAULT_RELATIVE_TOL * self._height
         if in_proportion or not self._plan.posing.scales:
@@ -135,6 +139,24 @@ class Review:
         local = DEFAULT_RELATIVE_TOL * min(self._nearby.scale, own, self._unit)
         local = max(local, self._last_places)
         return local if too_loose * local < planned else planned
+
+    def _tol_of_the_point(self) -> float:
+        """Where bounds span the domain, how far they reach must have no say in the gap."""
+        nearby, fun = self._nearby, abs(self._result.fun)
+        own = (
+            fun if fun > self._request.options.feasibility_tol * nearby.typical else nearby.typical
+        )
+        return max(DEFAULT_RELATIVE_TOL * min(nearby.scale, own), self._last_places)
+
+    @cached_property
+    def _reach(self) -> float:
+        """How far the points nearby may be, in the domain's units."""
+        request = self._request
+        if request.domain.integral or not (request.given and _is_shifted(request.given)):
+            return request.domain.spare
+        size = np.abs(self._result.x / request.frame.scale).sum()
+        unit = 1.0 if not request.frame.is_scaled else 1.0 / request.frame.scale.max()
+        return min(request.domain.spare, max(float(size), min(unit, 1.0)))
 
     def _care_may_help(self) -> bool:
         domain = self._request.domain
@@ -169,17 +191,16 @@ class Review:
     @cached_property
     def _nearby(self) -> Nearby:
         domain, fun = self._request.domain, self._result.fun
-        points, steps = _neighbours(self._u, domain)
+        points, steps = _neighbours(self._u, domain, self._reach)
         changes = np.abs(self._plan.values(points / domain.divisor) - fun)
-        real = np.isfinite(changes) & (
-            changes > _LAST_PLACES * max(abs(fun), self._scales.size) / 4
-        )
+        size = self._scales.size if self._reach == domain.spare else 0.0
+        real = np.isfinite(changes) & (changes > _LAST_PLACES * max(abs(fun), size) / 4)
         if not real.any():
             scale = max(abs(fun), min(self._scales.size, 1.0)) or 1.0
             return Nearby(scale, scale, math.inf)
         least, clear = float(changes[real].min()), real & (changes > self._result.gap)
         changes, reach = (
-            part[clear if clear.any() else real] for part in (changes, domain.spare / steps)
+            part[clear if clear.any() else real] for part in (changes, self._reach / steps)
         )
         typical, scale = (np.sort(changes * reach**k)[len(changes) // 4] for k in (1, 2))
         return Nearby(least, float(typical), float(scale))
@@ -187,6 +208,7 @@ class Review:
     def _shortfall(self) -> str:
         result = self._result
         computed = self._request.sign * (self._value + self._plan.posing.offset)
+        computed = computed if math.isfinite(computed) else result.fun
         differs = abs(result.fun - computed) > 0.5 * result.gap + self._last_places
         return (
             f"Double precision can prove a gap of {result.gap:.3g} here, and tol is "
@@ -203,13 +225,18 @@ class Review:
         return error
 
 
-def _neighbours(u: Floats, domain: Domain) -> tuple[Floats, Floats]:
+def _is_shifted(given: Options) -> bool:
+    """Whether the domain is no plain simplex, so that its size comes from the bounds."""
+    return not isinstance(given.total, float) or bool((np.array(given.lower) < 0).any())
+
+
+def _neighbours(u: Floats, domain: Domain, reach: float) -> tuple[Floats, Floats]:
     """Feasible points a fair step away, and those steps."""
     lo, hi = domain.box()
     donors = np.argsort(lo - u, kind="stable")[:_NEIGHBOURS]
     takers = np.random.default_rng(0).permutation(np.flatnonzero(u < hi))[:_NEIGHBOURS]
     donors, takers = np.repeat(donors, len(takers)), np.tile(takers, len(donors))
-    step = math.ceil(_STEP * domain.spare) if domain.integral else _STEP * domain.spare
+    step = math.ceil(_STEP * reach) if domain.integral else _STEP * reach
     steps = np.minimum(np.minimum((u - lo)[donors], (hi - u)[takers]), step) * (donors != takers)
     fair = np.flatnonzero(steps > 0.25 * steps.max(initial=0.0))
     points, rows = np.tile(u, (len(fair), 1)), np.arange(len(fair))

@@ -6,7 +6,7 @@ import pytest
 from oracles import seeds
 
 import dmdist
-from dmdist.formula.symbolic.symbols import UntraceableError
+from dmdist.formula.symbolic.refusals import UntraceableError
 from dmdist.problems.expressions import values_anywhere
 
 TO_A_SERIES = [

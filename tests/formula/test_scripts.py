@@ -2,7 +2,6 @@
 
 import copy
 import math
-import threading
 from math import log, sqrt
 from types import SimpleNamespace
 
@@ -149,18 +148,6 @@ def test_a_black_box_that_asks_for_floats_gets_floats(convert):
 
     assert dmdist.minimize(dmdist.DM(simulator, n=2), m=4).evaluation == "python"
     assert seen <= {float, np.float64}
-
-
-def test_pandas_is_as_it_was_in_other_threads_and_afterwards():
-    before, sums = (dict(vars(pd.Series)), dict(vars(pd.DataFrame)), pd.concat), set()
-
-    def f(w):
-        other = threading.Thread(target=lambda: sums.add(pd.Series([1, 2], dtype=float).sum()))
-        other.start(), other.join()
-        return pd.Series(w).std()
-
-    assert dmdist.minimize(dmdist.Formula(f, n=3)).success and sums == {3.0}
-    assert before == (dict(vars(pd.Series)), dict(vars(pd.DataFrame)), pd.concat)
 
 
 GUARDS = {

@@ -59,14 +59,14 @@ def test_a_bad_option_names_its_cause(options, message):
         (lambda: dmdist.Quadratic(scipy.sparse.eye(10**6)), "5,000"),
         (lambda: dmdist.Quadratic(np.eye(2), names=["a"]), "1 names for 2"),
         (
-            lambda: dmdist.Quadratic(pd.DataFrame(np.eye(2), ["a", "b"], ["b", "a"])),
-            "another order",
+            lambda: dmdist.Quadratic(pd.DataFrame(np.eye(2), ["a", "b"], ["b", "c"])),
+            "row labels differ",
         ),
         (
             lambda: dmdist.Quadratic(
-                pd.DataFrame(np.eye(2), columns=["a", "b"]), pd.Series([1, 2], ["b", "a"])
+                pd.DataFrame(np.eye(2), columns=["a", "b"]), pd.Series([1, 2], ["b", "c"])
             ),
-            "Reindex",
+            "labels differ",
         ),
         (lambda: dmdist.Polynomial({}), "exponents"),
         (lambda: dmdist.Polynomial({(1, 0): 1, (1,): 2}), "one for each variable"),

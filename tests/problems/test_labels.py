@@ -53,3 +53,35 @@ def test_a_sweep_and_a_config_take_names(cli, tmp_path):
         "problem: {kind: formula, names: [a, b], formula: b}\noptions: {m: 4, upper: {a: 0.25}}"
     )
     assert '"counts": [1, 3]' in cli("solve", tmp_path / "job.yaml", "--json")[1]
+
+
+MEANS = pd.Series({"c": 3.0, "a": 1.0, "b": 2.0})
+RISK = pd.DataFrame(np.diag([3.0, 1.0, 2.0]), MEANS.index, MEANS.index)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda w: w @ RISK @ w,
+        lambda w: np.dot(w.T, np.dot(RISK, w)),
+        lambda w: (MEANS * w**2).sum(),
+        lambda w: MEANS.dot(np.asarray(w) ** 2),
+        lambda w: (RISK.sum() * w * w).sum(),
+        lambda w: MEANS @ w[[2, 0, 1]] ** 2,
+        lambda w: MEANS.values @ w[list(MEANS.index)] ** 2,
+        lambda w: sum(MEANS[name] * w[name] ** 2 for name in "abc"),
+    ],
+)
+@pytest.mark.parametrize("kind", [dmdist.Formula, dmdist.DM])
+def test_a_functions_tables_go_by_label(f, kind):
+    problem = kind(f, n=3, names=list("abc"))
+    assert problem([1, 0, 0]) == 1
+    assert dmdist.minimize(problem).x == pytest.approx(np.array([6, 3, 2]) / 11, abs=1e-3)
+
+
+def test_so_do_a_matrixs_columns_its_linear_part_and_its_names():
+    crossed = RISK[["b", "c", "a"]]
+    assert dmdist.Quadratic(crossed, MEANS[["a", "b", "c"]])({"a": 1}) == 2
+    assert dmdist.Quadratic(crossed, names=list("abc")).Q.tolist() == np.diag([1, 2, 3]).tolist()
+    path = pd.DataFrame([[0, 1, 0], [1, 0, 1], [0, 1, 0]], list("pqr"), list("pqr"))
+    assert dmdist.max_clique(path[list("qrp")]).size == 2

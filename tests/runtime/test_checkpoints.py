@@ -16,6 +16,7 @@ from clusters import start_python, wait_until
 from deployment import SAMPLES, SLOW
 from families import ENDLESS, Opaque, endless
 from oracles import grid_points, quadratic_minimum, seeds
+from scipy.special import log_ndtr
 
 import dmdist
 from benchmarks.instances import sample_covariance
@@ -25,6 +26,7 @@ from dmdist.runtime.checkpoint import FORMAT_VERSION
 SMALL = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (5, 5)) + np.eye(5))
 WELLS = "sum(sin(9 * cumsum(x))) + x @ x"
 BOWL = "sum(exp(3 * cumsum(x))) / 50 + x @ log(x)"
+BISECT = {"branching": "bisect"}
 SLOWLY = {"m": 12, "bounding": "u1", "backend": "serial"}
 
 
@@ -231,7 +233,7 @@ def test_a_solve_of_several_attempts_resumes_in_each(m, tmp_path):
 def test_a_time_limit_that_ends_in_set_up_still_shows_a_checkpoints_progress(tmp_path, monkeypatch):
     problem, options = dmdist.Formula("sum(sin(9 * x))", n=4), {"checkpoint": tmp_path / "c"}
     saved = dmdist.minimize(problem, node_limit=20, **options)
-    monkeypatch.setattr("dmdist.solving.attempts._LEAST_SET_UP_SECONDS", 0)
+    monkeypatch.setattr("dmdist.solving.searching._LEAST_SET_UP_SECONDS", 0)
     assert dmdist.minimize(problem, time_limit=0).bound == -np.inf
     assert dmdist.minimize(problem, time_limit=0, **options).bound == saved.bound > -np.inf
 
@@ -362,6 +364,24 @@ def sample_problems():
         "lp": (dmdist.Formula(waves, n=24, constants={"A": forms}), {}),
         "supports_proof": (dmdist.Quadratic(rough), {"proof": "sample.proof"}),
         "bisection_proof": (dmdist.Polynomial(cubic), {"proof": "sample.proof"}),
+        "guarded": (dmdist.Formula(f"{WELLS} + where(x1 > 0.2, sqrt(x1 - 0.2), 0)", n=4), BISECT),
+        "guarded_lp": (
+            dmdist.Formula(
+                lambda x: np.sin(2 * forms @ x).sum() + x @ x - log_ndtr(9 * x[0]), n=24
+            ),
+            {},
+        ),
+        "bounded": (
+            dmdist.Formula(WELLS, n=4),
+            BISECT | {"constraints": "x1 <= 0.7", "upper": 0.79},
+        ),
+        "enclosed": (
+            dmdist.Formula(WELLS, n=3),
+            BISECT
+            | {"constraints": ["x1 - x2 / 2 <= 1", "x2 - x1 / 3 <= 1", "x3 <= 1"], "total": None},
+        ),
+        "wide": (dmdist.Formula(WELLS, n=3), {"upper": [1, 2e4, 1], "total": None, "tol": 1e-8}),
+        "narrowed": (dmdist.Formula(WELLS, n=4), BISECT | {"lower": -1e9, "tol": 1e-8}),
         "tangent": (dmdist.Formula(BOWL, n=6), {"m": 40}),
         "monotone": (dmdist.DM(Opaque(lambda x: x @ x), Opaque(np.max), n=4), {"m": 20}),
         "lipschitz": (dmdist.Lipschitz(Opaque(lambda x: np.sin(5 * x).sum()), 10, n=4), {"m": 20}),

@@ -13,6 +13,9 @@ from families import ENDLESS, endless
 
 import dmdist
 from dmdist import stopping
+from dmdist.compiler.clock import ending_at, now
+from dmdist.search.domain import Domain
+from dmdist.search.rows import Rows, least_over
 
 SERIAL = ENDLESS | {"backend": "serial"}
 
@@ -174,3 +177,35 @@ def test_importing_dmdist_loads_neither_ray_nor_numba_and_a_serial_solve_no_ray(
 
 def test_every_public_name_loads():
     assert all(getattr(dmdist, name).__name__ == name for name in dmdist.__all__)
+
+
+def test_a_time_limit_ends_the_pricing_of_many_rows():
+    """Untimed, its first linear programme takes thousands of pivots."""
+    random = np.random.default_rng(0)
+    A = random.normal(size=(1500, 300))
+    rows = Rows(A, np.full(1500, -np.inf), A @ random.dirichlet(np.ones(300)), np.full(1500, 1e-9))
+    simplex, costs = Domain(np.zeros(300), np.full(300, np.inf), 1.0, 1.0, False), A[0] + 1
+    with ending_at(now() - 1):
+        bound, pricing = least_over(rows, costs, simplex)
+    assert np.isnan(pricing.vertex).all() and bound <= costs.min() + 1e-12
+
+
+@pytest.mark.parametrize("product", [np.tensordot, lambda w, A, _: np.einsum("i,ijk", w, A)])
+def test_a_time_limit_ends_a_trace_of_a_large_product(product):
+    data = np.random.default_rng(0).uniform(0.1, 1, (5, 2000, 1000))
+    problem = dmdist.Formula(lambda w: -np.log(product(w, data, 1)).mean(), n=5)
+    with contextlib.suppress(dmdist.ProblemError):  # A quick machine gets as far as the size limit.
+        assert dmdist.minimize(problem, time_limit=0).status == "time_limit"
+
+
+def test_a_limit_on_a_drawdown_is_a_constraint_like_any_other():
+    R = np.random.default_rng(0).normal(0.001, 0.01, (250, 4))
+
+    def drawdown(w):
+        wealth = np.cumsum(R @ w)
+        return np.max(np.maximum.accumulate(wealth) - wealth)
+
+    most = drawdown(np.full(4, 0.25))
+    problem = dmdist.Formula(lambda w: (R @ w).mean(), n=4)
+    result = dmdist.maximize(problem, constraints=lambda w: drawdown(w) <= most)
+    assert result.success and drawdown(result.x) == pytest.approx(most, rel=1e-4)

@@ -166,3 +166,29 @@ def test_the_launcher_starts_a_worker_only_where_none_runs():
     with start_python("-c", *raylet, stdin=subprocess.PIPE) as process:
         process.stdout.readline()
         assert (outcome("127.0.0.77"), outcome("127.0.0.78")) == (b"", b"started\n")
+
+
+WITHOUT_RAY = """
+import sys, numpy as np, dmdist
+sys.modules["ray"] = None
+import dmdist.runtime.ray.launcher as launcher
+launcher.PATIENCE_SECONDS, launcher.local_cpus = 0.0, lambda: 2
+problem = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (12, 12)) + 2 * np.eye(12))
+options = {"m": 1000, "bounding": "u1", "time_limit": 1}
+print(dmdist.minimize(problem, **options).backend)
+try:
+    dmdist.minimize(problem, **options, workers=2)
+except dmdist.ClusterError as error:
+    print(error)
+"""
+
+
+def test_a_solve_that_did_not_ask_for_ray_does_without_it():
+    code, output, errors = run(WITHOUT_RAY)
+    assert code == 0 and output.startswith("serial\nRay cannot be used"), errors
+    assert "stays on one core" in errors
+
+
+def test_on_windows_the_import_says_that_wsl_is_needed():
+    code, _, errors = run("import sys; sys.platform = 'win32'; import dmdist")
+    assert code and "ImportError: On Windows, dmdist needs WSL" in errors

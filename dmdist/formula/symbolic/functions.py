@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.formula import piecewise
+from dmdist.formula.algebra import subtract
+from dmdist.formula.expression import Expr, combine_all
 from dmdist.formula.matrices import General, factorised
 from dmdist.formula.symbolic.elementwise import broadcast, operate
 from dmdist.formula.symbolic.products import matmul
 from dmdist.formula.symbolic.reductions import along, ascending, cumulative, quantile, reduce
+from dmdist.formula.symbolic.refusals import graph_in_use, refuse
 from dmdist.formula.symbolic.symbols import (
     Long,
     Symbol,
     Truth,
     array_of,
     expression,
-    graph_in_use,
     plain,
-    refuse,
     wrapped,
 )
 
@@ -209,17 +210,37 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
 
 @_named("clip")
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    for name, given in (("maximum", (a_min, min)), ("minimum", (a_max, max))):
+    for name, idle, *given in (
+        ("maximum", -math.inf, a_min, min),
+        ("minimum", math.inf, a_max, max),
+    ):
         for end in given:
-            if end is not None and not (isinstance(end, float) and math.isinf(end)):
+            if end is not None and not (isinstance(end, float) and end == idle):
                 a = operate(name, a, end)
     return a
 
 
 @_named("nan_to_num")
-def _nan_to_num(x: Any, nan: float = 0.0) -> Any:
-    """For 0 * log(0), which needs no mending. Where anything else is NaN, the solve says so."""
-    return x
+def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    return x  # `check_defined` has seen to it that there is nothing to mend.
+
+
+def check_defined(name: str, value: Any) -> None:
+    """Refuses a call that passes over NaN, unless nothing but 0 * log(0) can be undefined."""
+    graph = graph_in_use.get()
+    cells = plain(getattr(value, "body", value)).flat
+    exprs = [each.expr for each in cells if isinstance(each, Symbol)]
+    for node in combine_all(*exprs).used_nodes() if graph.proves else ():
+        if not (node.operands and piecewise.may_fail(node, argument := node.operands[0])):
+            continue
+        edge, pole = node.atom.start(node.number), node.atom.has_pole(node.number)
+        sides = [argument, argument.scaled(-1.0)]
+        sides = [subtract(argument, Expr(edge))] if edge > -math.inf else sides
+        if not any(graph.proves(side, not pole) for side in sides):  # type: ignore[misc]
+            refuse(
+                f"calls {name} on values that may be undefined. Use np.where, "
+                "as in np.where(t >= 0, np.sqrt(t), 0)"
+            )
 
 
 @_named("interp")
@@ -238,9 +259,30 @@ def _dot(a: Any, b: Any) -> Any:
     return matmul(a, b) if array_of(a).ndim and array_of(b).ndim else operate("multiply", a, b)
 
 
-@_named("inner", "vdot")
+@_named("inner")
 def _inner(a: Any, b: Any) -> Any:
     return _dot(a, b.T if np.ndim(b) == 2 else b)
+
+
+@_named("vdot")
+def _vdot(a: Any, b: Any) -> Any:
+    return matmul(np.ravel(a), np.ravel(b))
+
+
+@_named("tensordot")
+def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
+    a, b = plain(a), plain(b)
+    if isinstance(axes, int | np.integer):
+        axes = range(-axes, 0), range(axes)
+    left, right = (np.atleast_1d(each).astype(int).tolist() for each in axes)
+    a, b = np.moveaxis(a, left, range(-len(left), 0)), np.moveaxis(b, right, range(len(right)))
+    outer, summed = a.shape[: a.ndim - len(left)], b.shape[: len(right)]
+    if a.shape[len(outer) :] != summed:
+        raise ValueError("the shapes do not fit for tensordot")
+    count, shape = math.prod(summed), outer + b.shape[len(right) :]
+    rows = a.reshape(-1, count) if outer else a.reshape(count)
+    product = matmul(rows, b.reshape(count, -1) if b.ndim > len(right) else b.reshape(count))
+    return product if np.shape(product) == shape else wrapped(plain(product).reshape(shape))
 
 
 @_named("trace")
@@ -348,17 +390,17 @@ def _all(truths: Long) -> Truth:
 
 # A long vector passes through these whole.
 ON_LONG_VECTORS: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("ravel", "flatten", "squeeze", "transpose", "atleast_1d", "real"), _unchanged),
+    **dict.fromkeys(("ravel", "squeeze", "transpose", "atleast_1d", "real"), _unchanged),
+    **dict.fromkeys(("flatten", "copy"), Long.copy),
     "all": _all,
     "any": _any,
     "flip": lambda a, axis=None: a[::-1],
     "roll": lambda a, shift, axis=None: a[np.roll(np.arange(len(a)), shift)],
-    "copy": lambda a, order=None: Long(a.body, a.length),
     "reshape": lambda a, *shape: _reshaped(a, np.empty(len(a), dtype=bool).reshape(*shape).shape),
 }
 
 
 def _reshaped(vector: Long, shape: tuple[int, ...]) -> Any:
     if shape[0] == len(vector):
-        return Long(vector.body.reshape(shape[1:]), len(vector))
+        return vector.viewed_as(Long(vector.body.reshape(shape[1:]), len(vector)))
     return wrapped(plain(vector).reshape(shape))

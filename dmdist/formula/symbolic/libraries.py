@@ -1,36 +1,44 @@
-"""A copy of the user's function that sees NumPy, SciPy and math through stand-ins.
+"""A copy of the user's function that sees NumPy, SciPy, pandas and math through stand-ins.
 
 NumPy's hooks miss an array built by hand, `matrix.dot(x)` and most of SciPy. Only the copy's own
 view of its globals is changed, so nothing that another thread can see is touched.
 """
 
-import abc
 import builtins
+import copy
 import functools
 import math
-import sys
-from collections.abc import Callable, Iterator
-from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
+from collections.abc import Callable, Iterator, Sequence
+from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from dmdist.formula.symbolic import protocols, scalars, tables
+from dmdist.formula.symbolic import pandas_hooks, protocols, scalars, tables
 from dmdist.formula.symbolic.elementwise import ELEMENTWISE, operate
 from dmdist.formula.symbolic.functions import FUNCTIONS
+from dmdist.formula.symbolic.restoring import LEFT_ALONE, names_in, package_of
 from dmdist.formula.symbolic.symbols import (
     Long,
     StandIn,
     Symbols,
+    as_boolean,
     as_doubles,
+    as_number,
     check_doubles,
-    graph_in_use,
+    is_boolean,
+    of_one_type,
+    retyped,
     wrapped,
 )
 from dmdist.formula.symbolic.views import view_of
+from dmdist.labels import aligned
 
-_LIBRARIES = ("numpy", "scipy")
-_LEFT_ALONE = frozenset({*_LIBRARIES, "pandas", "numba", "dmdist", *sys.stdlib_module_names})
+_LIBRARIES = ("numpy", "scipy", "pandas")
+_PLAIN_BASES = frozenset(
+    {"ABC", "Generic", "Protocol", "SimpleNamespace", "Namespace", "_AttributeHolder"}
+)
+_CACHED = type(functools.cache(int))
 _CONVERSIONS = ("array", "asarray", "asanyarray", "ascontiguousarray", "fromiter")
 _BUFFERS = ("zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like")
 _LARGE_DATA, _MOST_ITEMS = 600, 1000
@@ -44,10 +52,16 @@ class _Data(np.ndarray):
 
 
 class Copier:
-    """With `buffers`, np.zeros and its like make arrays that symbols can be stored in."""
+    """With `buffers`, np.zeros and its like make arrays that symbols can be stored in.
 
-    def __init__(self, *, buffers: bool) -> None:
-        self._buffers, self._scalars = buffers, graph_in_use.get().passes_for_floats
+    With `floats`, code that asks for a plain float is given its symbol back. Any axis of a table
+    that holds just the `names` is put in their order.
+    """
+
+    def __init__(
+        self, *, buffers: bool = False, floats: bool = False, names: Sequence[str] = ()
+    ) -> None:
+        self._buffers, self._scalars, self._names = buffers, floats, names
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._scopes: dict[int, dict[str, Any]] = {}
 
@@ -62,12 +76,19 @@ class Copier:
         if self._scalars and isinstance(value, BuiltinFunctionType) and value.__self__ is math:
             return functools.partial(scalars.of_math, value)
         if isinstance(value, ModuleType):
-            return _Library(value, self) if _package(value.__name__) in _LIBRARIES else value
+            return self._module(value)
         if type(value) is np.ndarray:
             return value.view(_Data) if value.size >= _LARGE_DATA and value.ndim == 2 else value
-        if type(value) in (dict, list, tuple):
+        if type(value) in (list, tuple, set) or isinstance(value, dict) or _is_named_tuple(value):
             return self._collection(value)
-        package = _package(getattr(value, "__module__", None) or type(value).__module__)
+        if hasattr(type(value), "iloc"):
+            self._copies[id(value)] = value, self._table(value)
+            return self._copies[id(value)][1]
+        if pandas_hooks.is_table_class(value):
+            return view_of(value, self.attribute, functools.partial(self._new_table, value))
+        if isinstance(value, _CACHED):
+            return functools.partial(self._cached, value)
+        package = package_of(getattr(value, "__module__", None) or type(value).__module__)
         if isinstance(value, type) or not callable(value):
             return self._object(value)
         if package in _LIBRARIES:
@@ -77,28 +98,55 @@ class Copier:
             return functools.partial(function, *given, **named)
         if isinstance(value, MethodType):
             return MethodType(self.stand_in(value.__func__), self._object(value.__self__))
-        if isinstance(value, FunctionType):
-            return value if package in _LEFT_ALONE else self._copy(value)
+        if isinstance(value, FunctionType):  # One that `exec` made may have no module.
+            return value if package_of(value.__module__) in LEFT_ALONE else self._copy(value)
         compiled = package == "numba" or hasattr(type(value), "py_func")
         return self.stand_in(value.py_func) if compiled else self._object(value)
+
+    def keys(self) -> Iterator[Any]:
+        """What the copy's dicts and sets hold as keys, or as parts of keys."""
+        for _, items in self._copies.values():
+            for key in items if type(items) is set or issubclass(type(items), dict) else ():
+                yield from key if type(key) is tuple else (key,)
+
+    def _module(self, module: ModuleType) -> Any:
+        package = package_of(module.__name__)
+        if package in _LIBRARIES:
+            return _Library(module, self)
+        return module if package in LEFT_ALONE else view_of(module, self.attribute)
+
+    def _table(self, table: Any) -> Any:
+        return pandas_hooks.deferring(aligned(table, self._names) if self._names else table)
+
+    def _new_table(self, cls: type, *arguments: Any, **keywords: Any) -> Any:
+        return self._table(pandas_hooks.deferring_class(cls)(*arguments, **keywords))
+
+    def _cached(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
+        """A function under `functools.cache`, whose cache gets no symbols."""
+        if tables.is_symbolic((*arguments, *keywords.values())):
+            return self.stand_in(function.__wrapped__)(*arguments, **keywords)
+        return self.stand_in(function(*arguments, **keywords))
 
     def _collection(self, items: Any) -> Any:
         """A copy, so that a history which the function keeps gets no symbols."""
         self._copies[id(items)] = items, items  # It may hold itself.
         values: Any = items.values() if isinstance(items, dict) else items
-        if len(items) <= _MOST_ITEMS:
-            values = (each if type(each) is float else self.stand_in(each) for each in values)
-        copy = dict(zip(items, values)) if isinstance(items, dict) else type(items)(values)
-        self._copies[id(items)] = items, copy
-        return copy
+        if len(items) <= _MOST_ITEMS and type(items) is not set:
+            values = [each if type(each) is float else self.stand_in(each) for each in values]
+        if isinstance(items, dict):
+            dict.update(own := copy.copy(items), zip(items, values))
+        else:
+            own = getattr(items, "_make", type(items))(values)
+        self._copies[id(items)] = items, own
+        return own
 
     def _object(self, value: Any) -> Any:
         """A class of the user's own, or an object of one, as a view whose methods are copies."""
         if id(value) not in self._copies:
             classes = (value if isinstance(value, type) else type(value)).__mro__[:-1]
-            own = all(
-                cls is abc.ABC or _package(cls.__module__) not in _LEFT_ALONE for cls in classes
-            )
+            foreign = [cls for cls in classes if package_of(cls.__module__) in LEFT_ALONE]
+            own = all(cls.__name__ in _PLAIN_BASES for cls in foreign)
+            own = own and not (isinstance(value, type) and value in foreign)
             seen = view_of(value, self.attribute) if classes and own else value
             self._copies[id(value)] = value, seen
         return self._copies[id(value)][1]
@@ -115,11 +163,15 @@ class Copier:
         if not any(map(tables.is_symbolic, (*arguments, *keywords.values()))):
             result = function(*arguments, **keywords)
             buffer = self._buffers and name in _BUFFERS and result.dtype == np.float64
+            if tables.has_labels(result):
+                return self._table(result)
             return result.astype(object).view(Symbols) if buffer else result
+        if package_of(getattr(function, "__module__", None)) == "pandas":
+            return pandas_hooks.built(function, *arguments, **keywords)
         if name in _CONVERSIONS:
-            return _as_array(*arguments, **keywords | {"copy": name == "array"})
+            return _as_array(*arguments, **{"copy": name in ("array", "fromiter")} | keywords)
         if name in _BUFFERS:
-            check_doubles(keywords.pop("dtype", None))
+            return _buffer(function, *arguments, **keywords)
         if np.matrix in map(type, arguments):  # NumPy's own loops keep to its rules.
             return function(*arguments, **keywords)
         arguments = tuple(map(_hooked, arguments))
@@ -128,7 +180,7 @@ class Copier:
         if type(getattr(function, "__self__", None)).__name__ == "norm_gen":
             return _normal(function.__self__, name, *arguments, **keywords)
         if (
-            _package(getattr(function, "__module__", None) or "") == "scipy"
+            package_of(getattr(function, "__module__", None) or "") == "scipy"
             and name not in ELEMENTWISE
         ):
             protocols.refuse_call(name)
@@ -142,23 +194,23 @@ class Copier:
             self._scopes[id(original)] = original | {"__builtins__": own}
         scope, cells = self._scopes[id(original)], function.__closure__ or ()
         closure = tuple(CellType() for _ in cells)
-        copy = FunctionType(function.__code__, scope, None, None, closure)
-        self._copies[id(function)], copy.__dict__ = (function, copy), function.__dict__
-        copy.__defaults__ = self.stand_in(function.__defaults__)
-        copy.__kwdefaults__ = self.stand_in(function.__kwdefaults__)
-        for name in original.keys() & _names_in(function.__code__):
+        twin = FunctionType(function.__code__, scope, None, None, closure)
+        self._copies[id(function)], twin.__dict__ = (function, twin), function.__dict__
+        twin.__defaults__ = self.stand_in(function.__defaults__)
+        twin.__kwdefaults__ = self.stand_in(function.__kwdefaults__)
+        for name in original.keys() & names_in(function.__code__):
             scope[name] = self.stand_in(original[name])
         for name, old, new in zip(function.__code__.co_freevars, cells, closure):
             if old != new:  # An empty cell stays so.
                 new.cell_contents = self.attribute(name, old.cell_contents)
-        return copy
+        return twin
 
     def _import(self, *arguments: Any) -> Any:
         return self.stand_in(builtins.__import__(*arguments))
 
 
 class _Library:
-    """A module of NumPy's or SciPy's, or one of its functions."""
+    """A module of NumPy's, SciPy's or pandas', or one of its functions."""
 
     def __init__(self, original: Any, copier: Copier) -> None:
         self._original, self._copier = original, copier
@@ -174,22 +226,34 @@ class _Library:
         return self._copier.call(self._original, *arguments, **keywords)
 
 
-def _package(module: str) -> str:
-    return module.partition(".")[0]
+def _is_named_tuple(value: Any) -> bool:
+    return isinstance(value, tuple) and hasattr(value, "_make")
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names_in(constant)
-
-
-def _as_array(value: Any, dtype: Any = None, *, copy: bool, ndmin: int = 0, **_: Any) -> Any:
-    value = as_doubles(tables.values_of(value), dtype)
+def _as_array(value: Any, dtype: Any = None, *, copy: Any, ndmin: int = 0, **_: Any) -> Any:
+    value = tables.values_of(value)
+    if not isinstance(value, Long | np.ndarray):
+        value = of_one_type(np.array(value, dtype=object, ndmin=1)).reshape(np.shape(value))
+    if dtype is not None and (is_boolean(value) or np.dtype(dtype) != np.float64):
+        value = as_doubles(value, dtype)
     if isinstance(value, Long) and value.ndim >= ndmin:
-        return Long(value.body, value.length)
+        return value.copy() if copy else value
     return np.array(value, dtype=object, copy=copy or None, ndmin=ndmin).view(Symbols)
+
+
+def _buffer(function: Any, first: Any, *arguments: Any, **keywords: Any) -> Any:
+    """np.zeros_like and its like, or np.full of a symbol."""
+    like = function.__name__ != "full"
+    dtype = keywords.pop("dtype", bool if like and is_boolean(first) else None)
+    if like and dtype is not None and np.dtype(dtype) == bool:
+        return retyped(function(np.empty(np.shape(first), dtype=bool)).astype(object), as_boolean)
+    check_doubles(dtype)
+    first = np.empty(np.shape(first), dtype=object) if like else first
+    return retyped(function(first, *arguments, **keywords | {"dtype": object}), _filled)
+
+
+def _filled(value: Any) -> Any:
+    return 0.0 if value is None else as_number(value)
 
 
 def _hooked(value: Any) -> Any:
@@ -199,7 +263,7 @@ def _hooked(value: Any) -> Any:
     if tables.has_labels(value):
         return tables.Labelled.of(value)
     if isinstance(value, np.ndarray) or not any(map(np.ndim, value)):
-        return np.asarray(value, dtype=object).view(Symbols)
+        return _as_array(value, copy=False)
     return type(value)(map(_hooked, value))
 
 
@@ -210,6 +274,7 @@ def _log_density(z: Any, scale: Any) -> Any:
 _NORMAL: dict[str, Callable[[Any, Any], Any]] = {
     "cdf": lambda z, scale: operate("ndtr", z),
     "sf": lambda z, scale: operate("ndtr", -z),
+    "logsf": lambda z, scale: operate("log_ndtr", -z),
     "logcdf": lambda z, scale: operate("log_ndtr", z),
     "pdf": lambda z, scale: operate("exp", -0.5 * z**2) / scale / math.sqrt(math.tau),
     "logpdf": _log_density,

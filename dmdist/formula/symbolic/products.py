@@ -8,12 +8,12 @@ from dmdist.formula import columns
 from dmdist.formula.algebra import multiply
 from dmdist.formula.expression import Expr, combine
 from dmdist.formula.symbolic.elementwise import operate
+from dmdist.formula.symbolic.refusals import graph_in_use
 from dmdist.formula.symbolic.symbols import (
     Long,
     Symbol,
     array_of,
     expression,
-    graph_in_use,
     is_exact,
     is_long,
     plain,

@@ -10,14 +10,13 @@ import numpy as np
 from dmdist.formula import columns
 from dmdist.formula.symbolic.elementwise import ELEMENTWISE, operate, universal
 from dmdist.formula.symbolic.products import vector_sum
+from dmdist.formula.symbolic.refusals import graph_in_use, refuse
 from dmdist.formula.symbolic.symbols import (
     Long,
     Symbol,
     array_of,
     expression,
-    graph_in_use,
     plain,
-    refuse,
     wrapped,
 )
 

@@ -12,7 +12,16 @@ import numpy as np
 from dmdist.formula.symbolic import protocols, tables
 from dmdist.formula.symbolic.elementwise import operate
 from dmdist.formula.symbolic.functions import FUNCTIONS
-from dmdist.formula.symbolic.symbols import StandIn, Symbol, plain, wrapped
+from dmdist.formula.symbolic.symbols import (
+    Long,
+    StandIn,
+    Symbol,
+    as_native,
+    as_number,
+    plain,
+    retyped,
+    wrapped,
+)
 
 _RENAMED = {"acos": "arccos", "asin": "arcsin", "atan": "arctan", "atanh": "arctanh"}
 _RENAMED |= {"pow": "power"}
@@ -25,7 +34,10 @@ def _double(original: type) -> type:
     class Passing(type):
         def __call__(cls, *given: Any) -> Any:
             if len(given) == 1 and tables.is_symbolic(given[0]):
-                return _single(given[0]) if np.size(given[0]) == 1 else given[0]
+                if np.size(given[0]) != 1:
+                    return retyped(tables.values_of(given[0]), as_number)
+                number = as_number(_single(given[0]))
+                return as_native(number) if original is float else number
             return original(*given)
 
         def __instancecheck__(cls, value: Any) -> bool:
@@ -59,7 +71,13 @@ def _extreme(name: str, *given: Any, **keywords: Any) -> Any:
     items = _vector(given[0] if len(given) == 1 else given)
     if isinstance(items, list) or not len(items):
         return getattr(builtins, name)(items, **keywords)
-    return FUNCTIONS[name](items)
+    if not isinstance(items, Long) and all(map(_is_native, plain(items))):
+        return as_native(FUNCTIONS[name](items))
+    return protocols.call_function(name, items)
+
+
+def _is_native(value: Any) -> bool:
+    return value.native if isinstance(value, Symbol) else type(value) in (float, int, bool)
 
 
 def _sorted(items: Any, *, key: Any = None, reverse: bool = False) -> Any:
@@ -70,6 +88,10 @@ def _sorted(items: Any, *, key: Any = None, reverse: bool = False) -> Any:
 
 def of_math(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     """A function of the math module, on numbers or on symbols."""
+    return as_native(_of_math(function, *arguments, **keywords))
+
+
+def _of_math(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     name = function.__name__
     if name in _OF_SEQUENCES and arguments:
         arguments = _vector(arguments[0]), *arguments[1:]

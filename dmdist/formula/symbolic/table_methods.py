@@ -9,12 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.formula.symbolic import tables
+from dmdist.formula.symbolic import sharing, tables
+from dmdist.formula.symbolic.booleans import with_booleans
 from dmdist.formula.symbolic.elementwise import broadcast, operate
 from dmdist.formula.symbolic.functions import FUNCTIONS
 from dmdist.formula.symbolic.reductions import along, cumulative
-from dmdist.formula.symbolic.symbols import as_doubles, plain, refuse, refuse_picking, wrapped
-from dmdist.formula.symbolic.tables import Labelled
+from dmdist.formula.symbolic.refusals import refuse
+from dmdist.formula.symbolic.symbols import (
+    as_boolean,
+    as_doubles,
+    as_native,
+    as_number,
+    is_boolean,
+    plain,
+    refuse_picking,
+    retyped,
+    wrapped,
+)
+from dmdist.formula.symbolic.tables import Labelled, singly
 
 _OPERATORS = {"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "pow": "power"}
 _OPERATORS |= {name: name for name in ("subtract", "multiply", "divide")} | {"truediv": "divide"}
@@ -93,7 +105,14 @@ def _called(name: str, table: Labelled, *arguments: Any, **keywords: Any) -> Any
 
 def _picked(table: Labelled, key: Any, way: str | None = None) -> Any:
     """By [], `loc` or `iloc`."""
+    part = _part(table, key, way)
+    if isinstance(part, Labelled) and not sharing.copies_on_write():
+        part.views = table.views
+        table.views.add(part)
+    return part
 
+
+def _part(table: Labelled, key: Any, way: str | None) -> Any:
     def pick(source: Any) -> Any:
         return (getattr(source, way) if way else source)[key]
 
@@ -106,30 +125,38 @@ def _picked(table: Labelled, key: Any, way: str | None = None) -> Any:
     return table.at_places(pick(table.places))
 
 
-def _stored(table: Labelled, key: Any, value: Any) -> None:
+def _stored(table: Labelled, key: Any, value: Any, way: str | None = None) -> None:
     if isinstance(key, Labelled):
         changed = METHODS["mask"](table, key, value)
     else:
-        (true := table.as_pandas())[key] = value
+        if is_boolean(table):
+            refuse("writes to a table of comparisons. Call astype(float) on it first")
+        true = table.as_pandas()
+        (getattr(true, way) if way else true)[key] = singly(value)
         changed = Labelled.of(true)
-    vars(table).update(vars(changed))
+    table.store(changed)
 
 
 def _where(table: Labelled, condition: Any, other: Any = np.nan) -> Any:
     if isinstance(other, float) and np.isnan(other):
         refuse("makes values missing by a comparison. Give where or mask a number to put there")
-    return tables.call("where", partial(operate, "where"), (condition, table, other))
+    chosen = tables.call("where", partial(operate, "where"), (condition, table, other))
+    return chosen.in_order_of(table)
 
 
 def _clipped(table: Labelled, lower: Any = None, upper: Any = None) -> Any:
     for name, end in (("maximum", lower), ("minimum", upper)):
         if end is not None and not (isinstance(end, float) and np.isinf(end)):
-            table = combined(name, table, end)
+            table = combined(name, table, end).in_order_of(table)
     return table
 
 
 def _mapped(table: Labelled, function: Callable[[Any], Any]) -> Labelled:
-    return table.like(broadcast(function, table.values))
+    return table.like(retyped(broadcast(function, retyped(table.values, as_native)), _in_an_array))
+
+
+def _in_an_array(value: Any) -> Any:
+    return as_boolean(value) if is_boolean(value) else as_number(value)
 
 
 def _applied(table: Labelled, function: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -181,6 +208,11 @@ def _change(name: str, table: Labelled, periods: int = 1) -> Any:
     return combined(name, table, _called("shift", table, periods))
 
 
+def _to_numpy(table: Labelled, dtype: Any = None, copy: bool = False) -> Any:
+    values = as_doubles(table.values, dtype)
+    return retyped(values, lambda each: each) if copy else values
+
+
 METHODS: dict[str, Callable[..., Any]] = {
     **{name: partial(reduced, name) for name in (*_FOLDS, "mean", "median")},
     **{name: partial(reduced, name, ddof=1) for name in ("var", "std")},
@@ -199,7 +231,7 @@ METHODS: dict[str, Callable[..., Any]] = {
     "abs": lambda table: table.like(operate("absolute", table.cells)),
     "clip": _clipped,
     "where": _where,
-    "mask": lambda table, condition, other=np.nan: _where(table, ~condition, other),
+    "mask": lambda table, condition, other=np.nan: _where(table, np.logical_not(condition), other),
     "diff": partial(_change, "subtract"),
     "pct_change": lambda table, periods=1: _change("divide", table, periods) - 1.0,
     "rolling": _rolling,
@@ -208,7 +240,7 @@ METHODS: dict[str, Callable[..., Any]] = {
     "nsmallest": lambda table, n=5: _called("head", _sorted(_dropna(table)), n),
     "nlargest": lambda table, n=5: _called("head", _sorted(_dropna(table), ascending=False), n),
     "astype": lambda table, dtype: table.like(as_doubles(table.cells, dtype)),
-    "to_numpy": lambda table, dtype=None, copy=False: as_doubles(table.values, dtype),
+    "to_numpy": _to_numpy,
 }
 # pandas can do these on single symbols as well, so a true table that holds some keeps its own.
 _QUICKER: dict[str, Callable[..., Any]] = {
@@ -220,12 +252,31 @@ _QUICKER: dict[str, Callable[..., Any]] = {
 }
 
 
+def typed_method(name: str, table: Labelled, *arguments: Any, **keywords: Any) -> Any:
+    """One of a table's methods, with the meaning that it has for any Booleans."""
+
+    def real(true: Any, *given: Any, **named: Any) -> Any:
+        return getattr(true, name)(*given, **named)
+
+    real.__name__ = name
+    method = METHODS.get(name) or _QUICKER.get(name) or partial(_called, name)
+    if name in ("astype", "to_numpy", "apply", "map", "pipe"):  # These see the type themselves.
+        return method(table, *arguments, **keywords)
+    result = with_booleans(real, method, table, *arguments, **keywords)
+    if name == "groupby":
+        result.of_booleans = is_boolean(table)
+    return result
+
+
 class _Indexer:
-    def __init__(self, pick: Callable[[Any], Any]) -> None:
-        self._pick = pick
+    def __init__(self, table: Labelled, way: str) -> None:
+        self._table, self._way = table, way
 
     def __getitem__(self, key: Any) -> Any:
-        return self._pick(key)
+        return _picked(self._table, key, self._way)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        _stored(self._table, key, value, self._way)
 
 
 def _attribute(table: Labelled, name: str) -> Any:
@@ -233,14 +284,12 @@ def _attribute(table: Labelled, name: str) -> Any:
     known = getattr(pandas.Series if table.ndim == 1 else pandas.DataFrame, name, None)
     if name.startswith("_") or (known is None and name not in table.axes[-1]):
         raise AttributeError(name)
-    if method := METHODS.get(name) or _QUICKER.get(name):
-        return partial(method, table)
     if name in ("loc", "iloc"):
-        return _Indexer(partial(_picked, table, way=name))
+        return _Indexer(table, name)
     if name == "T":
         return _transposed(table)
-    if callable(known):
-        return partial(_called, name, table)
+    if name in METHODS or callable(known):
+        return partial(typed_method, name, table)
     return _picked(table, name) if known is None else getattr(table.as_pandas(), name)
 
 

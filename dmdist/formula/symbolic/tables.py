@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.formula.symbolic.named import Named
+from dmdist.formula.symbolic import sharing
 from dmdist.formula.symbolic.products import matmul
+from dmdist.formula.symbolic.refusals import MisorderError, graph_in_use, refuse
 from dmdist.formula.symbolic.symbols import (
     Long,
-    MistakeError,
     StandIn,
     Symbol,
+    as_native,
+    as_number,
+    expression,
     plain,
-    refuse,
+    retyped,
     wrapped,
 )
 
@@ -31,11 +34,29 @@ class Labelled(StandIn):
     """
 
     def __init__(self, cells: Any, axes: list[Any], kept: Any = None, gaps: Any = None) -> None:
-        self.cells, self.axes, self.index = cells, axes, axes[0]
+        self._cells, self.axes, self.index = cells, axes, axes[0]
         self.kept = np.ones(len(self.index), dtype=bool) if kept is None else kept
         self.gaps = gaps if np.any(gaps) else None
         self.shape = tuple(map(len, axes))
         self.ndim, self.size = len(axes), int(np.prod(self.shape))
+        self.views = sharing.Sharing()
+        self.views.add(self)
+
+    stale = False
+    """Whether a table that shares its memory has been written to."""
+
+    @property
+    def cells(self) -> Any:
+        """The values of the rows that are kept."""
+        if self.stale:
+            refuse(f"reads a table after a write to a part of it. {sharing.REMEDY}")
+        return self._cells
+
+    def store(self, other: "Labelled") -> "Labelled":
+        """Overwrites all of it."""
+        self.views.overwritten_by(self)
+        vars(self).update(vars(other), views=self.views)
+        return self
 
     @classmethod
     def of(cls, table: Any) -> "Labelled":
@@ -53,10 +74,19 @@ class Labelled(StandIn):
 
     @property
     def values(self) -> Any:
-        """All of it, without the labels."""
+        """All of it, without the labels, as a view that cannot be written to."""
         if self.gaps is not None or not self.kept.all():
             refuse("uses a table's missing values. Call dropna() or fillna(0) on it first")
-        return self.cells
+        if not isinstance(self.cells, StandIn):
+            return self.cells
+        view: Any
+        if isinstance(self.cells, Long):
+            (view := self.cells.copy()).read_only = True
+            view.views = self.views
+        else:
+            (view := plain(self.cells).copy()).flags.writeable = False
+        self.views.add(view)
+        return wrapped(view)
 
     @property
     def places(self) -> Any:
@@ -72,8 +102,14 @@ class Labelled(StandIn):
         kept = places.notna().to_numpy()
         rows = places.to_numpy()[kept].astype(int)
         cells = self.cells if np.array_equal(rows, range(len(self.cells))) else self.cells[rows]
+        cells = cells if kept.all() else retyped(cells, as_number)  # As pandas makes them objects.
         gaps = None if self.gaps is None else self.gaps[rows]
         return Labelled(cells, [places.index, *self.axes[1:]], kept, gaps)
+
+    def in_order_of(self, other: Any) -> "Labelled":
+        """With another table's rows, which a method keeps where an operator would sort them."""
+        same = self.index.equals(other.index)
+        return self if same else self.at_places(self.places.reindex(other.index))  # type: ignore[no-any-return]
 
     def column(self, k: int) -> "Labelled":
         """That in a place."""
@@ -94,22 +130,26 @@ class Labelled(StandIn):
         return Labelled(cells, self.axes, self.kept, self.gaps)
 
     def as_pandas(self) -> Any:
-        """A true table that holds each symbol singly."""
+        """A true table that holds each symbol singly. pandas adds up its Booleans as numbers."""
+        from dmdist.formula.symbolic.pandas_hooks import deferring_class  # That imports this.
+
         cells = np.full(self.shape, np.nan, dtype=object)
         cells[self.kept] = np.where(
-            False if self.gaps is None else self.gaps, np.nan, plain(self.cells)
+            False if self.gaps is None else self.gaps, np.nan, plain(retyped(self.cells, as_number))
         )
         pandas = sys.modules["pandas"]
-        return (pandas.Series if self.ndim == 1 else pandas.DataFrame)(cells, *self.axes)
+        return deferring_class(pandas.Series if self.ndim == 1 else pandas.DataFrame)(
+            cells, *self.axes
+        )
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self.values if self.ndim == 1 else self.axes[1])
+        return map(as_native, self.values) if self.ndim == 1 else iter(self.axes[1])
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(self.values, dtype)
+        return np.array(self.values, dtype, copy=copy or None)
 
 
 def has_labels(value: Any) -> bool:
@@ -129,6 +169,20 @@ def labelled(values: Any, axes: list[Any]) -> Any:
     return Labelled(values, axes) if axes else values
 
 
+def singly(value: Any) -> Any:
+    """An argument for pandas, which holds symbols one by one, and adds up truths as numbers."""
+    if type(value) is dict:
+        return {key: singly(each) for key, each in value.items()}
+    if type(value) is list:
+        return list(map(singly, value))
+    if isinstance(value, Labelled):
+        return value.as_pandas()
+    if not isinstance(value, StandIn):
+        return value
+    numbers = retyped(value, as_number)
+    return plain(numbers).copy() if numbers.ndim else numbers
+
+
 def is_symbolic(value: Any) -> bool:
     """Whether it is a stand-in, or a list, an array or a table that holds one."""
     if isinstance(value, StandIn):
@@ -144,20 +198,36 @@ def is_symbolic(value: Any) -> bool:
 def call(name: str, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
     """An operation on operands of which some have labels."""
     if name == "matmul":
-        return product(*operands)
+        return product(operands[0], operands[1], function)
     values, model = aligned(operands)
     result = model.like(function(*values))
     return model.like(result.values) if name.startswith(_HIDING_NAN) else result
 
 
-def _refuse_another_order(operands: tuple[Any, ...]) -> None:
-    """Beside a named x, pandas would go by position, and the user would take it to go by name."""
-    places = next((each.places for each in operands if isinstance(each, Named)), {})
-    for axis in (axis for table in filter(has_labels, operands) for axis in table.axes if places):
-        order = [places.get(str(label), -1) for label in axis]
-        if order != sorted(order) == sorted(set(places.values())):
-            reason = "joins x with a table that has its names in another order. Reindex the table"
-            refuse(reason, MistakeError)
+def check_order(operands: Any) -> None:
+    """Refuses to join x by position with a table that has the variables' names in another order."""
+    if not ((graph := graph_in_use.get(None)) and any(map(has_labels, operands))):
+        return
+    bare: list[Any] = [
+        each for each in operands if isinstance(each, StandIn) and not has_labels(each)
+    ]
+    vectors = [each for each in bare if len(graph.names) in np.shape(each)]
+    places = {name: i for i, name in enumerate(graph.names)} if vectors else {}
+    for table in filter(has_labels, operands) if places else ():
+        for axis in (axis for axis in table.axes if len(axis) == len(places)):
+            order = [places.get(str(label), -1) for label in axis]
+            misordered = order != sorted(order) == list(range(len(order)))
+            if misordered and not all(_follows(each, order) for each in vectors):
+                reason = "joins x with a table that has its names in another order. Reindex that"
+                refuse(reason, MisorderError)
+
+
+def _follows(vector: Any, order: list[int]) -> bool:
+    """Whether the user has put x in that order: each element is of its own variable alone."""
+    if np.shape(vector) != (len(order),):
+        return False
+    nodes = (expression(each).used_nodes() for each in vector)
+    return all([n.age for n in own if not n.operands] == [i] for own, i in zip(nodes, order))
 
 
 def _joined(axes: Iterator[Any]) -> Any:
@@ -175,7 +245,7 @@ def _order(own: Any, labels: Any) -> Any:
 
 def aligned(operands: tuple[Any, ...]) -> tuple[list[Any], Labelled]:
     """Their values, on the rows that all of them have; and a result's labels and gaps."""
-    _refuse_another_order(operands)
+    check_order(operands)
     tables = {k: Labelled.of(each) for k, each in enumerate(operands) if has_labels(each)}
     ndim = max(table.ndim for table in tables.values())
     full = {k: table for k, table in tables.items() if table.ndim == ndim}
@@ -197,9 +267,9 @@ def aligned(operands: tuple[Any, ...]) -> tuple[list[Any], Labelled]:
     return values, Labelled(None, [index, *columns], kept, gaps)
 
 
-def product(a: Any, b: Any) -> Any:
+def product(a: Any, b: Any, matmul: Callable[[Any, Any], Any] = matmul) -> Any:
     """The matrix product. A row with a gap gives a missing value."""
-    _refuse_another_order((a, b))
+    check_order((a, b))
     a, b = (Labelled.of(each) if has_labels(each) else each for each in (a, b))
     right = values_of(b)
     if has_labels(a) and has_labels(b):

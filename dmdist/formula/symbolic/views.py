@@ -1,14 +1,19 @@
 """A view of a user's object or class, through which each attribute is seen as its stand-in."""
 
 from collections.abc import Callable
-from inspect import ismethod
+from inspect import getattr_static, ismethod
 from typing import Any
 
+# A view's own end must not be the original's: a fitted model frees its memory there.
+_NOT_FORWARDED = frozenset({*dir(object), "__del__"})
 
-def view_of(original: Any, stand_in: Callable[[str, Any], Any]) -> Any:
-    """It shares the original's attributes, and passes for it."""
+
+def view_of(original: Any, stand_in: Callable[[str, Any], Any], construct: Any = None) -> Any:
+    """It passes for the original, and shares its attributes. `construct` stands for a class."""
 
     def read(view: Any, name: str) -> Any:
+        if type(found := getattr_static(type(original), name, None)) is property:
+            return stand_in(name, found.fget)(view)
         return stand_in(name, getattr(original, name))
 
     def forward(name: str) -> Any:
@@ -20,9 +25,10 @@ def view_of(original: Any, stand_in: Callable[[str, Any], Any]) -> Any:
     special["__hash__"] = lambda _: hash(original)
     special["__str__"] = lambda _: str(original)
     if isinstance(original, type):
-        special["__call__"] = lambda _, *given, **named: stand_in("", original(*given, **named))
+        make = construct or (lambda *given, **named: stand_in("", original(*given, **named)))
+        special["__call__"] = lambda _, *given, **named: make(*given, **named)
         special["__instancecheck__"] = lambda _, other: isinstance(other, original)
     else:
-        names = {name for name in dir(type(original)) if name[:2] == "__"} - set(dir(object))
+        names = {name for name in dir(type(original)) if name[:2] == "__"} - _NOT_FORWARDED
         special |= {name: forward(name) for name in names if ismethod(getattr(original, name, 0))}
     return type(type(original).__name__, (), special)()

@@ -16,11 +16,12 @@ from dmdist.search.boxes.screening import Side
 from dmdist.search.boxes.tree import BoxSearch
 
 _SAMPLED = 16
+_NEAR_ENOUGH = 0.01
 _ROUNDING = 1e-13
 
 
 class BlackBox:
-    """Its scale is the size of its limit, or of its lesser values if that is more."""
+    """Its scale is the size of its limit, or of its lesser values round a point if that is more."""
 
     def __init__(self, statement: LimitedProblem, request: Request) -> None:
         self.statement, self._request = statement, request
@@ -28,10 +29,28 @@ class BlackBox:
         self._sampled = statement.g.values(request.frame.outer(request.domain.sample(_SAMPLED)))
         side = min(abs(self._least), abs(self._most))
         typical = float(lower_quartiles(np.abs(self._sampled)[None, :])[0])
-        self._scale = max(side if side < math.inf else 0.0, typical) or 1.0
+        self._limit = side if side < math.inf else 0.0
+        self._scale = max(self._limit, typical) or 1.0
 
     def violation(self, point: Floats) -> float:
-        """As a share of its scale."""
+        """As a share of its scale there."""
+        excess = self.excess(point)
+        return excess * self._scale / self._scale_at(point) if excess > 0 else excess
+
+    def _scale_at(self, point: Floats) -> float:
+        """From samples that are no further from the point than that is from 0."""
+        frame, sample = self._request.frame, self._request.domain.sample(_SAMPLED)
+        x = frame.outer(point)
+        distances = np.abs(frame.outer(sample) - x).max(axis=1)
+        shares = (np.abs(x).max() or 1.0) / np.maximum(distances, 1e-300)
+        if shares.min() >= _NEAR_ENOUGH:
+            return self._scale
+        near = point + np.minimum(shares, 1.0)[:, None] * (sample - point)
+        typical = lower_quartiles(np.abs(self.statement.g.values(frame.outer(near)))[None, :])
+        return min(self._scale, max(self._limit, float(typical[0]))) or self._scale
+
+    def excess(self, point: Floats) -> float:
+        """The same, as a share of its scale on the whole domain."""
         excesses = self.statement.excesses(self._request.frame.outer(point))
         assert excesses is not None
         return float(np.nan_to_num(excesses[0], nan=math.inf, posinf=math.inf)) / self._scale
@@ -48,8 +67,9 @@ class BlackBox:
         plain = options.model_copy(
             update={"tol": 0.0, "bounding": bounding, "branching": "bisect", "x0": None}
         )
-        margin = 0.5 * options.feasibility_tol * self._scale
-        room = margin if request.domain.integral else _ROUNDING * self._scale
+        scale = min([self._scale, *map(self._scale_at, request.points_to_scale_by())])
+        margin = 0.5 * options.feasibility_tol * scale
+        room = margin if request.domain.integral else _ROUNDING * scale
         for sign, limit in ((1.0, self._most), (-1.0, -self._least)):
             if limit < math.inf:
                 alone = replace(

@@ -10,7 +10,7 @@ from dmdist.formula.conditions import Condition
 from dmdist.formula.expression import MOST_VARIABLES, Expr, Graph
 from dmdist.formula.plainer import plainer
 from dmdist.formula.relations import Relations
-from dmdist.formula.symbolic.symbols import UntraceableError
+from dmdist.formula.symbolic.refusals import UntraceableError
 from dmdist.options import Options
 from dmdist.problems.base import Problem
 from dmdist.problems.constraints.statements import statements_of

@@ -15,19 +15,26 @@ from dmdist.formula.conditions import Condition, Conditions
 from dmdist.formula.expression import Expr, Graph
 from dmdist.formula.plainer import plainer
 from dmdist.formula.relations import MOST_NONLINEAR, Relations, too_many
-from dmdist.formula.symbolic.symbols import UntraceableError
+from dmdist.formula.symbolic.refusals import UntraceableError
 from dmdist.problems.base import SAMPLE_SIZE, Problem, Request
 from dmdist.problems.constraints import presolve
 from dmdist.problems.constraints.black_boxes import BlackBox
+from dmdist.problems.constraints.checked import Checked
 from dmdist.problems.constraints.scaled import Scaled
 from dmdist.problems.constraints.selecting import labels_of, selection_of
 from dmdist.problems.constraints.statements import LimitedProblem, Statement, statements_of
+from dmdist.problems.guards import lend_prover
+from dmdist.search.domain import Domain, resolution
+from dmdist.search.restoration import restored
 from dmdist.search.rows import Rows
+from dmdist.stopping import check_stop
 
 MOST_COEFFICIENTS = 20_000_000
 _ROUNDING = 4.0 * EPSILON
 _REWRITTEN_MARGIN = 1e-2  # Its scale is not the original's, so it leaves room.
 _MOST_NAMED = 8
+_DUSTS = (0.0, 1e-9, 1e-6)  # As shares of the point's size.
+_RESTORATIONS = 5  # A double root is approached by halves.
 
 
 def constrained(problem: Problem, request: Request) -> Request:
@@ -52,7 +59,9 @@ class Constraints:
     def __init__(self, statements: list[Statement], request: Request) -> None:
         self._request, self.domain = request, request.domain
         self.graph = Graph(len(self.domain.lo), self.domain, request.frame, shared=True)
-        self._traced: list[tuple[Statement, Scaled]] = []
+        self.graph.marks = request.notes.marks
+        lend_prover(self.graph)
+        self._traced: list[Checked] = []
         self.black_boxes: list[BlackBox] = []
         for statement in statements:
             self._trace(statement)
@@ -63,23 +72,52 @@ class Constraints:
         self.conditions = self._conditions()
         self.selection = selection_of(request, self.domain)
 
-    def violation(self, point: Floats) -> float:
-        """How far a point breaks any of them, as a share of its scale."""
-        own = (scaled.violation(statement, point) for statement, scaled in self._traced)
+    def violation(self, u: Floats, x: Floats) -> float:
+        """How far a point breaks any of them, as a share of its scale there.
+
+        It is given in the domain's units, and as the user's own code is to see it.
+        """
+        point = u / self.domain.divisor
+        own = (each.violation(point, x) for each in self._traced)
         boxes = (box.violation(point) for box in self.black_boxes)
-        return max([self.selection.violation(point * self.domain.divisor), *own, *boxes])
+        return max([self.selection.violation(u), *own, *boxes])
+
+    def check_answer(self, point: Floats) -> None:
+        """Holds each trace against its code there."""
+        for each in self._traced:
+            each.check_answer(point)
+
+    def repairs(self, u: Floats) -> Iterator[Floats]:
+        """Points beside one, each of which may keep the traced constraints where that does not."""
+        part = self.selection.round_the_support(u, self.domain)
+        zero = -self._request.frame.origin * self.domain.divisor
+        size = np.abs(u - zero)[: len(self._request.frame.shift)].max()
+        for dust in _DUSTS if part and self._traced and not self._request.tree.whole else ():
+            assert part is not None
+            (lo, hi), near = part.box(), dust * size + 8.0 * resolution(part)
+            for end in (lo, hi, zero.clip(lo, hi)):
+                lo, hi = (np.where(np.abs(u - end) < near, end, side) for side in (lo, hi))
+            if lo.sum() - resolution(part) <= part.mass <= hi.sum() + resolution(part):
+                face = part._replace(lo=lo, hi=hi)
+                mended = face.fit(u, whole=False)
+                for _ in range(_RESTORATIONS):
+                    yield (mended := restored(mended, face, self._tangents))
+
+    def _tangents(self, u: Floats) -> Rows:
+        parts = (each.scaled.tangents(u / self.domain.divisor) for each in self._traced)
+        return Rows(*map(np.concatenate, zip(*parts)))
 
     def excesses(self, points: Floats) -> Floats:
         """The same for many points, by the traces; and negative where all hold with room."""
-        parts = [scaled.excesses(points).max(axis=1, initial=-1.0) for _, scaled in self._traced]
-        parts += [np.array(list(map(box.violation, points))) for box in self.black_boxes]
+        parts = [each.scaled.excesses(points).max(axis=1, initial=-1.0) for each in self._traced]
+        parts += [np.array(list(map(box.excess, points))) for box in self.black_boxes]
         return np.asarray(np.max([np.full(len(points), -1.0), *parts], axis=0))
 
     def fingerprint(self) -> list[float]:
         """Numbers that tell these constraints from others."""
         points = self._request.domain.sample(SAMPLE_SIZE)
         numbers = [self._request.options.feasibility_tol]
-        for _, scaled in self._traced:
+        for scaled in (each.scaled for each in self._traced):
             sides = np.array([scaled.relations.least, scaled.relations.most])
             shares = np.arctan(
                 np.nan_to_num(np.vstack([sides, scaled.values(points)]) / scaled.spreads)
@@ -102,17 +140,27 @@ class Constraints:
                 raise untraceable(reason) from None
             self.black_boxes.append(BlackBox(statement, self._request))
             return
-        self._traced.append((statement, Scaled(relations, self._request)))
-        if statement.has_code:
-            self._traced[-1][1].check(statement)
+        self._traced.append(Checked(statement, Scaled(relations, self._request)))
+        if self._request.notes.checking:
+            self._traced[-1].check()
 
     def _conditions(self) -> Conditions:
-        parts, curved = [Rows.none(len(self.domain.lo))], []
+        parts, stated, curved = (
+            [Rows.none(len(self.domain.lo))],
+            [Rows.none(len(self.domain.lo))],
+            [],
+        )
         for statement, scaled, share in self._plainer():
             relations, spreads = scaled.relations, scaled.spreads
             margins = 0.5 * share * self._request.options.feasibility_tol * scaled.scales
-            margins = np.maximum(margins, 2.0 * _ROUNDING * spreads)
             linear = [k for k in range(len(spreads)) if k not in relations.curved]
+            # A linear row's value is rounded as its largest term is, wherever the point lies.
+            rounded = linear if self._request.attempt.strays else slice(None)
+            margins[rounded] = np.maximum(margins, 2.0 * _ROUNDING * spreads)[rounded]
+            stated.append(
+                Rows(relations.matrix, relations.least, relations.most, margins).picked(linear)
+            )
+            check_stop()
             sides = relations.least / spreads, relations.most / spreads, margins / spreads
             parts.append(Rows(relations.matrix / spreads[:, None], *sides).picked(linear))
             self._row_sources += [
@@ -134,12 +182,16 @@ class Constraints:
                 f"Linear constraints may have {MOST_COEFFICIENTS:,} coefficients in all, "
                 "zeros included. Use fewer rows."
             )
-        return Conditions(self._presolved(rows), _paired(curved))
+        return Conditions(self._presolved(rows, stated), _paired(curved))
 
     def _plainer(self) -> Iterator[tuple[Statement, Scaled, float]]:
         """Each statement's rows, some rewritten; and their share of the tolerance."""
-        for statement, scaled in self._traced:
-            relations = scaled.relations
+        for checked in self._traced:
+            statement, scaled, relations = (
+                checked.statement,
+                checked.scaled,
+                checked.scaled.relations,
+            )
             rewritten: list[Expr] = []
             owners: list[int] = []
             least, most, curved = relations.least.copy(), relations.most.copy(), {}
@@ -183,12 +235,18 @@ class Constraints:
         most = most + room + _ROUNDING * (np.abs(most) + size)
         return least, most, 0.5 * margins if self.domain.integral else margins
 
-    def _presolved(self, exact: Rows) -> Rows:
-        domain = self.domain
-        rows = Rows(exact.matrix, *self._widened(*exact[1:], 1.0))
-        domain = self.graph.domain = self.domain = presolve.with_bounds(
-            domain, rows if domain.integral else exact
-        )
+    def former_domain(self) -> Domain:
+        """The domain as it was before version 5 of the checkpoints, for telling those apart."""
+        return presolve.with_bounds(self._request.domain, self._singles, outwards=False)
+
+    def _presolved(self, scaled: Rows, stated: list[Rows]) -> Rows:
+        """Off a grid, a bound comes from its row as that was stated, so that it stays exact."""
+        domain, rows = self.domain, Rows(scaled.matrix, *self._widened(*scaled[1:], 1.0))
+        single = np.count_nonzero(rows.matrix, axis=1) == 1
+        self._singles = (rows if domain.integral else scaled).picked(single)
+        exact = Rows(*map(np.concatenate, zip(*stated))).picked(single)
+        bounds = self._singles if domain.integral else exact
+        domain = self.graph.domain = self.domain = presolve.with_bounds(domain, bounds)
         given, rows = rows, presolve.without_idle_sides(rows, domain)
         rows = presolve.merged(rows)
         rows = presolve.rounded(rows, domain) if domain.integral else rows
@@ -216,7 +274,7 @@ class Constraints:
     @property
     def culprits(self) -> str:
         """Where a search has found no point: the statements, if they are few."""
-        labels = [statement.label for statement, _ in self._traced]
+        labels = [each.statement.label for each in self._traced]
         labels += [box.statement.label for box in self.black_boxes]
         labels = labels if len(labels) <= 3 else ["the constraints"]
         labels += labels_of(self._request)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats, Ints
+from dmdist.formula.coefficients import quotient
 from dmdist.search.domain import Domain
 from dmdist.search.rows import Rows, least_over
 from dmdist.stopping import check_stop
@@ -14,13 +15,17 @@ _MOST_ROUNDED, _FINEST_PART = 200, 1000
 _MOST_FILTERED = 200
 
 
-def with_bounds(domain: Domain, rows: Rows) -> Domain:
+def with_bounds(domain: Domain, rows: Rows, *, outwards: bool = True) -> Domain:
     """The domain, with each row in one variable as its bounds; unless that leaves it empty."""
     single = rows.picked(np.count_nonzero(rows.matrix, axis=1) == 1)
     if not len(single.least):
         return domain
     variables, factors = np.abs(single.matrix).argmax(axis=1), single.matrix.sum(axis=1)
-    ends = np.sort(np.array([single.least, single.most]) / factors * domain.divisor, axis=0)
+    sides = np.where(factors > 0, [single.least, single.most], [single.most, single.least])
+    ends = np.array(
+        [_divided(sides[k], factors, way * outwards) for k, way in enumerate((-1.0, 1.0))]
+    )
+    ends *= domain.divisor
     lo, hi = domain.lo.copy(), domain.hi.copy()
     np.maximum.at(lo, variables, np.ceil(ends[0]) + 0.0 if domain.integral else ends[0] + 0.0)
     np.minimum.at(hi, variables, np.floor(ends[1]) + 0.0 if domain.integral else ends[1] + 0.0)
@@ -29,10 +34,22 @@ def with_bounds(domain: Domain, rows: Rows) -> Domain:
     return domain._replace(lo=lo, hi=np.where(hi < lo + domain.mass - lo.sum(), hi, math.inf))
 
 
+def _divided(sides: Floats, factors: Floats, way: float) -> list[float]:
+    """Each quotient as it is if a double holds it; else rounded up, or for -1 down."""
+    quotients = (quotient(side, factor) for side, factor in zip(sides.tolist(), factors.tolist()))
+    return [
+        math.nextafter(each, way * math.inf)
+        if way * getattr(each, "rest", 0.0) > 0
+        else float(each)
+        for each in quotients
+    ]
+
+
 def without_idle_sides(rows: Rows, domain: Domain) -> Rows:
     """With an infinite limit for each side that the whole domain keeps."""
     lowest, highest = _least(rows.matrix, domain), -_least(-rows.matrix, domain)
     near = 1e-3 * rows.margins
+    check_stop()
     least = np.where(lowest >= rows.least - near, -math.inf, rows.least)
     return rows._replace(
         least=least, most=np.where(highest <= rows.most + near, math.inf, rows.most)
@@ -116,4 +133,5 @@ def conflict(rows: Rows, domain: Domain) -> Ints:
 def _solved(rows: Rows, domain: Domain) -> tuple[Floats | None, Floats]:
     costs = np.sqrt(np.arange(len(domain.lo)) + 2.0) % 1.0  # No ties, on which a method may cycle.
     least, pricing = least_over(rows._replace(matrix=rows.matrix / domain.divisor), costs, domain)
+    check_stop()
     return None if least == math.inf else pricing.vertex, pricing.prices

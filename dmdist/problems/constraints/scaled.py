@@ -1,28 +1,36 @@
-"""A traced constraint with the scale of each of its rows, by which its violation is measured."""
+"""A traced constraint, with the scales by which the violation of each of its rows is measured."""
 
 import copy
 import math
+from typing import Any
 
 import numpy as np
 
-from dmdist.arrays import Floats
+from dmdist.arrays import EPSILON, Floats
 from dmdist.errors import ProblemError
 from dmdist.formula.expression import Expr
 from dmdist.formula.layout import Layout
 from dmdist.formula.relations import Relations
 from dmdist.problems.base import SAMPLE_SIZE, Request
-from dmdist.problems.constraints.statements import Statement
-from dmdist.search.formulas.evaluation import evaluate_entries
+from dmdist.search.formulas.evaluation import evaluate_entries, value_and_gradient
+from dmdist.search.formulas.tape import Tape
+from dmdist.search.rows import Rows
 
-_ROUNDING = 2e-14  # No tolerance is below this share of a row's largest term.
-_AGREEMENT, _CHECKED_POINTS = 1e-6, 6
+_ROUNDING = 2e-14  # No tolerance is below what moving each variable by this share would change.
 
 
 class Scaled:
-    """A row's scale is the size of its limit, or of its lesser terms or values if that is more."""
+    """At a point, a row's scale is the size of its limit, or of its terms there if that is more.
+
+    A nonlinear row's terms are those of its tangent. A search has to fix its margins before it has
+    a point, so `scales` guesses from the box, and from the points that earlier searches came to.
+    """
+
+    tape: Tape | None = None
+    """That of the nonlinear rows, which are in `places`, and are its `entries`."""
 
     def __init__(self, relations: Relations, request: Request) -> None:
-        self.relations, self._request, domain = relations, request, request.domain
+        self.relations, self.request, domain = relations, request, request.domain
         if (
             not np.isfinite(relations.matrix).all()
             or np.isnan([relations.least, relations.most]).any()
@@ -31,30 +39,28 @@ class Scaled:
                 "A constraint has an undefined or infinite number, "
                 "as a missing value in its data is. Mend it."
             )
-        self._places = list(relations.curved)
-        if self._places:
-            layout = Layout(
-                Expr(0.0), len(domain.lo), request.total, also=tuple(relations.curved.values())
-            )
-            self._tape, self._entries = (
-                layout.tape,
-                np.array(list(map(layout.place, relations.curved.values()))),
-            )
+        self.places, self._shift = list(relations.curved), request.frame.origin
+        if self.places:
+            exprs = tuple(relations.curved.values())
+            layout = Layout(Expr(0.0), len(domain.lo), request.total, also=exprs)
+            self.tape, self.entries = layout.tape, np.array(list(map(layout.place, exprs)))
         lo, hi = (corner / domain.divisor for corner in domain.box())
-        shift = np.append(request.frame.shift, [0.0] * request.frame.slack)
-        terms = np.abs(relations.matrix)
+        terms, shift = np.abs(relations.matrix), self._shift
         self.spreads = (terms * hi).max(axis=1, initial=0.0)
         """About how much each varies."""
         typical = lower_quartiles(terms * np.maximum(np.abs(lo + shift), np.abs(hi + shift)))
-        if self._places:
+        if self.places:
             sampled = self._sampled(domain.sample(SAMPLE_SIZE))
-            typical[self._places] = lower_quartiles(np.abs(sampled))
-            self.spreads[self._places] = np.maximum(_ranges(sampled), 1e-3 * typical[self._places])
-        sides = np.abs([relations.least, relations.most] + relations.matrix @ shift).min(axis=0)
+            typical[self.places] = lower_quartiles(np.abs(sampled))
+            self.spreads[self.places] = np.maximum(_ranges(sampled), 1e-3 * typical[self.places])
+        self._limits = self._sizes_of_limits()
         floors = self.spreads * (_ROUNDING / request.options.feasibility_tol)
-        self.scales = np.maximum.reduce([np.where(sides < math.inf, sides, 0.0), typical, floors])
+        self.scales = np.maximum.reduce([self._limits, typical, floors])
         self.scales[self.scales == 0] = 1.0
         self.spreads = np.where(self.spreads > 0, self.spreads, self.scales)
+        for point in request.points_to_scale_by():
+            own = self.scales_at(point, np.arange(len(self.scales)))[0]
+            self.scales = np.where(own > 0, np.minimum(self.scales, own), self.scales)
 
     def of(self, relations: Relations) -> "Scaled":
         """The same scales, for the same rows with other limits."""
@@ -65,63 +71,83 @@ class Scaled:
     def values(self, points: Floats) -> Floats:
         """For each point, those of the rows."""
         values = points @ self.relations.matrix.T
-        if self._places:
-            values[:, self._places] = evaluate_entries(self._tape, points, self._entries).T
+        if self.tape:
+            values[:, self.places] = evaluate_entries(self.tape, points, self.entries).T
         return np.asarray(values)
 
-    def excesses(self, points: Floats) -> Floats:
-        """How far they are past their limits, as shares of their scales; infinity if undefined."""
-        values, relations = self.values(points), self.relations
+    def beyond(self, values: Floats) -> Floats:
+        """How far some values are past their limits; infinity if undefined."""
         with np.errstate(invalid="ignore"):
-            beyond = np.fmax(relations.least - values, values - relations.most) / self.scales
+            beyond = np.fmax(self.relations.least - values, values - self.relations.most)
         return np.where(np.isnan(values), math.inf, np.fmax(beyond, -math.inf))
 
-    def violation(self, statement: Statement, point: Floats) -> float:
-        """The greatest excess, by the user's own code as far as that tells."""
-        if not statement.has_code:
-            return float(self.excesses(point[None, :]).max(initial=0.0))
-        traced, own = self._both(statement, point)
-        if own is not None:
-            denied = np.where(traced < -_AGREEMENT, math.inf, traced)
-            traced = np.where(np.isnan(own), traced, np.where(own == math.inf, denied, own))
-        return float(traced.max(initial=0.0))
+    def excesses(self, points: Floats) -> Floats:
+        """The same at some points, as shares of `scales`."""
+        return np.asarray(self.beyond(self.values(points)) / self.scales)
 
-    def check(self, statement: Statement) -> None:
-        """Refuses a trace that is at odds with the code."""
-        points = self._request.domain.sample(SAMPLE_SIZE)
-        for point in points[:: 1 + SAMPLE_SIZE // _CHECKED_POINTS]:
-            traced, own = self._both(statement, point)
-            if own is None:
-                return
-            with np.errstate(invalid="ignore"):
-                apart = np.where(
-                    np.isinf(own),
-                    -np.sign(own) * traced,
-                    np.abs(own - traced) / (1.0 + np.abs(own)),
-                )
-            jumps = bool(self._places) and self._tape.jumps
-            if (np.isfinite(traced) & (apart > _AGREEMENT)).any() and not jumps:
-                raise ProblemError(
-                    f"{statement.label} gives other values when traced, so it depends on more "
-                    "than x, or loses its digits. Write it as a function of x alone."
-                )
+    def scales_at(self, point: Floats, rows: Any) -> tuple[Floats, Floats]:
+        """Those of some rows at a point, and how far the frame's shift may have rounded them."""
+        x = np.abs(point + self._shift)
+        x[len(self.request.frame.shift) :] = 0.0
+        # A sum ties the variables' rounding to the largest of them, and a shift ties it to that.
+        reach = max(x.max(), min(np.abs(self._shift).max(), 1.0)) * (x > 0)
+        # Just aside, since on a kink, or at a double root, the slope says nothing of the terms.
+        aside = point + _ROUNDING * reach * (1.0 + np.sin(np.arange(len(x)) ** 2)) / 2.0
+        slopes = np.nan_to_num(np.abs(self._slopes(aside, rows)), posinf=0.0)
+        floors = slopes @ reach * (_ROUNDING / self.request.options.feasibility_tol)
+        scales = np.maximum.reduce([self._limits[rows], slopes @ x, floors])
+        return scales, 2.0 * EPSILON * slopes @ (np.abs(self._shift) * (x > 0))
+
+    def violation(self, point: Floats, own: Floats | None = None) -> float:
+        """The greatest share of its scale by which a row is broken there.
+
+        `own` has the excess of each value by the user's code, which has the last word. Of a
+        comparison that is infinite, and says only whether it holds.
+        """
+        beyond, owners = self.beyond(self.values(point[None, :])[0]), self.relations.owners
+        measured = np.zeros(len(beyond), dtype=bool)
+        if own is not None:
+            measured = np.isfinite(own[owners]) | (own[owners] == -math.inf)
+            beyond = np.where(measured, own[owners], beyond)
+        widest = 8.0 * EPSILON * self.spreads * self._shift.any() * ~measured
+        if not len(rows := np.flatnonzero(beyond > -widest)):
+            return 0.0
+        scales, rounding = self.scales_at(point, rows)
+        beyond = beyond[rows] + rounding * ~measured[rows]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            return float(np.where(beyond > 0, beyond / scales, 0.0).max())
+
+    def tangents(self, point: Floats) -> Rows:
+        """The rows, made linear at a point, with the margins that their scales there allow."""
+        rows, relations = np.arange(len(self.scales)), self.relations
+        matrix = np.nan_to_num(self._slopes(point, rows), posinf=0.0, neginf=0.0)
+        with np.errstate(invalid="ignore"):
+            offsets = self.values(point[None, :])[0] - matrix @ point
+            sides = relations.least - offsets, relations.most - offsets
+        margins = self.request.options.feasibility_tol * self.scales_at(point, rows)[0]
+        return Rows(matrix / self.request.domain.divisor, *sides, margins)
+
+    def _slopes(self, point: Floats, rows: Any) -> Floats:
+        slopes = self.relations.matrix[rows]
+        for k in np.flatnonzero(np.isin(rows, self.places)) if self.tape else ():
+            entry = self.entries[self.places.index(rows[k])]
+            slopes[k] = value_and_gradient(self.tape, point, entry)[1]  # type: ignore[arg-type]
+        return np.asarray(slopes)
+
+    def _sizes_of_limits(self) -> Floats:
+        """In the user's own variables, whose shift a row's linear terms have put into its sides."""
+        relations, shift = self.relations, self._shift
+        moved = relations.matrix @ shift
+        for k, expr in relations.curved.items() if shift.any() else ():
+            moved[k] = sum(f * shift[n.age] for n, f in expr.terms.items() if not n.operands)
+        sizes = np.abs(np.add([relations.least, relations.most], moved)).min(axis=0)
+        return np.where(sizes < math.inf, sizes, 0.0)
 
     def _sampled(self, points: Floats) -> Floats:
         """The nonlinear rows' values. Mere rounding, as in |sum(x) - 1|, is no scale: it is 0."""
-        at, nudged = (self.values(p)[:, self._places].T for p in (points, points * (1 + _ROUNDING)))
+        at, nudged = (self.values(p)[:, self.places].T for p in (points, points * (1 + _ROUNDING)))
         with np.errstate(invalid="ignore"):
             return np.where((np.abs(at) <= np.abs(nudged - at)).all(1, keepdims=True), 0.0, at)
-
-    def _both(self, statement: Statement, point: Floats) -> tuple[Floats, Floats | None]:
-        """The excess of each of the code's values, by the trace and by the code."""
-        owners = self.relations.owners
-        traced, scales = np.full((2, owners.max(initial=-1) + 1), -math.inf)
-        np.maximum.at(traced, owners, self.excesses(point[None, :])[0])
-        scales[owners] = self.scales
-        own = statement.excesses(self._request.frame.outer(point))
-        if own is not None and len(own) != len(traced):
-            own = np.full(len(traced), own.max(initial=-math.inf))
-        return traced, None if own is None else own / scales
 
 
 def lower_quartiles(sizes: Floats) -> Floats:

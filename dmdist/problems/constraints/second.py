@@ -7,7 +7,7 @@ from dmdist.constraint import Constraint
 from dmdist.errors import OptionError
 from dmdist.formula.columns import Affine, expressions
 from dmdist.formula.expression import MOST_VARIABLES, Expr, Graph, combine
-from dmdist.formula.symbolic.symbols import UntraceableError
+from dmdist.formula.symbolic.refusals import UntraceableError
 from dmdist.problems.base import Plan, Problem, Request
 from dmdist.problems.constraints.posed import untraceable
 from dmdist.problems.constraints.statements import Limited, statement_of

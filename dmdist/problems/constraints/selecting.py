@@ -6,7 +6,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.display.text import quoted
-from dmdist.errors import OptionError
+from dmdist.errors import EmptyBoundsError, OptionError
 from dmdist.problems.base import Request
 from dmdist.problems.feasible import counts_above, one_each
 from dmdist.search.domain import Domain, resolution
@@ -17,12 +17,16 @@ def selection_of(request: Request, domain: Domain) -> Selection:
     """In the units of the request's domain, or of a part of it."""
     options, frame, n = request.options, request.frame, len(request.frame.shift)
     most = n if options.max_nonzero is None else min(options.max_nonzero, n)
-    sizes = _thresholds(request) * domain.divisor
+    sizes = _thresholds(request) / frame.scale * domain.divisor
     if most == n and not sizes.any():
         return NO_SELECTION
-    zero = (0.0 - frame.shift) * domain.divisor
+    zero = (0.0 - frame.origin[:n]) * domain.divisor
     if domain.integral:
         zero, sizes = np.rint(zero), np.maximum(counts_above(sizes), 1.0)
+    stated = _thresholds(request)
+    for i in np.flatnonzero(sizes).tolist() if not frame.is_plain else ():
+        for sign in (1.0, -1.0):
+            request.notes.marks[i, zero[i] + sign * sizes[i]] = sign * stated[i]
     marks = np.array([zero, zero - sizes, zero + sizes])
     if frame.slack:  # It has a place of its own, and is never at its zero.
         marks, most = np.column_stack([marks, np.full(3, -domain.mass)]), most + 1
@@ -42,7 +46,7 @@ def check_selection(request: Request, names: tuple[str, ...]) -> None:
     selection = selection_of(request, domain)
     if selection.binds and (cause := _conflict(selection, domain, request, names)):
         grid = " That is on the grid of m steps." * domain.integral
-        raise OptionError(
+        raise EmptyBoundsError(
             f"No point is feasible under {' and '.join(labels_of(request))}: {cause}.{grid} "
             "Loosen one of these."
         )

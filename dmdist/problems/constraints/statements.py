@@ -16,12 +16,9 @@ from dmdist.formula.columns import coefficients
 from dmdist.formula.expression import Graph
 from dmdist.formula.parser import parse_comparisons, parse_values
 from dmdist.formula.relations import Relations, of_code, of_comparisons, of_values
-from dmdist.formula.symbolic.named import named
-from dmdist.formula.symbolic.symbols import variables
-from dmdist.formula.tracing import means_undefined, traced_by
+from dmdist.formula.tracing import NamedFunction, means_undefined, traced_by
 from dmdist.labels import ByName
 from dmdist.problems.base import Problem
-from dmdist.search.black_boxes.user_functions import UserFunction
 
 _FORMS = (
     'Give text such as "x1 + x2 <= 0.4", a function that returns comparisons, a dmdist.Constraint, '
@@ -96,7 +93,9 @@ class Limited(Statement):
 
     def relations(self, graph: Graph) -> Relations:
         zeros = self.zeros(graph)
-        return zeros.between(*self.limits(len(zeros.owners)))
+        lower, upper = self.limits(len(zeros.owners))
+        _mark_bounds(zeros, (lower, upper), graph)
+        return zeros.between(lower, upper)
 
     def excesses(self, x: Floats) -> Floats | None:
         if (values := self.values(x)) is None:
@@ -139,6 +138,18 @@ class Limited(Statement):
                 f"The {what} {cause}. Give one number, or one for each of its {count} values."
             )
         return np.full(count, numbers)
+
+
+def _mark_bounds(zeros: Relations, limits: tuple[Floats, Floats], graph: Graph) -> None:
+    """Notes each limit on a variable itself, since undoing a shift would round it."""
+    if graph.domain is None or not any(x.constant for x in graph.x):
+        return
+    for k in np.flatnonzero(np.count_nonzero(zeros.matrix, axis=1) == 1):
+        i = int(np.abs(zeros.matrix[k]).argmax())
+        factor, x = zeros.matrix[k, i], graph.x[i]
+        if list(x.terms.values()) == [factor] and zeros.least[k] == -x.constant:
+            for limit in (float(side[zeros.owners[k]]) for side in limits):
+                graph.marks[i, (limit - x.constant) / factor] = limit
 
 
 class LimitedText(Limited):
@@ -230,17 +241,17 @@ class _Code:
     """A user's function of x, in which x may also be indexed by name."""
 
     def __init__(self, function: Callable[..., Any], label: str, problem: Problem) -> None:
-        self._user, self._names = UserFunction(function, label), problem.text_names
+        self._user = NamedFunction(
+            function, label, problem.labels or problem.names, problem.text_names
+        )
 
     def traced(self, graph: Graph, read: Callable[[Callable[[], Any]], Relations]) -> Relations:
-        return traced_by(
-            self._user, graph, lambda code: read(lambda: code(named(variables(graph), self._names)))
-        )
+        return traced_by(self._user, graph, read)
 
     def values(self, x: Floats) -> Floats | None:
         try:
             with np.errstate(all="ignore"):
-                return np.array(list(_flat(self._user.invoke(named(x, self._names)))), dtype=float)
+                return np.array(list(_flat(self._user.invoke(x))), dtype=float)
         except ObjectiveError as error:
             if means_undefined(error):
                 return None

@@ -9,7 +9,8 @@ from concurrent.futures import Future, wait
 from typing import Any
 
 from dmdist.compiler.clock import now
-from dmdist.errors import DmdistError
+from dmdist.display.text import printable
+from dmdist.errors import ClusterError, DmdistError
 from dmdist.options import Options
 from dmdist.runtime.cpus import local_cpus
 from dmdist.runtime.executor import SLICE_SECONDS, Executor, Tuning
@@ -54,13 +55,13 @@ def pool_if_worth_it(function: Any, options: Options, calls: int, seconds: float
         and (launcher.required or (seconds > _POOL_SECONDS and local_cpus() > 1))
     ):
         return None
-    from dmdist.runtime.ray.pool import Pool
-
     try:
+        from dmdist.runtime.ray.pool import Pool
+
         pool = Pool(function, options)
-    except DmdistError:
+    except Exception as error:
         if launcher.required:
-            raise
+            raise _as_ours(error) from error.__cause__
         return None
     return pool if 0 < pool.seats <= calls else None
 
@@ -161,4 +162,16 @@ class RayLauncher:
 
             outcome.set_result(connection.connect(self._address, local_cpus()))
         except BaseException as error:
-            outcome.set_exception(error)
+            outcome.set_exception(_as_ours(error))
+
+
+def _as_ours(error: BaseException) -> BaseException:
+    """Ray fails in many ways where it is missing or broken, and none need end a solve."""
+    if isinstance(error, DmdistError) or not isinstance(error, Exception):
+        return error
+    ours = ClusterError(
+        f"Ray cannot be used ({type(error).__name__}: {printable(error)}). "
+        "Install it again, or give backend='serial'."
+    )
+    ours.__cause__ = error
+    return ours

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import warnings
 from collections.abc import Hashable, Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -16,6 +15,7 @@ from dmdist.compiler.linking import helper_options
 from dmdist.search.black_boxes.jumps import may_jump_differently
 from dmdist.search.black_boxes.user_functions import UserFunction
 from dmdist.search.frame import Frame, outer_value
+from dmdist.silence import warnings_ignored
 
 _CALLEE = {"error_model": "numpy", "no_cfunc_wrapper": True, **helper_options()}
 _NUDGE, _STRAIGHT = 2.0**-36, 2.0**-44
@@ -32,11 +32,17 @@ def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
         return None
     held: list[Any] = []
     frame = user.frame or Frame.plain(width // user.arity)
-    key = _frozen(source, held), user.arity, continuous, frame.shift.tobytes(), *frame[1:]
+    key = (
+        _frozen(source, held),
+        user.arity,
+        continuous,
+        frame.shift.tobytes(),
+        frame.slack,
+        frame.divisor,
+    )
     if (kept := _compiled.pop(key, None)) is None:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings_ignored():
                 kept = _compile(source, user.arity, frame, continuous), held
         except Exception:  # Numba refuses in many ways, and Python will do.
             kept = None, held

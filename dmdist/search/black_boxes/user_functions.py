@@ -58,12 +58,16 @@ class UserFunction:
                 return self._batch(points)
             return np.array([self._number(point) for point in points], dtype=np.float64)
 
+    def argument(self, x: Any) -> Any:
+        """A point, or its symbols, as the function is given it."""
+        return x
+
     def invoke(self, points: Floats) -> Any:
         """Whatever it returns, for points of its own."""
         check_stop()
         try:
             if self.arity == 1:
-                return self.function(points.copy())
+                return self.function(self.argument(points.copy()))
             return self.function(*np.split(points.copy(), self.arity))
         except Exception as error:
             # The frames go in the message, as an exception's cause does not survive pickling.

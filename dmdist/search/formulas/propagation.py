@@ -20,6 +20,12 @@ def is_step(entry: Any) -> bool:
     return bool(entry.kind == ABOVE or entry.kind == AT_LEAST)
 
 
+@inline
+def _is_partial(entry: Any) -> bool:
+    """Whether it is a curve with an edge or a pole."""
+    return bool(entry.has_pole or entry.start > -math.inf)
+
+
 @routine
 def propagate(
     tape: Tape, composites: Composites, cells: Any, lo: Floats, hi: Floats, domain: Domain
@@ -72,11 +78,35 @@ def narrow_by_limits(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Dom
             reach = math.sqrt(max(cells[k].hi, 0.0)) * (1.0 + ALLOWANCE)
             base = cells[entry.a]
             base.lo, base.hi = max(base.lo, -reach), min(base.hi, reach)
+        elif constrained and _is_partial(entry) and not _narrow_argument(entry, cells[k], cells):
+            return False
     for i in range(n):
         narrow_variable(i, cells[i].lo, cells[i].hi, lo, hi, domain)
         if lo[i] > hi[i]:
             return False
     return tighten(lo, hi, domain)
+
+
+@inline
+def _narrow_argument(entry: Any, cell: Any, cells: Any) -> bool:
+    """To where a curve is defined, and as far from a pole as its limits keep it. False if empty."""
+    argument = cells[entry.a]
+    argument.lo = max(argument.lo, entry.start - entry.grace)
+    if entry.kind == POWER and entry.number < 0.0 and argument.lo <= 0.0 <= argument.hi:
+        odd = entry.number % 2.0 == 1.0
+        above = _nearest_to_pole(cell.hi, entry.number)
+        below = _nearest_to_pole(-cell.lo if odd else cell.hi, entry.number)
+        if argument.lo > -below:
+            argument.lo = above
+        elif above > 0.0 and argument.hi < above:
+            argument.hi = -below
+    return bool(argument.lo <= argument.hi)
+
+
+@inline
+def _nearest_to_pole(size: float, power: float) -> float:
+    """The least t whose negative power is within a size, rounded down."""
+    return float(size ** (1.0 / power) * (1.0 - 1e-12)) if size > 0.0 else math.inf
 
 
 @inline

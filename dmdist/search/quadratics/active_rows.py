@@ -16,7 +16,7 @@ from dmdist.compiler.kernels import inline, routine
 from dmdist.search.contract import copy, fill
 from dmdist.search.domain import knapsack, make_feasible, sum_of
 from dmdist.search.quadratics.active_set import Programme, Stop, refresh
-from dmdist.search.rows import Pricing, Rows, dot, price_rows
+from dmdist.search.rows import Pricing, Rows, dot, is_overdue, price_rows
 
 _ARRIVED, _BLOCKED, _STRANDED = range(3)
 _ACTIVE, _DEPENDENT, _LEAST_PIVOT = 1e-13, 1e-10, 1e-13
@@ -52,7 +52,9 @@ def descend_within_rows(
         outcome = _newton_step(qp, face, lo, hi, u, mass)
         value = refresh(qp, lo, hi, u)
         steps = steps + 1 if outcome == _BLOCKED else 0
-        if 0 < steps <= 3 * len(u):  # Each fixes a variable or a row, unless rounding undoes that.
+        overdue = is_overdue(face.pricing)
+        # Each step fixes a variable or a row, unless rounding undoes that.
+        if 0 < steps <= 3 * len(u) and not overdue:
             continue
         copy(qp.gradient, qp.step)
         constant = price_rows(face.pricing, qp.step, lo, hi, mass)
@@ -61,7 +63,7 @@ def descend_within_rows(
         bound, gap = value - here + constant + least, here - dot(qp.gradient, vertex)
         feasible = outcome == _ARRIVED
         best, idle = (value, 0) if feasible and value < best - 1e-3 * stop.gap else (best, idle + 1)
-        late = idle == 0 and clock() > stop.deadline
+        late = overdue or (idle == 0 and clock() > stop.deadline)
         done = bound >= stop.bound or (feasible and gap <= stop.gap) or math.isnan(gap)
         if done or late or idle > _MOST_IDLE:
             copy(qp.step, qp.gradient)

@@ -52,6 +52,7 @@ from dmdist.search.formulas.cutting_planes.rounds import bound_by_cuts
 from dmdist.search.formulas.cutting_planes.tightening import tighten_arguments
 from dmdist.search.formulas.cutting_planes.warm_starts import Shelf, take_slot
 from dmdist.search.formulas.evaluation import cells_over
+from dmdist.search.formulas.jumps import moved_onto_jumps
 from dmdist.search.formulas.lines.search import (
     Relaxation,
     TapeSearch,
@@ -95,6 +96,15 @@ class CuttingPlaneSearch(FormulaSearch):
 
     def layout(self) -> list[float]:
         return [*moments_of(self.tape), *moments_of(self.relaxed)]
+
+    def covering(self, rows: Floats) -> Floats:
+        """Each keeps its bound, its share and its box, and has the root's other intervals."""
+        covers = self.root().repeat(len(rows), axis=0)
+        covers[:, :HEADER] = rows[:, :HEADER]
+        for cover, row in zip(covers, rows):
+            for end, own in zip(self.box(cover), self.box(row)):
+                end[:] = own
+        return covers
 
     def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
         step = super().advance(rows, incumbent, budget)
@@ -177,6 +187,8 @@ def _visit(model: Lifted, tree: Tree, run: Run) -> None:
     point = model.exact.point
     centre(lo[:n], hi[:n], domain, tree.whole, point)
     value = try_point(model, tree, run)
+    if len(model.exact.jump_points) and not tree.whole:
+        _try_jumps(model, domain, run)
     if hi[side] - lo[side] > resolution(domain):  # No programme spans an endless interval.
         _split(model, side, cut, 0.5 * (lo[side] + hi[side]), domain, run)
     elif domain.integral:
@@ -210,6 +222,8 @@ def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
     if pruned(run, row[BOUND]):
         return
     try_vertex(model, programme, tree, run)
+    if len(model.exact.jump_points) and not tree.whole:
+        _try_jumps(model, domain, run)
     if pruned(run, row[BOUND]):
         return
     lack, n, height = cutoff(run) - row[BOUND], len(domain.lo), run.tally.height
@@ -249,6 +263,14 @@ def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
             run,
         )
     shelf.slots[slot].heirs, shelf.slots[slot].age = run.tally.height - height, model.effort.visits
+
+
+@routine
+def _try_jumps(model: Lifted, domain: Domain, run: Run) -> None:
+    """Offers the point that was last tried, once it is on the jumps in the node's box."""
+    (lo, hi), exact, n = intervals_of(model), model.exact, len(domain.lo)
+    if moved_onto_jumps(exact.point, exact.jump_points, (lo[:n], hi[:n]), domain, run.scratch):
+        offer(run, value_at(exact, exact.point, domain, run), exact.point)
 
 
 @routine

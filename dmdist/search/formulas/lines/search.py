@@ -13,6 +13,7 @@ from dmdist.search.boxes.tree import AGAIN, ANY_SIDE, LEAF, Batch, BoxSearch, Tr
 from dmdist.search.contract import BOUND, Run, copy, cutoff, discard, offer
 from dmdist.search.domain import Domain, centre, knapsack, round_to_grid, shrink, sum_of, tighten
 from dmdist.search.formulas.base import NOISE, FormulaSearch, Setting, moments_of, undefined_near
+from dmdist.search.formulas.jumps import jumps_of, moved_onto_jumps
 from dmdist.search.formulas.limits import within_limits
 from dmdist.search.formulas.lines.constraint_rows import (
     ConstraintRows,
@@ -52,6 +53,7 @@ class Relaxation(NamedTuple):
     blur: float
     """Values that are this share of their sensitivity apart count as equal."""
     jumps: bool
+    jump_points: Floats
     expansion: Expansion
     constraints: ConstraintRows
 
@@ -64,9 +66,8 @@ class Relaxation(NamedTuple):
         costs, point = np.zeros((2, n))
         cells = np.zeros(len(tape.entries), dtype=CELL)
         expansion = Expansion.of(tape, n, wanted=second_order)
-        return cls(
-            tape, cells, costs, point, blur, tape.jumps, expansion, ConstraintRows.of(tape, domain)
-        )
+        jumps, rows = (tape.jumps, jumps_of(tape, n)), ConstraintRows.of(tape, domain)
+        return cls(tape, cells, costs, point, blur, *jumps, expansion, rows)
 
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         domain = tree.domain
@@ -97,6 +98,8 @@ class Relaxation(NamedTuple):
                     and len(self.tape.limits)
                 ):
                     batch.values[b] = _value_at_vertex(self, batch.points[b], tree, run)
+                if len(self.jump_points) and row[BOUND] < cutoff(run) and not tree.whole:
+                    _try_jumps(self, batch, b, tree, run)
                 run.tally.fault |= leaf and row[BOUND] == -math.inf
 
     def evaluate(
@@ -117,6 +120,18 @@ def _move_to_edges(point: Floats, lo: Floats, domain: Domain) -> None:
     for i in range(len(point)):
         if lo[i] == domain.lo[i]:
             point[i] = lo[i]
+
+
+@routine
+def _try_jumps(model: Relaxation, batch: Batch, b: int, tree: Tree, run: Run) -> None:
+    """Swaps a box's sample for the same on the jumps in the box, if that is better."""
+    copy(batch.points[b], model.point)
+    box = box_of(batch.rows[b])
+    if moved_onto_jumps(model.point, model.jump_points, box, tree.domain, run.scratch):
+        value = value_at(model, model.point, tree.domain, run)
+        if value < batch.values[b]:
+            batch.values[b] = value
+            copy(model.point, batch.points[b])
 
 
 @routine

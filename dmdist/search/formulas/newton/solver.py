@@ -9,6 +9,7 @@ import numpy as np
 from dmdist.arrays import Floats, Ints
 from dmdist.atoms.cells import CELL
 from dmdist.atoms.table import SUM
+from dmdist.compiler.clock import time_is_up
 from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import kernel, routine
 from dmdist.search.domain import Domain, tighten
@@ -167,7 +168,7 @@ class Solver:
                     model.hessian[: rows.shape[1], : rows.shape[1]] += (rows.T * weights) @ rows
         _act(model, _REDUCE, model.lo)
         diagonal = model.hessian.diagonal().copy()
-        while not self.state["done"]:
+        while not (self.state["done"] or time_is_up()):
             np.fill_diagonal(model.hessian, diagonal + self.state["shift"])
             try:
                 model.factor[:] = np.linalg.cholesky(model.hessian)

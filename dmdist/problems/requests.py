@@ -1,0 +1,42 @@
+"""From the user's options to a request: its frame, its domain, and its exact bounds."""
+
+import numpy as np
+
+from dmdist.options import Options
+from dmdist.problems.base import Attempt, Problem, Request
+from dmdist.problems.constraints.implied import Box
+from dmdist.problems.constraints.selecting import check_selection
+from dmdist.problems.feasible import bounds_of, domain_of
+from dmdist.problems.frames import framed
+
+
+def requested(
+    problem: Problem, sign: float, given: Options, ceiling: float, attempt: Attempt | None = None
+) -> Request:
+    """For an attempt, on its box; or for a first one, on the best box that the options show."""
+    box = attempt and attempt.box and (np.array(attempt.box[0]), np.array(attempt.box[1]))
+    frame, options, box = framed(problem, given, box or None, afresh=attempt is None)
+    attempt = (attempt or Attempt())._replace(box=box and stored(box))
+    domain = domain_of(frame.width, options)
+    request = Request(domain, sign, options, frame, ceiling, attempt, given=given)
+    for ends in () if frame.is_plain else bounds_of(problem.n, given):
+        inner = (ends - frame.shift) / frame.scale
+        request.notes.marks |= zip(enumerate(inner.tolist()), ends.tolist())
+    if options.restricted:
+        check_selection(request, problem.names)
+    return request
+
+
+def stored(box: Box) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """A box as an attempt holds it."""
+    return tuple(box[0].tolist()), tuple(box[1].tolist())
+
+
+def box_of(request: Request) -> Box:
+    """A finite box round a request's domain, in the user's terms."""
+    if request.attempt.box:
+        return np.array(request.attempt.box[0]), np.array(request.attempt.box[1])
+    lo, hi = map(request.outer, request.domain.box())
+    room = 8.0 * np.spacing(request.total) * request.frame.scale
+    lower, upper = bounds_of(len(lo), request.given or request.options)
+    return np.maximum(lo - room, lower), np.minimum(hi + room, upper)
