@@ -58,7 +58,9 @@ class QuadraticSearches:
         self.rows, self._attempt = len(form.rows.least) > 0, request.attempt
         self.fenced = self.capped or self.rows or not form.selection.is_a_count(form.free)
         """Whether more than its own sides can hold a face's least point."""
-        self.small = self._n <= _FEW_VARIABLES and not (self.grid or self.fenced)
+        # A glance at a box has too few nodes for every support.
+        plain = not (self.grid or self.fenced or self._attempt.box)
+        self.small = plain and self._n <= _FEW_VARIABLES
 
     @cached_property
     def size(self) -> float:

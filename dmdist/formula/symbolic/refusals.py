@@ -64,8 +64,7 @@ def _is_ours(frame: FrameType) -> bool:
 
 def refuse_branch() -> NoReturn:
     """Ends a trace at a truth that depends on x. An `if` is blamed only where there is one."""
-    frame = user_frame()
-    if frame and dis.opname[frame.f_code.co_code[frame.f_lasti]].startswith(("CALL", "PRECALL")):
+    if (frame := user_frame()) and _is_calling(frame):
         refuse(
             "makes a call whose steps depend on a comparison that may go either way. "
             "Use np.where, np.max, np.min or np.sort on the values"
@@ -74,6 +73,11 @@ def refuse_branch() -> NoReturn:
         "branches on a value that may go either way. Use np.where, np.maximum or "
         "np.minimum in place of if; x * log(x) and a ratio need no guard at 0"
     )
+
+
+def _is_calling(frame: FrameType) -> bool:
+    begun = [step for step in dis.get_instructions(frame.f_code) if step.offset <= frame.f_lasti]
+    return begun[-1].opname.startswith(("CALL", "PRECALL"))
 
 
 def described(name: str, error: Exception) -> str:
