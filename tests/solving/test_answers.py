@@ -294,11 +294,9 @@ def test_a_black_boxs_tolerance_does_not_grow_with_the_box():
 
 
 @SLOW
-@pytest.mark.parametrize("name", ["wastewater02m2", "wastewater02m1", "wastewater04m2"])
+@pytest.mark.parametrize("name", ["wastewater02m2", "wastewater04m1", "wastewater04m2"])
 def test_a_published_model_with_loose_bounds_gets_no_point_that_breaks_a_row(name, data):
-    if not (path := data / "minlplib" / f"{name}.nl").exists():
-        pytest.skip(f"{path.name} is absent")
-    model = nl_models.read(path)
+    model = nl_models.read(data / "minlplib" / f"{name}.nl")
     result = model.solve(time_limit=5, backend="serial")
     best = pd.read_csv(data / "minlplib/answers.csv", index_col=0).best_value[name]
     assert result.bound <= best + 1e-5 and result.status != "infeasible"
