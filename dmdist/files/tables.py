@@ -67,6 +67,7 @@ def square_table(source: Source, rows: list[Row], delimiter: str, *, exact: bool
         )
     if spans:
         values += values.T - np.diag(values.diagonal())
+    header = next((row for row in head if _columns_in_order(row, row_labels)), header)
     if not spans and (order := _columns_in_order(header, row_labels)):
         assert header is not None
         source.notice("its columns are put in the order of its rows, by their labels.")

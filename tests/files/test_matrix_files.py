@@ -231,9 +231,12 @@ def test_any_damage_gives_a_square_of_numbers_or_a_clean_error(read):
     assert outcomes == {True, "refused"}
 
 
-def test_columns_in_another_order_are_aligned_by_their_labels(tmp_path, caplog):
+@pytest.mark.parametrize("units", ["", ",kg,kg,kg\n"])
+def test_columns_in_another_order_are_aligned_by_their_labels(units, tmp_path, caplog):
     table = pd.DataFrame(np.arange(9.0).reshape(3, 3), list("abc"), list("abc"))
-    table[list("cab")].to_csv(path := tmp_path / "risk.csv")
+    (path := tmp_path / "risk.csv").write_text(
+        table[list("cab")].to_csv().replace("\n", f"\n{units}", 1)
+    )
     matrix = dmdist.read_matrix(path)
     assert matrix.names == ("a", "b", "c") and matrix.values.tolist() == table.values.tolist()
     assert "order of its rows" in caplog.text

@@ -24,7 +24,7 @@ class UntraceableError(Exception):
     """The code did something that a formula cannot hold. The message says what."""
 
     stack: traceback.StackSummary | None = None
-    """Where that was, if the error was not raised there."""
+    """Where that was."""
 
 
 class AliasError(UntraceableError):
@@ -37,15 +37,15 @@ class MisorderError(UntraceableError):
 
 def refuse(reason: str, kind: type[UntraceableError] = UntraceableError) -> NoReturn:
     """Ends a trace. The graph keeps the error, in case the user's code swallows it."""
-    error = kind(reason)
+    error = here(reason, kind)
     if graph := graph_in_use.get(None):
         graph.refusal = graph.refusal or error
     raise error
 
 
-def here(reason: str) -> UntraceableError:
-    """An error about the line that is running, to be raised later if at all."""
-    error = UntraceableError(reason)
+def here(reason: str, kind: type[UntraceableError] = UntraceableError) -> UntraceableError:
+    """An error that knows the line that is running, wherever it comes to be raised or caught."""
+    error = kind(reason)
     frames = traceback.walk_stack(user_frame())
     error.stack = traceback.StackSummary.extract(frames, limit=1, lookup_lines=False)
     return error
