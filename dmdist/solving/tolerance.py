@@ -143,20 +143,20 @@ class Review:
     def _tol_of_the_point(self) -> float:
         """Where bounds span the domain, how far they reach must have no say in the gap."""
         nearby, fun = self._nearby, abs(self._result.fun)
-        own = (
-            fun if fun > self._request.options.feasibility_tol * nearby.typical else nearby.typical
-        )
+        is_zero = fun <= self._request.options.feasibility_tol * nearby.typical
+        own = min(nearby.typical, max(fun, 1.0)) if is_zero else fun
         return max(DEFAULT_RELATIVE_TOL * min(nearby.scale, own), self._last_places)
 
     @cached_property
-    def _reach(self) -> float:
-        """How far the points nearby may be, in the domain's units."""
-        request = self._request
+    def _reach(self) -> Floats:
+        """How far each variable may go to the points nearby, in the domain's units."""
+        request, frame, x = self._request, self._request.frame, self._result.x
+        reach = np.full(len(self._u), request.domain.spare, dtype=float)
         if request.domain.integral or not (request.given and _is_shifted(request.given)):
-            return request.domain.spare
-        size = np.abs(self._result.x / request.frame.scale).sum()
-        unit = 1.0 if not request.frame.is_scaled else 1.0 / request.frame.scale.max()
-        return min(request.domain.spare, max(float(size), min(unit, 1.0)))
+            return reach
+        sizes = np.abs(x) if frame.is_scaled else np.abs(x).sum()
+        reach[: len(x)] = np.minimum(np.maximum(sizes, 1.0) / frame.scale, request.domain.spare)
+        return reach
 
     def _care_may_help(self) -> bool:
         domain = self._request.domain
@@ -191,18 +191,16 @@ class Review:
     @cached_property
     def _nearby(self) -> Nearby:
         domain, fun = self._request.domain, self._result.fun
-        points, steps = _neighbours(self._u, domain, self._reach)
+        points, shares = _neighbours(self._u, domain, self._reach)
         changes = np.abs(self._plan.values(points / domain.divisor) - fun)
-        size = self._scales.size if self._reach == domain.spare else 0.0
+        size = self._scales.size if (self._reach == domain.spare).all() else 0.0
         real = np.isfinite(changes) & (changes > _LAST_PLACES * max(abs(fun), size) / 4)
         if not real.any():
             scale = max(abs(fun), min(self._scales.size, 1.0)) or 1.0
             return Nearby(scale, scale, math.inf)
         least, clear = float(changes[real].min()), real & (changes > self._result.gap)
-        changes, reach = (
-            part[clear if clear.any() else real] for part in (changes, self._reach / steps)
-        )
-        typical, scale = (np.sort(changes * reach**k)[len(changes) // 4] for k in (1, 2))
+        changes, shares = (part[clear if clear.any() else real] for part in (changes, shares))
+        typical, scale = (np.sort(changes / shares**k)[len(changes) // 4] for k in (1, 2))
         return Nearby(least, float(typical), float(scale))
 
     def _shortfall(self) -> str:
@@ -230,16 +228,18 @@ def _is_shifted(given: Options) -> bool:
     return not isinstance(given.total, float) or bool((np.array(given.lower) < 0).any())
 
 
-def _neighbours(u: Floats, domain: Domain, reach: float) -> tuple[Floats, Floats]:
-    """Feasible points a fair step away, and those steps."""
+def _neighbours(u: Floats, domain: Domain, reach: Floats) -> tuple[Floats, Floats]:
+    """Feasible points a fair step away, and each step as a share of its two variables' reach."""
     lo, hi = domain.box()
     donors = np.argsort(lo - u, kind="stable")[:_NEIGHBOURS]
     takers = np.random.default_rng(0).permutation(np.flatnonzero(u < hi))[:_NEIGHBOURS]
     donors, takers = np.repeat(donors, len(takers)), np.tile(takers, len(donors))
-    step = math.ceil(_STEP * reach) if domain.integral else _STEP * reach
+    reach = np.minimum(reach[donors], reach[takers])
+    step = np.ceil(_STEP * reach) if domain.integral else _STEP * reach
     steps = np.minimum(np.minimum((u - lo)[donors], (hi - u)[takers]), step) * (donors != takers)
-    fair = np.flatnonzero(steps > 0.25 * steps.max(initial=0.0))
+    shares = np.divide(steps, reach, out=np.zeros(len(steps)), where=reach > 0)
+    fair = np.flatnonzero(shares > 0.25 * shares.max(initial=0.0))
     points, rows = np.tile(u, (len(fair), 1)), np.arange(len(fair))
     points[rows, donors[fair]] -= steps[fair]
     points[rows, takers[fair]] += steps[fair]
-    return np.clip(points, lo, hi), steps[fair]
+    return np.clip(points, lo, hi), shares[fair]

@@ -35,6 +35,15 @@ def test_a_bound_that_does_not_bind_has_no_say_in_the_default_gap(text, options)
     assert np.ptp([result.fun for result in results]) <= max(tols)
 
 
+def test_one_far_bound_among_near_ones_does_not_make_the_value_look_like_zero():
+    text = "(x1 + x2 - x4 - 1)**2 + (x2 - x3 + 2 * x4)**2 + (x1 + x3 + x4 + 2)**2 + x @ x"
+    near, far = (
+        dmdist.minimize(dmdist.Formula(text, n=4), total=None, upper=[100, 100, 100, last])
+        for last in (100, 1e9)
+    )
+    assert far.success and far.fun == pytest.approx(near.fun, rel=1e-6) and far.tol < 1e-4
+
+
 def test_a_convex_portfolio_does_not_feel_a_far_limit_on_short_sales():
     random = np.random.default_rng(0)
     S = np.cov(random.normal(size=(12, 60)))
