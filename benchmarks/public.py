@@ -173,7 +173,8 @@ def frontier(data: Path, k: int) -> Floats:
 
 
 # The least variance of OR-Library's portfolio k at a least return, with at most ten assets, each 0
-# or at least 0.01. They are Gurobi's best points.
+# or at least 0.01. They are dmdist's own, and the benchmark holds them against SCIP's points
+# and bounds.
 TEN_ASSETS = {
     (k, least): variance
     for least, variances in {
