@@ -10,7 +10,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.errors import ObjectiveError, ProblemError
-from dmdist.formula.expression import Expr, Graph
+from dmdist.formula.expression import Expr, Graph, Node
 from dmdist.formula.symbolic.libraries import Copier
 from dmdist.formula.symbolic.named import named
 from dmdist.formula.symbolic.refusals import (
@@ -169,12 +169,22 @@ def _once(
             traced = read(call)
             for key in copier.keys() if graph.pending else ():  # It is a cache.
                 graph.pending.pop(id(key), None)
+            for node in set(graph.nodes) - _nodes_in(traced) if graph.pending else ():
+                graph.pending.pop(node, None)  # The algebra has done away with it.
             unmended = list(graph.pending.values())
     except Exception as error:
         raise graph.refusal or error from None
     if refusal := graph.refusal or next(iter(unmended), None):
         raise refusal
     return traced
+
+
+def _nodes_in(traced: Any) -> set[Node]:
+    """Those that an expression uses, or that those in a tuple or a dict do."""
+    if isinstance(traced, Expr):
+        return set(traced.used_nodes())
+    parts = traced.values() if isinstance(traced, dict) else traced
+    return set().union(*map(_nodes_in, parts)) if isinstance(traced, tuple | dict) else set()
 
 
 def _one_number(call: Callable[[], Any]) -> Expr:

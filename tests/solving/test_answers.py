@@ -204,6 +204,28 @@ def test_what_has_no_exact_trace_is_refused_with_its_line(f):
         dmdist.minimize(dmdist.Formula(f, n=3), constraints="x2 + 2 * x3 <= 1.9")
 
 
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda w: np.nan_to_num(np.log(w), neginf=0).sum(),
+        lambda w: np.nan_to_num(np.log(abs(w[0] - 0.3)), neginf=7) + w[1],
+        lambda w: np.nan_to_num((t := abs(w[0] - 0.3)) * np.log(t), nan=7),
+    ],
+)
+def test_a_value_for_log_0_is_refused_in_an_objective_and_in_a_constraint(f):
+    with pytest.raises(dmdist.ProblemError, match=r"at line .* gives log\(0\) a value"):
+        dmdist.maximize(dmdist.Formula(f, n=3))
+    with pytest.raises(dmdist.DmdistError, match=r"gives log\(0\) a value"):
+        dmdist.minimize(dmdist.Formula("x1", n=3), constraints=[lambda w: f(w) >= -1])
+
+
+def test_a_value_for_log_0_is_idle_in_an_entropy_and_away_from_0():
+    entropy = dmdist.Formula(lambda w: w @ np.nan_to_num(np.log(w), neginf=0), n=4)
+    assert dmdist.minimize(entropy).fun == pytest.approx(-np.log(4))
+    logs = dmdist.Formula(lambda w: np.nan_to_num(np.log(w), neginf=0).sum(), n=4)
+    assert dmdist.maximize(logs, lower=0.01).fun == pytest.approx(-4 * np.log(4))
+
+
 def test_nan_to_num_is_traced_where_it_mends_only_0_log_0():
     entropy = dmdist.Formula(lambda w: np.nan_to_num(w * np.log(w)).sum(), n=4)
     assert dmdist.minimize(entropy).fun == pytest.approx(-np.log(4))

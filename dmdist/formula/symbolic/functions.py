@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmdist.atoms.logarithms import XLogX
 from dmdist.formula import piecewise
 from dmdist.formula.algebra import subtract
-from dmdist.formula.expression import Expr, combine_all
+from dmdist.formula.expression import Expr, Node, combine_all
 from dmdist.formula.matrices import General, factorised
 from dmdist.formula.symbolic.elementwise import broadcast, operate
 from dmdist.formula.symbolic.products import matmul
 from dmdist.formula.symbolic.reductions import along, ascending, cumulative, quantile, reduce
-from dmdist.formula.symbolic.refusals import graph_in_use, refuse
+from dmdist.formula.symbolic.refusals import graph_in_use, here, refuse
 from dmdist.formula.symbolic.symbols import (
     Long,
     Symbol,
@@ -222,15 +223,29 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 @_named("nan_to_num")
 def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
-    return x  # `check_defined` has seen to it that there is nothing to mend.
+    """`check_defined` has left only log(0) to mend. A value for it has to go into 0 * log(0)."""
+    graph, chosen = graph_in_use.get(), nan != 0 or posinf is not None or neginf is not None
+    for node in _nodes_to_prove(x) if chosen else ():
+        if not (node.atom.logarithm or (nan != 0 and node.atom is XLogX)):
+            continue
+        if not graph.proves(subtract(node.operands[0], Expr(node.atom.start(node.number))), False):  # type: ignore[misc]
+            graph.pending[node] = here(
+                "gives log(0) a value by nan_to_num. Use np.where(t > 0, np.log(t), value)"
+            )
+    return x
+
+
+def _nodes_to_prove(value: Any) -> list[Node]:
+    """Those of an array's elements; none where there is no domain to prove anything on."""
+    cells = plain(getattr(value, "body", value)).flat
+    exprs = [each.expr for each in cells if isinstance(each, Symbol)]
+    return combine_all(*exprs).used_nodes() if graph_in_use.get().proves else []
 
 
 def check_defined(name: str, value: Any) -> None:
     """Refuses a call that passes over NaN, unless nothing but 0 * log(0) can be undefined."""
     graph = graph_in_use.get()
-    cells = plain(getattr(value, "body", value)).flat
-    exprs = [each.expr for each in cells if isinstance(each, Symbol)]
-    for node in combine_all(*exprs).used_nodes() if graph.proves else ():
+    for node in _nodes_to_prove(value):
         if not (node.operands and piecewise.may_fail(node, argument := node.operands[0])):
             continue
         edge, pole = node.atom.start(node.number), node.atom.has_pole(node.number)
