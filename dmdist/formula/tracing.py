@@ -115,7 +115,7 @@ def traced_by(
                 raise UntraceableError(reason) from None
             except Exception as error:
                 failures.append(error)
-                if isinstance(error, MisorderError):
+                if isinstance(error, UntraceableError) and error.final:
                     break
     raise UntraceableError(described(user.name, failures[:2][-1]))
 

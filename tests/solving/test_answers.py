@@ -219,6 +219,27 @@ def test_a_value_for_log_0_is_refused_in_an_objective_and_in_a_constraint(f):
         dmdist.minimize(dmdist.Formula("x1", n=3), constraints=[lambda w: f(w) >= -1])
 
 
+@pytest.mark.parametrize("mended", [lambda s: s.fillna(0), lambda s: s.dropna()])
+@pytest.mark.parametrize("rows", [2, 500])
+def test_a_constraint_that_holds_only_where_pandas_mends_a_value_is_refused(rows, mended):
+    ones = pd.DataFrame(np.ones((rows, 3)))
+
+    def rule(w):
+        return mended(5 + np.sqrt(ones @ (w - [0.6, 0.1, 0.3]) ** 2 - 4e-4)).sum() <= 1
+
+    with pytest.raises(dmdist.DmdistError, match="on values that may be undefined"):
+        dmdist.minimize(dmdist.Formula("x1", n=3), constraints=[rule])
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"max_nonzero": 2}, {"m": 10}, {"total": None, "lower": [1, 0, 0], "upper": 2}]
+)
+def test_a_limit_that_is_only_a_rounding_error_counts_as_0(options):
+    row = dmdist.Constraint([0, 1, 1], lower=0.1 + 0.2 - 0.3)
+    result = dmdist.minimize(dmdist.Formula("x1 + 2 * x2 + 3 * x3"), constraints=row, **options)
+    assert result.success and result.fun == pytest.approx(1)
+
+
 def test_a_value_for_log_0_is_idle_in_an_entropy_and_away_from_0():
     entropy = dmdist.Formula(lambda w: w @ np.nan_to_num(np.log(w), neginf=0), n=4)
     assert dmdist.minimize(entropy).fun == pytest.approx(-np.log(4))

@@ -15,7 +15,7 @@ from dmdist.formula.matrices import General, factorised
 from dmdist.formula.symbolic.elementwise import broadcast, operate
 from dmdist.formula.symbolic.products import matmul
 from dmdist.formula.symbolic.reductions import along, ascending, cumulative, quantile, reduce
-from dmdist.formula.symbolic.refusals import graph_in_use, here, refuse
+from dmdist.formula.symbolic.refusals import MendingError, graph_in_use, here, refuse
 from dmdist.formula.symbolic.symbols import (
     Long,
     Symbol,
@@ -254,7 +254,8 @@ def check_defined(name: str, value: Any) -> None:
         if not any(graph.proves(side, not pole) for side in sides):  # type: ignore[misc]
             refuse(
                 f"calls {name} on values that may be undefined. Use np.where, "
-                "as in np.where(t >= 0, np.sqrt(t), 0)"
+                "as in np.where(t >= 0, np.sqrt(t), 0)",
+                MendingError,
             )
 
 

@@ -11,13 +11,14 @@ from functools import partial
 from typing import Any
 
 from dmdist.formula.symbolic import sharing
+from dmdist.formula.symbolic.functions import check_defined
 from dmdist.formula.symbolic.refusals import refuse
 from dmdist.formula.symbolic.symbols import (
     as_boolean,
     check_doubles,
     retyped,
 )
-from dmdist.formula.symbolic.table_methods import METHODS, typed_method
+from dmdist.formula.symbolic.table_methods import MENDING, METHODS, typed_method
 from dmdist.formula.symbolic.tables import Labelled, is_symbolic, singly
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "pow")
@@ -43,6 +44,7 @@ def deferring_class(cls: type) -> type:
         **{name: partial(_computed, name) for name in METHODS.keys() - _NEEDED_BY_PANDAS},
         **{f"__{name}__": partial(_computed, name) for name in _OPERATORS},
         **{f"__i{name}__": partial(_in_place, name) for name in _ARITHMETIC},
+        **{name: partial(_mended, name) for name in MENDING},
         **{"astype": _converted, "__init__": built, "__setitem__": built, "groupby": _grouped},
     }
     members = {name: _hooked(cls, name, hook) for name, hook in hooks.items() if hasattr(cls, name)}
@@ -99,6 +101,12 @@ def _constructor(cls: type, name: str) -> property:
 def _computed(name: str, original: Any, table: Any, *arguments: Any, **keywords: Any) -> Any:
     if is_symbolic((table, *arguments, *keywords.values())):
         return typed_method(name, Labelled.of(table), *arguments, **keywords)
+    return original(table, *arguments, **keywords)
+
+
+def _mended(name: str, original: Any, table: Any, *arguments: Any, **keywords: Any) -> Any:
+    if is_symbolic(table):
+        check_defined(name, table.to_numpy())
     return original(table, *arguments, **keywords)
 
 

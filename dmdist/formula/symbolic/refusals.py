@@ -25,6 +25,8 @@ class UntraceableError(Exception):
 
     stack: traceback.StackSummary | None = None
     """Where that was."""
+    final = False
+    """Whether another version of the function could only hide it."""
 
 
 class AliasError(UntraceableError):
@@ -33,6 +35,14 @@ class AliasError(UntraceableError):
 
 class MisorderError(UntraceableError):
     """x meets a table that has the variables' names in another order."""
+
+    final = True
+
+
+class MendingError(UntraceableError):
+    """The code gives a value of its own to one that may be undefined."""
+
+    final = True
 
 
 def refuse(reason: str, kind: type[UntraceableError] = UntraceableError) -> NoReturn:

@@ -12,7 +12,7 @@ import numpy as np
 from dmdist.formula.symbolic import sharing, tables
 from dmdist.formula.symbolic.booleans import with_booleans
 from dmdist.formula.symbolic.elementwise import broadcast, operate
-from dmdist.formula.symbolic.functions import FUNCTIONS
+from dmdist.formula.symbolic.functions import FUNCTIONS, check_defined
 from dmdist.formula.symbolic.reductions import along, cumulative
 from dmdist.formula.symbolic.refusals import refuse
 from dmdist.formula.symbolic.symbols import (
@@ -242,6 +242,7 @@ METHODS: dict[str, Callable[..., Any]] = {
     "astype": lambda table, dtype: table.like(as_doubles(table.cells, dtype)),
     "to_numpy": _to_numpy,
 }
+MENDING = ("dropna", "fillna")
 # pandas can do these on single symbols as well, so a true table that holds some keeps its own.
 _QUICKER: dict[str, Callable[..., Any]] = {
     "apply": _applied,
@@ -259,6 +260,8 @@ def typed_method(name: str, table: Labelled, *arguments: Any, **keywords: Any) -
         return getattr(true, name)(*given, **named)
 
     real.__name__ = name
+    if name in MENDING:
+        check_defined(name, table.cells)
     method = METHODS.get(name) or _QUICKER.get(name) or partial(_called, name)
     if name in ("astype", "to_numpy", "apply", "map", "pipe"):  # These see the type themselves.
         return method(table, *arguments, **keywords)

@@ -113,9 +113,17 @@ class Scaled:
         if not len(rows := np.flatnonzero(beyond > -widest)):
             return 0.0
         scales, rounding = self.scales_at(point, rows)
-        beyond = beyond[rows] + rounding * ~measured[rows]
+        beyond = beyond[rows] + rounding * ~measured[rows] - self._residues(point, rows)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return float(np.where(beyond > 0, beyond / scales, 0.0).max())
+
+    def _residues(self, point: Floats, rows: Any) -> Floats:
+        """Limits as small as 0.1 + 0.2 - 0.3, which a linear row's search cannot tell from 0."""
+        slopes = np.abs(self.relations.matrix[rows, : len(self.request.frame.shift)])
+        slopes = slopes / self.request.frame.scale
+        least = slopes.min(axis=1, where=slopes > 0, initial=math.inf)
+        size = min(np.abs(self.request.frame.outer(point)).max(), 1.0)
+        return np.where(least < math.inf, 4.0 * EPSILON * least, 0.0) * size
 
     def tangents(self, point: Floats) -> Rows:
         """The rows, made linear at a point, with the margins that their scales there allow."""
