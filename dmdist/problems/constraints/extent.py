@@ -1,5 +1,6 @@
 """A box round the feasible set, where only linear constraints keep that from being endless."""
 
+import itertools
 import math
 
 import numpy as np
@@ -40,11 +41,14 @@ def enclosing_box(
     least, most = narrowed_sum((matrix, below, above), box, total)
     rows = np.vstack([matrix, np.ones(problem.n)]), np.append(below, least), np.append(above, most)
     lo, hi = _propagated(*rows, (lower, upper)) or _any_box(box)
-    for sign, ends, given in ((-1.0, lo, lower), (1.0, hi, upper))[: 1 + (most == math.inf)]:
+    sides = ((-1.0, lo, lower), (1.0, hi, upper))[: 1 + (most == math.inf)]
+    # Degenerate multipliers prove an end only once the other variables have theirs.
+    for final, (sign, ends, given) in itertools.product((False, True), sides):
         for i in np.flatnonzero(np.isinf(given)).tolist():
             if math.isinf(ends[i]):
-                ends[i] = sign * _furthest(problem, rows, (box, (lo, hi)), i, sign)
-            given[i] = sign * _rounded_up(sign * ends[i])
+                ends[i] = sign * _furthest(problem, rows, (box, (lo, hi)), i, sign, final=final)
+            if math.isfinite(ends[i]):
+                given[i] = sign * _rounded_up(sign * ends[i])
     # If the rows leave no point any box will do, and the search's set-up names them.
     lower = np.minimum(lower, upper)
     if upper.sum() < least:
@@ -95,7 +99,7 @@ def _any_box(box: Box) -> Box:
 
 
 def _furthest(
-    problem: Problem, rows: StatedRows, boxes: tuple[Box, Box], i: int, sign: float
+    problem: Problem, rows: StatedRows, boxes: tuple[Box, Box], i: int, sign: float, *, final: bool
 ) -> float:
     """A proven bound on sign times a variable. The boxes are the given one and the best known."""
     costs = sign * np.eye(1, problem.n, i)[0]
@@ -103,6 +107,8 @@ def _furthest(
     end = end if end < math.inf else proven_greatest(costs, rows, boxes[1])
     if end < math.inf:
         return max(end, _padded(costs, rows, boxes[0]))
+    if not final and math.isfinite(_padded(costs, rows, boxes[0])):
+        return end
     if proven_empty(rows, boxes[0]):
         return float(sign * _any_box(boxes[0])[sign > 0][i])
     move, bound = ("rise", "upper") if sign > 0 else ("fall", "lower")

@@ -47,7 +47,7 @@ def test_a_dual_bound_is_never_below_the_greatest_value_and_is_tight():
 
 @pytest.mark.parametrize("lower", [0.0, -math.inf])
 def test_the_optimum_is_proven(lower):
-    for seed in seeds(25):
+    for seed in (*seeds(25), 748):  # That one's multipliers are degenerate.
         A, b, costs = programme(seed)
         problem = dmdist.Formula(lambda x, costs=costs: costs @ x, n=len(costs))
         result = dmdist.minimize(
