@@ -19,7 +19,8 @@ def first_point(search: FormulaSearch, request: Request, *, convex: bool) -> Inc
     known = [request.notes.point, start_of(request.options, request.domain)]
     points = [search.twins.gather(point) for point in known if point is not None]
     best = min(map(search.evaluated, points or [search.seed(None)]), key=lambda each: each.value)
-    if not request.options.local_search:
+    narrowed = request.attempt.narrowings and request.attempt.known  # That has done the looking.
+    if narrowed or not request.options.local_search:
         return best
     count = 1 if convex else min(max(_WORK // local.work, _FEWEST_STARTS), _MOST_STARTS)
     repeats, lasting = 0, request.options.node_limit is None

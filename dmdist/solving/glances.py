@@ -52,9 +52,9 @@ def glance(outer: Searcher, box: Box, near: Floats, ceiling: float) -> Glance:
 def _searched(outer: Searcher, attempt: Attempt, ceiling: float, nodes: int) -> Glance:
     sign, given = outer.request.sign, outer.request.given
     assert given is not None
-    given = given.model_copy(
-        update=_ALONE | {"target": sign * ceiling if ceiling < math.inf else None}
-    )
+    # A slab is searched for its bound, and a local search in each would cost more than that.
+    below = {"target": sign * ceiling, "local_search": False}
+    given = given.model_copy(update=_ALONE | (below if ceiling < math.inf else {"target": None}))
     try:
         request = requested(outer.problem, sign, given, ceiling, attempt)
         request.notes.checking = False
