@@ -22,7 +22,7 @@ from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.signals import stop_on_signals
 from dmdist.solving.attempts import Attempts, before_any_frame
-from dmdist.solving.searching import setting_up
+from dmdist.solving.searching import Searcher, setting_up
 from dmdist.stopping import Stopped
 
 
@@ -68,7 +68,7 @@ def solve(
     prover = prover or (Prover(problem, options.proof) if options.proof else None)
     with stop_on_signals(controls.stop), progress_display(options.progress, problem.shown) as bar:
         watchers = [watcher for watcher in (bar, watch, options.callback) if watcher]
-        result = Attempts(problem, request, controls, watchers, prover).run()
+        result = Attempts(Searcher(problem, request, controls, watchers, prover)).run()
         if bar:
             bar(result)
     return result

@@ -29,7 +29,7 @@ _CANCELLATION = 1e-14
 _LAST_PLACES = 16.0 * EPSILON
 _STEPS, _STRIDES = np.arange(1, 9), (1e-4, 1e-2)  # Shares of the way to the middle.
 _NOISE = 30.0
-_HUGE = 1e290  # Beside an overflow, one may still have a number where the other has none.
+HUGE = 1e290  # Beside an overflow, one may still have a number where the other has none.
 
 
 def enclosure(tape: Tape, entries: Ints, domain: Domain, x: Floats) -> tuple[Floats, Floats]:
@@ -108,7 +108,7 @@ class Agreement:
 
     def _parting(self, points: Floats, traced: Floats, own: Floats, usual: int) -> int | None:
         """The first point at which they part. The first `usual` ones are nothing special."""
-        for k in np.flatnonzero((np.abs(own) < _HUGE) & ~np.isfinite(traced)).tolist():
+        for k in np.flatnonzero((np.abs(own) < HUGE) & ~np.isfinite(traced)).tolist():
             if self._hides_an_undefined_value(points[k]):
                 return int(k)
         known = np.isfinite(own) & np.isfinite(traced)
@@ -146,11 +146,11 @@ class Agreement:
         near = inwards(self._domain, x)[:1]
         own, traced = self._where_it_runs(near)[0], evaluate(self._tape, near)[0]
         overflows = traced == math.inf or self._overflows(near[0])
-        return bool(abs(own) < _HUGE and not (math.isfinite(traced) or overflows))
+        return bool(abs(own) < HUGE and not (math.isfinite(traced) or overflows))
 
     def _overflows(self, x: Floats) -> bool:
         lo, hi = enclosure(self._tape, np.arange(len(self._tape.entries)), self._domain, x)
-        return bool(((lo > _HUGE) | (hi < -_HUGE)).any())
+        return bool(((lo > HUGE) | (hi < -HUGE)).any())
 
     def _beyond_rounding(self, x: Floats, own: float) -> float:
         last = np.array([len(self._tape.entries) - 1])

@@ -14,8 +14,8 @@ def requested(
     problem: Problem, sign: float, given: Options, ceiling: float, attempt: Attempt | None = None
 ) -> Request:
     """For an attempt, on its box; or for a first one, on the best box that the options show."""
-    box = attempt and attempt.box and (np.array(attempt.box[0]), np.array(attempt.box[1]))
-    frame, options, box = framed(problem, given, box or None, afresh=attempt is None)
+    box = _box_in(attempt) if attempt else None
+    frame, options, box = framed(problem, given, box, afresh=attempt is None)
     attempt = (attempt or Attempt())._replace(box=box and stored(box))
     domain = domain_of(frame.width, options)
     request = Request(domain, sign, options, frame, ceiling, attempt, given=given)
@@ -32,10 +32,14 @@ def stored(box: Box) -> tuple[tuple[float, ...], tuple[float, ...]]:
     return tuple(box[0].tolist()), tuple(box[1].tolist())
 
 
+def _box_in(attempt: Attempt) -> Box | None:
+    return (np.array(attempt.box[0]), np.array(attempt.box[1])) if attempt.box else None
+
+
 def box_of(request: Request) -> Box:
     """A finite box round a request's domain, in the user's terms."""
-    if request.attempt.box:
-        return np.array(request.attempt.box[0]), np.array(request.attempt.box[1])
+    if box := _box_in(request.attempt):
+        return box
     lo, hi = map(request.outer, request.domain.box())
     room = 8.0 * np.spacing(request.total) * request.frame.scale
     lower, upper = bounds_of(len(lo), request.given or request.options)

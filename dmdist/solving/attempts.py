@@ -8,7 +8,6 @@ import numpy as np
 
 from dmdist.compiler.clock import ending_at, now
 from dmdist.compiler.variants import without_waiting
-from dmdist.display.progress import Watcher
 from dmdist.display.text import point_text
 from dmdist.errors import DmdistError, ObjectiveError
 from dmdist.options import Options, check_each
@@ -16,7 +15,6 @@ from dmdist.problems.base import Attempt, Known, Problem, Request
 from dmdist.problems.constraints.implied import Box
 from dmdist.problems.feasible import point_of
 from dmdist.problems.requests import box_of, requested, stored
-from dmdist.proofs.prover import Prover
 from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.coordinator import Controls
@@ -44,16 +42,8 @@ def before_any_frame(problem: Problem, sense: str, options: Options, controls: C
 class Attempts:
     """Plans a search and runs it through the coordinator, until the result stands."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        request: Request,
-        controls: Controls,
-        watchers: list[Watcher],
-        prover: Prover | None,
-    ) -> None:
-        self._searcher = Searcher(problem, request, controls, watchers, prover)
-        self._controls, self._prover = controls, prover
+    def __init__(self, searcher: Searcher) -> None:
+        self._searcher, self._controls, self._prover = searcher, searcher.controls, searcher.prover
         self._futile = False
 
     @property

@@ -68,7 +68,7 @@ class Searcher:
         most_nodes: int | None = None,
     ) -> None:
         self.problem, self.request, self.controls = problem, request, controls
-        self._watchers, self._prover = watchers, prover
+        self._watchers, self.prover = watchers, prover
         self._most_nodes = most_nodes or request.options.node_limit
         self.launcher = controls.launcher = RayLauncher(request.options, controls.tuning)
         self.earlier: Result | None = None
@@ -92,7 +92,7 @@ class Searcher:
         """The attempt's plan, the state that its search starts from, and its reporter."""
         request = self.request = constrained(self.problem, self.request)
         earlier, checkpoint = self.earlier, self.controls.checkpoint
-        prover = self._prover
+        prover = self.prover
         if prover and not earlier:
             prover.prepare(request)
         if prover and request.attempt.exact:

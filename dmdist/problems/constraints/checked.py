@@ -9,7 +9,7 @@ import numpy as np
 
 from dmdist.arrays import Floats, Ints
 from dmdist.errors import ObjectiveError, ProblemError
-from dmdist.problems.agreement import REMEDY, enclosure, inwards, mismatch
+from dmdist.problems.agreement import HUGE, REMEDY, enclosure, inwards, mismatch
 from dmdist.problems.base import SAMPLE_SIZE
 from dmdist.problems.constraints.scaled import Scaled
 from dmdist.problems.constraints.statements import Statement
@@ -17,7 +17,6 @@ from dmdist.problems.critical_points import beside_kinks, corners, crossings
 
 _AGREEMENT = 1e-6
 _CHECKED_POINTS, _MOST_LIMITS = 6, 4
-_HUGE = 1e290
 
 
 class Checked:
@@ -103,7 +102,7 @@ class Checked:
             entries = np.arange(len(self.scaled.tape.entries))
             lo, hi = enclosure(self.scaled.tape, entries, self._request.domain, near)
             undefined = np.isnan(self.scaled.values(near[None, :])).any()
-            if undefined and again is not None and not ((lo > _HUGE) | (hi < -_HUGE)).any():
+            if undefined and again is not None and not ((lo > HUGE) | (hi < -HUGE)).any():
                 return np.full(len(own), (again <= 0).all())
         return np.zeros(len(own), dtype=bool)
 
