@@ -14,8 +14,8 @@ from benchmarks.peers import Modeller
 from dmdist.arrays import Floats
 from dmdist.atoms.logarithms import Log, XLogX
 from dmdist.atoms.power import Power
-from dmdist.formula.columns import coefficients
-from dmdist.formula.expression import Expr, Graph, Node, Variable
+from dmdist.model.columns import coefficients
+from dmdist.model.expression import Expr, Graph, Node, Variable
 
 Model = tuple[Any, list[Any]]
 _LEAST_MOLE_FRACTION = 1e-9  # The peers cannot take 0 * log(0).

@@ -9,7 +9,7 @@ from typing import Any
 import dmdist
 from benchmarks import instances
 from benchmarks.report import Settings, figure, note, require, table, targets, timed
-from dmdist.api import solve
+from dmdist.api.solve import solve
 from dmdist.options import parse_options
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.executor import Tuning

@@ -14,7 +14,7 @@ from benchmarks import instances, public, quadratics, scaling
 from benchmarks.races import Entry, Race, lead_targets, of, race, races_table, within_share
 from benchmarks.report import Settings, figure, require, table, targets
 from dmdist.arrays import Floats
-from dmdist.search.quadratics.sparse.diagonal import separable_part
+from dmdist.relaxations.perspective.diagonal import separable_part
 
 _PER_CENT_SQUARED = 1e4  # The peers' tolerances are absolute.
 _RELATIVE_TOL = 1e-6

@@ -14,12 +14,20 @@ if sys.platform == "win32":
 
 if TYPE_CHECKING:
     from dmdist import plots as plots
-    from dmdist.api import maximize as maximize
-    from dmdist.api import minimize as minimize
-    from dmdist.cliques import CliqueResult as CliqueResult
-    from dmdist.cliques import max_clique as max_clique
+    from dmdist.api.cliques import CliqueResult as CliqueResult
+    from dmdist.api.cliques import max_clique as max_clique
+    from dmdist.api.copositive import copositivity as copositivity
+    from dmdist.api.handles import Handle as Handle
+    from dmdist.api.handles import submit as submit
+    from dmdist.api.scipy_methods import scipy_method as scipy_method
+    from dmdist.api.solve import maximize as maximize
+    from dmdist.api.solve import minimize as minimize
+    from dmdist.api.sweeps import Sweep as Sweep
+    from dmdist.api.sweeps import sweep as sweep
+    from dmdist.api.trade_offs import trade_off as trade_off
+    from dmdist.api.verification import Verification as Verification
+    from dmdist.api.verification import verify as verify
     from dmdist.constraint import Constraint as Constraint
-    from dmdist.copositive import copositivity as copositivity
     from dmdist.errors import CheckpointError as CheckpointError
     from dmdist.errors import ClusterError as ClusterError
     from dmdist.errors import DmdistError as DmdistError
@@ -29,51 +37,43 @@ if TYPE_CHECKING:
     from dmdist.errors import OptionError as OptionError
     from dmdist.errors import ProblemError as ProblemError
     from dmdist.errors import ProofError as ProofError
-    from dmdist.files.graphs import read_graph as read_graph
-    from dmdist.files.matrices import read_matrix as read_matrix
-    from dmdist.handles import Handle as Handle
-    from dmdist.handles import submit as submit
-    from dmdist.problems.base import Problem as Problem
-    from dmdist.problems.dm import DM as DM
-    from dmdist.problems.formula import Formula as Formula
-    from dmdist.problems.lipschitz import Lipschitz as Lipschitz
-    from dmdist.problems.mixed import MixedMonotone as MixedMonotone
-    from dmdist.problems.polynomial import Polynomial as Polynomial
-    from dmdist.problems.quadratic import Quadratic as Quadratic
+    from dmdist.frontend.files.graphs import read_graph as read_graph
+    from dmdist.frontend.files.matrices import read_matrix as read_matrix
+    from dmdist.frontend.problem import Problem as Problem
+    from dmdist.frontend.problems.dm import DM as DM
+    from dmdist.frontend.problems.formula import Formula as Formula
+    from dmdist.frontend.problems.lipschitz import Lipschitz as Lipschitz
+    from dmdist.frontend.problems.mixed import MixedMonotone as MixedMonotone
+    from dmdist.frontend.problems.polynomial import Polynomial as Polynomial
+    from dmdist.frontend.problems.quadratic import Quadratic as Quadratic
     from dmdist.result import Result as Result
     from dmdist.runtime.ray.launcher import shutdown as shutdown
-    from dmdist.scipy_methods import scipy_method as scipy_method
-    from dmdist.sweeps import Sweep as Sweep
-    from dmdist.sweeps import sweep as sweep
-    from dmdist.trade_offs import trade_off as trade_off
     from dmdist.verdicts import CopositivityResult as CopositivityResult
-    from dmdist.verification import Verification as Verification
-    from dmdist.verification import verify as verify
 
 _NAMES = {
-    "api": "minimize maximize",
-    "cliques": "max_clique CliqueResult",
+    "api.solve": "minimize maximize",
+    "api.cliques": "max_clique CliqueResult",
     "constraint": "Constraint",
-    "copositive": "copositivity",
+    "api.copositive": "copositivity",
     "verdicts": "CopositivityResult",
     "errors": "DmdistError OptionError ProblemError ObjectiveError FileError CheckpointError "
     "ProofError ClusterError MissingExtraError",
-    "files.graphs": "read_graph",
-    "files.matrices": "read_matrix",
-    "handles": "submit Handle",
-    "problems.base": "Problem",
-    "problems.dm": "DM",
-    "problems.formula": "Formula",
-    "problems.lipschitz": "Lipschitz",
-    "problems.mixed": "MixedMonotone",
-    "problems.polynomial": "Polynomial",
-    "problems.quadratic": "Quadratic",
+    "frontend.files.graphs": "read_graph",
+    "frontend.files.matrices": "read_matrix",
+    "api.handles": "submit Handle",
+    "frontend.problem": "Problem",
+    "frontend.problems.dm": "DM",
+    "frontend.problems.formula": "Formula",
+    "frontend.problems.lipschitz": "Lipschitz",
+    "frontend.problems.mixed": "MixedMonotone",
+    "frontend.problems.polynomial": "Polynomial",
+    "frontend.problems.quadratic": "Quadratic",
     "result": "Result",
     "runtime.ray.launcher": "shutdown",
-    "scipy_methods": "scipy_method",
-    "sweeps": "sweep Sweep",
-    "trade_offs": "trade_off",
-    "verification": "verify Verification",
+    "api.scipy_methods": "scipy_method",
+    "api.sweeps": "sweep Sweep",
+    "api.trade_offs": "trade_off",
+    "api.verification": "verify Verification",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
 __all__ = sorted(_HOMES)

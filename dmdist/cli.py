@@ -13,7 +13,7 @@ import typer
 import dmdist
 from dmdist.display.text import plain_table, printable
 from dmdist.errors import DmdistError, OptionError, ProofError
-from dmdist.files import examples as example_files
+from dmdist.frontend.files import examples as example_files
 from dmdist.options import RUN_OPTIONS, SWEPT, Options
 from dmdist.result import json_data
 from dmdist.runtime.signals import exiting_after
@@ -212,7 +212,10 @@ def compile_kernels() -> None:
 def _job(
     file: str, sense: str | None, constraints: list[str] | None, flags: dict[str, Any]
 ) -> tuple[Any, str, dict[str, Any]]:
-    from dmdist.files.configs import read_job, sense_of  # Brings in Numba, which --help can skip.
+    from dmdist.frontend.files.configs import (  # Brings in Numba, which --help can skip.
+        read_job,
+        sense_of,
+    )
 
     job = read_job(example_files.resolve(file))
     given = {name: value for name, value in flags.items() if value is not None}

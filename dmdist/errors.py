@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dmdist.api.sweeps import Sweep
     from dmdist.result import Result
-    from dmdist.sweeps import Sweep
 
 
 class DmdistError(Exception):

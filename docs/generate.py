@@ -9,10 +9,10 @@ from typing import Any
 
 import dmdist
 from benchmarks.report import DOCS, filled, table
-from dmdist.files.kinds import KINDS
-from dmdist.formula.operations import OPERATIONS
-from dmdist.formula.symbolic.functions import FUNCTIONS
-from dmdist.formula.vocabulary import WORDS
+from dmdist.frontend.files.kinds import KINDS
+from dmdist.frontend.tracing.operations import OPERATIONS
+from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS
+from dmdist.frontend.tracing.vocabulary import WORDS
 from dmdist.options import RUN_OPTIONS, SWEPT, Options
 
 README = DOCS.parent / "README.md"

@@ -2,8 +2,8 @@
 
 import math
 
-from dmdist.problems import formula_searches
-from dmdist.search.formulas.lines import second_order
+from dmdist.planning import formula_searches
+from dmdist.relaxations.mccormick import second_order
 
 
 def as_chosen(monkeypatch):

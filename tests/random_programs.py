@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 import dmdist
-from dmdist.api import make_request
-from dmdist.formula.layout import lay_out
-from dmdist.formula.symbolic.refusals import UntraceableError
+from dmdist.api.solve import make_request
+from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
+from dmdist.model.layout import lay_out
 from dmdist.options import parse_options
-from dmdist.search.formulas.evaluation import evaluate
+from dmdist.tape.evaluation import evaluate
 
 NAMES = ["a", "b", "c"]
 

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import dmdist
-from dmdist.files import examples
+from dmdist.frontend.files import examples
 
 ENDLESS = "example:indefinite", "--backend", "serial", "--m", "1000", "--bounding", "u1"
 HORN = "1 -1 1 1 -1\n-1 1 -1 1 1\n1 -1 1 -1 1\n1 1 -1 1 -1\n-1 1 1 -1 1\n"

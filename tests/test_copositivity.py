@@ -7,7 +7,7 @@ import pytest
 from oracles import exact_quadratic_minimum, seeds
 
 import dmdist
-from dmdist.problems import quadratic_searches
+from dmdist.planning import quadratic_searches
 
 HORN = np.array([np.roll([1, -1, 1, 1, -1], k) for k in range(5)])
 

@@ -15,7 +15,10 @@ import numba
 from llvmlite import binding
 
 _PACKAGE = Path(__file__).parents[1]
-_KERNEL_FOLDERS = ("atoms", "compiler", "search")
+_KERNEL_FOLDERS = (
+    *("atoms", "combinatorial", "compiler", "heuristics", "linalg", "nlp", "oracles", "polytope"),
+    *("relaxations", "tape", "tree"),
+)
 
 
 @functools.cache

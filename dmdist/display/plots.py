@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from dmdist.api.sweeps import Sweep
 from dmdist.display.pruned_regions import Replay, has_triangle, replay
 from dmdist.display.text import printable
 from dmdist.errors import FileError, OptionError, missing_extra
-from dmdist.problems.base import Problem
+from dmdist.frontend.problem import Problem
 from dmdist.result import Result
 from dmdist.storage import check_writable, write_atomically
-from dmdist.sweeps import Sweep
 
 try:
     from matplotlib.collections import PolyCollection

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.api import make_request
+from dmdist.api.solve import make_request
 from dmdist.arrays import Floats
 from dmdist.compiler.clock import now
 from dmdist.compiler.variants import without_waiting
 from dmdist.errors import ProblemError
+from dmdist.frontend.constraints.traced import constrained
+from dmdist.frontend.feasible import start_of
+from dmdist.frontend.problem import Problem
 from dmdist.options import parse_options
-from dmdist.problems.base import Problem
-from dmdist.problems.constraints.posed import constrained
-from dmdist.problems.feasible import start_of
-from dmdist.search.boxes.tree import box_of
-from dmdist.search.contract import Budget
-from dmdist.search.domain import Domain
+from dmdist.polytope.domain import Domain
+from dmdist.tree.loop import box_of
+from dmdist.tree.search import Budget
 
 _MOST_NODES, _MOST_SECONDS, _MESH_STEPS = 20_000, 10.0, 60
 

@@ -11,7 +11,7 @@ from dmdist.errors import OptionError
 from dmdist.proofs.checker import DEEPEST, MOST_BITS, Cell, Terms, value_at
 from dmdist.proofs.records import Best
 from dmdist.proofs.search import Aim, ExactSearch, Fork, Leaf, weights_of
-from dmdist.search.contract import Method
+from dmdist.tree.search import Method
 
 
 class BisectionProof(ExactSearch):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dmdist.errors import DmdistError, OptionError, ProblemError
-from dmdist.problems.base import WHAT_CAN_BE_PROVEN, Plan, Problem, Request
+from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Plan, Problem, Request
 from dmdist.proofs import checker
 from dmdist.proofs.bisection import BisectionProof
 from dmdist.proofs.records import Best, points_in, tree_in

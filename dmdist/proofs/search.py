@@ -20,7 +20,7 @@ from dmdist.errors import ProblemError
 from dmdist.proofs.checker import Point, TooLarge
 from dmdist.proofs.records import Best, piece_record, place_after, point_record
 from dmdist.rationals import double_below, nearest_double
-from dmdist.search.contract import (
+from dmdist.tree.search import (
     BOUND,
     HEADER,
     SHARE,

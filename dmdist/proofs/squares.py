@@ -5,9 +5,9 @@ from fractions import Fraction
 
 import numpy as np
 
+from dmdist.analysis.spectrum import is_definite
 from dmdist.arrays import EPSILON, Floats
 from dmdist.proofs.checker import MOST_BITS, MOST_DIGITS
-from dmdist.search.quadratics.curvature import is_definite
 
 Squares = list[tuple[Fraction, list[int]]]
 """Weights w and forms c, for the sum of w cc'."""

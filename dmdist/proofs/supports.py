@@ -14,7 +14,7 @@ from dmdist.proofs.records import Best
 from dmdist.proofs.search import Aim, ExactSearch, Fork, Leaf, doubles_of
 from dmdist.proofs.squares import Balanced, Squares, exact_squares
 from dmdist.proofs.writing import lines_of_point, lines_of_squares
-from dmdist.search.contract import Method
+from dmdist.tree.search import Method
 
 _FEWEST_CANDIDATES = 8  # With fewer, a subtree costs less than squares.
 _NODES_AN_ENTRY, _ENTRIES_TO_START = 0.3, 200  # What squares cost, in nodes of that estimate.

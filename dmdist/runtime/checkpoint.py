@@ -16,8 +16,8 @@ from dmdist.arrays import Floats
 from dmdist.display.text import printable
 from dmdist.errors import BrokenPromiseError, CheckpointError, FileError
 from dmdist.runtime.trail import Trail
-from dmdist.search.contract import Counters, Incumbent, Step
 from dmdist.storage import check_writable, writing_atomically
+from dmdist.tree.search import Counters, Incumbent, Step
 
 FORMAT = "dmdist-checkpoint"
 FORMAT_VERSION = 5

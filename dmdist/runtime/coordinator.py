@@ -14,7 +14,7 @@ from dmdist.runtime.executor import Executor, Reply, SerialExecutor, Task, Tunin
 from dmdist.runtime.journal import Journal
 from dmdist.runtime.ledger import Ledger
 from dmdist.runtime.ray.launcher import RayLauncher
-from dmdist.search.contract import UNLIMITED, Budget, Search, Step
+from dmdist.tree.search import UNLIMITED, Budget, Search, Step
 
 _REPORT_SECONDS = 0.1
 _AUTOMATIC_SPLIT_SECONDS = 0.2

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from dmdist.arrays import Floats
 from dmdist.compiler.clock import now
-from dmdist.search.contract import BOUND, Budget, Incumbent, Search, Step
+from dmdist.tree.search import BOUND, Budget, Incumbent, Search, Step
 
 SLICE_SECONDS = 0.05
 _FIRST_SLICE_NODES = 1024

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.search.contract import BOUND, SHARE
+from dmdist.tree.search import BOUND, SHARE
 
 _PYTHON_BYTES_A_ROW = 170
 

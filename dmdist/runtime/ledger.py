@@ -7,7 +7,7 @@ import numpy as np
 from dmdist.runtime.executor import Task
 from dmdist.runtime.frontier import Frontier
 from dmdist.runtime.trail import Trail
-from dmdist.search.contract import SHARE, Counters, Step
+from dmdist.tree.search import SHARE, Counters, Step
 
 
 class Ledger:

@@ -10,20 +10,20 @@ from dmdist.compiler.clock import ending_at, now
 from dmdist.compiler.variants import without_waiting
 from dmdist.display.text import point_text
 from dmdist.errors import DmdistError, ObjectiveError
+from dmdist.frontend.constraints.implied import Box
+from dmdist.frontend.feasible import point_of
+from dmdist.frontend.problem import Attempt, Known, Problem, Request
+from dmdist.frontend.requests import box_of, requested, stored
 from dmdist.options import Options, check_each
-from dmdist.problems.base import Attempt, Known, Problem, Request
-from dmdist.problems.constraints.implied import Box
-from dmdist.problems.feasible import point_of
-from dmdist.problems.requests import box_of, requested, stored
 from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ledger import Ledger
-from dmdist.solving.glances import Glance, glance
 from dmdist.solving.narrowing import Narrowing, is_loose
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
 from dmdist.solving.resuming import saved_attempt
 from dmdist.solving.searching import Outcome, Searcher, end_of_set_up, setting_up
+from dmdist.solving.subsearches import Glance, glance
 from dmdist.solving.tolerance import Review
 from dmdist.stopping import Stopped
 

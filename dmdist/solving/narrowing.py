@@ -12,8 +12,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.problems.constraints.implied import Box
-from dmdist.solving.glances import Glance
+from dmdist.frontend.constraints.implied import Box
+from dmdist.solving.subsearches import Glance
 from dmdist.stopping import check_stop
 
 _STEP = 4096.0  # How much narrower a box can get at once, with its rounding still far smaller.

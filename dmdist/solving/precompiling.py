@@ -10,21 +10,21 @@ import numpy as np
 
 from dmdist.compiler.cache import cache_folder
 from dmdist.errors import FileError
+from dmdist.frontend.constraints.traced import constrained
+from dmdist.frontend.feasible import domain_of
+from dmdist.frontend.problem import Attempt, Problem, Request
+from dmdist.frontend.problems.clique import MotzkinStraus
+from dmdist.frontend.problems.dm import DM
+from dmdist.frontend.problems.formula import Formula
+from dmdist.frontend.problems.lipschitz import Lipschitz
+from dmdist.frontend.problems.mixed import MixedMonotone
+from dmdist.frontend.problems.polynomial import Polynomial
+from dmdist.frontend.problems.quadratic import Quadratic
 from dmdist.graph import Graph
 from dmdist.options import parse_options
-from dmdist.problems.base import Attempt, Problem, Request
-from dmdist.problems.clique import MotzkinStraus
-from dmdist.problems.constraints.posed import constrained
-from dmdist.problems.dm import DM
-from dmdist.problems.feasible import domain_of
-from dmdist.problems.formula import Formula
-from dmdist.problems.lipschitz import Lipschitz
-from dmdist.problems.mixed import MixedMonotone
-from dmdist.problems.polynomial import Polynomial
-from dmdist.problems.quadratic import Quadratic
+from dmdist.polytope.frame import Frame
 from dmdist.runtime.cpus import local_cpus
-from dmdist.search.contract import Budget
-from dmdist.search.frame import Frame
+from dmdist.tree.search import Budget
 
 _INDEFINITE = np.array([[1.0, 3.0, -2.0], [3.0, 2.0, 0.0], [-2.0, 0.0, -5.0]])
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.problems.approximation import guarantee
-from dmdist.problems.base import SAMPLE_SIZE, Plan, Problem, Request, Values
-from dmdist.problems.feasible import range_of, start_of
+from dmdist.frontend.feasible import range_of, start_of
+from dmdist.frontend.problem import SAMPLE_SIZE, Plan, Problem, Request, Values
+from dmdist.frontend.problems.approximation import guarantee
+from dmdist.polytope.domain import resolution
 from dmdist.result import Result, Snapshot, Status
 from dmdist.runtime.coordinator import Coordinator
-from dmdist.search.contract import Incumbent, Method
-from dmdist.search.domain import resolution
+from dmdist.tree.search import Incumbent, Method
 
 _ROUNDING, _SUM_ROUNDING = 1e-9, 1e-13
 

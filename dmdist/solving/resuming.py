@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from dmdist.problems.base import Attempt, Plan, Problem, Request, digest
-from dmdist.problems.feasible import bounds_of, range_of
+from dmdist.frontend.feasible import bounds_of, range_of
+from dmdist.frontend.problem import Attempt, Plan, Problem, Request, digest
 from dmdist.runtime.checkpoint import Checkpoint
-from dmdist.search.contract import Step
 from dmdist.solving.reporting import Reporter
+from dmdist.tree.search import Step
 
 
 def identity_of(problem: Problem, request: Request, plan: Plan) -> dict[str, Any]:

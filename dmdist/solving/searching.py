@@ -10,22 +10,22 @@ from typing import NamedTuple
 from dmdist.compiler.clock import ending_at, now
 from dmdist.display.progress import Watcher
 from dmdist.errors import DmdistError, ProblemError
+from dmdist.frontend.constraints.traced import constrained
+from dmdist.frontend.feasible import point_of, start_of
+from dmdist.frontend.problem import Attempt, Plan, Problem, Request, digest
+from dmdist.frontend.requests import requested
 from dmdist.options import Options
-from dmdist.problems.base import Attempt, Plan, Problem, Request, digest
-from dmdist.problems.constraints.posed import constrained
-from dmdist.problems.feasible import point_of, start_of
-from dmdist.problems.requests import requested
 from dmdist.proofs.prover import Prover
 from dmdist.proofs.search import ExactSearch
 from dmdist.result import Result, Status
 from dmdist.runtime.coordinator import Controls, Coordinator
 from dmdist.runtime.ledger import Ledger
 from dmdist.runtime.ray.launcher import RayLauncher
-from dmdist.search.contract import BOUND, UNLIMITED, Counters, EmptySearch, Step
 from dmdist.solving.reporting import Reporter
 from dmdist.solving.resuming import identity_of, resumed
 from dmdist.solving.tolerance import Review
 from dmdist.stopping import stopping_when
+from dmdist.tree.search import BOUND, UNLIMITED, Counters, EmptySearch, Step
 
 _LEAST_SET_UP_SECONDS = 0.5  # So that even time_limit=0 gives a usual problem a good first point.
 

@@ -11,11 +11,11 @@ import numpy as np
 from dmdist.arrays import EPSILON, Floats
 from dmdist.display.text import point_text
 from dmdist.errors import OptionError, UnprovableError
+from dmdist.frontend.feasible import point_of
+from dmdist.frontend.problem import DEFAULT_RELATIVE_TOL, Attempt, Plan, Request, Scales
 from dmdist.options import Options
-from dmdist.problems.base import DEFAULT_RELATIVE_TOL, Attempt, Plan, Request, Scales
-from dmdist.problems.feasible import point_of
+from dmdist.polytope.domain import Domain
 from dmdist.result import Result
-from dmdist.search.domain import Domain
 
 _LAST_PLACES = 32.0 * EPSILON
 _AS_GOOD_AS_ZERO = 1e-14  # A share of the terms' size.

@@ -12,7 +12,7 @@ import dmdist
 from dmdist.atoms.base import Arc
 from dmdist.atoms.cells import CELL
 from dmdist.atoms.table import BIVARIATES, CODES, CURVES
-from dmdist.search.formulas.envelopes import bends, line_below, slopes
+from dmdist.tape.envelopes import bends, line_below, slopes
 
 CURVE_CASES = [(atom, p) for atom in CURVES for p in atom.examples]
 BIVARIATE_CASES = [(atom, p) for atom in BIVARIATES for p in atom.examples]

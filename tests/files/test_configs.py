@@ -6,7 +6,7 @@ from oracles import seeds
 from spoiling import spoilt
 
 import dmdist
-from dmdist.files.configs import read_job
+from dmdist.frontend.files.configs import read_job
 from dmdist.options import parse_options
 
 YAML = """\

@@ -3,7 +3,7 @@ import json
 import pytest
 
 import dmdist
-from dmdist.files.configs import read_job
+from dmdist.frontend.files.configs import read_job
 
 PROBLEM = "problem: {kind: quadratic, names: [a, b, c], matrix: [[1,0,0], [0,2,0], [0,0,2]]}\n"
 

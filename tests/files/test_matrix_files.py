@@ -14,7 +14,7 @@ from oracles import seeds
 from spoiling import spoilt
 
 import dmdist
-from dmdist.files.matrices import read_array
+from dmdist.frontend.files.matrices import read_array
 
 Q = np.array([[1250.5, 0.25, -0.125], [0.25, 2.5, 0.75], [-0.125, 0.75, 3.0]])
 NAMES = ("Zürich", "Café", "Gold")

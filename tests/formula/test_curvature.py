@@ -4,15 +4,15 @@ import numpy as np
 from oracles import seeds
 from random_formulas import random_convex_formula, random_formula
 
-from dmdist.formula.curvature import Curvature
-from dmdist.formula.expression import Graph
-from dmdist.formula.layout import Layout
-from dmdist.formula.rewriting import merged
-from dmdist.formula.structure import Structure
-from dmdist.formula.tracing import trace
+from dmdist.analysis.curvature import Curvature
+from dmdist.analysis.rewriting import merged
+from dmdist.analysis.structure import Structure
+from dmdist.frontend.feasible import domain_of
+from dmdist.frontend.problem import user_function
+from dmdist.frontend.tracing.trace import trace
+from dmdist.model.expression import Graph
+from dmdist.model.layout import Layout
 from dmdist.options import parse_options
-from dmdist.problems.base import user_function
-from dmdist.problems.feasible import domain_of
 
 
 def shapes_of(f, n):

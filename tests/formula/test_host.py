@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import dmdist
-from dmdist.formula.symbolic.restoring import reachable
+from dmdist.frontend.tracing.symbolic.restoring import reachable
 
 
 def test_a_live_objects_finaliser_is_not_run():
@@ -106,7 +106,8 @@ def test_no_symbol_stays_in_a_users_object(traceable):
 
     assert dmdist.minimize(dmdist.DM(f, n=3), m=3).success
     held = [*reachable(f), *keeper.table.to_numpy().flat]
-    assert not [each for each in held if type(each).__module__.startswith("dmdist.formula")]
+    ours = "dmdist.frontend.tracing", "dmdist.model"
+    assert not [each for each in held if type(each).__module__.startswith(ours)]
     assert keeper.history and isinstance(keeper.last, float)
 
 

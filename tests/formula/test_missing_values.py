@@ -6,8 +6,8 @@ import pytest
 from oracles import seeds
 
 import dmdist
-from dmdist.formula.symbolic.refusals import UntraceableError
-from dmdist.problems.expressions import values_anywhere
+from dmdist.frontend.problems.expressions import values_anywhere
+from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 
 TO_A_SERIES = [
     lambda R, w: R @ w,

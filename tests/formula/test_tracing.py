@@ -174,7 +174,7 @@ def test_what_cannot_be_traced_names_the_call_the_line_and_a_way_round(f, call, 
 
 
 def test_many_rows_of_data_are_a_few_operations(monkeypatch):
-    monkeypatch.setattr("dmdist.formula.expression.MOST_NODES", 20)
+    monkeypatch.setattr("dmdist.model.expression.MOST_NODES", 20)
     P = np.random.default_rng(0).exponential(size=(20_000, 3))
     result = dmdist.maximize(dmdist.Formula(lambda w: np.log(P @ w).mean(), n=3))
     assert result.success and (P / (P @ result.x)[:, None]).mean(axis=0).max() < 1 + 1e-6
@@ -182,7 +182,7 @@ def test_many_rows_of_data_are_a_few_operations(monkeypatch):
 
 @pytest.mark.parametrize("limit", ["MOST_ENTRIES", "MOST_FORM_ENTRIES"])
 def test_too_many_rows_are_refused(limit, monkeypatch):
-    monkeypatch.setattr(f"dmdist.formula.layout.{limit}", 1000)
+    monkeypatch.setattr(f"dmdist.model.layout.{limit}", 1000)
     P = np.random.default_rng(0).exponential(size=(2000, 3))
     with pytest.raises(dmdist.ProblemError, match=r"1,000 .*fewer"):
         dmdist.maximize(dmdist.Formula(lambda w: np.log(P @ w).mean(), n=3))

@@ -20,7 +20,7 @@ from scipy.special import log_ndtr
 
 import dmdist
 from benchmarks.instances import sample_covariance
-from dmdist.problems import quadratic_searches
+from dmdist.planning import quadratic_searches
 from dmdist.runtime.checkpoint import FORMAT_VERSION
 
 SMALL = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (5, 5)) + np.eye(5))

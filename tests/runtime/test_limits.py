@@ -14,8 +14,8 @@ from families import ENDLESS, endless
 import dmdist
 from dmdist import stopping
 from dmdist.compiler.clock import ending_at, now
-from dmdist.search.domain import Domain
-from dmdist.search.rows import Rows, least_over
+from dmdist.linalg.dual_simplex import Rows, least_over
+from dmdist.polytope.domain import Domain
 
 SERIAL = ENDLESS | {"backend": "serial"}
 

@@ -41,7 +41,7 @@ def test_qplib(data):
 
 
 def test_spar(data):
-    from dmdist.files.matrices import read_array
+    from dmdist.frontend.files.matrices import read_array
 
     rows = list(csv.DictReader((data / "quadratic/spar/minima.csv").read_text().splitlines()))
     assert len(rows) == 90

@@ -5,9 +5,9 @@ import pytest
 from oracles import seeds
 from scipy.optimize import linprog
 
+from dmdist.frontend.feasible import domain_of
+from dmdist.linalg.dual_simplex import Rows, least_over
 from dmdist.options import parse_options
-from dmdist.problems.feasible import domain_of
-from dmdist.search.rows import Rows, least_over
 
 
 def test_the_bound_over_rows_is_the_linear_programmes_value():

@@ -8,7 +8,7 @@ from oracles import seeds
 from scipy.special import expit
 
 import dmdist
-from dmdist.formula import coefficients
+from dmdist.model import coefficients
 
 
 def paired(diagonal, i, j, entry):

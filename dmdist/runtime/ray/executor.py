@@ -19,7 +19,7 @@ from dmdist.runtime.ray.allotment import Allotment, inside_worker
 from dmdist.runtime.ray.incumbent_actor import MOST_LISTENERS, IncumbentActor
 from dmdist.runtime.ray.incumbent_client import IncumbentClient
 from dmdist.runtime.ray.worker import Order
-from dmdist.search.contract import UNLIMITED, Budget, Incumbent, Step
+from dmdist.tree.search import UNLIMITED, Budget, Incumbent, Step
 from dmdist.version import __version__
 
 # Tasks lengthen with the cluster, so that this rate holds at any size.

@@ -5,7 +5,7 @@ from typing import Any
 
 import ray
 
-from dmdist.search.contract import Incumbent
+from dmdist.tree.search import Incumbent
 
 
 class IncumbentClient:

@@ -16,7 +16,7 @@ from dmdist.runtime.cpus import local_cpus
 from dmdist.runtime.executor import SLICE_SECONDS, Executor, Tuning
 from dmdist.runtime.ray.forks import forked_from_ray, ray_is_initialized
 from dmdist.runtime.ray.pickling import pack
-from dmdist.search.contract import Search
+from dmdist.tree.search import Search
 
 # Ray takes about twice this to start, so a shorter search would end without it anyway.
 PATIENCE_SECONDS = 3.0

@@ -9,7 +9,7 @@ from oracles import grid_points, polytope_minimum, seeds
 from random_constraints import KINDS, OBJECTIVES, check_off_grid, check_on_grid
 
 import dmdist
-from dmdist.problems import quadratic_searches
+from dmdist.planning import quadratic_searches
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 OFF_GRID = {"tol": 1e-4, "node_limit": 2000, "backend": "serial"}

@@ -9,7 +9,7 @@ import pytest
 from oracles import seeds, solved_exactly
 
 import dmdist
-from dmdist.problems.constraints.duality import proven_empty, proven_greatest
+from dmdist.presolve.duality import proven_empty, proven_greatest
 
 
 def programme(seed):

@@ -13,7 +13,7 @@ from random_selections import check_quadratic, no_constraints, posed
 
 import dmdist
 from benchmarks import instances, public
-from dmdist.problems import quadratic_searches
+from dmdist.planning import quadratic_searches
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 OFF_GRID = {"tol": 1e-4, "node_limit": 2000, "backend": "serial"}

@@ -23,7 +23,7 @@ from oracles import grid_points
 
 import dmdist
 from benchmarks.instances import cutting_rows, dense_polynomial, nowak, sample_covariance
-from dmdist.api import solve
+from dmdist.api.solve import solve
 from dmdist.options import parse_options
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.executor import Tuning
@@ -100,7 +100,7 @@ def test_constraints_give_enumerations_answer(kind):
 
 
 def test_the_semidefinite_search_gives_its_serial_answer(monkeypatch):
-    monkeypatch.setattr("dmdist.problems.quadratic_searches._FIRST_LOOK", 0)
+    monkeypatch.setattr("dmdist.planning.quadratic_searches._FIRST_LOOK", 0)
     problem, (A, b) = dmdist.Quadratic(nowak(15, 0.5, 0)), cutting_rows(15, 3, 0)
     options = {"constraints": dmdist.Constraint(A, upper=b), "upper": 0.2}
     on_ray = dmdist.minimize(problem, **options, workers=2, split_depth=0)

@@ -10,8 +10,8 @@ from families import Opaque
 from oracles import grid_points, seeds
 
 import dmdist
-from dmdist.search.black_boxes import compiling
-from dmdist.search.black_boxes.jumps import may_jump_differently
+from dmdist.oracles import compiling
+from dmdist.oracles.jumps import may_jump_differently
 
 WEIGHTS = np.array([3.0, 1.0, 2.0])
 

@@ -7,9 +7,9 @@ from families import Opaque, rising_parts
 from oracles import grid_counts, seeds
 
 import dmdist
-from dmdist.api import make_request
+from dmdist.api.solve import make_request
 from dmdist.options import parse_options
-from dmdist.search.contract import BOUND, Budget, Incumbent, root_row
+from dmdist.tree.search import BOUND, Budget, Incumbent, root_row
 
 
 def kernels_bound(f1, f2, a, K, m, bounding):

@@ -11,12 +11,12 @@ from oracles import grid_points, quadratic_values, seeds
 
 import dmdist
 from benchmarks import public
+from dmdist.combinatorial.cliques import search
+from dmdist.combinatorial.cliques.colouring import Colouring
+from dmdist.combinatorial.cliques.degeneracy_order import OrderedGraph
+from dmdist.combinatorial.cliques.neighbourhood import Neighbourhood, build
 from dmdist.compiler.interpreter import interpret
-from dmdist.problems import clique_searches
-from dmdist.search.cliques import search
-from dmdist.search.cliques.colouring import Colouring
-from dmdist.search.cliques.degeneracy_order import OrderedGraph
-from dmdist.search.cliques.neighbourhood import Neighbourhood, build
+from dmdist.planning import clique_searches
 
 
 def clique_number(graph):

@@ -55,7 +55,7 @@ def test_the_nodes_follow_what_is_nonconvex_and_hardly_n():
 
 
 def test_a_polynomial_in_forms_leaves_bernsteins_bound_when_that_is_slow(monkeypatch):
-    monkeypatch.setattr("dmdist.problems.choice._BERNSTEIN_TRIAL", 100_000)
+    monkeypatch.setattr("dmdist.planning.planner._BERNSTEIN_TRIAL", 100_000)
     family = next(each for each in NONCONVEX if each.__name__ == "bilinear_unmixing")
     f = family(np.random.default_rng(0), 12)
     result = dmdist.minimize(dmdist.Formula(f, n=12), node_limit=10_000)

@@ -9,10 +9,10 @@ from random_formulas import SMOOTH, random_formula
 from scipy.special import entr, rel_entr, xlogy
 
 import dmdist
-from dmdist.api import make_request
+from dmdist.api.solve import make_request
 from dmdist.options import parse_options
-from dmdist.search.boxes.tree import box_of
-from dmdist.search.contract import BOUND, Budget, Incumbent, root_row
+from dmdist.tree.loop import box_of
+from dmdist.tree.search import BOUND, Budget, Incumbent, root_row
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from oracles import grid_points, seeds
 from random_formulas import SMOOTH, random_convex_formula, random_formula
 
 import dmdist
-from dmdist.api import make_request
+from dmdist.api.solve import make_request
 from dmdist.options import parse_options
-from dmdist.search.contract import BOUND, HEADER, Budget, Incumbent
+from dmdist.tree.search import BOUND, HEADER, Budget, Incumbent
 
 FINE = 10**9
 

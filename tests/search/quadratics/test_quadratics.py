@@ -8,14 +8,14 @@ from oracles import exact_quadratic_minimum, grid_points, quadratic_minimum, qua
 
 import dmdist
 from benchmarks.instances import nowak
+from dmdist.analysis.standard_form import StandardForm
+from dmdist.combinatorial.supports import grid as grid_supports
+from dmdist.combinatorial.supports.faces import extend, stationary_point
+from dmdist.combinatorial.supports.search import SupportPath
+from dmdist.frontend.feasible import domain_of
+from dmdist.linalg.dual_simplex import Rows
 from dmdist.options import parse_options
-from dmdist.problems import quadratic_searches
-from dmdist.problems.feasible import domain_of
-from dmdist.search.quadratics import grid_supports
-from dmdist.search.quadratics.faces import extend, stationary_point
-from dmdist.search.quadratics.standard_form import StandardForm
-from dmdist.search.quadratics.supports import SupportPath
-from dmdist.search.rows import Rows
+from dmdist.planning import quadratic_searches
 
 
 @pytest.fixture(params=["as chosen", "by curvature"])

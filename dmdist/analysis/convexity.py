@@ -1,0 +1,177 @@
+"""The form in which a tangent plane bounds a formula, if it has one."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from dmdist.analysis.curvature import Curvature
+from dmdist.analysis.rewriting import flattened, without_quantiles
+from dmdist.analysis.structure import Structure
+from dmdist.atoms.absolute import Absolute
+from dmdist.atoms.maximum import Maximum
+from dmdist.model.algebra import power, quotients_in
+from dmdist.model.columns import Largest, Ranked, Total, affine_of, split_affine, total
+from dmdist.model.conditions import Condition, Conditions
+from dmdist.model.expression import Expr, Graph, Node, combine, combine_all
+from dmdist.nlp.solver import Smooth
+from dmdist.tape.evaluation import evaluate
+
+
+class Penalised(NamedTuple):
+    """Constraints as Newton's method takes them: `price` times their penalty is added."""
+
+    conditions: Conditions
+    graph: Graph
+    price: float
+
+    def penalty(self, rewrite: Callable[[Expr], Expr]) -> Expr:
+        """With each constraint rewritten, and without the price."""
+        return self.conditions.rewritten(rewrite).penalty(self.graph)
+
+
+def convex_form(
+    objective: Expr, curvature: Curvature, constraints: Penalised | None = None
+) -> Smooth | None:
+    """On a convex set: it is convex, or a ratio whose top less some multiples of its bottom is."""
+    penalty, price = Expr(0.0), 0.0
+    if constraints:
+        if not all(_is_convex(each, curvature) for each in constraints.conditions.curved):
+            return None
+        penalty, price = constraints.penalty(flattened), constraints.price
+    if curvature.of(objective).convex:
+        objective = (
+            combine([(1.0, flattened(objective)), (price, penalty)])
+            if constraints
+            else flattened(objective)
+        )
+        if constraints or _has_largest(objective):
+            curvature = Curvature(curvature.structure.lifted(objective))
+        convex = curvature.of(objective).convex
+        return curvature.structure.smooth(curvature.doubts, penalty) if convex else None
+    if (ratio := _as_ratio(objective, curvature)) is None:
+        return None
+    top, bottom = map(flattened, ratio)
+    rest, shared = _less_the_bottom(top, bottom)
+    if not rest.terms:
+        return None
+    if constraints:
+        rest = combine([(1.0, rest), (price * _typical_size(bottom, curvature.structure), penalty)])
+    top = combine([(1.0, rest), (shared + objective.constant, bottom)])
+    curvature = Curvature(curvature.structure.lifted(top, also=(bottom, rest)))
+    below = curvature.of(bottom) if curvature.of(rest).convex else None
+    if below is None or not (below.convex or below.concave):
+        return None
+    if not below.concave and curvature.of(rest).nonnegative:  # No level that it takes is convex.
+        return None
+    turn = float(shared + objective.constant)
+    levels = -math.inf if below.convex else turn, math.inf if below.concave else turn
+    doubts = [(top if expr is rest else expr, doubt) for expr, doubt in curvature.doubts]
+    smooth = curvature.structure.smooth(doubts, penalty)
+    return smooth._replace(bottom=int(curvature.structure.layout.place(bottom)), levels=levels)
+
+
+def smooth_form(
+    objective: Expr, structure: Structure, constraints: Penalised | None = None
+) -> Smooth:
+    """For a local search of any formula. Only a sum that is to be small may have a threshold."""
+
+    def flat(expr: Expr) -> Expr:
+        return flattened(without_quantiles(expr))
+
+    sums = [whole := flat(objective)]
+    if constraints:
+        curved = constraints.conditions.rewritten(flat).curved
+        sums += [excess for condition in curved for excess in condition.excesses()]
+    terms = [
+        (node, factor)
+        for each in sums
+        for node, factor in each.terms.items()
+        if node.atom is Largest
+    ]
+    rising = {node for node, _ in terms} - {node for node, factor in terms if factor < 0}
+    rising -= {
+        term
+        for node in combine_all(*sums).used_nodes()
+        for each in node.operands
+        for term in each.terms
+    }
+    if not constraints:
+        return (structure.lifted(whole, only=rising) if rising else structure).smooth()
+    penalty = constraints.penalty(flat)
+    whole = combine([(1.0, whole), (constraints.price, penalty)])
+    return structure.lifted(whole, only=rising).smooth(penalty=penalty)
+
+
+def smooth_arguments(objective: Expr, curvature: Curvature) -> int:
+    """How many linear forms its nonconvex terms depend on, but for terms that one cut settles."""
+    kinked: set[Node] = set()
+    for node in objective.used_nodes():
+        inside = any(not kinked.isdisjoint(operand.terms) for operand in node.operands)
+        if inside or node.atom.jumps or node.atom in (Absolute, Maximum, Largest, Ranked):
+            kinked.add(node)
+    smooth = ((node, factor) for node, factor in objective.terms.items() if node not in kinked)
+    terms = {n: f for n, f in smooth if n.degree > 1 and not curvature.of_node(n).times(f).convex}
+    nodes = Expr(0.0, terms).used_nodes()
+    forms = (split_affine(operand)[0] for node in nodes for operand in node.operands)
+    rows = {frozenset(form.terms.items()): form.length() for form in forms if form.degree()}
+    return sum(max(length, 1) for length in rows.values())
+
+
+def _is_convex(condition: Condition, curvature: Curvature) -> bool:
+    sides = (1.0, condition.most < math.inf), (-1.0, condition.least > -math.inf)
+    return all(curvature.of(condition.expr, sign).convex for sign, finite in sides if finite)
+
+
+def _typical_size(expr: Expr, structure: Structure) -> float:
+    size = abs(float(evaluate(structure.lifted(expr).layout.tape, structure.domain.sample(1))[0]))
+    return size if 0 < size < math.inf else 1.0
+
+
+def _has_largest(objective: Expr) -> bool:
+    return any(node.atom is Largest for node in objective.used_nodes())
+
+
+def _as_ratio(objective: Expr, curvature: Curvature) -> tuple[Expr, Expr] | None:
+    """Its top, and a bottom that is not negative; its constant aside."""
+    if len(objective.terms) != 1:
+        return None
+    ((node, factor),) = objective.terms.items()
+    for top, scale, base, p in quotients_in(node):
+        if sign := curvature.sign_of(base) if p.is_integer() else 1.0:
+            return top.scaled(factor).scaled(scale * sign**p), power(base.scaled(sign), Expr(p))
+    return None
+
+
+def _less_the_bottom(top: Expr, bottom: Expr) -> tuple[Expr, float]:
+    """The top as something, plus a multiple of the bottom: gains are the net plus the losses."""
+    opposites = {_key_of_hinged(node, -1.0): node for node in top.terms if _hinged(node)}
+    others, nets, shares = dict(top.terms), [], set()
+    for node, factor in bottom.terms.items():
+        own = node if node in top.terms else opposites.get(_key_of_hinged(node, 1.0))
+        if own is None or own not in others:
+            return top, 0.0
+        shares.add(others[own] / factor)
+        weight = others.pop(own)
+        if own is not node and (rows := _hinged(own)):
+            nets.append((weight, total(rows, rows.length()) if rows.length() else rows))
+    if len(shares) != 1:
+        return top, 0.0
+    (shared,) = shares
+    parts = (1.0, Expr(top.constant, others)), *nets, (-shared, Expr(bottom.constant))
+    return combine(parts), shared
+
+
+def _hinged(node: Node) -> Expr | None:
+    """The linear rows whose positive parts it sums, if it does."""
+    hinge = node.operands[0].lone_term()[0] if node.atom is Total else node
+    if hinge is None or hinge.atom is not Maximum:
+        return None
+    zero, rows = sorted(hinge.operands, key=Expr.degree)
+    return rows if rows.degree() == 1 and not (zero.terms or zero.constant) else None
+
+
+def _key_of_hinged(node: Node, sign: float) -> bytes | None:
+    if (rows := _hinged(node)) is None:
+        return None
+    shape = max(rows.length(), 1), len(node.graph.variables) + 1
+    return (sign * affine_of(rows, node.graph, shape[0]).bordered(shape) + 0.0).tobytes()

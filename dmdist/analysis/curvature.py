@@ -1,0 +1,273 @@
+"""The shape of each part of a formula on the domain, as in disciplined convex programming.
+
+Every rule also holds if a kink's value is taken as one more variable, which is what lets a tangent
+plane mix the kink's sides. So a kink is never graded finer than convex.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from dmdist.analysis.quadratic_parts import QuadraticPart
+from dmdist.analysis.shapes import AFFINE, CONSTANT, UNKNOWN, Shape, of_product, of_sum, worst
+from dmdist.analysis.spectrum import is_definite
+from dmdist.analysis.structure import Structure
+from dmdist.arrays import EPSILON
+from dmdist.atoms.absolute import Absolute
+from dmdist.atoms.base import Arc, Atom, Curve
+from dmdist.atoms.exponentials import Exp
+from dmdist.atoms.log_add_exp import LogAddExp
+from dmdist.atoms.logarithms import Log, XLogX
+from dmdist.atoms.maximum import Maximum
+from dmdist.atoms.pivot import Pivot
+from dmdist.atoms.power import Power
+from dmdist.atoms.product import Product
+from dmdist.compiler.interpreter import interpret
+from dmdist.model.columns import (
+    Largest,
+    RunningMaximum,
+    Stack,
+    Take,
+    Total,
+    affine_of,
+    least,
+    split_affine,
+)
+from dmdist.model.expression import Expr, Node, alone
+from dmdist.model.layout import Composite
+from dmdist.model.matrices import Determinant, InverseEntry, LogDeterminant
+from dmdist.stopping import check_stop
+
+_DEEPEST = 100  # With more nodes they are taken in order, lest Python's stack overflow.
+
+
+class Curvature:
+    """Asks no further into a sum than its first term of no known shape."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self.doubts: list[tuple[Expr, float]] = []
+        """Sums that are convex only up to rounding, each with what that may cost a tangent."""
+        self._known: dict[Hashable, Shape] = {}
+        self._depth = 0
+
+    def of(self, expr: Expr, sign: float = 1.0) -> Shape:
+        """That of sign times the objective or any operand."""
+        if (key := (expr.key(), sign)) not in self._known:
+            shape = self._of_sum(expr, sign)
+            lo, hi = self.structure.interval(expr)
+            nonnegative = shape.nonnegative or (lo >= 0 if sign > 0 else hi <= 0)
+            self._known[key] = shape._replace(nonnegative=nonnegative)
+        return self._known[key]
+
+    def sign_of(self, expr: Expr) -> float:
+        """1 or -1 if an operand keeps that sign; else 0."""
+        lo, hi = self.structure.interval(expr)
+        if lo >= 0 or hi <= 0:
+            return 1.0 if lo >= 0 else -1.0
+        return 1.0 * self.of(expr).nonnegative
+
+    def of_node(self, node: Node) -> Shape:
+        """That of a node of degree 2 or more."""
+        if node not in self._known:
+            check_stop()
+            self._depth += 1
+            if self._depth == _DEEPEST:
+                for older in alone(node).used_nodes()[:-1]:
+                    if older.degree > 1:
+                        self.of_node(older)
+            rule = _RULES.get(node.atom, _curve if issubclass(node.atom, Curve) else _unknown)
+            shape = rule(self, node)
+            nonnegative = shape.nonnegative or self.structure.interval(alone(node))[0] >= 0
+            self._known[node] = shape._replace(nonnegative=nonnegative)
+            self._depth -= 1
+        return self._known[node]
+
+    def _of_sum(self, expr: Expr, sign: float) -> Shape:
+        linear, rest = split_affine(expr)
+        terms = {node: sign * factor for node, factor in rest.terms.items()}
+        shapes = [*_take_inverses(terms), *self._take_divergences(terms), *_take_mixtures(terms)]
+        squares = {node: terms.pop(node) for node in list(terms) if node.degree == 2}
+        for node, factor in terms.items():
+            shapes.append(self.of_node(node).times(factor))
+            if (
+                len(shapes) > 1
+                and (each := of_sum(shapes[-2:]))
+                and not (each.convex or each.concave)
+            ):
+                return UNKNOWN
+        parts = [self.of_node(node).times(factor) for node, factor in squares.items()]
+        if linear.terms or linear.constant or not rest.terms:
+            graded = all(shape.nonnegative for shape in shapes + parts) and rest.terms
+            positive = (
+                bool(graded)
+                and (least(linear.scaled(sign)) if linear.terms else sign * linear.constant) >= 0
+            )
+            own = (AFFINE if linear.degree() else CONSTANT)._replace(nonnegative=positive)
+            (shapes if shapes else parts).append(own)
+        if squares:
+            parts = [self._of_quadratic(expr, sign, _summed(parts))]
+        return _summed(shapes + parts)
+
+    def _of_quadratic(self, expr: Expr, sign: float, by_terms: Shape) -> Shape:
+        """The matrix is asked only if the terms leave it open."""
+        evident = (
+            by_terms.convex_from <= 0.5
+            or by_terms.concave
+            or (by_terms.convex and expr.degree() > 2)
+        )
+        if evident or (part := QuadraticPart.of(expr, self.structure.total)) is None:
+            return by_terms
+        for shape, test, side in (
+            (Shape(0.5, -math.inf, True), part.doubt_as_squares, sign),
+            (Shape.plain(True, False), part.doubt_as_convex, sign),
+            (Shape.plain(False, True), part.doubt_as_convex, -sign),
+        ):
+            if (doubt := test(side)) is not None:
+                self.doubts += [(expr, doubt)] * (doubt > 0)
+                return by_terms.joined(shape)
+        return by_terms
+
+    def _take_divergences(self, terms: dict[Node, float]) -> list[Shape]:
+        """a log a - a log b is convex, for an affine a and a concave b."""
+        entropies = {node.operands[0].key(): node for node in terms if node.atom is XLogX}
+        found = []
+        for node in [node for node in terms if node.atom is Product] if entropies else ():
+            a, (logarithm, _) = node.operands[0], Expr(0.0, node.operands[1].terms).lone_term()
+            entropy = entropies.get(a.key())
+            if entropy in terms and logarithm and logarithm.atom is Log and a.degree() == 1:
+                left = terms[entropy] + (factor := terms[node] * node.operands[1].terms[logarithm])
+                if left * factor <= 0 and self.of(logarithm.operands[0]).concave:
+                    found.append(Shape.plain(factor < 0, factor > 0))
+                    del terms[node], terms[entropy]
+        return found
+
+
+def _summed(shapes: list[Shape]) -> Shape:
+    return shapes[0] if len(shapes) == 1 else of_sum(shapes)
+
+
+def _take_mixtures(terms: dict[Node, float]) -> list[Shape]:
+    """An entropy of mixing is convex: the sum of c x log x, less s log s for s the sum of c x."""
+    found = []
+    for node in [node for node in terms if node.atom is XLogX and len(node.operands[0].terms) > 1]:
+        whole, factor = node.operands[0], terms[node]
+        own = {each.operands[0].lone_term(): each for each in terms if each.atom is XLogX}
+        parts = [(own.get((term, 1.0)), c) for term, c in whole.terms.items()]
+        if (
+            whole.degree() == 1
+            and not whole.constant
+            and all(part and c > 0 and -terms[part] / factor >= c for part, c in parts)
+        ):
+            found.append(Shape.plain(factor < 0, factor > 0))
+            for part in (node, *(part for part, _ in parts if part)):
+                del terms[part]
+    return found
+
+
+def _take_inverses(terms: dict[Node, float]) -> list[Shape]:
+    """The trace of C times an inverse has a concave reciprocal, if both are semidefinite."""
+    weights: dict[Any, Any] = defaultdict(dict)
+    for node in [node for node in terms if node.atom is InverseEntry]:
+        weights[node.data[0]][node.data[1:]] = terms.pop(node)
+    shapes = []
+    for factors, entries in weights.items():
+        matrix = np.zeros((factors.order, factors.order))
+        matrix[tuple(zip(*entries))] = list(entries.values())
+        margin = 8.0 * EPSILON * np.abs(matrix).sum() * np.eye(factors.order)
+        signs = [sign for sign in (1, -1) if is_definite(sign * (matrix + matrix.T) + margin)]
+        shapes.append(Shape(-1.0, -math.inf, True).times(signs[0]) if signs else UNKNOWN)
+    return shapes
+
+
+def _unknown(curvature: Curvature, node: Node) -> Shape:
+    return UNKNOWN
+
+
+def _curve(curvature: Curvature, node: Node) -> Shape:
+    atom: Any = node.atom
+    inner, p = curvature.of(node.operands[0]), node.number
+    lo, hi = (max(end, atom.start(p)) for end in curvature.structure.interval(node.operands[0]))
+    arc = Arc(p, lo, hi, *(interpret(atom.value, end, p) for end in (lo, hi)))
+    sag, bulge = interpret(atom.bend, arc)
+    ends = [interpret(atom.derivatives, *end, p)[0] for end in ((lo, arc.at_lo), (hi, arc.at_hi))]
+    rises, falls = atom.rising or all(end >= 0 for end in ends), all(end <= 0 for end in ends)
+    affine = inner.convex and inner.concave
+    shape = Shape.plain(
+        sag >= 0 and (affine or (rises and inner.convex) or (falls and inner.concave)),
+        bulge <= 0 and (affine or (rises and inner.concave) or (falls and inner.convex)),
+    )
+    if atom.logarithm and inner.nonnegative:
+        return shape.joined(
+            Shape.plain(inner.convex_from <= 0, inner.concave_to >= 0 and atom is Log)
+        )
+    return shape.joined(Shape(concave_to=0.0)) if atom.log_concave and inner.concave else shape
+
+
+def _exponential(curvature: Curvature, node: Node) -> Shape:
+    inner = curvature.of(node.operands[0])
+    return Shape(0.0 if inner.convex else math.inf, 0.0 if inner.concave else -math.inf, True)
+
+
+def _power(curvature: Curvature, node: Node) -> Shape:
+    (base,), p = node.operands, node.number
+    if sign := curvature.sign_of(base) if p.is_integer() else 1.0:
+        return curvature.of(base, sign).raised(p).times(sign if p % 2 else 1.0)
+    even = p > 0 and p % 2 == 0
+    return Shape(1.0 / p, -math.inf, True) if even and base.degree() == 1 else UNKNOWN
+
+
+def _product(curvature: Curvature, node: Node) -> Shape:
+    a, b = sorted(node.operands, key=Expr.degree)
+    if a.degree() == 0:
+        data = affine_of(a, node.graph, node.length).offset
+        sign = 1.0 if data.min() >= 0 else -1.0 * (data.max() <= 0)
+        return curvature.of(b, sign) if sign else UNKNOWN
+    if not ((a_sign := curvature.sign_of(a)) and (b_sign := curvature.sign_of(b))):
+        return UNKNOWN
+    return of_product(curvature.of(a, a_sign), curvature.of(b, b_sign)).times(a_sign * b_sign)
+
+
+def _absolute(curvature: Curvature, node: Node) -> Shape:
+    lo, hi = curvature.structure.interval(node.operands[0], strictly=True)
+    if lo >= 0 or hi <= 0:
+        return curvature.of(node.operands[0], 1.0 if lo >= 0 else -1.0)
+    return Shape.plain(node.operands[0].degree() == 1, False, True)
+
+
+def _maximum(curvature: Curvature, node: Node) -> Shape:
+    a, b = (curvature.structure.interval(operand, strictly=True) for operand in node.operands)
+    if a[0] >= b[1] or a[1] <= b[0]:
+        return curvature.of(node.operands[0 if a[0] >= b[1] else 1])
+    return _convex_and_rising(curvature, node)
+
+
+def _convex_and_rising(curvature: Curvature, node: Node) -> Shape:
+    return Shape.plain(all(curvature.of(operand).convex for operand in node.operands), False)
+
+
+def _composite(curvature: Curvature, node: Node) -> Shape:
+    return Shape.plain(*(curvature.structure.bends_up(node, sign) for sign in (1.0, -1.0)))
+
+
+def _rows(curvature: Curvature, node: Node) -> Shape:
+    return worst(map(curvature.of, node.operands))
+
+
+_RULES: dict[type[Atom], Callable[[Curvature, Node], Shape]] = {
+    Exp: _exponential,
+    Power: _power,
+    Product: _product,
+    Absolute: _absolute,
+    Maximum: _maximum,
+    Pivot: _unknown,
+    **dict.fromkeys((LogAddExp, Largest, RunningMaximum), _convex_and_rising),
+    **dict.fromkeys((Stack, Take), _rows),
+    Total: lambda curvature, node: of_sum([curvature.of(node.operands[0])]),
+    Composite: _composite,
+    Determinant: lambda _, node: Shape(math.inf, 1.0 / node.number, True),
+    LogDeterminant: lambda *_: Shape.plain(False, True),
+}

@@ -1,0 +1,1 @@
+"""What a user calls. `dmdist` itself has every public name."""

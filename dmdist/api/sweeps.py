@@ -1,0 +1,153 @@
+"""sweep: one problem under many settings, as a table."""
+
+import csv
+import io
+import itertools
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dmdist.api.solve import make_request, solve
+from dmdist.display.text import csv_cell, html_table, plain_table
+from dmdist.errors import DmdistError, OptionError, pandas_or_error
+from dmdist.frontend.feasible import in_order
+from dmdist.frontend.problem import Problem
+from dmdist.options import SWEPT, Options, parse_options
+from dmdist.result import Result
+from dmdist.storage import write_atomically
+
+MOST_RUNS = 10_000
+_COLUMNS = ("status", "fun", "bound", "gap", "nodes", "nfev", "seconds")
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """The runs that have ended: the settings that varied, and each one's result."""
+
+    settings: list[dict[str, Any]]
+    results: list[Result]
+    interrupted: bool = False
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self.results)
+
+    def __getitem__(self, index: int) -> Result:
+        return self.results[index]
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The table, without the variables."""
+        return [
+            setting | {name: getattr(result, name) for name in _COLUMNS}
+            for setting, result in zip(self.settings, self.results)
+        ]
+
+    def to_pandas(self) -> Any:
+        """The table as a DataFrame, with a column for each variable too."""
+        header, *rows = self._wide_table()
+        return pandas_or_error().DataFrame(rows, columns=header)
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The same as CSV text, also written to the path if one is given."""
+        text = io.StringIO()
+        rows = ([csv_cell(value) for value in row] for row in self._wide_table())
+        csv.writer(text, lineterminator="\n").writerows(rows)
+        if path is not None:
+            write_atomically(path, text.getvalue().encode())
+        return text.getvalue()
+
+    def __repr__(self) -> str:
+        return plain_table(self._short_table())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._short_table(), header=True)
+
+    def _header(self) -> list[str]:
+        return [*(self.settings[0] if self.settings else ()), *_COLUMNS]
+
+    def _short_table(self) -> list[list[Any]]:
+        rows = (row | {key: f"{row[key]:.3g}" for key in ("gap", "seconds")} for row in self.rows())
+        return [self._header(), *(list(row.values()) for row in rows)]
+
+    def _wide_table(self) -> list[list[Any]]:
+        header = self._header()
+        names = self.results[0].names if self.results else ()
+        variables = [f"x[{name}]" if name in header else name for name in names]
+        points = ([None] * len(names) if result.x is None else result.x.tolist() for result in self)
+        rows = ([*row.values(), *x] for row, x in zip(self.rows(), points))
+        return [header + variables, *rows]
+
+
+def sweep(
+    problem: Problem, *, sense: str = "minimize", warm_start: bool = True, **options: Any
+) -> Sweep:
+    """Solve once for each combination of the options that are given as lists.
+
+    For `lower`, `upper` and `threshold`, a flat list of n numbers is one limit a variable.
+    Each run starts from the best feasible point so far, rounded to its own grid; `warm_start=False`
+    gives fair timings. Ctrl-C ends the sweep and keeps its rows. An error carries them as `sweep`.
+    """
+    combinations = _combinations(options, getattr(problem, "n", 0))
+    runs = [parse_options(options | combination) for combination in combinations]
+    for run in runs:
+        make_request(problem, sense, run)  # A bad setting is refused before the first run.
+    runs = [in_order(run, problem) for run in runs]
+    settings = [{name: getattr(run, name) for name in combinations[0]} for run in runs]
+    results: list[Result] = []
+    try:
+        for number, run in enumerate(runs, start=1):
+            results.append(solve(problem, sense, _adapted(run, number, results * warm_start)))
+            if results[-1].status == "interrupted":
+                raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        return Sweep(settings[: len(results)], results, interrupted=True)
+    except DmdistError as error:
+        error.sweep = Sweep(settings[: len(results)], results, interrupted=True)
+        raise
+    return Sweep(settings, results)
+
+
+def _is_axis(name: str, value: Any, n: int) -> bool:
+    if name not in SWEPT or not isinstance(value, list | tuple | range | np.ndarray):
+        return False
+    return (
+        name not in ("lower", "upper", "threshold")
+        or len(value) != n
+        or any(map(_is_several, value))
+    )
+
+
+def _is_several(limits: Any) -> bool:
+    return isinstance(limits, Mapping) or np.ndim(limits) > 0
+
+
+def _combinations(options: Mapping[str, Any], n: int) -> list[dict[str, Any]]:
+    axes = {
+        name: value[: MOST_RUNS + 1] for name, value in options.items() if _is_axis(name, value, n)
+    }
+    if not 0 < np.prod([float(len(values)) for values in axes.values()]) <= MOST_RUNS:
+        raise OptionError(f"A sweep has 1 to {MOST_RUNS:,} runs. Check the lists' lengths.")
+    return [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
+
+
+def _adapted(run: Options, number: int, earlier: list[Result]) -> Options:
+    """The run with its warm start, and with files of its own."""
+    changes = numbered_files(run, number)
+    earlier = [result for result in earlier if result.x is not None]
+    lower, upper = np.array(run.lower), np.array(np.inf if run.upper is None else run.upper)
+    earlier = [r for r in earlier if np.count_nonzero(r.x) <= (run.max_nonzero or len(r.x))]
+    if feasible := [r for r in earlier if (r.x >= lower).all() and (r.x <= upper).all()]:
+        best = (min if feasible[0].sense == "minimize" else max)(feasible, key=lambda r: r.fun)
+        changes["x0"] = best.x.tolist()
+    return run.model_copy(update=changes)
+
+
+def numbered_files(run: Options, number: int) -> dict[str, Any]:
+    """The change of options that gives a run its own checkpoint and proof, if it is to have any."""
+    paths = {"checkpoint": run.checkpoint, "proof": run.proof}
+    return {name: path.with_stem(f"{path.stem}.{number}") for name, path in paths.items() if path}

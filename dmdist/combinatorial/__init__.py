@@ -1,0 +1,1 @@
+"""The searches whose nodes are not boxes: supports, cliques and simplices."""

@@ -1,0 +1,348 @@
+"""Dense polynomials: bisect simplices, and bound each by its least Bernstein coefficient.
+
+On a simplex the polynomial is a weighted mean of those coefficients, and the coefficient of a
+vertex alone is the value there. A row holds the vertices and then the coefficients.
+
+A linear constraint is the same mean of its own coefficients, so with constraints the bound is the
+least mean that keeps them: a small linear programme.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats, Ints
+from dmdist.compiler.kernels import compiled_methods, inline, kernel, routine
+from dmdist.heuristics.descent import descend
+from dmdist.linalg.dual_simplex import Pricing, Rows, admits, dot, price_rows
+from dmdist.model import monomials
+from dmdist.oracles.terms import Monomials, Terms
+from dmdist.polytope.domain import Domain, knapsack, resolution
+from dmdist.tree.loop import Tree
+from dmdist.tree.search import (
+    BOUND,
+    HEADER,
+    SHARE,
+    Goal,
+    Method,
+    Run,
+    Search,
+    copy,
+    cutoff,
+    discard,
+    fill,
+    offer,
+    pruned,
+    root_row,
+    start_clock,
+    within_budget,
+)
+
+MOST_COEFFICIENTS = 20_000
+HIGHEST_DEGREE = 16
+_ROUNDING_A_DEGREE = 1e-13
+
+
+class Mixing(NamedTuple):
+    """The constraints on x, and on the weights of a mean of the coefficients."""
+
+    rows: Rows
+    at_vertices: Floats
+    pricing: Pricing
+    costs: Floats
+    none: Floats
+    all: Floats
+    point: Floats
+    among: Ints
+
+    @classmethod
+    def of(cls, rows: Rows, coefficients: int) -> "Mixing":
+        """With fresh room to work in."""
+        count, n = rows.matrix.shape
+        size = coefficients if count else 0
+        pricing = Pricing.of(rows._replace(matrix=np.zeros((count, size))))
+        scratch: list[Any] = [*np.zeros((3, size)), np.zeros(n), np.zeros(n, dtype=np.int64)]
+        return cls(Rows(*map(np.array, rows)), np.zeros((count, n)), pricing, *scratch)
+
+
+@compiled_methods
+class ControlNet(NamedTuple):
+    """Where the coefficients lie. Below, b is a monomial of one degree less than the full."""
+
+    polynomial: Monomials
+    factors: Ints
+    corners: Ints
+    """The place of each vertex's own coefficient."""
+    raised: Any
+    """raised[i, b] is the place of b times x_i."""
+    by_power: Any
+    """by_power[j] lists every b, those with the highest power of x_j first."""
+    reach: Ints
+    """reach[k] is how many b hold a given variable at least k times."""
+    rounding: float
+    mixing: Mixing
+
+    def evaluate(
+        self, points: Floats, count: int, values: Floats, domain: Domain, run: Run
+    ) -> None:
+        for p in range(count):
+            copy(points[p], self.polynomial.points[p])
+        self.polynomial.call(count, run)
+        for p in range(count):
+            feasible = admits(self.mixing.rows, points[p])
+            values[p] = self.polynomial.values[p] if feasible else math.inf
+
+
+class BernsteinSearch(Search):
+    """For the whole simplex, with no upper bounds."""
+
+    headroom = 128
+
+    def __init__(self, tree: Tree, goal: Goal, terms: Terms, rows: Rows) -> None:
+        self.tree, self.goal, self.terms, self.rows = tree, goal, terms, rows
+        self.method = Method("bernstein", "bisect")
+        domain = tree.domain
+        n, degree = len(domain.lo), terms.factors.shape[1]
+        form = monomials.homogenise(terms, n, domain.mass)
+        self.coefficients = (
+            form / monomials.orderings(n, degree) * np.float64(domain.mass) ** degree
+        )
+        self.rounding = _ROUNDING_A_DEGREE * degree * float(np.abs(self.coefficients).max())
+        self.vertices = domain.lo + domain.spare * np.eye(n)
+        if domain.lo.any():
+            self._move_to_vertices(degree)
+
+    def root(self) -> Floats:
+        bound = float(self.coefficients.min()) - self.rounding
+        return root_row(self.vertices.ravel(), self.coefficients, bound=bound)
+
+    def seed(self, start: Floats | None) -> Floats:
+        """Near the least coefficient: the mean of its vertices."""
+        least = self._workspace[0].factors[self.coefficients.argmin()]
+        return self.vertices[least].mean(axis=0) if start is None else start
+
+    def run_kernel(self, run: Run) -> None:
+        _advance(*self._workspace, self.tree, run)
+
+    @cached_property
+    def _workspace(self) -> tuple[ControlNet, Floats, Floats]:
+        n, degree = len(self.vertices), self.terms.factors.shape[1]
+        lower = monomials.listed(n, degree - 1)
+        powers = (lower[None] == np.arange(n)[:, None, None]).sum(axis=2)
+        net = ControlNet(
+            self.terms.oracle(n, n),
+            monomials.listed(n, degree),
+            monomials.rank(np.repeat(np.arange(n)[:, None], degree, axis=1), n),
+            monomials.products(n, 1, degree - 1).astype(np.uint32),
+            np.argsort(-powers, axis=1, kind="stable").astype(np.uint32),
+            (powers[0] >= np.arange(degree)[:, None]).sum(axis=1),
+            self.rounding,
+            Mixing.of(self.rows, len(self.coefficients)),
+        )
+        return net, np.zeros((n, n)), np.zeros(n)
+
+    def _move_to_vertices(self, degree: int) -> None:
+        """De Casteljau's algorithm, replacing one vertex of the simplex at a time."""
+        n = len(self.vertices)
+        current = self.tree.domain.mass * np.eye(n)
+        for j in range(n):
+            weights = np.linalg.solve(current.T, self.vertices[j])
+            level = self.coefficients
+            for power in range(1, degree + 1):
+                level = level[monomials.products(n, degree - power, 1)] @ weights
+                rest = monomials.listed(n, degree - power)
+                places = monomials.rank(np.hstack([rest, np.full((len(rest), power), j)]), n)
+                self.coefficients[places] = level
+            current[j] = self.vertices[j]
+
+
+@kernel
+def _advance(net: ControlNet, trials: Floats, values: Floats, tree: Tree, run: Run) -> None:
+    start_clock(run)
+    tally, n = run.tally, len(values)
+    tally.noise = 2.0 * net.rounding
+    polish = tally.value == math.inf and tally.height == 0
+    if polish:
+        copy(run.point, trials[0])
+        net.evaluate(trials, 1, values, tree.domain, run)
+        tally.value = values[0]
+    while True:
+        if polish and tree.improve:
+            descend(net, tree.domain, False, trials, values, run)
+        if not (0 < tally.height < len(run.stack) and within_budget(run)):
+            return
+        tally.nodes += 1
+        tally.height -= 1
+        before = cutoff(run)
+        if not pruned(run, run.stack[tally.height, BOUND]):
+            _expand(net, n, tree.domain, run)
+        polish = tally.value < before
+
+
+@inline
+def _expand(net: ControlNet, n: int, domain: Domain, run: Run) -> None:
+    """Replaces the row just above the stack by those of its halves that stay open."""
+    row, twin = run.stack[run.tally.height], run.stack[run.tally.height + 1]
+    coefficients = row[HEADER + n * n :]
+    binding = _evaluate_rows(net.mixing, row, n)
+    _drop_dominated_vertices(net, coefficients, n)
+    least = _place_of_least(coefficients)
+    row[BOUND] = max(row[BOUND], coefficients[least] - net.rounding)
+    among = net.factors[least]
+    if binding and row[BOUND] < cutoff(run):
+        among = net.mixing.among[: _mix_within_rows(net, row, n, run)]
+    i, j, length = _longest_edge(row, among, n)
+    _offer_vertex(net, row, n, i, run)
+    if row[BOUND] >= cutoff(run) or length <= resolution(domain):
+        discard(run, row[BOUND])
+        return
+    row[SHARE] *= 0.5
+    copy(row, twin)
+    _halve(net, row, n, i, j)
+    _halve(net, twin, n, j, i)
+    _offer_vertex(net, row, n, j, run)
+    if pruned(run, row[BOUND]):
+        if not pruned(run, twin[BOUND]):
+            copy(twin, row)
+            run.tally.height += 1
+    elif pruned(run, twin[BOUND]):
+        run.tally.height += 1
+    else:
+        run.tally.height += 2
+        if row[BOUND] < twin[BOUND]:
+            for k in range(len(row)):
+                row[k], twin[k] = twin[k], row[k]
+
+
+@inline
+def _offer_vertex(net: ControlNet, row: Floats, n: int, i: int, run: Run) -> None:
+    vertex, value = row[HEADER + i * n : HEADER + (i + 1) * n], row[HEADER + n * n + net.corners[i]]
+    if value < run.tally.value and admits(net.mixing.rows, vertex):
+        offer(run, value, vertex)
+
+
+@inline
+def _evaluate_rows(mixing: Mixing, row: Floats, n: int) -> bool:
+    """At the vertices. Each side that they all keep is lifted; returns whether any is left."""
+    rows, sides, binding = mixing.rows, mixing.pricing.rows, False
+    for k in range(len(rows.least)):
+        sides.least[k], sides.most[k] = -math.inf, math.inf
+        for i in range(n):
+            at = mixing.at_vertices[k, i] = dot(
+                rows.matrix[k], row[HEADER + i * n : HEADER + (i + 1) * n]
+            )
+            sides.least[k] = rows.least[k] if at < rows.least[k] else sides.least[k]
+            sides.most[k] = rows.most[k] if at > rows.most[k] else sides.most[k]
+            binding |= not rows.least[k] <= at <= rows.most[k]
+    return binding
+
+
+@inline
+def _keeps_rows(mixing: Mixing, i: int, j: int) -> bool:
+    """Whether a feasible point stays so as it moves from vertex i towards j."""
+    sides = mixing.pricing.rows
+    for k in range(len(sides.least)):
+        rise = mixing.at_vertices[k, j] - mixing.at_vertices[k, i]
+        if (rise > 0.0 and sides.most[k] < math.inf) or (rise < 0.0 and sides.least[k] > -math.inf):
+            return False
+    return True
+
+
+@routine
+def _mix_within_rows(net: ControlNet, row: Floats, n: int, run: Run) -> int:
+    """Raises the bound, and offers the mean's point. Lists its vertices, and returns how many."""
+    mixing, coefficients, degree = net.mixing, row[HEADER + n * n :], net.factors.shape[1]
+    pricing, shares = mixing.pricing, net.polynomial.padded[:n]
+    for c in range(len(coefficients)):
+        mixing.all[c] = 1.0 * (coefficients[c] < math.inf)
+        mixing.costs[c] = coefficients[c] if mixing.all[c] else 0.0
+        for k in range(len(pricing.prices)):
+            total = 0.0
+            for d in range(degree):
+                total += mixing.at_vertices[k, net.factors[c, d]]
+            pricing.rows.matrix[k, c] = total / degree
+    constant = price_rows(pricing, mixing.costs, mixing.none, mixing.all, 1.0)
+    row[BOUND] = max(
+        row[BOUND],
+        constant + knapsack(mixing.costs, mixing.none, mixing.all, 1.0)[0] - net.rounding,
+    )
+    fill(shares, 0.0)
+    fill(mixing.point, 0.0)
+    for c in range(len(coefficients)):
+        for d in range(degree if pricing.vertex[c] != 0.0 else 0):
+            shares[net.factors[c, d]] += pricing.vertex[c] / degree
+    count = 0
+    for i in range(n):
+        if shares[i] != 0.0:
+            mixing.among[count], count = i, count + 1
+            for k in range(n):
+                mixing.point[k] += shares[i] * row[HEADER + i * n + k]
+    if row[BOUND] < cutoff(run) and admits(mixing.rows, mixing.point):
+        copy(mixing.point, net.polynomial.points[0])
+        net.polynomial.call(1, run)
+        offer(run, net.polynomial.values[0], mixing.point)
+    return max(count, 1)
+
+
+@inline
+def _drop_dominated_vertices(net: ControlNet, coefficients: Floats, n: int) -> None:
+    """If the polynomial never rises from vertex i towards j, its minimum needs no i.
+
+    That slope's own coefficients are differences of these. Dropped ones become infinite.
+    """
+    count = net.raised.shape[1]
+    for i in range(n):
+        for j in range(n):
+            own_i, own_j = coefficients[net.corners[i]], coefficients[net.corners[j]]
+            if i == j or own_i == math.inf or own_j > own_i or not _keeps_rows(net.mixing, i, j):
+                continue
+            b = 0
+            while b < count:
+                place = net.by_power[j, b]
+                if coefficients[net.raised[i, place]] < coefficients[net.raised[j, place]]:
+                    break
+                b += 1
+            if b == count:
+                for b in range(count):
+                    coefficients[net.raised[i, b]] = math.inf
+
+
+@inline
+def _place_of_least(values: Floats) -> int:
+    place, least = 0, values[0]
+    for k in range(1, len(values)):
+        if values[k] < least:
+            place, least = k, values[k]
+    return place
+
+
+@inline
+def _longest_edge(row: Floats, among: Ints, n: int) -> tuple[int, int, float]:
+    first = second = among[0]
+    longest = 0.0
+    for p in range(len(among)):
+        for q in range(p):
+            squared = 0.0
+            for k in range(n):
+                squared += (row[HEADER + among[p] * n + k] - row[HEADER + among[q] * n + k]) ** 2
+            if squared > longest:
+                first, second, longest = among[p], among[q], squared
+    return first, second, math.sqrt(longest)
+
+
+@inline
+def _halve(net: ControlNet, row: Floats, n: int, kept: int, moved: int) -> None:
+    """Moves one vertex half way to another, by de Casteljau's algorithm in place."""
+    for k in range(n):
+        row[HEADER + moved * n + k] = 0.5 * (
+            row[HEADER + moved * n + k] + row[HEADER + kept * n + k]
+        )
+    coefficients = row[HEADER + n * n :]
+    for level in range(len(net.reach)):
+        for b in range(net.reach[level]):
+            lower = net.by_power[moved, b]
+            target, source = net.raised[moved, lower], net.raised[kept, lower]
+            coefficients[target] = 0.5 * (coefficients[target] + coefficients[source])
+    row[BOUND] = max(row[BOUND], coefficients[_place_of_least(coefficients)] - net.rounding)

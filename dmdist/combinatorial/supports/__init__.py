@@ -1,0 +1,1 @@
+"""The search through a quadratic's supports."""

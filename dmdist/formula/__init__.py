@@ -1,1 +1,0 @@
-"""Formulas: traced from a function or parsed from text, then laid out as a tape."""

@@ -1,0 +1,1 @@
+"""Each way to state a problem, and how it becomes a Model."""

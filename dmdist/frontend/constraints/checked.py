@@ -1,0 +1,133 @@
+"""A constraint's trace, held against its code as `tracing/agreement.py` holds an objective's."""
+
+import math
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import Floats, Ints
+from dmdist.errors import ObjectiveError, ProblemError
+from dmdist.frontend.constraints.scaled import Scaled
+from dmdist.frontend.constraints.statements import Statement
+from dmdist.frontend.problem import SAMPLE_SIZE
+from dmdist.frontend.tracing.agreement import HUGE, REMEDY, enclosure, inwards, mismatch
+from dmdist.frontend.tracing.critical_points import beside_kinks, corners, crossings
+
+_AGREEMENT = 1e-6
+_CHECKED_POINTS, _MOST_LIMITS = 6, 4
+
+
+class Checked:
+    """A statement with its trace. Points are a search's x."""
+
+    def __init__(self, statement: Statement, scaled: Scaled) -> None:
+        self.statement, self.scaled, self._request = statement, scaled, scaled.request
+
+    def violation(self, point: Floats, x: Floats) -> float:
+        """By the user's own code at the user's own x, as far as that tells."""
+        return self.scaled.violation(point, self._own(x))
+
+    def check(self) -> None:
+        """Refuses a trace that is at odds with the code, at a sample or where they could part."""
+        if not self.statement.has_code:
+            return
+        domain, tape = self._request.domain, self.scaled.tape
+        sample = domain.sample(SAMPLE_SIZE)[:: 1 + SAMPLE_SIZE // _CHECKED_POINTS]
+        self._check_at(sample)
+        vertices = corners(domain, self.scaled.relations.matrix.size + (tape.work if tape else 0))
+        # Between its vertices, a linear trace can part only from code that is not linear.
+        kinks = beside_kinks(tape, domain, vertices) if tape else sample[:0]
+        with suppress(ObjectiveError):  # It need not be ready for points that no search comes to.
+            self._check_at(
+                np.vstack([vertices, kinks, self._on_limits(np.vstack([sample, vertices]))])
+            )
+
+    def check_answer(self, point: Floats) -> None:
+        """The same at the point that is to be returned, and just past any limit that binds."""
+        if self.statement.has_code:
+            self._check_at(point[None, :])
+            sample = self._request.domain.sample(SAMPLE_SIZE)[::8]
+            near = point + 1e-3 * (sample - point)
+            broken = self.scaled.excesses(near).max(axis=1, initial=0.0) > 0
+            with suppress(ObjectiveError):
+                self._check_at(near[broken][:2])
+
+    def _on_limits(self, points: Floats) -> Floats:
+        """Points just to each side of a few rows' limits."""
+        excesses = self.scaled.excesses(points).T
+        rows = np.flatnonzero((excesses > 0).any(axis=1) & (excesses < 0).any(axis=1))[
+            :_MOST_LIMITS
+        ]
+        return crossings(partial(self._excesses_of, rows), points, excesses[rows])
+
+    def _excesses_of(self, rows: Ints, points: Floats) -> Floats:
+        return np.asarray(self.scaled.excesses(points).T[rows])
+
+    def _own(self, x: Floats) -> Floats | None:
+        """The excess of each of the code's values."""
+        if not self.statement.has_code or (own := self.statement.excesses(x)) is None:
+            return None
+        count = self.scaled.relations.owners.max(initial=-1) + 1
+        return own if len(own) == count else np.full(count, own.max(initial=-math.inf))
+
+    def _by_owner(self, of_rows: Floats) -> Floats:
+        owners = self.scaled.relations.owners
+        greatest = np.full(owners.max(initial=-1) + 1, -math.inf)
+        np.maximum.at(greatest, owners, of_rows)
+        return greatest
+
+    def _check_at(self, points: Floats) -> None:
+        scales = self._by_owner(np.maximum(self.scaled.scales, self.scaled.spreads))
+        for point, values in zip(points, self.scaled.values(points)):
+            if (own := self._own(self._request.frame.outer(point))) is None:
+                continue
+            traced = self._by_owner(self.scaled.beyond(values))
+            if np.isnan(values).any():
+                parted = self._hidden(point, own)
+            elif (parted := _apart(own, traced, traced, scales)).any():
+                parted = parted & _apart(own, *self._within_rounding(point, values), scales)
+            if parted.any():
+                k = int(parted.argmax())
+                facts = mismatch(self._request, point, _told(own[k]), _told(traced[k]))
+                raise ProblemError(f"{self.statement.label} {facts}. {REMEDY}.")
+
+    def _hidden(self, point: Floats, own: Floats) -> Any:
+        """Where the trace is undefined, and so taken to be broken: whether the code holds there."""
+        if (own <= 0).all():
+            (near,) = inwards(self._request.domain, point)[:1]
+            again = self._own(self._request.frame.outer(near))
+            assert self.scaled.tape is not None
+            entries = np.arange(len(self.scaled.tape.entries))
+            lo, hi = enclosure(self.scaled.tape, entries, self._request.domain, near)
+            undefined = np.isnan(self.scaled.values(near[None, :])).any()
+            if undefined and again is not None and not ((lo > HUGE) | (hi < -HUGE)).any():
+                return np.full(len(own), (again <= 0).all())
+        return np.zeros(len(own), dtype=bool)
+
+    def _within_rounding(self, point: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest excess that the trace may have there."""
+        scaled, lo, hi = self.scaled, values.copy(), values.copy()
+        if scaled.tape:
+            ends = enclosure(scaled.tape, scaled.entries, self._request.domain, point)
+            lo[scaled.places], hi[scaled.places] = ends
+        with np.errstate(invalid="ignore"):
+            least = np.fmax(scaled.relations.least - hi, lo - scaled.relations.most)
+        most = np.maximum(scaled.beyond(lo), scaled.beyond(hi))
+        return self._by_owner(np.fmax(least, -math.inf)), self._by_owner(most)
+
+
+def _apart(own: Floats, least: Floats, most: Floats, scales: Floats) -> Any:
+    """Whether each of the code's excesses is outside the trace's. An infinite one is a sign."""
+    with np.errstate(invalid="ignore"):
+        room = _AGREEMENT * (scales + np.where(np.isfinite(own), np.abs(own), 0.0))
+        by_value = (own < least - room) | (own > most + room)
+        by_sign = np.where(own > 0, most < -room, least > room)
+    return np.asarray(np.where(np.isinf(own), by_sign, by_value & np.isfinite(least)))
+
+
+def _told(excess: float) -> str:
+    if math.isinf(excess):
+        return "a broken limit" if excess > 0 else "a limit that holds"
+    return f"{'an excess' if excess > 0 else 'a slack'} of {abs(excess):.6g}"

@@ -1,0 +1,55 @@
+"""A constraint's function as a problem of its own, for finding how far that can go."""
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.constraint import Constraint
+from dmdist.errors import OptionError
+from dmdist.frontend.constraints.statements import Limited, statement_of
+from dmdist.frontend.constraints.traced import untraceable
+from dmdist.frontend.problem import Plan, Problem, Request
+from dmdist.frontend.problems.expressions import plan_expression, values_anywhere
+from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
+from dmdist.model.columns import Affine, expressions
+from dmdist.model.expression import MOST_VARIABLES, Expr, Graph, combine
+
+
+def as_problem(g: object, first: Problem) -> Problem:
+    """In the first problem's variables, and with the constants that its constraints may use."""
+    statement = statement_of(Constraint(g, 0.0), "the second function", first)
+    assert isinstance(statement, Limited)
+    return _Second(statement, g if isinstance(g, Problem) else None, first)
+
+
+class _Second(Problem):
+    def __init__(self, statement: Limited, own: Problem | None, first: Problem) -> None:
+        super().__init__(first.n, first.names, max(first.n, MOST_VARIABLES))
+        self.labels, self.constants = first.labels, first.constants
+        self._statement, self._own = statement, own
+        self.is_black_box = own is not None and own.is_black_box
+
+    def expression(self, graph: Graph) -> Expr:
+        try:
+            zeros = self._statement.zeros(graph)
+        except UntraceableError as reason:
+            raise untraceable(reason) from None
+        if len(zeros.least) != 1:
+            raise OptionError(
+                f"The second function has {len(zeros.least)} values. Reduce them to one."
+            )
+        (linear,) = expressions(Affine(zeros.matrix, -zeros.least), graph)
+        return combine((1.0, part) for part in (linear, *zeros.curved.values()))
+
+    def values(self, points: Floats) -> Floats:
+        own = [self._statement.values(x) for x in points]
+        known = all(
+            value is not None and len(value) == 1 and not np.isnan(value[0]) for value in own
+        )
+        return np.ravel(own) if known else values_anywhere(self.expression, points)  # type: ignore[arg-type]
+
+    def plan(self, request: Request) -> Plan:
+        return (
+            self._own.plan(request)
+            if self._own
+            else plan_expression(self.expression, request, None)
+        )

@@ -1,0 +1,132 @@
+"""A formula, as a NumPy-style function or as text."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import Floats, finite_array
+from dmdist.errors import ObjectiveError, ProblemError
+from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Plan, Problem, Request
+from dmdist.frontend.problems.expressions import plan_expression, values_anywhere, values_of
+from dmdist.frontend.tracing.guards import guards_decided
+from dmdist.frontend.tracing.parser import numbered_variables, parse
+from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
+from dmdist.frontend.tracing.trace import means_undefined, trace
+from dmdist.labels import aligned
+from dmdist.model.exact_expansion import exact_terms_of
+from dmdist.model.expression import MOST_VARIABLES, Expr, Graph
+from dmdist.rationals import ExactTerms, as_given, restored
+
+
+class Formula(Problem):
+    """A function of the vector x, or text in x, in x1, x2, ..., or in the given `names`.
+
+    Text may use `constants`: numbers, vectors and matrices by name. A function is traced at each
+    solve, so it sees its globals as they are then.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any] | str,
+        *,
+        n: int | None = None,
+        names: Sequence[str] | None = None,
+        constants: Mapping[str, Any] | None = None,
+    ) -> None:
+        if n is None and names is not None:
+            n = len(names)
+        elif n is None and not (isinstance(f, str) and (n := numbered_variables(f))):
+            raise ProblemError("Say how many variables the formula has: give n, or names.")
+        super().__init__(n, names, MOST_VARIABLES)
+        if isinstance(f, str):
+            self._function = None
+            self.constants = self._checked(constants or {})
+            self._given = {
+                name: as_given(aligned(value, self.names), self.constants[name])
+                for name, value in (constants or {}).items()
+            }
+            self._text = f, self.text_names, self.constants
+            self._parsed = parse(*self._text, Graph(self.n))
+        elif constants:
+            raise ProblemError("constants are for text. A function can use its own variables.")
+        else:
+            self._function = self.function_of_x(f, "f")
+
+    def values(self, points: Floats) -> Floats:
+        as_traced = partial(values_anywhere, self._everywhere)
+        return values_of(as_traced, self._original if self._function else None)(points)
+
+    def degree(self) -> float:
+        return self._everywhere(Graph(self.n)).degree()
+
+    def exact_terms(self) -> ExactTerms:
+        graph = Graph(self.n, lazy=False, exact=True)
+        try:
+            if self._function:
+                expression = trace(self._function, graph)
+            else:
+                constants = {
+                    name: restored(doubles, self._given[name], name)[()]
+                    for name, doubles in self.constants.items()
+                }
+                expression = parse(*self._text[:2], constants, graph)
+        except UntraceableError as reason:
+            raise ProblemError(f"This has no exact proof: {reason}. {WHAT_CAN_BE_PROVEN}") from None
+        if (terms := exact_terms_of(expression)) is None:
+            raise ProblemError(f"This formula is no polynomial. {WHAT_CAN_BE_PROVEN}")
+        return terms
+
+    def plan(self, request: Request) -> Plan:
+        original = self._original if self._function else None
+        try:
+            return plan_expression(self.expression, request, original)
+        except UntraceableError as reason:
+            if self._function:  # Its own errors come first.
+                request.framed(self._function.unchecked)(request.domain.sample(1))
+            raise _not_a_formula(reason) from None
+
+    def _original(self, points: Floats) -> Floats:
+        """The function's own values, with NaN where it raises for want of one."""
+        assert self._function is not None
+        try:
+            return self._function.unchecked(points)
+        except ObjectiveError as error:
+            if not means_undefined(error):
+                raise
+            if len(points) == 1:
+                return np.full(1, np.nan)
+            return np.concatenate([self._original(point[None, :]) for point in points])
+
+    def expression(self, graph: Graph) -> Expr:
+        if self._function:
+            with guards_decided(graph):
+                return trace(self._function, graph)
+        # A domain tells the signs of factors, which do not matter to a polynomial.
+        again = graph.shared or not (graph.lazy and self._parsed.degree() < math.inf)
+        return parse(*self._text, graph) if again else self._parsed
+
+    def _everywhere(self, graph: Graph) -> Expr:
+        """An expression that holds off the domain too."""
+        try:
+            return self.expression(graph) if self._function or graph.shared else self._parsed
+        except UntraceableError as reason:
+            raise _not_a_formula(reason) from None
+
+    def _checked(self, constants: Mapping[str, Any]) -> dict[str, Any]:
+        if len({*self.names, *constants}) < self.n + len(constants):
+            raise ProblemError("Two variables or constants have the same name. Rename one.")
+        arrays = {
+            name: finite_array(aligned(value, self.names), f"The constant {name}")
+            for name, value in constants.items()
+        }
+        return {name: array if array.ndim else float(array) for name, array in arrays.items()}
+
+
+def _not_a_formula(reason: Exception) -> ProblemError:
+    return ProblemError(
+        f"This cannot be traced as a formula: {reason}. Any code can be given as a DM, "
+        "a Lipschitz or a MixedMonotone."
+    )

@@ -1,0 +1,87 @@
+"""A function with a known Lipschitz constant."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.errors import ProblemError
+from dmdist.frontend.problem import MOST_BLACK_BOX_VARIABLES, Plan, Request
+from dmdist.frontend.problems.probes import Probe, feasible_pairs, promise, rising_pairs
+from dmdist.frontend.problems.traceable import Traceable
+from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
+from dmdist.frontend.tracing.trace import trace
+from dmdist.model.expression import Expr, Graph
+from dmdist.planning.screening import screened
+from dmdist.polytope.domain import Domain
+from dmdist.relaxations.monotone.search import LipschitzSearch, MonotoneSearch
+
+
+class Lipschitz(Traceable):
+    """g(x), where |g(a) - g(b)| <= L |a - b| in the norm 1, 2 or inf.
+
+    That must hold on the simplex; under the bounds u1, u2 and u3, on all of [0, 1]^n.
+    """
+
+    def __init__(
+        self,
+        g: Callable[..., Any],
+        L: float,
+        *,
+        n: int,
+        norm: float | str = 2,
+        vectorized: bool = False,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__(n, names, MOST_BLACK_BOX_VARIABLES)
+        if not isinstance(L, int | float | np.integer | np.floating) or not 0 < L < math.inf:
+            raise ProblemError(f"L must be a positive, finite number, not {L!r}.")
+        if norm not in (1, 2, math.inf, "inf"):
+            raise ProblemError(f"norm must be 1, 2 or inf, not {norm!r}.")
+        self._g = self.function_of_x(g, "g", vectorized=vectorized, black_box=True)
+        self._constant, self._norm = float(L), float(norm)
+
+    def values(self, points: Floats) -> Floats:
+        return self._g.at(points)
+
+    def traced(self, graph: Graph) -> Expr:
+        return trace(self._g, graph, black_box=True)
+
+    def fingerprint(self, plan: Plan, domain: Domain) -> Any:
+        return [self._constant, 1 / self._norm, *super().fingerprint(plan, domain)]
+
+    def plan(self, request: Request) -> Plan:
+        probe = self._probe(request, *feasible_pairs(request.domain))
+        if request.paper_bound:
+            self._probe(request, *rising_pairs(request.domain))
+        try:
+            return self.traced_plan(request)
+        except UntraceableError as reason:
+            tol = request.stated_tolerance(str(reason))
+        tree, goal, sign = request.tree, request.goal(tol), request.sign
+        values = request.framed(self.values)
+        watched = promise(f"So L={self._constant:g} is too small. Give a larger one.", probe)
+        if request.paper_bound is None:
+            shape = sign, self._constant, self._norm
+            direct = LipschitzSearch(tree, goal, probe.for_kernels(continuous=True), watched, shape)
+            return Plan(screened(direct, request), tol, values)
+        lift = self._constant * request.frame.width ** (1 / self._norm)
+        parts = probe.for_kernels(continuous=True), None
+        search = MonotoneSearch(
+            tree, goal, request.paper_bound, parts, watched, sign=sign, lift=lift
+        )
+        return Plan(screened(search, request), tol, values)
+
+    def _probe(self, request: Request, starts: Floats, ends: Floats) -> Probe:
+        probe = Probe.of(self._g.within(request.frame), starts, ends)
+        changes = np.nan_to_num(np.abs(probe.falls()), nan=math.inf, posinf=math.inf)
+        distances = np.linalg.norm((starts - ends)[:, : self.n], self._norm, axis=1)[: len(changes)]
+        steepest = (changes / np.maximum(distances, 1e-12)).max()
+        probe.require(
+            changes - self._constant * distances * (1 + 1e-9),
+            f"changes faster than the Lipschitz constant L={self._constant:g} allows",
+            f"L must be at least {steepest:.4g}.",
+        )
+        return probe

@@ -1,0 +1,104 @@
+"""Where a trace is most likely to part from its code: at corners, and beside kinks and jumps."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from dmdist.arrays import Floats, Ints
+from dmdist.atoms.table import ABOVE, ABSOLUTE, AT_LEAST, MAXIMUM
+from dmdist.frontend.problem import SAMPLE_SIZE
+from dmdist.polytope.domain import Domain
+from dmdist.tape.entries import Tape
+from dmdist.tape.evaluation import evaluate_entries, value_and_gradient
+
+_MOST_CORNERS, _MOST_KINKS, _MOST_SOUGHT = 24, 12, 4
+_FEW_CORNERS, _MUCH_WORK = 6, 1_000_000  # With a long tape, each point costs a while.
+_STEPS = 3
+_ASIDE = 1e-4  # A share of the segment on which a kink was found.
+
+Switches = Callable[[Floats], Floats]
+"""For some points, a row for each function whose sign picks a side of a kink."""
+
+
+def corners(domain: Domain, work: int = 0) -> Floats:
+    """Vertices at which one variable is as large as it can be, and the rest fill up at random."""
+    n, most = len(domain.lo), _MOST_CORNERS if work < _MUCH_WORK else _FEW_CORNERS
+    count = min(n * (1 + domain.capped), most)
+    costs = np.random.default_rng(0).random((count, n))
+    costs[np.arange(count), _spread_over(n, count)] = -1.0
+    return vertices(domain, costs)
+
+
+def vertices(domain: Domain, costs: Floats) -> Floats:
+    """For each row of costs, the point x of the domain at which they are least."""
+    (lo, hi), order = domain.box(), np.argsort(costs, axis=1)
+    filled = np.minimum(np.cumsum((hi - lo)[order], axis=1), domain.spare)
+    amounts = np.empty_like(filled)
+    np.put_along_axis(amounts, order, np.diff(filled, prepend=0.0), axis=1)
+    return np.asarray(np.minimum(lo + amounts, hi) / domain.divisor)
+
+
+def beside_kinks(tape: Tape, domain: Domain, known: Floats) -> Floats:
+    """Points on both sides of some of a tape's kinks, jumps and edges, as far as any are found."""
+    entries, n = tape.entries, len(domain.lo)
+    kinds, edges = entries["kind"], entries["start"] > -np.inf
+    kinks = np.flatnonzero(np.isin(kinds, (ABOVE, AT_LEAST, ABSOLUTE, MAXIMUM)) | edges)
+    if not len(kinks) or tape.work >= _MUCH_WORK:
+        return np.zeros((0, n))
+    kinks = kinks[_spread_over(len(kinks), min(len(kinks), _MOST_KINKS))]
+    switches = partial(_switches, tape, kinks)
+    points = np.vstack([domain.sample(SAMPLE_SIZE)[::4], known])
+    at = switches(points)
+    # A side that no point has reached may yet be at the vertex towards which its slope points.
+    lopsided = np.flatnonzero(~((at > 0).any(axis=1) & (at < 0).any(axis=1)))[:_MOST_SOUGHT]
+    if len(lopsided):
+        slopes = [_slope_towards_0(tape, kinks[k], points, at[k]) for k in lopsided]
+        sought = vertices(domain, np.nan_to_num(slopes))
+        points, at = np.vstack([points, sought]), np.hstack([at, switches(sought)])
+    return np.vstack([points[len(points) - len(lopsided) :], crossings(switches, points, at)])
+
+
+def crossings(switches: Switches, points: Floats, at: Floats) -> Floats:
+    """For each switch that has both signs among some points: one just to each side of its 0."""
+    both = np.flatnonzero((at > 0).any(axis=1) & (at < 0).any(axis=1))
+    if not len(both):
+        return points[:0]
+    rows, ends = np.arange(len(both)), [(sign * at[both] > 0).argmax(axis=1) for sign in (-1, 1)]
+    (below, above), (low, high) = (points[end] for end in ends), (at[both, end] for end in ends)
+    aside, corner = _ASIDE * (above - below), points.min(axis=0)
+    for _ in range(_STEPS):  # False position, which is exact for a linear switch.
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num(low / (low - high), nan=0.5).clip(_ASIDE, 1.0 - _ASIDE)
+        middle = below + share[:, None] * (above - below)
+        here = switches(middle)[both, rows]
+        past = here > 0
+        above, high = np.where(past[:, None], middle, above), np.where(past, here, high)
+        below, low = np.where(past[:, None], below, middle), np.where(past, low, here)
+    sides = np.vstack([middle - aside, middle + aside])
+    return np.asarray(sides[((sides >= corner) & (sides <= points.max(axis=0))).all(axis=1)])
+
+
+def _spread_over(size: int, count: int) -> Ints:
+    return np.linspace(0, size - 1, count).round().astype(np.int64)
+
+
+def _switches(tape: Tape, kinks: Ints, points: Floats) -> Floats:
+    """NaN, where an argument has passed its edge, counts as below it."""
+    entries = tape.entries[kinks]
+    wanted = np.concatenate([entries["a"], entries["b"]])
+    first, second = np.split(evaluate_entries(tape, points, wanted), 2)
+    steps = np.isin(entries["kind"], (ABOVE, AT_LEAST))
+    edges = entries["start"] > -np.inf
+    levels = np.where(steps, entries["number"], np.where(edges, entries["start"], 0.0))[:, None]
+    with np.errstate(invalid="ignore"):
+        switches = first - np.where((entries["kind"] == MAXIMUM)[:, None], second, levels)
+    return np.where(np.isnan(switches) & edges[:, None], -1.0, switches)
+
+
+def _slope_towards_0(tape: Tape, kink: int, points: Floats, at: Floats) -> Floats:
+    entry, nearest = tape.entries[kink], int(np.nan_to_num(np.abs(at), nan=np.inf).argmin())
+    slope = value_and_gradient(tape, points[nearest], entry["a"])[1]
+    if entry["kind"] == MAXIMUM:
+        slope = slope - value_and_gradient(tape, points[nearest], entry["b"])[1]
+    return slope if (at > 0).any() else -slope

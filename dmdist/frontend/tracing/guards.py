@@ -1,0 +1,67 @@
+"""An objective's `if`, such as `if risk < 1e-12`, that goes one way on the whole domain."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from dmdist.analysis.curvature import Curvature
+from dmdist.analysis.structure import Structure
+from dmdist.atoms.step import Above, AtLeast
+from dmdist.frontend.tracing.symbolic.symbols import Symbol, Truth
+from dmdist.model.algebra import add
+from dmdist.model.columns import Total, affine_of, least
+from dmdist.model.expression import Expr, Graph, Node
+from dmdist.model.layout import Layout
+from dmdist.model.univariate import rebuilt, remade
+from dmdist.planning.definedness import evidently_defined
+from dmdist.presolve.floors import floor_of
+
+
+@contextmanager
+def guards_decided(graph: Graph) -> Iterator[None]:
+    """Within this, code may branch on a comparison whose outcome is proven."""
+    graph.answer = None if graph.domain is None else _answer
+    lend_prover(graph)
+    try:
+        yield
+    finally:
+        graph.answer = None
+
+
+def lend_prover(graph: Graph) -> None:
+    """Lets a trace ask for the sign of an expression, if the graph has a domain."""
+    graph.proves = None if graph.domain is None else _always_above_0
+
+
+def _answer(truth: Truth) -> bool:
+    return bool(Symbol(rebuilt(truth.expr, _decided)))  # Which refuses, unless it is a constant.
+
+
+def _decided(node: Node, operands: list[Expr]) -> Expr:
+    if node.atom in (Above, AtLeast) and operands[0].terms:
+        lead = add(operands[0], Expr(-node.number))
+        if _always_above_0(lead, or_at=node.atom is AtLeast):
+            return Expr(1.0)
+        if _always_above_0(lead.scaled(-1.0), or_at=node.atom is Above):
+            return Expr(0.0)
+    if node.atom is Total and not operands[0].terms:
+        return operands[0].scaled(node.operands[0].length())
+    return remade(node, operands)
+
+
+def _always_above_0(lead: Expr, or_at: bool) -> bool:
+    """By its form, by intervals, or as a convex programme."""
+    domain = lead.graph.domain
+    assert domain is not None
+    if lead.degree() <= 1:
+        lowest = affine_of(lead, lead.graph, max(lead.length(), 1)).least(domain).min()
+        return bool(lowest > 0 or (or_at and lowest == 0))
+    if lead.length():
+        return least(lead) > 0 or (or_at and least(lead) == 0)
+    structure = Structure(Layout(lead, len(domain.lo), domain.mass / domain.divisor), domain)
+    curvature = Curvature(structure)
+    if not evidently_defined(lead.used_nodes(), lambda argument: curvature.sign_of(argument) > 0):
+        return False
+    if structure.interval(lead, strictly=True)[0] > 0:
+        return True
+    shape = curvature.of(lead)
+    return (or_at and shape.nonnegative) or (shape.convex and floor_of(lead, curvature) > 0)

@@ -1,0 +1,187 @@
+"""What a constraint's code or text asks for, as expressions and the intervals they must keep."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats, Ints
+from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
+from dmdist.frontend.tracing.symbolic.symbols import Long, Requirement, Truth, expression
+from dmdist.frontend.tracing.symbolic.tables import values_of
+from dmdist.model.columns import affine_of, coefficients, split_affine
+from dmdist.model.expression import Expr, Graph
+from dmdist.model.unrolling import unrolled_rows
+
+MOST_NONLINEAR = 2000
+_MOST_BRANCHES = 100
+_BRANCHES = (
+    "branches on a value, as if, or and not do. Join comparisons with & or in a list, and choose "
+    "between values with np.where"
+)
+
+
+class Relations(NamedTuple):
+    """least <= matrix x + `curved` <= most. That has an expression for each nonlinear row.
+
+    `owners` numbers the values that the user's code gives: one truth may stand for several rows.
+    """
+
+    matrix: Floats
+    curved: dict[int, Expr]
+    least: Floats
+    most: Floats
+    owners: Ints
+
+    @classmethod
+    def of(cls, exprs: list[Expr], graph: Graph) -> "Relations":
+        """That some single expressions are 0."""
+        linear = [expr if expr.degree() <= 1 else Expr(expr.constant) for expr in exprs]
+        matrix, offsets = coefficients(linear, len(graph.variables))
+        curved = {k: Expr(0.0, expr.terms) for k, expr in enumerate(exprs) if expr.degree() > 1}
+        return cls(matrix, curved, -offsets, -offsets, np.arange(len(exprs)))
+
+    @classmethod
+    def of_column(cls, column: Expr, length: int, graph: Graph) -> "Relations":
+        """That each row of a column is."""
+        if split_affine(column)[1].terms:
+            if length > MOST_NONLINEAR:
+                raise UntraceableError(too_many(length))
+            return cls.of(unrolled_rows(column, length), graph)
+        matrix, offsets = affine_of(column, graph, length)
+        matrix = np.zeros((length, len(graph.variables))) if matrix is None else matrix
+        return cls(matrix, {}, -offsets, -offsets, np.arange(length))
+
+    @classmethod
+    def joined(cls, parts: list["Relations"], n: int) -> "Relations":
+        """All of them, in order."""
+        parts = [
+            cls(np.zeros((0, n)), {}, np.zeros(0), np.zeros(0), np.zeros(0, dtype=int)),
+            *parts,
+        ]
+        firsts = np.cumsum([0, *(len(part.least) for part in parts)]).tolist()
+        curved = {
+            first + k: expr for part, first in zip(parts, firsts) for k, expr in part.curved.items()
+        }
+        matrix, _, *rest = zip(*parts)
+        return cls(np.vstack(matrix), curved, *map(np.concatenate, rest))
+
+    def between(self, lower: Any, upper: Any) -> "Relations":
+        """That what was to be 0 lies in these intervals, which go by owner."""
+        return self._replace(
+            least=self.least + lower[self.owners], most=self.most + upper[self.owners]
+        )
+
+
+def too_many(count: int) -> str:
+    """The reason for refusing so many nonlinear constraints."""
+    return (
+        f"makes {count:,} nonlinear constraints, and the limit is {MOST_NONLINEAR:,}. "
+        "Limit their maximum in one"
+    )
+
+
+def _elements(value: Any, first: int = 0) -> Iterator[tuple[Any, Ints]]:
+    """Each number or column in nested lists and arrays, with its places in their flat order."""
+    value = values_of(value)
+    if isinstance(value, Long):
+        for place, each in enumerate(value.body.flat):
+            yield each, first + place + value.body.size * np.arange(value.length)
+    elif isinstance(value, list | tuple) or np.ndim(value):
+        for item in value if isinstance(value, list | tuple) else np.asarray(value).flat:
+            elements = list(_elements(item, first))
+            first += sum(len(places) for _, places in elements)
+            yield from elements
+    else:
+        yield value[()] if isinstance(value, np.ndarray) else value, np.array([first])
+
+
+def _relations(leads: list[tuple[Expr, Ints]], graph: Graph) -> Relations:
+    singles = [(lead, places) for lead, places in leads if len(places) == 1 and not lead.length()]
+    parts = [
+        Relations.of([lead for lead, _ in singles], graph)._replace(
+            owners=np.array([p[0] for _, p in singles], dtype=int)
+        )
+    ]
+    for lead, places in leads:
+        if len(places) > 1 or lead.length():
+            owners = np.resize(places, lead.length() or len(places))  # all() makes one of many.
+            parts.append(Relations.of_column(lead, len(owners), graph)._replace(owners=owners))
+    return Relations.joined(parts, len(graph.variables))
+
+
+def of_values(returned: Any, graph: Graph) -> Relations:
+    """That each value is 0."""
+    elements = list(_elements(returned))
+    if any(isinstance(each, Truth) for each, _ in elements):
+        raise UntraceableError("returns comparisons. Give it by itself, with no lower or upper")
+    return _relations([(expression(each), places) for each, places in elements], graph)
+
+
+def of_comparisons(returned: Any, graph: Graph) -> Relations:
+    """That each comparison holds."""
+    leads: dict[str, list[tuple[Expr, Ints]]] = {">=": [], "==": []}
+    for each, places in _elements(returned):
+        for lead, sign in _requirements(each):
+            leads[sign].append((lead, places))
+    above, equal = (_relations(leads[sign], graph) for sign in (">=", "=="))
+    return Relations.joined(
+        [above._replace(most=np.full(len(above.most), math.inf)), equal], len(graph.variables)
+    )
+
+
+def _requirements(value: Any) -> tuple[Requirement, ...]:
+    if isinstance(value, bool | np.bool_) or (
+        isinstance(value, Truth) and not value.expr.terms and not value.requires
+    ):
+        return (Requirement(Expr(float(bool(value)) - 1.0), ">="),)
+    if not isinstance(value, Truth):
+        raise UntraceableError(
+            "returns a value, not a comparison. End it in <=, >= or ==, "
+            "or give it as Constraint(g, lower=..., upper=...)"
+        )
+    if not value.requires or any(each.sign == ">" for each in value.requires):
+        raise UntraceableError(
+            "has a strict or negated comparison, under which no point need be least. "
+            "Use <=, >= or ==, joined by &, or by | for two inequalities"
+        )
+    return value.requires
+
+
+def of_code(call: Callable[[], Any], graph: Graph) -> Relations:
+    """That the comparisons which some code returns hold, and any that it chains with `and`.
+
+    Python asks for a chain's first link's truth. It is required if denying it fails the rest.
+    """
+    asked, returned = _answering(call, graph, None)
+    relations, known = of_comparisons(returned, graph), {truth.expr.key() for truth in asked}
+    if not asked:
+        return relations
+    for denied in range(len(asked)):
+        again, outcome = _answering(call, graph, denied)
+        fails = any(each is again[denied] or each is False for each, _ in _elements(outcome))
+        if not fails or any(truth.expr.key() not in known for truth in again):
+            raise UntraceableError(_BRANCHES)
+    whole = Relations.joined([relations, of_comparisons(asked, graph)], len(graph.variables))
+    return whole._replace(owners=0 * whole.owners)
+
+
+def _answering(
+    call: Callable[[], Any], graph: Graph, denied: int | None
+) -> tuple[list[Truth], Any]:
+    asked: list[Truth] = []
+
+    def answer(truth: Truth) -> bool:
+        asked.append(truth)
+        if len(asked) > _MOST_BRANCHES:
+            raise UntraceableError(
+                "asks for many truths one by one. Return the array of comparisons"
+            )
+        return len(asked) - 1 != denied
+
+    graph.answer = answer
+    try:
+        return asked, call()
+    finally:
+        graph.answer = None

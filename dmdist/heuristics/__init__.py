@@ -1,0 +1,1 @@
+"""Primal heuristics: they propose feasible points, and prove nothing."""

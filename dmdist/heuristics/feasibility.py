@@ -1,0 +1,49 @@
+"""A tape's constraints at single points, for the steps of a search that run in Python."""
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.heuristics.restoration import restored
+from dmdist.linalg.dual_simplex import Rows
+from dmdist.polytope.domain import Domain
+from dmdist.tape.entries import Tape
+from dmdist.tape.evaluation import evaluate_entries, value_and_gradient
+from dmdist.tape.limits import linear_rows
+
+
+class Feasibility:
+    """Its points are in the domain's units."""
+
+    def __init__(self, tape: Tape, domain: Domain) -> None:
+        rows = linear_rows(tape)
+        self._linear = rows._replace(matrix=rows.matrix / domain.divisor)
+        self._tape, self._domain = tape, domain
+        self._curved = tape.limits[: len(tape.limits) - len(rows.least)]
+
+    def accepts(self, u: Floats) -> bool:
+        """Whether a point keeps them all."""
+        if len(limits := self._curved):
+            x = u[None, :] / self._domain.divisor
+            at = evaluate_entries(self._tape, x, limits["entry"])[:, 0]
+            beyond = np.maximum(limits["least"] - at, at - limits["most"])
+            if not (beyond <= limits["margin"]).all():
+                return False
+        return bool(self._linear.admit(u))
+
+    def restored(self, u: Floats, within: Domain) -> Floats:
+        """A point nearby that may."""
+        return restored(u, within, self.tangents) if len(self._tape.limits) else u
+
+    def tangents(self, u: Floats) -> Rows:
+        """The constraints, made linear at a point."""
+        if not len(limits := self._curved):
+            return self._linear
+        x, matrix = u / self._domain.divisor, np.zeros((len(limits), len(u)))
+        at = np.zeros(len(limits))
+        for c, entry in enumerate(limits["entry"].tolist()):
+            at[c], matrix[c] = value_and_gradient(self._tape, x, entry)
+        with np.errstate(invalid="ignore"):
+            offsets = at - matrix @ x
+            sides = limits["least"] - offsets, limits["most"] - offsets
+        curved = Rows(matrix / self._domain.divisor, *sides, limits["margin"])
+        return Rows(*map(np.concatenate, zip(curved, self._linear)))

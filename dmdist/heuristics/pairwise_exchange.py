@@ -1,0 +1,76 @@
+"""Local improvement for a quadratic, whose best move between two variables is known exactly."""
+
+import numpy as np
+
+from dmdist.analysis.spectrum import edge_bend
+from dmdist.arrays import Floats
+from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.dual_simplex import Pricing, dot
+from dmdist.polytope.cardinality import Selection, is_too_small, places_left
+from dmdist.polytope.domain import Domain
+from dmdist.relaxations.qp.active_set import multiply
+
+_MOST_PAIRS_TRIED = 5_000_000
+_MOST_MOVES = 200
+
+
+@routine
+def improve(
+    matrix: Floats,
+    where: tuple[Domain, Pricing, Selection],
+    u: Floats,
+    pull: Floats,
+    least_gain: float,
+) -> float:
+    """Makes the best move while it gains enough, and returns the value at the end."""
+    multiply(matrix, u, pull)
+    (domain, pricing, selection), tried = where, 0
+    for _ in range(_MOST_MOVES):
+        for k in range(len(pricing.prices)):
+            pricing.unknowns[k].at = dot(pricing.rows.matrix[k], u)
+        gain, donor, taker, amount = least_gain, -1, -1, 0.0
+        left = places_left(selection, u, u)
+        for i in range(len(u)):
+            for j in range(len(u) if u[i] > 0.0 else 0):
+                fall = pull[i] - pull[j]
+                bend = edge_bend(matrix, i, j)
+                moved = min(u[i], domain.hi[j] - u[j])
+                if bend > 0.0:
+                    best = max(fall, 0.0) / bend
+                    moved = min(moved, np.rint(best) if domain.integral else best)
+                if moved * (2.0 * fall - bend * moved) > gain:
+                    moved = _allowed(pricing, i, j, moved, domain.integral)
+                    if len(selection.zero) and not _keeps(selection, left, u, (i, j), moved):
+                        moved = 0.0
+                if moved * (2.0 * fall - bend * moved) > gain:
+                    gain, donor, taker, amount = moved * (2.0 * fall - bend * moved), i, j, moved
+                tried += 1
+        if donor < 0 or tried > _MOST_PAIRS_TRIED:
+            break
+        u[donor] -= amount
+        u[taker] += amount
+        for j in range(len(u)):
+            pull[j] += amount * (matrix[taker, j] - matrix[donor, j])
+    return multiply(matrix, u, pull)
+
+
+@inline
+def _keeps(selection: Selection, left: int, u: Floats, pair: tuple[int, int], moved: float) -> bool:
+    """Whether a selection with so many places left allows a move from one to the other."""
+    for i, after in ((pair[0], u[pair[0]] - moved), (pair[1], u[pair[1]] + moved)):
+        if is_too_small(selection, i, after):
+            return False
+        left += int(after == selection.zero[i]) - int(u[i] == selection.zero[i])
+    return left >= 0
+
+
+@inline
+def _allowed(pricing: Pricing, donor: int, taker: int, moved: float, whole: bool) -> float:
+    """As much of a move as the rows leave room for."""
+    rows = pricing.rows
+    for k in range(len(rows.least)):
+        rate, at = rows.matrix[k, taker] - rows.matrix[k, donor], pricing.unknowns[k].at
+        room = max(rows.most[k] - at if rate > 0.0 else at - rows.least[k], 0.0)
+        if room < moved * abs(rate):
+            moved = np.floor(room / abs(rate)) if whole else room / abs(rate)
+    return moved

@@ -1,0 +1,1 @@
+"""The linear algebra that more than one solver uses."""

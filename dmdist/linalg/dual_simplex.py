@@ -1,0 +1,305 @@
+"""Linear constraints, and their prices: the knapsack of `domain.py` with more rows than the plane.
+
+A small dual simplex method proposes the prices. Any prices give a valid bound, so its errors cost
+speed only.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, Floats, Ints
+from dmdist.compiler.clock import alarm
+from dmdist.compiler.intrinsics import clock
+from dmdist.compiler.kernels import inline, kernel, routine
+from dmdist.polytope.domain import Domain, knapsack, shrink, tighten
+from dmdist.tree.search import copy, fill
+
+UNKNOWN = np.dtype([(name, np.float64) for name in ("at", "lo", "hi", "tolerance")])
+_LEAST_PIVOT, _TIE, _ROUNDING = 1e-10, 1e-14, 4.0 * EPSILON
+_PIVOTS_A_ROW, _LARGE_TABLEAU = 12, 20_000
+
+
+class Rows(NamedTuple):
+    """least <= matrix u <= most. Nothing within those is pruned; `margins` more is accepted."""
+
+    matrix: Floats
+    least: Floats
+    most: Floats
+    margins: Floats
+
+    @classmethod
+    def none(cls, n: int) -> "Rows":
+        """No rows, in n variables."""
+        return cls(np.zeros((0, n)), *np.zeros((3, 0)))
+
+    def picked(self, which: Any) -> "Rows":
+        """Some of them."""
+        return Rows(*(np.ascontiguousarray(part[which]) for part in self))
+
+    def in_terms_of(self, corner: Floats, unit: float, order: Any = slice(None)) -> "Rows":
+        """The same rows for v, where u = corner + unit * v; with the columns in some order."""
+        there = self.matrix @ corner
+        rounding = _ROUNDING * (np.abs(self.matrix) @ np.abs(corner))
+        matrix = np.ascontiguousarray(unit * self.matrix[:, order])
+        return Rows(
+            matrix, self.least - there - rounding, self.most - there + rounding, self.margins
+        )
+
+    def admit(self, u: Floats) -> Any:
+        """Whether they accept a point, or each of several."""
+        at = u @ self.matrix.T
+        return ((self.least - self.margins <= at) & (at <= self.most + self.margins)).all(axis=-1)
+
+
+class Pricing(NamedTuple):
+    """Rows, and room to price them. The unknowns are u, each row's value, and the sum of u.
+
+    The tableau gives the basic unknowns, and last the costs, in terms of the others.
+    """
+
+    rows: Rows
+    unknowns: Any
+    tableau: Floats
+    basic: Ints
+    nonbasic: Ints
+    prices: Floats
+    """Positive at a row's upper side, and negative at its lower."""
+    vertex: Floats
+    scratch: Floats
+    alarm: Floats
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Pricing":
+        """With fresh room to work in."""
+        count, n = rows.matrix.shape
+        places = np.zeros(count + 1, dtype=np.int64), np.zeros(n, dtype=np.int64)
+        unknowns, tableau = np.zeros(n + count + 1, dtype=UNKNOWN), np.zeros((count + 2, n))
+        return cls(
+            Rows(*map(np.array, rows)),
+            unknowns,
+            tableau,
+            *places,
+            np.zeros(count),
+            np.zeros(n),
+            np.zeros(n),
+            alarm(),
+        )
+
+
+def is_equality(least: Any, most: Any, margin: Any) -> Any:
+    """Whether a constraint's sides are one, but for its tolerance; or that of each of several."""
+    return most - least <= 4.0 * margin
+
+
+def least_over(rows: Rows, costs: Floats, domain: Domain) -> tuple[float, Pricing]:
+    """A bound on costs . u over a domain and rows, infinite if no point is left; and its prices."""
+    pricing = Pricing.of(rows)
+    return float(_least(pricing, costs.copy(), *domain.box(), domain.mass)), pricing
+
+
+@kernel
+def _least(pricing: Pricing, costs: Floats, lo: Floats, hi: Floats, mass: float) -> float:
+    constant = price_rows(pricing, costs, lo, hi, mass)
+    return constant + knapsack(costs, lo, hi, mass)[0]
+
+
+@inline
+def is_overdue(pricing: Pricing) -> bool:
+    """Whether the rows are so many that a step takes a while, and the time limit has passed."""
+    return bool(pricing.tableau.size > _LARGE_TABLEAU and clock() > pricing.alarm[0])
+
+
+@inline
+def dot(a: Floats, b: Floats) -> float:
+    """The inner product."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@inline
+def admits(rows: Rows, u: Floats) -> bool:
+    """Whether they accept a point."""
+    for k in range(len(rows.least)):
+        at = dot(rows.matrix[k], u)
+        if not rows.least[k] - rows.margins[k] <= at <= rows.most[k] + rows.margins[k]:
+            return False
+    return True
+
+
+@routine
+def narrow_by_rows(pricing: Pricing, first: int, lo: Floats, hi: Floats, domain: Domain) -> bool:
+    """Trims a box by each row in turn, from the `first` on. False if no point is left."""
+    rows, costs = pricing.rows, pricing.scratch
+    for k in range(first, len(rows.least)):
+        if is_overdue(pricing):
+            break
+        for sign in (1.0, -1.0):
+            side, size = rows.most[k] if sign > 0.0 else -rows.least[k], 0.0
+            if side == math.inf:
+                continue
+            for i in range(len(lo)):
+                costs[i] = sign * rows.matrix[k, i]
+                size += abs(costs[i]) * hi[i]
+            least, price = knapsack(costs, lo, hi, domain.mass)
+            room = side - least + _ROUNDING * (size + len(lo) * abs(price) * domain.mass)
+            if room < 0.0:
+                return False
+            if shrink(costs, price, room, lo, hi, domain) and not tighten(lo, hi, domain):
+                return False
+    return True
+
+
+@routine
+def price_rows(pricing: Pricing, costs: Floats, lo: Floats, hi: Floats, mass: float) -> float:
+    """Adds the priced rows to the costs, and returns the constant that goes with them.
+
+    That is infinite if the box is shown to hold no point. Else `vertex` is where the costs are
+    least, or NaN if the method failed.
+    """
+    _start(pricing, costs, lo, hi, mass)
+    solved, costs_row = False, len(pricing.basic)
+    for _ in range(_PIVOTS_A_ROW * (min(len(pricing.basic), len(lo)) + 2)):
+        leaving, excess = _furthest_astray(pricing)
+        solved = leaving < 0
+        if solved or is_overdue(pricing):
+            break
+        entering = _choose_entering(pricing, leaving, excess)
+        if entering < 0:
+            _read_prices(pricing, leaving, math.copysign(1.0, excess))
+            fill(pricing.scratch, 0.0)
+            constant = _add_rows(pricing, pricing.scratch, hi, mass)
+            if constant + knapsack(pricing.scratch, lo, hi, mass)[0] > 0.0:
+                return math.inf
+            solved = abs(excess) < 1e3 * pricing.unknowns[pricing.basic[leaving]].tolerance
+            break
+        _pivot(pricing, leaving, entering, excess)
+    for i in range(len(lo)):
+        pricing.vertex[i] = min(max(pricing.unknowns[i].at, lo[i]), hi[i]) if solved else math.nan
+    _read_prices(pricing, costs_row, 1.0)
+    return _add_rows(pricing, costs, hi, mass)
+
+
+@inline
+def _start(pricing: Pricing, costs: Floats, lo: Floats, hi: Floats, mass: float) -> None:
+    """At the knapsack's own solution, but for the variable that makes up the sum."""
+    rows, unknowns, tableau, n = pricing.rows, pricing.unknowns, pricing.tableau, len(lo)
+    count, price = len(rows.least), knapsack(costs, lo, hi, mass)[1]
+    for i in range(n):
+        unknown, pricing.nonbasic[i] = unknowns[i], i
+        unknown.lo, unknown.hi, unknown.tolerance = lo[i], hi[i], _ROUNDING * mass
+        unknown.at = hi[i] if costs[i] < price else lo[i]
+        tableau[count, i], tableau[count + 1, i] = 1.0, costs[i] - price
+    for k in range(count + 1):
+        unknown, pricing.basic[k] = unknowns[n + k], n + k
+        unknown.lo, unknown.hi, unknown.tolerance = mass, mass, _ROUNDING * mass
+        if k < count:
+            copy(rows.matrix[k], tableau[k])
+            unknown.lo, unknown.hi = rows.least[k], rows.most[k]
+            unknown.tolerance = min(0.01 * rows.margins[k], 1e-13) + _ROUNDING
+
+
+@inline
+def _furthest_astray(pricing: Pricing) -> tuple[int, float]:
+    """A basic unknown's place, and how far it is above its bounds or below; -1 if none is."""
+    unknowns, at = pricing.unknowns, pricing.scratch
+    for j in range(len(at)):
+        at[j] = unknowns[pricing.nonbasic[j]].at
+    worst, excess, furthest = -1, 0.0, 0.0
+    for k in range(len(pricing.basic)):
+        unknown, row = unknowns[pricing.basic[k]], pricing.tableau[k]
+        unknown.at = dot(row, at)
+        astray = unknown.at - min(max(unknown.at, unknown.lo), unknown.hi)
+        if abs(astray) > unknown.tolerance:
+            distance = astray * astray / (dot(row, row) + 1e-300)
+            if distance > furthest:
+                worst, excess, furthest = k, astray, distance
+    return worst, excess
+
+
+@inline
+def _choose_entering(pricing: Pricing, leaving: int, excess: float) -> int:
+    """The cheapest column that can make the excess good. Cheaper ones go to their other bound."""
+    row, costs, ratios = pricing.tableau[leaving], pricing.tableau[-1], pricing.scratch
+    largest, left = 0.0, abs(excess)
+    for j in range(len(row)):
+        unknown = pricing.unknowns[pricing.nonbasic[j]]
+        largest = max(largest, abs(row[j]) * (unknown.hi > unknown.lo))
+    for j in range(len(row)):
+        unknown = pricing.unknowns[pricing.nonbasic[j]]
+        way = 1.0 if unknown.at == unknown.lo else -1.0
+        helps = unknown.hi > unknown.lo and -way * row[j] * np.sign(excess) > _LEAST_PIVOT * largest
+        ratios[j] = max(way * costs[j], 0.0) / abs(row[j]) if helps else math.inf
+    while True:
+        best, least = -1, math.inf
+        for j in range(len(row)):
+            if ratios[j] < least or (
+                best >= 0 and ratios[j] <= least * (1.0 + _TIE) and abs(row[j]) > abs(row[best])
+            ):
+                best, least = j, ratios[j]
+        if best < 0:
+            return -1
+        unknown = pricing.unknowns[pricing.nonbasic[best]]
+        left -= abs(row[best]) * (unknown.hi - unknown.lo)
+        if left <= pricing.unknowns[pricing.basic[leaving]].tolerance:
+            return best
+        unknown.at, ratios[best] = unknown.hi if unknown.at == unknown.lo else unknown.lo, math.inf
+
+
+@inline
+def _pivot(pricing: Pricing, leaving: int, entering: int, excess: float) -> None:
+    tableau, unknown = pricing.tableau, pricing.unknowns[pricing.basic[leaving]]
+    unknown.at = unknown.hi if excess > 0.0 else unknown.lo
+    row = tableau[leaving]
+    inverse, row[entering] = 1.0 / row[entering], -1.0
+    for j in range(len(row)):
+        row[j] *= -inverse
+    for k in range(len(tableau)):
+        other = tableau[k]
+        factor = other[entering]
+        if k != leaving and factor != 0.0:
+            other[entering] = 0.0
+            for j in range(len(row)):
+                other[j] += factor * row[j]
+    pricing.basic[leaving], pricing.nonbasic[entering] = (
+        pricing.nonbasic[entering],
+        pricing.basic[leaving],
+    )
+
+
+@inline
+def _read_prices(pricing: Pricing, place: int, sign: float) -> None:
+    """Those that cancel the rows' values out of sign times one row of the tableau."""
+    n, prices = len(pricing.nonbasic), pricing.prices
+    fill(prices, 0.0)
+    for j in range(n):
+        if 0 <= pricing.nonbasic[j] - n < len(prices):
+            prices[pricing.nonbasic[j] - n] = -sign * pricing.tableau[place, j]
+    if place < len(pricing.basic) and 0 <= pricing.basic[place] - n < len(prices):
+        prices[pricing.basic[place] - n] = sign
+
+
+@routine
+def _add_rows(pricing: Pricing, costs: Floats, hi: Floats, mass: float) -> float:
+    """A price times a row's excess over its side is never positive at a feasible point."""
+    rows, constant, size = pricing.rows, 0.0, 0.0
+    for k in range(len(rows.least)):
+        price = pricing.prices[k]
+        side = rows.most[k] if price > 0.0 else rows.least[k]
+        if price == 0.0 or not math.isfinite(price * side):
+            pricing.prices[k] = 0.0
+            continue
+        largest = gross = 0.0
+        for i in range(len(costs)):
+            costs[i] += price * rows.matrix[k, i]
+            if hi[i] > 0.0:
+                largest, gross = (
+                    max(largest, abs(rows.matrix[k, i])),
+                    gross + abs(rows.matrix[k, i]) * hi[i],
+                )
+        constant -= price * side
+        size += abs(price) * (abs(side) + min(gross, largest * mass))
+    return constant - 2.0 * _ROUNDING * size

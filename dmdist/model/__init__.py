@@ -1,0 +1,1 @@
+"""The Model, and the expressions that its functions are made of."""

@@ -1,0 +1,105 @@
+"""Constraints whose form is known: linear rows, and expressions that have to keep an interval."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dmdist.atoms.absolute import Absolute
+from dmdist.atoms.maximum import Maximum
+from dmdist.linalg.dual_simplex import Rows, is_equality
+from dmdist.model.algebra import add, applied
+from dmdist.model.columns import Affine, Total, column_of, stacked
+from dmdist.model.expression import Expr, Graph, alone, combine
+
+
+class Condition(NamedTuple):
+    """Nothing from `least` to `most` is pruned, and `margin` more is accepted."""
+
+    expr: Expr
+    least: float
+    most: float
+    margin: float
+    spread: float
+    """About how much the expression varies."""
+
+    @property
+    def is_equality(self) -> bool:
+        """Whether its sides are one, but for its tolerance."""
+        return bool(is_equality(self.least, self.most, self.margin))
+
+    def excesses(self) -> Iterator[Expr]:
+        """For each side: what is positive just where that is broken."""
+        if self.most < math.inf:
+            yield add(self.expr, Expr(-self.most))
+        if self.least > -math.inf:
+            yield add(self.expr.scaled(-1.0), Expr(self.least))
+
+
+class Conditions(NamedTuple):
+    """The rows are on a search's x, and are scaled to vary by about 1."""
+
+    rows: Rows
+    curved: tuple[Condition, ...] = ()
+
+    @classmethod
+    def none(cls, n: int) -> "Conditions":
+        """None, in n variables."""
+        return cls(Rows.none(n))
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """How many there are."""
+        return len(self.rows.least) + len(self.curved)
+
+    @property
+    def exprs(self) -> tuple[Expr, ...]:
+        """The nonlinear ones' expressions."""
+        return tuple(condition.expr for condition in self.curved)
+
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Conditions":
+        """With each of those in another form."""
+        curved = tuple(each._replace(expr=rewrite(each.expr)) for each in self.curved)
+        return self._replace(curved=curved)
+
+    def penalty(self, graph: Graph) -> Expr:
+        """The sum of their excesses, each as a share of its spread. It is 0 where they hold.
+
+        So any multiple of it may be added to an objective, and a large one keeps them exactly.
+        """
+        hinges = [
+            _hinge(excess.scaled(1.0 / each.spread))
+            for each in self.curved
+            if not each.is_equality
+            for excess in each.excesses()
+        ]
+        hinges += [_distance(each) for each in self.curved if each.is_equality]
+        columns = [stacked(hinges, graph)] if hinges else []
+        columns += self._row_penalties(graph)
+        return combine((1.0, alone(graph.node(Total, (column,), length=0))) for column in columns)
+
+    def _row_penalties(self, graph: Graph) -> Iterator[Expr]:
+        matrix, least, most, margins = self.rows
+        equal = is_equality(least, most, margins)
+        if equal.any():
+            middles, radii = 0.5 * (least + most)[equal], 0.5 * (most - least)[equal]
+            sizes = applied(Absolute, column_of(Affine(matrix[equal], -middles), graph))
+            yield add(sizes, Expr(-float(radii.max())))
+        above, below = np.isfinite(most) & ~equal, np.isfinite(least) & ~equal
+        if above.any() or below.any():
+            sides = (
+                np.vstack([matrix[above], -matrix[below]]),
+                np.append(-most[above], least[below]),
+            )
+            yield _hinge(column_of(Affine(*sides), graph))
+
+
+def _hinge(excess: Expr) -> Expr:
+    return applied(Maximum, excess, Expr(0.0))
+
+
+def _distance(equality: Condition) -> Expr:
+    middle, radius = 0.5 * (equality.least + equality.most), 0.5 * (equality.most - equality.least)
+    size = applied(Absolute, add(equality.expr, Expr(-middle)).scaled(1.0 / equality.spread))
+    return add(size, Expr(-radius / equality.spread))

@@ -1,0 +1,248 @@
+"""Driving the interior-point method: in one kernel if it is small, and else through LAPACK."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats, Ints
+from dmdist.atoms.cells import CELL
+from dmdist.atoms.table import SUM
+from dmdist.compiler.clock import time_is_up
+from dmdist.compiler.intrinsics import clock
+from dmdist.compiler.kernels import kernel, routine
+from dmdist.nlp.interior_point import (
+    advance,
+    linearise,
+    prove,
+    raise_shift,
+    reduce_to_plane,
+    settle,
+)
+from dmdist.nlp.smoothing import (
+    LINK,
+    Smoothed,
+    assign_slots,
+    rows_with,
+    smooth_values,
+)
+from dmdist.nlp.starting import start
+from dmdist.nlp.workspace import STATE, UNKNOWN, Newton, quotient
+from dmdist.polytope.domain import Domain, tighten
+from dmdist.tape.composites import Composites
+from dmdist.tape.entries import Tape
+
+_MOST_WORK_IN_KERNEL = 150_000  # An iteration's. Past this LAPACK's speed outweighs Python's calls.
+_SECONDS_IN_KERNEL = 0.05
+_PRICE_RISE, _MOST_PRICE_RISE = 8.0, 1e9
+_ASSIGN, _START, _ITERATE, _LINEARISE, _REDUCE, _ADVANCE, _PROVE, _SETTLE, _EVALUATE = range(9)
+
+
+class Smooth(NamedTuple):
+    """A function for Newton's method: a tape's last entry, or its quotient by the entry `bottom`.
+
+    `thresholds` are the entries to be treated as unknowns. For `doubts` see `tangent_bound`.
+    `penalties` are the addends that are constraints' excesses, and whose factors are their prices.
+    """
+
+    tape: Tape
+    composites: Composites
+    thresholds: Ints
+    bottom: int = -1
+    levels: tuple[float, float] = (-math.inf, math.inf)
+    doubts: Floats = np.zeros((0, 2))
+    penalties: Ints = np.zeros(0, dtype=np.int64)
+
+
+class Solver:
+    """The method's workspace for one function."""
+
+    def __init__(self, smooth: Smooth, domain: Domain, *, convex: bool) -> None:
+        n, tape, self._penalties = len(domain.lo), smooth.tape, smooth.penalties
+        self._first_prices = tape.addends["factor"][smooth.penalties]
+        tape = tape._replace(addends=tape.addends.copy()) if len(smooth.penalties) else tape
+        entries = np.concatenate([np.arange(n), smooth.thresholds]).astype(np.int64)
+        size, links = len(entries), np.zeros(len(tape.entries), dtype=LINK)
+        links["unknown"] = -1
+        links["unknown"][entries] = np.arange(size)
+        # An excess varies by about 1, though its slope at the start may be 0.
+        links["least_width"][_kinks_in(tape, tape.addends["entry"][smooth.penalties])] = 1.0
+        composites = smooth.composites._replace(jets=smooth.composites.jets.copy())
+        cells, crossed = np.zeros(len(links), dtype=CELL), np.zeros((size, size))
+        function = Smoothed(
+            tape, composites, cells, links, entries, smooth.bottom, crossed, crossed[0], crossed
+        )
+        self.state = np.zeros(1, dtype=STATE)[0]
+        self.state["convex"] = convex
+        self.state["least_level"], self.state["most_level"] = smooth.levels
+        room = *np.zeros((3, n)), np.zeros(size, dtype=UNKNOWN), *np.zeros((3, size))
+        matrices = np.zeros((2, size, size))
+        self.model = Newton._make((function, domain, smooth.doubts, *room, *matrices, self.state))
+        rows = int(_act(self.model, _ASSIGN, self.model.lo))
+        slots = rows + len(tape.forms)
+        function = function._replace(gradients=np.zeros((rows, size)), bends=np.zeros(slots + size))
+        self.model = self.model._replace(function=function)
+        algebra = (slots + size // 3) * size * size // 2
+        self._small = algebra <= _MOST_WORK_IN_KERNEL
+        self.work = (
+            4 * tape.work + 40 * len(links) + (algebra if self._small else algebra // 8 + 10**5)
+        )
+        """About how many operations an iteration takes."""
+
+    def solve(
+        self,
+        box: tuple[Floats, Floats],
+        point: Floats | None,
+        barrier: float,
+        stop: tuple[float, float, float],
+    ) -> Iterator[None]:
+        """Yields now and then. `stop` is the state's gap, cutoff and share."""
+        yield from self._solve_at_these_prices(box, point, barrier, stop)
+        while len(self._penalties) and self._raise_prices():
+            yield from self._solve_at_these_prices(box, point, barrier, stop)
+
+    def reset_prices(self) -> None:
+        """Back to those of the first solve."""
+        if len(self._penalties):
+            self.model.function.tape.addends["factor"][self._penalties] = self._first_prices
+
+    def _raise_prices(self) -> bool:
+        """Those of the constraints that it has paid to break; False if there are none."""
+        model, state = self.model, self.state
+        if state["bound"] >= state["cutoff"] > -math.inf:
+            return False
+        if not math.isfinite(_act(model, _EVALUATE, model.z[: len(model.lo)].copy())):
+            return False
+        addends = model.function.tape.addends
+        prices = addends["factor"][self._penalties]
+        paid = prices * model.function.cells["at"][addends["entry"][self._penalties]]
+        doubt = max(state["gap"], state["value"] - state["bound"] if state["convex"] else 0.0)
+        broken = (paid > 10.0 * doubt) & (prices < _MOST_PRICE_RISE * self._first_prices)
+        addends["factor"][self._penalties[broken]] *= _PRICE_RISE
+        return bool(broken.any())
+
+    def _solve_at_these_prices(
+        self,
+        box: tuple[Floats, Floats],
+        point: Floats | None,
+        barrier: float,
+        stop: tuple[float, float, float],
+    ) -> Iterator[None]:
+        model, state = self.model, self.state
+        model.lo[:], model.hi[:] = box
+        model.z[: len(model.lo)] = math.nan if point is None else point / model.domain.divisor
+        state["barrier"], (state["gap"], state["cutoff"], state["share"]) = barrier, stop
+        _act(model, _START, model.lo)
+        while not state["done"]:
+            if self._small:
+                _act(model, _ITERATE, model.lo)
+            else:
+                self._iterate()
+            if not state["done"]:
+                yield
+
+    def prove(self) -> None:
+        """Raises the state's bound, from where the method has got to."""
+        _act(self.model, _PROVE, self.model.lo)
+
+    def points(self) -> list[Floats]:
+        """Where it has got to, in the domain's units: put on its bounds, and as it is."""
+        model = self.model
+        settled, as_it_is = np.empty(len(model.lo)), model.z[: len(model.lo)] * model.domain.divisor
+        _act(model, _SETTLE, settled)
+        within = (model.lo <= settled).all() and (settled <= model.hi).all()
+        return [settled] * int(within) + [np.clip(as_it_is, model.lo, model.hi)]
+
+    def value(self, point: Floats) -> float:
+        """The function at a point in the domain's units; NaN where it is undefined."""
+        return float(_act(self.model, _EVALUATE, point / self.model.domain.divisor))
+
+    def _iterate(self) -> None:
+        model, function = self.model, self.model.function
+        _act(model, _LINEARISE, model.lo)
+        bends = np.split(function.bends[len(model.z) :], [len(function.tape.forms)])
+        with np.errstate(all="ignore"):
+            for rows, weights in zip((function.tape.forms, function.gradients), bends):
+                if weights.any():
+                    model.hessian[: rows.shape[1], : rows.shape[1]] += (rows.T * weights) @ rows
+        _act(model, _REDUCE, model.lo)
+        diagonal = model.hessian.diagonal().copy()
+        while not (self.state["done"] or time_is_up()):
+            np.fill_diagonal(model.hessian, diagonal + self.state["shift"])
+            try:
+                model.factor[:] = np.linalg.cholesky(model.hessian)
+            except np.linalg.LinAlgError:
+                raise_shift(self.state)
+            else:
+                _act(model, _ADVANCE, model.lo)
+                return
+
+
+def _kinks_in(tape: Tape, excesses: Ints) -> Ints:
+    """An equality's excess is a sum whose one term is the kink."""
+    entries = tape.entries[excesses]
+    sums = entries["kind"] == SUM
+    return np.append(excesses[~sums], tape.addends["entry"][entries["a"][sums]])
+
+
+@kernel
+def _act(model: Newton, action: int, point: Floats) -> float:
+    """One kernel for every step, as they share most of what takes time to compile."""
+    if action == _ASSIGN:
+        return float(assign_slots(model.function, len(model.lo)))
+    if action == _EVALUATE:
+        defined = smooth_values(model.function, point, len(point), 0.0)
+        return quotient(model.function) if defined else math.nan
+    if action == _START:
+        tighten(model.lo, model.hi, model.domain)
+        start(model)
+    elif action == _ITERATE:
+        _iterate(model)
+    elif action == _LINEARISE:
+        linearise(model)
+    elif action == _REDUCE:
+        reduce_to_plane(model)
+    elif action == _ADVANCE:
+        advance(model)
+    elif action == _PROVE:
+        prove(model)
+    else:
+        settle(model, point)
+    return 0.0
+
+
+@routine
+def _iterate(model: Newton) -> None:
+    function, deadline = model.function, clock() + _SECONDS_IN_KERNEL
+    while not model.state.done:
+        linearise(model)
+        for slot in range(len(model.z), len(function.bends)):
+            if function.bends[slot] != 0.0:
+                rows, r = rows_with(function, slot)
+                row = rows[r]
+                for i in range(len(row)):
+                    weight, target = function.bends[slot] * row[i], model.hessian[i]
+                    for j in range(len(row) if weight != 0.0 else 0):
+                        target[j] += weight * row[j]
+        reduce_to_plane(model)
+        while not _factorise(model.hessian, model.state.shift, model.factor):
+            if not raise_shift(model.state):
+                return
+        advance(model)
+        if clock() > deadline:
+            return
+
+
+@routine
+def _factorise(matrix: Floats, shift: float, factor: Floats) -> bool:
+    """Cholesky's method on the lower triangle; False if that is not positive definite."""
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            total = matrix[i, j] + shift * (i == j)
+            for k in range(j):
+                total -= factor[i, k] * factor[j, k]
+            if i == j and not total > 0.0:
+                return False
+            factor[i, j] = math.sqrt(total) if i == j else total / factor[j, j]
+    return True

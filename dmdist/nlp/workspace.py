@@ -1,0 +1,68 @@
+"""What the interior-point method works on."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.compiler.kernels import inline
+from dmdist.nlp.smoothing import (
+    Smoothed,
+)
+from dmdist.polytope.domain import Domain
+
+UNKNOWN = np.dtype([(name, np.float64) for name in ("lo", "hi", "at_lo", "at_hi", "slope", "unit")])
+"""Its bounds, which are infinite where they cannot bind; their multipliers; and its scaling."""
+STATE = np.dtype(
+    (
+        np.record,
+        [
+            (name, np.int64)
+            for name in ("convex", "done", "iterations", "stage", "stalls", "pivot", "bounds")
+        ]
+        # The levels for which top - level * bottom is convex, and the one in use.
+        + [(name, np.float64) for name in ("least_level", "most_level", "level")]
+        + [(name, np.float64) for name in ("barrier", "scale", "smoothed", "shift", "merit")]
+        # What to stop at: a gap, a bound that is enough, or a share of the way to that.
+        # A negative gap is a share of `scale`.
+        + [(name, np.float64) for name in ("gap", "cutoff", "share")]
+        + [(name, np.float64) for name in ("value", "bound", "plane", "price", "noise")],
+    )
+)
+LEAST_SMOOTHING = 1e-14
+
+
+class Newton(NamedTuple):
+    """`lo` and `hi` are in the domain's units, and z in those of x."""
+
+    function: Smoothed
+    domain: Domain
+    doubts: Floats
+    lo: Floats
+    hi: Floats
+    costs: Floats
+    unknowns: Any
+    z: Floats
+    trial: Floats
+    step: Floats
+    hessian: Floats
+    factor: Floats
+    state: Any
+
+
+@inline
+def smoothing(model: Newton) -> float:
+    """Each kink's epsilon, as a share of its width."""
+    return float(max(model.state.barrier, LEAST_SMOOTHING))
+
+
+@inline
+def barrier_weight(model: Newton) -> float:
+    return float(model.state.barrier * model.state.scale / max(model.state.bounds, 1))
+
+
+@inline
+def quotient(function: Smoothed) -> float:
+    """top / bottom, or top alone, from the cells."""
+    top = function.cells[len(function.cells) - 1].at
+    return float(top / function.cells[function.bottom].at if function.bottom >= 0 else top)

@@ -1,0 +1,1 @@
+"""Functions that kernels know only by their values: the user's own, and polynomials."""

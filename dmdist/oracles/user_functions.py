@@ -1,0 +1,94 @@
+"""The one gate through which Python calls a user's function."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.display.text import point_text, traceback_text
+from dmdist.errors import ObjectiveError
+from dmdist.polytope.frame import Frame
+from dmdist.stopping import check_stop
+
+
+class UserFunction:
+    """A function of `arity` vectors. A point holds its arguments end to end."""
+
+    frame: Frame | None = None
+    """If it has one, its points are in a search's variables."""
+
+    def __init__(
+        self, function: Callable[..., Any], name: str, *, vectorized: bool = False, arity: int = 1
+    ) -> None:
+        self.function, self.name, self.vectorized, self.arity = function, name, vectorized, arity
+
+    def within(self, frame: Frame) -> "UserFunction":
+        """The same function, of a search's variables."""
+        framed = copy.copy(self)
+        framed.frame = None if frame.is_plain else frame
+        return framed
+
+    def outer(self, points: Floats) -> Floats:
+        """Points as the function sees them."""
+        if self.frame is None:
+            return points
+        return np.concatenate(list(map(self.frame.outer, np.split(points, self.arity, -1))), -1)
+
+    def __call__(self, point: Floats) -> float:
+        return float(self.at(point[None, :])[0])
+
+    def at(self, points: Floats) -> Floats:
+        """The values at some points. The function gets copies, which it may change."""
+        values = self.unchecked(points)
+        if np.isnan(values).any():
+            where = point_text(self.outer(points[np.isnan(values)][0]))
+            raise ObjectiveError(
+                f"{self.name} returned NaN at {where}. "
+                "Define it there, or keep the search away from there with lower= or upper=."
+            )
+        return values
+
+    def unchecked(self, points: Floats) -> Floats:
+        """The same, but NaN passes."""
+        points = self.outer(points)
+        with np.errstate(all="ignore"):
+            if self.vectorized:
+                return self._batch(points)
+            return np.array([self._number(point) for point in points], dtype=np.float64)
+
+    def argument(self, x: Any) -> Any:
+        """A point, or its symbols, as the function is given it."""
+        return x
+
+    def invoke(self, points: Floats) -> Any:
+        """Whatever it returns, for points of its own."""
+        check_stop()
+        try:
+            if self.arity == 1:
+                return self.function(self.argument(points.copy()))
+            return self.function(*np.split(points.copy(), self.arity))
+        except Exception as error:
+            # The frames go in the message, as an exception's cause does not survive pickling.
+            raise ObjectiveError(
+                f"{self.name} raised {type(error).__name__} at {point_text(points)}:\n"
+                f"{traceback_text(error)}"
+            ) from error
+
+    def _number(self, point: Floats) -> float:
+        value = self.invoke(point)
+        if isinstance(value, float):
+            return value
+        return float(self._numbers(value, 1, "one real number")[0])
+
+    def _batch(self, points: Floats) -> Floats:
+        wanted = f"one real number for each row of its argument, of shape {points.shape}"
+        return self._numbers(self.invoke(points), len(points), wanted)
+
+    def _numbers(self, value: Any, count: int, wanted: str) -> Floats:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf" or array.size != count:
+            got = f"an array of shape {array.shape}" if array.ndim else repr(value)[:60]
+            raise ObjectiveError(f"{self.name} returned {got}. It must return {wanted}.")
+        return array.astype(np.float64).reshape(count)

@@ -1,0 +1,1 @@
+"""The choice of search: which relaxation runs, for how many nodes, and why."""

@@ -1,0 +1,185 @@
+"""Which variables may be other than 0: how many at most, and how large each then has to be.
+
+A box says all there is to know. A variable is out if its side is just its zero, in if its side
+leaves the zero out, and else undecided.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, Floats
+from dmdist.compiler.kernels import inline, routine
+from dmdist.polytope.domain import Domain, resolution, tighten
+
+EMPTY, SAME, NARROWED = range(3)
+HAIR = 1e-100
+"""The least size of a variable that is in, as a share of the mass. Its square is still normal."""
+_BLUR = 1e-12
+
+
+class Selection(NamedTuple):
+    """Each variable is at its `zero`, or else not between `below` and `above`; `most` may be so."""
+
+    zero: Floats
+    below: Floats
+    above: Floats
+    most: int
+
+    @property
+    def binds(self) -> bool:
+        """Whether it is more than `NO_SELECTION`."""
+        return len(self.zero) > 0
+
+    def is_a_count(self, domain: Domain) -> bool:
+        """Whether it limits only the size of the support, which leaves each face free."""
+        step = 1.0 if domain.integral else 1e10 * HAIR * domain.mass
+        return not self.zero.any() and bool((self.above <= step).all())
+
+    def mapped(self, move: Callable[[Floats], Floats], domain: Domain) -> "Selection":
+        """For other variables, of that domain. No rounding may put a limit outside its box."""
+        if not self.binds:
+            return self
+        marks, ends = np.array([move(part) for part in self[:3]]), domain.box()
+        for end in ends:
+            marks = np.where(
+                np.abs(marks - end) <= 8.0 * EPSILON * np.maximum(end, marks[0]), end, marks
+            )
+        zero, below, above = marks
+        hair = np.maximum(HAIR * domain.mass, 2.0 * np.spacing(np.abs(zero)))
+        return Selection(
+            zero, np.minimum(below, zero - hair), np.maximum(above, zero + hair), self.most
+        )
+
+    def violation(self, u: Floats) -> float:
+        """Infinite for too many variables; else the most that one lacks, as a share of its size."""
+        if not self.binds:
+            return 0.0
+        sizes, least = np.abs(u - self.zero), self.above - self.zero
+        inside = sizes > 4.0 * EPSILON * np.abs(self.zero)
+        lacks = np.minimum(self.above - u, u - self.below)[inside] / least[inside]
+        return math.inf if np.count_nonzero(inside) > self.most else float(lacks.max(initial=0.0))
+
+    def cleaned(self, u: Floats, dust: float) -> Floats:
+        """A point with what is that near a zero, or short of a threshold, put right on it."""
+        if not self.binds:
+            return u
+        u = np.where((self.above - dust < u) & (u < self.above), self.above, u)
+        u = np.where((self.below < u) & (u < self.below + dust), self.below, u)
+        return np.where(np.abs(u - self.zero) < dust, self.zero, u)
+
+    def round_the_support(self, u: Floats, domain: Domain) -> Domain | None:
+        """The part of a domain in which a point's largest variables are in, and the rest out."""
+        if not self.binds:
+            return domain
+        lo, hi = domain.box()
+        return domain._replace(lo=lo, hi=hi) if fix_support(self, u, lo, hi, domain) else None
+
+
+NO_SELECTION = Selection(np.zeros(0), np.zeros(0), np.zeros(0), 0)
+
+
+@inline
+def is_undecided(selection: Selection, i: int, lo: Floats, hi: Floats) -> bool:
+    """Whether a variable may yet be either in or out."""
+    return bool(lo[i] <= selection.zero[i] <= hi[i] and lo[i] < hi[i])
+
+
+@inline
+def is_too_small(selection: Selection, i: int, value: float) -> bool:
+    """Whether a value is not the zero, and short of the threshold by more than rounding."""
+    below, above = selection.below[i], selection.above[i]
+    blur = _BLUR * abs(above)
+    return bool(value != selection.zero[i] and below + blur < value < above - blur)
+
+
+@inline
+def places_left(selection: Selection, lo: Floats, hi: Floats) -> int:
+    """How many more variables may come in."""
+    left = selection.most
+    for i in range(len(selection.zero)):
+        left -= not lo[i] <= selection.zero[i] <= hi[i]
+    return left
+
+
+@routine
+def allows(selection: Selection, u: Floats) -> bool:
+    """Whether it accepts a point."""
+    for i in range(len(selection.zero)):
+        if is_too_small(selection, i, u[i]):
+            return False
+    return places_left(selection, u, u) >= 0
+
+
+@routine
+def narrow(selection: Selection, lo: Floats, hi: Floats, domain: Domain) -> int:
+    """Trims a box to what the selection leaves of it, and says what came of that."""
+    outcome = SAME
+    for i in range(len(selection.zero)):
+        zero, below, above = selection.zero[i], selection.below[i], selection.above[i]
+        if below < lo[i] < above and lo[i] != zero:
+            lo[i], outcome = zero if lo[i] < zero else above, NARROWED
+        if below < hi[i] < above and hi[i] != zero:
+            hi[i], outcome = zero if hi[i] > zero else below, NARROWED
+        if lo[i] > hi[i]:
+            return EMPTY
+    left, reach, longest = places_left(selection, lo, hi), 0.0, 0.0
+    for i in range(len(selection.zero)):
+        if not is_undecided(selection, i, lo, hi):
+            reach += hi[i]
+            continue
+        reach, longest = reach + selection.zero[i], max(longest, hi[i] - selection.zero[i])
+        if left == 0:
+            lo[i], hi[i], outcome = selection.zero[i], selection.zero[i], NARROWED
+    if left < 0 or reach + left * longest < domain.mass - resolution(domain):
+        return EMPTY
+    return outcome if outcome == SAME or tighten(lo, hi, domain) else EMPTY
+
+
+@inline
+def holds_a_point(selection: Selection, lo: Floats, hi: Floats, domain: Domain) -> bool:
+    """Tightens a box by the plane and by the selection; False if that leaves nothing."""
+    if not tighten(lo, hi, domain):
+        return False
+    outcome = NARROWED if len(selection.zero) else SAME
+    while outcome == NARROWED:
+        outcome = narrow(selection, lo, hi, domain)
+    return outcome != EMPTY
+
+
+@routine
+def fix_support(selection: Selection, u: Floats, lo: Floats, hi: Floats, domain: Domain) -> bool:
+    """Decides every variable of a box: a point's largest come in, while they fit or are needed.
+
+    False if the box then misses the plane.
+    """
+    if narrow(selection, lo, hi, domain) == EMPTY:
+        return False
+    zero, least, most = selection.zero, 0.0, 0.0
+    for i in range(len(zero)):
+        undecided = is_undecided(selection, i, lo, hi)
+        least += zero[i] if undecided else lo[i]
+        most += zero[i] if undecided else hi[i]
+    left, rounding = places_left(selection, lo, hi), resolution(domain) / 8.0
+    while left > 0:
+        i, size = -1, -1.0
+        for j in range(len(zero)):
+            if is_undecided(selection, j, lo, hi) and abs(u[j] - zero[j]) > size:
+                i, size = j, abs(u[j] - zero[j])
+        short, over = most < domain.mass - rounding, least > domain.mass + rounding
+        if i < 0 or not (
+            short or over or size > max(0.5 * (selection.above[i] - zero[i]), rounding)
+        ):
+            break
+        rising = u[i] > zero[i] or (u[i] == zero[i] and short)
+        a, b = (selection.above[i], hi[i]) if rising else (lo[i], selection.below[i])
+        if a > b or (rising and not over and least + a - zero[i] > domain.mass + rounding):
+            a = b = zero[i]
+        lo[i], hi[i], left = a, b, left - (not a <= zero[i] <= b)
+        least, most = least + a - zero[i], most + b - zero[i]
+    for i in range(len(zero)):
+        if is_undecided(selection, i, lo, hi):
+            lo[i] = hi[i] = zero[i]
+    return tighten(lo, hi, domain)

@@ -1,1 +1,0 @@
-"""What to minimise. Each family checks its input and chooses its search."""

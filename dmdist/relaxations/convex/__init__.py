@@ -1,0 +1,1 @@
+"""The tangent plane of a convex formula, at the point that an interior-point method finds."""

@@ -1,0 +1,36 @@
+"""A diagonal that is largest for the variables that the relaxation uses."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.relaxations.perspective.diagonal import separable_part
+from dmdist.relaxations.perspective.search import SparseSearch
+
+_ROUNDS = 4
+_IDLE_WEIGHT = 0.05  # Of a variable that no round has used. The others' is about 1.
+_WORTH_IT = 0.15  # The share of the root's gap that has to close, as deeper nodes may lose by it.
+
+
+def focused(
+    plain: SparseSearch,
+    with_diagonal: Callable[[Floats], SparseSearch],
+    value: float,
+    out_of_time: Callable[[], bool],
+) -> SparseSearch:
+    """The search with the best bound at the root, where `value` is the best that is known."""
+    best, root, weights = plain, plain.at_the_root(), np.zeros(len(plain.diagonal))
+    if root is None or not plain.diagonal.all():
+        return plain
+    to_beat = root[0] + _WORTH_IT * (value - root[0])
+    for _ in range(_ROUNDS):
+        if root is None or not root[1].any() or out_of_time():
+            break
+        used = np.sqrt(np.abs(root[1]) * np.sqrt(plain.diagonal))
+        weights += used / used.sum()
+        shares = weights * np.count_nonzero(weights) / weights.sum() + _IDLE_WEIGHT
+        search = with_diagonal(separable_part(plain.form.matrix, shares, out_of_time))
+        if (root := search.at_the_root()) is None or root[0] > to_beat:
+            best, to_beat = search, root[0] if root else to_beat
+    return best

@@ -1,0 +1,83 @@
+"""Good points: the best one on a support, and swaps of one variable for another."""
+
+import math
+
+from dmdist.analysis.spectrum import edge_bend
+from dmdist.arrays import Floats
+from dmdist.compiler.intrinsics import clock
+from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.dual_simplex import admits
+from dmdist.polytope.cardinality import fix_support
+from dmdist.polytope.domain import make_feasible, round_to_grid
+from dmdist.relaxations.perspective.solver import relax
+from dmdist.relaxations.perspective.workspace import Sparse
+from dmdist.relaxations.qp.active_set import Stop, multiply
+from dmdist.tree.search import (
+    Run,
+    copy,
+    cutoff,
+    offer,
+)
+
+_MOST_SWAPS_TRIED, _SECONDS_OVER = 16, 0.2
+_EXACT = 1e-23  # What a round may still promise at a trial point, as a share of a typical value.
+
+
+@routine
+def try_support(model: Sparse, lo: Floats, hi: Floats, run: Run) -> bool:
+    """Offers the best point in the trial's largest variables; True if that is a clear gain."""
+    u, domain, tally = model.trial, model.domain, run.tally
+    least, most, before = run.scratch[: len(u)], run.scratch[len(u) :], cutoff(run)
+    copy(lo, least)
+    copy(hi, most)
+    if not fix_support(run.selection, u, least, most, domain):
+        return False
+    aim = _EXACT * model.perspective.unit * domain.mass
+    stop = Stop(aim, min(tally.value, model.highest), tally.deadline + 0.01)
+    tally.evaluations += 1
+    if relax(model.perspective, run.selection, (least, most, u), stop) >= stop.bound:
+        return False
+    make_feasible(u, least, most, domain.mass)
+    if domain.integral:
+        round_to_grid(u, most, domain.mass)
+    taken = admits(model.rows, u) and offer(run, multiply(model.objective, u, model.pull), u)
+    return taken and tally.value < before
+
+
+@inline
+def swap(model: Sparse, run: Run) -> None:
+    """Just after a new incumbent: swaps while that gains."""
+    while clock() < run.tally.deadline + _SECONDS_OVER and _swap_once(model, run):
+        pass
+
+
+@inline
+def _swap_once(model: Sparse, run: Run) -> bool:
+    """Tries the incumbent's likeliest swaps until one gains; False if none does."""
+    u, zero, perspective = run.point, run.selection.zero, model.perspective
+    changes, partners, slopes = model.swaps[0], model.swaps[1], model.pull
+    for i in range(len(u)):
+        slopes[i] = perspective.gradient[i] + 2.0 * perspective.diagonal[i] * (
+            u[i] - perspective.centre[i]
+        )
+        changes[i] = math.inf
+    for i in range(len(u)):
+        weight = u[i] - zero[i]
+        for j in range(len(u) if weight != 0.0 and zero[i] >= 0.0 else 0):
+            bend = edge_bend(model.objective, i, j)
+            # The others make up for about half of what a bare swap costs.
+            change = weight * (slopes[j] - slopes[i] + 0.5 * weight * bend)
+            if u[j] == zero[j] and change < changes[j]:
+                changes[j], partners[j] = change, i
+    for _ in range(_MOST_SWAPS_TRIED):
+        j = 0
+        for other in range(len(u)):
+            j = other if changes[other] < changes[j] else j
+        if changes[j] == math.inf:
+            break
+        i, changes[j] = int(partners[j]), math.inf
+        copy(u, model.trial)
+        model.trial[i], model.trial[j] = zero[i], zero[j] + u[i] - zero[i]
+        if try_support(model, model.domain.lo, model.domain.hi, run):
+            return True
+    return False

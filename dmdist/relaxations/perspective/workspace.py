@@ -1,0 +1,43 @@
+"""What the kernel of the sparse search works on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmdist.analysis.standard_form import (
+    StandardForm,
+)
+from dmdist.arrays import Floats
+from dmdist.linalg.dual_simplex import Rows
+from dmdist.polytope.domain import Domain
+from dmdist.relaxations.perspective.bound import Perspective
+
+
+class Sparse(NamedTuple):
+    """The objective u'Au, its relaxation, and scratch space."""
+
+    objective: Floats
+    domain: Domain
+    rows: Rows
+    perspective: Perspective
+    magnitude: float
+    doubt: float
+    """How far from convex the objective may be, as a value."""
+    highest: float
+    """No point of the domain is higher, so a box with a bound above this is empty."""
+    improve: bool
+    trial: Floats
+    pull: Floats
+    swaps: Floats
+    """For each variable, about what its best swap would change; and its partner in that."""
+
+    @classmethod
+    def of(cls, form: StandardForm, diagonal: Floats, doubt: float, *, improve: bool) -> "Sparse":
+        """With fresh room to work in."""
+        n, free = len(diagonal), form.free
+        objective, top = form.matrix / free.mass**2, float(form.matrix.diagonal().max())
+        perspective = Perspective.of(objective, diagonal / free.mass**2, form)
+        highest = top + 1e-6 * (abs(top) + perspective.unit * free.mass)
+        where = free._replace(hi=free.box()[1]), Rows(*map(np.array, form.rows))
+        sizes, room = (form.magnitude, doubt, highest), (*np.zeros((2, n)), np.zeros((2, n)))
+        return cls._make((objective, *where, perspective, *sizes, improve, *room))

@@ -1,0 +1,1 @@
+"""Convex QP relaxations of a quadratic."""

@@ -1,0 +1,203 @@
+"""A convex quadratic programme over a box and the plane, by an active-set method.
+
+Its bound does not rest on convergence: a convex function lies above its tangent at any point,
+and a knapsack gives the tangent's least value.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats, Ints
+from dmdist.compiler.intrinsics import clock
+from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.dual_simplex import dot
+from dmdist.polytope.domain import knapsack, make_feasible
+from dmdist.tree.search import fill
+
+_COUNT, _FACTORED = 0, 1
+_LEAST_PIVOT = 1e-13
+
+
+class Programme(NamedTuple):
+    """u'Cu + linear . u + the sum of shift_i (u_i - lo_i)(u_i - hi_i), and scratch space."""
+
+    matrix: Floats
+    linear: Floats
+    shift: Floats
+    gradient: Floats
+    free: Ints
+    """The variables strictly within their bounds. The first is the base of the Hessian."""
+    sizes: Ints
+    factor: Floats
+    step: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "Programme":
+        """With no linear term and no shift."""
+        n = len(matrix)
+        vectors = np.zeros(n), np.zeros(n), np.zeros(n)
+        lists = np.zeros(n, dtype=np.int64), np.zeros(2, dtype=np.int64)
+        return cls(matrix, *vectors, *lists, np.empty((n, n | 1)), np.zeros(n))
+
+
+class Stop(NamedTuple):
+    """When to stop: at this gap, at a bound this high, or at this time."""
+
+    gap: float
+    bound: float
+    deadline: float
+
+
+@inline
+def forget_factor(qp: Programme) -> None:
+    """To be called when the shift changes, or when the scratch space has been lent."""
+    qp.sizes[_COUNT] = qp.sizes[_FACTORED] = 0
+
+
+@routine
+def descend_to_minimum(
+    qp: Programme, lo: Floats, hi: Floats, u: Floats, mass: float, stop: Stop
+) -> tuple[float, float, float, bool]:
+    """Moves u, and returns its value, a bound, the plane's multiplier and whether time ran out."""
+    make_feasible(u, lo, hi, mass)
+    value = refresh(qp, lo, hi, u)
+    best, idle = math.inf, 0
+    while True:
+        blocked = _newton_step(qp, lo, hi, u)
+        value = refresh(qp, lo, hi, u)
+        price = knapsack(qp.gradient, lo, hi, mass)[1]
+        gap = 0.0
+        for i in range(len(u)):
+            reduced = qp.gradient[i] - price
+            gap += reduced * (u[i] - (lo[i] if reduced > 0.0 else hi[i]))
+        best, idle = (value, 0) if value < best else (best, idle + 1)
+        if gap <= stop.gap or value - gap >= stop.bound or idle > len(u) + 8:
+            return value, value - gap, price, False
+        if not blocked:
+            _exchange(qp, lo, hi, u)
+        if idle == 0 and clock() > stop.deadline:
+            return refresh(qp, lo, hi, u), value - gap, price, True
+
+
+@inline
+def multiply(matrix: Floats, u: Floats, product: Floats) -> float:
+    """Writes Mu, for a symmetric M and a sparse u, and returns u'Mu."""
+    fill(product, 0.0)
+    for i in range(len(u)):
+        if u[i] != 0.0:
+            weight, row = u[i], matrix[i]
+            for j in range(len(u)):
+                product[j] += weight * row[j]
+    return dot(u, product)
+
+
+@routine
+def refresh(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> float:
+    """Computes the gradient afresh, so that no error builds up, and returns the value."""
+    value = multiply(qp.matrix, u, qp.gradient)
+    for i in range(len(u)):
+        above, below = u[i] - lo[i], u[i] - hi[i]
+        value += qp.linear[i] * u[i] + qp.shift[i] * above * below
+        qp.gradient[i] = 2.0 * qp.gradient[i] + qp.linear[i] + qp.shift[i] * (above + below)
+    return value
+
+
+@inline
+def _exchange(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> None:
+    """Moves mass from the steepest variable that can fall to the flattest that can rise."""
+    gradient, donor, taker = qp.gradient, -1, -1
+    for i in range(len(u)):
+        if u[i] > lo[i] and (donor < 0 or gradient[i] > gradient[donor]):
+            donor = i
+        if u[i] < hi[i] and (taker < 0 or gradient[i] < gradient[taker]):
+            taker = i
+    if donor < 0 or taker < 0 or gradient[donor] <= gradient[taker]:
+        return
+    bend = 2.0 * max(_hessian(qp, donor, taker, taker), 0.0)
+    given, taken = u[donor] - lo[donor], hi[taker] - u[taker]
+    moved = min((gradient[donor] - gradient[taker]) / bend, min(given, taken))
+    u[donor] = lo[donor] if moved == given else u[donor] - moved
+    u[taker] = hi[taker] if moved == taken else u[taker] + moved
+    for j in range(len(u)):
+        gradient[j] += 2.0 * moved * (qp.matrix[taker, j] - qp.matrix[donor, j])
+    gradient[taker] += 2.0 * moved * qp.shift[taker]
+    gradient[donor] -= 2.0 * moved * qp.shift[donor]
+
+
+@inline
+def _hessian(qp: Programme, base: int, i: int, j: int) -> float:
+    """Half the second derivative in the directions from the base to i and to j."""
+    c = qp.matrix
+    own = qp.shift[i] if i == j else 0.0
+    return float(c[i, j] - c[base, j] - c[base, i] + c[base, base] + qp.shift[base] + own)
+
+
+@routine
+def _newton_step(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> bool:
+    """Heads for the least point of the free variables' face. True if a bound was in the way."""
+    _list_free(qp, lo, hi, u)
+    _complete_factor(qp)
+    count, free, factor, step = qp.sizes[_COUNT], qp.free, qp.factor, qp.step
+    if count < 2:
+        return False
+    for a in range(1, count):
+        rest = 0.5 * (qp.gradient[free[0]] - qp.gradient[free[a]])
+        for b in range(1, a):
+            rest -= factor[a, b] * step[b]
+        step[a] = rest / factor[a, a]
+    step[0] = 0.0
+    for a in range(count - 1, 0, -1):
+        step[a] /= factor[a, a]
+        step[0] -= step[a]
+        for b in range(1, a):
+            step[b] -= factor[a, b] * step[a]
+    length, blocker = 1.0, -1
+    for a in range(count):
+        room = ((hi[free[a]] if step[a] > 0.0 else lo[free[a]]) - u[free[a]]) / step[a]
+        if not math.isfinite(step[a]):
+            return False
+        if step[a] != 0.0 and room < length:
+            length, blocker = room, a
+    for a in range(count):
+        i = free[a]
+        u[i] = min(max(u[i] + length * step[a], lo[i]), hi[i])
+        if a == blocker:
+            u[i] = hi[i] if step[a] > 0.0 else lo[i]
+    return blocker >= 0
+
+
+@inline
+def _list_free(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> None:
+    """Keeps the list's order, as the factor's rows hold up to the first variable that left."""
+    listed, count = qp.step, 0
+    fill(listed, 0.0)
+    for a in range(qp.sizes[_COUNT]):
+        i = qp.free[a]
+        if lo[i] < u[i] < hi[i]:
+            qp.free[count], listed[i], count = i, 1.0, count + 1
+        else:
+            qp.sizes[_FACTORED] = min(qp.sizes[_FACTORED], count)
+    for i in range(len(u)):
+        if lo[i] < u[i] < hi[i] and listed[i] == 0.0:
+            qp.free[count], count = i, count + 1
+    qp.sizes[_COUNT] = count
+
+
+@inline
+def _complete_factor(qp: Programme) -> None:
+    """A flat direction gets a tiny pivot, so the step runs along it to the nearest bound."""
+    free, factor, base = qp.free, qp.factor, qp.free[0]
+    for a in range(max(qp.sizes[_FACTORED], 1), qp.sizes[_COUNT]):
+        row = factor[a]
+        for b in range(1, a + 1):
+            rest, other = _hessian(qp, base, free[a], free[b]), factor[b]
+            for c in range(np.uint64(1), np.uint64(b)):
+                rest -= row[c] * other[c]
+            if b < a:
+                row[b] = rest / other[b]
+            else:
+                size = abs(qp.matrix[free[a], free[a]]) + abs(qp.matrix[base, base])
+                row[a] = math.sqrt(max(rest, _LEAST_PIVOT * size + 1e-280))
+    qp.sizes[_FACTORED] = qp.sizes[_COUNT]

@@ -1,0 +1,1 @@
+"""The doubly nonnegative relaxation of an indefinite quadratic on a polytope."""

@@ -1,1 +1,0 @@
-"""The searches: compiled kernels behind one contract. They know nothing of Ray or files."""

@@ -1,1 +1,0 @@
-"""The box tree, on which the searches of formulas and of black boxes are built."""

@@ -1,1 +1,0 @@
-"""The tape of a formula, and its relaxations."""

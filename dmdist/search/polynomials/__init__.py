@@ -1,1 +1,0 @@
-"""Dense polynomials, by their Bernstein coefficients."""

@@ -1,1 +1,0 @@
-"""Quadratics, by their supports or by convex relaxations."""

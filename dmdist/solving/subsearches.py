@@ -1,0 +1,72 @@
+"""Short searches of parts of the domain, each in a frame of its own."""
+
+import math
+from typing import NamedTuple
+
+from dmdist.arrays import Floats
+from dmdist.errors import EmptyBoundsError, OptionError, ProblemError
+from dmdist.frontend.constraints.implied import Box
+from dmdist.frontend.problem import Attempt
+from dmdist.frontend.requests import requested, stored
+from dmdist.result import Result
+from dmdist.runtime.coordinator import Controls
+from dmdist.solving.searching import Outcome, Searcher
+
+# The chosen search gets a few nodes. Then boxes get more: intervals do best far from the answer.
+_TRIES = ((False, 64), (True, 3000))
+_ALONE = {"backend": "serial"} | dict.fromkeys(
+    ("workers", "address", "checkpoint", "x0", "node_limit")
+)
+
+
+class Glance(NamedTuple):
+    """What a short search shows, as a minimum."""
+
+    bound: float
+    hint: Floats | None = None
+    """Its best point, which may break the constraints by more than is allowed."""
+    result: Result | None = None
+    """Its result, if that has a point that does not."""
+    value: float = math.inf
+
+    @classmethod
+    def of(cls, outcome: Outcome, sign: float) -> "Glance":
+        """From a search's outcome, in the sense of this sign."""
+        result, stray = outcome.result, outcome.reporter.stray
+        hint, found = result.x if stray is None else stray, None if result.x is None else result
+        return cls(sign * result.bound, hint, found, sign * result.fun)
+
+
+def glance(outer: Searcher, box: Box, near: Floats, ceiling: float) -> Glance:
+    """For values below a ceiling in a box, with the margins that suit a point."""
+    for careful, nodes in _TRIES:
+        # Below a ceiling, no gap may be left to a point that is above it.
+        tol, strays = 0.0 if ceiling < math.inf else None, (tuple(near.tolist()),)
+        attempt = Attempt(tol, careful, constrained=True, box=stored(box), strays=strays)
+        found = _searched(outer, attempt, ceiling, nodes)
+        if found.bound >= ceiling or found.value < ceiling:
+            break
+    return found
+
+
+def _searched(outer: Searcher, attempt: Attempt, ceiling: float, nodes: int) -> Glance:
+    sign, given = outer.request.sign, outer.request.given
+    assert given is not None
+    # A slab is searched for its bound, and a local search in each would cost more than that.
+    below = {"target": sign * ceiling, "local_search": False}
+    given = given.model_copy(update=_ALONE | (below if ceiling < math.inf else {"target": None}))
+    try:
+        request = requested(outer.problem, sign, given, ceiling, attempt)
+        request.notes.checking = False
+        controls = Controls(outer.controls.stop, outer.controls.started)
+        inner = Searcher(outer.problem, request, controls, [], most_nodes=nodes)
+        while not (outcome := inner.search(*inner.set_up())).closed:
+            if (following := inner.review(outcome).next_attempt(closed=False)) is None:
+                break
+            inner.earlier = outcome.result
+            inner.turn_to(following)
+    except EmptyBoundsError:
+        return Glance(math.inf)
+    except (ProblemError, OptionError):  # Far out, a formula may overflow.
+        return Glance(-math.inf)
+    return Glance.of(outcome, sign)

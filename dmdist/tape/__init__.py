@@ -1,0 +1,1 @@
+"""An expression as data for kernels, with its values, derivatives and intervals."""

@@ -1,0 +1,91 @@
+"""A tape's values and intervals, for the set-up to look at."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dmdist.arrays import Floats, Ints
+from dmdist.atoms.cells import CELL
+from dmdist.atoms.table import COMPOSITE
+from dmdist.compiler.kernels import kernel
+from dmdist.polytope.domain import Domain, tighten
+from dmdist.stopping import check_stop
+from dmdist.tape.composites import BODY, Composites, enclose_any
+from dmdist.tape.entries import FORGIVEN, Tape, enclose_variables, evaluate_at, sensitivity
+from dmdist.tape.survey import surveyed
+
+_WORK_A_CALL = 300_000  # Uncompiled, a fraction of a second.
+_ROUNDING = -1  # In place of an entry.
+
+
+def evaluate(tape: Tape, points: Floats) -> Floats:
+    """The objective at each point; NaN where it is undefined."""
+    return evaluate_entries(tape, points, np.array([len(tape.entries) - 1]))[0]
+
+
+def rounding_at(tape: Tape, points: Floats) -> Floats:
+    """How far rounding may move the objective at each point."""
+    return FORGIVEN * evaluate_entries(tape, points, np.array([_ROUNDING]))[0]
+
+
+def value_and_sensitivity(tape: Tape, x: Floats) -> tuple[float, float]:
+    """The objective at a point, and what the precision is multiplied by in its rounding."""
+    wanted = np.array([len(tape.entries) - 1, _ROUNDING])
+    value, size = evaluate_entries(tape, x[None, :], wanted)[:, 0].tolist()
+    return value, size
+
+
+def value_and_gradient(tape: Tape, x: Floats, entry: int) -> tuple[float, Floats]:
+    """Those of one entry. At a kink it is the gradient of one side."""
+    if entry < len(x):
+        return float(x[entry]), np.eye(1, len(x), entry)[0]
+    cells, values = np.zeros(entry + 1, dtype=CELL), np.empty((1, 2))
+    _evaluate(tape, cells, np.array(x[None, :]), np.array([entry, _ROUNDING]), values)
+    return float(values[0, 0]), cells["weight"][: len(x)]
+
+
+def evaluate_entries(tape: Tape, points: Floats, wanted: Ints) -> Floats:
+    """A row of values for each wanted entry."""
+    points, wanted = np.array(points, dtype=np.float64, order="C"), np.array(wanted)
+    cells, values = np.zeros(len(tape.entries), dtype=CELL), np.empty((len(points), len(wanted)))
+    batch = 1 + _WORK_A_CALL // tape.work
+    for first in range(0, len(points), batch):
+        check_stop()
+        _evaluate(tape, cells, points[first : first + batch], wanted, values[first:])
+    return values.T
+
+
+def cells_over(tape: Tape, domain: Domain, composites: Composites | None = None) -> Any:
+    """The cells, with each entry's interval over the whole domain.
+
+    Without the survey of its composites, only what comes before them is right.
+    """
+    cells = np.zeros(len(tape.entries), dtype=CELL)
+    if composites is None:
+        count = np.count_nonzero(tape.entries["kind"] == COMPOSITE)
+        composites = surveyed([], [])._replace(bodies=np.zeros(count, dtype=BODY))
+    _enclose(tape, composites, cells, domain.box(), domain)
+    return cells
+
+
+@kernel
+def _evaluate(tape: Tape, cells: Any, points: Floats, wanted: Ints, values: Floats) -> None:
+    for p in range(len(points)):
+        defined = not math.isnan(evaluate_at(tape, cells, points[p], 1.0))
+        for w in range(len(wanted)):
+            if wanted[w] == _ROUNDING:
+                values[p, w] = sensitivity(tape, cells, points.shape[1], len(cells) - 1)
+            else:
+                values[p, w] = cells[wanted[w]].at if defined else math.nan
+
+
+@kernel
+def _enclose(
+    tape: Tape, composites: Composites, cells: Any, corners: tuple[Floats, Floats], domain: Domain
+) -> None:
+    lo, hi = corners
+    tighten(lo, hi, domain)
+    box = lo, hi, enclose_variables(cells, lo, hi, domain)
+    for k in range(len(lo), len(cells)):
+        enclose_any(tape, composites, cells, k, box, domain)

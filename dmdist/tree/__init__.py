@@ -1,0 +1,1 @@
+"""The contract of a search, and the one node loop over boxes."""
