@@ -15,7 +15,7 @@ from dmdist.arrays import Floats
 from dmdist.atoms.logarithms import Log, XLogX
 from dmdist.atoms.power import Power
 from dmdist.model.columns import coefficients
-from dmdist.model.expression import Expr, Graph, Node, Variable
+from dmdist.model.expression import Expr, ExpressionGraph, Node, Variable
 
 Model = tuple[Any, list[Any]]
 _LEAST_MOLE_FRACTION = 1e-9  # The peers cannot take 0 * log(0).
@@ -29,7 +29,7 @@ def direct(peer: Modeller, Q: Floats, upper: float = 1.0) -> Model:
 
 
 def in_lots(peer: Modeller, Q: Floats, m: int) -> Model:
-    """The same in whole counts."""
+    """The same in integer counts."""
     counts = [peer.variable(0, m, integer=True) for _ in Q]
     peer.require(peer.total(counts) == m)
     return peer.form(Q / m**2, counts), counts
@@ -173,7 +173,10 @@ def collected(peer: Modeller, model: public.Equilibrium) -> Model:
     for equality in model.equalities:
         left, right = equality.split("=")
         peer.require(eval(left, {"__builtins__": {}}, dict(zip(model.names, x))) == float(right))
-    graph, ends = Graph(len(x)), np.array([model.lower, np.minimum(model.upper, _MOST_MOLES)])
+    graph, ends = (
+        ExpressionGraph(len(x)),
+        np.array([model.lower, np.minimum(model.upper, _MOST_MOLES)]),
+    )
     objective = dmdist.Formula(model.objective, names=model.names).expression(graph)
     made: dict[Any, Any] = {}
 

@@ -134,7 +134,7 @@ class _InstantCluster:
 
     def collect(self) -> list[Reply]:
         task = self.tasks.popleft()
-        rows = np.vstack([task.rows, np.repeat(task.rows[:1], 20, axis=0)])
+        rows = np.vstack([task.frontier, np.repeat(task.frontier[:1], 20, axis=0)])
         return [Reply(task, Step(rows, self.incumbent, Counters(nodes=1)), "simulated")]
 
     def swap(self, incumbent: Incumbent) -> Incumbent:

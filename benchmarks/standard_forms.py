@@ -1,4 +1,4 @@
-"""Instances as linear, convex quadratic, conic and mixed-integer linear programmes."""
+"""Instances as linear, convex quadratic, conic and mixed-integer LPs."""
 
 import math
 from collections.abc import Callable

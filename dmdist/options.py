@@ -91,7 +91,7 @@ def _keyword(value: Any) -> Any:
 
 
 Keyword = BeforeValidator(_keyword)
-Whole = Annotated[int, BeforeValidator(_number)]
+Integer = Annotated[int, BeforeValidator(_number)]
 Real = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 _REALS = TypeAdapter(list[Annotated[float, BeforeValidator(_number)]])
 Limits = Annotated[float | list[float] | InstanceOf[ByName], BeforeValidator(_limits)]
@@ -103,7 +103,7 @@ class Options(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    m: Whole | None = Field(
+    m: Integer | None = Field(
         None, ge=1, le=MAX_M, description="Search the grid (1/m)Z^n. Without m: the whole simplex."
     )
     tol: Real | None = Field(
@@ -132,7 +132,7 @@ class Options(BaseModel):
     total: Annotated[Real | tuple[float, float] | None, BeforeValidator(_total)] = Field(
         1.0, description="What the variables sum to: a number, a pair (least, most), or None."
     )
-    max_nonzero: Whole | None = Field(
+    max_nonzero: Integer | None = Field(
         None, ge=0, description="At most so many variables are not 0."
     )
     threshold: Limits = Field(
@@ -152,7 +152,7 @@ class Options(BaseModel):
     backend: Annotated[Literal["auto", "serial", "ray"], Keyword] = Field(
         "auto", description="serial, ray, or auto: in-process until the search proves long."
     )
-    workers: Whole | None = Field(
+    workers: Integer | None = Field(
         None, ge=1, le=100_000, description="How many Ray tasks run at once. Without it: all CPUs."
     )
     address: str | None = Field(
@@ -160,11 +160,11 @@ class Options(BaseModel):
         description="The Ray cluster, as host:port or auto. Without it: the connected one, "
         "else RAY_ADDRESS, else an embedded one.",
     )
-    split_depth: Whole | None = Field(
+    split_depth: Integer | None = Field(
         None, ge=0, le=20, description="Depth of the first split. Without it: from workers."
     )
     time_limit: Real | None = Field(None, ge=0, description="Stop after this many seconds.")
-    node_limit: Whole | None = Field(None, ge=0, description="Stop after this many nodes.")
+    node_limit: Integer | None = Field(None, ge=0, description="Stop after this many nodes.")
     target: Real | None = Field(None, description="Stop at a value at least this good.")
     proof: Path | None = Field(
         None, description="A file to write an exact proof to, for a quadratic or a polynomial."

@@ -40,8 +40,8 @@ def matrix(random, n):
         A @ A.T / n - 0.05 * B @ B.T,
         random.uniform(-1, 1, (n, n)) + 2.5 * np.eye(n),
     ][style]
-    twins = random.integers(n, size=n) if random.random() < 0.15 else np.arange(n)
-    return (Q + Q.T)[np.ix_(twins, twins)] / 2
+    duplicates = random.integers(n, size=n) if random.random() < 0.15 else np.arange(n)
+    return (Q + Q.T)[np.ix_(duplicates, duplicates)] / 2
 
 
 def rising_parts(random, n):

@@ -1,4 +1,4 @@
-"""HiGHS (MIT), for linear, convex quadratic and mixed-integer linear programmes."""
+"""HiGHS (MIT), for linear, convex quadratic and mixed-integer LPs."""
 
 import math
 

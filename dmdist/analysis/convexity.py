@@ -11,21 +11,21 @@ from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.maximum import Maximum
 from dmdist.model.algebra import power, quotients_in
 from dmdist.model.columns import Largest, Ranked, Total, affine_of, split_affine, total
-from dmdist.model.conditions import Condition, Conditions
-from dmdist.model.expression import Expr, Graph, Node, combine, combine_all
+from dmdist.model.constraints import Constraints, NonlinearConstraint
+from dmdist.model.expression import Expr, ExpressionGraph, Node, combine, combine_all
 from dmdist.nlp.solver import Smooth
 from dmdist.tape.evaluation import evaluate
 
 
 class Penalised(NamedTuple):
-    """Constraints as Newton's method takes them: `price` times their penalty is added."""
+    """Constraints as Newton's method takes them: `weight` times their penalty is added."""
 
-    conditions: Conditions
-    graph: Graph
-    price: float
+    conditions: Constraints
+    graph: ExpressionGraph
+    weight: float
 
     def penalty(self, rewrite: Callable[[Expr], Expr]) -> Expr:
-        """With each constraint rewritten, and without the price."""
+        """With each constraint rewritten, and without the weight."""
         return self.conditions.rewritten(rewrite).penalty(self.graph)
 
 
@@ -33,14 +33,14 @@ def convex_form(
     objective: Expr, curvature: Curvature, constraints: Penalised | None = None
 ) -> Smooth | None:
     """On a convex set: it is convex, or a ratio whose top less some multiples of its bottom is."""
-    penalty, price = Expr(0.0), 0.0
+    penalty, weight = Expr(0.0), 0.0
     if constraints:
         if not all(_is_convex(each, curvature) for each in constraints.conditions.curved):
             return None
-        penalty, price = constraints.penalty(flattened), constraints.price
+        penalty, weight = constraints.penalty(flattened), constraints.weight
     if curvature.of(objective).convex:
         objective = (
-            combine([(1.0, flattened(objective)), (price, penalty)])
+            combine([(1.0, flattened(objective)), (weight, penalty)])
             if constraints
             else flattened(objective)
         )
@@ -55,7 +55,9 @@ def convex_form(
     if not rest.terms:
         return None
     if constraints:
-        rest = combine([(1.0, rest), (price * _typical_size(bottom, curvature.structure), penalty)])
+        rest = combine(
+            [(1.0, rest), (weight * _typical_size(bottom, curvature.structure), penalty)]
+        )
     top = combine([(1.0, rest), (shared + objective.constant, bottom)])
     curvature = Curvature(curvature.structure.lifted(top, also=(bottom, rest)))
     below = curvature.of(bottom) if curvature.of(rest).convex else None
@@ -98,7 +100,7 @@ def smooth_form(
     if not constraints:
         return (structure.lifted(whole, only=rising) if rising else structure).smooth()
     penalty = constraints.penalty(flat)
-    whole = combine([(1.0, whole), (constraints.price, penalty)])
+    whole = combine([(1.0, whole), (constraints.weight, penalty)])
     return structure.lifted(whole, only=rising).smooth(penalty=penalty)
 
 
@@ -117,7 +119,7 @@ def smooth_arguments(objective: Expr, curvature: Curvature) -> int:
     return sum(max(length, 1) for length in rows.values())
 
 
-def _is_convex(condition: Condition, curvature: Curvature) -> bool:
+def _is_convex(condition: NonlinearConstraint, curvature: Curvature) -> bool:
     sides = (1.0, condition.most < math.inf), (-1.0, condition.least > -math.inf)
     return all(curvature.of(condition.expr, sign).convex for sign, finite in sides if finite)
 

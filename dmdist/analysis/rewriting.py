@@ -8,7 +8,7 @@ from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.power import Power
 from dmdist.model.algebra import add, applied, subtract
 from dmdist.model.columns import Largest, Ranked, largest, split_affine, stacked
-from dmdist.model.expression import Expr, Graph, Node, Variable, alone, combine
+from dmdist.model.expression import Expr, ExpressionGraph, Node, Variable, alone, combine
 from dmdist.model.layout import Composite
 from dmdist.model.univariate import Cores, rebuilt, remade, substituted
 
@@ -69,7 +69,7 @@ def merged(objective: Expr, *, lattice: bool = False) -> Expr:
 
     With `lattice` so is any function of one variable, whose envelope then joins its grid points.
     """
-    cores, argument = Cores(objective), alone(Graph(1).variables[0])
+    cores, argument = Cores(objective), alone(ExpressionGraph(1).variables[0])
     made: dict[Node, Expr] = {}
     composites: dict[object, Expr] = {}
 

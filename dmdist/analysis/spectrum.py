@@ -10,7 +10,7 @@ from dmdist.compiler.kernels import inline, routine
 from dmdist.stopping import check_stop, linalg
 
 
-class Curvature(NamedTuple):
+class Convexification(NamedTuple):
     """M + sum of depth_k v_k v_k' is convex on the plane, for the rows v_k of `directions`."""
 
     directions: Floats
@@ -23,7 +23,9 @@ class Curvature(NamedTuple):
     """Or N >= 0, if M less t'Nt is convex, where t holds the distances from a box's lo and hi."""
 
     @classmethod
-    def by_products(cls, matrix: Floats, products: Floats, moving: Any, play: float) -> "Curvature":
+    def by_products(
+        cls, matrix: Floats, products: Floats, moving: Any, play: float
+    ) -> "Convexification":
         """From an N that nearly does. The variables that are not `moving` have that much play."""
         n, products = len(matrix), 0.5 * (products + products.T).clip(0.0)
         rest = less_products(matrix, products)[np.ix_(moving, moving)]
@@ -36,12 +38,12 @@ class Curvature(NamedTuple):
         return cls(np.zeros((0, n)), np.zeros(0), float(rounding), products=products)
 
     @classmethod
-    def unknown(cls, n: int) -> "Curvature":
+    def unknown(cls, n: int) -> "Convexification":
         """Leaves it to the diagonal shifts."""
         return cls(np.zeros((0, n)), np.zeros(0), 0.0, known=False)
 
     @classmethod
-    def if_nearly_convex(cls, matrix: Floats) -> "Curvature | None":
+    def if_nearly_convex(cls, matrix: Floats) -> "Convexification | None":
         """The negative directions, if they are few or shallow."""
         n, diagonal = len(matrix), matrix.diagonal()
         convex_edges = np.count_nonzero(diagonal[:, None] + diagonal >= 2.0 * matrix) / n**2

@@ -8,14 +8,14 @@ import numpy as np
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.linalg.dual_simplex import Rows
 from dmdist.model.offsets import dwarfs, middle
-from dmdist.polytope.cardinality import NO_SELECTION, Selection
+from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality
 from dmdist.polytope.domain import Domain
-from dmdist.polytope.duplicates import Twins
+from dmdist.polytope.duplicates import DuplicateColumns
 from dmdist.stopping import check_stop
 from dmdist.tree.search import HEADER
 
 KIND, PAYLOAD = HEADER, HEADER + 1
-SUPPORT_ROW, BOX_ROW, SPARSE_ROW = 0.0, 1.0, 2.0
+SUPPORT_NODE, BOX_NODE, PERSPECTIVE_NODE = 0.0, 1.0, 2.0
 
 
 class StandardForm(NamedTuple):
@@ -34,17 +34,17 @@ class StandardForm(NamedTuple):
     offset: float
     allowance: float
     """The quadratic is offset + y'My to within this, apart from the last places of M's entries."""
-    twins: Twins
+    duplicates: DuplicateColumns
     rows: Rows
     """The constraints, on a search's points."""
-    selection: Selection = NO_SELECTION
+    cardinality: Cardinality = NO_CARDINALITY
     """On a search's points too."""
-    zero: Floats = NO_SELECTION.zero
-    """The selection's, in the domain's units."""
+    zero: Floats = NO_CARDINALITY.zero
+    """The cardinality constraint's, in the domain's units."""
 
     @classmethod
     def of(
-        cls, bordered: Floats, domain: Domain, rows: Rows, *, whole: bool, presolve: bool = True
+        cls, bordered: Floats, domain: Domain, rows: Rows, *, integer: bool, presolve: bool = True
     ) -> "StandardForm":
         """From B in (x, 1)' B (x, 1), and rows on x. To presolve is to take common offsets out."""
         n, total = len(domain.lo), domain.mass / domain.divisor
@@ -72,20 +72,20 @@ class StandardForm(NamedTuple):
         check_stop()
         growth = 4.0 + math.sqrt(np.count_nonzero(domain.lo))
         allowance = EPSILON * (growth * cancelled + 0.5 * growth * sum(map(abs, offsets)))
-        twins = _twins(bordered, rows, domain) if presolve else Twins(domain)
+        duplicates = _duplicates(bordered, rows, domain) if presolve else DuplicateColumns(domain)
         scales = _magnitude(matrix), math.fsum(offsets), float(allowance)
-        units = domain.spare if whole else 0.0
+        units = domain.spare if integer else 0.0
         rows = rows.in_terms_of(corner[:n], 1.0 / domain.divisor if units else spare, order)
-        return cls(matrix, order, domain, units, *scales, twins, rows)
+        return cls(matrix, order, domain, units, *scales, duplicates, rows)
 
-    def selecting(self, selection: Selection) -> "StandardForm":
-        """With a selection in the domain's units. That tells twins apart, so none is merged."""
-        form = self._replace(twins=Twins(self.domain), zero=selection.zero)
-        return form._replace(selection=selection.mapped(form._inner, form.free))
+    def has_cardinality(self, cardinality: Cardinality) -> "StandardForm":
+        """With a cardinality constraint in the domain's units, under which no column is merged."""
+        form = self._replace(duplicates=DuplicateColumns(self.domain), zero=cardinality.zero)
+        return form._replace(cardinality=cardinality.mapped(form._inner, form.free))
 
     def reduced(self) -> "StandardForm":
         """The same, with one variable for each group of twins, and none that is pinned."""
-        domain = self.twins.merged()
+        domain = self.duplicates.merged()
         kept = np.flatnonzero((domain.hi > domain.lo)[self.order])
         if len(kept) in (0, len(self.order)):
             return self
@@ -112,9 +112,9 @@ class StandardForm(NamedTuple):
         """A search's point in the domain's units."""
         u = self.domain.lo.copy()
         u[self.order] += point if self.units else point * self.domain.spare
-        out = self.order[point == self.selection.zero] if self.selection.binds else []
+        out = self.order[point == self.cardinality.zero] if self.cardinality.binds else []
         u[out] = self.zero[out]
-        return self.twins.spread(u)
+        return self.duplicates.spread(u)
 
     def seed(self, start: Floats | None) -> Floats:
         """A search's point from one in the domain's units, or else the best vertex, as it fits."""
@@ -137,7 +137,7 @@ class StandardForm(NamedTuple):
         return self._shares(u) / (1.0 if self.units else self.domain.spare or 1.0)
 
     def _shares(self, u: Floats) -> Floats:
-        return np.asarray((self.twins.gather(u) - self.domain.lo)[self.order])
+        return np.asarray((self.duplicates.gather(u) - self.domain.lo)[self.order])
 
     def least_possible(self) -> float:
         """A lower bound: with g the least entry, y'My >= g + sum of (M_ii - g) y_i^2."""
@@ -166,11 +166,11 @@ def _magnitude(matrix: Floats) -> float:
     return float(max(abs(matrix[0, 0]), -matrix.min()))
 
 
-def _twins(symmetric: Floats, rows: Rows, domain: Domain) -> Twins:
+def _duplicates(symmetric: Floats, rows: Rows, domain: Domain) -> DuplicateColumns:
     """A twin's row holds its diagonal entry twice, which few other rows do."""
     square = symmetric[:-1, :-1]
     if np.diff(np.sort(square.diagonal())).all():
-        return Twins(domain)
+        return DuplicateColumns(domain)
     repeats = np.count_nonzero(square == square.diagonal()[:, None], axis=1)
     known = np.hstack([symmetric[:-1], rows.matrix.T]) if len(rows.least) else symmetric
-    return Twins.among(np.flatnonzero(repeats > 1), known, domain)
+    return DuplicateColumns.among(np.flatnonzero(repeats > 1), known, domain)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.model.conditions import Conditions
+from dmdist.model.constraints import Constraints
 from dmdist.model.expression import Expr, Node
 from dmdist.model.layout import Layout, lay_out
 from dmdist.nlp.solver import Smooth
@@ -85,7 +85,7 @@ class Structure:
         objective: Expr,
         also: tuple[Expr, ...] = (),
         only: Container[Node] | None = None,
-        conditions: Conditions | None = None,
+        conditions: Constraints | None = None,
     ) -> "Structure":
         """That of another expression on the same domain, with its thresholds as unknowns."""
         n, centre = len(self.domain.lo), self.layout.centre

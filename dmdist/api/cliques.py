@@ -114,7 +114,7 @@ def max_clique(graph: Any, *, weight: Any = None, **options: Any) -> CliqueResul
             )
         names = [graph.vertices[member] for member in members.tolist()]
         parts = problem.weights[members].tolist()
-        total = sum(map(int, parts)) if problem.whole else math.fsum(parts)
+        total = sum(map(int, parts)) if problem.integer else math.fsum(parts)
         most = total if result.success else max(total, problem.shown(result.bound))
         return CliqueResult(names, most, result.status, result, total)
 

@@ -143,7 +143,7 @@ class Bivariate(Atom):
 
     @staticmethod
     def relax(cell: Any, a: Any, b: Any) -> float:
-        """Passes the cell's weight, blame and stiffness on, through a plane below weight * f.
+        """Passes the cell's weight, score and stiffness on, through a plane below weight * f.
 
         Returns the plane's constant term. Both intervals are finite.
         """

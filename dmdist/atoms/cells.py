@@ -15,7 +15,7 @@ CELL = np.dtype(
             *("at_lo", "at_hi"),  # A curve's values at its argument's ends.
             "padding",  # How much of `lo` may be rounding.
             *("weight", "gross_weight"),  # Its factor in the underestimator.
-            *("blame", "stiffness"),  # Its part in the error, and how fast its weight changes.
+            *("score", "stiffness"),  # Its part in the error, and how fast its weight changes.
             *("least_slope", "most_slope"),  # The objective's derivative in it.
         )
     ]

@@ -66,11 +66,11 @@ class LogAddExp(Bivariate):
         a.stiffness += cell.stiffness * in_a * in_a + bend
         b.stiffness += cell.stiffness * in_b * in_b + bend
         width = a_width + b_width
-        blame = (cell.blame + weight * width * min(width * in_a * in_b, 2.0) / 8.0) / (
+        score = (cell.score + weight * width * min(width * in_a * in_b, 2.0) / 8.0) / (
             width + 1e-300
         )
-        a.blame += blame * a_width
-        b.blame += blame * b_width
+        a.score += score * a_width
+        b.score += score * b_width
         return float(weight * (intercept - ALLOWANCE * (size_of(a) + size_of(b))))
 
 

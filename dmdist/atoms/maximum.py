@@ -60,10 +60,10 @@ class Maximum(Bivariate):
         weigh(b, cell.weight * (1.0 - mix))
         a.stiffness += cell.stiffness * mix
         b.stiffness += cell.stiffness * (1.0 - mix)
-        blame = cell.blame + abs(cell.weight) * gap
+        score = cell.score + abs(cell.weight) * gap
         through_a, through_b = (a.hi - a.lo) * (mix > 0.0), (b.hi - b.lo) * (mix < 1.0)
-        a.blame += blame * through_a / (through_a + through_b + 1e-300)
-        b.blame += blame * through_b / (through_a + through_b + 1e-300)
+        a.score += score * through_a / (through_a + through_b + 1e-300)
+        b.score += score * through_b / (through_a + through_b + 1e-300)
         rounding = ALLOWANCE * abs(cell.weight) * (size_of(a) + size_of(b)) * (gap > 0.0)
         return float(min(cell.weight, 0.0) * gap - rounding)
 

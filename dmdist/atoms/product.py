@@ -72,9 +72,9 @@ class Product(Bivariate):
         b.stiffness += cell.stiffness * a_mid * a_mid
         error = abs(cell.weight) * a_radius * b_radius
         through_a, through_b = a_radius * size_of(b), b_radius * size_of(a)
-        blame = cell.blame / (through_a + through_b + 1e-300)
-        a.blame += error + blame * through_a
-        b.blame += error + blame * through_b
+        score = cell.score / (through_a + through_b + 1e-300)
+        a.score += error + score * through_a
+        b.score += error + score * through_b
         rounding = ALLOWANCE * abs(cell.weight) * size_of(a) * size_of(b)
         return float(-cell.weight * a_mid * b_mid - error - rounding)
 

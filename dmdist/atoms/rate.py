@@ -70,9 +70,9 @@ class Rate(Bivariate):
         a.stiffness += (cell.stiffness + weight) * in_a * in_a
         b.stiffness += cell.stiffness * in_b * in_b + weight * in_a * in_a
         through_a, through_b = in_a * a_width, abs(in_b) * b_width
-        blame = cell.blame / (through_a + through_b + 1e-300)
-        a.blame += blame * through_a + weight * min(through_a * through_a / 16.0, cell.hi - cell.lo)
-        b.blame += blame * through_b + error
+        score = cell.score / (through_a + through_b + 1e-300)
+        a.score += score * through_a + weight * min(through_a * through_a / 16.0, cell.hi - cell.lo)
+        b.score += score * through_b + error
         size = in_a * size_of(a) + abs(in_b) * b.hi + (cell.weight > 0.0) + cell.hi
         return float(cell.weight * intercept - ALLOWANCE * weight * size)
 

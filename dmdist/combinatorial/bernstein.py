@@ -1,10 +1,10 @@
 """Dense polynomials: bisect simplices, and bound each by its least Bernstein coefficient.
 
 On a simplex the polynomial is a weighted mean of those coefficients, and the coefficient of a
-vertex alone is the value there. A row holds the vertices and then the coefficients.
+vertex alone is the value there. A node holds the vertices and then the coefficients.
 
 A linear constraint is the same mean of its own coefficients, so with constraints the bound is the
-least mean that keeps them: a small linear programme.
+least mean that keeps them: a small LP.
 """
 
 import math
@@ -16,7 +16,7 @@ import numpy as np
 from dmdist.arrays import Floats, Ints
 from dmdist.compiler.kernels import compiled_methods, inline, kernel, routine
 from dmdist.heuristics.descent import descend
-from dmdist.linalg.dual_simplex import Pricing, Rows, admits, dot, price_rows
+from dmdist.linalg.dual_simplex import DualSimplex, Rows, admits, dot, dualise_rows
 from dmdist.model import monomials
 from dmdist.oracles.terms import Monomials, Terms
 from dmdist.polytope.domain import Domain, knapsack, resolution
@@ -35,7 +35,7 @@ from dmdist.tree.search import (
     fill,
     offer,
     pruned,
-    root_row,
+    root_node,
     start_clock,
     within_budget,
 )
@@ -50,7 +50,7 @@ class Mixing(NamedTuple):
 
     rows: Rows
     at_vertices: Floats
-    pricing: Pricing
+    simplex: DualSimplex
     costs: Floats
     none: Floats
     all: Floats
@@ -62,9 +62,9 @@ class Mixing(NamedTuple):
         """With fresh room to work in."""
         count, n = rows.matrix.shape
         size = coefficients if count else 0
-        pricing = Pricing.of(rows._replace(matrix=np.zeros((count, size))))
+        simplex = DualSimplex.of(rows._replace(matrix=np.zeros((count, size))))
         scratch: list[Any] = [*np.zeros((3, size)), np.zeros(n), np.zeros(n, dtype=np.int64)]
-        return cls(Rows(*map(np.array, rows)), np.zeros((count, n)), pricing, *scratch)
+        return cls(Rows(*map(np.array, rows)), np.zeros((count, n)), simplex, *scratch)
 
 
 @compiled_methods
@@ -116,7 +116,7 @@ class BernsteinSearch(Search):
 
     def root(self) -> Floats:
         bound = float(self.coefficients.min()) - self.rounding
-        return root_row(self.vertices.ravel(), self.coefficients, bound=bound)
+        return root_node(self.vertices.ravel(), self.coefficients, bound=bound)
 
     def seed(self, start: Floats | None) -> Floats:
         """Near the least coefficient: the mean of its vertices."""
@@ -183,55 +183,58 @@ def _advance(net: ControlNet, trials: Floats, values: Floats, tree: Tree, run: R
 
 @inline
 def _expand(net: ControlNet, n: int, domain: Domain, run: Run) -> None:
-    """Replaces the row just above the stack by those of its halves that stay open."""
-    row, twin = run.stack[run.tally.height], run.stack[run.tally.height + 1]
-    coefficients = row[HEADER + n * n :]
-    binding = _evaluate_rows(net.mixing, row, n)
+    """Replaces the node just above the stack by those of its halves that stay open."""
+    node, sibling = run.stack[run.tally.height], run.stack[run.tally.height + 1]
+    coefficients = node[HEADER + n * n :]
+    binding = _evaluate_rows(net.mixing, node, n)
     _drop_dominated_vertices(net, coefficients, n)
     least = _place_of_least(coefficients)
-    row[BOUND] = max(row[BOUND], coefficients[least] - net.rounding)
+    node[BOUND] = max(node[BOUND], coefficients[least] - net.rounding)
     among = net.factors[least]
-    if binding and row[BOUND] < cutoff(run):
-        among = net.mixing.among[: _mix_within_rows(net, row, n, run)]
-    i, j, length = _longest_edge(row, among, n)
-    _offer_vertex(net, row, n, i, run)
-    if row[BOUND] >= cutoff(run) or length <= resolution(domain):
-        discard(run, row[BOUND])
+    if binding and node[BOUND] < cutoff(run):
+        among = net.mixing.among[: _mix_within_rows(net, node, n, run)]
+    i, j, length = _longest_edge(node, among, n)
+    _offer_vertex(net, node, n, i, run)
+    if node[BOUND] >= cutoff(run) or length <= resolution(domain):
+        discard(run, node[BOUND])
         return
-    row[SHARE] *= 0.5
-    copy(row, twin)
-    _halve(net, row, n, i, j)
-    _halve(net, twin, n, j, i)
-    _offer_vertex(net, row, n, j, run)
-    if pruned(run, row[BOUND]):
-        if not pruned(run, twin[BOUND]):
-            copy(twin, row)
+    node[SHARE] *= 0.5
+    copy(node, sibling)
+    _halve(net, node, n, i, j)
+    _halve(net, sibling, n, j, i)
+    _offer_vertex(net, node, n, j, run)
+    if pruned(run, node[BOUND]):
+        if not pruned(run, sibling[BOUND]):
+            copy(sibling, node)
             run.tally.height += 1
-    elif pruned(run, twin[BOUND]):
+    elif pruned(run, sibling[BOUND]):
         run.tally.height += 1
     else:
         run.tally.height += 2
-        if row[BOUND] < twin[BOUND]:
-            for k in range(len(row)):
-                row[k], twin[k] = twin[k], row[k]
+        if node[BOUND] < sibling[BOUND]:
+            for k in range(len(node)):
+                node[k], sibling[k] = sibling[k], node[k]
 
 
 @inline
-def _offer_vertex(net: ControlNet, row: Floats, n: int, i: int, run: Run) -> None:
-    vertex, value = row[HEADER + i * n : HEADER + (i + 1) * n], row[HEADER + n * n + net.corners[i]]
+def _offer_vertex(net: ControlNet, node: Floats, n: int, i: int, run: Run) -> None:
+    vertex, value = (
+        node[HEADER + i * n : HEADER + (i + 1) * n],
+        node[HEADER + n * n + net.corners[i]],
+    )
     if value < run.tally.value and admits(net.mixing.rows, vertex):
         offer(run, value, vertex)
 
 
 @inline
-def _evaluate_rows(mixing: Mixing, row: Floats, n: int) -> bool:
+def _evaluate_rows(mixing: Mixing, node: Floats, n: int) -> bool:
     """At the vertices. Each side that they all keep is lifted; returns whether any is left."""
-    rows, sides, binding = mixing.rows, mixing.pricing.rows, False
+    rows, sides, binding = mixing.rows, mixing.simplex.rows, False
     for k in range(len(rows.least)):
         sides.least[k], sides.most[k] = -math.inf, math.inf
         for i in range(n):
             at = mixing.at_vertices[k, i] = dot(
-                rows.matrix[k], row[HEADER + i * n : HEADER + (i + 1) * n]
+                rows.matrix[k], node[HEADER + i * n : HEADER + (i + 1) * n]
             )
             sides.least[k] = rows.least[k] if at < rows.least[k] else sides.least[k]
             sides.most[k] = rows.most[k] if at > rows.most[k] else sides.most[k]
@@ -242,7 +245,7 @@ def _evaluate_rows(mixing: Mixing, row: Floats, n: int) -> bool:
 @inline
 def _keeps_rows(mixing: Mixing, i: int, j: int) -> bool:
     """Whether a feasible point stays so as it moves from vertex i towards j."""
-    sides = mixing.pricing.rows
+    sides = mixing.simplex.rows
     for k in range(len(sides.least)):
         rise = mixing.at_vertices[k, j] - mixing.at_vertices[k, i]
         if (rise > 0.0 and sides.most[k] < math.inf) or (rise < 0.0 and sides.least[k] > -math.inf):
@@ -251,35 +254,35 @@ def _keeps_rows(mixing: Mixing, i: int, j: int) -> bool:
 
 
 @routine
-def _mix_within_rows(net: ControlNet, row: Floats, n: int, run: Run) -> int:
+def _mix_within_rows(net: ControlNet, node: Floats, n: int, run: Run) -> int:
     """Raises the bound, and offers the mean's point. Lists its vertices, and returns how many."""
-    mixing, coefficients, degree = net.mixing, row[HEADER + n * n :], net.factors.shape[1]
-    pricing, shares = mixing.pricing, net.polynomial.padded[:n]
+    mixing, coefficients, degree = net.mixing, node[HEADER + n * n :], net.factors.shape[1]
+    simplex, shares = mixing.simplex, net.polynomial.padded[:n]
     for c in range(len(coefficients)):
         mixing.all[c] = 1.0 * (coefficients[c] < math.inf)
         mixing.costs[c] = coefficients[c] if mixing.all[c] else 0.0
-        for k in range(len(pricing.prices)):
+        for k in range(len(simplex.multipliers)):
             total = 0.0
             for d in range(degree):
                 total += mixing.at_vertices[k, net.factors[c, d]]
-            pricing.rows.matrix[k, c] = total / degree
-    constant = price_rows(pricing, mixing.costs, mixing.none, mixing.all, 1.0)
-    row[BOUND] = max(
-        row[BOUND],
+            simplex.rows.matrix[k, c] = total / degree
+    constant = dualise_rows(simplex, mixing.costs, mixing.none, mixing.all, 1.0)
+    node[BOUND] = max(
+        node[BOUND],
         constant + knapsack(mixing.costs, mixing.none, mixing.all, 1.0)[0] - net.rounding,
     )
     fill(shares, 0.0)
     fill(mixing.point, 0.0)
     for c in range(len(coefficients)):
-        for d in range(degree if pricing.vertex[c] != 0.0 else 0):
-            shares[net.factors[c, d]] += pricing.vertex[c] / degree
+        for d in range(degree if simplex.vertex[c] != 0.0 else 0):
+            shares[net.factors[c, d]] += simplex.vertex[c] / degree
     count = 0
     for i in range(n):
         if shares[i] != 0.0:
             mixing.among[count], count = i, count + 1
             for k in range(n):
-                mixing.point[k] += shares[i] * row[HEADER + i * n + k]
-    if row[BOUND] < cutoff(run) and admits(mixing.rows, mixing.point):
+                mixing.point[k] += shares[i] * node[HEADER + i * n + k]
+    if node[BOUND] < cutoff(run) and admits(mixing.rows, mixing.point):
         copy(mixing.point, net.polynomial.points[0])
         net.polynomial.call(1, run)
         offer(run, net.polynomial.values[0], mixing.point)
@@ -319,30 +322,30 @@ def _place_of_least(values: Floats) -> int:
 
 
 @inline
-def _longest_edge(row: Floats, among: Ints, n: int) -> tuple[int, int, float]:
+def _longest_edge(node: Floats, among: Ints, n: int) -> tuple[int, int, float]:
     first = second = among[0]
     longest = 0.0
     for p in range(len(among)):
         for q in range(p):
             squared = 0.0
             for k in range(n):
-                squared += (row[HEADER + among[p] * n + k] - row[HEADER + among[q] * n + k]) ** 2
+                squared += (node[HEADER + among[p] * n + k] - node[HEADER + among[q] * n + k]) ** 2
             if squared > longest:
                 first, second, longest = among[p], among[q], squared
     return first, second, math.sqrt(longest)
 
 
 @inline
-def _halve(net: ControlNet, row: Floats, n: int, kept: int, moved: int) -> None:
+def _halve(net: ControlNet, node: Floats, n: int, kept: int, moved: int) -> None:
     """Moves one vertex half way to another, by de Casteljau's algorithm in place."""
     for k in range(n):
-        row[HEADER + moved * n + k] = 0.5 * (
-            row[HEADER + moved * n + k] + row[HEADER + kept * n + k]
+        node[HEADER + moved * n + k] = 0.5 * (
+            node[HEADER + moved * n + k] + node[HEADER + kept * n + k]
         )
-    coefficients = row[HEADER + n * n :]
+    coefficients = node[HEADER + n * n :]
     for level in range(len(net.reach)):
         for b in range(net.reach[level]):
             lower = net.by_power[moved, b]
             target, source = net.raised[moved, lower], net.raised[kept, lower]
             coefficients[target] = 0.5 * (coefficients[target] + coefficients[source])
-    row[BOUND] = max(row[BOUND], coefficients[_place_of_least(coefficients)] - net.rounding)
+    node[BOUND] = max(node[BOUND], coefficients[_place_of_least(coefficients)] - net.rounding)

@@ -68,9 +68,9 @@ def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
     regions: list[Floats] = []
     stack, deadline = list(root), now() + _MOST_SECONDS
     while stack and len(regions) < _MOST_NODES and now() < deadline:
-        row = stack.pop()
-        regions.append(outer(_polygon(*box_of(row), domain) / domain.divisor))
-        children, incumbent, _ = plan.search.advance(row[None, :], incumbent, Budget(nodes=1))
+        node = stack.pop()
+        regions.append(outer(_polygon(*box_of(node), domain) / domain.divisor))
+        children, incumbent, _ = plan.search.advance(node[None, :], incumbent, Budget(nodes=1))
         stack += list(children)
     mesh, constraints = _mesh(whole.domain), request.constraints
     best = (
@@ -96,7 +96,7 @@ def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
 def _mesh(domain: Domain) -> Floats:
     first, second = np.triu_indices(_MESH_STEPS + 1)
     shares = np.column_stack([first, second - first, _MESH_STEPS - second]) / _MESH_STEPS
-    return domain.fit(domain.lo + domain.spare * shares, whole=False) / domain.divisor
+    return domain.fit(domain.lo + domain.spare * shares, integer=False) / domain.divisor
 
 
 def _polygon(lo: Floats, hi: Floats, domain: Domain) -> Floats:

@@ -63,7 +63,7 @@ def start_of(options: Options, domain: Domain) -> Floats | None:
         return None
     x, total = np.array(options.x0), total_of(options)
     check_start(x, *bounds_of(len(domain.lo), options), (total, total))
-    return domain.fit(x * domain.divisor, whole=domain.integral and not options.off_grid)
+    return domain.fit(x * domain.divisor, integer=domain.integral and not options.off_grid)
 
 
 def check_start(x: Floats, lower: Floats, upper: Floats, total: tuple[float, float]) -> None:
@@ -88,7 +88,7 @@ def point_of(result: Result, request: Request) -> Floats | None:
     if result.x is None:
         return None
     u = request.frame.inner(result.x, request.total) * request.domain.divisor
-    u = request.selection.cleaned(u, resolution(request.domain))
+    u = request.cardinality.cleaned(u, resolution(request.domain))
     u = u.clip(*request.domain.box()) if request.attempt.box else u
     return u if result.counts is None else np.rint(u)
 

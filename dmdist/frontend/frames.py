@@ -106,7 +106,7 @@ def _may_scale(problem: Problem, options: Options) -> bool:
 def starting_near(x: Floats, frame: Frame, inner: Options) -> Options:
     """A frame's options, whose x0 is a point of their domain near any x of the user's."""
     domain = domain_of(frame.width, inner)
-    start = domain.fit(frame.inner(x, total_of(inner)) * domain.divisor, whole=False)
+    start = domain.fit(frame.inner(x, total_of(inner)) * domain.divisor, integer=False)
     return inner.model_copy(update={"x0": (start / domain.divisor).tolist()})
 
 

@@ -16,11 +16,11 @@ from dmdist.errors import OptionError, ProblemError
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.trace import NamedFunction
 from dmdist.labels import ByName
-from dmdist.model.conditions import Conditions
-from dmdist.model.expression import Expr, Graph
+from dmdist.model.constraints import Constraints
+from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.options import Options
 from dmdist.oracles.user_functions import UserFunction
-from dmdist.polytope.cardinality import NO_SELECTION, Selection
+from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality
 from dmdist.polytope.domain import Domain
 from dmdist.polytope.frame import Frame
 from dmdist.rationals import ExactTerms
@@ -29,7 +29,7 @@ from dmdist.tree.loop import Tree
 from dmdist.tree.search import Goal, Search
 
 if TYPE_CHECKING:
-    from dmdist.frontend.constraints.traced import Constraints
+    from dmdist.frontend.constraints.traced import TracedConstraints
 
 SAMPLE_SIZE = 64
 MOST_BLACK_BOX_VARIABLES = 1000
@@ -85,7 +85,7 @@ class Attempt(NamedTuple):
     """Bounds that every optimum keeps, in the user's terms, if they replace the given ones."""
     narrowings: int = 0
     """How often the box has been held against the best point."""
-    strays: tuple[Point, ...] = ()
+    infeasible_points: tuple[Point, ...] = ()
     """Points that earlier searches accepted, though they break the constraints by too much."""
     known: Known | None = None
     """The best point from before the box or the margins last changed."""
@@ -101,7 +101,7 @@ class Notes:
     point: Floats | None = None
     """The best so far, in the domain's units."""
     started: float = field(default_factory=now)
-    marks: dict[tuple[int, float], float] = field(default_factory=dict)
+    stated_values: dict[tuple[int, float], float] = field(default_factory=dict)
     """For a variable and a value of a search's x, the number that the user wrote for it."""
     checking: bool = True
     """Whether traces are held against their code. Once is enough for a solve."""
@@ -122,7 +122,7 @@ class Request:
     """Only values below this are of interest."""
     attempt: Attempt = field(default_factory=Attempt)
     notes: Notes = field(default_factory=Notes)
-    constraints: "Constraints | None" = None
+    constraints: "TracedConstraints | None" = None
     """The option, once the set-up has posed it."""
     given: Options | None = None
     """The options in the user's terms, if the frame has changed them."""
@@ -133,28 +133,28 @@ class Request:
         return total_of(self.options)
 
     @property
-    def conditions(self) -> Conditions:
+    def conditions(self) -> Constraints:
         """The constraints whose form is known, less those that are the domain's bounds."""
         return (
             self.constraints.conditions
             if self.constraints
-            else Conditions.none(len(self.domain.lo))
+            else Constraints.none(len(self.domain.lo))
         )
 
     @property
-    def selection(self) -> Selection:
+    def cardinality(self) -> Cardinality:
         """The limits on which variables are not 0."""
-        return self.constraints.selection if self.constraints else NO_SELECTION
+        return self.constraints.cardinality if self.constraints else NO_CARDINALITY
 
-    def graph(self) -> Graph:
+    def graph(self) -> ExpressionGraph:
         """One to trace the objective on."""
         if self.constraints:
             return self.constraints.graph
         shared = not self.frame.is_plain
-        graph = Graph(
+        graph = ExpressionGraph(
             len(self.domain.lo), self.domain, self.frame, lazy=self.attempt.presolve, shared=shared
         )
-        graph.marks = self.notes.marks
+        graph.stated_values = self.notes.stated_values
         return graph
 
     def outer(self, u: Floats) -> Floats:
@@ -163,16 +163,17 @@ class Request:
         x = self.frame.outer(inner)
         if self.frame.is_plain:
             return x
-        for (i, value), stated in () if self.domain.integral else self.notes.marks.items():
+        for (i, value), stated in () if self.domain.integral else self.notes.stated_values.items():
             x[i] = stated if inner[i] == value else x[i]
-        if self.selection.binds:
-            x = np.where((u == self.selection.zero)[: len(x)], 0.0, x)
+        if self.cardinality.binds:
+            x = np.where((u == self.cardinality.zero)[: len(x)], 0.0, x)
         return x
 
     def points_to_scale_by(self) -> list[Floats]:
         """Those of the attempt's strays, as a search's x."""
         return [
-            self.frame.inner(np.array(x), self.total).clip(min=0.0) for x in self.attempt.strays
+            self.frame.inner(np.array(x), self.total).clip(min=0.0)
+            for x in self.attempt.infeasible_points
         ]
 
     def framed(self, values: Values) -> Values:
@@ -183,9 +184,9 @@ class Request:
     def tree(self) -> Tree:
         """How to walk a box tree."""
         options = self.options
-        whole = self.domain.integral and not options.off_grid
+        integer = self.domain.integral and not options.off_grid
         unit = options.branching == "unit" and not self.attempt.careful
-        return Tree(self.domain, unit, whole, options.local_search, self.selection)
+        return Tree(self.domain, unit, integer, options.local_search, self.cardinality)
 
     @property
     def paper_bound(self) -> str | None:
@@ -345,7 +346,7 @@ class Problem(ABC):
             name: i for known in (self.labels or (), self.names) for i, name in enumerate(known)
         }
 
-    def expression(self, graph: Graph) -> Expr:
+    def expression(self, graph: ExpressionGraph) -> Expr:
         """It as a formula in the graph's x; or UntraceableError."""
         raise UntraceableError(f"a {type(self).__name__} is always a black box")
 
@@ -363,9 +364,9 @@ class Problem(ABC):
         scale = float(np.abs(values).max()) or 1.0
         return [scale, *(2.0 + values / scale).tolist()]
 
-    def at_a_glance(self, domain: Domain) -> tuple[Floats, float]:
+    def without_search(self, domain: Domain) -> tuple[Floats, float]:
         """A point in the domain's units and a bound, for a solve that is stopped in its set-up."""
-        return domain.middle(whole=domain.integral), -math.inf
+        return domain.middle(integer=domain.integral), -math.inf
 
     def function_of_x(
         self, function: Any, name: str, *, vectorized: bool = False, black_box: bool = False

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dmdist.frontend.constraints.cardinality import check_selection
+from dmdist.frontend.constraints.cardinality import check_cardinality
 from dmdist.frontend.constraints.implied import Box
 from dmdist.frontend.feasible import bounds_of, domain_of
 from dmdist.frontend.frames import framed
@@ -21,9 +21,9 @@ def requested(
     request = Request(domain, sign, options, frame, ceiling, attempt, given=given)
     for ends in () if frame.is_plain else bounds_of(problem.n, given):
         inner = (ends - frame.shift) / frame.scale
-        request.notes.marks |= zip(enumerate(inner.tolist()), ends.tolist())
+        request.notes.stated_values |= zip(enumerate(inner.tolist()), ends.tolist())
     if options.restricted:
-        check_selection(request, problem.names)
+        check_cardinality(request, problem.names)
     return request
 
 

@@ -18,14 +18,14 @@ _FINEST_STEP = 2.0**-27
 
 @routine
 def descend(
-    model: Any, domain: Domain, whole: bool, trials: Floats, values: Floats, run: Run
+    model: Any, domain: Domain, integer: bool, trials: Floats, values: Floats, run: Run
 ) -> None:
     """Moves mass between pairs of the incumbent's variables, in ever smaller steps."""
     deadline = clock() + _SECONDS
-    finest = 1.0 if whole else _FINEST_STEP * domain.mass
+    finest = 1.0 if integer else _FINEST_STEP * domain.mass
     step = domain.mass
     while step > finest:
-        step = max(np.floor(step / 4.0) if whole else step / 4.0, finest)
+        step = max(np.floor(step / 4.0) if integer else step / 4.0, finest)
         for _ in range(_SWEEPS_A_STEP):
             improved = False
             for donor in range(len(run.point)):

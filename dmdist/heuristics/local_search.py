@@ -7,7 +7,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.nlp.solver import Smooth, Solver
-from dmdist.polytope.cardinality import Selection
+from dmdist.polytope.cardinality import Cardinality
 from dmdist.polytope.domain import Domain
 from dmdist.tree.search import Incumbent
 
@@ -21,18 +21,18 @@ Box = tuple[Floats, Floats]
 class LocalSearch:
     """Its values are a solver's own, and its points lie anywhere in the domain."""
 
-    def __init__(self, smooth: Smooth, domain: Domain, selection: Selection) -> None:
-        self._solver, self._selection = Solver(smooth, domain, convex=False), selection
+    def __init__(self, smooth: Smooth, domain: Domain, cardinality: Cardinality) -> None:
+        self._solver, self._cardinality = Solver(smooth, domain, convex=False), cardinality
         self.work = 30 * self._solver.work + _WORK_A_START
         """About that of one start."""
         self._domain, self._random = domain, np.random.default_rng(0)
         self._starts, self._credit = 0, 0.0
 
     def polish(self, point: Floats, out_of_time: Callable[[], bool]) -> Incumbent:
-        """The local minimum beside a point; under a selection, among its largest variables."""
-        if (part := self._selection.round_the_support(point, self._domain)) is None:
+        """The local minimum beside a point, on a support that the cardinality constraint allows."""
+        if (part := self._cardinality.round_the_support(point, self._domain)) is None:
             return Incumbent(math.inf, point)
-        start = point if part is self._domain else part.fit(point, whole=False)
+        start = point if part is self._domain else part.fit(point, integer=False)
         return self._descend(start, part.box(), _POLISHING_BARRIER, out_of_time)
 
     def from_next_start(self, out_of_time: Callable[[], bool], box: Box | None = None) -> Incumbent:
@@ -40,13 +40,13 @@ class LocalSearch:
         domain, k, self._starts = self._domain, self._starts, self._starts + 1
         if box is not None and k % 2:
             return self.polish(
-                domain._replace(lo=box[0], hi=box[1]).middle(whole=False), out_of_time
+                domain._replace(lo=box[0], hi=box[1]).middle(integer=False), out_of_time
             )
         weights = self._random.exponential(size=len(domain.lo)) ** (k and 1 + 2 * (k % 3))
-        start = domain.fit(domain.lo + domain.spare * weights / weights.sum(), whole=False)
+        start = domain.fit(domain.lo + domain.spare * weights / weights.sum(), integer=False)
         barrier = _NARROW_BARRIER if k % 3 else _WIDE_BARRIER
         found = self._descend(start, domain.box(), barrier, out_of_time)
-        return self.polish(found.point, out_of_time) if self._selection.binds else found
+        return self.polish(found.point, out_of_time) if self._cardinality.binds else found
 
     def beside_a_search(
         self, new: Floats | None, work: float, box: Box | None, out_of_time: Callable[[], bool]
@@ -64,7 +64,7 @@ class LocalSearch:
     ) -> Incumbent:
         """A local minimum. The greater the barrier, the further it may be from the start."""
         solver, best = self._solver, Incumbent(math.inf, start)
-        solver.reset_prices()
+        solver.reset_weights()
         for _ in solver.solve(box, start, barrier, (-_ACCURACY, -math.inf, 0.0)):
             if out_of_time():
                 break

@@ -5,8 +5,8 @@ import numpy as np
 from dmdist.analysis.spectrum import edge_bend
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.dual_simplex import Pricing, dot
-from dmdist.polytope.cardinality import Selection, is_too_small, places_left
+from dmdist.linalg.dual_simplex import DualSimplex, dot
+from dmdist.polytope.cardinality import Cardinality, is_too_small, places_left
 from dmdist.polytope.domain import Domain
 from dmdist.relaxations.qp.active_set import multiply
 
@@ -17,19 +17,19 @@ _MOST_MOVES = 200
 @routine
 def improve(
     matrix: Floats,
-    where: tuple[Domain, Pricing, Selection],
+    where: tuple[Domain, DualSimplex, Cardinality],
     u: Floats,
     pull: Floats,
     least_gain: float,
 ) -> float:
     """Makes the best move while it gains enough, and returns the value at the end."""
     multiply(matrix, u, pull)
-    (domain, pricing, selection), tried = where, 0
+    (domain, simplex, cardinality), tried = where, 0
     for _ in range(_MOST_MOVES):
-        for k in range(len(pricing.prices)):
-            pricing.unknowns[k].at = dot(pricing.rows.matrix[k], u)
+        for k in range(len(simplex.multipliers)):
+            simplex.unknowns[k].at = dot(simplex.rows.matrix[k], u)
         gain, donor, taker, amount = least_gain, -1, -1, 0.0
-        left = places_left(selection, u, u)
+        left = places_left(cardinality, u, u)
         for i in range(len(u)):
             for j in range(len(u) if u[i] > 0.0 else 0):
                 fall = pull[i] - pull[j]
@@ -39,8 +39,8 @@ def improve(
                     best = max(fall, 0.0) / bend
                     moved = min(moved, np.rint(best) if domain.integral else best)
                 if moved * (2.0 * fall - bend * moved) > gain:
-                    moved = _allowed(pricing, i, j, moved, domain.integral)
-                    if len(selection.zero) and not _keeps(selection, left, u, (i, j), moved):
+                    moved = _allowed(simplex, i, j, moved, domain.integral)
+                    if len(cardinality.zero) and not _keeps(cardinality, left, u, (i, j), moved):
                         moved = 0.0
                 if moved * (2.0 * fall - bend * moved) > gain:
                     gain, donor, taker, amount = moved * (2.0 * fall - bend * moved), i, j, moved
@@ -55,22 +55,24 @@ def improve(
 
 
 @inline
-def _keeps(selection: Selection, left: int, u: Floats, pair: tuple[int, int], moved: float) -> bool:
-    """Whether a selection with so many places left allows a move from one to the other."""
+def _keeps(
+    cardinality: Cardinality, left: int, u: Floats, pair: tuple[int, int], moved: float
+) -> bool:
+    """Whether a move between a pair is allowed, when `left` more variables may be nonzero."""
     for i, after in ((pair[0], u[pair[0]] - moved), (pair[1], u[pair[1]] + moved)):
-        if is_too_small(selection, i, after):
+        if is_too_small(cardinality, i, after):
             return False
-        left += int(after == selection.zero[i]) - int(u[i] == selection.zero[i])
+        left += int(after == cardinality.zero[i]) - int(u[i] == cardinality.zero[i])
     return left >= 0
 
 
 @inline
-def _allowed(pricing: Pricing, donor: int, taker: int, moved: float, whole: bool) -> float:
+def _allowed(simplex: DualSimplex, donor: int, taker: int, moved: float, integer: bool) -> float:
     """As much of a move as the rows leave room for."""
-    rows = pricing.rows
+    rows = simplex.rows
     for k in range(len(rows.least)):
-        rate, at = rows.matrix[k, taker] - rows.matrix[k, donor], pricing.unknowns[k].at
+        rate, at = rows.matrix[k, taker] - rows.matrix[k, donor], simplex.unknowns[k].at
         room = max(rows.most[k] - at if rate > 0.0 else at - rows.least[k], 0.0)
         if room < moved * abs(rate):
-            moved = np.floor(room / abs(rate)) if whole else room / abs(rate)
+            moved = np.floor(room / abs(rate)) if integer else room / abs(rate)
     return moved

@@ -31,5 +31,5 @@ def restored(u: Floats, domain: Domain, tangents: Callable[[Floats], Rows]) -> F
         move = np.linalg.lstsq(matrix / lengths[:, None], np.append(lack[held], 0.0) / lengths)[0]
         if not np.isfinite(move).all():
             break
-        u = domain.fit(u + move * np.sqrt(room), whole=False)
+        u = domain.fit(u + move * np.sqrt(room), integer=False)
     return u

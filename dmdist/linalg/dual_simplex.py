@@ -1,7 +1,7 @@
-"""Linear constraints, and their prices: the knapsack of `domain.py` with more rows than the plane.
+"""A dense dual simplex method, for a linear function over a box, the sum row and more rows.
 
-A small dual simplex method proposes the prices. Any prices give a valid bound, so its errors cost
-speed only.
+It only proposes the rows' multipliers. By weak duality any multipliers give a valid bound, so its
+errors cost speed only.
 """
 
 import math
@@ -53,8 +53,8 @@ class Rows(NamedTuple):
         return ((self.least - self.margins <= at) & (at <= self.most + self.margins)).all(axis=-1)
 
 
-class Pricing(NamedTuple):
-    """Rows, and room to price them. The unknowns are u, each row's value, and the sum of u.
+class DualSimplex(NamedTuple):
+    """The method's workspace. Its unknowns are u, each row's value, and the sum of u.
 
     The tableau gives the basic unknowns, and last the costs, in terms of the others.
     """
@@ -64,14 +64,14 @@ class Pricing(NamedTuple):
     tableau: Floats
     basic: Ints
     nonbasic: Ints
-    prices: Floats
+    multipliers: Floats
     """Positive at a row's upper side, and negative at its lower."""
     vertex: Floats
     scratch: Floats
     alarm: Floats
 
     @classmethod
-    def of(cls, rows: Rows) -> "Pricing":
+    def of(cls, rows: Rows) -> "DualSimplex":
         """With fresh room to work in."""
         count, n = rows.matrix.shape
         places = np.zeros(count + 1, dtype=np.int64), np.zeros(n, dtype=np.int64)
@@ -93,22 +93,22 @@ def is_equality(least: Any, most: Any, margin: Any) -> Any:
     return most - least <= 4.0 * margin
 
 
-def least_over(rows: Rows, costs: Floats, domain: Domain) -> tuple[float, Pricing]:
-    """A bound on costs . u over a domain and rows, infinite if no point is left; and its prices."""
-    pricing = Pricing.of(rows)
-    return float(_least(pricing, costs.copy(), *domain.box(), domain.mass)), pricing
+def least_over(rows: Rows, costs: Floats, domain: Domain) -> tuple[float, DualSimplex]:
+    """A bound on costs . u over a domain and rows, infinite if they leave no point."""
+    simplex = DualSimplex.of(rows)
+    return float(_least(simplex, costs.copy(), *domain.box(), domain.mass)), simplex
 
 
 @kernel
-def _least(pricing: Pricing, costs: Floats, lo: Floats, hi: Floats, mass: float) -> float:
-    constant = price_rows(pricing, costs, lo, hi, mass)
+def _least(simplex: DualSimplex, costs: Floats, lo: Floats, hi: Floats, mass: float) -> float:
+    constant = dualise_rows(simplex, costs, lo, hi, mass)
     return constant + knapsack(costs, lo, hi, mass)[0]
 
 
 @inline
-def is_overdue(pricing: Pricing) -> bool:
+def is_overdue(simplex: DualSimplex) -> bool:
     """Whether the rows are so many that a step takes a while, and the time limit has passed."""
-    return bool(pricing.tableau.size > _LARGE_TABLEAU and clock() > pricing.alarm[0])
+    return bool(simplex.tableau.size > _LARGE_TABLEAU and clock() > simplex.alarm[0])
 
 
 @inline
@@ -131,11 +131,13 @@ def admits(rows: Rows, u: Floats) -> bool:
 
 
 @routine
-def narrow_by_rows(pricing: Pricing, first: int, lo: Floats, hi: Floats, domain: Domain) -> bool:
+def narrow_by_rows(
+    simplex: DualSimplex, first: int, lo: Floats, hi: Floats, domain: Domain
+) -> bool:
     """Trims a box by each row in turn, from the `first` on. False if no point is left."""
-    rows, costs = pricing.rows, pricing.scratch
+    rows, costs = simplex.rows, simplex.scratch
     for k in range(first, len(rows.least)):
-        if is_overdue(pricing):
+        if is_overdue(simplex):
             break
         for sign in (1.0, -1.0):
             side, size = rows.most[k] if sign > 0.0 else -rows.least[k], 0.0
@@ -144,57 +146,57 @@ def narrow_by_rows(pricing: Pricing, first: int, lo: Floats, hi: Floats, domain:
             for i in range(len(lo)):
                 costs[i] = sign * rows.matrix[k, i]
                 size += abs(costs[i]) * hi[i]
-            least, price = knapsack(costs, lo, hi, domain.mass)
-            room = side - least + _ROUNDING * (size + len(lo) * abs(price) * domain.mass)
+            least, multiplier = knapsack(costs, lo, hi, domain.mass)
+            room = side - least + _ROUNDING * (size + len(lo) * abs(multiplier) * domain.mass)
             if room < 0.0:
                 return False
-            if shrink(costs, price, room, lo, hi, domain) and not tighten(lo, hi, domain):
+            if shrink(costs, multiplier, room, lo, hi, domain) and not tighten(lo, hi, domain):
                 return False
     return True
 
 
 @routine
-def price_rows(pricing: Pricing, costs: Floats, lo: Floats, hi: Floats, mass: float) -> float:
-    """Adds the priced rows to the costs, and returns the constant that goes with them.
+def dualise_rows(simplex: DualSimplex, costs: Floats, lo: Floats, hi: Floats, mass: float) -> float:
+    """Adds the dualised rows to the costs, and returns the constant that goes with them.
 
     That is infinite if the box is shown to hold no point. Else `vertex` is where the costs are
     least, or NaN if the method failed.
     """
-    _start(pricing, costs, lo, hi, mass)
-    solved, costs_row = False, len(pricing.basic)
-    for _ in range(_PIVOTS_A_ROW * (min(len(pricing.basic), len(lo)) + 2)):
-        leaving, excess = _furthest_astray(pricing)
+    _start(simplex, costs, lo, hi, mass)
+    solved, costs_row = False, len(simplex.basic)
+    for _ in range(_PIVOTS_A_ROW * (min(len(simplex.basic), len(lo)) + 2)):
+        leaving, excess = _most_infeasible(simplex)
         solved = leaving < 0
-        if solved or is_overdue(pricing):
+        if solved or is_overdue(simplex):
             break
-        entering = _choose_entering(pricing, leaving, excess)
+        entering = _choose_entering(simplex, leaving, excess)
         if entering < 0:
-            _read_prices(pricing, leaving, math.copysign(1.0, excess))
-            fill(pricing.scratch, 0.0)
-            constant = _add_rows(pricing, pricing.scratch, hi, mass)
-            if constant + knapsack(pricing.scratch, lo, hi, mass)[0] > 0.0:
+            _read_multipliers(simplex, leaving, math.copysign(1.0, excess))
+            fill(simplex.scratch, 0.0)
+            constant = _add_rows(simplex, simplex.scratch, hi, mass)
+            if constant + knapsack(simplex.scratch, lo, hi, mass)[0] > 0.0:
                 return math.inf
-            solved = abs(excess) < 1e3 * pricing.unknowns[pricing.basic[leaving]].tolerance
+            solved = abs(excess) < 1e3 * simplex.unknowns[simplex.basic[leaving]].tolerance
             break
-        _pivot(pricing, leaving, entering, excess)
+        _pivot(simplex, leaving, entering, excess)
     for i in range(len(lo)):
-        pricing.vertex[i] = min(max(pricing.unknowns[i].at, lo[i]), hi[i]) if solved else math.nan
-    _read_prices(pricing, costs_row, 1.0)
-    return _add_rows(pricing, costs, hi, mass)
+        simplex.vertex[i] = min(max(simplex.unknowns[i].at, lo[i]), hi[i]) if solved else math.nan
+    _read_multipliers(simplex, costs_row, 1.0)
+    return _add_rows(simplex, costs, hi, mass)
 
 
 @inline
-def _start(pricing: Pricing, costs: Floats, lo: Floats, hi: Floats, mass: float) -> None:
+def _start(simplex: DualSimplex, costs: Floats, lo: Floats, hi: Floats, mass: float) -> None:
     """At the knapsack's own solution, but for the variable that makes up the sum."""
-    rows, unknowns, tableau, n = pricing.rows, pricing.unknowns, pricing.tableau, len(lo)
-    count, price = len(rows.least), knapsack(costs, lo, hi, mass)[1]
+    rows, unknowns, tableau, n = simplex.rows, simplex.unknowns, simplex.tableau, len(lo)
+    count, multiplier = len(rows.least), knapsack(costs, lo, hi, mass)[1]
     for i in range(n):
-        unknown, pricing.nonbasic[i] = unknowns[i], i
+        unknown, simplex.nonbasic[i] = unknowns[i], i
         unknown.lo, unknown.hi, unknown.tolerance = lo[i], hi[i], _ROUNDING * mass
-        unknown.at = hi[i] if costs[i] < price else lo[i]
-        tableau[count, i], tableau[count + 1, i] = 1.0, costs[i] - price
+        unknown.at = hi[i] if costs[i] < multiplier else lo[i]
+        tableau[count, i], tableau[count + 1, i] = 1.0, costs[i] - multiplier
     for k in range(count + 1):
-        unknown, pricing.basic[k] = unknowns[n + k], n + k
+        unknown, simplex.basic[k] = unknowns[n + k], n + k
         unknown.lo, unknown.hi, unknown.tolerance = mass, mass, _ROUNDING * mass
         if k < count:
             copy(rows.matrix[k], tableau[k])
@@ -203,33 +205,33 @@ def _start(pricing: Pricing, costs: Floats, lo: Floats, hi: Floats, mass: float)
 
 
 @inline
-def _furthest_astray(pricing: Pricing) -> tuple[int, float]:
+def _most_infeasible(simplex: DualSimplex) -> tuple[int, float]:
     """A basic unknown's place, and how far it is above its bounds or below; -1 if none is."""
-    unknowns, at = pricing.unknowns, pricing.scratch
+    unknowns, at = simplex.unknowns, simplex.scratch
     for j in range(len(at)):
-        at[j] = unknowns[pricing.nonbasic[j]].at
+        at[j] = unknowns[simplex.nonbasic[j]].at
     worst, excess, furthest = -1, 0.0, 0.0
-    for k in range(len(pricing.basic)):
-        unknown, row = unknowns[pricing.basic[k]], pricing.tableau[k]
+    for k in range(len(simplex.basic)):
+        unknown, row = unknowns[simplex.basic[k]], simplex.tableau[k]
         unknown.at = dot(row, at)
-        astray = unknown.at - min(max(unknown.at, unknown.lo), unknown.hi)
-        if abs(astray) > unknown.tolerance:
-            distance = astray * astray / (dot(row, row) + 1e-300)
+        violation = unknown.at - min(max(unknown.at, unknown.lo), unknown.hi)
+        if abs(violation) > unknown.tolerance:
+            distance = violation * violation / (dot(row, row) + 1e-300)
             if distance > furthest:
-                worst, excess, furthest = k, astray, distance
+                worst, excess, furthest = k, violation, distance
     return worst, excess
 
 
 @inline
-def _choose_entering(pricing: Pricing, leaving: int, excess: float) -> int:
+def _choose_entering(simplex: DualSimplex, leaving: int, excess: float) -> int:
     """The cheapest column that can make the excess good. Cheaper ones go to their other bound."""
-    row, costs, ratios = pricing.tableau[leaving], pricing.tableau[-1], pricing.scratch
+    row, costs, ratios = simplex.tableau[leaving], simplex.tableau[-1], simplex.scratch
     largest, left = 0.0, abs(excess)
     for j in range(len(row)):
-        unknown = pricing.unknowns[pricing.nonbasic[j]]
+        unknown = simplex.unknowns[simplex.nonbasic[j]]
         largest = max(largest, abs(row[j]) * (unknown.hi > unknown.lo))
     for j in range(len(row)):
-        unknown = pricing.unknowns[pricing.nonbasic[j]]
+        unknown = simplex.unknowns[simplex.nonbasic[j]]
         way = 1.0 if unknown.at == unknown.lo else -1.0
         helps = unknown.hi > unknown.lo and -way * row[j] * np.sign(excess) > _LEAST_PIVOT * largest
         ratios[j] = max(way * costs[j], 0.0) / abs(row[j]) if helps else math.inf
@@ -242,16 +244,16 @@ def _choose_entering(pricing: Pricing, leaving: int, excess: float) -> int:
                 best, least = j, ratios[j]
         if best < 0:
             return -1
-        unknown = pricing.unknowns[pricing.nonbasic[best]]
+        unknown = simplex.unknowns[simplex.nonbasic[best]]
         left -= abs(row[best]) * (unknown.hi - unknown.lo)
-        if left <= pricing.unknowns[pricing.basic[leaving]].tolerance:
+        if left <= simplex.unknowns[simplex.basic[leaving]].tolerance:
             return best
         unknown.at, ratios[best] = unknown.hi if unknown.at == unknown.lo else unknown.lo, math.inf
 
 
 @inline
-def _pivot(pricing: Pricing, leaving: int, entering: int, excess: float) -> None:
-    tableau, unknown = pricing.tableau, pricing.unknowns[pricing.basic[leaving]]
+def _pivot(simplex: DualSimplex, leaving: int, entering: int, excess: float) -> None:
+    tableau, unknown = simplex.tableau, simplex.unknowns[simplex.basic[leaving]]
     unknown.at = unknown.hi if excess > 0.0 else unknown.lo
     row = tableau[leaving]
     inverse, row[entering] = 1.0 / row[entering], -1.0
@@ -264,42 +266,42 @@ def _pivot(pricing: Pricing, leaving: int, entering: int, excess: float) -> None
             other[entering] = 0.0
             for j in range(len(row)):
                 other[j] += factor * row[j]
-    pricing.basic[leaving], pricing.nonbasic[entering] = (
-        pricing.nonbasic[entering],
-        pricing.basic[leaving],
+    simplex.basic[leaving], simplex.nonbasic[entering] = (
+        simplex.nonbasic[entering],
+        simplex.basic[leaving],
     )
 
 
 @inline
-def _read_prices(pricing: Pricing, place: int, sign: float) -> None:
+def _read_multipliers(simplex: DualSimplex, place: int, sign: float) -> None:
     """Those that cancel the rows' values out of sign times one row of the tableau."""
-    n, prices = len(pricing.nonbasic), pricing.prices
-    fill(prices, 0.0)
+    n, multipliers = len(simplex.nonbasic), simplex.multipliers
+    fill(multipliers, 0.0)
     for j in range(n):
-        if 0 <= pricing.nonbasic[j] - n < len(prices):
-            prices[pricing.nonbasic[j] - n] = -sign * pricing.tableau[place, j]
-    if place < len(pricing.basic) and 0 <= pricing.basic[place] - n < len(prices):
-        prices[pricing.basic[place] - n] = sign
+        if 0 <= simplex.nonbasic[j] - n < len(multipliers):
+            multipliers[simplex.nonbasic[j] - n] = -sign * simplex.tableau[place, j]
+    if place < len(simplex.basic) and 0 <= simplex.basic[place] - n < len(multipliers):
+        multipliers[simplex.basic[place] - n] = sign
 
 
 @routine
-def _add_rows(pricing: Pricing, costs: Floats, hi: Floats, mass: float) -> float:
-    """A price times a row's excess over its side is never positive at a feasible point."""
-    rows, constant, size = pricing.rows, 0.0, 0.0
+def _add_rows(simplex: DualSimplex, costs: Floats, hi: Floats, mass: float) -> float:
+    """A multiplier times a row's excess over its side is never positive at a feasible point."""
+    rows, constant, size = simplex.rows, 0.0, 0.0
     for k in range(len(rows.least)):
-        price = pricing.prices[k]
-        side = rows.most[k] if price > 0.0 else rows.least[k]
-        if price == 0.0 or not math.isfinite(price * side):
-            pricing.prices[k] = 0.0
+        multiplier = simplex.multipliers[k]
+        side = rows.most[k] if multiplier > 0.0 else rows.least[k]
+        if multiplier == 0.0 or not math.isfinite(multiplier * side):
+            simplex.multipliers[k] = 0.0
             continue
         largest = gross = 0.0
         for i in range(len(costs)):
-            costs[i] += price * rows.matrix[k, i]
+            costs[i] += multiplier * rows.matrix[k, i]
             if hi[i] > 0.0:
                 largest, gross = (
                     max(largest, abs(rows.matrix[k, i])),
                     gross + abs(rows.matrix[k, i]) * hi[i],
                 )
-        constant -= price * side
-        size += abs(price) * (abs(side) + min(gross, largest * mass))
+        constant -= multiplier * side
+        size += abs(multiplier) * (abs(side) + min(gross, largest * mass))
     return constant - 2.0 * _ROUNDING * size

@@ -49,7 +49,7 @@ def multiply(a: Expr, b: Expr) -> Expr:
         if (absorbed := _absorb_logs(first, second)) is not None:
             return absorbed
     (a, a_factor), (b, b_factor) = _without_factor(a), _without_factor(b)
-    (a_base, a_power), (b_base, b_power) = _as_whole_power(a), _as_whole_power(b)
+    (a_base, a_power), (b_base, b_power) = _as_integer_power(a), _as_integer_power(b)
     if a_base.key() == b_base.key():
         return apply(Power, a_base, number=a_power + b_power).scaled(times(a_factor, b_factor))
     a, b = (b, a) if _is_logarithm(a) and not _is_logarithm(b) else (a, b)
@@ -154,7 +154,7 @@ def _is_logarithm(a: Expr) -> bool:
     return a.has_log() and all(node.atom.logarithm for node in a.terms if node.degree == math.inf)
 
 
-def _as_whole_power(a: Expr) -> tuple[Expr, float]:
+def _as_integer_power(a: Expr) -> tuple[Expr, float]:
     node, _ = a.lone_term()
     if node and node.atom is Power and node.number > 0 and node.number.is_integer():
         return node.operands[0], node.number

@@ -13,12 +13,12 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.base import Atom
-from dmdist.model.expression import Expr, Graph, Node, Variable, alone, combine
+from dmdist.model.expression import Expr, ExpressionGraph, Node, Variable, alone, combine
 from dmdist.polytope.domain import Domain
 from dmdist.stopping import check_stop
 
 
-class Rows(Atom):
+class AffineColumn(Atom):
     """A matrix times x, plus a vector."""
 
 
@@ -106,25 +106,25 @@ class Affine(NamedTuple):
         return np.where(np.abs(lowest) <= 4 * EPSILON * np.abs(self.offset), 0.0, lowest)
 
 
-def column_of(affine: Affine, graph: Graph) -> Expr:
+def column_of(affine: Affine, graph: ExpressionGraph) -> Expr:
     """The column of these rows. It keeps the arrays."""
     matrix, offset = affine
     if matrix is not None and not matrix.any():
         matrix = None
-    node = graph.node(Rows, (Expr(0.0),), data=Arrays(matrix, offset), length=len(offset))
+    node = graph.node(AffineColumn, (Expr(0.0),), data=Arrays(matrix, offset), length=len(offset))
     node.degree = 0 if matrix is None else 1
     node.nonnegative = bool(offset.min() >= 0 and (matrix is None or matrix.min() >= 0))
     return alone(node)
 
 
-def data_column(values: Any, graph: Graph) -> Expr:
+def data_column(values: Any, graph: ExpressionGraph) -> Expr:
     """The column of these numbers."""
     values = np.array(values, dtype=np.float64)
     constant = (values == values[0]).all()
     return Expr(float(values[0])) if constant else column_of(Affine(None, values), graph)
 
 
-def stacked(exprs: Sequence[Expr], graph: Graph) -> Expr:
+def stacked(exprs: Sequence[Expr], graph: ExpressionGraph) -> Expr:
     """The column of these single expressions."""
     if max(expr.degree() for expr in exprs) > 1:
         return alone(graph.node(Stack, tuple(exprs), length=len(exprs)))
@@ -140,7 +140,7 @@ def coefficients(exprs: Sequence[Expr], n: int) -> Affine:
     return Affine(matrix, np.array([expr.constant for expr in exprs], dtype=np.float64))
 
 
-def expressions(affine: Affine, graph: Graph) -> list[Expr]:
+def expressions(affine: Affine, graph: ExpressionGraph) -> list[Expr]:
     """The reverse: an expression for each row."""
     if affine.matrix is None:
         return list(map(Expr, affine.offset.tolist()))
@@ -158,10 +158,10 @@ def split_affine(expr: Expr) -> tuple[Expr, Expr]:
     return Expr(expr.constant, linear), Expr(0.0, rest)
 
 
-def affine_of(expr: Expr, graph: Graph, length: int) -> Affine:
+def affine_of(expr: Expr, graph: ExpressionGraph, length: int) -> Affine:
     """The rows of an expression of degree at most 1. They may be a node's own arrays."""
     node, factor = expr.lone_term()
-    if node and node.atom is Rows and factor == 1.0:
+    if node and node.atom is AffineColumn and factor == 1.0:
         return Affine(*node.data.arrays)
     matrix = np.zeros((length, len(graph.variables))) if expr.degree() else None
     offset, waiting = np.zeros(length), [(np.ones(1), expr)]
@@ -171,7 +171,7 @@ def affine_of(expr: Expr, graph: Graph, length: int) -> Affine:
         offset += scale * part.constant
         for node, factor in part.terms.items():
             weights = scale * factor
-            if node.atom is Rows:
+            if node.atom is AffineColumn:
                 offset += weights * node.data[1]
                 if node.degree:
                     matrix += weights[:, None] * node.data[0]

@@ -33,7 +33,7 @@ class Variable(Atom):
 class Node:
     """A variable (`number` is its index), or a function of expressions."""
 
-    graph: Graph
+    graph: ExpressionGraph
     age: int
     atom: type[Atom]
     operands: tuple[Expr, ...]
@@ -50,7 +50,7 @@ class Node:
     """Whatever else its atom needs to know. It is hashable."""
 
 
-class Graph:
+class ExpressionGraph:
     """The nodes of one formula. Given a domain, they need equal the formula only there.
 
     If `lazy`, a long array stays one column, and does not become a node for each element.
@@ -81,7 +81,7 @@ class Graph:
         """Reasons for which it will fail, unless the rest of the code puts them right."""
         self.proves: Callable[[Expr, bool], bool] | None = None
         """Whether an expression is shown to be above 0 on the domain; or if True, at least 0."""
-        self.marks: dict[tuple[int, float], float] = {}
+        self.stated_values: dict[tuple[int, float], float] = {}
         """For a variable and a value that it is compared with, that value in the user's terms."""
         self.names: tuple[str, ...] = ()
         """The variables' labels, by which the code's tables are to be aligned."""
@@ -192,7 +192,7 @@ class Expr:
         return combine([(1.0, self), (offset, plane)])
 
     @property
-    def graph(self) -> Graph:
+    def graph(self) -> ExpressionGraph:
         """That of its nodes. A constant has none."""
         return next(iter(self.terms)).graph
 

@@ -31,7 +31,7 @@ from dmdist.model.columns import (
     affine_of,
     split_affine,
 )
-from dmdist.model.conditions import Conditions
+from dmdist.model.constraints import Constraints
 from dmdist.model.expression import Expr, Node, Variable, combine_all
 from dmdist.model.matrices import Determinant, InverseEntry, LogDeterminant
 from dmdist.stopping import check_stop
@@ -106,7 +106,7 @@ class Layout:
         centre: bool = False,
         lifted: Container[Node] | None = (),
         also: tuple[Expr, ...] = (),
-        conditions: Conditions | None = None,
+        conditions: Constraints | None = None,
     ) -> None:
         self._n, self.total, self.centre, self._lifted = n, total, centre, lifted
         also = (*also, *conditions.exprs) if conditions else also
@@ -159,7 +159,7 @@ class Layout:
                 self.places[key] = self._sum(expr)
         return self.places[key]
 
-    def _limits(self, conditions: Conditions | None) -> Any:
+    def _limits(self, conditions: Constraints | None) -> Any:
         if conditions is None or not conditions.count:
             return np.zeros(0, dtype=LIMIT)
         limits = [(self.place(each.expr), *each[1:]) for each in conditions.curved]

@@ -16,7 +16,7 @@ from dmdist.atoms.base import Atom
 from dmdist.atoms.pivot import Pivot
 from dmdist.model.algebra import ONE, applied, divide, log, multiply, subtract
 from dmdist.model.columns import coefficients
-from dmdist.model.expression import Expr, Graph, alone, combine
+from dmdist.model.expression import Expr, ExpressionGraph, alone, combine
 
 MOST_ORDER = 40
 _MOST_BY_MINORS = 5
@@ -41,7 +41,7 @@ class InverseEntry(Atom):
     """Its operand, which is an entry of such a matrix's inverse. Its data: the factors, i and j."""
 
 
-def factorised(matrix: Matrix, graph: Graph) -> "General":
+def factorised(matrix: Matrix, graph: ExpressionGraph) -> "General":
     """A square matrix, ready to be asked about."""
     if len(matrix) > MOST_ORDER:
         raise ValueError(f"a matrix that depends on x may have {MOST_ORDER} rows here")
@@ -120,7 +120,7 @@ class General:
 class _Semidefinite(General):
     """L D L', for a symmetric matrix that is linear in x and has no negative eigenvalue."""
 
-    def __init__(self, matrix: Matrix, graph: Graph, floors: list[float]) -> None:
+    def __init__(self, matrix: Matrix, graph: ExpressionGraph, floors: list[float]) -> None:
         super().__init__(matrix)
         self._graph = graph
         self._pivots: list[Expr] = []
@@ -134,7 +134,7 @@ class _Semidefinite(General):
             self._pivots.append(applied(Pivot, pivot, number=floor))
 
     @classmethod
-    def of(cls, matrix: Matrix, graph: Graph) -> "_Semidefinite | None":
+    def of(cls, matrix: Matrix, graph: ExpressionGraph) -> "_Semidefinite | None":
         """None unless it is such at each corner of a simplex that holds the domain."""
         entries = [entry for row in matrix for entry in row]
         order = len(matrix)

@@ -39,7 +39,7 @@ class Test(NamedTuple):
     def outcome(self) -> Expr:
         """1 or 0. A variable is held against its threshold itself, so that no tie is rounded."""
         atom, terms = AtLeast if self.inclusive else Above, self.lead.terms
-        _mark(self.lead)
+        _note_stated(self.lead)
         if list(terms.values()) == [-1.0]:
             return subtract(ONE, self.negated().outcome())
         if list(terms.values()) == [1.0]:
@@ -47,14 +47,14 @@ class Test(NamedTuple):
         return applied(atom, self.lead)
 
 
-def _mark(lead: Expr) -> None:
+def _note_stated(lead: Expr) -> None:
     """Notes where a comparison of one variable turns, since undoing a shift would round that."""
     if len(lead.terms) == 1 and math.isfinite(lead.constant) and not lead.graph.exact:
         ((node, factor),) = lead.terms.items()
         if node.atom is Variable and node.age < len(node.graph.x):
             x, inner = node.graph.x[node.age], quotient(times(-1.0, lead.constant), factor)
             outer = plus(times(x.terms.get(node, 1.0), inner), x.constant)
-            node.graph.marks[node.age, float(inner) + 0.0] = float(outer) + 0.0
+            node.graph.stated_values[node.age, float(inner) + 0.0] = float(outer) + 0.0
 
 
 def positive_part(a: Expr) -> Expr:

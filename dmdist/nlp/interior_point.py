@@ -235,7 +235,7 @@ def prove(model: Newton) -> float:
         return math.inf
     state.value, level = quotient(function), state.level
     bottom = function.cells[function.bottom].at if function.bottom >= 0 else 0.0
-    state.plane, state.price, state.noise = tangent_bound(
+    state.plane, state.multiplier, state.noise = tangent_bound(
         function, level, model.doubts, box, model.domain
     )
     if function.bottom < 0:

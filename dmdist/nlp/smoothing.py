@@ -212,7 +212,7 @@ def differentiate(model: Smoothed, n: int, smoothing: float, level: float) -> fl
             cell.stiffness = (1.0 - link.dual * lead / rho) / (2.0 * rho) if epsilon > 0.0 else 0.0
             added += abs(cell.weight) * epsilon * epsilon / rho if epsilon > 0.0 else 0.0
         elif entry.kind >= FIRST_BIVARIATE or entry.kind == COMPOSITE:
-            cell.stiffness, cell.blame, link.move = derive(model, entry, link, cell.at)
+            cell.stiffness, cell.score, link.move = derive(model, entry, link, cell.at)
             if not math.isfinite(link.in_a + link.in_b + cell.stiffness):  # It is held at an edge.
                 link.in_a = link.in_b = cell.stiffness = 0.0
         pass_back(model, k, n)
@@ -292,7 +292,7 @@ def _add_curvature(model: Smoothed, k: int) -> None:
     elif entry.kind != COMPOSITE and entry.kind < FIRST_CURVE:
         b = model.links[entry.b]
         _bend_along(model, b, cell.weight * link.move)
-        _cross(model, a, b, cell.weight * cell.blame)
+        _cross(model, a, b, cell.weight * cell.score)
     _bend_along(model, a, bend)
 
 

@@ -35,7 +35,7 @@ from dmdist.tape.entries import Tape
 
 _MOST_WORK_IN_KERNEL = 150_000  # An iteration's. Past this LAPACK's speed outweighs Python's calls.
 _SECONDS_IN_KERNEL = 0.05
-_PRICE_RISE, _MOST_PRICE_RISE = 8.0, 1e9
+_WEIGHT_RISE, _MOST_WEIGHT_RISE = 8.0, 1e9
 _ASSIGN, _START, _ITERATE, _LINEARISE, _REDUCE, _ADVANCE, _PROVE, _SETTLE, _EVALUATE = range(9)
 
 
@@ -43,7 +43,7 @@ class Smooth(NamedTuple):
     """A function for Newton's method: a tape's last entry, or its quotient by the entry `bottom`.
 
     `thresholds` are the entries to be treated as unknowns. For `doubts` see `tangent_bound`.
-    `penalties` are the addends that are constraints' excesses, and whose factors are their prices.
+    `penalties` are the addends that are constraints' excesses, and whose factors are their weights.
     """
 
     tape: Tape
@@ -60,7 +60,7 @@ class Solver:
 
     def __init__(self, smooth: Smooth, domain: Domain, *, convex: bool) -> None:
         n, tape, self._penalties = len(domain.lo), smooth.tape, smooth.penalties
-        self._first_prices = tape.addends["factor"][smooth.penalties]
+        self._first_weights = tape.addends["factor"][smooth.penalties]
         tape = tape._replace(addends=tape.addends.copy()) if len(smooth.penalties) else tape
         entries = np.concatenate([np.arange(n), smooth.thresholds]).astype(np.int64)
         size, links = len(entries), np.zeros(len(tape.entries), dtype=LINK)
@@ -98,16 +98,16 @@ class Solver:
         stop: tuple[float, float, float],
     ) -> Iterator[None]:
         """Yields now and then. `stop` is the state's gap, cutoff and share."""
-        yield from self._solve_at_these_prices(box, point, barrier, stop)
-        while len(self._penalties) and self._raise_prices():
-            yield from self._solve_at_these_prices(box, point, barrier, stop)
+        yield from self._solve_at_these_weights(box, point, barrier, stop)
+        while len(self._penalties) and self._raise_weights():
+            yield from self._solve_at_these_weights(box, point, barrier, stop)
 
-    def reset_prices(self) -> None:
+    def reset_weights(self) -> None:
         """Back to those of the first solve."""
         if len(self._penalties):
-            self.model.function.tape.addends["factor"][self._penalties] = self._first_prices
+            self.model.function.tape.addends["factor"][self._penalties] = self._first_weights
 
-    def _raise_prices(self) -> bool:
+    def _raise_weights(self) -> bool:
         """Those of the constraints that it has paid to break; False if there are none."""
         model, state = self.model, self.state
         if state["bound"] >= state["cutoff"] > -math.inf:
@@ -115,14 +115,14 @@ class Solver:
         if not math.isfinite(_act(model, _EVALUATE, model.z[: len(model.lo)].copy())):
             return False
         addends = model.function.tape.addends
-        prices = addends["factor"][self._penalties]
-        paid = prices * model.function.cells["at"][addends["entry"][self._penalties]]
+        weights = addends["factor"][self._penalties]
+        paid = weights * model.function.cells["at"][addends["entry"][self._penalties]]
         doubt = max(state["gap"], state["value"] - state["bound"] if state["convex"] else 0.0)
-        broken = (paid > 10.0 * doubt) & (prices < _MOST_PRICE_RISE * self._first_prices)
-        addends["factor"][self._penalties[broken]] *= _PRICE_RISE
+        broken = (paid > 10.0 * doubt) & (weights < _MOST_WEIGHT_RISE * self._first_weights)
+        addends["factor"][self._penalties[broken]] *= _WEIGHT_RISE
         return bool(broken.any())
 
-    def _solve_at_these_prices(
+    def _solve_at_these_weights(
         self,
         box: tuple[Floats, Floats],
         point: Floats | None,

@@ -77,14 +77,14 @@ def tangent_bound(
         size += cells[i].gross_weight * cells[i].at
     if not math.isfinite(value + size):
         return -math.inf, 0.0, 0.0
-    least, price = knapsack(costs, lo, hi, domain.mass)
+    least, multiplier = knapsack(costs, lo, hi, domain.mass)
     rounding = ALLOWANCE * error_growth(len(cells) // 16 + n) * size
     # A far corner's rounding matters only where the reduced cost does not dwarf it.
     for i in range(n):
         doubt = ALLOWANCE * error_growth(len(cells) // 16) * cells[i].gross_weight / domain.divisor
-        rounding += min(doubt, max(doubt - (costs[i] - price), 0.0)) * (hi[i] - lo[i])
-    rounding += ALLOWANCE * abs(price) * domain.mass
-    return value + least - rounding, price, rounding
+        rounding += min(doubt, max(doubt - (costs[i] - multiplier), 0.0)) * (hi[i] - lo[i])
+    rounding += ALLOWANCE * abs(multiplier) * domain.mass
+    return value + least - rounding, multiplier, rounding
 
 
 @inline

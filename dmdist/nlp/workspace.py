@@ -26,7 +26,7 @@ STATE = np.dtype(
         # What to stop at: a gap, a bound that is enough, or a share of the way to that.
         # A negative gap is a share of `scale`.
         + [(name, np.float64) for name in ("gap", "cutoff", "share")]
-        + [(name, np.float64) for name in ("value", "bound", "plane", "price", "noise")],
+        + [(name, np.float64) for name in ("value", "bound", "plane", "multiplier", "noise")],
     )
 )
 LEAST_SMOOTHING = 1e-14

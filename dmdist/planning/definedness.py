@@ -12,7 +12,7 @@ from dmdist.arrays import Floats
 from dmdist.model.columns import least
 from dmdist.model.expression import Expr, Node
 from dmdist.relaxations.formula import Setting, undefined_near
-from dmdist.relaxations.mccormick.search import TapeSearch
+from dmdist.relaxations.mccormick.search import McCormickSearch
 from dmdist.stopping import check_stop
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import cells_over, evaluate
@@ -70,22 +70,22 @@ def _check_arguments(tape: Tape, tree: Tree, lowest: Floats) -> None:
         nodes = max(work // (len(doubtful) - number) // cost, _FEWEST_NODES)
         ceiling = start - _NEGLIGIBLE * min(start - lowest[a], 1.0)
         work -= cost * _look_below(
-            tape, TapeSearch(Setting.of(part, tree, Goal(0.0, ceiling))), nodes
+            tape, McCormickSearch(Setting.of(part, tree, Goal(0.0, ceiling))), nodes
         )
         if work <= 0:
             return
 
 
-def _look_below(tape: Tape, search: TapeSearch, most_nodes: int) -> int:
+def _look_below(tape: Tape, search: McCormickSearch, most_nodes: int) -> int:
     """Raises if the search's best point is one where the tape is undefined; returns its nodes."""
-    (rows, incumbent, _), nodes = search.begin(), 0
+    (frontier, incumbent, _), nodes = search.begin(), 0
     while True:
         check_stop()
         x = incumbent.point[None, :] / search.tree.domain.divisor
         if incumbent.value < search.goal.ceiling and np.isnan(evaluate(tape, x)[0]):
             raise undefined_near(x[0])
-        if not len(rows) or nodes >= most_nodes:
+        if not len(frontier) or nodes >= most_nodes:
             return nodes
         budget = Budget(min(nodes + _FIRST_NODES, most_nodes - nodes))
-        rows, incumbent, done = search.advance(rows, incumbent, budget)
+        frontier, incumbent, done = search.advance(frontier, incumbent, budget)
         nodes += done.nodes

@@ -24,14 +24,14 @@ from dmdist.planning.probing import audition
 from dmdist.planning.screening import screened
 from dmdist.presolve.floors import floored
 from dmdist.presolve.peeling import Peeled, peeled
-from dmdist.relaxations.convex.search import ConvexFormulaSearch
+from dmdist.relaxations.convex.search import TangentSearch
 from dmdist.relaxations.formula import FormulaSearch, Setting
 from dmdist.relaxations.lp.search import (
     MOST_TABLEAU_ENTRIES,
-    CuttingPlaneSearch,
+    LPSearch,
     tableau_shape,
 )
-from dmdist.relaxations.mccormick.search import TapeSearch, node_work
+from dmdist.relaxations.mccormick.search import McCormickSearch, node_work
 from dmdist.tape.entries import Tape
 
 _CAREFUL_WORK = 50_000_000  # About a second.
@@ -39,7 +39,7 @@ _WORK_A_NODE = 50
 # The work that the lines get before anything dearer is set up, and for how many variables.
 _FIRST_LOOKS = ((9, 60_000_000), (20, 3_000_000))
 _FIRST_LOOK_SECONDS = 0.3
-_FIRST_PRICE = 0.5  # Of a constraint's excess, where it and the objective both vary by 1.
+_FIRST_PENALTY_WEIGHT = 0.5  # Of a constraint's excess, where it and the objective both vary by 1.
 _FEW_ARGUMENTS = 0.5  # For each variable.
 
 
@@ -99,7 +99,7 @@ class FormulaSearches:
     @property
     def _discrete(self) -> bool:
         """Whether even a convex one needs a tree."""
-        return self._request.tree.whole or self._request.selection.binds
+        return self._request.tree.integer or self._request.cardinality.binds
 
     @property
     def in_forms(self) -> bool:
@@ -118,13 +118,13 @@ class FormulaSearches:
         attempt = self._request.attempt
         limited = attempt.careful and attempt.limited
         patience = _CAREFUL_WORK // (self._tape.work + _WORK_A_NODE) if limited else math.inf
-        search = self._started(TapeSearch(self._setting, careful=attempt.careful))
+        search = self._started(McCormickSearch(self._setting, careful=attempt.careful))
         return screened(search, self._request), self.posing(patience)
 
     def tangents(self) -> Posed:
         """Newton's method and the tangent plane. If one node fails, an audition follows."""
         assert self._convex is not None
-        return ConvexFormulaSearch(self._setting, self._convex), self.posing(1, provisional=True)
+        return TangentSearch(self._setting, self._convex), self.posing(1, provisional=True)
 
     def quickest(self) -> Posed:
         """The lines for a moment; then the search that promises to close first."""
@@ -132,23 +132,23 @@ class FormulaSearches:
         if not request.attempt.presolve:
             return self.lines()
         if not request.attempt.final and (nodes := self._first_look):
-            return self._started(TapeSearch(self._setting)), self.posing(nodes, provisional=True)
+            return self._started(McCormickSearch(self._setting)), self.posing(
+                nodes, provisional=True
+            )
         convex = self._convex or self._convex_when_merged
         plain = convex is not None and convex.bottom < 0  # A ratio is convex at some levels only.
         smooth = convex if plain else self._smooth
         candidates = self._candidates(self._setting._replace(smooth=smooth), convex)
         if wanted := request.attempt.bounding:
             named = (search for search in candidates if search.method.bounding == wanted)
-            return next(named, None) or TapeSearch(self._setting), self.posing()
+            return next(named, None) or McCormickSearch(self._setting), self.posing()
         searches = list(candidates)
-        if convex and not plain and request.selection.binds:
+        if convex and not plain and request.cardinality.binds:
             return searches[1], self.posing()  # No other bound sees a ratio whole.
         first = first_point(searches[0], request, convex=plain)
         # Cutting arguments has the edge where they are few, and none where they outnumber x.
         share = smooth_arguments(self._objective, self._curvature) / len(request.domain.lo)
-        cutting: list[FormulaSearch] = [
-            each for each in searches if isinstance(each, CuttingPlaneSearch)
-        ]
+        cutting: list[FormulaSearch] = [each for each in searches if isinstance(each, LPSearch)]
         searches = cutting if cutting and not convex and share <= _FEW_ARGUMENTS else searches
         outsiders = cutting if share >= 1 else []
         search, first, patience = audition(
@@ -163,16 +163,16 @@ class FormulaSearches:
         search, posing = self.quickest()
         return (search, posing) if posing.provisional or self._request.attempt.bounding else None
 
-    def _started(self, search: TapeSearch) -> TapeSearch:
+    def _started(self, search: McCormickSearch) -> McCormickSearch:
         """Under constraints, with a first point: none may turn up by chance."""
         if search.smooth:
             search.first = first_point(search, self._request, convex=False).point
         return search
 
     def _candidates(self, setting: Setting, convex: Smooth | None) -> Iterator[FormulaSearch]:
-        yield TapeSearch(setting)
+        yield McCormickSearch(setting)
         if convex:
-            yield ConvexFormulaSearch(setting, convex)
+            yield TangentSearch(setting, convex)
         if self._regular:
             domain, total = self._request.domain, self._layout.total
 
@@ -188,7 +188,7 @@ class FormulaSearches:
                 )
                 relaxed = relaxed.lifted(whole, conditions=conditions)
             if math.prod(tableau_shape(relaxed.layout.tape)) <= MOST_TABLEAU_ENTRIES:
-                yield CuttingPlaneSearch(setting, relaxed.layout.tape, relaxed.composites)
+                yield LPSearch(setting, relaxed.layout.tape, relaxed.composites)
 
     @property
     def _first_look(self) -> int:
@@ -240,8 +240,8 @@ class FormulaSearches:
     def _penalised(self) -> Penalised | None:
         if not self._conditions.count:
             return None
-        price = _FIRST_PRICE * (spread(self._sampled) or 1.0)
-        return Penalised(self._conditions, self._request.graph(), price)
+        weight = _FIRST_PENALTY_WEIGHT * (spread(self._sampled) or 1.0)
+        return Penalised(self._conditions, self._request.graph(), weight)
 
     def _merged(self, objective: Expr, *, lattice: bool) -> tuple[Expr, Structure]:
         if (key := (objective.key(), lattice)) not in self._mergers:
@@ -267,10 +267,12 @@ class FormulaSearches:
     def _setting(self) -> Setting:
         request = self._request
         alone = not (request.constraints and request.constraints.black_boxes)
-        selecting = request.selection.binds
+        has_cardinality = request.cardinality.binds
         merge = request.attempt.presolve and request.options.branching == "auto" and alone
-        setting = Setting.of(self._tape, request.tree, self.goal, merge=merge and not selecting)
-        polished = alone and (self._conditions.count or selecting)
+        setting = Setting.of(
+            self._tape, request.tree, self.goal, merge=merge and not has_cardinality
+        )
+        polished = alone and (self._conditions.count or has_cardinality)
         return setting._replace(smooth=self._smooth) if polished else setting
 
 

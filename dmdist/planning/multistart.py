@@ -17,7 +17,7 @@ def first_point(search: FormulaSearch, request: Request, *, convex: bool) -> Inc
     """The best of the points that are known, and of local minima from several starts."""
     local = search.local
     known = [request.notes.point, start_of(request.options, request.domain)]
-    points = [search.twins.gather(point) for point in known if point is not None]
+    points = [search.duplicates.gather(point) for point in known if point is not None]
     best = min(map(search.evaluated, points or [search.seed(None)]), key=lambda each: each.value)
     narrowed = request.attempt.narrowings and request.attempt.known  # That has done the looking.
     if narrowed or not request.options.local_search:
@@ -29,7 +29,7 @@ def first_point(search: FormulaSearch, request: Request, *, convex: bool) -> Inc
         found = local.polish(best.point, late) if k == 1 else local.from_next_start(late)
         if found.value <= best.value + search.goal.slack and k != 1:
             repeats = repeats + 1 if found.value >= best.value - search.goal.slack else 0
-        if found.value < np.inf and (search.tree.whole or found.value < best.value):
+        if found.value < np.inf and (search.tree.integer or found.value < best.value):
             best = best.or_better(search.evaluated(found.point))
             request.notes.point = search.locate(best.point)
         enough = repeats == _ENOUGH_REPEATS or k + 1 == _ENOUGH_STARTS

@@ -25,7 +25,7 @@ from dmdist.model.expansion import (
     terms_of,
     without_offset,
 )
-from dmdist.model.expression import Expr, Graph, alone
+from dmdist.model.expression import Expr, ExpressionGraph, alone
 from dmdist.model.layout import Layout
 from dmdist.model.unrolling import unrolled
 from dmdist.oracles.terms import Terms
@@ -120,7 +120,7 @@ class Objective(ABC):
             return self.posing_of_terms(own.allowance, own.offset).as_patient_as(own)
 
         request = self.request.shifted(offset)
-        graph = request.constraints.graph if request.constraints else Graph(self.n)
+        graph = request.constraints.graph if request.constraints else ExpressionGraph(self.n)
         return FormulaSearches(
             expression_of(terms, list(map(alone, graph.variables))),
             request,

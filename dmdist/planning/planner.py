@@ -100,7 +100,7 @@ class Case:
 
     @property
     def floored(self) -> bool:
-        """Whether it divides by something that only a convex programme keeps from 0."""
+        """Whether it divides by something that only a convex problem keeps from 0."""
         return self._written and self.formula.floored is not None
 
     @property
@@ -114,8 +114,8 @@ class Case:
     def quadratic(self) -> Any:
         """Its `QuadraticSearches`, if it is one and they suit its constraints; else None."""
         request, domain = self._request, self._request.domain
-        # A standard form blows a single point up into a simplex, which a selection cannot follow.
-        pinned = request.selection.binds and domain.spare <= resolution(domain)
+        # A standard form blows a single point up into a simplex, which a cardinality constraint cannot follow.
+        pinned = request.cardinality.binds and domain.spare <= resolution(domain)
         bordered = None if request.conditions.curved or pinned else self._objective.as_quadratic()
         searches = bordered and QuadraticSearches(bordered, self._request, self._objective.tol)
         return searches if searches and not searches.better_as_formula else None
@@ -126,7 +126,7 @@ class Case:
         objective, domain = self._objective, self._request.domain
         plain = not (domain.integral or domain.capped) and domain.spare > 1e-6 * domain.mass
         dense = objective.term_count > _DENSE_TERMS_A_VARIABLE * objective.n
-        plain = plain and not (self._request.conditions.curved or self._request.selection.binds)
+        plain = plain and not (self._request.conditions.curved or self._request.cardinality.binds)
         return plain and dense and objective.degree > 2 and objective.cheap_to_expand
 
     @property

@@ -29,7 +29,7 @@ _ROUT = 64.0  # A handicap that settles it at the roots.
 
 class _Probe(Generic[Candidate]):
     def __init__(self, search: Candidate, doubted: bool) -> None:
-        self.search, self.rows, self._doubted = search, search.root(), doubted
+        self.search, self.frontier, self._doubted = search, search.root(), doubted
         self.estimate = self._nodes = 0.0
         self._stand_for = np.full(1, _DOUBT if doubted else 1.0)
         self._random = np.random.default_rng(0)
@@ -37,7 +37,7 @@ class _Probe(Generic[Candidate]):
 
     @property
     def bound(self) -> float:
-        return float(self.rows[:, BOUND].mean()) if len(self.rows) else math.inf
+        return float(self.frontier[:, BOUND].mean()) if len(self.frontier) else math.inf
 
     @property
     def patience(self) -> float:
@@ -57,10 +57,10 @@ class _Probe(Generic[Candidate]):
     def descend(self, incumbent: Incumbent) -> tuple[Incumbent, float]:
         """One level. Returns the best point, and the work that this took."""
         search, start, children, at_root = self.search, self.search.work, [], not self._nodes
-        for row, count in zip(self.rows, self._stand_for):
+        for node, count in zip(self.frontier, self._stand_for):
             check_stop()
             before = search.work
-            left, incumbent, _ = search.advance(row[None, :], incumbent, Budget(1))
+            left, incumbent, _ = search.advance(node[None, :], incumbent, Budget(1))
             children.append(left)
             self.estimate += count * (search.work - before)
             self._nodes += count
@@ -68,17 +68,17 @@ class _Probe(Generic[Candidate]):
         self.root_bound = self.bound if at_root else self.root_bound
         return incumbent, search.work - start + _WORK_A_CALL * len(children)
 
-    def _thin(self, rows: Floats, counts: Floats) -> None:
-        if len(rows) > _HARDEST + _SAMPLED:
-            hardest, others = np.split(np.argsort(rows[:, BOUND], kind="stable"), [_HARDEST])
+    def _thin(self, frontier: Floats, counts: Floats) -> None:
+        if len(frontier) > _HARDEST + _SAMPLED:
+            hardest, others = np.split(np.argsort(frontier[:, BOUND], kind="stable"), [_HARDEST])
             # Evenly through the order of their bounds, each in proportion to what it stands for.
             so_far = np.cumsum(counts[others])
             share = so_far[-1] / _SAMPLED
             marks = share * (np.arange(_SAMPLED) + self._random.random())
             places, times = np.unique(np.searchsorted(so_far, marks), return_counts=True)
-            rows = rows[np.append(hardest, others[places])]
+            frontier = frontier[np.append(hardest, others[places])]
             counts = np.append(counts[hardest], share * times)
-        self.rows, self._stand_for = rows, counts
+        self.frontier, self._stand_for = frontier, counts
 
 
 def audition(
@@ -97,9 +97,9 @@ def audition(
     for probe in [probe for probe in probes if probe.search in outsiders]:
         incumbent = probes[0].descend(incumbent)[0]
         for _ in range(_FIRST_LEVELS):
-            incumbent = probe.descend(incumbent)[0] if len(probe.rows) else incumbent
-        gap = incumbent.value - probe.rows[:, BOUND].min(initial=math.inf)
-        if len(probes[0].rows) and gap > _GAP_LEFT * (incumbent.value - probes[0].root_bound):
+            incumbent = probe.descend(incumbent)[0] if len(probe.frontier) else incumbent
+        gap = incumbent.value - probe.frontier[:, BOUND].min(initial=math.inf)
+        if len(probes[0].frontier) and gap > _GAP_LEFT * (incumbent.value - probes[0].root_bound):
             probes.remove(probe)
     spent = 0.0
     while len(probes) > 1 and spent < _MOST_WORK and not out_of_time():
@@ -109,7 +109,7 @@ def audition(
         rivals = (probe for probe in probes if probe is not leader)
         if not doubted and all(p.handicap(incumbent.value, best_root) > _ROUT for p in rivals):
             return leader.search, incumbent, leader.nodes_in(_MOST_PATIENCE)
-        if not len(leader.rows):
+        if not len(leader.frontier):
             return leader.search, incumbent, leader.patience
         incumbent, work = leader.descend(incumbent)
         spent += work

@@ -4,7 +4,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dmdist.analysis.spectrum import Curvature
+from dmdist.analysis.spectrum import Convexification
 from dmdist.analysis.standard_form import StandardForm
 from dmdist.combinatorial.cliques.search import CliqueSearch
 from dmdist.combinatorial.supports.grid import GridSupportSearch
@@ -15,8 +15,8 @@ from dmdist.planning.clique_searches import clique_search
 from dmdist.planning.objectives import MOST_CAREFUL_TERMS, Bordered
 from dmdist.relaxations.perspective.diagonal import separable_part
 from dmdist.relaxations.perspective.focusing import focused
-from dmdist.relaxations.perspective.search import SparseSearch
-from dmdist.relaxations.qp.search import ConvexSearch
+from dmdist.relaxations.perspective.search import PerspectiveSearch
+from dmdist.relaxations.qp.search import QPSearch
 from dmdist.relaxations.semidefinite.search import MOST_SEMIDEFINITE_VARIABLES, SemidefiniteSearch
 from dmdist.tree.search import Budget
 
@@ -42,11 +42,11 @@ class QuadraticSearches:
             bordered.matrix,
             request.domain,
             request.conditions.rows,
-            whole=request.tree.whole,
+            integer=request.tree.integer,
             presolve=self._presolve,
         )
-        if request.selection.binds:
-            self._form = form = self._whole.selecting(request.selection)
+        if request.cardinality.binds:
+            self._form = form = self._whole.has_cardinality(request.cardinality)
         else:
             self._form = form = self._whole.reduced() if self._presolve else self._whole
         self._n, self._allowance = len(form.matrix), bordered.error + form.allowance
@@ -56,7 +56,7 @@ class QuadraticSearches:
             self._tight = self._goal._replace(slack=slack)
         self.grid, self.capped = bool(form.units), form.free.capped
         self.rows, self._attempt = len(form.rows.least) > 0, request.attempt
-        self.fenced = self.capped or self.rows or not form.selection.is_a_count(form.free)
+        self.fenced = self.capped or self.rows or not form.cardinality.is_a_count(form.free)
         """Whether more than its own sides can hold a face's least point."""
         # A glance at a box has too few nodes for every support.
         plain = not (self.grid or self.fenced or self._attempt.box)
@@ -78,16 +78,16 @@ class QuadraticSearches:
     def better_as_formula(self) -> bool:
         """With rows, each active-set step factorises anew, which a large face feels."""
         large = self.rows and self._n > _MOST_VARIABLES_WITH_ROWS
-        if not large or self.grid or self._form.selection.binds or self._attempt.careful:
+        if not large or self.grid or self._form.cardinality.binds or self._attempt.careful:
             return False
-        return self._curvature is not None and not len(self._curvature.depths)
+        return self._convexification is not None and not len(self._convexification.depths)
 
     @property
     def graph(self) -> bool:
         """Whether the diagonal is constant, and just one value is below it."""
         matrix, domain = self._whole.matrix, self._whole.domain
         loop = matrix[0, 0]
-        limited = domain.capped or self.rows or self._form.selection.binds
+        limited = domain.capped or self.rows or self._form.cardinality.binds
         if limited or matrix[-1, -1] != loop or domain.integral != self.grid:
             return False
         edge = matrix.min()
@@ -96,36 +96,42 @@ class QuadraticSearches:
     @property
     def convex(self) -> bool:
         """Whether branching on its negative directions is precise, and beats the supports."""
-        if (curvature := self._curvature) is None:
+        if (convexification := self._convexification) is None:
             return False
-        cost = _VARIABLES_A_DIRECTION * len(curvature.depths)
+        cost = _VARIABLES_A_DIRECTION * len(convexification.depths)
         # On a grid each cut along a direction keeps every point, so even few variables outweigh it.
         free = 0 if self.grid else _FEW_VARIABLES
         rivalled = not self.fenced and (self._presolve or not self.grid)
         if rivalled and 0 < self._n - free <= cost:
             return False
         slack = max(self._tight.slack, _TIGHT_SLACK * self._form.magnitude)
-        return 8.0 * curvature.rounding <= slack
+        return 8.0 * convexification.rounding <= slack
 
     @property
     def sparse(self) -> bool:
-        """Whether it is convex, and has a selection."""
-        curvature = self._curvature if self._form.selection.binds else None
-        return curvature is not None and not len(curvature.depths) and self.convex
+        """Whether it is convex, and has a cardinality constraint."""
+        convexification = self._convexification if self._form.cardinality.binds else None
+        return convexification is not None and not len(convexification.depths) and self.convex
 
     def perspectives(self) -> Posed:
         """In or out, with a diagonal in its perspective form. A long search gets a better one."""
-        form, curvature, late = self._form, self._curvature, self._request.share_of_time_is_up
-        assert curvature is not None
-        with_diagonal = partial(SparseSearch, form, self._tight, curvature, improve=self._improve)
-        if curvature.rounding:  # It is flat somewhere, so nothing can be taken from it.
+        form, convexification, late = (
+            self._form,
+            self._convexification,
+            self._request.share_of_time_is_up,
+        )
+        assert convexification is not None
+        with_diagonal = partial(
+            PerspectiveSearch, form, self._tight, convexification, improve=self._improve
+        )
+        if convexification.rounding:  # It is flat somewhere, so nothing can be taken from it.
             return with_diagonal(np.zeros(self._n)), self._posing()
         search = with_diagonal(separable_part(form.matrix, np.ones(self._n), late))
         if not self._attempt.final:
             nodes = _NODES_BEFORE_FOCUSING + self._n**2 // 10
             return search, self._posing()._replace(patience=nodes, provisional=True)
-        rows, known, _ = search.begin(self._request.notes.point)
-        value = search.advance(rows, known, Budget(self._n)).incumbent.value
+        root, known, _ = search.begin(self._request.notes.point)
+        value = search.advance(root, known, Budget(self._n)).incumbent.value
         return focused(search, with_diagonal, value, late), self._posing()
 
     def supports(self) -> Posed:
@@ -148,9 +154,9 @@ class QuadraticSearches:
         return clique_search(edges, np.ones(len(form.matrix)), search_of, self._request, posing)
 
     def secants(self) -> Posed:
-        """Convex programmes, with secants along the negative directions."""
-        assert self._curvature is not None
-        search = ConvexSearch(self._form, self._tight, self._curvature, improve=self._improve)
+        """Convex QPs, with secants along the negative directions."""
+        assert self._convexification is not None
+        search = QPSearch(self._form, self._tight, self._convexification, improve=self._improve)
         return search, self._posing()
 
     def on_a_polytope(self) -> Posed:
@@ -166,18 +172,18 @@ class QuadraticSearches:
         return SemidefiniteSearch(self._form, self._goal), posing
 
     def shifts(self) -> Posed:
-        """Convex programmes, by a diagonal shift on each box."""
+        """Convex QPs, by a diagonal shift on each box."""
         if self._n > MOST_CAPPED_INDEFINITE_VARIABLES:
             raise ProblemError(
                 f"With upper bounds or constraints, a quadratic that is far from convex may have "
                 f"{MOST_CAPPED_INDEFINITE_VARIABLES:,} variables. Leave upper and those out."
             )
-        unknown = Curvature.unknown(self._n)
-        return ConvexSearch(self._form, self._goal, unknown, improve=self._improve), self._posing()
+        unknown = Convexification.unknown(self._n)
+        return QPSearch(self._form, self._goal, unknown, improve=self._improve), self._posing()
 
     @cached_property
-    def _curvature(self) -> Curvature | None:
-        return Curvature.if_nearly_convex(self._form.matrix)
+    def _convexification(self) -> Convexification | None:
+        return Convexification.if_nearly_convex(self._form.matrix)
 
     def _posing(self) -> Posing:
         form, sharpens = self._form, self._whole.matrix.size <= 2 * MOST_CAREFUL_TERMS

@@ -20,7 +20,7 @@ HAIR = 1e-100
 _BLUR = 1e-12
 
 
-class Selection(NamedTuple):
+class Cardinality(NamedTuple):
     """Each variable is at its `zero`, or else not between `below` and `above`; `most` may be so."""
 
     zero: Floats
@@ -30,7 +30,7 @@ class Selection(NamedTuple):
 
     @property
     def binds(self) -> bool:
-        """Whether it is more than `NO_SELECTION`."""
+        """Whether it is more than `NO_CARDINALITY`."""
         return len(self.zero) > 0
 
     def is_a_count(self, domain: Domain) -> bool:
@@ -38,18 +38,18 @@ class Selection(NamedTuple):
         step = 1.0 if domain.integral else 1e10 * HAIR * domain.mass
         return not self.zero.any() and bool((self.above <= step).all())
 
-    def mapped(self, move: Callable[[Floats], Floats], domain: Domain) -> "Selection":
+    def mapped(self, move: Callable[[Floats], Floats], domain: Domain) -> "Cardinality":
         """For other variables, of that domain. No rounding may put a limit outside its box."""
         if not self.binds:
             return self
-        marks, ends = np.array([move(part) for part in self[:3]]), domain.box()
+        levels, ends = np.array([move(part) for part in self[:3]]), domain.box()
         for end in ends:
-            marks = np.where(
-                np.abs(marks - end) <= 8.0 * EPSILON * np.maximum(end, marks[0]), end, marks
+            levels = np.where(
+                np.abs(levels - end) <= 8.0 * EPSILON * np.maximum(end, levels[0]), end, levels
             )
-        zero, below, above = marks
+        zero, below, above = levels
         hair = np.maximum(HAIR * domain.mass, 2.0 * np.spacing(np.abs(zero)))
-        return Selection(
+        return Cardinality(
             zero, np.minimum(below, zero - hair), np.maximum(above, zero + hair), self.most
         )
 
@@ -78,108 +78,110 @@ class Selection(NamedTuple):
         return domain._replace(lo=lo, hi=hi) if fix_support(self, u, lo, hi, domain) else None
 
 
-NO_SELECTION = Selection(np.zeros(0), np.zeros(0), np.zeros(0), 0)
+NO_CARDINALITY = Cardinality(np.zeros(0), np.zeros(0), np.zeros(0), 0)
 
 
 @inline
-def is_undecided(selection: Selection, i: int, lo: Floats, hi: Floats) -> bool:
+def is_undecided(cardinality: Cardinality, i: int, lo: Floats, hi: Floats) -> bool:
     """Whether a variable may yet be either in or out."""
-    return bool(lo[i] <= selection.zero[i] <= hi[i] and lo[i] < hi[i])
+    return bool(lo[i] <= cardinality.zero[i] <= hi[i] and lo[i] < hi[i])
 
 
 @inline
-def is_too_small(selection: Selection, i: int, value: float) -> bool:
+def is_too_small(cardinality: Cardinality, i: int, value: float) -> bool:
     """Whether a value is not the zero, and short of the threshold by more than rounding."""
-    below, above = selection.below[i], selection.above[i]
+    below, above = cardinality.below[i], cardinality.above[i]
     blur = _BLUR * abs(above)
-    return bool(value != selection.zero[i] and below + blur < value < above - blur)
+    return bool(value != cardinality.zero[i] and below + blur < value < above - blur)
 
 
 @inline
-def places_left(selection: Selection, lo: Floats, hi: Floats) -> int:
+def places_left(cardinality: Cardinality, lo: Floats, hi: Floats) -> int:
     """How many more variables may come in."""
-    left = selection.most
-    for i in range(len(selection.zero)):
-        left -= not lo[i] <= selection.zero[i] <= hi[i]
+    left = cardinality.most
+    for i in range(len(cardinality.zero)):
+        left -= not lo[i] <= cardinality.zero[i] <= hi[i]
     return left
 
 
 @routine
-def allows(selection: Selection, u: Floats) -> bool:
+def allows(cardinality: Cardinality, u: Floats) -> bool:
     """Whether it accepts a point."""
-    for i in range(len(selection.zero)):
-        if is_too_small(selection, i, u[i]):
+    for i in range(len(cardinality.zero)):
+        if is_too_small(cardinality, i, u[i]):
             return False
-    return places_left(selection, u, u) >= 0
+    return places_left(cardinality, u, u) >= 0
 
 
 @routine
-def narrow(selection: Selection, lo: Floats, hi: Floats, domain: Domain) -> int:
-    """Trims a box to what the selection leaves of it, and says what came of that."""
+def narrow(cardinality: Cardinality, lo: Floats, hi: Floats, domain: Domain) -> int:
+    """Trims a box to what the cardinality constraint leaves of it, and says what came of that."""
     outcome = SAME
-    for i in range(len(selection.zero)):
-        zero, below, above = selection.zero[i], selection.below[i], selection.above[i]
+    for i in range(len(cardinality.zero)):
+        zero, below, above = cardinality.zero[i], cardinality.below[i], cardinality.above[i]
         if below < lo[i] < above and lo[i] != zero:
             lo[i], outcome = zero if lo[i] < zero else above, NARROWED
         if below < hi[i] < above and hi[i] != zero:
             hi[i], outcome = zero if hi[i] > zero else below, NARROWED
         if lo[i] > hi[i]:
             return EMPTY
-    left, reach, longest = places_left(selection, lo, hi), 0.0, 0.0
-    for i in range(len(selection.zero)):
-        if not is_undecided(selection, i, lo, hi):
+    left, reach, longest = places_left(cardinality, lo, hi), 0.0, 0.0
+    for i in range(len(cardinality.zero)):
+        if not is_undecided(cardinality, i, lo, hi):
             reach += hi[i]
             continue
-        reach, longest = reach + selection.zero[i], max(longest, hi[i] - selection.zero[i])
+        reach, longest = reach + cardinality.zero[i], max(longest, hi[i] - cardinality.zero[i])
         if left == 0:
-            lo[i], hi[i], outcome = selection.zero[i], selection.zero[i], NARROWED
+            lo[i], hi[i], outcome = cardinality.zero[i], cardinality.zero[i], NARROWED
     if left < 0 or reach + left * longest < domain.mass - resolution(domain):
         return EMPTY
     return outcome if outcome == SAME or tighten(lo, hi, domain) else EMPTY
 
 
 @inline
-def holds_a_point(selection: Selection, lo: Floats, hi: Floats, domain: Domain) -> bool:
-    """Tightens a box by the plane and by the selection; False if that leaves nothing."""
+def holds_a_point(cardinality: Cardinality, lo: Floats, hi: Floats, domain: Domain) -> bool:
+    """Propagates the sum row and the cardinality constraint. False if the box is then empty."""
     if not tighten(lo, hi, domain):
         return False
-    outcome = NARROWED if len(selection.zero) else SAME
+    outcome = NARROWED if len(cardinality.zero) else SAME
     while outcome == NARROWED:
-        outcome = narrow(selection, lo, hi, domain)
+        outcome = narrow(cardinality, lo, hi, domain)
     return outcome != EMPTY
 
 
 @routine
-def fix_support(selection: Selection, u: Floats, lo: Floats, hi: Floats, domain: Domain) -> bool:
+def fix_support(
+    cardinality: Cardinality, u: Floats, lo: Floats, hi: Floats, domain: Domain
+) -> bool:
     """Decides every variable of a box: a point's largest come in, while they fit or are needed.
 
     False if the box then misses the plane.
     """
-    if narrow(selection, lo, hi, domain) == EMPTY:
+    if narrow(cardinality, lo, hi, domain) == EMPTY:
         return False
-    zero, least, most = selection.zero, 0.0, 0.0
+    zero, least, most = cardinality.zero, 0.0, 0.0
     for i in range(len(zero)):
-        undecided = is_undecided(selection, i, lo, hi)
+        undecided = is_undecided(cardinality, i, lo, hi)
         least += zero[i] if undecided else lo[i]
         most += zero[i] if undecided else hi[i]
-    left, rounding = places_left(selection, lo, hi), resolution(domain) / 8.0
+    left, rounding = places_left(cardinality, lo, hi), resolution(domain) / 8.0
     while left > 0:
         i, size = -1, -1.0
         for j in range(len(zero)):
-            if is_undecided(selection, j, lo, hi) and abs(u[j] - zero[j]) > size:
+            if is_undecided(cardinality, j, lo, hi) and abs(u[j] - zero[j]) > size:
                 i, size = j, abs(u[j] - zero[j])
         short, over = most < domain.mass - rounding, least > domain.mass + rounding
         if i < 0 or not (
-            short or over or size > max(0.5 * (selection.above[i] - zero[i]), rounding)
+            short or over or size > max(0.5 * (cardinality.above[i] - zero[i]), rounding)
         ):
             break
         rising = u[i] > zero[i] or (u[i] == zero[i] and short)
-        a, b = (selection.above[i], hi[i]) if rising else (lo[i], selection.below[i])
+        a, b = (cardinality.above[i], hi[i]) if rising else (lo[i], cardinality.below[i])
         if a > b or (rising and not over and least + a - zero[i] > domain.mass + rounding):
             a = b = zero[i]
         lo[i], hi[i], left = a, b, left - (not a <= zero[i] <= b)
         least, most = least + a - zero[i], most + b - zero[i]
     for i in range(len(zero)):
-        if is_undecided(selection, i, lo, hi):
+        if is_undecided(cardinality, i, lo, hi):
             lo[i] = hi[i] = zero[i]
     return tighten(lo, hi, domain)

@@ -41,8 +41,8 @@ class Domain(NamedTuple):
         """A finite box that holds the domain."""
         return self.lo.copy(), np.minimum(self.hi, self.lo + self.spare)
 
-    def fit(self, u: Floats, *, whole: bool) -> Floats:
-        """Feasible points near the given ones, in whole counts if asked."""
+    def fit(self, u: Floats, *, integer: bool) -> Floats:
+        """Feasible points near the given ones, in integer counts if asked."""
         lo, hi = self.box()
         u = np.clip(u, lo, hi)
         missing = self.mass - u.sum(axis=-1, keepdims=True)
@@ -51,15 +51,15 @@ class Domain(NamedTuple):
         room = np.where(missing > 0, (hi - u) * ((u > lo) | ~tiny), u - lo)
         u = u + room * missing / np.maximum(room.sum(axis=-1, keepdims=True), 1e-300)
         u = np.clip(u, lo, hi)
-        if not whole:
+        if not integer:
             return u
         counts = np.floor(u)
         rank = np.argsort(np.argsort(counts - u + (counts >= hi), axis=-1), axis=-1)
         return counts + (rank < self.mass - counts.sum(axis=-1, keepdims=True))
 
-    def middle(self, *, whole: bool) -> Floats:
+    def middle(self, *, integer: bool) -> Floats:
         """A feasible point far from the bounds."""
-        return self.fit(self.lo, whole=whole)
+        return self.fit(self.lo, integer=integer)
 
     def sample(self, count: int) -> Floats:
         """The same feasible points x at every call: the middle, some corners, then random ones."""
@@ -67,14 +67,14 @@ class Domain(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def _sample(corners_bytes: bytes, count: int, mass: float, divisor: float, whole: bool) -> Floats:
+def _sample(corners_bytes: bytes, count: int, mass: float, divisor: float, integer: bool) -> Floats:
     lo, hi = np.frombuffer(corners_bytes).reshape(2, -1)
-    n, domain = len(lo), Domain(lo, hi, mass, divisor, whole)
+    n, domain = len(lo), Domain(lo, hi, mass, divisor, integer)
     corners = np.eye(min(n, count // 4), n)
     random = np.random.default_rng(0).exponential(size=(count - len(corners) - 1, n)) ** 2
     weights = np.vstack([np.ones(n), corners, random])
     u = lo + domain.spare * weights / weights.sum(axis=1, keepdims=True)
-    return domain.fit(u, whole=whole) / divisor
+    return domain.fit(u, integer=integer) / divisor
 
 
 @inline
@@ -116,14 +116,14 @@ def widest(lo: Floats, hi: Floats) -> int:
 
 
 @inline
-def centre(lo: Floats, hi: Floats, domain: Domain, whole: bool, out: Floats) -> None:
+def centre(lo: Floats, hi: Floats, domain: Domain, integer: bool, out: Floats) -> None:
     """The feasible point on the diagonal of a tightened box, or a grid point beside it."""
     spare = domain.mass - sum_of(lo)
     length = sum_of(hi) - sum_of(lo)
     along = min(max(spare / length, 0.0), 1.0) if length > 0.0 else 0.0
     for i in range(len(lo)):
         out[i] = min(lo[i] + along * (hi[i] - lo[i]), hi[i])
-    if whole:
+    if integer:
         round_to_grid(out, hi, domain.mass)
 
 
@@ -143,7 +143,7 @@ def make_feasible(u: Floats, lo: Floats, hi: Floats, mass: float) -> None:
 
 @routine
 def round_to_grid(u: Floats, hi: Floats, mass: float) -> None:
-    """Rounds a feasible point to whole counts, carrying each remainder to the next."""
+    """Rounds a feasible point to integer counts, carrying each remainder to the next."""
     carried = 0.0
     missing = mass
     for i in range(len(u)):
@@ -167,38 +167,38 @@ def knapsack(costs: Floats, lo: Floats, hi: Floats, mass: float) -> tuple[float,
     The value is that of the dual, which is a lower bound whatever the multiplier's rounding.
     """
     spare = mass - sum_of(lo)
-    price = -math.inf
+    multiplier = -math.inf
     while True:
         cheapest, room = math.inf, 0.0
         for i in range(len(costs)):
-            if price < costs[i] <= cheapest:
+            if multiplier < costs[i] <= cheapest:
                 room = hi[i] - lo[i] + (room if costs[i] == cheapest else 0.0)
                 cheapest = costs[i]
         if cheapest == math.inf:
             break
-        price = cheapest
+        multiplier = cheapest
         spare -= room
         if spare <= 0.0:
             break
-    value = price * mass
+    value = multiplier * mass
     for i in range(len(costs)):
-        reduced = costs[i] - price
+        reduced = costs[i] - multiplier
         value += reduced * (lo[i] if reduced > 0.0 else hi[i])
-    return value, price
+    return value, multiplier
 
 
 @inline
 def shrink(
-    costs: Floats, price: float, room: float, lo: Floats, hi: Floats, domain: Domain
+    costs: Floats, multiplier: float, room: float, lo: Floats, hi: Floats, domain: Domain
 ) -> bool:
     """Cuts off where the knapsack's value has risen by more than `room`; True if it cut."""
     changed = False
     for i in range(len(costs)):
-        reach = room / abs(costs[i] - price) * (1.0 + 1e-9)
+        reach = room / abs(costs[i] - multiplier) * (1.0 + 1e-9)
         reach = np.floor(reach) if domain.integral else reach + resolution(domain) / 8.0
         if reach < hi[i] - lo[i]:
             changed = True
-            if costs[i] > price:
+            if costs[i] > multiplier:
                 hi[i] = lo[i] + reach
             else:
                 lo[i] = hi[i] - reach

@@ -12,14 +12,14 @@ from dmdist.arrays import Floats, Ints
 from dmdist.polytope.domain import Domain
 
 
-class Twins(NamedTuple):
+class DuplicateColumns(NamedTuple):
     """The domain as it was posed, and each group of two or more."""
 
     domain: Domain
     groups: tuple[Ints, ...] = ()
 
     @classmethod
-    def among(cls, variables: Ints, rows: Floats, domain: Domain) -> "Twins":
+    def among(cls, variables: Ints, rows: Floats, domain: Domain) -> "DuplicateColumns":
         """The groups of these variables whose rows are equal."""
         found: dict[bytes, list[int]] = {}
         for i in variables.tolist():
@@ -49,5 +49,5 @@ class Twins(NamedTuple):
         u, domain = u.copy(), self.domain
         for group in self.groups:
             part = domain._replace(lo=domain.lo[group], hi=domain.hi[group], mass=u[group].sum())
-            u[group] = part.middle(whole=domain.integral and part.mass.is_integer())
+            u[group] = part.middle(integer=domain.integral and part.mass.is_integer())
         return u

@@ -7,7 +7,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline
 
-_WHOLE = 1e-7
+_INTEGER = 1e-7
 
 
 class Frame(NamedTuple):
@@ -15,7 +15,7 @@ class Frame(NamedTuple):
 
     With `slack`, one more variable makes up the sum.
 
-    On a grid `divisor` is the counts in a unit, and the shift is whole counts; else it is 0.
+    On a grid `divisor` is the counts in a unit, and the shift is integer counts; else it is 0.
     """
 
     shift: Floats
@@ -57,7 +57,7 @@ class Frame(NamedTuple):
         if not self.divisor:
             return x
         counts = np.rint(x * self.divisor) + 0.0
-        return np.where(np.abs(x * self.divisor - counts) < _WHOLE, counts / self.divisor, x)
+        return np.where(np.abs(x * self.divisor - counts) < _INTEGER, counts / self.divisor, x)
 
     def inner(self, x: Floats, total: float) -> Floats:
         """The reverse, for one point and the sum of a search's variables."""
@@ -70,4 +70,4 @@ def outer_value(value: float, shift: float, divisor: float) -> float:
     """`Frame.outer` for one variable, in compiled code."""
     x = value + shift
     count = np.rint(x * divisor) + 0.0
-    return count / divisor if divisor > 0.0 and abs(x * divisor - count) < _WHOLE else x
+    return count / divisor if divisor > 0.0 and abs(x * divisor - count) < _INTEGER else x

@@ -24,7 +24,7 @@ _OUTWARD = 8.0 * EPSILON
 IsPositive = Callable[[Expr], bool]
 
 
-def plainer(excess: Expr, is_positive: IsPositive) -> list[Expr]:
+def reformulated(excess: Expr, is_positive: IsPositive) -> list[Expr]:
     """Expressions that are all at most 0 just where this one is."""
     plain: list[Expr] = []
     waiting = [excess]

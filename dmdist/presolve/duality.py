@@ -1,4 +1,4 @@
-"""Bounds on a linear form over rows with free variables, from a linear programme's multipliers.
+"""Bounds on a linear form over rows with free variables, from an LP's multipliers.
 
 For any multipliers y, c'x = y'Ax + (c - A'y)'x, and the sides and the box bound each term. Where a
 variable is free, c - A'y has to be exactly 0. So HiGHS only proposes y: it is mended in rational

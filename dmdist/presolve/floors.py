@@ -1,6 +1,6 @@
 """Keeping a convex denominator away from 0, where intervals cannot: a variance, or a shortfall.
 
-Its least value is a convex programme. The greater of it and that floor is the same function on the
+Its least value is a convex problem. The greater of it and that floor is the same function on the
 domain, with a finite reciprocal on every box. So too for a linear one that constraints keep from 0.
 """
 

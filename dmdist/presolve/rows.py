@@ -88,7 +88,7 @@ def merged(rows: Rows) -> Rows:
 
 
 def rounded(rows: Rows, domain: Domain) -> Rows:
-    """On a grid: if a row's values come in steps, its limits move inwards to whole ones."""
+    """On a grid: if a row's values come in steps, its limits move inwards to multiples of that."""
     least, most = rows.least.copy(), rows.most.copy()
     for k, row in enumerate(rows.matrix[:_MOST_ROUNDED] / domain.divisor):
         rises = row - row.min()
@@ -132,6 +132,6 @@ def conflict(rows: Rows, domain: Domain) -> Ints:
 
 def _solved(rows: Rows, domain: Domain) -> tuple[Floats | None, Floats]:
     costs = np.sqrt(np.arange(len(domain.lo)) + 2.0) % 1.0  # No ties, on which a method may cycle.
-    least, pricing = least_over(rows._replace(matrix=rows.matrix / domain.divisor), costs, domain)
+    least, simplex = least_over(rows._replace(matrix=rows.matrix / domain.divisor), costs, domain)
     check_stop()
-    return None if least == math.inf else pricing.vertex, pricing.prices
+    return None if least == math.inf else simplex.vertex, simplex.multipliers

@@ -1,6 +1,6 @@
 """The search that writes a proof. Its nodes are the checker's own, so it takes no other step.
 
-A row is a path from the root: its length, and for each step twice the move plus the side. A leaf
+A node is a path from the root: its length, and for each step twice the move plus the side. A leaf
 that holds against one value holds against any lower one. So workers need not agree on the best
 point, as long as each records the one that it used.
 """
@@ -30,7 +30,7 @@ from dmdist.tree.search import (
     Incumbent,
     Search,
     Step,
-    root_row,
+    root_node,
 )
 
 Path = tuple[int, ...]
@@ -84,7 +84,7 @@ class Fork(NamedTuple):
 
 
 class ExactSearch(Search):
-    """Walks a tree to its very end: a bound in doubles cannot close a row."""
+    """Walks a tree to its very end: a bound in doubles cannot close a node."""
 
     goal, headroom = Goal(slack=-math.inf), 0
 
@@ -119,7 +119,7 @@ class ExactSearch(Search):
 
     def root(self) -> Floats:
         bound = double_below(self.least_coefficient() * self.aim.unit)
-        return root_row(np.zeros(1 + self.deepest), bound=bound)
+        return root_node(np.zeros(1 + self.deepest), bound=bound)
 
     def seed(self, start: Floats | None) -> Floats:
         return np.eye(1, self.n)[0] if start is None else start
@@ -135,10 +135,10 @@ class ExactSearch(Search):
         return start._replace(counters=start.counters + Counters(trail=point_record(self._best)))
 
     @within_limits()
-    def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
+    def advance(self, frontier: Floats, incumbent: Incumbent, budget: Budget) -> Step:
         deadline = now() + budget.seconds
         self._take(incumbent)
-        stack = [(_path_in(row), row[BOUND], row[SHARE]) for row in rows]
+        stack = [(_path_in(each), each[BOUND], each[SHARE]) for each in frontier]
         pieces: list[list[Any]] = []  # Each is its start, its end, and then its lines.
         nodes, bounds = 0, []
         while stack and nodes < budget.nodes and (not nodes or now() < deadline):
@@ -162,7 +162,7 @@ class ExactSearch(Search):
         records += [] if self._best is self.recorded else [point_record(self._best)]
         floor = double_below(min(bounds) * self.aim.unit) if bounds else math.inf
         counters = Counters(nodes, 0, floor, b"".join(records))
-        return Step(self._rows(stack), incumbent.or_better(self._incumbent()), counters)
+        return Step(self._frontier(stack), incumbent.or_better(self._incumbent()), counters)
 
     def _take(self, incumbent: Incumbent) -> None:
         promising = self._best is None or incumbent.value < self._incumbent().value
@@ -185,15 +185,15 @@ class ExactSearch(Search):
         self._path = path
         return self._nodes[-1]
 
-    def _rows(self, stack: list[tuple[Path, float, float]]) -> Floats:
-        rows = np.zeros((len(stack), HEADER + 1 + self.deepest))
-        for row, (path, bound, share) in zip(rows, stack):
-            row[: HEADER + 1 + len(path)] = bound, share, len(path), *path
-        return rows
+    def _frontier(self, stack: list[tuple[Path, float, float]]) -> Floats:
+        frontier = np.zeros((len(stack), HEADER + 1 + self.deepest))
+        for node, (path, bound, share) in zip(frontier, stack):
+            node[: HEADER + 1 + len(path)] = bound, share, len(path), *path
+        return frontier
 
 
-def _path_in(row: Floats) -> Path:
-    return tuple(row[HEADER + 1 : HEADER + 1 + int(row[HEADER])].astype(int).tolist())
+def _path_in(node: Floats) -> Path:
+    return tuple(node[HEADER + 1 : HEADER + 1 + int(node[HEADER])].astype(int).tolist())
 
 
 def doubles_of(point: Point, n: int) -> Floats:
@@ -203,7 +203,7 @@ def doubles_of(point: Point, n: int) -> Floats:
 
 
 def weights_of(x: Floats) -> Point:
-    """Whole numbers in just the proportions of its positive coordinates."""
+    """Integers in just the proportions of its positive coordinates."""
     ratios = {j: part.as_integer_ratio() for j, part in enumerate(x.tolist()) if part > 0}
     common = max(bottom for _, bottom in ratios.values())
     return {j: top * (common // bottom) for j, (top, bottom) in ratios.items()}

@@ -19,7 +19,7 @@ from dmdist.tree.search import Method
 _FEWEST_CANDIDATES = 8  # With fewer, a subtree costs less than squares.
 _NODES_AN_ENTRY, _ENTRIES_TO_START = 0.3, 200  # What squares cost, in nodes of that estimate.
 _ROUNDS, _TANGENT_ROUNDS = 100, 10
-_PATIENCE = 200  # After squares fail at a level, the tree gets this much work an entry.
+_NODE_BUDGET = 200  # After squares fail at a level, the tree gets this much work an entry.
 _FINE = 1 << 200  # A factor that makes `excess` round off next to nothing.
 
 
@@ -59,7 +59,7 @@ class SupportProof(ExactSearch):
             if large and (leaf := self._cover(face)):
                 return leaf
             if p is None:  # A failure on the one path to the best says little of other faces.
-                self._due[level] = self._work + _PATIENCE * size * (size if large else 1)
+                self._due[level] = self._work + _NODE_BUDGET * size * (size if large else 1)
         p = _steepest(face, suspects) if p is None else p
         return Fork(f"branch {p + 1}\n", p, min(0.5, 4.0 / len(face.candidates)))
 

@@ -13,8 +13,8 @@ from dmdist.errors import ProblemError
 from dmdist.heuristics.feasibility import Feasibility
 from dmdist.heuristics.local_search import LocalSearch
 from dmdist.nlp.solver import Smooth
-from dmdist.polytope.cardinality import Selection
-from dmdist.polytope.duplicates import Twins
+from dmdist.polytope.cardinality import Cardinality
+from dmdist.polytope.duplicates import DuplicateColumns
 from dmdist.tape.entries import Tape
 from dmdist.tree.loop import Tree, box_of
 from dmdist.tree.search import BOUND, Budget, Goal, Incumbent, Search, Step
@@ -31,15 +31,15 @@ class Setting(NamedTuple):
     tape: Tape
     tree: Tree
     goal: Goal
-    twins: Twins
+    duplicates: DuplicateColumns
     smooth: Smooth | None = None
     """The objective for Newton's method, if that is to polish new incumbents."""
 
     @classmethod
     def of(cls, tape: Tape, tree: Tree, goal: Goal, *, merge: bool = False) -> "Setting":
         """`merge` lets one twin stand for all."""
-        twins = tape.twins(tree.domain) if merge else Twins(tree.domain)
-        return cls(tape, tree._replace(domain=twins.merged()), goal, twins)
+        duplicates = tape.duplicates(tree.domain) if merge else DuplicateColumns(tree.domain)
+        return cls(tape, tree._replace(domain=duplicates.merged()), goal, duplicates)
 
 
 class FormulaSearch(Search):
@@ -49,36 +49,36 @@ class FormulaSearch(Search):
     """A point that the set-up found, and that is no worse than any start."""
 
     def __init__(self, setting: Setting) -> None:
-        self.tape, self.tree, self.goal, self.twins, self.smooth = setting
-        if self.smooth and not self.tree.whole:  # Pairwise exchange is left to the grid.
+        self.tape, self.tree, self.goal, self.duplicates, self.smooth = setting
+        if self.smooth and not self.tree.integer:  # Pairwise exchange is left to the grid.
             self.tree = self.tree._replace(improve=False)
 
     @property
-    def selection(self) -> Selection:
-        return self.tree.selection
+    def cardinality(self) -> Cardinality:
+        return self.tree.cardinality
 
     def seed(self, start: Floats | None) -> Floats:
         if self.first is not None:
             return self.first
         return (
-            self.tree.domain.middle(whole=self.tree.whole)
+            self.tree.domain.middle(integer=self.tree.integer)
             if start is None
-            else self.twins.gather(start)
+            else self.duplicates.gather(start)
         )
 
     def locate(self, point: Floats) -> Floats:
-        return self.twins.spread(point)
+        return self.duplicates.spread(point)
 
-    def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
-        before, step = self.work, super().advance(rows, incumbent, budget)
-        if not (self.smooth and len(rows)):
+    def advance(self, frontier: Floats, incumbent: Incumbent, budget: Budget) -> Step:
+        before, step = self.work, super().advance(frontier, incumbent, budget)
+        if not (self.smooth and len(frontier)):
             return step
         best, deadline = step.incumbent, now() + min(_POLISHING_SECONDS, budget.seconds)
         improved = best.value < incumbent.value - self.goal.slack
-        spent = self.work - before if len(step.rows) else 0.0
+        spent = self.work - before if len(step.frontier) else 0.0
         # What constraints leave may be too small to hit by chance, but the open boxes hold it.
         box = (
-            self.box(step.rows[step.rows[:, BOUND].argmin()])
+            self.box(step.frontier[step.frontier[:, BOUND].argmin()])
             if spent and len(self.tape.limits)
             else None
         )
@@ -96,13 +96,13 @@ class FormulaSearch(Search):
 
     def fitted(self, point: Floats) -> Floats:
         """A point of the domain near any other, which is feasible if all goes well."""
-        domain = self.selection.round_the_support(point, self.tree.domain) or self.tree.domain
-        point = domain.fit(point, whole=self.tree.whole)
-        return point if self.tree.whole else self._feasibility.restored(point, domain)
+        domain = self.cardinality.round_the_support(point, self.tree.domain) or self.tree.domain
+        point = domain.fit(point, integer=self.tree.integer)
+        return point if self.tree.integer else self._feasibility.restored(point, domain)
 
-    def box(self, row: Floats) -> tuple[Floats, Floats]:
-        """A row's corners."""
-        return box_of(row)
+    def box(self, node: Floats) -> tuple[Floats, Floats]:
+        """A node's corners."""
+        return box_of(node)
 
     @cached_property
     def _feasibility(self) -> Feasibility:
@@ -116,7 +116,7 @@ class FormulaSearch(Search):
     @cached_property
     def _local(self) -> LocalSearch:
         assert self.smooth is not None
-        return LocalSearch(self.smooth, self.tree.domain, self.selection)
+        return LocalSearch(self.smooth, self.tree.domain, self.cardinality)
 
 
 def moments_of(tape: Tape) -> list[float]:

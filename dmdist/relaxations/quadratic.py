@@ -7,7 +7,7 @@ import numpy as np
 from dmdist.analysis.standard_form import StandardForm
 from dmdist.arrays import Floats
 from dmdist.compiler.clock import now
-from dmdist.polytope.cardinality import Selection
+from dmdist.polytope.cardinality import Cardinality
 from dmdist.tree.search import Run, Search
 
 
@@ -17,8 +17,8 @@ class QuadraticSearch(Search):
     form: StandardForm
 
     @property
-    def selection(self) -> Selection:
-        return self.form.selection
+    def cardinality(self) -> Cardinality:
+        return self.form.cardinality
 
     def seed(self, start: Floats | None) -> Floats:
         return self.form.seed(start)
@@ -31,7 +31,7 @@ class QuadraticSearch(Search):
 
 
 def take_turns(run: Run, *kernels: Callable[[Run], None]) -> None:
-    """For a stack with rows of several kinds. Each kernel stops at a row that is not its own."""
+    """For a stack with nodes of several kinds. Each kernel stops at a node that is not its own."""
     tally, before = run.tally, -1
     deadline = now() + tally.seconds
     while tally.nodes > before:

@@ -14,7 +14,7 @@ from dmdist.arrays import Floats
 from dmdist.compiler.clock import now
 from dmdist.heuristics.restoration import restored
 from dmdist.linalg.dual_simplex import Rows
-from dmdist.polytope.cardinality import Selection, allows
+from dmdist.polytope.cardinality import Cardinality, allows
 from dmdist.tree.loop import ANY_SIDE, LEAF, BoxSearch, branch_all
 from dmdist.tree.search import (
     BOUND,
@@ -67,8 +67,8 @@ class Screened(Search):
     _credit = 0.0
 
     @property
-    def selection(self) -> Selection:
-        return self.tree.selection
+    def cardinality(self) -> Cardinality:
+        return self.tree.cardinality
 
     def root(self) -> Floats:
         return self.objective.root()
@@ -105,23 +105,25 @@ class Screened(Search):
             if now() > deadline:
                 return
 
-    def _visit(self, rows: Floats, run: Run) -> None:
+    def _visit(self, frontier: Floats, run: Run) -> None:
         started, tally = now(), run.tally
-        discard(run, rows[rows[:, BOUND] >= cutoff(run), BOUND].min(initial=math.inf))
-        rows = rows[rows[:, BOUND] < cutoff(run)]
+        discard(run, frontier[frontier[:, BOUND] >= cutoff(run), BOUND].min(initial=math.inf))
+        frontier = frontier[frontier[:, BOUND] < cutoff(run)]
         for side in self.sides:
-            rows = self._surviving(rows, side, run)
-        if not len(rows):
+            frontier = self._surviving(frontier, side, run)
+        if not len(frontier):
             return
-        batch, done = self.objective.assessed(rows, Incumbent(tally.value, run.point), self.goal)
+        batch, done = self.objective.assessed(
+            frontier, Incumbent(tally.value, run.point), self.goal
+        )
         tally.evaluations, tally.noise = tally.evaluations + done.evaluations, done.noise
         discard(run, max(done.floor, cutoff(run)))
-        # A selection may have narrowed a box to a point since it was screened.
+        # A cardinality constraint may have narrowed a box to a point since it was screened.
         for b in np.flatnonzero((batch.sides == LEAF) & (not self.tree.domain.integral)):
-            if not all(len(self._surviving(batch.rows[[b]], side, run)) for side in self.sides):
-                batch.rows[b, BOUND] = math.inf
+            if not all(len(self._surviving(batch.nodes[[b]], side, run)) for side in self.sides):
+                batch.nodes[b, BOUND] = math.inf
         leaves = (batch.sides == LEAF) & self.tree.domain.integral
-        hopeful = (batch.values < tally.value) | (leaves & (batch.rows[:, BOUND] < cutoff(run)))
+        hopeful = (batch.values < tally.value) | (leaves & (batch.nodes[:, BOUND] < cutoff(run)))
         feasible = hopeful.copy()
         feasible[hopeful] = self._accepted(batch.points[hopeful], run)
         if feasible.any():
@@ -129,37 +131,37 @@ class Screened(Search):
             offer(run, batch.values[best], batch.points[best])
             # A model may doubt the last places of a grid point's value.
             discard(
-                run, max(done.floor, batch.rows[leaves & feasible, BOUND].min(initial=math.inf))
+                run, max(done.floor, batch.nodes[leaves & feasible, BOUND].min(initial=math.inf))
             )
         # The objective's choice of side would ignore the constraints.
         sides = np.where(batch.sides == LEAF, LEAF, ANY_SIDE)
         kept = ~(leaves & hopeful & ~feasible)
-        rows, sides, points = (
-            part[kept][::-1].copy() for part in (batch.rows, sides, batch.points)
+        frontier, sides, points = (
+            part[kept][::-1].copy() for part in (batch.nodes, sides, batch.points)
         )
-        branch_all(self.tree, rows, sides, points, run)
+        branch_all(self.tree, frontier, sides, points, run)
         self._credit += _RESTORING_SHARE * (now() - started)
-        if self._credit > 0 and len(batch.rows) and batch.rows[:, BOUND].min() < cutoff(run):
+        if self._credit > 0 and len(batch.nodes) and batch.nodes[:, BOUND].min() < cutoff(run):
             started = now()
-            self._restore(batch.points[batch.rows[:, BOUND].argmin()], run)
+            self._restore(batch.points[batch.nodes[:, BOUND].argmin()], run)
             self._credit -= now() - started
 
-    def _surviving(self, rows: Floats, side: Side, run: Run) -> Floats:
+    def _surviving(self, frontier: Floats, side: Side, run: Run) -> Floats:
         """Those in which a constraint may hold, trimmed."""
-        if not len(rows):
-            return rows
-        asked = rows.copy()
-        asked[:, BOUND], asked[:, SHARE] = -math.inf, np.arange(len(rows))
+        if not len(frontier):
+            return frontier
+        asked = frontier.copy()
+        asked[:, BOUND], asked[:, SHARE] = -math.inf, np.arange(len(frontier))
         ceiling = float(np.nextafter(side.ceiling, math.inf))
         batch, done = side.search.assessed(
             asked, Incumbent(math.inf, run.point), Goal(0.0, ceiling)
         )
         run.tally.evaluations += done.evaluations
-        left = batch.rows[batch.rows[:, BOUND] < ceiling][::-1]
-        return np.hstack([rows[left[:, SHARE].astype(int), :HEADER], left[:, HEADER:]])
+        left = batch.nodes[batch.nodes[:, BOUND] < ceiling][::-1]
+        return np.hstack([frontier[left[:, SHARE].astype(int), :HEADER], left[:, HEADER:]])
 
     def _accepted(self, points: Floats, run: Run) -> Any:
-        accepted = np.array([allows(self.selection, point) for point in points], dtype=bool)
+        accepted = np.array([allows(self.cardinality, point) for point in points], dtype=bool)
         for side in self.sides:
             if accepted.any():
                 values = self._values(side.search, points[accepted], run)
@@ -176,17 +178,17 @@ class Screened(Search):
 
     def _restore(self, point: Floats, run: Run) -> None:
         """No sample meets an equality by chance, and few lie close to a boundary."""
-        domain = self.selection.round_the_support(point, self.tree.domain)
-        if domain and not self.tree.whole:
+        domain = self.cardinality.round_the_support(point, self.tree.domain)
+        if domain and not self.tree.integer:
             point = restored(
-                domain.fit(point, whole=False), domain, lambda u: self._linearised(u, run)
+                domain.fit(point, integer=False), domain, lambda u: self._linearised(u, run)
             )
             self._try(point[None, :], run)
 
     def _linearised(self, u: Floats, run: Run) -> Rows:
         """By differences between points of the domain."""
         domain, parts = self.tree.domain, [self.tangents(u) if self.tangents else Rows.none(len(u))]
-        nearby = domain.fit(u + _DIFFERENCE * domain.mass * np.eye(len(u)), whole=False)
+        nearby = domain.fit(u + _DIFFERENCE * domain.mass * np.eye(len(u)), integer=False)
         for side in (side for side in self.sides if side.most < math.inf):
             (at,), around = (
                 self._values(side.search, points, run) for points in (u[None, :], nearby)

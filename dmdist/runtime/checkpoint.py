@@ -56,16 +56,16 @@ class Checkpoint:
     def load(self, like: Step, adapted: Callable[[Floats], Floats]) -> Step | None:
         """The saved state, in arrays of the same widths as `like`; None if there is no file.
 
-        `adapted` gives rows that cover those of a formula that an earlier version laid out.
+        `adapted` gives nodes that cover those of a formula that an earlier version laid out.
         """
         if self._saved is None:
             return None
-        (header, rows, point), self._saved = self._saved, None
+        (header, frontier, point), self._saved = self._saved, None
         with self._refusing_damage():
-            if not self._check_identity(header) and len(rows):
-                rows = adapted(rows.reshape(header["rows"], -1))
+            if not self._check_identity(header) and len(frontier):
+                frontier = adapted(frontier.reshape(header["rows"], -1))
             saved = Step(
-                rows.reshape(header["rows"], like.rows.shape[1]),
+                frontier.reshape(header["rows"], like.frontier.shape[1]),
                 Incumbent(float(header["value"]), point.reshape(like.incumbent.point.shape)),
                 Counters(int(header["nodes"]), int(header["evaluations"]), float(header["floor"])),
             )
@@ -84,7 +84,7 @@ class Checkpoint:
             "identity": self.identity,
             "attempt": self.attempt,
             "broken_promise": self.broken_promise,
-            "rows": len(state.rows),
+            "rows": len(state.frontier),
             "nodes": state.counters.nodes,
             "evaluations": state.counters.evaluations,
             # As text, since JSON has no infinity.
@@ -94,7 +94,7 @@ class Checkpoint:
         try:
             with writing_atomically(self.path) as file, zipfile.ZipFile(file, "w") as archive:
                 archive.writestr("header.json", json.dumps(header))
-                archive.writestr("rows", state.rows.astype("<f8").tobytes())
+                archive.writestr("rows", state.frontier.astype("<f8").tobytes())
                 archive.writestr("point", state.incumbent.point.astype("<f8").tobytes())
                 with archive.open("trail", "w", force_zip64=True) as member:
                     member.writelines(self.trail.chunks())
@@ -120,25 +120,25 @@ class Checkpoint:
                 header["attempt"]["reorder"] = False
             if header["version"] < 5:
                 header["attempt"]["magnify"] = False
-            rows, point = (np.frombuffer(archive.read(n), "<f8") for n in ("rows", "point"))
+            frontier, point = (np.frombuffer(archive.read(n), "<f8") for n in ("rows", "point"))
             if header["version"] >= 4:
                 with archive.open("trail") as member:
                     while chunk := member.read(1 << 20):
                         self.trail.append(chunk)
-            if np.isnan(rows).any():
-                raise ValueError("a row holds NaN")
+            if np.isnan(frontier).any():
+                raise ValueError("a node holds NaN")
             self.attempt = header["attempt"] | {"bounding": header["identity"]["bounding"]}
-        return header, rows, point
+        return header, frontier, point
 
     def _check_identity(self, header: dict[str, Any]) -> bool:
-        """Refuses another problem's checkpoint. Returns whether its rows are laid out as ours."""
+        """Refuses another problem's checkpoint. Returns whether its nodes are laid out as ours."""
         older, as_ours = header["version"] < 5, True
         for name, ours in self.identity.items():
             theirs = header["identity"].get(name)
             if _same(ours, theirs) or (older and _same(self.former.get(name, ours), theirs)):
                 continue
             if older and name == "row layout" and self.identity["bounding"] in _ON_BOXES:
-                # Its rows have boxes, which hold for the formula however that is laid out.
+                # Its nodes have boxes, which hold for the formula however that is laid out.
                 as_ours = False
                 _log.warning(
                     "%s is from an earlier dmdist, and is matched to this formula by its values "

@@ -1,4 +1,4 @@
-"""The one loop: deal rows out, take back what is left, and watch the limits."""
+"""The one loop: deal nodes out, take back what is left, and watch the limits."""
 
 import math
 import threading
@@ -19,7 +19,7 @@ from dmdist.tree.search import UNLIMITED, Budget, Search, Step
 _REPORT_SECONDS = 0.1
 _AUTOMATIC_SPLIT_SECONDS = 0.2
 _MOST_LOSSES = 5
-_FEWEST_ROWS, _MOST_TASK_BYTES = 32, 2e6
+_FEWEST_NODES, _MOST_TASK_BYTES = 32, 2e6
 
 
 @dataclass
@@ -56,8 +56,8 @@ class Coordinator:
         self._launcher = controls.launcher or RayLauncher(options, controls.tuning)
         self._launcher.prepare(search)
         self._nodes_promised = 0
-        self._most_rows = max(1, int(_MOST_TASK_BYTES / (8 * start.rows.shape[1])))
-        self._rows_a_task = min(_FEWEST_ROWS, self._most_rows)
+        self._most_dealt = max(1, int(_MOST_TASK_BYTES / (8 * start.frontier.shape[1])))
+        self._dealt_at_once = min(_FEWEST_NODES, self._most_dealt)
         self._next_report = self._next_save = 0.0
 
     @property
@@ -137,7 +137,7 @@ class Coordinator:
                 return
             for task in [self.ledger.deal(1) for _ in range(len(self.ledger.waiting))]:
                 go_on = now() < deadline and self._reason_to_stop() is None
-                step = self.search.advance(task.rows, self.ledger.incumbent, Budget(int(go_on)))
+                step = self.search.advance(task.frontier, self.ledger.incumbent, Budget(int(go_on)))
                 self.ledger.settle(task, step)
             if not go_on:
                 return
@@ -149,7 +149,7 @@ class Coordinator:
             if nodes_left <= 0:
                 return
             fair_share = math.ceil(len(ledger.waiting) / executor.seats)
-            most = self._rows_a_task if self.controls.tuning.hand_back else 1
+            most = self._dealt_at_once if self.controls.tuning.hand_back else 1
             task = ledger.deal(min(most, fair_share))
             task.nodes = -(-nodes_left // (executor.seats - len(ledger.out) + 1))
             if self.options.node_limit is not None:
@@ -168,9 +168,13 @@ class Coordinator:
             self._nodes_promised -= task.nodes
         end = self.seconds
         self.journal.add_stint(Stint(reply.worker, end - reply.seconds, end, step.counters.nodes))
-        # Tasks that run dry were too small; tasks that do not can spare rows for others.
-        wanted = max(self._rows_a_task // 2, _FEWEST_ROWS) if len(step.rows) else 4 * len(task.rows)
-        self._rows_a_task = min(max(wanted, self._rows_a_task // 2, 1), self._most_rows)
+        # Tasks that run dry were too small; tasks that do not can spare nodes for others.
+        wanted = (
+            max(self._dealt_at_once // 2, _FEWEST_NODES)
+            if len(step.frontier)
+            else 4 * len(task.frontier)
+        )
+        self._dealt_at_once = min(max(wanted, self._dealt_at_once // 2, 1), self._most_dealt)
 
     def _deal_again(self, task: Task, cause: str) -> None:
         task.losses += 1

@@ -15,16 +15,16 @@ _FIRST_SLICE_NODES = 1024
 
 @dataclass(eq=False)
 class Task:
-    """Some rows on their way. They stay the coordinator's until a reply replaces them."""
+    """Some nodes on their way. They stay the coordinator's until a reply replaces them."""
 
-    rows: Floats
+    frontier: Floats
     nodes: int = 0
     losses: int = 0
 
     @cached_property
     def bound(self) -> float:
-        """The least of its rows' bounds."""
-        return float(self.rows[:, BOUND].min())
+        """The least of its nodes' bounds."""
+        return float(self.frontier[:, BOUND].min())
 
 
 class Reply(NamedTuple):
@@ -64,7 +64,7 @@ class Executor(Protocol):
         """Tells running tasks of this incumbent, and returns the best that is known."""
 
     def recall(self) -> None:
-        """Asks running tasks to hand their rows back soon."""
+        """Asks running tasks to hand their nodes back soon."""
 
     def close(self) -> list[Reply]:
         """Ends every task, with the replies of those that stop promptly."""
@@ -92,7 +92,7 @@ class SerialExecutor:
         (task, incumbent), self._next = self._next, None
         start = now()
         budget = Budget(math.floor(min(task.nodes, self._nodes)), SLICE_SECONDS)
-        step = self._search.advance(task.rows, incumbent, budget)
+        step = self._search.advance(task.frontier, incumbent, budget)
         self._nodes += 2 * step.counters.nodes
         return [Reply(task, step, "local", now() - start)]
 

@@ -1,4 +1,4 @@
-"""The rows that wait for a worker. Only their public columns are read here."""
+"""The nodes that wait for a worker. Only their public columns are read here."""
 
 import heapq
 import itertools
@@ -9,18 +9,18 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.tree.search import BOUND, SHARE
 
-_PYTHON_BYTES_A_ROW = 170
+_PYTHON_BYTES_A_NODE = 170
 
 
 class Frontier:
-    """Deals out the lowest bounds first; past its memory cap, the newest rows first.
+    """Deals out the lowest bounds first; past its memory cap, the newest nodes first.
 
     Newest first is depth first, so the overflow stays as small as the tree is deep.
     """
 
     def __init__(self, width: int, megabytes: float) -> None:
         self.width = width
-        self._capacity = int(megabytes * 1e6 / (8 * width + _PYTHON_BYTES_A_ROW))
+        self._capacity = int(megabytes * 1e6 / (8 * width + _PYTHON_BYTES_A_NODE))
         self._heap: list[tuple[float, int, bytes]] = []
         self._overflow: list[tuple[float, bytes]] = []  # Each with the least bound up to it.
         self._age = itertools.count(0, -1)
@@ -31,35 +31,37 @@ class Frontier:
 
     @property
     def bound(self) -> float:
-        """The least bound of any row."""
+        """The least bound of any node."""
         return min(self._heap[0][0] if self._heap else math.inf, self._overflow_bound)
 
     @property
     def _overflow_bound(self) -> float:
         return self._overflow[-1][0] if self._overflow else math.inf
 
-    def add(self, rows: Floats) -> None:
-        """Takes in a stack of rows."""
-        self.share += float(rows[:, SHARE].sum())
-        for bound, row in zip(rows[:, BOUND].tolist(), rows):
+    def add(self, nodes: Floats) -> None:
+        """Takes in a stack of nodes."""
+        self.share += float(nodes[:, SHARE].sum())
+        for bound, node in zip(nodes[:, BOUND].tolist(), nodes):
             if self._overflow or len(self._heap) >= self._capacity:
-                self._overflow.append((min(bound, self._overflow_bound), row.tobytes()))
+                self._overflow.append((min(bound, self._overflow_bound), node.tobytes()))
             else:
-                heapq.heappush(self._heap, (bound, next(self._age), row.tobytes()))
+                heapq.heappush(self._heap, (bound, next(self._age), node.tobytes()))
 
     def take(self, count: int) -> Floats:
-        """Removes up to `count` rows, as a stack with the most urgent on top."""
+        """Removes up to `count` nodes, as a stack with the most urgent on top."""
         if self._overflow:
             taken = [self._overflow.pop()[1] for _ in range(min(count, len(self._overflow)))]
         else:
             taken = [heapq.heappop(self._heap)[2] for _ in range(min(count, len(self._heap)))]
-        rows = self._stack(taken[::-1])
-        self.share = self.share - float(rows[:, SHARE].sum()) if self else 0.0
-        return rows
+        nodes = self._stack(taken[::-1])
+        self.share = self.share - float(nodes[:, SHARE].sum()) if self else 0.0
+        return nodes
 
-    def rows(self) -> Floats:
-        """All the rows, which stay."""
-        return self._stack([entry[2] for entry in self._heap] + [row for _, row in self._overflow])
+    def nodes(self) -> Floats:
+        """All the nodes, which stay."""
+        return self._stack(
+            [entry[2] for entry in self._heap] + [node for _, node in self._overflow]
+        )
 
-    def _stack(self, rows: list[bytes]) -> Floats:
-        return np.frombuffer(b"".join(rows)).reshape(len(rows), self.width)
+    def _stack(self, nodes: list[bytes]) -> Floats:
+        return np.frombuffer(b"".join(nodes)).reshape(len(nodes), self.width)

@@ -1,4 +1,4 @@
-"""The truth about a search: its open rows, wherever they are, its incumbent and its counters."""
+"""The truth about a search: its open nodes, wherever they are, its incumbent and its counters."""
 
 from dataclasses import replace
 
@@ -11,36 +11,36 @@ from dmdist.tree.search import SHARE, Counters, Step
 
 
 class Ledger:
-    """A row is struck off only by the reply that accounts for it, so a fault loses nothing."""
+    """A node is struck off only by the reply that accounts for it, so a fault loses nothing."""
 
     def __init__(self, start: Step, megabytes: float, trail: Trail | None = None) -> None:
-        self.waiting = Frontier(start.rows.shape[1], megabytes)
-        self.waiting.add(start.rows)
+        self.waiting = Frontier(start.frontier.shape[1], megabytes)
+        self.waiting.add(start.frontier)
         self.out: set[Task] = set()
         self.trail = trail or Trail()
         self.incumbent, self.counters = start.incumbent, self._filed(start.counters)
 
     def deal(self, count: int) -> Task:
-        """Makes a task of the most urgent rows."""
+        """Makes a task of the most urgent nodes."""
         task = Task(self.waiting.take(count))
         self.out.add(task)
         return task
 
     def settle(self, task: Task, step: Step) -> None:
-        """Replaces a task's rows by what is left of them."""
+        """Replaces a task's nodes by what is left of them."""
         counters = self._filed(step.counters)
         self.out.remove(task)
-        self.waiting.add(step.rows)
+        self.waiting.add(step.frontier)
         self.incumbent = self.incumbent.or_better(step.incumbent)
         self.counters += counters
 
     def take_back(self) -> None:
-        """Returns the rows of every task to those that wait."""
+        """Returns the nodes of every task to those that wait."""
         while self.out:
-            self.waiting.add(self.out.pop().rows)
+            self.waiting.add(self.out.pop().frontier)
 
     def closed(self, cutoff: float) -> bool:
-        """Whether no open row has a bound below the cutoff."""
+        """Whether no open node has a bound below the cutoff."""
         return self._least_open_bound() >= cutoff
 
     def bound(self) -> float:
@@ -49,13 +49,13 @@ class Ledger:
 
     def settled(self) -> float:
         """An estimate of the share of the problem that is done with."""
-        share = self.waiting.share + sum(float(task.rows[:, SHARE].sum()) for task in self.out)
+        share = self.waiting.share + sum(float(task.frontier[:, SHARE].sum()) for task in self.out)
         return min(max(1.0 - share, 0.0), 1.0)
 
     def state(self) -> Step:
         """All that it takes to go on later."""
-        rows = np.concatenate([self.waiting.rows(), *(task.rows for task in self.out)])
-        return Step(rows, self.incumbent, self.counters)
+        frontier = np.concatenate([self.waiting.nodes(), *(task.frontier for task in self.out)])
+        return Step(frontier, self.incumbent, self.counters)
 
     def _filed(self, counters: Counters) -> Counters:
         if not counters.trail:

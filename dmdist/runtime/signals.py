@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-_PATIENCE_SECONDS = 2.0
+_GRACE_SECONDS = 2.0
 _SECONDS_TO_STOP, _SECONDS_FOR_THE_CALLER = 6.0, 1.5
 
 
@@ -76,7 +76,7 @@ def stop_on_signals(stop: threading.Event) -> Iterator[None]:
     def interrupt(_number: int, _frame: object) -> None:
         times.append(time.monotonic())
         stop.set()
-        if times[-1] - times[0] > _PATIENCE_SECONDS:
+        if times[-1] - times[0] > _GRACE_SECONDS:
             raise KeyboardInterrupt
 
     def terminate(_number: int, _frame: object) -> None:

@@ -23,13 +23,13 @@ from dmdist.solving.narrowing import Narrowing, is_loose
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
 from dmdist.solving.resuming import saved_attempt
 from dmdist.solving.searching import Outcome, Searcher, end_of_set_up, setting_up
-from dmdist.solving.subsearches import Glance, glance
+from dmdist.solving.subsearches import Finding, subsearch
 from dmdist.solving.tolerance import Review
 from dmdist.stopping import Stopped
 
 _FAR_TOO_WIDE, _TOO_WIDE = 1e4, 1e3  # Times the best point's size: to give up, and to narrow.
 _NODES_IN_A_WIDE_BOX = 200
-_MOST_NARROWINGS, _MOST_STRAYS = 3, 8
+_MOST_NARROWINGS, _MOST_INFEASIBLE_POINTS = 3, 8
 
 
 def before_any_frame(problem: Problem, sense: str, options: Options, controls: Controls) -> Result:
@@ -118,26 +118,33 @@ class Attempts:
         self, outcome: Outcome, review: Review, following: Attempt | None
     ) -> Attempt | None:
         """A narrower box or narrower margins, where those stand in the way; else what follows."""
-        result, stray, attempt = outcome.result, outcome.reporter.stray, self._request.attempt
-        best = Glance.of(outcome, self._request.sign)
+        result, infeasible, attempt = (
+            outcome.result,
+            outcome.reporter.infeasible,
+            self._request.attempt,
+        )
+        best = Finding.of(outcome, self._request.sign)
         if best.hint is None and self._futile:
             best = best._replace(hint=np.clip(0.0, *box_of(self._request)))
         proven = result.x is not None and result.gap <= review.tol and following is None
         if best.hint is None or proven or not (outcome.closed or self._futile):
             return following
-        kept = {name: getattr(attempt, name) for name in ("box", "narrowings", "strays", "known")}
+        kept = {
+            name: getattr(attempt, name)
+            for name in ("box", "narrowings", "infeasible_points", "known")
+        }
         afresh = Attempt(first_node=result.nodes, constrained=True, **kept)
-        stuck = self._futile or stray is not None or following is None or following.careful
+        stuck = self._futile or infeasible is not None or following is None or following.careful
         if self._may_narrow and (stuck or is_loose(box_of(self._request), best.hint, _TOO_WIDE)):
             box, count = self._narrowed(best), attempt.narrowings + 1
             afresh = self._knowing(afresh._replace(narrowings=count))
             if box or self._futile:
                 return afresh._replace(box=stored(box) if box else attempt.box)
             following = following and self._knowing(following._replace(narrowings=count))
-        if stray is not None and len(attempt.strays) < _MOST_STRAYS:
+        if infeasible is not None and len(attempt.infeasible_points) < _MOST_INFEASIBLE_POINTS:
             tol = attempt.tol if result.x is None else review.tol
-            strays = (*attempt.strays, tuple(stray.tolist()))
-            return self._knowing(afresh._replace(strays=strays, tol=tol))
+            infeasible_points = (*attempt.infeasible_points, tuple(infeasible.tolist()))
+            return self._knowing(afresh._replace(infeasible_points=infeasible_points, tol=tol))
         return following
 
     def _knowing(self, attempt: Attempt) -> Attempt:
@@ -163,11 +170,11 @@ class Attempts:
             self._futile = dwarfs or ledger.counters.nodes >= last_look
         return self._futile
 
-    def _narrowed(self, best: Glance) -> Box | None:
+    def _narrowed(self, best: Finding) -> Box | None:
         """The box that is left, if that is any smaller. The result takes any better point."""
         searcher, request, box = self._searcher, self._request, box_of(self._request)
         assert request.given is not None and searcher.earlier is not None
-        look, own_units = partial(glance, searcher), request.given.total is None
+        look, own_units = partial(subsearch, searcher), request.given.total is None
         narrowing = Narrowing(look, box, request.attempt.narrowings, own_units=own_units)
         with setting_up(request.options, self._controls):
             found = narrowing.run(best).result or searcher.earlier

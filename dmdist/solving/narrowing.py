@@ -13,7 +13,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.frontend.constraints.implied import Box
-from dmdist.solving.subsearches import Glance
+from dmdist.solving.subsearches import Finding
 from dmdist.stopping import check_stop
 
 _STEP = 4096.0  # How much narrower a box can get at once, with its rounding still far smaller.
@@ -23,7 +23,7 @@ _USUAL_SIZE = 16.0
 _MOST_ROUNDS, _MOST_MOVES = 12, 3
 
 
-Look = Callable[[Box, Floats, float], Glance]
+Look = Callable[[Box, Floats, float], Finding]
 """Searches a box, with the margins that suit a point, for values below a ceiling."""
 
 
@@ -39,7 +39,7 @@ class Narrowing:
         self._look, self._own_units, self._floor = look, own_units, _STEP**-depth
         self.box = box[0].copy(), box[1].copy()
 
-    def run(self, best: Glance) -> Glance:
+    def run(self, best: Finding) -> Finding:
         """The best point that it comes to, from a search's. `box` is narrowed by that."""
         origin = np.clip(0.0, *self.box)
         if is_loose(self.box, origin, _STEP) and np.abs(best.hint - origin).max() > _USUAL_SIZE:
@@ -62,7 +62,7 @@ class Narrowing:
             np.maximum(np.maximum(_ROOM * sizes, self._floor), (box[1] - box[0]) / _STEP)
         )
 
-    def _zoomed(self, best: Glance) -> Glance:
+    def _zoomed(self, best: Finding) -> Finding:
         part, hint = self.box, best.hint
         for _ in range(_MOST_ROUNDS):
             assert hint is not None
@@ -77,7 +77,7 @@ class Narrowing:
                 best = best._replace(hint=hint)
         return best
 
-    def _cut_slabs(self, best: Glance) -> Glance | None:
+    def _cut_slabs(self, best: Finding) -> Finding | None:
         """Cuts while any cut holds; or until a slab has a better point, which it returns."""
         assert best.result is not None
         x, box = best.result.x, self.box

@@ -81,8 +81,8 @@ def set_up(name: str) -> str:
             ),
         )
     ).search
-    rows, incumbent, _ = search.begin()
-    search.advance(rows, incumbent, Budget(1))
+    frontier, incumbent, _ = search.begin()
+    search.advance(frontier, incumbent, Budget(1))
     return name
 
 

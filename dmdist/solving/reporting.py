@@ -67,7 +67,7 @@ class Reporter:
     ) -> None:
         self._problem, self._request, self._plan, self._earlier = problem, request, plan, earlier
         self._seen: tuple[float, Candidate] | None = None
-        self.stray: Floats | None = None
+        self.infeasible: Floats | None = None
         """The search's best point in the user's terms, if it breaks a constraint by too much."""
 
     def result(self, coordinator: Coordinator, status: Status, *, evaluate: bool = True) -> Result:
@@ -138,7 +138,7 @@ class Reporter:
         if self._plan.posing.unconstrained:
             capped = (self._plan.search.locate(incumbent.point) > request.domain.hi).any()
             if capped or best.u is None:
-                guess = request.domain.middle(whole=request.tree.whole)
+                guess = request.domain.middle(integer=request.tree.integer)
                 best = _first_known(self._problem, request, self._plan.values, guess)
         return known if best.u is None or request.sign * (known.fun - best.fun) < 0 else best
 
@@ -149,7 +149,7 @@ class Reporter:
             return Candidate.none(request)
         x, violation = np.array(request.attempt.known.x), request.attempt.known.violation
         u = request.frame.inner(x, request.total) * request.domain.divisor
-        u = np.rint(u) if request.tree.whole else u
+        u = np.rint(u) if request.tree.integer else u
         return Candidate(u, x, float(self._problem.values(x[None, :])[0]), violation)
 
     def _at(self, u: Floats) -> Candidate:
@@ -159,7 +159,7 @@ class Reporter:
         """The user's own functions are called once an incumbent."""
         if self._seen is None or self._seen[0] != incumbent.value:
             request, u = self._request, self.locate(incumbent)
-            found, self.stray = self._at(u), None
+            found, self.infeasible = self._at(u), None
             if request.constraints and not np.array_equal(clean := _without_dust(u, request), u):
                 other = self._at(clean)
                 no_worse = request.sign * (other.fun - found.fun) <= 1e-3 * self._plan.tol
@@ -171,15 +171,15 @@ class Reporter:
             self._seen = incumbent.value, found
         return self._seen[1]
 
-    def _repaired(self, stray: Candidate) -> Candidate:
+    def _repaired(self, infeasible: Candidate) -> Candidate:
         """A search's margins are a guess, so its point may have to move onto the constraints."""
         request = self._request
         if not self._plan.posing.unconstrained:
-            assert stray.u is not None
-            self.stray = stray.x
+            assert infeasible.u is not None
+            self.infeasible = infeasible.x
             if request.constraints and request.notes.checking:
-                request.constraints.check_answer(stray.u / request.domain.divisor)
-            for u in request.constraints.repairs(stray.u) if request.constraints else ():
+                request.constraints.check_answer(infeasible.u / request.domain.divisor)
+            for u in request.constraints.repairs(infeasible.u) if request.constraints else ():
                 if (found := self._at(u)).violation <= request.options.feasibility_tol:
                     return found
         return Candidate.none(request)
@@ -208,7 +208,7 @@ def stopped(result: Result, status: Status) -> Result:
 
 def before_any_search(problem: Problem, request: Request, status: Status, seconds: float) -> Result:
     """The result of a solve that was stopped in its set-up."""
-    u, bound = problem.at_a_glance(request.domain)
+    u, bound = problem.without_search(request.domain)
     best, bound = (
         _first_known(problem, request, request.framed(problem.values), u),
         request.sign * bound,
@@ -235,7 +235,7 @@ def _without_dust(u: Floats, request: Request) -> Floats:
     """Rows are widened by their rounding, which lets a variable stray that far from a bound."""
     lo, hi, near = request.domain.lo, request.domain.hi, 8.0 * resolution(request.domain)
     u = np.where(u - lo < near, lo, np.where(hi - u < near, hi, u))
-    return request.selection.cleaned(u, near).clip(lo, hi)
+    return request.cardinality.cleaned(u, near).clip(lo, hi)
 
 
 def _first_known(

@@ -15,7 +15,7 @@ from dmdist.tree.search import Step
 
 def identity_of(problem: Problem, request: Request, plan: Plan) -> dict[str, Any]:
     """JSON data that tells this problem and its search from others."""
-    options, domain, selection = request.options, request.domain, request.selection
+    options, domain, cardinality = request.options, request.domain, request.cardinality
     return {
         "n": problem.n,
         "sense": "minimize" if request.sign > 0 else "maximize",
@@ -27,7 +27,7 @@ def identity_of(problem: Problem, request: Request, plan: Plan) -> dict[str, Any
         "objective": problem.fingerprint(plan, domain),
         "shift by lower": None if request.frame.is_plain else digest(request.frame.shift),
         "max_nonzero": options.max_nonzero,
-        "threshold": digest(selection.above) if selection.binds else None,
+        "threshold": digest(cardinality.above) if cardinality.binds else None,
         "list of constraints": request.constraints and request.constraints.fingerprint(),
         "question": "optimum" if math.isinf(request.ceiling) else "sign",
         "tol": plan.tol,

@@ -77,7 +77,10 @@ class Searcher:
     def turn_to(self, attempt: Attempt) -> None:
         """Another box or other margins call for another frame, and for traces on that."""
         old = self.request
-        if (attempt.box, attempt.strays) == (old.attempt.box, old.attempt.strays):
+        if (attempt.box, attempt.infeasible_points) == (
+            old.attempt.box,
+            old.attempt.infeasible_points,
+        ):
             self.request = dataclasses.replace(old, attempt=attempt)
             return
         assert old.given is not None
@@ -172,15 +175,15 @@ def _reaches_target(result: Result, request: Request) -> bool:
 
 def _carried_over(earlier: Result, request: Request, plan: Plan) -> Step:
     """The root again, with the point, the bound and the counts that an earlier search left."""
-    rows, incumbent, counters = plan.search.begin(
+    frontier, incumbent, counters = plan.search.begin(
         start_of(request.options, request.domain)
         if earlier.x is None
         else point_of(earlier, request)
     )
     # Rounding may have put that bound a little high in this search's terms.
     proven = request.sign * earlier.bound - plan.posing.offset - plan.posing.allowance
-    rows[:, BOUND] = rows[:, BOUND].clip(min=proven)
-    return Step(rows, incumbent, counters + Counters(earlier.nodes, earlier.nfev))
+    frontier[:, BOUND] = frontier[:, BOUND].clip(min=proven)
+    return Step(frontier, incumbent, counters + Counters(earlier.nodes, earlier.nfev))
 
 
 def _tell(watchers: list[Watcher], reporter: Reporter, coordinator: Coordinator) -> None:

@@ -19,7 +19,7 @@ _ALONE = {"backend": "serial"} | dict.fromkeys(
 )
 
 
-class Glance(NamedTuple):
+class Finding(NamedTuple):
     """What a short search shows, as a minimum."""
 
     bound: float
@@ -30,26 +30,31 @@ class Glance(NamedTuple):
     value: float = math.inf
 
     @classmethod
-    def of(cls, outcome: Outcome, sign: float) -> "Glance":
+    def of(cls, outcome: Outcome, sign: float) -> "Finding":
         """From a search's outcome, in the sense of this sign."""
-        result, stray = outcome.result, outcome.reporter.stray
-        hint, found = result.x if stray is None else stray, None if result.x is None else result
+        result, infeasible = outcome.result, outcome.reporter.infeasible
+        hint, found = (
+            result.x if infeasible is None else infeasible,
+            None if result.x is None else result,
+        )
         return cls(sign * result.bound, hint, found, sign * result.fun)
 
 
-def glance(outer: Searcher, box: Box, near: Floats, ceiling: float) -> Glance:
+def subsearch(outer: Searcher, box: Box, near: Floats, ceiling: float) -> Finding:
     """For values below a ceiling in a box, with the margins that suit a point."""
     for careful, nodes in _TRIES:
         # Below a ceiling, no gap may be left to a point that is above it.
-        tol, strays = 0.0 if ceiling < math.inf else None, (tuple(near.tolist()),)
-        attempt = Attempt(tol, careful, constrained=True, box=stored(box), strays=strays)
+        tol, infeasible_points = 0.0 if ceiling < math.inf else None, (tuple(near.tolist()),)
+        attempt = Attempt(
+            tol, careful, constrained=True, box=stored(box), infeasible_points=infeasible_points
+        )
         found = _searched(outer, attempt, ceiling, nodes)
         if found.bound >= ceiling or found.value < ceiling:
             break
     return found
 
 
-def _searched(outer: Searcher, attempt: Attempt, ceiling: float, nodes: int) -> Glance:
+def _searched(outer: Searcher, attempt: Attempt, ceiling: float, nodes: int) -> Finding:
     sign, given = outer.request.sign, outer.request.given
     assert given is not None
     # A slab is searched for its bound, and a local search in each would cost more than that.
@@ -66,7 +71,7 @@ def _searched(outer: Searcher, attempt: Attempt, ceiling: float, nodes: int) -> 
             inner.earlier = outcome.result
             inner.turn_to(following)
     except EmptyBoundsError:
-        return Glance(math.inf)
+        return Finding(math.inf)
     except (ProblemError, OptionError):  # Far out, a formula may overflow.
-        return Glance(-math.inf)
-    return Glance.of(outcome, sign)
+        return Finding(-math.inf)
+    return Finding.of(outcome, sign)

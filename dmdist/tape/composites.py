@@ -45,7 +45,7 @@ class Composites(NamedTuple):
 
 
 class Branch(NamedTuple):
-    """sign times a body, between lo and hi. With a `divisor`, only at whole multiples of 1 / it."""
+    """sign times a body, between lo and hi. With a `divisor`, only at the multiples of 1 / it."""
 
     body: int
     sign: float

@@ -31,7 +31,7 @@ from dmdist.atoms.table import (
 )
 from dmdist.compiler.kernels import inline, routine
 from dmdist.polytope.domain import Domain, resolution, sum_of
-from dmdist.polytope.duplicates import Twins
+from dmdist.polytope.duplicates import DuplicateColumns
 from dmdist.tape.limits import LIMIT
 from dmdist.tape.order_statistics import AT, HI, LO, order_statistic, share_out
 
@@ -69,13 +69,15 @@ class Tape(NamedTuple):
         kinds = self.entries["kind"]
         return bool(((kinds == ABOVE) | (kinds == AT_LEAST)).any())
 
-    def twins(self, domain: Domain) -> Twins:
+    def duplicates(self, domain: Domain) -> DuplicateColumns:
         """The variables that occur in the linear forms alone, grouped by their coefficients."""
         n = len(domain.lo)
         functions = self.entries[self.entries["kind"] >= FIRST_BIVARIATE]
         uses = self.addends["entry"], functions["a"], functions["b"], self.limits["entry"]
         direct = np.concatenate(uses)
-        return Twins.among(np.setdiff1d(np.arange(n), direct[direct < n]), self.forms.T, domain)
+        return DuplicateColumns.among(
+            np.setdiff1d(np.arange(n), direct[direct < n]), self.forms.T, domain
+        )
 
 
 @routine
@@ -272,21 +274,21 @@ def _form_range(
     n, form, ranks = len(lo), tape.forms[entry.a], tape.ranks[entry.a]
     least = most = size_below = size_above = 0.0
     left_below = left_above = spare
-    price_below, price_above = form[ranks[0]], form[ranks[n - 1]]
+    cost_below, cost_above = form[ranks[0]], form[ranks[n - 1]]
     for r in range(n):
         i, j = ranks[r], ranks[n - 1 - r]
         below, above = min(hi[i] - lo[i], left_below), min(hi[j] - lo[j], left_above)
         left_below, left_above = left_below - below, left_above - above
-        price_below = form[i] if below > 0.0 else price_below
-        price_above = form[j] if above > 0.0 else price_above
+        cost_below = form[i] if below > 0.0 else cost_below
+        cost_above = form[j] if above > 0.0 else cost_above
         low, high = form[i] * (lo[i] + below), form[j] * (lo[j] + above)
         least, size_below = least + low, size_below + abs(low)
         most, size_above = most + high, size_above + abs(high)
-    # The spare mass is itself rounded, which costs the price of its last part.
+    # The spare mass is itself rounded, which costs the coefficient of its last part.
     drift, outward = resolution(domain) / 8.0, _OUTWARD * error_growth(n)
-    doubt = outward * size_below + drift * abs(price_below)
+    doubt = outward * size_below + drift * abs(cost_below)
     least = max(least - doubt, form[ranks[0]] * domain.mass)
-    most += outward * size_above + drift * abs(price_above)
+    most += outward * size_above + drift * abs(cost_above)
     most = min(most, form[ranks[n - 1]] * domain.mass)
     unit, constant = 1.0 / domain.divisor, abs(entry.number)
     least, most = least * unit, most * unit

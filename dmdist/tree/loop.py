@@ -1,4 +1,4 @@
-"""The box tree. A row is a box lo <= u <= hi, and the paper's P(a,K) is one such box.
+"""The box tree. A node is a box lo <= u <= hi, and the paper's P(a,K) is one such box.
 
 The paper's branching cuts a side at its lower end; bisection cuts it in the middle. What bounds
 a box is a model: a named tuple with three compiled methods.
@@ -18,7 +18,7 @@ import numpy as np
 from dmdist.arrays import Floats, Ints
 from dmdist.compiler.kernels import inline, kernel, routine
 from dmdist.heuristics.descent import descend
-from dmdist.polytope.cardinality import NO_SELECTION, Selection, allows, holds_a_point
+from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality, allows, holds_a_point
 from dmdist.polytope.domain import Domain, centre, resolution, sum_of, widest
 from dmdist.tree.branching import branched, conform
 from dmdist.tree.search import (
@@ -36,7 +36,7 @@ from dmdist.tree.search import (
     offer,
     pruned,
     push,
-    root_row,
+    root_node,
     start_clock,
     start_run,
     within_budget,
@@ -51,10 +51,10 @@ class Tree(NamedTuple):
 
     domain: Domain
     unit: bool
-    whole: bool
+    integer: bool
     """Whether only grid points may be incumbents."""
     improve: bool
-    selection: Selection = NO_SELECTION
+    cardinality: Cardinality = NO_CARDINALITY
     alone: bool = True
     """If not, other models have a say in what is feasible, and this one only answers questions."""
 
@@ -62,7 +62,7 @@ class Tree(NamedTuple):
 class Batch(NamedTuple):
     """The boxes being assessed together, each with its sample and the side to cut."""
 
-    rows: Floats
+    nodes: Floats
     points: Floats
     values: Floats
     sides: Ints
@@ -81,8 +81,8 @@ class BoxSearch(Search):
         self.headroom = 256 + 16 * self.batch_size
 
     @property
-    def selection(self) -> Selection:
-        return self.tree.selection
+    def cardinality(self) -> Cardinality:
+        return self.tree.cardinality
 
     @abstractmethod
     def make_model(self, capacity: int) -> Any:
@@ -97,7 +97,7 @@ class BoxSearch(Search):
         n, size = len(self.tree.domain.lo), self.batch_size
         capacity = max(n, size)
         batch = Batch(
-            rows=np.zeros((size, HEADER + 2 * n)),
+            nodes=np.zeros((size, HEADER + 2 * n)),
             points=np.zeros((size, n)),
             values=np.zeros(size),
             sides=np.zeros(size, dtype=np.int64),
@@ -111,10 +111,10 @@ class BoxSearch(Search):
         return len(self.tree.domain.lo)
 
     def root(self) -> Floats:
-        return root_row(*self.tree.domain.box())
+        return root_node(*self.tree.domain.box())
 
     def seed(self, start: Floats | None) -> Floats:
-        return self.tree.domain.middle(whole=self.tree.whole) if start is None else start
+        return self.tree.domain.middle(integer=self.tree.integer) if start is None else start
 
     def run_kernel(self, run: Run) -> None:
         self._workspace[1].trials[0] = run.point
@@ -125,12 +125,12 @@ class BoxSearch(Search):
         batch = self._workspace[1]
         batch.trials[: len(points)] = points
         none = Incumbent(math.inf, points[0])
-        self._call(start_run(batch.rows[:0], none, self.goal, self.selection), len(points))
+        self._call(start_run(batch.nodes[:0], none, self.goal, self.cardinality), len(points))
         return batch.trial_values[: len(points)].copy()
 
-    def assessed(self, rows: Floats, best: Incumbent, goal: Goal) -> tuple[Batch, Any]:
-        """For the same: those of a batch of rows that are worth it, last first; and the tally."""
-        run = start_run(rows, best, goal, self.selection, headroom=self.batch_size + 1)
+    def assessed(self, frontier: Floats, best: Incumbent, goal: Goal) -> tuple[Batch, Any]:
+        """For the same: those of a batch of nodes that are worth it, last first; and the tally."""
+        run = start_run(frontier, best, goal, self.cardinality, headroom=self.batch_size + 1)
         count = self._call(run, 0)
         return Batch._make(part[:count].copy() for part in self._workspace[1]), run.tally
 
@@ -151,7 +151,7 @@ def _advance(model: Any, tree: Tree, batch: Batch, run: Run, trials: int) -> int
         if not run.tally.fault:
             offer(run, batch.trial_values[0], batch.trials[0])
     _settle_incumbent(model, tree, batch, run, trials > 0 and tree.alone)
-    while 0 < run.tally.height < len(run.stack) - len(batch.rows) and within_budget(run):
+    while 0 < run.tally.height < len(run.stack) - len(batch.nodes) and within_budget(run):
         count = _draw(batch, tree.domain, run)
         before, worthwhile = run.tally.value, cutoff(run)
         model.assess(batch, count, tree, run)
@@ -159,31 +159,31 @@ def _advance(model: Any, tree: Tree, batch: Batch, run: Run, trials: int) -> int
             return count
         for b in range(count):
             offer(run, batch.values[b], batch.points[b])
-        if len(run.selection.zero):
-            _try_selected_points(model, tree, batch, count, run)
+        if len(run.cardinality.zero):
+            _try_sparse_points(model, tree, batch, count, run)
         if run.tally.value < before:
             _settle_incumbent(model, tree, batch, run, run.tally.value < worthwhile)
         for b in range(count - 1, -1, -1):
-            _branch(batch.rows[b], batch.sides[b], batch.points[b], tree, run)
+            _branch(batch.nodes[b], batch.sides[b], batch.points[b], tree, run)
     return 0
 
 
 @kernel
-def branch_all(tree: Tree, rows: Floats, sides: Ints, points: Floats, run: Run) -> None:
-    """Cuts rows that have been assessed, and puts their parts on the stack."""
-    for b in range(len(rows)):
-        _branch(rows[b], sides[b], points[b], tree, run)
+def branch_all(tree: Tree, frontier: Floats, sides: Ints, points: Floats, run: Run) -> None:
+    """Cuts nodes that have been assessed, and puts their parts on the stack."""
+    for b in range(len(frontier)):
+        _branch(frontier[b], sides[b], points[b], tree, run)
 
 
 @routine
-def _try_selected_points(model: Any, tree: Tree, batch: Batch, count: int, run: Run) -> None:
-    """One for each open box whose own sample the selection refuses."""
+def _try_sparse_points(model: Any, tree: Tree, batch: Batch, count: int, run: Run) -> None:
+    """One for each open box whose own sample the cardinality constraint refuses."""
     wanted = 0
     for b in range(count):
-        if batch.rows[b, BOUND] < cutoff(run) and not allows(run.selection, batch.points[b]):
+        if batch.nodes[b, BOUND] < cutoff(run) and not allows(run.cardinality, batch.points[b]):
             copy(batch.points[b], batch.trials[wanted])
-            box = box_of(batch.rows[b])
-            wanted += conform(batch.trials[wanted], box, tree.domain, tree.whole, run)
+            box = box_of(batch.nodes[b])
+            wanted += conform(batch.trials[wanted], box, tree.domain, tree.integer, run)
     model.evaluate(batch.trials, wanted, batch.trial_values, tree.domain, run)
     for trial in range(0 if run.tally.fault else wanted):
         offer(run, batch.trial_values[trial], batch.trials[trial])
@@ -192,29 +192,29 @@ def _try_selected_points(model: Any, tree: Tree, batch: Batch, count: int, run: 
 @routine
 def _settle_incumbent(model: Any, tree: Tree, batch: Batch, run: Run, polish: bool) -> None:
     if polish and tree.improve and not run.tally.fault:
-        descend(model, tree.domain, tree.whole, batch.trials, batch.trial_values, run)
+        descend(model, tree.domain, tree.integer, batch.trials, batch.trial_values, run)
     if not run.tally.fault:
         run.tally.noise = model.noise(run.point, tree.domain)
 
 
 @inline
-def box_of(row: Floats) -> tuple[Floats, Floats]:
-    """A row's corners, lo and hi."""
-    n = (len(row) - HEADER) // 2
-    return row[HEADER : HEADER + n], row[HEADER + n :]
+def box_of(node: Floats) -> tuple[Floats, Floats]:
+    """A node's corners, lo and hi."""
+    n = (len(node) - HEADER) // 2
+    return node[HEADER : HEADER + n], node[HEADER + n :]
 
 
 @inline
 def _draw(batch: Batch, domain: Domain, run: Run) -> int:
-    """Moves rows from the stack to the batch, tightened, and returns how many are worth it."""
+    """Moves nodes from the stack to the batch, tightened, and returns how many are worth it."""
     tally, count = run.tally, 0
-    while count < len(batch.rows) and tally.height > 0 and tally.nodes < tally.node_limit:
+    while count < len(batch.nodes) and tally.height > 0 and tally.nodes < tally.node_limit:
         tally.height -= 1
         tally.nodes += 1
-        row = batch.rows[count]
-        copy(run.stack[tally.height], row)
-        lo, hi = box_of(row)
-        if not pruned(run, row[BOUND]) and holds_a_point(run.selection, lo, hi, domain):
+        node = batch.nodes[count]
+        copy(run.stack[tally.height], node)
+        lo, hi = box_of(node)
+        if not pruned(run, node[BOUND]) and holds_a_point(run.cardinality, lo, hi, domain):
             side = widest(lo, hi)
             batch.sides[count] = LEAF if hi[side] - lo[side] <= resolution(domain) else ANY_SIDE
             count += 1
@@ -226,38 +226,38 @@ def sample_open_boxes(model: Any, batch: Batch, count: int, tree: Tree, run: Run
     """Evaluates the centre of each box that its bound has left open."""
     wanted = 0
     for b in range(count):
-        if batch.rows[b, BOUND] < cutoff(run):
-            lo, hi = box_of(batch.rows[b])
-            centre(lo, hi, tree.domain, tree.whole, batch.points[b])
+        if batch.nodes[b, BOUND] < cutoff(run):
+            lo, hi = box_of(batch.nodes[b])
+            centre(lo, hi, tree.domain, tree.integer, batch.points[b])
             copy(batch.points[b], batch.trials[wanted])
             wanted += 1
     model.evaluate(batch.trials, wanted, batch.trial_values, tree.domain, run)
     for b in range(count - 1, -1, -1):
         batch.values[b] = math.inf
-        if batch.rows[b, BOUND] < cutoff(run):
+        if batch.nodes[b, BOUND] < cutoff(run):
             wanted -= 1
             batch.values[b] = batch.trial_values[wanted]
 
 
 @inline
-def _branch(row: Floats, side: int, sample: Floats, tree: Tree, run: Run) -> None:
+def _branch(node: Floats, side: int, sample: Floats, tree: Tree, run: Run) -> None:
     domain = tree.domain
-    if pruned(run, row[BOUND]):
+    if pruned(run, node[BOUND]):
         return
-    selecting = len(run.selection.zero) > 0 and side != LEAF
-    if selecting and branched(row, (HEADER, HEADER + len(sample)), sample, domain, run):
+    has_cardinality = len(run.cardinality.zero) > 0 and side != LEAF
+    if has_cardinality and branched(node, (HEADER, HEADER + len(sample)), sample, domain, run):
         return
     if side == LEAF:
         # A grid point has been evaluated. A box too thin to cut keeps its bound.
         if not domain.integral:
-            discard(run, row[BOUND])
+            discard(run, node[BOUND])
         return
-    lo, hi = box_of(row)
+    lo, hi = box_of(node)
     again = side == AGAIN
     if side < 0 or hi[side] - lo[side] <= resolution(domain):
         side = widest(lo, hi)
     if again or hi[side] - lo[side] <= resolution(domain):
-        push(run, row)
+        push(run, node)
         return
     cut = lo[side] if tree.unit else 0.5 * (lo[side] + hi[side])
     step = 0.0
@@ -266,8 +266,8 @@ def _branch(row: Floats, side: int, sample: Floats, tree: Tree, run: Run) -> Non
     above = _share_above(lo, hi, side, cut + step, step, domain.mass)
     # The half nearer the incumbent goes on top. Unit cuts always put the slice there, or the
     # stack would grow with m.
-    first = push(run, row)
-    second = push(run, row)
+    first = push(run, node)
+    second = push(run, node)
     upper_on_top = not tree.unit and run.point[side] > cut
     lower, upper = (first, second) if upper_on_top else (second, first)
     run.stack[lower, HEADER + len(lo) + side] = cut

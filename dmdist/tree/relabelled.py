@@ -63,14 +63,14 @@ class Labels(NamedTuple):
 
 
 class Relabelled(Search):
-    """A row's last column is its inner bound, and a point's last entry its inner value."""
+    """A node's last column is its inner bound, and a point's last entry its inner value."""
 
     def __init__(self, inner: Search, labels: Labels, goal: Goal, *, constrained: bool) -> None:
         self.inner, self.labels, self.goal, self.constrained = inner, labels, goal, constrained
         self.method, self.most_slack = inner.method, inner.goal.slack
 
     def root(self) -> Floats:
-        return self._rows(self.inner.root())
+        return self._frontier(self.inner.root())
 
     def seed(self, start: Floats | None) -> Floats:
         return np.append(self.inner.seed(start), math.inf)
@@ -84,36 +84,36 @@ class Relabelled(Search):
     def layout(self) -> list[float]:
         return self.inner.layout()
 
-    def covering(self, rows: Floats) -> Floats:
-        return np.column_stack([self.inner.covering(rows[:, :-1]), rows[:, -1]])
+    def covering(self, frontier: Floats) -> Floats:
+        return np.column_stack([self.inner.covering(frontier[:, :-1]), frontier[:, -1]])
 
-    def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
+    def advance(self, frontier: Floats, incumbent: Incumbent, budget: Budget) -> Step:
         before = Incumbent(incumbent.point[-1], incumbent.point[:-1])
-        inner_rows = rows[:, :-1].copy()
-        inner_rows[:, BOUND] = rows[:, -1]
-        slack = self._slack(before.value) if len(rows) else self.most_slack
+        inner_frontier = frontier[:, :-1].copy()
+        inner_frontier[:, BOUND] = frontier[:, -1]
+        slack = self._slack(before.value) if len(frontier) else self.most_slack
         self.inner.goal = Goal(slack)
-        left, best, done = self.inner.advance(inner_rows, before, budget)
+        left, best, done = self.inner.advance(inner_frontier, before, budget)
         # An infinite inner value may have a finite label, but under constraints it may be no point.
         doubtful = self.constrained and best.value == math.inf
         value = math.inf if doubtful else float(self.labels.value(best.value))
         found = Incumbent(value, np.append(best.point, best.value))
         if (
-            len(rows)
+            len(frontier)
             and best.value < before.value
             and 1.5 * self._slack(best.value) < min(slack, best.value - done.floor)
         ):
             # Down here the labels are steeper, so what was pruned has to be seen again.
-            return Step(rows, found, Counters(done.nodes, done.evaluations))
-        left, floor = self._rows(left), float(self.labels.bound(done.floor))
-        left[:, BOUND] = left[:, BOUND].clip(min=rows[:, BOUND].min(initial=math.inf))
+            return Step(frontier, found, Counters(done.nodes, done.evaluations))
+        left, floor = self._frontier(left), float(self.labels.bound(done.floor))
+        left[:, BOUND] = left[:, BOUND].clip(min=frontier[:, BOUND].min(initial=math.inf))
         floor = floor if done.floor < math.inf or doubtful else math.inf
         return Step(left, found, Counters(done.nodes, done.evaluations, floor))
 
     def _slack(self, inner: float) -> float:
         return min(self.labels.slack(inner, 0.6 * self.goal.slack), self.most_slack)
 
-    def _rows(self, inner: Floats) -> Floats:
-        rows = np.column_stack([inner, inner[:, BOUND]])
-        rows[:, BOUND] = self.labels.bound(inner[:, BOUND])
-        return rows
+    def _frontier(self, inner: Floats) -> Floats:
+        frontier = np.column_stack([inner, inner[:, BOUND]])
+        frontier[:, BOUND] = self.labels.bound(inner[:, BOUND])
+        return frontier

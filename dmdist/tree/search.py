@@ -1,10 +1,10 @@
 """The one idea: `advance(frontier, incumbent, budget)` returns what is left of the frontier.
 
-A frontier is an array with one open subproblem a row. Its first two columns are public: a lower
-bound, and an estimate of the row's share of the whole problem. Only its search can read the rest.
+A frontier is an array with one open node in each row. Its first two columns are public: a lower
+bound, and an estimate of the node's share of the whole problem. Only its search can read the rest.
 
-Some rules discard a subproblem by showing that a better point lies elsewhere. So a row's bound
-promises this much: if the row holds the minimiser that the search is after, it bounds the minimum.
+Some rules discard a subproblem by showing that a better point lies elsewhere. So a node's bound
+promises this much: if the node holds the minimiser that the search is after, it bounds the minimum.
 """
 
 import math
@@ -17,7 +17,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline
-from dmdist.polytope.cardinality import NO_SELECTION, Selection, allows
+from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality, allows
 
 BOUND, SHARE, HEADER = 0, 1, 2
 UNLIMITED = 2**62
@@ -66,7 +66,7 @@ class Counters:
 class Step(NamedTuple):
     """What a call leaves behind."""
 
-    rows: Floats
+    frontier: Floats
     incumbent: Incumbent
     counters: Counters
 
@@ -92,7 +92,7 @@ class Run(NamedTuple):
     stack: Floats
     point: Floats
     tally: Any
-    selection: Selection
+    cardinality: Cardinality
     scratch: Floats
     """Room for a box."""
 
@@ -114,14 +114,14 @@ class Search(ABC):
     method: Method
     goal: Goal
     headroom: int
-    """How many rows a call may need beyond those that it is given."""
+    """How many nodes a call may need beyond those that it is given."""
     work = 0.0
     """About how many operations it has done in this process, if it takes part in auditions."""
 
     @property
-    def selection(self) -> Selection:
+    def cardinality(self) -> Cardinality:
         """The limits on which variables of its points are not 0. No other point is taken."""
-        return NO_SELECTION
+        return NO_CARDINALITY
 
     @abstractmethod
     def root(self) -> Floats:
@@ -144,22 +144,22 @@ class Search(ABC):
         return {}
 
     def layout(self) -> list[float]:
-        """Computed numbers that the meaning of a row depends on, for checkpoints to compare."""
+        """Computed numbers that the meaning of a node depends on, for checkpoints to compare."""
         return []
 
-    def covering(self, rows: Floats) -> Floats:
-        """Rows that cover some which were made for another layout of the same formula."""
-        return rows
+    def covering(self, frontier: Floats) -> Floats:
+        """Nodes that cover some which were made for another layout of the same formula."""
+        return frontier
 
     def begin(self, start: Floats | None = None) -> Step:
         """The root and a first incumbent. This also loads the kernel."""
         root = self.root()
         step = self.advance(root[:0], Incumbent(math.inf, self.seed(start)), Budget(0))
-        return step._replace(rows=root)
+        return step._replace(frontier=root)
 
-    def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
-        """Search the rows, last first and depth first, until they or the budget run out."""
-        run = start_run(rows, incumbent, self.goal, self.selection, budget, self.headroom)
+    def advance(self, frontier: Floats, incumbent: Incumbent, budget: Budget) -> Step:
+        """Search the nodes, last first and depth first, until they or the budget run out."""
+        run = start_run(frontier, incumbent, self.goal, self.cardinality, budget, self.headroom)
         self.run_kernel(run)
         tally = run.tally
         return Step(
@@ -192,24 +192,24 @@ class EmptySearch(Search):
 
 
 def start_run(
-    rows: Floats,
+    frontier: Floats,
     incumbent: Incumbent,
     goal: Goal,
-    selection: Selection,
+    cardinality: Cardinality,
     budget: Budget = _NO_LIMIT,
     headroom: int = 0,
 ) -> Run:
-    """A kernel's view of some rows."""
-    stack = np.empty((len(rows) + headroom, rows.shape[1]))
-    stack[: len(rows)] = rows
-    counts = (len(rows), min(budget.nodes, UNLIMITED), 0, 0, 0)
+    """A kernel's view of some nodes."""
+    stack = np.empty((len(frontier) + headroom, frontier.shape[1]))
+    stack[: len(frontier)] = frontier
+    counts = (len(frontier), min(budget.nodes, UNLIMITED), 0, 0, 0)
     values = (incumbent.value, *goal, budget.seconds, math.inf, 0.0, 0.0)
     tally, point = np.array([counts + values], dtype=_TALLY)[0], incumbent.point.copy()
-    return Run(stack, point, tally, selection, np.empty(2 * len(point)))
+    return Run(stack, point, tally, cardinality, np.empty(2 * len(point)))
 
 
-def root_row(*parts: Floats, bound: float = -math.inf) -> Floats:
-    """A frontier of one row that has all of the problem."""
+def root_node(*parts: Floats, bound: float = -math.inf) -> Floats:
+    """A frontier of one node that has all of the problem."""
     return np.concatenate(([bound, 1.0], *parts))[None, :]
 
 
@@ -252,8 +252,8 @@ def pruned(run: Run, bound: float) -> bool:
 
 @inline
 def offer(run: Run, value: float, point: Floats) -> bool:
-    """Takes the point as the incumbent if it is better, and the selection allows it."""
-    if value < run.tally.value and allows(run.selection, point):
+    """Takes the point as the incumbent if it is better, and keeps the cardinality constraint."""
+    if value < run.tally.value and allows(run.cardinality, point):
         run.tally.value = value
         copy(point, run.point)
         return True
@@ -261,9 +261,9 @@ def offer(run: Run, value: float, point: Floats) -> bool:
 
 
 @inline
-def push(run: Run, row: Floats) -> int:
-    """Copies a row onto the stack, and returns its place."""
-    copy(row, run.stack[run.tally.height])
+def push(run: Run, node: Floats) -> int:
+    """Copies a node onto the stack, and returns its place."""
+    copy(node, run.stack[run.tally.height])
     run.tally.height += 1
     return run.tally.height - 1
 

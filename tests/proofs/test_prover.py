@@ -29,7 +29,7 @@ def way(request, monkeypatch):
     if request.param == "squares":
         monkeypatch.setattr(supports, "_FEWEST_CANDIDATES", 0)
         monkeypatch.setattr(supports, "_NODES_AN_ENTRY", 0)
-        monkeypatch.setattr(supports, "_PATIENCE", 0)
+        monkeypatch.setattr(supports, "_NODE_BUDGET", 0)
     if request.param == "unguided":
 
         def from_a_vertex(self, x):

@@ -179,15 +179,15 @@ def test_every_public_name_loads():
     assert all(getattr(dmdist, name).__name__ == name for name in dmdist.__all__)
 
 
-def test_a_time_limit_ends_the_pricing_of_many_rows():
-    """Untimed, its first linear programme takes thousands of pivots."""
+def test_a_time_limit_ends_the_simplex_method_on_many_rows():
+    """Untimed, its first LP takes thousands of pivots."""
     random = np.random.default_rng(0)
     A = random.normal(size=(1500, 300))
     rows = Rows(A, np.full(1500, -np.inf), A @ random.dirichlet(np.ones(300)), np.full(1500, 1e-9))
     simplex, costs = Domain(np.zeros(300), np.full(300, np.inf), 1.0, 1.0, False), A[0] + 1
     with ending_at(now() - 1):
-        bound, pricing = least_over(rows, costs, simplex)
-    assert np.isnan(pricing.vertex).all() and bound <= costs.min() + 1e-12
+        bound, solver = least_over(rows, costs, simplex)
+    assert np.isnan(solver.vertex).all() and bound <= costs.min() + 1e-12
 
 
 @pytest.mark.parametrize("product", [np.tensordot, lambda w, A, _: np.einsum("i,ijk", w, A)])

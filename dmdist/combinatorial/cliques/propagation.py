@@ -151,8 +151,8 @@ def _rule_out(colours: Colours, member: int, reason: int) -> bool:
 def _trace(colours: Colours, words: int, emptied: int, own: int) -> None:
     """Lists the emptied colour, those that ruled its members out, and so on back."""
     first_spare, done = len(colours.members) - 1, 0
-    _blame(colours, own)
-    _blame(colours, emptied)
+    _mark_conflict(colours, own)
+    _mark_conflict(colours, emptied)
     while done < colours.sizes.core:
         colour, done = colours.core[done], done + 1
         kept = np.int64(colours.mixed_left[colour]) if colour != emptied else -1
@@ -161,16 +161,16 @@ def _trace(colours: Colours, words: int, emptied: int, own: int) -> None:
             while bits:
                 member, bits = 64 * word + lowest_bit(bits), bits & (bits - ONE)
                 if member != kept:
-                    _blame(colours, colours.reasons[np.uint64(member)])
+                    _mark_conflict(colours, colours.reasons[np.uint64(member)])
         spare = np.int64(colours.first_spare[colour])
         while spare >= 0:
             if first_spare + spare != kept:
-                _blame(colours, colours.reasons[first_spare + spare])
+                _mark_conflict(colours, colours.reasons[first_spare + spare])
             spare = np.int64(colours.spares[spare].next)
 
 
 @inline
-def _blame(colours: Colours, colour: int) -> None:
+def _mark_conflict(colours: Colours, colour: int) -> None:
     colours.core[np.uint64(colours.sizes.core)] = colour
     colours.sizes.core += colours.in_core[colour] == 0
     colours.in_core[colour] = 1

@@ -8,7 +8,7 @@ ever held as bitsets. What bounds it is a named tuple with three compiled method
     choose_branches(local, level, room)   queue candidates, so that the rest add `room` at most;
                                           and return the most that all of them add
 
-A row is a range of last vertices; or one last vertex, with the chosen vertices and the candidates
+A node is a range of last vertices; or one last vertex, with the chosen vertices and the candidates
 as bits, 32 to a column. An incumbent's point lists its vertices, and then -1.
 """
 
@@ -41,14 +41,14 @@ from dmdist.tree.search import (
     offer,
     pruned,
     push,
-    root_row,
+    root_node,
     start_clock,
     within_budget,
 )
 
 MOST_EARLIER_NEIGHBOURS = 10_000
 _FIRST, _END, _BITS = HEADER, HEADER + 1, HEADER + 2
-"""A row's columns. Once a last vertex is opened, _END is 0."""
+"""A node's columns. Once a last vertex is opened, _END is 0."""
 _FEWEST_STEPS, _MOST_STEPS, _STEPS_TO_HALVE_IT = 1000, 10_000, 50_000  # Of the tabu search.
 
 
@@ -75,7 +75,7 @@ class CliqueSearch(Search):
     def root(self) -> Floats:
         span = np.array([0.0, len(self.graph.labels)])
         bits = np.zeros(4 * (self.graph.widest // 64 + 1))
-        return root_row(span, bits, bound=self._bounds.value(self.graph.ceilings.max()))
+        return root_node(span, bits, bound=self._bounds.value(self.graph.ceilings.max()))
 
     def seed(self, start: Floats | None) -> Floats:
         """A clique grown greedily within the start's support, or within the core."""
@@ -108,7 +108,7 @@ class CliqueSearch(Search):
             self._look_for_a_better_clique(run)
 
     def _look_for_a_better_clique(self, run: Run) -> None:
-        """For a dwindling share of the work. Each worker's first row seeds its own walk."""
+        """For a dwindling share of the work. Each worker's first node seeds its own walk."""
         steps_a_node = self.graph.widest / min(len(self.graph.labels), MOST_VERTICES)
         self._credit += steps_a_node * run.tally.nodes / (1 + self._steps / _STEPS_TO_HALVE_IT)
         if self._credit < _FEWEST_STEPS + len(self.graph.labels):
@@ -149,38 +149,38 @@ def _advance(bounds: Any, local: Neighbourhood, run: Run) -> None:
     tally = run.tally
     while 0 < tally.height <= len(run.stack) - len(local.levels) and within_budget(run):
         tally.height -= 1
-        row, nodes = run.stack[tally.height], tally.nodes
-        if pruned(run, row[BOUND]):
+        node, nodes = run.stack[tally.height], tally.nodes
+        if pruned(run, node[BOUND]):
             pass
-        elif row[_END] > row[_FIRST] + 1.0:
-            _halve_range(bounds, local.graph, row, run)
+        elif node[_END] > node[_FIRST] + 1.0:
+            _halve_range(bounds, local.graph, node, run)
         else:
-            _explore(bounds, local, row, run)
+            _explore(bounds, local, node, run)
         tally.nodes = max(tally.nodes, nodes + 1)
 
 
 @inline
-def _halve_range(bounds: Any, graph: OrderedGraph, row: Floats, run: Run) -> None:
+def _halve_range(bounds: Any, graph: OrderedGraph, node: Floats, run: Run) -> None:
     """The core's half goes on top. Later vertices have more work, hence the shares."""
     run.tally.height += 1
-    core = run.stack[push(run, row)]
-    core[_END] = row[_FIRST] = (row[_FIRST] + row[_END]) // 2.0
-    for half in (row, core):
+    core = run.stack[push(run, node)]
+    core[_END] = node[_FIRST] = (node[_FIRST] + node[_END]) // 2.0
+    for half in (node, core):
         most = 0.0
         for v in range(int(half[_FIRST]), int(half[_END])):
             most = max(most, graph.ceilings[v])
         half[BOUND] = max(half[BOUND], bounds.value(most))
-    core[SHARE] *= (core[_END] ** 4 - core[_FIRST] ** 4) / (row[_END] ** 4 - core[_FIRST] ** 4)
-    row[SHARE] -= core[SHARE]
+    core[SHARE] *= (core[_END] ** 4 - core[_FIRST] ** 4) / (node[_END] ** 4 - core[_FIRST] ** 4)
+    node[SHARE] -= core[SHARE]
 
 
 @inline
-def _explore(bounds: Any, local: Neighbourhood, row: Floats, run: Run) -> None:
-    """Searches depth first below a row, and puts what is left on the stack."""
-    last, inherited, levels = int(row[_FIRST]), row[BOUND], local.levels
+def _explore(bounds: Any, local: Neighbourhood, node: Floats, run: Run) -> None:
+    """Searches depth first below a node, and puts what is left on the stack."""
+    last, inherited, levels = int(node[_FIRST]), node[BOUND], local.levels
     members = local.graph.earlier.neighbours[arcs_from(local.graph.earlier, last)]
     build(local, members)
-    top = level = _resume(local, row, len(members))
+    top = level = _resume(local, node, len(members))
     light = bounds.too_light(run)
     _choose(bounds, local, level, light - levels[level].weight)
     while level >= top:
@@ -231,34 +231,34 @@ def _descend(local: Neighbourhood, level: int) -> None:
 
 
 @inline
-def _resume(local: Neighbourhood, row: Floats, count: int) -> int:
-    """Sets up the row's level, and returns it."""
+def _resume(local: Neighbourhood, node: Floats, count: int) -> int:
+    """Sets up the node's level, and returns it."""
     level, candidates_at = 0, _BITS + 2 * len(local.available)
-    weight = local.graph.weights[int(row[_FIRST])]
+    weight = local.graph.weights[int(node[_FIRST])]
     fill(local.available, 0)
     for v in range(count):
-        if int(row[_BITS + (v >> 5)]) >> (v & 31) & 1:
+        if int(node[_BITS + (v >> 5)]) >> (v & 31) & 1:
             local.levels[level].chosen, level, weight = v, level + 1, weight + local.weights[v]
-        if row[_END] > 0.0 or int(row[candidates_at + (v >> 5)]) >> (v & 31) & 1:
+        if node[_END] > 0.0 or int(node[candidates_at + (v >> 5)]) >> (v & 31) & 1:
             local.available[v >> 6] |= bit(v)
     for word in range(len(local.available)):
         local.candidates[level, word] = local.available[word]
-    local.levels[level].share, local.levels[level].weight = row[SHARE], weight
+    local.levels[level].share, local.levels[level].weight = node[SHARE], weight
     return level
 
 
 @inline
 def _suspend(local: Neighbourhood, level: int, last: int, bound: float, run: Run) -> None:
-    row, words = run.stack[run.tally.height], len(local.available)
+    node, words = run.stack[run.tally.height], len(local.available)
     run.tally.height += 1
-    fill(row, 0.0)
-    row[BOUND], row[SHARE], row[_FIRST] = bound, local.levels[level].share, last
+    fill(node, 0.0)
+    node[BOUND], node[SHARE], node[_FIRST] = bound, local.levels[level].share, last
     for k in range(level):
         v = local.levels[k].chosen
-        row[_BITS + (v >> 5)] += 1 << (v & 31)
+        node[_BITS + (v >> 5)] += 1 << (v & 31)
     for half in range(2 * local.words[0]):
         word = local.candidates[level, half >> 1] >> np.uint64(32 * (half & 1))
-        row[_BITS + 2 * words + half] = word & np.uint64(0xFFFFFFFF)
+        node[_BITS + 2 * words + half] = word & np.uint64(0xFFFFFFFF)
 
 
 @inline

@@ -106,7 +106,7 @@ def _change_gains(tabu: Tabu, v: int, change: float) -> None:
 
 @inline
 def _below(state: Any, count: int) -> int:
-    """A random whole number, by Park and Miller's generator."""
+    """A random integer, by Park and Miller's generator."""
     state.random = (state.random * 48271 + 1) % (2**31 - 1)
     return int(state.random % count)
 

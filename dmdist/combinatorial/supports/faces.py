@@ -31,7 +31,7 @@ class Faces(NamedTuple):
     pivots: Floats
     slopes: Floats
     factor: Floats
-    """By variable: its row of the Cholesky factor."""
+    """By variable: its node of the Cholesky factor."""
     steps: Floats
 
     @classmethod

@@ -21,14 +21,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmdist.analysis.spectrum import Curvature, edge_bend
-from dmdist.analysis.standard_form import BOX_ROW, KIND, StandardForm
+from dmdist.analysis.spectrum import Convexification, edge_bend
+from dmdist.analysis.standard_form import BOX_NODE, KIND, StandardForm
 from dmdist.arrays import Floats
 from dmdist.combinatorial.supports.faces import pull_on, stationary_point
 from dmdist.combinatorial.supports.search import SupportPath, SupportSearch, search_supports
 from dmdist.compiler.kernels import compiled_methods, inline
 from dmdist.polytope.domain import round_to_grid
-from dmdist.relaxations.qp.search import ConvexSearch, parts_of
+from dmdist.relaxations.qp.search import QPSearch, parts_of
 from dmdist.relaxations.quadratic import take_turns
 from dmdist.tree.search import (
     BOUND,
@@ -51,11 +51,11 @@ _WEIGHT_DOUBT = 1e-7
 
 @compiled_methods
 class GridBoxes(NamedTuple):
-    """Turns a low face into a row for the convex search."""
+    """Turns a low face into a node for the convex search."""
 
     units: float
     magnitude: float
-    row: Floats
+    node: Floats
     costs: Floats
     counts: Floats
 
@@ -64,12 +64,12 @@ class GridBoxes(NamedTuple):
 
     def look(self, walk: SupportPath, level: int, run: Run) -> bool:
         faces = walk.faces
-        self.row[BOUND] = faces.values[level] - walk.rounding
-        if pruned(run, self.row[BOUND]):
+        self.node[BOUND] = faces.values[level] - walk.rounding
+        if pruned(run, self.node[BOUND]):
             return False
         if stationary_point(faces, level, walk.weights) < -_WEIGHT_DOUBT:
             return False
-        lo, hi, start, _, _ = parts_of(self.row, len(self.costs))
+        lo, hi, start, _, _ = parts_of(self.node, len(self.costs))
         for j in range(len(lo)):
             lo[j], hi[j], start[j] = 0.0, self.units, 0.0
             self.costs[j] = _exchange_cost(self, walk, level, j)
@@ -83,11 +83,11 @@ class GridBoxes(NamedTuple):
         for k in range(level):
             if hi[faces.chosen[k]] < 1.0:
                 return False
-        self.row[SHARE], self.row[KIND] = 0.0, BOX_ROW
+        self.node[SHARE], self.node[KIND] = 0.0, BOX_NODE
         return True
 
     def hand_over(self, run: Run) -> None:
-        push(run, self.row)
+        push(run, self.node)
 
 
 @inline
@@ -148,18 +148,20 @@ def _cap(cores: GridBoxes, hi: Floats, ceiling: float) -> None:
 
 
 class GridSupportSearch(SupportSearch):
-    """For a grid with no upper bounds. Its rows are those of both searches."""
+    """For a grid with no upper bounds. Its nodes are those of both searches."""
 
     def __init__(self, form: StandardForm, goal: Goal, *, improve: bool) -> None:
         super().__init__(form, goal)
-        self.boxes = ConvexSearch(form, goal, Curvature.unknown(len(form.matrix)), improve=improve)
+        self.boxes = QPSearch(
+            form, goal, Convexification.unknown(len(form.matrix)), improve=improve
+        )
         self.method = Method("stationary+convex", "support+bisect")
         self.headroom += self.boxes.headroom
 
     def root(self) -> Floats:
-        row, supports = np.zeros_like(self.boxes.root()), super().root()
-        row[:, : supports.shape[1]] = supports
-        return row
+        node, supports = np.zeros_like(self.boxes.root()), super().root()
+        node[:, : supports.shape[1]] = supports
+        return node
 
     def run_kernel(self, run: Run) -> None:
         take_turns(run, self.boxes.run_kernel, partial(search_supports, self._cores, self._walk))

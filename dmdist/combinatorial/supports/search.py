@@ -7,7 +7,7 @@ Take a minimiser y* of least support T, and a node whose chosen set S lies withi
    if T is larger than S it holds a candidate with (M x_S)_j < min(z, f_S): branch on those only.
 
 Both hold among the points with at most k variables too, which only limits the depth.
-A row marks each variable as out (0), a candidate (1), or the k-th of S (2 + k).
+A node marks each variable as out (0), a candidate (1), or the k-th of S (2 + k).
 """
 
 import math
@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.analysis.standard_form import KIND, PAYLOAD, SUPPORT_ROW, StandardForm
+from dmdist.analysis.standard_form import KIND, PAYLOAD, SUPPORT_NODE, StandardForm
 from dmdist.arrays import Floats
 from dmdist.combinatorial.supports.faces import Faces, extend, pull_on, stationary_point
 from dmdist.compiler.kernels import compiled_methods, inline, kernel
@@ -31,7 +31,7 @@ from dmdist.tree.search import (
     fill,
     offer,
     pruned,
-    root_row,
+    root_node,
     start_clock,
     within_budget,
 )
@@ -57,7 +57,7 @@ class SupportPath(NamedTuple):
         """A walk that has not begun."""
         n = len(form.matrix)
         scratch = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n)
-        limits = ROUNDING * form.magnitude, int(min(form.units or n, form.selection.most or n, n))
+        limits = ROUNDING * form.magnitude, int(min(form.units or n, form.cardinality.most or n, n))
         return cls(Faces.of(form), *scratch, form.matrix.min(axis=1), *limits)
 
 
@@ -96,9 +96,9 @@ class SupportSearch(QuadraticSearch):
         self.headroom = len(form.matrix) + 2
 
     def root(self) -> Floats:
-        marks = np.ones(len(self.form.matrix))
+        roles = np.ones(len(self.form.matrix))
         bound = self.form.least_possible() - ROUNDING * self.form.magnitude
-        return root_row(np.array([SUPPORT_ROW]), marks, bound=bound)
+        return root_node(np.array([SUPPORT_NODE]), roles, bound=bound)
 
     def run_kernel(self, run: Run) -> None:
         if run.tally.value == math.inf:
@@ -112,17 +112,17 @@ class SupportSearch(QuadraticSearch):
 
 @kernel
 def search_supports(visitor: Any, walk: SupportPath, run: Run) -> None:
-    """Works until the budget ends, or a row of another kind is on top of the stack."""
+    """Works until the budget ends, or a node of another kind is on top of the stack."""
     start_clock(run)
     tally = run.tally
     tally.noise = 2.0 * walk.rounding
     room = len(run.stack) - len(walk.weights) - 1
-    while 0 < tally.height <= room and run.stack[tally.height - 1, KIND] == SUPPORT_ROW:
+    while 0 < tally.height <= room and run.stack[tally.height - 1, KIND] == SUPPORT_NODE:
         if not within_budget(run):
             return
         tally.height -= 1
-        row = run.stack[tally.height]
-        top = 0 if pruned(run, row[BOUND]) else _resume(walk, row) + 1
+        node = run.stack[tally.height]
+        top = 0 if pruned(run, node[BOUND]) else _resume(walk, node) + 1
         nodes = tally.nodes
         if top > 0:
             _explore(visitor, walk, top - 1, run)
@@ -130,24 +130,24 @@ def search_supports(visitor: Any, walk: SupportPath, run: Run) -> None:
 
 
 @inline
-def _resume(walk: SupportPath, row: Floats) -> int:
-    """Rebuilds the path to a row's face, and returns its level; -1 if the face is flat."""
+def _resume(walk: SupportPath, node: Floats) -> int:
+    """Rebuilds the path to a node's face, and returns its level; -1 if the face is flat."""
     faces, level = walk.faces, 0
     faces.counts[0] = 0
     for j in range(len(walk.weights)):
-        if row[PAYLOAD + j] > 0.0:
+        if node[PAYLOAD + j] > 0.0:
             faces.candidates[0, faces.counts[0]] = j
             faces.counts[0] += 1
-        level += row[PAYLOAD + j] > 1.0
+        level += node[PAYLOAD + j] > 1.0
     for k in range(level):
         place = -1
         for c in range(faces.counts[k]):
-            if row[PAYLOAD + faces.candidates[k, c]] == 2.0 + k:
+            if node[PAYLOAD + faces.candidates[k, c]] == 2.0 + k:
                 place = c
         if place < 0:
             return -1
         extend(faces, k, place)
-    walk.bounds[level], walk.shares[level] = row[BOUND], row[SHARE]
+    walk.bounds[level], walk.shares[level] = node[BOUND], node[SHARE]
     return level
 
 
@@ -203,11 +203,15 @@ def _suspend(walk: SupportPath, top: int, deepest: int, run: Run) -> None:
     faces = walk.faces
     for level in range(top, deepest + 1):
         if _next_candidate(walk, level, run) >= 0:
-            row = run.stack[run.tally.height]
+            node = run.stack[run.tally.height]
             run.tally.height += 1
-            fill(row, 0.0)
-            row[BOUND], row[SHARE], row[KIND] = walk.bounds[level], walk.shares[level], SUPPORT_ROW
+            fill(node, 0.0)
+            node[BOUND], node[SHARE], node[KIND] = (
+                walk.bounds[level],
+                walk.shares[level],
+                SUPPORT_NODE,
+            )
             for c in range(faces.counts[level]):
-                row[PAYLOAD + faces.candidates[level, c]] = 1.0
+                node[PAYLOAD + faces.candidates[level, c]] = 1.0
             for k in range(level):
-                row[PAYLOAD + faces.chosen[k]] = 2.0 + k
+                node[PAYLOAD + faces.chosen[k]] = 2.0 + k

@@ -1,4 +1,4 @@
-"""From the options max_nonzero and threshold to a selection."""
+"""From the options max_nonzero and threshold to a cardinality constraint."""
 
 import math
 
@@ -9,28 +9,28 @@ from dmdist.display.text import quoted
 from dmdist.errors import EmptyBoundsError, OptionError
 from dmdist.frontend.feasible import counts_above, one_each
 from dmdist.frontend.problem import Request
-from dmdist.polytope.cardinality import NO_SELECTION, Selection
+from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality
 from dmdist.polytope.domain import Domain, resolution
 
 
-def selection_of(request: Request, domain: Domain) -> Selection:
+def cardinality_of(request: Request, domain: Domain) -> Cardinality:
     """In the units of the request's domain, or of a part of it."""
     options, frame, n = request.options, request.frame, len(request.frame.shift)
     most = n if options.max_nonzero is None else min(options.max_nonzero, n)
     sizes = _thresholds(request) / frame.scale * domain.divisor
     if most == n and not sizes.any():
-        return NO_SELECTION
+        return NO_CARDINALITY
     zero = (0.0 - frame.origin[:n]) * domain.divisor
     if domain.integral:
         zero, sizes = np.rint(zero), np.maximum(counts_above(sizes), 1.0)
     stated = _thresholds(request)
     for i in np.flatnonzero(sizes).tolist() if not frame.is_plain else ():
         for sign in (1.0, -1.0):
-            request.notes.marks[i, zero[i] + sign * sizes[i]] = sign * stated[i]
-    marks = np.array([zero, zero - sizes, zero + sizes])
+            request.notes.stated_values[i, zero[i] + sign * sizes[i]] = sign * stated[i]
+    ends = np.array([zero, zero - sizes, zero + sizes])
     if frame.slack:  # It has a place of its own, and is never at its zero.
-        marks, most = np.column_stack([marks, np.full(3, -domain.mass)]), most + 1
-    return Selection(marks[0], marks[1], marks[2], most).mapped(lambda part: part, domain)
+        ends, most = np.column_stack([ends, np.full(3, -domain.mass)]), most + 1
+    return Cardinality(ends[0], ends[1], ends[2], most).mapped(lambda part: part, domain)
 
 
 def labels_of(request: Request) -> list[str]:
@@ -40,11 +40,11 @@ def labels_of(request: Request) -> list[str]:
     return [f"max_nonzero={k}"] * (k is not None) + [threshold] * bool(sizes.any())
 
 
-def check_selection(request: Request, names: tuple[str, ...]) -> None:
+def check_cardinality(request: Request, names: tuple[str, ...]) -> None:
     """Refuses one that no point within the bounds can keep, where counting shows that."""
     domain = request.domain
-    selection = selection_of(request, domain)
-    if selection.binds and (cause := _conflict(selection, domain, request, names)):
+    cardinality = cardinality_of(request, domain)
+    if cardinality.binds and (cause := _conflict(cardinality, domain, request, names)):
         grid = " That is on the grid of m steps." * domain.integral
         raise EmptyBoundsError(
             f"No point is feasible under {' and '.join(labels_of(request))}: {cause}.{grid} "
@@ -60,9 +60,9 @@ def _thresholds(request: Request) -> Floats:
 
 
 def _conflict(
-    selection: Selection, domain: Domain, request: Request, names: tuple[str, ...]
+    cardinality: Cardinality, domain: Domain, request: Request, names: tuple[str, ...]
 ) -> str:
-    zero, below, above, most = selection
+    zero, below, above, most = cardinality
     lo, hi = domain.box()
     rises, falls, forced = hi >= above, lo <= below, (zero < lo) | (hi < zero)
     if (stuck := forced & ~rises & ~falls).any():

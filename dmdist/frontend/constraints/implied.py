@@ -11,10 +11,10 @@ from dmdist.frontend.feasible import bounds_of, range_of
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.tracing.relations import Relations
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
-from dmdist.model.conditions import Condition
-from dmdist.model.expression import MOST_VARIABLES, Expr, Graph
+from dmdist.model.constraints import NonlinearConstraint
+from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph
 from dmdist.options import Options
-from dmdist.presolve.constraints import plainer
+from dmdist.presolve.constraints import reformulated
 
 Box = tuple[Floats, Floats]
 Range = tuple[float, float]
@@ -103,7 +103,7 @@ def stated_rows(
         return []
     if signed and 2 * n > MOST_VARIABLES:
         return None
-    graph = Graph(n * (1 + signed), shared=True)
+    graph = ExpressionGraph(n * (1 + signed), shared=True)
     if signed:  # A graph takes its variables to be positive, so each x is a difference of two.
         graph.x = [
             Expr(0.0, {p: 1.0, q: -1.0}) for p, q in zip(graph.variables[:n], graph.variables[n:])
@@ -111,7 +111,7 @@ def stated_rows(
     parts = []
     for statement in statements_of(options.constraints, problem):
         try:
-            relations = _plainer(statement.relations(graph), graph)
+            relations = _reformulated(statement.relations(graph), graph)
         except UntraceableError:  # Unless it is a black box, posing it will report that.
             parts.append((no_rows(n), False))
             continue
@@ -122,13 +122,15 @@ def stated_rows(
     return parts
 
 
-def _plainer(relations: Relations, graph: Graph) -> Relations:
+def _reformulated(relations: Relations, graph: ExpressionGraph) -> Relations:
     """So that abs(sum(x) - 1) <= 0, say, shows its two rows."""
     plain = [
         each
         for k, expr in relations.curved.items()
-        for excess in Condition(expr, relations.least[k], relations.most[k], 0.0, 1.0).excesses()
-        for each in plainer(excess, lambda _: False)
+        for excess in NonlinearConstraint(
+            expr, relations.least[k], relations.most[k], 0.0, 1.0
+        ).excesses()
+        for each in reformulated(excess, lambda _: False)
     ]
     kept = [k for k in range(len(relations.least)) if k not in relations.curved]
     matrix, _, least, most, owners = relations

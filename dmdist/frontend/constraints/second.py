@@ -11,7 +11,7 @@ from dmdist.frontend.problem import Plan, Problem, Request
 from dmdist.frontend.problems.expressions import plan_expression, values_anywhere
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.model.columns import Affine, expressions
-from dmdist.model.expression import MOST_VARIABLES, Expr, Graph, combine
+from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph, combine
 
 
 def as_problem(g: object, first: Problem) -> Problem:
@@ -28,7 +28,7 @@ class _Second(Problem):
         self._statement, self._own = statement, own
         self.is_black_box = own is not None and own.is_black_box
 
-    def expression(self, graph: Graph) -> Expr:
+    def expression(self, graph: ExpressionGraph) -> Expr:
         try:
             zeros = self._statement.zeros(graph)
         except UntraceableError as reason:

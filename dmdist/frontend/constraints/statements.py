@@ -18,7 +18,7 @@ from dmdist.frontend.tracing.relations import Relations, of_code, of_comparisons
 from dmdist.frontend.tracing.trace import NamedFunction, means_undefined, traced_by
 from dmdist.labels import ByName
 from dmdist.model.columns import coefficients
-from dmdist.model.expression import Graph
+from dmdist.model.expression import ExpressionGraph
 
 _FORMS = (
     'Give text such as "x1 + x2 <= 0.4", a function that returns comparisons, a dmdist.Constraint, '
@@ -34,7 +34,7 @@ class Statement(ABC):
     has_code = True
 
     @abstractmethod
-    def relations(self, graph: Graph) -> Relations:
+    def relations(self, graph: ExpressionGraph) -> Relations:
         """Traces it, or raises UntraceableError."""
 
     def excesses(self, x: Floats) -> Floats | None:
@@ -53,7 +53,7 @@ class Text(Statement):
     def __init__(self, text: str, problem: Problem) -> None:
         self.label, self._text, self._problem = quoted(text), text, problem
 
-    def relations(self, graph: Graph) -> Relations:
+    def relations(self, graph: ExpressionGraph) -> Relations:
         truths = parse_comparisons(
             self._text, self._problem.text_names, self._problem.constants, graph
         )
@@ -66,7 +66,7 @@ class Comparisons(Statement):
     def __init__(self, function: Callable[..., Any], label: str, problem: Problem) -> None:
         self.label, self._code = label, _Code(function, label, problem)
 
-    def relations(self, graph: Graph) -> Relations:
+    def relations(self, graph: ExpressionGraph) -> Relations:
         return self._code.traced(graph, lambda call: of_code(call, graph))
 
     def excesses(self, x: Floats) -> Floats | None:
@@ -84,17 +84,17 @@ class Limited(Statement):
             raise OptionError(f"{label} has no limits. Give lower, upper or both.")
 
     @abstractmethod
-    def zeros(self, graph: Graph) -> Relations:
+    def zeros(self, graph: ExpressionGraph) -> Relations:
         """That the values are 0."""
 
     def values(self, x: Floats) -> Floats | None:
         """By the user's own code, if it has any."""
         return None
 
-    def relations(self, graph: Graph) -> Relations:
+    def relations(self, graph: ExpressionGraph) -> Relations:
         zeros = self.zeros(graph)
         lower, upper = self.limits(len(zeros.owners))
-        _mark_bounds(zeros, (lower, upper), graph)
+        _note_stated_bounds(zeros, (lower, upper), graph)
         return zeros.between(lower, upper)
 
     def excesses(self, x: Floats) -> Floats | None:
@@ -140,7 +140,9 @@ class Limited(Statement):
         return np.full(count, numbers)
 
 
-def _mark_bounds(zeros: Relations, limits: tuple[Floats, Floats], graph: Graph) -> None:
+def _note_stated_bounds(
+    zeros: Relations, limits: tuple[Floats, Floats], graph: ExpressionGraph
+) -> None:
     """Notes each limit on a variable itself, since undoing a shift would round it."""
     if graph.domain is None or not any(x.constant for x in graph.x):
         return
@@ -149,7 +151,7 @@ def _mark_bounds(zeros: Relations, limits: tuple[Floats, Floats], graph: Graph) 
         factor, x = zeros.matrix[k, i], graph.x[i]
         if list(x.terms.values()) == [factor] and zeros.least[k] == -x.constant:
             for limit in (float(side[zeros.owners[k]]) for side in limits):
-                graph.marks[i, (limit - x.constant) / factor] = limit
+                graph.stated_values[i, (limit - x.constant) / factor] = limit
 
 
 class LimitedText(Limited):
@@ -157,7 +159,7 @@ class LimitedText(Limited):
 
     has_code = False
 
-    def zeros(self, graph: Graph) -> Relations:
+    def zeros(self, graph: ExpressionGraph) -> Relations:
         return of_values(
             parse_values(self._given.g, self._problem.text_names, self._problem.constants, graph),
             graph,
@@ -171,7 +173,7 @@ class LimitedFunction(Limited):
         super().__init__(given, label, problem)
         self._code = _Code(given.g, label, problem)
 
-    def zeros(self, graph: Graph) -> Relations:
+    def zeros(self, graph: ExpressionGraph) -> Relations:
         return self._code.traced(graph, lambda call: of_values(call(), graph))
 
     def values(self, x: Floats) -> Floats | None:
@@ -197,7 +199,7 @@ class LimitedProblem(Limited):
         ):
             raise OptionError(f"{label} has the problem's variables in another order. Reindex it.")
 
-    def zeros(self, graph: Graph) -> Relations:
+    def zeros(self, graph: ExpressionGraph) -> Relations:
         return Relations.of([self.g.expression(graph)], graph)
 
     def values(self, x: Floats) -> Floats:
@@ -227,7 +229,7 @@ class LimitedRows(Limited):
                 f"{what} have shape {np.shape(g)}. Give {problem.n} a row, one for each variable."
             )
 
-    def zeros(self, graph: Graph) -> Relations:
+    def zeros(self, graph: ExpressionGraph) -> Relations:
         if all(x.terms == {node: 1.0} for x, node in zip(graph.x, graph.variables)):
             matrix = np.zeros((len(self._matrix), len(graph.variables)))
             matrix[:, : len(graph.x)] = self._matrix
@@ -245,7 +247,9 @@ class _Code:
             function, label, problem.labels or problem.names, problem.text_names
         )
 
-    def traced(self, graph: Graph, read: Callable[[Callable[[], Any]], Relations]) -> Relations:
+    def traced(
+        self, graph: ExpressionGraph, read: Callable[[Callable[[], Any]], Relations]
+    ) -> Relations:
         return traced_by(self._user, graph, read)
 
     def values(self, x: Floats) -> Floats | None:

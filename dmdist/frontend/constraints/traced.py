@@ -11,7 +11,7 @@ from dmdist.arrays import EPSILON, Floats
 from dmdist.display.text import printable, quoted
 from dmdist.errors import ProblemError
 from dmdist.frontend.constraints.black_boxes import BlackBox
-from dmdist.frontend.constraints.cardinality import labels_of, selection_of
+from dmdist.frontend.constraints.cardinality import cardinality_of, labels_of
 from dmdist.frontend.constraints.checked import Checked
 from dmdist.frontend.constraints.scaled import Scaled
 from dmdist.frontend.constraints.statements import LimitedProblem, Statement, statements_of
@@ -22,11 +22,11 @@ from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.heuristics.restoration import restored
 from dmdist.linalg.dual_simplex import Rows
 from dmdist.model.columns import least
-from dmdist.model.conditions import Condition, Conditions
-from dmdist.model.expression import Expr, Graph
+from dmdist.model.constraints import Constraints, NonlinearConstraint
+from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.polytope.domain import Domain, resolution
 from dmdist.presolve import rows as presolve
-from dmdist.presolve.constraints import plainer
+from dmdist.presolve.constraints import reformulated
 from dmdist.stopping import check_stop
 
 MOST_COEFFICIENTS = 20_000_000
@@ -41,7 +41,7 @@ def constrained(problem: Problem, request: Request) -> Request:
     """The request with its constraints, and with a domain that has any bounds among them."""
     if request.constraints or not request.options.restricted:
         return request
-    constraints = Constraints(statements_of(request.options.constraints, problem), request)
+    constraints = TracedConstraints(statements_of(request.options.constraints, problem), request)
     return replace(request, constraints=constraints, domain=constraints.domain)
 
 
@@ -53,13 +53,13 @@ def untraceable(reason: Exception) -> ProblemError:
     )
 
 
-class Constraints:
+class TracedConstraints:
     """Its points are a search's x. `conflict` says why no point is feasible, if that is known."""
 
     def __init__(self, statements: list[Statement], request: Request) -> None:
         self._request, self.domain = request, request.domain
-        self.graph = Graph(len(self.domain.lo), self.domain, request.frame, shared=True)
-        self.graph.marks = request.notes.marks
+        self.graph = ExpressionGraph(len(self.domain.lo), self.domain, request.frame, shared=True)
+        self.graph.stated_values = request.notes.stated_values
         lend_prover(self.graph)
         self._traced: list[Checked] = []
         self.black_boxes: list[BlackBox] = []
@@ -70,7 +70,7 @@ class Constraints:
         """A point in the domain's units that keeps the linear rows."""
         self._row_sources: list[tuple[Statement, Any]] = []
         self.conditions = self._conditions()
-        self.selection = selection_of(request, self.domain)
+        self.cardinality = cardinality_of(request, self.domain)
 
     def violation(self, u: Floats, x: Floats) -> float:
         """How far a point breaks any of them, as a share of its scale there.
@@ -80,7 +80,7 @@ class Constraints:
         point = u / self.domain.divisor
         own = (each.violation(point, x) for each in self._traced)
         boxes = (box.violation(point) for box in self.black_boxes)
-        return max([self.selection.violation(u), *own, *boxes])
+        return max([self.cardinality.violation(u), *own, *boxes])
 
     def check_answer(self, point: Floats) -> None:
         """Holds each trace against its code there."""
@@ -89,17 +89,17 @@ class Constraints:
 
     def repairs(self, u: Floats) -> Iterator[Floats]:
         """Points beside one, each of which may keep the traced constraints where that does not."""
-        part = self.selection.round_the_support(u, self.domain)
+        part = self.cardinality.round_the_support(u, self.domain)
         zero = -self._request.frame.origin * self.domain.divisor
         size = np.abs(u - zero)[: len(self._request.frame.shift)].max()
-        for dust in _DUSTS if part and self._traced and not self._request.tree.whole else ():
+        for dust in _DUSTS if part and self._traced and not self._request.tree.integer else ():
             assert part is not None
             (lo, hi), near = part.box(), dust * size + 8.0 * resolution(part)
             for end in (lo, hi, zero.clip(lo, hi)):
                 lo, hi = (np.where(np.abs(u - end) < near, end, side) for side in (lo, hi))
             if lo.sum() - resolution(part) <= part.mass <= hi.sum() + resolution(part):
                 face = part._replace(lo=lo, hi=hi)
-                mended = face.fit(u, whole=False)
+                mended = face.fit(u, integer=False)
                 for _ in range(_RESTORATIONS):
                     yield (mended := restored(mended, face, self._tangents))
 
@@ -144,18 +144,18 @@ class Constraints:
         if self._request.notes.checking:
             self._traced[-1].check()
 
-    def _conditions(self) -> Conditions:
+    def _conditions(self) -> Constraints:
         parts, stated, curved = (
             [Rows.none(len(self.domain.lo))],
             [Rows.none(len(self.domain.lo))],
             [],
         )
-        for statement, scaled, share in self._plainer():
+        for statement, scaled, share in self._reformulated():
             relations, spreads = scaled.relations, scaled.spreads
             margins = 0.5 * share * self._request.options.feasibility_tol * scaled.scales
             linear = [k for k in range(len(spreads)) if k not in relations.curved]
             # A linear row's value is rounded as its largest term is, wherever the point lies.
-            rounded = linear if self._request.attempt.strays else slice(None)
+            rounded = linear if self._request.attempt.infeasible_points else slice(None)
             margins[rounded] = np.maximum(margins, 2.0 * _ROUNDING * spreads)[rounded]
             stated.append(
                 Rows(relations.matrix, relations.least, relations.most, margins).picked(linear)
@@ -172,7 +172,9 @@ class Constraints:
                     relations.least[k], relations.most[k], margins[k], 0.0
                 )
                 curved.append(
-                    Condition(expr, float(least), float(most), float(margin), float(spreads[k]))
+                    NonlinearConstraint(
+                        expr, float(least), float(most), float(margin), float(spreads[k])
+                    )
                 )
         if len(curved) > MOST_NONLINEAR:
             raise ProblemError(f"The option constraints {too_many(len(curved))}.")
@@ -182,9 +184,9 @@ class Constraints:
                 f"Linear constraints may have {MOST_COEFFICIENTS:,} coefficients in all, "
                 "zeros included. Use fewer rows."
             )
-        return Conditions(self._presolved(rows, stated), _paired(curved))
+        return Constraints(self._presolved(rows, stated), _paired(curved))
 
-    def _plainer(self) -> Iterator[tuple[Statement, Scaled, float]]:
+    def _reformulated(self) -> Iterator[tuple[Statement, Scaled, float]]:
         """Each statement's rows, some rewritten; and their share of the tolerance."""
         for checked in self._traced:
             statement, scaled, relations = (
@@ -197,9 +199,11 @@ class Constraints:
             least, most, curved = relations.least.copy(), relations.most.copy(), {}
             for k, expr in relations.curved.items():
                 excesses = list(
-                    Condition(expr, float(least[k]), float(most[k]), 0.0, 1.0).excesses()
+                    NonlinearConstraint(expr, float(least[k]), float(most[k]), 0.0, 1.0).excesses()
                 )
-                plain = [each for excess in excesses for each in plainer(excess, self._is_positive)]
+                plain = [
+                    each for excess in excesses for each in reformulated(excess, self._is_positive)
+                ]
                 if plain and all(new is old for new, old in zip(plain, excesses)):
                     curved[k] = expr
                 else:
@@ -304,9 +308,9 @@ def _loosened(rows: Rows) -> Rows:
     return Rows(rows.matrix, rows.least - half, rows.most + half, half)
 
 
-def _paired(conditions: list[Condition]) -> tuple[Condition, ...]:
+def _paired(conditions: list[NonlinearConstraint]) -> tuple[NonlinearConstraint, ...]:
     """With those of one expression, or of its negative, as one: two sides may make an equality."""
-    found: dict[Any, Condition] = {}
+    found: dict[Any, NonlinearConstraint] = {}
     for each in conditions:
         if (opposite := each.expr.scaled(-1.0)).key() in found:
             each = each._replace(expr=opposite, least=-each.most, most=-each.least)

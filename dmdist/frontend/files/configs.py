@@ -19,7 +19,7 @@ from dmdist.frontend.files.matrices import read_matrix
 from dmdist.frontend.files.source import Source
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.quadratic import Quadratic
-from dmdist.model.expression import MOST_VARIABLES, Graph
+from dmdist.model.expression import MOST_VARIABLES, ExpressionGraph
 from dmdist.options import SWEPT, check_each
 
 SUFFIXES = (".yaml", ".yml", ".json", ".toml")
@@ -117,7 +117,7 @@ class _Config:
                     item = limited(keys, self.folder)
                 statement = statement_of(item, f"constraint {number}", problem)
                 if isinstance(statement, Text | LimitedRows) and problem.n <= MOST_VARIABLES:
-                    statement.relations(Graph(problem.n))
+                    statement.relations(ExpressionGraph(problem.n))
             except (ProblemError, OptionError) as error:
                 raise self._error(str(error), *path) from None
             yield item

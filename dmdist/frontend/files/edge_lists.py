@@ -14,7 +14,7 @@ from dmdist.graph import Graph
 
 _COMMENT = re.compile(r"\s*(#|%|//|```|\w+://\S+\s*$)")
 _AFTERTHOUGHT = re.compile(r"\s(#\s.*|\{[^{}]*\}\s*)$")  # A comment, or networkx's edge data.
-_WHOLE = re.compile(r"-?[0-9]{1,18}(\.0+)?")
+_INTEGER = re.compile(r"-?[0-9]{1,18}(\.0+)?")
 _ENDS = (
     re.compile(r"source|src|from|start|tail|u|(node|vertex|id|name|v|n)(1|a)|fromnode(id)?"),
     re.compile(
@@ -66,13 +66,13 @@ def edge_rows(source: Source) -> tuple[list[Row], str]:
 
 
 def read_edges(source: Source, rows: list[Row], delimiter: str) -> Graph:
-    """A line with one name is an isolated vertex. Whole numbers become int vertices."""
+    """A line with one name is an isolated vertex. Integers become int vertices."""
     first = _first_edge(source, rows) if rows else 0
     if first == len(rows):
         raise source.error("it has no edges. Check that the file is whole.")
     columns = _end_columns(rows[first - 1]) if first else None
     rows = rows[first:]
-    _check_whole(source, rows)
+    _check_integer(source, rows)
     lengths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
     width = lengths.most_common(1)[0][0] if lengths else 2
     a, b = columns if columns and max(columns) < width else (0, 1)
@@ -91,7 +91,7 @@ def read_edges(source: Source, rows: list[Row], delimiter: str) -> Graph:
     if delimiter == " " and width == 2 and not columns:
         _check_not_names(source, rows, edges)
     names: dict[str, Hashable] = {name: name for name in edges + alone}
-    if numeric := all(map(_WHOLE.fullmatch, names)):
+    if numeric := all(map(_INTEGER.fullmatch, names)):
         names = {name: int(name.partition(".")[0]) for name in names}
     vertices = list(dict.fromkeys(names.values()))
     places = {vertex: k for k, vertex in enumerate(sorted(vertices) if numeric else vertices)}  # type: ignore[type-var]
@@ -109,7 +109,7 @@ def _first_edge(source: Source, rows: list[Row]) -> int:
     """How many rows at the top are titles or a header."""
 
     def numeric(row: Row) -> bool:
-        return all(map(_WHOLE.fullmatch, row.cells[:2]))
+        return all(map(_INTEGER.fullmatch, row.cells[:2]))
 
     def strangers(count: int, cells: list[str]) -> bool:
         return not any(cell in cells for row in rows[count:] for cell in row.cells)
@@ -183,7 +183,7 @@ def _check_not_names(source: Source, rows: list[Row], ends: list[str]) -> None:
         source.notice(f"{doubt}, and is taken as an edge. {remedy}")
 
 
-def _check_whole(source: Source, rows: list[Row]) -> None:
+def _check_integer(source: Source, rows: list[Row]) -> None:
     if len(rows) > 1 and len(rows[-1].cells) == 1 and not source.text.endswith("\n"):
         raise source.error(
             "it ends in half an edge. If that is an isolated vertex, end the line.", rows[-1].line

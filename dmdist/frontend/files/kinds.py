@@ -23,7 +23,7 @@ from dmdist.frontend.problems.lipschitz import Lipschitz
 from dmdist.frontend.problems.mixed import MixedMonotone
 from dmdist.frontend.problems.polynomial import Polynomial
 from dmdist.frontend.problems.quadratic import Quadratic
-from dmdist.options import Real, Whole
+from dmdist.options import Integer, Real
 from dmdist.rationals import rational
 
 _FUNCTION = 'A function, as "file.py:name".'
@@ -123,7 +123,7 @@ def _terms(given: Any) -> Any:
 class PolynomialKind(Kind):
     """A sum of terms."""
 
-    terms: Annotated[list[tuple[list[Whole], Any]], BeforeValidator(_terms)] = Field(
+    terms: Annotated[list[tuple[list[Integer], Any]], BeforeValidator(_terms)] = Field(
         description='Coefficients by exponents, as in {"2 0 1": 3.0}.'
     )
 
@@ -138,7 +138,7 @@ class FormulaKind(Kind):
     """A formula."""
 
     formula: str = Field(description='Text, or a NumPy-style function as "file.py:name".')
-    n: Whole | None = Field(
+    n: Integer | None = Field(
         None, description="How many variables, unless names or x1, x2, ... tell."
     )
     constants: dict[str, Any] = Field({}, description="Numbers, lists, rows or files, by name.")
@@ -152,7 +152,7 @@ class FormulaKind(Kind):
 class BlackBoxKind(Kind):
     """The keys that black boxes share."""
 
-    n: Whole = Field(description="How many variables.")
+    n: Integer = Field(description="How many variables.")
 
 
 class DMKind(BlackBoxKind):

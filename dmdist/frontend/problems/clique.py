@@ -29,7 +29,7 @@ class MotzkinStraus(Problem):
         super().__init__(len(vertices), [str(vertex) for vertex in vertices], MOST_VERTICES)
         self.graph, self.weighted = graph, weights is not None
         self.weights = np.ones(self.n) if weights is None else weights
-        self.whole = not (self.weights % 1).any()
+        self.integer = not (self.weights % 1).any()
 
     def values(self, points: Floats) -> Floats:
         return np.array(list(map(self._value, points)))
@@ -41,13 +41,13 @@ class MotzkinStraus(Problem):
     def fingerprint(self, plan: Plan, domain: Domain) -> Any:
         return digest(self.graph.edges, *[self.weights] * self.weighted)
 
-    def at_a_glance(self, domain: Domain) -> tuple[Floats, float]:
+    def without_search(self, domain: Domain) -> tuple[Floats, float]:
         return np.eye(1, self.n, int(self.weights.argmax()))[0], 1.0 / self.weights.sum()
 
     def shown(self, value: float) -> float:
         """The weight of a clique, which rounding cannot have made too low."""
         weight = (1.0 + 4.0 * EPSILON * min(self.n, 10_000)) / value
-        return math.floor(weight + 1e-4) if self.whole else weight
+        return math.floor(weight + 1e-4) if self.integer else weight
 
     def plan(self, request: Request) -> Plan:
         def tol_of(graph: OrderedGraph) -> float:

@@ -10,7 +10,7 @@ from dmdist.frontend.problems.traceable import Traceable
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.trace import trace
 from dmdist.model.algebra import subtract
-from dmdist.model.expression import Expr, Graph
+from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.planning.screening import screened
 from dmdist.relaxations.monotone.search import MonotoneSearch
 
@@ -41,7 +41,7 @@ class DM(Traceable):
         first, *rest = (part.at(points) for part in self._parts)
         return first - rest[0] if rest else first
 
-    def traced(self, graph: Graph) -> Expr:
+    def traced(self, graph: ExpressionGraph) -> Expr:
         first, *rest = (trace(part, graph, black_box=True) for part in self._parts)
         return subtract(first, rest[0]) if rest else first
 

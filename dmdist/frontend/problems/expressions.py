@@ -10,7 +10,7 @@ from dmdist.arrays import Floats
 from dmdist.atoms.table import PIVOT
 from dmdist.frontend.problem import SAMPLE_SIZE, Plan, Request, Values
 from dmdist.frontend.tracing.agreement import Agreement
-from dmdist.model.expression import Expr, Graph
+from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.model.layout import Layout, lay_out
 from dmdist.planning.definedness import check_samples
 from dmdist.planning.objectives import ExpressionObjective
@@ -31,7 +31,7 @@ class _Checked(NamedTuple):
 
 
 def plan_expression(
-    source: Callable[[Graph], Expr], request: Request, original: Values | None
+    source: Callable[[ExpressionGraph], Expr], request: Request, original: Values | None
 ) -> Plan:
     """The plan for the expression that `source` builds, which should equal `original`."""
     original = original and request.framed(original)
@@ -48,7 +48,7 @@ def plan_expression(
 
 
 def _checked(
-    source: Callable[[Graph], Expr], request: Request, original: Values | None
+    source: Callable[[ExpressionGraph], Expr], request: Request, original: Values | None
 ) -> _Checked:
     domain, sign = request.domain, request.sign
     n, points = len(domain.lo), domain.sample(SAMPLE_SIZE)
@@ -85,10 +85,10 @@ def _signed_values(tape: Tape, sign: float, points: Floats) -> Floats:
     return sign * evaluate(tape, points)
 
 
-def values_anywhere(source: Callable[[Graph], Expr], points: Floats) -> Floats:
+def values_anywhere(source: Callable[[ExpressionGraph], Expr], points: Floats) -> Floats:
     """Those of the expression that `source` builds, at points of any sign and sum."""
     frame = Frame(points.min(axis=0, initial=0.0))
-    graph = Graph(frame.width, None, frame, shared=not frame.is_plain)
+    graph = ExpressionGraph(frame.width, None, frame, shared=not frame.is_plain)
     return evaluate(lay_out(source(graph), frame.width, 1.0), points - frame.shift)
 
 

@@ -17,7 +17,7 @@ from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.trace import means_undefined, trace
 from dmdist.labels import aligned
 from dmdist.model.exact_expansion import exact_terms_of
-from dmdist.model.expression import MOST_VARIABLES, Expr, Graph
+from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph
 from dmdist.rationals import ExactTerms, as_given, restored
 
 
@@ -49,7 +49,7 @@ class Formula(Problem):
                 for name, value in (constants or {}).items()
             }
             self._text = f, self.text_names, self.constants
-            self._parsed = parse(*self._text, Graph(self.n))
+            self._parsed = parse(*self._text, ExpressionGraph(self.n))
         elif constants:
             raise ProblemError("constants are for text. A function can use its own variables.")
         else:
@@ -60,10 +60,10 @@ class Formula(Problem):
         return values_of(as_traced, self._original if self._function else None)(points)
 
     def degree(self) -> float:
-        return self._everywhere(Graph(self.n)).degree()
+        return self._everywhere(ExpressionGraph(self.n)).degree()
 
     def exact_terms(self) -> ExactTerms:
-        graph = Graph(self.n, lazy=False, exact=True)
+        graph = ExpressionGraph(self.n, lazy=False, exact=True)
         try:
             if self._function:
                 expression = trace(self._function, graph)
@@ -100,7 +100,7 @@ class Formula(Problem):
                 return np.full(1, np.nan)
             return np.concatenate([self._original(point[None, :]) for point in points])
 
-    def expression(self, graph: Graph) -> Expr:
+    def expression(self, graph: ExpressionGraph) -> Expr:
         if self._function:
             with guards_decided(graph):
                 return trace(self._function, graph)
@@ -108,7 +108,7 @@ class Formula(Problem):
         again = graph.shared or not (graph.lazy and self._parsed.degree() < math.inf)
         return parse(*self._text, graph) if again else self._parsed
 
-    def _everywhere(self, graph: Graph) -> Expr:
+    def _everywhere(self, graph: ExpressionGraph) -> Expr:
         """An expression that holds off the domain too."""
         try:
             return self.expression(graph) if self._function or graph.shared else self._parsed

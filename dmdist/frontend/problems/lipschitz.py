@@ -13,7 +13,7 @@ from dmdist.frontend.problems.probes import Probe, feasible_pairs, promise, risi
 from dmdist.frontend.problems.traceable import Traceable
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.trace import trace
-from dmdist.model.expression import Expr, Graph
+from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.planning.screening import screened
 from dmdist.polytope.domain import Domain
 from dmdist.relaxations.monotone.search import LipschitzSearch, MonotoneSearch
@@ -46,7 +46,7 @@ class Lipschitz(Traceable):
     def values(self, points: Floats) -> Floats:
         return self._g.at(points)
 
-    def traced(self, graph: Graph) -> Expr:
+    def traced(self, graph: ExpressionGraph) -> Expr:
         return trace(self._g, graph, black_box=True)
 
     def fingerprint(self, plan: Plan, domain: Domain) -> Any:

@@ -11,7 +11,7 @@ from dmdist.errors import ProblemError
 from dmdist.frontend.problem import Plan, Problem, Request, digest
 from dmdist.frontend.problems.expressions import plan_expression
 from dmdist.model.expansion import expression_of
-from dmdist.model.expression import MOST_VARIABLES, Expr, Graph
+from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph
 from dmdist.oracles.terms import Terms
 from dmdist.planning.objectives import TermsObjective
 from dmdist.planning.planner import choose
@@ -43,7 +43,7 @@ class Polynomial(Problem):
     def values(self, points: Floats) -> Floats:
         return self._terms.at(points)
 
-    def expression(self, graph: Graph) -> Expr:
+    def expression(self, graph: ExpressionGraph) -> Expr:
         return expression_of(self._terms, graph.x)
 
     def exact_terms(self) -> ExactTerms:
@@ -76,8 +76,8 @@ def _exponents(terms: Any) -> np.ndarray:
         )
     length = math.nan
     for key in terms:
-        whole = isinstance(key, tuple) and all(isinstance(a, int | np.integer) for a in key)
-        if not whole or min(key, default=0) < 0 or len(key) > length or len(key) < length:
+        integer = isinstance(key, tuple) and all(isinstance(a, int | np.integer) for a in key)
+        if not integer or min(key, default=0) < 0 or len(key) > length or len(key) < length:
             raise ProblemError(
                 f"{key!r} cannot be a term's exponents. Each term needs a tuple of whole numbers "
                 f"from 0 up, one for each variable, {example}."

@@ -10,7 +10,7 @@ from dmdist.errors import ProblemError
 from dmdist.frontend.problem import Plan, Problem, Request, digest, user_function
 from dmdist.frontend.tracing.trace import trace
 from dmdist.labels import aligned, labels_in_order
-from dmdist.model.expression import Expr, Graph
+from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.planning.objectives import LARGEST_VALUE, Bordered, MatrixObjective
 from dmdist.planning.planner import choose
 from dmdist.polytope.domain import Domain
@@ -55,7 +55,7 @@ class Quadratic(Problem):
     def values(self, points: Floats) -> Floats:
         return np.asarray(((points @ self.Q + self.c) * points).sum(axis=1))
 
-    def expression(self, graph: Graph) -> Expr:
+    def expression(self, graph: ExpressionGraph) -> Expr:
         Q, c = self.Q, self.c
         return trace(user_function(lambda x: x @ Q @ x + c @ x, "Q", vectorized=False), graph)
 

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from dmdist.frontend.problem import Plan, Problem, Request
 from dmdist.frontend.problems.expressions import plan_expression
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
-from dmdist.model.expression import Expr, Graph
+from dmdist.model.expression import Expr, ExpressionGraph
 
 
 class Traceable(Problem):
@@ -15,12 +15,12 @@ class Traceable(Problem):
     is_black_box = True
 
     @abstractmethod
-    def traced(self, graph: Graph) -> Expr:
+    def traced(self, graph: ExpressionGraph) -> Expr:
         """Traces the objective, or raises UntraceableError."""
 
     def degree(self) -> float:
         try:
-            return self.traced(Graph(self.n)).degree()
+            return self.traced(ExpressionGraph(self.n)).degree()
         except UntraceableError:
             return math.inf
 
@@ -32,7 +32,7 @@ class Traceable(Problem):
             raise UntraceableError("its checkpoint treats it as one")
         return plan_expression(self.expression, request, self.values)
 
-    def expression(self, graph: Graph) -> Expr:
+    def expression(self, graph: ExpressionGraph) -> Expr:
         """On a grid a jump may turn on the last digit, which only the user's own code can tell."""
         objective = self.traced(graph)
         if any(node.atom.jumps for node in objective.used_nodes()):

@@ -9,7 +9,7 @@ from dmdist.atoms.step import Above, AtLeast
 from dmdist.frontend.tracing.symbolic.symbols import Symbol, Truth
 from dmdist.model.algebra import add
 from dmdist.model.columns import Total, affine_of, least
-from dmdist.model.expression import Expr, Graph, Node
+from dmdist.model.expression import Expr, ExpressionGraph, Node
 from dmdist.model.layout import Layout
 from dmdist.model.univariate import rebuilt, remade
 from dmdist.planning.definedness import evidently_defined
@@ -17,7 +17,7 @@ from dmdist.presolve.floors import floor_of
 
 
 @contextmanager
-def guards_decided(graph: Graph) -> Iterator[None]:
+def guards_decided(graph: ExpressionGraph) -> Iterator[None]:
     """Within this, code may branch on a comparison whose outcome is proven."""
     graph.answer = None if graph.domain is None else _answer
     lend_prover(graph)
@@ -27,7 +27,7 @@ def guards_decided(graph: Graph) -> Iterator[None]:
         graph.answer = None
 
 
-def lend_prover(graph: Graph) -> None:
+def lend_prover(graph: ExpressionGraph) -> None:
     """Lets a trace ask for the sign of an expression, if the graph has a domain."""
     graph.proves = None if graph.domain is None else _always_above_0
 
@@ -49,7 +49,7 @@ def _decided(node: Node, operands: list[Expr]) -> Expr:
 
 
 def _always_above_0(lead: Expr, or_at: bool) -> bool:
-    """By its form, by intervals, or as a convex programme."""
+    """By its form, by intervals, or as a convex problem."""
     domain = lead.graph.domain
     assert domain is not None
     if lead.degree() <= 1:

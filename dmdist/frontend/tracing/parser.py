@@ -16,7 +16,7 @@ from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.symbolic.symbols import Long
 from dmdist.frontend.tracing.trace import tracing
 from dmdist.frontend.tracing.vocabulary import COMPARISONS, WORDS, call, stacked, summed
-from dmdist.model.expression import Expr, Graph
+from dmdist.model.expression import Expr, ExpressionGraph
 
 LONGEST_TEXT = 200_000
 DEEPEST_NESTING = 60
@@ -46,14 +46,16 @@ def numbered_variables(text: str) -> int:
     return max(map(int, re.findall(r"\bx([1-9][0-9]{0,8})\b", text[:LONGEST_TEXT])), default=0)
 
 
-def parse(text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: Graph) -> Expr:
+def parse(
+    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: ExpressionGraph
+) -> Expr:
     """The expression of a text in variables that have these places in the vector x."""
     with tracing(graph):
         return _parser(text, names, constants, graph, "formula").formula()
 
 
 def parse_values(
-    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: Graph
+    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: ExpressionGraph
 ) -> Any:
     """The same, as any number of symbols."""
     with tracing(graph):
@@ -61,7 +63,7 @@ def parse_values(
 
 
 def parse_comparisons(
-    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: Graph
+    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: ExpressionGraph
 ) -> list[Any]:
     """The truths of each link in a chain such as 0 <= x1 - x2 <= 1."""
     with tracing(graph):
@@ -69,7 +71,11 @@ def parse_comparisons(
 
 
 def _parser(
-    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: Graph, what: str
+    text: str,
+    names: Mapping[str, int],
+    constants: Mapping[str, Any],
+    graph: ExpressionGraph,
+    what: str,
 ) -> "_Parser":
     if len(text) > LONGEST_TEXT:
         raise ProblemError(

@@ -11,7 +11,7 @@ from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.symbolic.symbols import Long, Requirement, Truth, expression
 from dmdist.frontend.tracing.symbolic.tables import values_of
 from dmdist.model.columns import affine_of, coefficients, split_affine
-from dmdist.model.expression import Expr, Graph
+from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.model.unrolling import unrolled_rows
 
 MOST_NONLINEAR = 2000
@@ -35,7 +35,7 @@ class Relations(NamedTuple):
     owners: Ints
 
     @classmethod
-    def of(cls, exprs: list[Expr], graph: Graph) -> "Relations":
+    def of(cls, exprs: list[Expr], graph: ExpressionGraph) -> "Relations":
         """That some single expressions are 0."""
         linear = [expr if expr.degree() <= 1 else Expr(expr.constant) for expr in exprs]
         matrix, offsets = coefficients(linear, len(graph.variables))
@@ -43,7 +43,7 @@ class Relations(NamedTuple):
         return cls(matrix, curved, -offsets, -offsets, np.arange(len(exprs)))
 
     @classmethod
-    def of_column(cls, column: Expr, length: int, graph: Graph) -> "Relations":
+    def of_column(cls, column: Expr, length: int, graph: ExpressionGraph) -> "Relations":
         """That each row of a column is."""
         if split_affine(column)[1].terms:
             if length > MOST_NONLINEAR:
@@ -97,7 +97,7 @@ def _elements(value: Any, first: int = 0) -> Iterator[tuple[Any, Ints]]:
         yield value[()] if isinstance(value, np.ndarray) else value, np.array([first])
 
 
-def _relations(leads: list[tuple[Expr, Ints]], graph: Graph) -> Relations:
+def _relations(leads: list[tuple[Expr, Ints]], graph: ExpressionGraph) -> Relations:
     singles = [(lead, places) for lead, places in leads if len(places) == 1 and not lead.length()]
     parts = [
         Relations.of([lead for lead, _ in singles], graph)._replace(
@@ -111,7 +111,7 @@ def _relations(leads: list[tuple[Expr, Ints]], graph: Graph) -> Relations:
     return Relations.joined(parts, len(graph.variables))
 
 
-def of_values(returned: Any, graph: Graph) -> Relations:
+def of_values(returned: Any, graph: ExpressionGraph) -> Relations:
     """That each value is 0."""
     elements = list(_elements(returned))
     if any(isinstance(each, Truth) for each, _ in elements):
@@ -119,7 +119,7 @@ def of_values(returned: Any, graph: Graph) -> Relations:
     return _relations([(expression(each), places) for each, places in elements], graph)
 
 
-def of_comparisons(returned: Any, graph: Graph) -> Relations:
+def of_comparisons(returned: Any, graph: ExpressionGraph) -> Relations:
     """That each comparison holds."""
     leads: dict[str, list[tuple[Expr, Ints]]] = {">=": [], "==": []}
     for each, places in _elements(returned):
@@ -149,7 +149,7 @@ def _requirements(value: Any) -> tuple[Requirement, ...]:
     return value.requires
 
 
-def of_code(call: Callable[[], Any], graph: Graph) -> Relations:
+def of_code(call: Callable[[], Any], graph: ExpressionGraph) -> Relations:
     """That the comparisons which some code returns hold, and any that it chains with `and`.
 
     Python asks for a chain's first link's truth. It is required if denying it fails the rest.
@@ -168,7 +168,7 @@ def of_code(call: Callable[[], Any], graph: Graph) -> Relations:
 
 
 def _answering(
-    call: Callable[[], Any], graph: Graph, denied: int | None
+    call: Callable[[], Any], graph: ExpressionGraph, denied: int | None
 ) -> tuple[list[Truth], Any]:
     asked: list[Truth] = []
 

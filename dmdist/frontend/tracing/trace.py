@@ -23,7 +23,7 @@ from dmdist.frontend.tracing.symbolic.restoring import reachable, restoring
 from dmdist.frontend.tracing.symbolic.symbols import expression, variables
 from dmdist.frontend.tracing.symbolic.tables import has_labels
 from dmdist.labels import aligned
-from dmdist.model.expression import Expr, Graph, Node
+from dmdist.model.expression import Expr, ExpressionGraph, Node
 from dmdist.oracles.user_functions import UserFunction
 from dmdist.silence import warnings_ignored
 
@@ -33,7 +33,7 @@ Traced = TypeVar("Traced")
 
 
 @contextmanager
-def tracing(graph: Graph) -> Iterator[None]:
+def tracing(graph: ExpressionGraph) -> Iterator[None]:
     """Within this, symbols add their nodes to the graph."""
     token = graph_in_use.set(graph)
     try:
@@ -78,18 +78,18 @@ class NamedFunction(UserFunction):
     def invoke(self, points: Floats) -> Any:
         if not self.traced and "pandas" in modules:
             with suppress(UntraceableError):
-                trace(self, Graph(len(self.names)), black_box=self._black_box)
+                trace(self, ExpressionGraph(len(self.names)), black_box=self._black_box)
         return super().invoke(points)
 
 
-def trace(user: UserFunction, graph: Graph, *, black_box: bool = False) -> Expr:
+def trace(user: UserFunction, graph: ExpressionGraph, *, black_box: bool = False) -> Expr:
     """The function's expression. Raises UntraceableError, with the reason, if it has none."""
     return traced_by(user, graph, _one_number, black_box=black_box)
 
 
 def traced_by(
     user: UserFunction,
-    graph: Graph,
+    graph: ExpressionGraph,
     read: Callable[[Callable[[], Any]], Traced],
     *,
     black_box: bool = False,
@@ -126,7 +126,7 @@ def _has_misordered_tables(function: Any, names: tuple[str, ...]) -> bool:
 
 
 def _with_remedies(
-    user: UserFunction, graph: Graph, read: Callable[..., Traced], buffers: bool | None
+    user: UserFunction, graph: ExpressionGraph, read: Callable[..., Traced], buffers: bool | None
 ) -> Traced:
     """One version; and again with its tables in order, or its arrays unrolled, if it needs that."""
     aliasing: Exception | None = None
@@ -149,7 +149,7 @@ def _with_remedies(
 
 
 def _once(
-    user: UserFunction, graph: Graph, read: Callable[..., Traced], buffers: bool | None
+    user: UserFunction, graph: ExpressionGraph, read: Callable[..., Traced], buffers: bool | None
 ) -> Traced:
     function: Any = user.function
     names: tuple[str, ...] = ()

@@ -1,7 +1,7 @@
 """The search of a convex formula, or of a ratio that is convex at each level.
 
 A node is solved by Newton's method, and bounded by its tangent plane. The whole simplex is one
-node; a grid branches on a count that is not whole, and a selection on in or out. Constraints are
+node; a grid and a cardinality constraint are left to the tree's branching. Constraints are
 exact penalties, so that the plane is that of Lagrange's function.
 """
 
@@ -31,7 +31,7 @@ from dmdist.tree.search import (
     offer,
     pruned,
     push,
-    root_row,
+    root_node,
     start_clock,
     within_budget,
 )
@@ -45,7 +45,7 @@ _STEPS_A_REPORT = 5  # A paused node's bound and point cost about one step.
 _WORK_A_NODE = 300_000  # Python's own.
 
 
-class ConvexFormulaSearch(FormulaSearch):
+class TangentSearch(FormulaSearch):
     """A long node pauses between slices, and starts again if it goes to another process."""
 
     headroom = 256
@@ -61,7 +61,7 @@ class ConvexFormulaSearch(FormulaSearch):
             self.highest = self.highest if math.isfinite(self.highest) else math.inf
 
     def root(self) -> Floats:
-        return root_row(*self.tree.domain.box())
+        return root_node(*self.tree.domain.box())
 
     def layout(self) -> list[float]:
         return moments_of(self.tape)
@@ -72,17 +72,17 @@ class ConvexFormulaSearch(FormulaSearch):
         start_clock(run)
         self._try(run.point.copy(), run, known=tally.value < math.inf)
         while 0 < tally.height < len(run.stack) - 1 and within_budget(run):
-            row = run.stack[tally.height - 1].copy()
+            node = run.stack[tally.height - 1].copy()
             with np.errstate(all="ignore"):
-                alive = not pruned(run, row[BOUND]) and holds_a_point(
-                    run.selection, *box_of(row), self.tree.domain
+                alive = not pruned(run, node[BOUND]) and holds_a_point(
+                    run.cardinality, *box_of(node), self.tree.domain
                 )
-                if alive and not self._bound(row, run):
-                    run.stack[tally.height - 1, BOUND] = row[BOUND]
+                if alive and not self._bound(node, run):
+                    run.stack[tally.height - 1, BOUND] = node[BOUND]
                     return
                 tally.height, tally.nodes = tally.height - 1, tally.nodes + 1
-                if alive and not pruned(run, row[BOUND]):
-                    self._branch(row, run)
+                if alive and not pruned(run, node[BOUND]):
+                    self._branch(node, run)
 
     @cached_property
     def _solver(self) -> Solver:
@@ -104,18 +104,18 @@ class ConvexFormulaSearch(FormulaSearch):
             run.tally.noise, self._best = NOISE * sensitivity, (x.tobytes(), value, sensitivity)
         return value - 2.0 * EPSILON * sensitivity
 
-    def _bound(self, row: Floats, run: Run) -> bool:
-        """Raises the row's bound and offers its points. False if time ran out first."""
-        lo, hi = box_of(row)
+    def _bound(self, node: Floats, run: Run) -> bool:
+        """Raises the node's bound and offers its points. False if time ran out first."""
+        lo, hi = box_of(node)
         solver = self._solver
         domain = self.tree.domain
-        branching = self.tree.whole or self.selection.binds
-        if self._is_leaf(row):
-            row[BOUND] = max(row[BOUND], self._try(domain.fit(lo, whole=domain.integral), run))
+        branching = self.tree.integer or self.cardinality.binds
+        if self._is_leaf(node):
+            node[BOUND] = max(node[BOUND], self._try(domain.fit(lo, integer=domain.integral), run))
             return True
         if (key := lo.tobytes() + hi.tobytes()) not in self._paused:
             share = _SHARE_OF_THE_WAY * (
-                self.tree.whole and row[SHARE] < 1.0 and run.tally.value < math.inf
+                self.tree.integer and node[SHARE] < 1.0 and run.tally.value < math.inf
             )
             gap = float(run.tally.slack) * (_AIM if self.convex.bottom < 0 else _AIM_OF_A_RATIO)
             stop = gap, min(float(cutoff(run)) if branching else math.inf, self.highest), share
@@ -129,55 +129,55 @@ class ConvexFormulaSearch(FormulaSearch):
             self._paused = {}
             self.work += _WORK_A_NODE + solver.work * int(solver.state["iterations"])
             run.tally.evaluations += solver.state["iterations"]
-        row[BOUND] = max(row[BOUND], solver.state["bound"])
-        if row[BOUND] >= self.highest:
-            row[BOUND] = math.inf
+        node[BOUND] = max(node[BOUND], solver.state["bound"])
+        if node[BOUND] >= self.highest:
+            node[BOUND] = math.inf
             return True
-        if row[BOUND] < cutoff(run) or not branching:
+        if node[BOUND] < cutoff(run) or not branching:
             points = solver.points()
-            for point in points[:1] if self.tree.whole else points:
+            for point in points[:1] if self.tree.integer else points:
                 self._try(self.fitted(point), run)
-                if row[BOUND] >= cutoff(run):
+                if node[BOUND] >= cutoff(run):
                     break
         noise = 5.0 * solver.state["noise"]
         if (
-            not self.tree.whole
+            not self.tree.integer
             and self.convex.bottom < 0
             and noise < _MOST_NOISE * solver.state["scale"]
         ):
             run.tally.noise = max(run.tally.noise, noise)
         if paused and not branching:  # It runs to its end, so its point does not hang on a clock.
-            row[BOUND] = min(row[BOUND], np.nextafter(cutoff(run), -math.inf))
-        return not paused or row[BOUND] >= cutoff(run)
+            node[BOUND] = min(node[BOUND], np.nextafter(cutoff(run), -math.inf))
+        return not paused or node[BOUND] >= cutoff(run)
 
-    def _is_leaf(self, row: Floats) -> bool:
-        lo, hi = box_of(row)
+    def _is_leaf(self, node: Floats) -> bool:
+        lo, hi = box_of(node)
         return bool((hi - lo).max() <= resolution(self.tree.domain))
 
-    def _branch(self, row: Floats, run: Run) -> None:
-        lo, hi = box_of(row)
+    def _branch(self, node: Floats, run: Run) -> None:
+        lo, hi = box_of(node)
         domain = self.tree.domain
         state, model = self._solver.state, self._solver.model
-        if self._is_leaf(row):
-            discard(run, row[BOUND])
+        if self._is_leaf(node):
+            discard(run, node[BOUND])
             return
         lack = cutoff(run) - state["plane"]
         if (
             self.convex.bottom < 0
             and 0.0 < lack < math.inf
-            and shrink(model.costs, state["price"], lack, lo, hi, domain)
+            and shrink(model.costs, state["multiplier"], lack, lo, hi, domain)
         ):
             discard(run, cutoff(run))
-        if self.selection.binds:
+        if self.cardinality.binds:
             settled = np.clip(np.nan_to_num(self._solver.points()[0]), lo, hi)
-            if branched(row, (HEADER, HEADER + len(lo)), settled, domain, run):
+            if branched(node, (HEADER, HEADER + len(lo)), settled, domain, run):
                 return
         u = np.clip(np.nan_to_num(model.z[: len(lo)]) * domain.divisor, lo, hi)
-        row[SHARE] = 0.5 * row[SHARE]
+        node[SHARE] = 0.5 * node[SHARE]
         fractions = np.abs(u - np.rint(u)) * domain.integral
         side = int(np.argmax(fractions if fractions.max() > 1e-3 else hi - lo))
         cut = u[side] if fractions.max() > 1e-3 else 0.5 * (lo[side] + hi[side])
-        below, above = row.copy(), row.copy()
+        below, above = node.copy(), node.copy()
         box_of(below)[1][side] = np.floor(cut) if domain.integral else cut
         box_of(above)[0][side] = np.floor(cut) + 1.0 if domain.integral else cut
         for child in (below, above) if u[side] % 1.0 > 0.5 else (above, below):

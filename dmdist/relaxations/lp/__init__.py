@@ -1,1 +1,1 @@
-"""The search by a linear programme at each node, which cuts the arguments of nonconvex parts."""
+"""The search by a LP at each node, which cuts the arguments of nonconvex parts."""

@@ -18,7 +18,7 @@ from dmdist.atoms.table import (
 )
 from dmdist.compiler.kernels import inline, routine
 from dmdist.polytope.domain import Domain, resolution, widest
-from dmdist.relaxations.lp.tableau import Programme
+from dmdist.relaxations.lp.tableau import NodeLP
 from dmdist.tape.order_statistics import AT, kth_largest
 from dmdist.tape.propagation import is_step
 
@@ -27,53 +27,53 @@ _THINNEST = 1e-13  # As a share of an entry's size.
 
 
 @routine
-def pass_blame(programme: Programme, n: int) -> None:
+def pass_scores_down(lp: NodeLP, n: int) -> None:
     """Down from each function, to the variables, the sums and the steps that it is taken of."""
-    tape, cells, marks = programme.tape, programme.cells, programme.marks
+    tape, cells, notes = lp.tape, lp.cells, lp.notes
     for k in range(len(cells)):
-        marks[k].kink = math.nan
+        notes[k].kink = math.nan
     for k in range(len(cells) - 1, n - 1, -1):
-        entry, blame = tape.entries[k], cells[k].blame
-        if blame == 0.0 or is_step(entry) or marks[k].kink == marks[k].kink:
+        entry, score = tape.entries[k], cells[k].score
+        if score == 0.0 or is_step(entry) or notes[k].kink == notes[k].kink:
             continue
-        cells[k].blame = 0.0
+        cells[k].score = 0.0
         if entry.kind >= FIRST_BIVARIATE or entry.kind == COMPOSITE:
-            _blame_operands(programme, entry, blame)
+            _score_operands(lp, entry, score)
         elif entry.kind == QUANTILE:
-            _blame_rivals(programme, entry, cells[k], blame)
+            _score_rivals(lp, entry, cells[k], score)
         elif entry.kind == SUM and entry.b == entry.a + 1:
-            cells[tape.addends[entry.a].entry].blame += blame
+            cells[tape.addends[entry.a].entry].score += score
         else:
-            cells[k].blame = blame
+            cells[k].score = score
 
 
 @inline
-def _blame_operands(programme: Programme, entry: Any, blame: float) -> None:
-    cells, marks, share = programme.cells, programme.marks, 1.0
+def _score_operands(lp: NodeLP, entry: Any, score: float) -> None:
+    cells, notes, share = lp.cells, lp.notes, 1.0
     a = cells[entry.a]
     if FIRST_BIVARIATE <= entry.kind < FIRST_CURVE:
-        of_a, of_b = _share_left(a, marks[entry.a]), _share_left(cells[entry.b], marks[entry.b])
+        of_a, of_b = _share_left(a, notes[entry.a]), _share_left(cells[entry.b], notes[entry.b])
         share = of_a / (of_a + of_b + 1e-300)
-        cells[entry.b].blame += (1.0 - share) * blame
-    a.blame += share * blame
+        cells[entry.b].score += (1.0 - share) * score
+    a.score += share * score
     if entry.kind == ABSOLUTE or (entry.kind == MAXIMUM and share > 0.999):
         kink = 0.0 if entry.kind == ABSOLUTE else cells[entry.b].at
         if min(kink - a.lo, a.hi - kink) > 1e-9 * (a.hi - a.lo):
-            marks[entry.a].kink = kink
+            notes[entry.a].kink = kink
 
 
 @inline
-def _share_left(cell: Any, mark: Any) -> float:
+def _share_left(cell: Any, note: Any) -> float:
     width = cell.hi - cell.lo
     if not width > _THINNEST * size_of(cell):
         return 0.0
-    return float(width / mark.first_width if width < mark.first_width < math.inf else 1.0)
+    return float(width / note.first_width if width < note.first_width < math.inf else 1.0)
 
 
 @inline
-def _blame_rivals(programme: Programme, entry: Any, cell: Any, blame: float) -> None:
+def _score_rivals(lp: NodeLP, entry: Any, cell: Any, score: float) -> None:
     """Of the addends that might lie on either side of a level near it, the furthest astray."""
-    cells, addends = programme.cells, programme.tape.addends
+    cells, addends = lp.cells, lp.tape.addends
     true, rival, most = kth_largest(addends, entry, cells, AT), -1, -math.inf
     level = min(max(true + _TOWARDS_THE_VERTEX * (cell.at - true), cell.lo), cell.hi)
     for s in range(entry.a, entry.b):
@@ -82,34 +82,32 @@ def _blame_rivals(programme: Programme, entry: Any, cell: Any, blame: float) -> 
         if addend.lo < level < addend.hi and astray > most:
             rival, most = addends[s].entry, astray
     if rival >= 0:
-        cells[rival].blame += blame
-        programme.marks[rival].kink = level
+        cells[rival].score += score
+        lp.notes[rival].kink = level
 
 
 @routine
-def most_to_blame(
-    programme: Programme, lo: Floats, hi: Floats, domain: Domain
-) -> tuple[int, float]:
-    """An entry and a cut, in the row's units; -1 if none that is to blame is wide enough."""
+def highest_score(lp: NodeLP, lo: Floats, hi: Floats, domain: Domain) -> tuple[int, float]:
+    """An entry and a cut, in the row's units; -1 if none with a score is wide enough."""
     n, best, most = len(domain.lo), -1, 0.0
     for k in range(len(lo)):
         thinnest = resolution(domain) if k < n else _THINNEST * max(-lo[k], hi[k])
-        if programme.cells[k].blame > most and hi[k] - lo[k] > thinnest:
-            best, most = k, programme.cells[k].blame
+        if lp.cells[k].score > most and hi[k] - lo[k] > thinnest:
+            best, most = k, lp.cells[k].score
     if best < 0:
         return -1, 0.0
     unit, middle = domain.divisor if best < n else 1.0, 0.5 * (lo[best] + hi[best])
-    if is_step(programme.tape.entries[best]):
+    if is_step(lp.tape.entries[best]):
         return best, 0.5
-    if lo[best] < programme.marks[best].kink * unit < hi[best]:
-        return best, programme.marks[best].kink * unit
-    at = min(max(programme.cells[best].at * unit, lo[best]), hi[best])
+    if lo[best] < lp.notes[best].kink * unit < hi[best]:
+        return best, lp.notes[best].kink * unit
+    at = min(max(lp.cells[best].at * unit, lo[best]), hi[best])
     return best, at + _TOWARDS_THE_MIDDLE * (middle - at)
 
 
 @routine
-def least_whole(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> tuple[int, float]:
-    """The count at the vertex that is furthest from a whole one; -1 if all are."""
+def most_fractional(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> tuple[int, float]:
+    """The count at the vertex that is furthest from an integer; -1 if all are."""
     best, most = -1, 1e-6
     for i in range(len(domain.lo) * domain.integral):
         count = cells[i].at * domain.divisor

@@ -11,32 +11,32 @@ from dmdist.atoms.cells import ALLOWANCE, weigh
 from dmdist.atoms.table import LINEAR, SUM
 from dmdist.compiler.kernels import inline, routine
 from dmdist.polytope.domain import Domain, knapsack
-from dmdist.relaxations.lp.tableau import Programme, is_linear
+from dmdist.relaxations.lp.tableau import NodeLP, is_linear
 from dmdist.tape.entries import error_growth
 
 
 @inline
-def clear_weights(programme: Programme) -> None:
+def clear_weights(lp: NodeLP) -> None:
     """Before the caller weighs the entries whose sum is to be bounded."""
-    for k in range(len(programme.cells)):
-        cell = programme.cells[k]
-        cell.weight = cell.gross_weight = programme.marks[k].carried = 0.0
+    for k in range(len(lp.cells)):
+        cell = lp.cells[k]
+        cell.weight = cell.gross_weight = lp.notes[k].carried = 0.0
 
 
 @routine
 def certify(
-    programme: Programme, multipliers: Floats, box: tuple[Floats, Floats, Floats], domain: Domain
+    lp: NodeLP, multipliers: Floats, box: tuple[Floats, Floats, Floats], domain: Domain
 ) -> tuple[float, float]:
     """The bound, and the plane's multiplier. `box` is lo, hi, and room for the costs of x."""
-    tape, cells, (lo, hi, costs) = programme.tape, programme.cells, box
+    tape, cells, (lo, hi, costs) = lp.tape, lp.cells, box
     constant = size = 0.0
     for j in range(len(multipliers)):
-        cut, y = programme.active[j], multipliers[j]
+        cut, y = lp.active[j], multipliers[j]
         if y > 0.0 and (cut.a != cut.entry or is_linear(tape.entries[cut.entry])):
             weigh(cells[cut.entry], -y * cut.own)
             weigh(cells[cut.a], y * cut.in_a)
             weigh(cells[cut.b], y * cut.in_b)
-            programme.marks[cut.entry].carried += y * cut.own
+            lp.notes[cut.entry].carried += y * cut.own
             constant, size = constant + y * cut.constant, size + y * abs(cut.constant)
     for k in range(len(cells) - 1, len(lo) - 1, -1):
         entry, weight, gross = tape.entries[k], cells[k].weight, cells[k].gross_weight
@@ -61,9 +61,9 @@ def certify(
     for i in range(len(lo)):
         costs[i] = cells[i].weight / domain.divisor
         size += cells[i].gross_weight * cells[i].hi
-    programme.effort.work += tape.forms.size + len(tape.addends) + 8 * len(cells)
+    lp.effort.work += tape.forms.size + len(tape.addends) + 8 * len(cells)
     if not math.isfinite(constant + size):
         return -math.inf, 0.0
-    least, price = knapsack(costs, lo, hi, domain.mass)
-    size += abs(price) * domain.mass
-    return constant + least - ALLOWANCE * error_growth(len(cells) // 4) * size, price
+    least, multiplier = knapsack(costs, lo, hi, domain.mass)
+    size += abs(multiplier) * domain.mass
+    return constant + least - ALLOWANCE * error_growth(len(cells) // 4) * size, multiplier

@@ -1,4 +1,4 @@
-"""A node's bound: solve the programme, cut off its vertex, and solve again while that pays."""
+"""A node's bound: solve the LP, cut off its vertex, and solve again while that pays."""
 
 import math
 
@@ -12,11 +12,11 @@ from dmdist.relaxations.lp.tableau import (
     CUT_OFF,
     INFEASIBLE,
     UNFINISHED,
-    Programme,
+    NodeLP,
     optimise,
     start_afresh,
 )
-from dmdist.relaxations.lp.workspace import Lifted, intervals_of
+from dmdist.relaxations.lp.workspace import LinearRelaxation, intervals_of
 from dmdist.tape.entries import evaluate_at
 from dmdist.tape.limits import excess
 from dmdist.tree.search import (
@@ -34,41 +34,41 @@ _WORTH_A_ROUND, _NEGLIGIBLE = 0.3, 0.02
 
 @routine
 def bound_by_cuts(
-    model: Lifted, programme: Programme, warm: bool, domain: Domain, run: Run
+    model: LinearRelaxation, lp: NodeLP, warm: bool, domain: Domain, run: Run
 ) -> tuple[int, float]:
-    """Raises the row's bound by rounds of cuts. Returns how they ended, and the blame left."""
-    (lo, hi), row, n, cells = intervals_of(model), model.row, len(domain.lo), model.cells
-    box, tableau = (lo[:n], hi[:n], model.exact.costs), programme.tableau
+    """Raises the node's bound by rounds of cuts. Returns how they ended, and the score left."""
+    (lo, hi), node, n, cells = intervals_of(model), model.node, len(domain.lo), model.cells
+    box, tableau = (lo[:n], hi[:n], model.exact.costs), lp.tableau
     last, costs = tableau.shape[1] - 1, tableau[len(tableau) - 1]
     model.effort.limit = model.effort.work + _WORK_A_VISIT
     if not warm:
-        price = _least_of_objective(programme, costs[:0], box, domain)[1]
+        multiplier = _least_of_objective(lp, costs[:0], box, domain)[1]
         basic = 0
         for i in range(n):
-            basic = i if box[2][i] == price else basic
-        start_afresh(programme, n, basic, domain.mass / domain.divisor)
+            basic = i if box[2][i] == multiplier else basic
+        start_afresh(lp, n, basic, domain.mass / domain.divisor)
     enough = cutoff(run) + 0.25 * max(run.tally.slack, run.tally.noise)
     for rounds_left in range(_MOST_ROUNDS - 1, -1, -1):
-        outcome = optimise(programme, enough)
+        outcome = optimise(lp, enough)
         if outcome == INFEASIBLE:
             for j in range(last + 1):
-                model.multipliers[j] = -programme.rates[j] if j < last else 1.0
-            clear_weights(programme)
-            if certify(programme, model.multipliers, box, domain)[0] > 0.0:
-                row[BOUND] = math.inf
-        bound, price = _least_of_objective(programme, costs[:last], box, domain)
-        row[BOUND] = max(row[BOUND], bound)
-        if row[BOUND] >= cutoff(run):
+                model.multipliers[j] = -lp.rates[j] if j < last else 1.0
+            clear_weights(lp)
+            if certify(lp, model.multipliers, box, domain)[0] > 0.0:
+                node[BOUND] = math.inf
+        bound, multiplier = _least_of_objective(lp, costs[:last], box, domain)
+        node[BOUND] = max(node[BOUND], bound)
+        if node[BOUND] >= cutoff(run):
             return outcome, 0.0
-        lack = min(cutoff(run) - bound, model.marks[len(cells) - 1].unit)
+        lack = min(cutoff(run) - bound, model.notes[len(cells) - 1].unit)
         if len(model.tape.limits):
-            lack = _price_excesses(model, programme, bound, run)
-        promise, blame = separate(programme, _NEGLIGIBLE * lack / last, domain)
+            lack = _score_violations(model, lp, bound, run)
+        promise, score = separate(lp, _NEGLIGIBLE * lack / last, domain)
         # If the errors do not account for the lack, their weights are too low, so go by them alone.
-        if 1e-9 * lack < promise + blame < _NEGLIGIBLE * lack and not domain.integral:
-            lack = promise + blame
-            promise, blame = separate(programme, _NEGLIGIBLE * lack / last, domain)
-        worthwhile = promise > min(_WORTH_A_ROUND * lack, max(blame, _NEGLIGIBLE * lack))
+        if 1e-9 * lack < promise + score < _NEGLIGIBLE * lack and not domain.integral:
+            lack = promise + score
+            promise, score = separate(lp, _NEGLIGIBLE * lack / last, domain)
+        worthwhile = promise > min(_WORTH_A_ROUND * lack, max(score, _NEGLIGIBLE * lack))
         if (
             outcome == CUT_OFF
             or outcome == INFEASIBLE
@@ -77,37 +77,37 @@ def bound_by_cuts(
         ):
             break
     if bound > -math.inf and cutoff(run) < math.inf:
-        shrink(box[2], price, cutoff(run) - bound, box[0], box[1], domain)
+        shrink(box[2], multiplier, cutoff(run) - bound, box[0], box[1], domain)
         discard(run, cutoff(run))
-    return UNFINISHED if worthwhile and not rounds_left else outcome, blame
+    return UNFINISHED if worthwhile and not rounds_left else outcome, score
 
 
 @routine
-def _price_excesses(model: Lifted, programme: Programme, bound: float, run: Run) -> float:
+def _score_violations(model: LinearRelaxation, lp: NodeLP, bound: float, run: Run) -> float:
     """Lays on the constraints that the vertex breaks all that its own value leaves of the lack.
 
     Returns the lack, or a stand-in while no point is feasible.
     """
-    exact, marks, limits = model.exact, model.marks, model.tape.limits
+    exact, notes, limits = model.exact, model.notes, model.tape.limits
     for i in range(len(exact.point)):
-        at = programme.tableau[i, programme.tableau.shape[1] - 1]
+        at = lp.tableau[i, lp.tableau.shape[1] - 1]
         exact.point[i] = min(max(at, model.cells[i].lo), model.cells[i].hi)
-    value, unit = evaluate_at(exact.tape, exact.cells, exact.point, 1.0), marks[len(marks) - 1].unit
+    value, unit = evaluate_at(exact.tape, exact.cells, exact.point, 1.0), notes[len(notes) - 1].unit
     lack = cutoff(run) - bound if cutoff(run) < math.inf else max(unit, 1e-30)
     left = lack - max(value - bound, 0.0) if cutoff(run) < math.inf else lack
     model.effort.work += exact.tape.forms.size + 12 * len(exact.cells)
     for c in range(len(limits)):
-        marks[limits[c].entry].price = 0.0
+        notes[limits[c].entry].multiplier = 0.0
     for c in range(len(limits) if left > 0.0 else 0):
         beyond = excess(exact.tape.limits[c], exact.cells)
-        marks[limits[c].entry].price += left / beyond if beyond != 0.0 else 0.0
+        notes[limits[c].entry].multiplier += left / beyond if beyond != 0.0 else 0.0
     return float(lack)
 
 
 @inline
 def _least_of_objective(
-    programme: Programme, multipliers: Floats, box: tuple[Floats, Floats, Floats], domain: Domain
+    lp: NodeLP, multipliers: Floats, box: tuple[Floats, Floats, Floats], domain: Domain
 ) -> tuple[float, float]:
-    clear_weights(programme)
-    weigh(programme.cells[len(programme.cells) - 1], 1.0)
-    return certify(programme, multipliers, box, domain)
+    clear_weights(lp)
+    weigh(lp.cells[len(lp.cells) - 1], 1.0)
+    return certify(lp, multipliers, box, domain)

@@ -1,4 +1,4 @@
-"""The tree. A row has an interval for every entry of the tape, and last its parent's slot."""
+"""A node has an interval for every entry of the tape, and last where its parent's LP is cached."""
 
 import math
 from functools import cached_property
@@ -15,26 +15,26 @@ from dmdist.polytope.domain import Domain, centre, resolution
 from dmdist.relaxations.formula import NOISE, FormulaSearch, Setting, moments_of, undefined_near
 from dmdist.relaxations.lp.branching import (
     halving,
+    highest_score,
     is_cheaper_to_list,
-    least_whole,
-    most_to_blame,
-    pass_blame,
+    most_fractional,
+    pass_scores_down,
 )
 from dmdist.relaxations.lp.points import try_point, try_vertex
 from dmdist.relaxations.lp.rounds import bound_by_cuts
 from dmdist.relaxations.lp.tableau import (
     CUT_OFF,
     EFFORT,
-    MARK,
+    NOTE,
     UNFINISHED,
-    Programme,
+    NodeLP,
 )
 from dmdist.relaxations.lp.tightening import tighten_arguments
-from dmdist.relaxations.lp.warm_starts import Shelf, take_slot
-from dmdist.relaxations.lp.workspace import Lifted, intervals_of
+from dmdist.relaxations.lp.warm_starts import WarmStartCache, take_place
+from dmdist.relaxations.lp.workspace import LinearRelaxation, intervals_of
 from dmdist.relaxations.mccormick.search import (
-    Relaxation,
-    TapeSearch,
+    McCormick,
+    McCormickSearch,
     least_at,
     pass_work,
     value_at,
@@ -60,19 +60,19 @@ from dmdist.tree.search import (
     offer,
     pruned,
     push,
-    root_row,
+    root_node,
     start_clock,
     within_budget,
 )
 
 MOST_TABLEAU_ENTRIES = 2_000_000
-_BLAMELESS = 0.2  # The share of the lack that is too little to branch for.
+_NEGLIGIBLE_SCORE = 0.2  # The share of the lack that is too little to branch for.
 _WORTH_ANOTHER_LOOK = 0.3
-_BLUR = 1e3  # Times the noise: what a programme cannot tell from nothing.
+_BLUR = 1e3  # Times the noise: what an LP cannot tell from nothing.
 _DUST = 1e-13
 
 
-class CuttingPlaneSearch(FormulaSearch):
+class LPSearch(FormulaSearch):
     """`relaxed` is the objective again, rewritten so that its relaxation is tight."""
 
     headroom = 128
@@ -81,33 +81,33 @@ class CuttingPlaneSearch(FormulaSearch):
     def __init__(self, setting: Setting, relaxed: Tape, composites: Composites) -> None:
         super().__init__(setting)
         self.relaxed, self.composites = relaxed, composites
-        self.points = TapeSearch(setting._replace(smooth=None, tree=self.tree))
+        self.points = McCormickSearch(setting._replace(smooth=None, tree=self.tree))
         cells = cells_over(relaxed, self.tree.domain, composites)
         self.intervals = np.array([cells["lo"], cells["hi"]])
 
     def root(self) -> Floats:
         intervals = self.intervals.copy()
         intervals[:, : len(self.tree.domain.lo)] = self.tree.domain.box()
-        return root_row(*intervals, np.full(1, -1.0))
+        return root_node(*intervals, np.full(1, -1.0))
 
-    def box(self, row: Floats) -> tuple[Floats, Floats]:
-        lo, hi = row[HEADER:-1].reshape(2, -1)[:, : len(self.tree.domain.lo)]
+    def box(self, node: Floats) -> tuple[Floats, Floats]:
+        lo, hi = node[HEADER:-1].reshape(2, -1)[:, : len(self.tree.domain.lo)]
         return lo, hi
 
     def layout(self) -> list[float]:
         return [*moments_of(self.tape), *moments_of(self.relaxed)]
 
-    def covering(self, rows: Floats) -> Floats:
+    def covering(self, frontier: Floats) -> Floats:
         """Each keeps its bound, its share and its box, and has the root's other intervals."""
-        covers = self.root().repeat(len(rows), axis=0)
-        covers[:, :HEADER] = rows[:, :HEADER]
-        for cover, row in zip(covers, rows):
-            for end, own in zip(self.box(cover), self.box(row)):
+        covers = self.root().repeat(len(frontier), axis=0)
+        covers[:, :HEADER] = frontier[:, :HEADER]
+        for cover, node in zip(covers, frontier):
+            for end, own in zip(self.box(cover), self.box(node)):
                 end[:] = own
         return covers
 
-    def advance(self, rows: Floats, incumbent: Incumbent, budget: Budget) -> Step:
-        step = super().advance(rows, incumbent, budget)
+    def advance(self, frontier: Floats, incumbent: Incumbent, budget: Budget) -> Step:
+        step = super().advance(frontier, incumbent, budget)
         if self.tree.improve and step.incumbent.value < incumbent.value:
             return step._replace(
                 incumbent=step.incumbent.or_better(self.points.evaluated(step.incumbent.point))
@@ -123,18 +123,18 @@ class CuttingPlaneSearch(FormulaSearch):
             raise undefined_near(model.exact.cells["at"][: len(run.point)])
 
     @cached_property
-    def _model(self) -> Lifted:
+    def _model(self) -> LinearRelaxation:
         tape, n, count = self.relaxed, len(self.tree.domain.lo), len(self.relaxed.entries)
-        width, marks = tableau_shape(tape)[1], np.zeros(count, dtype=MARK)
+        width, notes = tableau_shape(tape)[1], np.zeros(count, dtype=NOTE)
         with np.errstate(all="ignore"):
-            marks["first_width"] = self.intervals[1] - self.intervals[0]
-        return Lifted(
+            notes["first_width"] = self.intervals[1] - self.intervals[0]
+        return LinearRelaxation(
             tape,
             self.composites._replace(jets=self.composites.jets.copy()),
             np.zeros(count, dtype=CELL),
-            marks,
-            Shelf.empty(count, n, width - n),
-            Relaxation.of(self.tape, self.tree.domain, NOISE),
+            notes,
+            WarmStartCache.empty(count, n, width - n),
+            McCormick.of(self.tape, self.tree.domain, NOISE),
             np.zeros(HEADER + 2 * count + 1),
             np.zeros(width),
             np.zeros(width),
@@ -144,40 +144,40 @@ class CuttingPlaneSearch(FormulaSearch):
 
 
 def tableau_shape(tape: Tape) -> tuple[int, int]:
-    """Its rows and its columns."""
+    """The height and the width of its tableau."""
     kinds = tape.entries["kind"]
     return len(kinds), int(np.count_nonzero((kinds != LINEAR) & (kinds != SUM)))
 
 
 @kernel
-def _advance(model: Lifted, tree: Tree, run: Run) -> None:
+def _advance(model: LinearRelaxation, tree: Tree, run: Run) -> None:
     start_clock(run)
-    tally, row, slots = run.tally, model.row, model.shelf.slots
+    tally, node, usage = run.tally, model.node, model.cache.usage
     if tally.value == math.inf and tally.height == 0:
         offer(run, value_at(model.exact, run.point, tree.domain, run), run.point)
     tally.noise = model.exact.noise(run.point, tree.domain) if not tally.fault else 0.0
     while 0 < tally.height < len(run.stack) - 1 and within_budget(run):
         tally.height, tally.nodes = tally.height - 1, tally.nodes + 1
-        copy(run.stack[tally.height], row)
-        if 0 <= row[len(row) - 1] < len(slots):
-            slots[int(row[len(row) - 1])].heirs -= 1
-        if not pruned(run, row[BOUND]):
+        copy(run.stack[tally.height], node)
+        if 0 <= node[len(node) - 1] < len(usage):
+            usage[int(node[len(node) - 1])].children -= 1
+        if not pruned(run, node[BOUND]):
             _visit(model, tree, run)
 
 
 @routine
-def _visit(model: Lifted, tree: Tree, run: Run) -> None:
-    (lo, hi), row, domain, n = intervals_of(model), model.row, tree.domain, len(tree.domain.lo)
+def _visit(model: LinearRelaxation, tree: Tree, run: Run) -> None:
+    (lo, hi), node, domain, n = intervals_of(model), model.node, tree.domain, len(tree.domain.lo)
     last, width = len(lo) - 1, 0.0
     if hi[last] > cutoff(run):
         hi[last] = cutoff(run)
         discard(run, cutoff(run))
     model.effort.work += 2 * model.tape.forms.size + 40 * len(lo) + 600 * len(model.composites.jets)
-    if len(run.selection.zero) and not holds_a_point(run.selection, lo[:n], hi[:n], domain):
+    if len(run.cardinality.zero) and not holds_a_point(run.cardinality, lo[:n], hi[:n], domain):
         return
     if not propagate(model.tape, model.composites, model.cells, lo, hi, domain):
         return
-    row[BOUND] = max(row[BOUND], lo[last])
+    node[BOUND] = max(node[BOUND], lo[last])
     side, cut = halving(lo, hi, n)
     for k in range(last):
         width += hi[k] - lo[k]
@@ -185,28 +185,28 @@ def _visit(model: Lifted, tree: Tree, run: Run) -> None:
         _solve_and_branch(model, tree, run)
         return
     point = model.exact.point
-    centre(lo[:n], hi[:n], domain, tree.whole, point)
+    centre(lo[:n], hi[:n], domain, tree.integer, point)
     value = try_point(model, tree, run)
-    if len(model.exact.jump_points) and not tree.whole:
+    if len(model.exact.jump_points) and not tree.integer:
         _try_jumps(model, domain, run)
-    if hi[side] - lo[side] > resolution(domain):  # No programme spans an endless interval.
+    if hi[side] - lo[side] > resolution(domain):  # No LP spans an endless interval.
         _split(model, side, cut, 0.5 * (lo[side] + hi[side]), domain, run)
     elif domain.integral:
-        discard(run, max(row[BOUND], least_at(model.exact, value, point, domain)))
+        discard(run, max(node[BOUND], least_at(model.exact, value, point, domain)))
     else:
-        discard(run, row[BOUND])
+        discard(run, node[BOUND])
 
 
 @routine
-def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
-    (lo, hi), row, shelf, domain = intervals_of(model), model.row, model.shelf, tree.domain
-    slot, warm = take_slot(shelf, int(row[len(row) - 1]), lo, hi)
-    parts = shelf.tableaus[slot], shelf.actives[slot], shelf.pools[slot]
-    programme = Programme(
+def _solve_and_branch(model: LinearRelaxation, tree: Tree, run: Run) -> None:
+    (lo, hi), node, cache, domain = intervals_of(model), model.node, model.cache, tree.domain
+    place, warm = take_place(cache, int(node[len(node) - 1]), lo, hi)
+    parts = cache.tableaus[place], cache.actives[place], cache.pools[place]
+    lp = NodeLP(
         model.tape,
         model.composites,
         model.cells,
-        model.marks,
+        model.notes,
         parts[0],
         parts[1],
         parts[2],
@@ -214,44 +214,44 @@ def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
         model.nonzeros,
         model.effort,
     )
-    before, model.effort.visits = row[BOUND], model.effort.visits + 1
+    before, model.effort.visits = node[BOUND], model.effort.visits + 1
     model.effort.work += parts[0].size // 8
-    outcome, blame = bound_by_cuts(model, programme, warm, domain, run)
-    if outcome == CUT_OFF and warm and row[BOUND] < cutoff(run):  # The tableau has drifted.
-        outcome, blame = bound_by_cuts(model, programme, False, domain, run)
-    if pruned(run, row[BOUND]):
+    outcome, score = bound_by_cuts(model, lp, warm, domain, run)
+    if outcome == CUT_OFF and warm and node[BOUND] < cutoff(run):  # The tableau has drifted.
+        outcome, score = bound_by_cuts(model, lp, False, domain, run)
+    if pruned(run, node[BOUND]):
         return
-    try_vertex(model, programme, tree, run)
-    if len(model.exact.jump_points) and not tree.whole:
+    try_vertex(model, lp, tree, run)
+    if len(model.exact.jump_points) and not tree.integer:
         _try_jumps(model, domain, run)
-    if pruned(run, row[BOUND]):
+    if pruned(run, node[BOUND]):
         return
-    lack, n, height = cutoff(run) - row[BOUND], len(domain.lo), run.tally.height
-    pass_blame(programme, n)
+    lack, n, height = cutoff(run) - node[BOUND], len(domain.lo), run.tally.height
+    pass_scores_down(lp, n)
     box = lo, hi, model.exact.costs, model.multipliers
-    undone = tighten_arguments(programme, cutoff(run), box, domain) if lack < math.inf else 0.0
+    undone = tighten_arguments(lp, cutoff(run), box, domain) if lack < math.inf else 0.0
     if cutoff(run) == math.inf and len(model.tape.limits):
-        lack = max(model.marks[len(lo) - 1].unit, 1e-30)
+        lack = max(model.notes[len(lo) - 1].unit, 1e-30)
     discard(run, cutoff(run))
-    row[len(row) - 1] = slot
-    unfinished = outcome == UNFINISHED and row[BOUND] > before + 1e-3 * lack
+    node[len(node) - 1] = place
+    unfinished = outcome == UNFINISHED and node[BOUND] > before + 1e-3 * lack
     if undone > _WORTH_ANOTHER_LOOK or unfinished:
-        push(run, row)
-    elif len(run.selection.zero) and _branched_in_or_out(model, domain, run):
+        push(run, node)
+    elif len(run.cardinality.zero) and _branched_in_or_out(model, domain, run):
         pass
     elif (
-        blame < _BLAMELESS * lack
-        and cutoff(run) - row[BOUND] < _BLUR * run.tally.noise
+        score < _NEGLIGIBLE_SCORE * lack
+        and cutoff(run) - node[BOUND] < _BLUR * run.tally.noise
         and not domain.integral
     ):
-        discard(run, row[BOUND])
+        discard(run, node[BOUND])
     else:
-        side, cut = least_whole(model.cells, lo, hi, domain)
-        listing = domain.integral and is_cheaper_to_list(lo[:n], hi[:n], row[SHARE])
-        if (side < 0 or blame > _BLAMELESS * lack) and not listing:
-            side, cut = most_to_blame(programme, lo, hi, domain)
+        side, cut = most_fractional(model.cells, lo, hi, domain)
+        listing = domain.integral and is_cheaper_to_list(lo[:n], hi[:n], node[SHARE])
+        if (side < 0 or score > _NEGLIGIBLE_SCORE * lack) and not listing:
+            side, cut = highest_score(lp, lo, hi, domain)
         if side < 0 or (
-            blame < 1e-6 * min(lack, model.marks[len(lo) - 1].unit) and cut % 1.0 == 0.0
+            score < 1e-6 * min(lack, model.notes[len(lo) - 1].unit) and cut % 1.0 == 0.0
         ):
             side, cut = halving(lo, hi, n)
         _split(
@@ -262,11 +262,14 @@ def _solve_and_branch(model: Lifted, tree: Tree, run: Run) -> None:
             domain,
             run,
         )
-    shelf.slots[slot].heirs, shelf.slots[slot].age = run.tally.height - height, model.effort.visits
+    cache.usage[place].children, cache.usage[place].age = (
+        run.tally.height - height,
+        model.effort.visits,
+    )
 
 
 @routine
-def _try_jumps(model: Lifted, domain: Domain, run: Run) -> None:
+def _try_jumps(model: LinearRelaxation, domain: Domain, run: Run) -> None:
     """Offers the point that was last tried, once it is on the jumps in the node's box."""
     (lo, hi), exact, n = intervals_of(model), model.exact, len(domain.lo)
     if moved_onto_jumps(exact.point, exact.jump_points, (lo[:n], hi[:n]), domain, run.scratch):
@@ -274,23 +277,25 @@ def _try_jumps(model: Lifted, domain: Domain, run: Run) -> None:
 
 
 @routine
-def _branched_in_or_out(model: Lifted, domain: Domain, run: Run) -> bool:
+def _branched_in_or_out(model: LinearRelaxation, domain: Domain, run: Run) -> bool:
     (lo, hi), vertex = intervals_of(model), model.exact.point
     for i in range(len(vertex)):
-        at, zero = model.cells[i].at * domain.divisor, run.selection.zero[i]
+        at, zero = model.cells[i].at * domain.divisor, run.cardinality.zero[i]
         vertex[i] = min(max(zero if abs(at - zero) < _DUST * domain.mass else at, lo[i]), hi[i])
-    return branched(model.row, (HEADER, HEADER + len(lo)), vertex, domain, run)
+    return branched(model.node, (HEADER, HEADER + len(lo)), vertex, domain, run)
 
 
 @routine
-def _split(model: Lifted, side: int, cut: float, at: float, domain: Domain, run: Run) -> None:
+def _split(
+    model: LinearRelaxation, side: int, cut: float, at: float, domain: Domain, run: Run
+) -> None:
     """Pushes both halves. The one that holds `at` goes on top."""
-    (lo, hi), whole = intervals_of(model), is_step(model.tape.entries[side])
+    (lo, hi), integer = intervals_of(model), is_step(model.tape.entries[side])
     least, most, below, above = lo[side], hi[side], cut, cut
-    if whole or (domain.integral and side < len(domain.lo)):
+    if integer or (domain.integral and side < len(domain.lo)):
         below = min(np.floor(cut), np.rint(most) - 1.0)
         above = below + 1.0
-    model.row[SHARE] *= 0.5
+    model.node[SHARE] *= 0.5
     for upper in (at <= cut, at > cut):
         lo[side], hi[side] = (above, most) if upper else (least, below)
-        push(run, model.row)
+        push(run, model.node)

@@ -1,4 +1,4 @@
-"""Finding the cuts that a vertex breaks, and what is left to blame on each entry beyond them."""
+"""Separation: the cuts that a vertex violates, and each entry's branching score beyond them."""
 
 import math
 from typing import Any
@@ -23,7 +23,7 @@ from dmdist.atoms.table import (
 )
 from dmdist.compiler.kernels import inline, routine
 from dmdist.polytope.domain import Domain
-from dmdist.relaxations.lp.tableau import Cut, Programme, slack_of, store
+from dmdist.relaxations.lp.tableau import Cut, NodeLP, slack_of, store
 from dmdist.tape.composites import branch_of, envelope, jet
 from dmdist.tape.entries import arc_of, value_of
 from dmdist.tape.envelopes import line_below, slopes
@@ -38,60 +38,64 @@ _WORK_AN_ENTRY, _WORK_A_CUT, _WORK_AN_ENVELOPE = 20, 40, 2000
 
 
 @routine
-def separate(programme: Programme, negligible: float, domain: Domain) -> tuple[float, float]:
+def separate(lp: NodeLP, negligible: float, domain: Domain) -> tuple[float, float]:
     """Adds cuts to the pool, given the objective's weights.
 
     Returns about how much they may raise the bound, and how much only branching can.
     """
-    tape, cells, marks, n = programme.tape, programme.cells, programme.marks, len(domain.lo)
+    tape, cells, notes, n = lp.tape, lp.cells, lp.notes, len(domain.lo)
     for k in range(len(cells)):
-        cell, at = cells[k], programme.tableau[k, programme.tableau.shape[1] - 1]
-        cell.at, cell.blame = min(max(at, cell.lo), cell.hi) if at == at else cell.lo, 0.0
-        marks[k].rise, marks[k].fall = 1.0 * (k == len(cells) - 1), 0.0
+        cell, at = cells[k], lp.tableau[k, lp.tableau.shape[1] - 1]
+        cell.at, cell.score = min(max(at, cell.lo), cell.hi) if at == at else cell.lo, 0.0
+        notes[k].rise, notes[k].fall = 1.0 * (k == len(cells) - 1), 0.0
     for c in range(len(tape.limits)):
-        limit, mark = tape.limits[c], marks[tape.limits[c].entry]
-        least = _LEAST_INFLUENCE * marks[len(cells) - 1].unit / limit.spread
-        mark.rise += (max(mark.price, 0.0) / _INFLUENCE_SHARE + least) * (limit.most < math.inf)
-        mark.fall += (max(-mark.price, 0.0) / _INFLUENCE_SHARE + least) * (limit.least > -math.inf)
-    place, promise, blame = 0, 0.0, 0.0
+        limit, note = tape.limits[c], notes[tape.limits[c].entry]
+        least = _LEAST_INFLUENCE * notes[len(cells) - 1].unit / limit.spread
+        note.rise += (max(note.multiplier, 0.0) / _INFLUENCE_SHARE + least) * (
+            limit.most < math.inf
+        )
+        note.fall += (max(-note.multiplier, 0.0) / _INFLUENCE_SHARE + least) * (
+            limit.least > -math.inf
+        )
+    place, promise, score = 0, 0.0, 0.0
     for k in range(len(cells) - 1, n - 1, -1):
-        entry, cell, mark = tape.entries[k], cells[k], marks[k]
-        _pass_influence(programme, k)
+        entry, cell, note = tape.entries[k], cells[k], notes[k]
+        _pass_influence(lp, k)
         if entry.kind == LINEAR or entry.kind == SUM:
             continue
-        place, arriving = place + CUTS_AN_ENTRY, cell.weight + mark.carried
-        weight = max(abs(arriving), abs(mark.carried)) + _INFLUENCE_SHARE * max(
-            mark.rise, mark.fall
+        place, arriving = place + CUTS_AN_ENTRY, cell.weight + note.carried
+        weight = max(abs(arriving), abs(note.carried)) + _INFLUENCE_SHARE * max(
+            note.rise, note.fall
         )
-        miss, violation = _miss(programme, k, n), 0.0
+        miss, violation = _miss(lp, k, n), 0.0
         # On a lattice the envelope may be above the function itself.
         on_lattice = entry.kind == COMPOSITE and domain.integral and entry.a < n and arriving != 0
         sign = math.copysign(1.0, arriving if on_lattice else miss)
         if weight * abs(miss) > negligible or on_lattice:
             ranked = entry.kind == QUANTILE
-            cut = _rank_cut(programme, k, sign) if ranked else _cut_at(programme, k, sign, domain)
-            violation = -slack_of(cut, programme.tableau)
+            cut = _rank_cut(lp, k, sign) if ranked else _cut_at(lp, k, sign, domain)
+            violation = -slack_of(cut, lp.tableau)
             violation = violation if 0.0 < violation < math.inf else 0.0
             if weight * violation > negligible:
-                _keep(programme, place - CUTS_AN_ENTRY, cut)
+                _keep(lp, place - CUTS_AN_ENTRY, cut)
                 promise += weight * min(violation, cell.hi - cell.lo)
         # An error that can only raise the objective is harmless, as at any convex part.
-        harmful = (mark.rise if miss > 0.0 else mark.fall) > 0.0
-        cell.blame = weight * max(sign * miss - violation, 0.0) if harmful else 0.0
+        harmful = (note.rise if miss > 0.0 else note.fall) > 0.0
+        cell.score = weight * max(sign * miss - violation, 0.0) if harmful else 0.0
         for side in range(2 * (entry.kind == PRODUCT)):
-            cut = _quotient_cut(programme, k, 1.0 - 2.0 * side)
-            violation = -slack_of(cut, programme.tableau)
+            cut = _quotient_cut(lp, k, 1.0 - 2.0 * side)
+            violation = -slack_of(cut, lp.tableau)
             if negligible < weight * violation < math.inf:
-                _keep(programme, place - CUTS_AN_ENTRY, cut)
+                _keep(lp, place - CUTS_AN_ENTRY, cut)
                 promise += weight * min(violation, cell.hi - cell.lo)
-        blame += cell.blame
-    programme.effort.work += _WORK_AN_ENTRY * len(cells)
-    return promise, blame
+        score += cell.score
+    lp.effort.work += _WORK_AN_ENTRY * len(cells)
+    return promise, score
 
 
 @inline
-def _pass_influence(programme: Programme, k: int) -> None:
-    tape, cells, marks = programme.tape, programme.cells, programme.marks
+def _pass_influence(lp: NodeLP, k: int) -> None:
+    tape, cells, notes = lp.tape, lp.cells, lp.notes
     entry = tape.entries[k]
     if entry.kind >= FIRST_BIVARIATE or entry.kind == COMPOSITE:
         ends = _slopes_of(entry, cells[k], cells)
@@ -99,14 +103,14 @@ def _pass_influence(programme: Programme, k: int) -> None:
             a = entry.b if side and entry.kind != COMPOSITE else entry.a
             if cells[a].hi > cells[a].lo:
                 slope = 0.5 * (cells[k].hi - cells[k].lo) / (cells[a].hi - cells[a].lo)
-                overall = 0.5 * marks[k].first_width / marks[a].first_width
+                overall = 0.5 * notes[k].first_width / notes[a].first_width
                 if len(tape.limits) and slope < overall < math.inf:  # A limit may pin its value.
                     slope = overall
-                _sway(marks[k], marks[a], 0.0 if ends[2 * side] >= 0.0 else -slope)
-                _sway(marks[k], marks[a], 0.0 if ends[2 * side + 1] <= 0.0 else slope)
+                _sway(notes[k], notes[a], 0.0 if ends[2 * side] >= 0.0 else -slope)
+                _sway(notes[k], notes[a], 0.0 if ends[2 * side + 1] <= 0.0 else slope)
     elif entry.kind != LINEAR and entry.kind != SLACK:
         for s in range(entry.a, entry.b):
-            _sway(marks[k], marks[tape.addends[s].entry], tape.addends[s].factor)
+            _sway(notes[k], notes[tape.addends[s].entry], tape.addends[s].factor)
 
 
 @routine
@@ -120,34 +124,34 @@ def _slopes_of(entry: Any, cell: Any, cells: Any) -> tuple[float, float, float, 
 
 
 @inline
-def _sway(mark: Any, operand: Any, slope: float) -> None:
-    operand.rise += abs(slope) * (mark.rise if slope > 0.0 else mark.fall)
-    operand.fall += abs(slope) * (mark.fall if slope > 0.0 else mark.rise)
+def _sway(note: Any, operand: Any, slope: float) -> None:
+    operand.rise += abs(slope) * (note.rise if slope > 0.0 else note.fall)
+    operand.fall += abs(slope) * (note.fall if slope > 0.0 else note.rise)
 
 
 @inline
-def _miss(programme: Programme, k: int, n: int) -> float:
+def _miss(lp: NodeLP, k: int, n: int) -> float:
     """By how much an entry's function of its operands is above its own value at the vertex."""
-    entry, cells, cell = programme.tape.entries[k], programme.cells, programme.cells[k]
+    entry, cells, cell = lp.tape.entries[k], lp.cells, lp.cells[k]
     if entry.kind == SLACK or (is_step(entry) and cell.hi - cell.lo < 0.5):
         return 0.0
     if entry.kind == COMPOSITE:
-        true = jet(programme.composites, entry.b, cells[entry.a].at).at
+        true = jet(lp.composites, entry.b, cells[entry.a].at).at
     elif entry.kind >= FIRST_CURVE:
         arc = arc_of(entry, cell, cells[entry.a])
         true = curve_value(entry.kind, max(cells[entry.a].at, arc.lo), arc.p)
     else:
-        true = value_of(programme.tape, cells, n, entry)
+        true = value_of(lp.tape, cells, n, entry)
     miss = true - cell.at
     return float(miss if math.isfinite(miss) else math.copysign(cell.hi - cell.lo, miss))
 
 
 @routine
-def _cut_at(programme: Programme, k: int, sign: float, domain: Domain) -> Cut:
+def _cut_at(lp: NodeLP, k: int, sign: float, domain: Domain) -> Cut:
     """A line or a plane below sign times the entry, all over the node, and high at the vertex."""
-    entry, cells = programme.tape.entries[k], programme.cells
+    entry, cells = lp.tape.entries[k], lp.cells
     cell, a = cells[k], cells[entry.a]
-    programme.effort.work += _WORK_AN_ENVELOPE if entry.kind == COMPOSITE else _WORK_A_CUT
+    lp.effort.work += _WORK_AN_ENVELOPE if entry.kind == COMPOSITE else _WORK_A_CUT
     if FIRST_BIVARIATE <= entry.kind < FIRST_CURVE:
         b = cells[entry.b]
         in_a, in_b, constant = bivariate_plane(entry.kind, sign, a, b)
@@ -158,7 +162,7 @@ def _cut_at(programme: Programme, k: int, sign: float, domain: Domain) -> Cut:
         t = min(max(a.at, a.lo + margin * width), a.hi - margin * width)
         if entry.kind == COMPOSITE:
             branch = branch_of(entry, cells, sign, len(domain.lo), domain)
-            rise, constant = envelope(programme.composites, branch, t)
+            rise, constant = envelope(lp.composites, branch, t)
         else:
             rise, constant = _line(entry, cell, a, sign, t)
         if abs(rise) * width <= _STEEPEST * (cell.hi - cell.lo) or margin > 0.005:
@@ -167,12 +171,12 @@ def _cut_at(programme: Programme, k: int, sign: float, domain: Domain) -> Cut:
 
 
 @routine
-def _rank_cut(programme: Programme, k: int, sign: float) -> Cut:
+def _rank_cut(lp: NodeLP, k: int, sign: float) -> Cut:
     """The k-th largest is at least the lesser of any addend and the others' (k - 1)-th largest.
 
     The chord of that over the addend's interval, for the best addend; and the same from above.
     """
-    tape, cells, entry = programme.tape, programme.cells, programme.tape.entries[k]
+    tape, cells, entry = lp.tape, lp.cells, lp.tape.entries[k]
     others = sign * of_rank(entry.number - sign, tape.addends, entry, cells, LO if sign > 0 else HI)
     best, highest = Cut(k, k, k, 0.0, 0.0, 0.0, 0.0), -math.inf
     for s in range(entry.a, entry.b):
@@ -184,14 +188,14 @@ def _rank_cut(programme: Programme, k: int, sign: float) -> Cut:
                 highest = least + rise * (sign * cells[a].at - least)
                 constant = (1.0 - rise) * least - ALLOWANCE * size_of(cells[a])
                 best = Cut(k, a, a, sign, sign * rise, 0.0, constant)
-    programme.effort.work += _WORK_AN_ENTRY * (entry.b - entry.a)
+    lp.effort.work += _WORK_AN_ENTRY * (entry.b - entry.a)
     return best
 
 
 @routine
-def _quotient_cut(programme: Programme, k: int, sign: float) -> Cut:
+def _quotient_cut(lp: NodeLP, k: int, sign: float) -> Cut:
     """For r = a / d, McCormick's plane on a = r d. As r's interval closes, that becomes exact."""
-    entries, cells, entry = programme.tape.entries, programme.cells, programme.tape.entries[k]
+    entries, cells, entry = lp.tape.entries, lp.cells, lp.tape.entries[k]
     for top, other in ((entry.a, entry.b), (entry.b, entry.a)):
         inverse = entries[other]
         if inverse.kind == POWER and inverse.number == -1.0 and cells[inverse.a].lo > 0.0:
@@ -222,11 +226,11 @@ def _line(entry: Any, cell: Any, argument: Any, sign: float, t: float) -> tuple[
 
 
 @inline
-def _keep(programme: Programme, first: int, cut: Cut) -> None:
+def _keep(lp: NodeLP, first: int, cut: Cut) -> None:
     """In place of the entry's slackest."""
-    pool, slackest, most = programme.pool, first, -math.inf
+    pool, slackest, most = lp.pool, first, -math.inf
     for p in range(first, first + CUTS_AN_ENTRY):
-        slack = slack_of(pool[p], programme.tableau) if pool[p].own != 0.0 else math.inf
+        slack = slack_of(pool[p], lp.tableau) if pool[p].own != 0.0 else math.inf
         if slack > most:
             slackest, most = p, slack
     store(pool[slackest], cut, 1.0)

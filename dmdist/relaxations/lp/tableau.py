@@ -1,4 +1,4 @@
-"""A node's linear programme, and the dual simplex method on it.
+"""A node's LP, and the dual simplex method on it.
 
 Its unknowns are x and the tape's nonlinear entries. A vertex is where as many cuts are active as
 there are unknowns, less one for the plane. The tableau has a row for every entry: how it changes
@@ -18,12 +18,12 @@ from dmdist.tape.composites import Composites
 from dmdist.tape.entries import Tape
 from dmdist.tree.search import fill
 
-MARK = np.dtype(
+NOTE = np.dtype(
     [
         (name, np.float64)
         for name in (
             *("unit", "first_width"),  # A scale for its cuts' slacks, and its width at the root.
-            "price",  # If it is a constraint: about how much the objective rises with its excess.
+            "multiplier",  # Of a constraint: about how much the objective rises with its excess.
             "carried",  # The part of its weight that its own cuts take.
             *(
                 "rise",
@@ -55,13 +55,13 @@ class Cut(NamedTuple):
 CUT = np.dtype([(name, kind) for name, kind in Cut.__annotations__.items()])
 
 
-class Programme(NamedTuple):
+class NodeLP(NamedTuple):
     """`active` has one place more, for the cut that is to enter; `rates` is that cut's row."""
 
     tape: Tape
     composites: Composites
     cells: Any
-    marks: Any
+    notes: Any
     tableau: Floats
     active: Any
     pool: Any
@@ -98,24 +98,24 @@ def _bound(k: int, cell: Any, sign: float) -> Cut:
 
 
 @routine
-def start_afresh(programme: Programme, n: int, basic: int, total: float) -> None:
+def start_afresh(lp: NodeLP, n: int, basic: int, total: float) -> None:
     """The vertex where each unknown is at the bound that its weight favours.
 
     The variables' weights are relative to that of `basic`, which takes up the rest of the total.
     """
-    tape, cells, tableau = programme.tape, programme.cells, programme.tableau
+    tape, cells, tableau = lp.tape, lp.cells, lp.tableau
     last, j = tableau.shape[1] - 1, 0
-    for p in range(len(programme.pool)):
-        programme.pool[p].own = 0.0
+    for p in range(len(lp.pool)):
+        lp.pool[p].own = 0.0
     fill(tableau[basic], 0.0)
     tableau[basic, last] = total
     for k in range(len(cells)):
         cell = cells[k]
         unit = 2.0 ** np.rint(math.log2(max(cell.hi - cell.lo, 1e-6 * size_of(cell), 1e-100)))
-        programme.marks[k].unit = unit if k >= n else 2.0 ** np.rint(math.log2(total))
+        lp.notes[k].unit = unit if k >= n else 2.0 ** np.rint(math.log2(total))
     for c in range(len(tape.limits)):  # An equality has no width to go by.
-        mark = programme.marks[tape.limits[c].entry]
-        mark.unit = max(mark.unit, 2.0 ** np.rint(math.log2(1e-3 * tape.limits[c].spread)))
+        note = lp.notes[tape.limits[c].entry]
+        note.unit = max(note.unit, 2.0 ** np.rint(math.log2(1e-3 * tape.limits[c].spread)))
     for k in range(len(cells)):
         entry, cell, row = tape.entries[k], cells[k], tableau[k]
         if k == basic:
@@ -131,12 +131,12 @@ def start_afresh(programme: Programme, n: int, basic: int, total: float) -> None
                     _add(row, addend.factor, tableau[addend.entry])
             continue
         sign = 1.0 if cell.weight >= (cells[basic].weight if k < n else 0.0) else -1.0
-        store(programme.active[j], _bound(k, cell, sign), 1.0 / programme.marks[k].unit)
-        row[j], row[last] = sign * programme.marks[k].unit, cell.lo if sign > 0.0 else cell.hi
+        store(lp.active[j], _bound(k, cell, sign), 1.0 / lp.notes[k].unit)
+        row[j], row[last] = sign * lp.notes[k].unit, cell.lo if sign > 0.0 else cell.hi
         if k < n:
             _add(tableau[basic], -1.0, row)
         j += 1
-    programme.effort.work += (tape.forms.size + len(tape.addends) + len(cells)) * last // 4
+    lp.effort.work += (tape.forms.size + len(tape.addends) + len(cells)) * last // 4
 
 
 @inline
@@ -147,46 +147,44 @@ def _add(row: Floats, factor: float, other: Floats) -> None:
 
 
 @routine
-def optimise(programme: Programme, enough: float) -> int:
+def optimise(lp: NodeLP, enough: float) -> int:
     """Pivots until the vertex keeps the cells' intervals and the pool's cuts, and says why not."""
-    tableau = programme.tableau
-    while programme.effort.work < programme.effort.limit:
+    tableau = lp.tableau
+    while lp.effort.work < lp.effort.limit:
         if tableau[len(tableau) - 1, tableau.shape[1] - 1] >= enough:
             return CUT_OFF
-        if not _choose_entering(programme):
+        if not _choose_entering(lp):
             return OPTIMAL
-        leaving = _choose_leaving(programme)
+        leaving = _choose_leaving(lp)
         if leaving < 0:
             return INFEASIBLE
-        _pivot(programme, leaving)
+        _pivot(lp, leaving)
     return UNFINISHED
 
 
 @inline
-def _choose_entering(programme: Programme) -> bool:
+def _choose_entering(lp: NodeLP) -> bool:
     """The cut that is furthest from the vertex, measured in the active cuts' slacks."""
-    cells, tableau, pool, furthest = programme.cells, programme.tableau, programme.pool, 0.0
+    cells, tableau, pool, furthest = lp.cells, lp.tableau, lp.pool, 0.0
     last = tableau.shape[1] - 1
     for k in range(len(cells) - 1):
         at, cell = tableau[k, last], cells[k]
         if not cell.lo <= at <= cell.hi:
-            furthest = _consider(
-                programme, _bound(k, cell, 1.0 if at < cell.lo else -1.0), furthest
-            )
+            furthest = _consider(lp, _bound(k, cell, 1.0 if at < cell.lo else -1.0), furthest)
     for p in range(len(pool)):
         cut = pool[p]
         if cut.own != 0.0 and slack_of(cut, tableau) < 0.0:
             copied = Cut(cut.entry, cut.a, cut.b, cut.own, cut.in_a, cut.in_b, cut.constant)
-            furthest = _consider(programme, copied, furthest)
-    programme.effort.work += 2 * len(cells) + 3 * len(pool) + 4 * last + 50
+            furthest = _consider(lp, copied, furthest)
+    lp.effort.work += 2 * len(cells) + 3 * len(pool) + 4 * last + 50
     return furthest > 0.0
 
 
 @inline
-def _consider(programme: Programme, cut: Cut, furthest: float) -> float:
-    tableau, cell = programme.tableau, programme.cells[cut.entry]
+def _consider(lp: NodeLP, cut: Cut, furthest: float) -> float:
+    tableau, cell = lp.tableau, lp.cells[cut.entry]
     last, violation = tableau.shape[1] - 1, -slack_of(cut, tableau)
-    unit = programme.marks[cut.entry].unit
+    unit = lp.notes[cut.entry].unit
     blur = _ROUNDING * (size_of(cell) + abs(cut.constant) + unit)
     if not violation > _FEASIBLE * (cell.hi - cell.lo) + blur:
         return furthest
@@ -194,26 +192,26 @@ def _consider(programme: Programme, cut: Cut, furthest: float) -> float:
     for j in range(last):
         rate = cut.own * own[j] - cut.in_a * a[j] - cut.in_b * b[j]
         length += rate * rate
-    programme.effort.work += last
+    lp.effort.work += last
     if not violation * violation > furthest * length:
         return furthest
-    store(programme.active[last], cut, 1.0 / unit)
+    store(lp.active[last], cut, 1.0 / unit)
     return violation * violation / length
 
 
 @inline
-def _choose_leaving(programme: Programme) -> int:
+def _choose_leaving(lp: NodeLP) -> int:
     """Fills in `rates`. By Harris's test, the largest pivot among nearly tied ratios; or -1."""
-    tableau, rates = programme.tableau, programme.rates
+    tableau, rates = lp.tableau, lp.rates
     last, costs = tableau.shape[1] - 1, tableau[len(tableau) - 1]
-    cut, largest = programme.active[last], 0.0
+    cut, largest = lp.active[last], 0.0
     own, a, b = tableau[cut.entry], tableau[cut.a], tableau[cut.b]
     for j in range(last):
         rate = cut.own * own[j] - cut.in_a * a[j] - cut.in_b * b[j]
         rates[j] = rate if abs(rate) > 8.0 * _DUST * (abs(cut.own * own[j]) + 0.125) else 0.0
         largest = max(largest, abs(rate))
     rates[last] = slack_of(cut, tableau)
-    least, tie = _LEAST_PIVOT * largest, _TIE * programme.marks[len(tableau) - 1].unit
+    least, tie = _LEAST_PIVOT * largest, _TIE * lp.notes[len(tableau) - 1].unit
     reach, leaving = math.inf, -1
     for j in range(last):
         if rates[j] > least:
@@ -225,15 +223,15 @@ def _choose_leaving(programme: Programme) -> int:
 
 
 @inline
-def _pivot(programme: Programme, leaving: int) -> None:
-    tableau, rates, nonzeros, count = programme.tableau, programme.rates, programme.nonzeros, 0
+def _pivot(lp: NodeLP, leaving: int) -> None:
+    tableau, rates, nonzeros, count = lp.tableau, lp.rates, lp.nonzeros, 0
     for j in range(len(rates)):
         nonzeros[count] = j
         count += rates[j] != 0.0
     sparse, inverse, changed = 5 * count < len(rates), 1.0 / rates[leaving], 0
     for k in range(len(tableau)):
         row, factor = tableau[k], 0.0
-        if abs(row[leaving]) > _DUST * programme.marks[k].unit:
+        if abs(row[leaving]) > _DUST * lp.notes[k].unit:
             factor, changed = row[leaving] * inverse, changed + 1
             if sparse:
                 for s in range(count):
@@ -241,5 +239,5 @@ def _pivot(programme: Programme, leaving: int) -> None:
             else:
                 _add(row, -factor, rates)
         row[leaving] = factor
-    store(programme.active[leaving], programme.active[len(rates) - 1], 1.0)
-    programme.effort.work += changed * (4 + min(count, len(rates) // 5)) + 2 * len(tableau)
+    store(lp.active[leaving], lp.active[len(rates) - 1], 1.0)
+    lp.effort.work += changed * (4 + min(count, len(rates) // 5)) + 2 * len(tableau)

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 from dmdist.arrays import Floats, Ints
 from dmdist.compiler.kernels import inline
-from dmdist.relaxations.lp.warm_starts import Shelf
+from dmdist.relaxations.lp.warm_starts import WarmStartCache
 from dmdist.relaxations.mccormick.search import (
-    Relaxation,
+    McCormick,
 )
 from dmdist.tape.composites import Composites
 from dmdist.tape.entries import Tape
@@ -15,16 +15,16 @@ from dmdist.tree.search import (
 )
 
 
-class Lifted(NamedTuple):
+class LinearRelaxation(NamedTuple):
     """The tape that is relaxed, with room to work in. `exact` has the one that gives values."""
 
     tape: Tape
     composites: Composites
     cells: Any
-    marks: Any
-    shelf: Shelf
-    exact: Relaxation
-    row: Floats
+    notes: Any
+    cache: WarmStartCache
+    exact: McCormick
+    node: Floats
     rates: Floats
     multipliers: Floats
     nonzeros: Ints
@@ -32,6 +32,6 @@ class Lifted(NamedTuple):
 
 
 @inline
-def intervals_of(model: Lifted) -> tuple[Floats, Floats]:
+def intervals_of(model: LinearRelaxation) -> tuple[Floats, Floats]:
     count = len(model.cells)
-    return model.row[HEADER : HEADER + count], model.row[HEADER + count : HEADER + 2 * count]
+    return model.node[HEADER : HEADER + count], model.node[HEADER + count : HEADER + 2 * count]

@@ -11,7 +11,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.dual_simplex import Pricing, Rows, narrow_by_rows
+from dmdist.linalg.dual_simplex import DualSimplex, Rows, narrow_by_rows
 from dmdist.polytope.domain import Domain
 from dmdist.relaxations.mccormick.underestimator import underestimate
 from dmdist.tape.entries import Tape, enclose
@@ -19,14 +19,14 @@ from dmdist.tape.limits import linear_rows, may_bind
 from dmdist.tape.propagation import narrow_by_limits
 from dmdist.tree.search import fill
 
-_LITTLE_BLAME = 0.3  # Of the lack.
+_LOW_SCORE = 0.3  # Of the lack.
 
 
 class ConstraintRows(NamedTuple):
-    """Nonlinear constraints' rows come first. `blames` has each variable's part in their errors."""
+    """Nonlinear constraints' rows come first. `scores` has each variable's part in their errors."""
 
-    pricing: Pricing
-    blames: Floats
+    simplex: DualSimplex
+    scores: Floats
 
     @classmethod
     def of(cls, tape: Tape, domain: Domain) -> "ConstraintRows":
@@ -39,7 +39,7 @@ class ConstraintRows(NamedTuple):
         )
         linear = linear._replace(matrix=linear.matrix / domain.divisor)
         return cls(
-            Pricing.of(Rows(*map(np.concatenate, zip(curved, linear)))), np.zeros((count, n))
+            DualSimplex.of(Rows(*map(np.concatenate, zip(curved, linear)))), np.zeros((count, n))
         )
 
 
@@ -49,9 +49,9 @@ def narrow_box(
 ) -> bool:
     """Trims a box by the constraints. False if no point is left."""
     lo, hi = box
-    if not narrow_by_rows(model.pricing, len(model.blames), lo, hi, domain):
+    if not narrow_by_rows(model.simplex, len(model.scores), lo, hi, domain):
         return False
-    if len(model.blames):
+    if len(model.scores):
         enclose(tape, cells, lo, hi, domain)
         return narrow_by_limits(tape, cells, lo, hi, domain)
     return True
@@ -60,16 +60,16 @@ def narrow_box(
 @routine
 def linearise(tape: Tape, cells: Any, model: ConstraintRows, divisor: float) -> bool:
     """Fills in the rows, after both forward passes. Returns whether any constraint may bind."""
-    rows, n, binding = model.pricing.rows, model.blames.shape[1], False
-    for k in range(len(model.blames)):
+    rows, n, binding = model.simplex.rows, model.scores.shape[1], False
+    for k in range(len(model.scores)):
         limit, sign = tape.limits[k // 2], 1.0 - 2.0 * (k % 2)
         rows.most[k] = math.inf
-        fill(model.blames[k], 0.0)
+        fill(model.scores[k], 0.0)
         if may_bind(limit, cells, sign):
             side = limit.most if sign > 0.0 else -limit.least
             room = side - underestimate(tape, cells, n, limit.entry, sign)
             for i in range(n):
-                rows.matrix[k, i], model.blames[k, i] = cells[i].weight / divisor, cells[i].blame
+                rows.matrix[k, i], model.scores[k, i] = cells[i].weight / divisor, cells[i].score
                 room = room if math.isfinite(cells[i].weight) else math.nan
             rows.most[k] = room + 1e-15 * abs(side) if math.isfinite(room) else math.inf
         if rows.most[k] == math.inf:
@@ -80,13 +80,13 @@ def linearise(tape: Tape, cells: Any, model: ConstraintRows, divisor: float) -> 
 
 
 @inline
-def share_blame(model: ConstraintRows, cells: Any, lack: float) -> None:
-    """Adds each row's errors at its price. If that explains too little, any side may matter."""
-    (count, n), total = model.blames.shape, 0.0
+def add_row_scores(model: ConstraintRows, cells: Any, lack: float) -> None:
+    """Adds each row's errors times its multiplier. If that explains little, clears the scores."""
+    (count, n), total = model.scores.shape, 0.0
     for i in range(n):
         for k in range(count):
-            cells[i].blame += model.pricing.prices[k] * min(model.blames[k, i], 1e200)
-        total += cells[i].blame
-    if count and not total > _LITTLE_BLAME * lack:
+            cells[i].score += model.simplex.multipliers[k] * min(model.scores[k, i], 1e200)
+        total += cells[i].score
+    if count and not total > _LOW_SCORE * lack:
         for i in range(n):
-            cells[i].blame = 0.0
+            cells[i].score = 0.0

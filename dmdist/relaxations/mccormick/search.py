@@ -10,22 +10,22 @@ from dmdist.atoms.cells import CELL
 from dmdist.atoms.table import ABOVE, AT_LEAST
 from dmdist.compiler.kernels import compiled_methods, inline, routine
 from dmdist.heuristics.jumps import jumps_of, moved_onto_jumps
-from dmdist.linalg.dual_simplex import price_rows
+from dmdist.linalg.dual_simplex import dualise_rows
 from dmdist.polytope.domain import Domain, centre, knapsack, round_to_grid, shrink, sum_of, tighten
 from dmdist.relaxations.formula import NOISE, FormulaSearch, Setting, moments_of, undefined_near
 from dmdist.relaxations.mccormick.constraint_rows import (
     ConstraintRows,
+    add_row_scores,
     linearise,
     narrow_box,
-    share_blame,
 )
 from dmdist.relaxations.mccormick.quadratic_model import plane_below
 from dmdist.relaxations.mccormick.second_order import (
-    TRIAL_EVERY,
+    PROBE_EVERY,
     Expansion,
     expand,
     passes_to_expand,
-    record_trial,
+    record_probe,
 )
 from dmdist.relaxations.mccormick.stationarity import keep_stationary
 from dmdist.relaxations.mccormick.tangent_point import newton_step
@@ -43,7 +43,7 @@ _MOST_TURNS = 8
 
 
 @compiled_methods
-class Relaxation(NamedTuple):
+class McCormick(NamedTuple):
     """A tape, a cell for each of its entries, the underestimator's coefficients, and its point."""
 
     tape: Tape
@@ -60,7 +60,7 @@ class Relaxation(NamedTuple):
     @classmethod
     def of(
         cls, tape: Tape, domain: Domain, blur: float, *, second_order: bool = False
-    ) -> "Relaxation":
+    ) -> "McCormick":
         """With fresh room to work in."""
         n = len(domain.lo)
         costs, point = np.zeros((2, n))
@@ -72,35 +72,35 @@ class Relaxation(NamedTuple):
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         domain = tree.domain
         for b in range(count):
-            row = batch.rows[b]
-            lo, hi = box_of(row)
+            node = batch.nodes[b]
+            lo, hi = box_of(node)
             leaf = batch.sides[b] == LEAF
             if len(self.tape.limits) and not narrow_box(
                 self.tape, self.cells, self.constraints, (lo, hi), domain
             ):
-                row[BOUND] = batch.values[b] = math.inf
+                node[BOUND] = batch.values[b] = math.inf
                 continue
-            centre(lo, hi, domain, tree.whole, batch.points[b])
+            centre(lo, hi, domain, tree.integer, batch.points[b])
             if leaf and not domain.integral:
                 _move_to_edges(batch.points[b], lo, domain)
             batch.values[b] = value_at(self, batch.points[b], domain, run)
             if run.tally.fault:
                 return
             if leaf and domain.integral:
-                row[BOUND] = max(row[BOUND], least_at(self, batch.values[b], lo, domain))
-                discard(run, row[BOUND])
+                node[BOUND] = max(node[BOUND], least_at(self, batch.values[b], lo, domain))
+                discard(run, node[BOUND])
             else:
-                side = _bound_and_shrink(self, row, tree, run)
+                side = _bound_and_shrink(self, node, tree, run)
                 batch.sides[b] = LEAF if leaf else side
                 if (
                     batch.values[b] == math.inf
-                    and row[BOUND] < cutoff(run)
+                    and node[BOUND] < cutoff(run)
                     and len(self.tape.limits)
                 ):
                     batch.values[b] = _value_at_vertex(self, batch.points[b], tree, run)
-                if len(self.jump_points) and row[BOUND] < cutoff(run) and not tree.whole:
+                if len(self.jump_points) and node[BOUND] < cutoff(run) and not tree.integer:
                     _try_jumps(self, batch, b, tree, run)
-                run.tally.fault |= leaf and row[BOUND] == -math.inf
+                run.tally.fault |= leaf and node[BOUND] == -math.inf
 
     def evaluate(
         self, points: Floats, count: int, values: Floats, domain: Domain, run: Run
@@ -123,10 +123,10 @@ def _move_to_edges(point: Floats, lo: Floats, domain: Domain) -> None:
 
 
 @routine
-def _try_jumps(model: Relaxation, batch: Batch, b: int, tree: Tree, run: Run) -> None:
+def _try_jumps(model: McCormick, batch: Batch, b: int, tree: Tree, run: Run) -> None:
     """Swaps a box's sample for the same on the jumps in the box, if that is better."""
     copy(batch.points[b], model.point)
-    box = box_of(batch.rows[b])
+    box = box_of(batch.nodes[b])
     if moved_onto_jumps(model.point, model.jump_points, box, tree.domain, run.scratch):
         value = value_at(model, model.point, tree.domain, run)
         if value < batch.values[b]:
@@ -135,7 +135,7 @@ def _try_jumps(model: Relaxation, batch: Batch, b: int, tree: Tree, run: Run) ->
 
 
 @routine
-def least_at(model: Relaxation, value: float, point: Floats, domain: Domain) -> float:
+def least_at(model: McCormick, value: float, point: Floats, domain: Domain) -> float:
     """A bound at the grid point that was last evaluated. Rounding may decide a comparison there."""
     if value == math.inf and len(model.tape.limits):
         return value
@@ -149,12 +149,12 @@ def least_at(model: Relaxation, value: float, point: Floats, domain: Domain) -> 
 
 
 @inline
-def _sensitivity(model: Relaxation, n: int) -> float:
+def _sensitivity(model: McCormick, n: int) -> float:
     return sensitivity(model.tape, model.cells, n, len(model.cells) - 1)
 
 
 @inline
-def value_at(model: Relaxation, point: Floats, domain: Domain, run: Run) -> float:
+def value_at(model: McCormick, point: Floats, domain: Domain, run: Run) -> float:
     """The objective, or infinity at a point that is not accepted. An undefined one is a fault."""
     run.tally.evaluations += 1
     value = evaluate_at(model.tape, model.cells, point, domain.divisor)
@@ -168,41 +168,43 @@ def value_at(model: Relaxation, point: Floats, domain: Domain, run: Run) -> floa
 
 
 @routine
-def _value_at_vertex(model: Relaxation, point: Floats, tree: Tree, run: Run) -> float:
+def _value_at_vertex(model: McCormick, point: Floats, tree: Tree, run: Run) -> float:
     """Where the last plane was least. That point keeps the linear constraints, if any does."""
     domain = tree.domain
-    copy(model.constraints.pricing.vertex, point)
+    copy(model.constraints.simplex.vertex, point)
     if not abs(sum_of(point) - domain.mass) <= 4.0 * EPSILON * len(point) * domain.mass:
         return math.inf
-    if tree.whole:
+    if tree.integer:
         round_to_grid(point, domain.hi, domain.mass)
     return value_at(model, point, domain, run)
 
 
 @inline
-def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> int:
-    """Raises the row's bound and trims its box; returns the side to cut."""
-    lo, hi = box_of(row)
+def _bound_and_shrink(model: McCormick, node: Floats, tree: Tree, run: Run) -> int:
+    """Raises the node's bound and trims its box; returns the side to cut."""
+    lo, hi = box_of(node)
     cells, domain, girth = model.cells, tree.domain, sum_of(hi) - sum_of(lo)
     regular = enclose(model.tape, cells, lo, hi, domain)
-    row[BOUND] = max(row[BOUND], cells[len(cells) - 1].lo)
+    node[BOUND] = max(node[BOUND], cells[len(cells) - 1].lo)
     if math.isnan(cells[len(cells) - 1].at):  # The sample is undefined, and has no tangents.
         return ANY_SIDE
     binding = linearise(model.tape, cells, model.constraints, domain.divisor)
     use, expandable = model.expansion.use, regular and len(model.expansion.jets) > 0
     use.nodes += 1
-    on_trial = expandable and use.nodes % TRIAL_EVERY == 0
-    if row[BOUND] < cutoff(run) and expandable and use.wins > use.needed and not on_trial:
-        _try_second_order(model, row, domain, run)
-    if row[BOUND] < cutoff(run):
-        _try_tangents(model, row, tree, run)
-    if row[BOUND] < cutoff(run) and on_trial and math.isfinite(_value_at_centre(model, row, tree)):
-        _try_second_order(model, row, domain, run)
-        record_trial(use, row[BOUND] >= cutoff(run))
-    if row[BOUND] >= cutoff(run):
+    probing = expandable and use.nodes % PROBE_EVERY == 0
+    if node[BOUND] < cutoff(run) and expandable and use.wins > use.needed and not probing:
+        _try_second_order(model, node, domain, run)
+    if node[BOUND] < cutoff(run):
+        _try_tangents(model, node, tree, run)
+    if node[BOUND] < cutoff(run) and probing and math.isfinite(_value_at_centre(model, node, tree)):
+        _try_second_order(model, node, domain, run)
+        record_probe(use, node[BOUND] >= cutoff(run))
+    if node[BOUND] >= cutoff(run):
         return ANY_SIDE
     # A minimum is stationary only where no constraint is in its way.
-    binding = binding or len(run.selection.zero) > 0 or (model.jumps and len(model.tape.limits) > 0)
+    binding = (
+        binding or len(run.cardinality.zero) > 0 or (model.jumps and len(model.tape.limits) > 0)
+    )
     free = tree.alone and not binding
     alive = (
         domain.integral
@@ -210,36 +212,40 @@ def _bound_and_shrink(model: Relaxation, row: Floats, tree: Tree, run: Run) -> i
         or keep_stationary(model.tape, cells, lo, hi, domain)
     )
     if not (alive and tighten(lo, hi, domain)):
-        row[BOUND] = math.inf
+        node[BOUND] = math.inf
         return ANY_SIDE
     if sum_of(hi) - sum_of(lo) < _WORTH_ANOTHER_LOOK * girth:
         return AGAIN
-    share_blame(model.constraints, cells, cutoff(run) - row[BOUND])
-    if not regular:  # Beside a pole blame does not fall with a side's width, so it is made to.
+    add_row_scores(model.constraints, cells, cutoff(run) - node[BOUND])
+    if (
+        not regular
+    ):  # Beside a pole branching score does not fall with a side's width, so it is made to.
         for i in range(len(lo)):
-            cells[i].blame = min(cells[i].blame, 1.0) * (hi[i] - lo[i])
-    return _most_to_blame(cells, lo, hi, domain)
+            cells[i].score = min(cells[i].score, 1.0) * (hi[i] - lo[i])
+    return _highest_score(cells, lo, hi, domain)
 
 
 @routine
-def _bound_by_plane(constant: float, costs: Floats, row: Floats, domain: Domain, run: Run) -> float:
-    """Raises the row's bound to the plane's least value, which it returns, and trims the box."""
-    lo, hi = box_of(row)
+def _bound_by_plane(
+    constant: float, costs: Floats, node: Floats, domain: Domain, run: Run
+) -> float:
+    """Raises the node's bound to the plane's least value, which it returns, and trims the box."""
+    lo, hi = box_of(node)
     if constant == math.inf:
-        row[BOUND] = constant
-    least, price = knapsack(costs, lo, hi, domain.mass)
-    bound = constant + least - 2.0 * _ROUNDING * abs(price) * domain.mass
+        node[BOUND] = constant
+    least, multiplier = knapsack(costs, lo, hi, domain.mass)
+    bound = constant + least - 2.0 * _ROUNDING * abs(multiplier) * domain.mass
     if math.isfinite(bound):
-        row[BOUND], lack = max(row[BOUND], bound), cutoff(run) - bound
-        if lack > 0.0 and shrink(costs, price, lack, lo, hi, domain):
+        node[BOUND], lack = max(node[BOUND], bound), cutoff(run) - bound
+        if lack > 0.0 and shrink(costs, multiplier, lack, lo, hi, domain):
             discard(run, cutoff(run))
     return bound
 
 
 @inline
-def _value_at_centre(model: Relaxation, row: Floats, tree: Tree) -> float:
+def _value_at_centre(model: McCormick, node: Floats, tree: Tree) -> float:
     """The tangents have moved the cells' point. NaN if trimming has left the box empty."""
-    lo, hi = box_of(row)
+    lo, hi = box_of(node)
     if not sum_of(lo) <= tree.domain.mass <= sum_of(hi):
         return math.nan
     centre(lo, hi, tree.domain, False, model.point)
@@ -247,15 +253,15 @@ def _value_at_centre(model: Relaxation, row: Floats, tree: Tree) -> float:
 
 
 @routine
-def _try_second_order(model: Relaxation, row: Floats, domain: Domain, run: Run) -> None:
-    (lo, hi), quadratic = box_of(row), model.expansion.quadratic
+def _try_second_order(model: McCormick, node: Floats, domain: Domain, run: Run) -> None:
+    (lo, hi), quadratic = box_of(node), model.expansion.quadratic
     constant, pivot = expand(model.tape, model.cells, model.expansion, lo, hi, domain)
     if not math.isfinite(constant):
         return
     if len(model.tape.limits):  # The quadratic becomes Lagrange's, to place its tangent well.
         for i in range(len(lo)):
             model.costs[i] = quadratic.slopes[i] / domain.divisor
-        constant += _price_constraints(model, row, domain)
+        constant += _dualise_constraints(model, node, domain)
         for i in range(len(lo)):
             slope, at = model.costs[i] * domain.divisor, model.cells[i].at
             constant += (slope - quadratic.slopes[i]) * at - _ROUNDING * len(lo) * abs(slope) * at
@@ -264,35 +270,39 @@ def _try_second_order(model: Relaxation, row: Floats, domain: Domain, run: Run) 
         constant += plane_below(quadratic, model.cells, pivot)
         for i in range(len(lo)):
             model.costs[i] = quadratic.slopes[i] / domain.divisor
-        constant += _price_constraints(model, row, domain)
-    _bound_by_plane(constant, model.costs, row, domain, run)
+        constant += _dualise_constraints(model, node, domain)
+    _bound_by_plane(constant, model.costs, node, domain, run)
 
 
 @inline
-def _price_constraints(model: Relaxation, row: Floats, domain: Domain) -> float:
+def _dualise_constraints(model: McCormick, node: Floats, domain: Domain) -> float:
     """Adds them to the costs, and returns their constant; infinity if the box is empty."""
-    lo, hi = box_of(row)
+    lo, hi = box_of(node)
     if not (len(model.tape.limits) and math.isfinite(sum_of(model.costs))):
         return 0.0
-    return price_rows(model.constraints.pricing, model.costs, lo, hi, domain.mass)
+    return dualise_rows(model.constraints.simplex, model.costs, lo, hi, domain.mass)
 
 
 @inline
-def _try_tangents(model: Relaxation, row: Floats, tree: Tree, run: Run) -> None:
+def _try_tangents(model: McCormick, node: Floats, tree: Tree, run: Run) -> None:
     """Bounds and trims, and again from a better point while that might close most of the gap."""
-    lo, hi = box_of(row)
+    lo, hi = box_of(node)
     cells, domain, before, damping = model.cells, tree.domain, math.inf, 1.0
     for turns_left in range(_MOST_TURNS - 1, -1, -1):
         constant = underestimate(model.tape, cells, len(lo), len(cells) - 1, 1.0)
         constant = constant if constant < math.inf else math.nan
         for i in range(len(lo)):
             model.costs[i] = cells[i].weight / domain.divisor
-        priced = _price_constraints(model, row, domain)
-        constant = relaxed = constant + priced if priced < math.inf else priced
+        constant_of_rows = _dualise_constraints(model, node, domain)
+        constant = relaxed = (
+            constant + constant_of_rows if constant_of_rows < math.inf else constant_of_rows
+        )
         for i in range(len(lo)):
-            cells[i].weight = model.costs[i] * domain.divisor if priced else cells[i].weight
+            cells[i].weight = (
+                model.costs[i] * domain.divisor if constant_of_rows else cells[i].weight
+            )
             relaxed += cells[i].weight * cells[i].at
-        linear = _bound_by_plane(constant, model.costs, row, domain, run)
+        linear = _bound_by_plane(constant, model.costs, node, domain, run)
         if not math.isfinite(linear):
             return
         lack = cutoff(run) - linear
@@ -304,21 +314,21 @@ def _try_tangents(model: Relaxation, row: Floats, tree: Tree, run: Run) -> None:
         value = evaluate_at(model.tape, cells, model.point, domain.divisor)
         if not math.isfinite(value):
             return
-        if tree.alone and not tree.whole and within_limits(model.tape.limits, cells):
+        if tree.alone and not tree.integer and within_limits(model.tape.limits, cells):
             offer(run, value, model.point)
 
 
 @inline
-def _most_to_blame(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> int:
+def _highest_score(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> int:
     best, most = ANY_SIDE, 0.0
     for i in range(len(lo)):
         before = (cells[i].hi - cells[i].lo) * domain.divisor
-        if hi[i] > lo[i] and cells[i].blame * (hi[i] - lo[i]) / before > most:
-            best, most = i, cells[i].blame * (hi[i] - lo[i]) / before
+        if hi[i] > lo[i] and cells[i].score * (hi[i] - lo[i]) / before > most:
+            best, most = i, cells[i].score * (hi[i] - lo[i]) / before
     return best
 
 
-class TapeSearch(FormulaSearch, BoxSearch):
+class McCormickSearch(FormulaSearch, BoxSearch):
     """The search for any formula."""
 
     def __init__(self, setting: Setting, *, careful: bool = False) -> None:
@@ -329,8 +339,8 @@ class TapeSearch(FormulaSearch, BoxSearch):
         if careful:
             self.blur = 0.0 if self.tree.domain.integral else NOISE / 8.0
 
-    def make_model(self, capacity: int) -> Relaxation:
-        return Relaxation.of(self.tape, self.tree.domain, self.blur, second_order=True)
+    def make_model(self, capacity: int) -> McCormick:
+        return McCormick.of(self.tape, self.tree.domain, self.blur, second_order=True)
 
     def run_kernel(self, run: Run) -> None:
         super().run_kernel(run)

@@ -49,7 +49,7 @@ USE = np.dtype(
 
 _MOST_VARIABLES, _MOST_GRADIENT_ENTRIES = 20, 2_000_000
 _WINS_A_PASS, _MEMORY = 0.03, 0.95
-TRIAL_EVERY = 16
+PROBE_EVERY = 16
 
 
 class Expansion(NamedTuple):
@@ -77,7 +77,7 @@ def passes_to_expand(n: int) -> float:
 
 
 @inline
-def record_trial(use: Any, won: bool) -> None:
+def record_probe(use: Any, won: bool) -> None:
     """Recent trials count for most."""
     use.wins = _MEMORY * use.wins + (1.0 - _MEMORY) * won
 

@@ -34,28 +34,28 @@ def newton_step(
         cells[i].weight -= cheapest
         point[i] = min(max(cells[i].at * domain.divisor, lo[i]), hi[i])
     # The sum rises with the plane's multiplier, piecewise linearly: Newton's method, bracketed.
-    low, price, high = -spread, 0.5 * spread, 2.0 * spread
+    low, multiplier, high = -spread, 0.5 * spread, 2.0 * spread
     for _ in range(_MULTIPLIER_STEPS):
         excess, give, loosest = -domain.mass, 0.0, -1
         for i in range(n):
-            moved, free = _moved(cells[i], point[i], lo[i], hi[i], price)
+            moved, free = _moved(cells[i], point[i], lo[i], hi[i], multiplier)
             excess += moved
             if free:
                 give, loosest = give + 1.0 / cells[i].stiffness, i
         if abs(excess) < 1e-13 * domain.mass and loosest >= 0:
             for i in range(n):
-                point[i] = _moved(cells[i], point[i], lo[i], hi[i], price)[0]
+                point[i] = _moved(cells[i], point[i], lo[i], hi[i], multiplier)[0]
             point[loosest] = min(max(point[loosest] - excess, lo[loosest]), hi[loosest])
             return True
-        low, high = (low, price) if excess > 0.0 else (price, high)
-        price -= excess / give
-        price = price if low < price < high else 0.5 * (low + high)
+        low, high = (low, multiplier) if excess > 0.0 else (multiplier, high)
+        multiplier -= excess / give
+        multiplier = multiplier if low < multiplier < high else 0.5 * (low + high)
     return False
 
 
 @inline
-def _moved(cell: Any, start: float, lo: float, hi: float, price: float) -> tuple[float, bool]:
-    """One variable's best place at this price, and whether no bound holds it."""
-    wanted = start + (price - cell.weight) / cell.stiffness
+def _moved(cell: Any, start: float, lo: float, hi: float, multiplier: float) -> tuple[float, bool]:
+    """One variable's best place at this multiplier, and whether no bound holds it."""
+    wanted = start + (multiplier - cell.weight) / cell.stiffness
     least = lo + _KEPT_FROM_LO * (start - lo)
     return min(max(wanted, least), hi), least < wanted < hi

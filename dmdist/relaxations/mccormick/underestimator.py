@@ -24,24 +24,24 @@ from dmdist.tape.entries import Tape, arc_of, error_growth
 from dmdist.tape.envelopes import line_below
 from dmdist.tape.order_statistics import AT, HI, LO, kth_largest, share_out
 
-_TANGENTS_BLAME = 0.05  # Their error is better mended by moving the point than by a cut.
-_POLES_BLAME = 16.0  # In place of an infinite error, this many times the tangent's rise.
+_TANGENT_SCORE = 0.05  # Their error is better mended by moving the point than by a cut.
+_POLE_SCORE = 16.0  # In place of an infinite error, this many times the tangent's rise.
 
 
 @routine
 def underestimate(tape: Tape, cells: Any, n: int, top: int, sign: float) -> float:
     """Of sign times an entry: the constant term, less its rounding. Needs both forward passes.
 
-    Each variable's cell gets its coefficient as `weight`, its part in the error as `blame`, and
+    Each variable's cell gets its coefficient as `weight`, its part in the error as `score`, and
     an estimate of how fast its coefficient rises with the point as `stiffness`.
     """
     for k in range(len(cells)):
-        cells[k].weight = cells[k].gross_weight = cells[k].blame = cells[k].stiffness = 0.0
+        cells[k].weight = cells[k].gross_weight = cells[k].score = cells[k].stiffness = 0.0
     weigh(cells[top], sign)
     constant = size = 0.0
     for k in range(top, n - 1, -1):
         entry, cell = tape.entries[k], cells[k]
-        if cell.gross_weight == 0.0 and cell.blame == 0.0:
+        if cell.gross_weight == 0.0 and cell.score == 0.0:
             continue
         if entry.kind == LINEAR:
             term = cell.weight * entry.number
@@ -70,25 +70,25 @@ def _pass_form(tape: Tape, entry: Any, cell: Any, cells: Any, n: int) -> float:
     for i in range(n):
         reach += abs(form[i]) * (cells[i].hi - cells[i].lo)
         size += abs(form[i]) * cells[i].hi
-    weight, stiffness, blame = cell.weight, cell.stiffness, cell.blame / reach
+    weight, stiffness, score = cell.weight, cell.stiffness, cell.score / reach
     for i in range(n):
         cells[i].weight += weight * form[i]
         cells[i].stiffness += stiffness * form[i] * form[i]
-        cells[i].blame += blame * abs(form[i]) * (cells[i].hi - cells[i].lo)
+        cells[i].score += score * abs(form[i]) * (cells[i].hi - cells[i].lo)
     return float(size)
 
 
 @inline
 def _pass_sum(tape: Tape, entry: Any, cell: Any, cells: Any) -> None:
     width = cell.hi - cell.lo
-    blame = cell.blame / (width + 1e-300)
+    score = cell.score / (width + 1e-300)
     for s in range(entry.a, entry.b):
         factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
         addend.weight += cell.weight * factor
         addend.gross_weight += cell.gross_weight * abs(factor)
         addend.stiffness += cell.stiffness * factor * factor
-        addend.blame += (
-            blame * abs(factor) * (addend.hi - addend.lo) if width < math.inf else cell.blame
+        addend.score += (
+            score * abs(factor) * (addend.hi - addend.lo) if width < math.inf else cell.score
         )
 
 
@@ -110,7 +110,7 @@ def _pass_ranked(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
     for s in range(entry.a, entry.b):
         addend = cells[tape.addends[s].entry]
         if addend.hi >= least and (addend.lo <= most or entry.kind == LARGEST):
-            addend.blame += (cell.blame + error) * min(addend.hi - addend.lo, 1e200) / girth
+            addend.score += (cell.score + error) * min(addend.hi - addend.lo, 1e200) / girth
     if entry.kind != LARGEST:
         if rivals > 1:
             return _at_worst(cell)
@@ -135,8 +135,8 @@ def _pass_ranked(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
 def _pass_nonlinear(entry: Any, cell: Any, a: Any, b: Any) -> float:
     """Passes the weight on through a line or a plane, and returns its constant term."""
     if not math.isfinite(a.hi - a.lo + (b.hi - b.lo)):  # No line spans an endless interval.
-        a.blame += cell.blame + abs(cell.weight)
-        b.blame += cell.blame + abs(cell.weight)
+        a.score += cell.score + abs(cell.weight)
+        b.score += cell.score + abs(cell.weight)
         return _at_worst(cell)
     if entry.kind < FIRST_CURVE:
         return float(bivariate_relax(entry.kind, cell, a, b))
@@ -164,18 +164,18 @@ def _pass_curve(entry: Any, cell: Any, argument: Any) -> float:
     error = max(at_ends - intercept, error_here)
     usable = math.isfinite(rise + intercept) and error_here <= cell.hi - cell.lo
     if cell.hi - cell.lo == math.inf:
-        error = _POLES_BLAME * abs(rise) * (arc.hi - arc.lo)
+        error = _POLE_SCORE * abs(rise) * (arc.hi - arc.lo)
         usable = usable and not (entry.has_pole and arc.lo < 0.0 <= arc.hi)
     if not usable:
-        argument.blame += cell.blame + weight * min(cell.hi - cell.lo, 1e200)
+        argument.score += cell.score + weight * min(cell.hi - cell.lo, 1e200)
         return _at_worst(cell)
     weigh(argument, weight * rise)
     bend = sign * curve_derivatives(entry.kind, t, at, arc.p)[1]
     argument.stiffness += cell.stiffness * rise * rise + (weight * bend if bend > 0.0 else 0.0)
     if bend > 0.0:
-        at_ends = min(error, cell.hi - cell.lo) * _TANGENTS_BLAME
+        at_ends = min(error, cell.hi - cell.lo) * _TANGENT_SCORE
         error = max(at_ends, sign * at - rise * t - intercept)
-    argument.blame += cell.blame + weight * max(error, 0.0)
+    argument.score += cell.score + weight * max(error, 0.0)
     size = (
         abs(at)
         + abs(rise) * size_of(argument)

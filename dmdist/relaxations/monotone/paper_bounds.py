@@ -34,7 +34,7 @@ class MonotoneBound(NamedTuple):
         written = 0
         for b in range(count):
             if not (batch.sides[b] == LEAF and tree.domain.integral):
-                lo, hi = box_of(batch.rows[b])
+                lo, hi = box_of(batch.nodes[b])
                 written = _write_corners(self, lo, hi, tree.domain, written)
             self.cubes[b] = written
         self.f1.call(written, run)
@@ -48,10 +48,10 @@ class MonotoneBound(NamedTuple):
                 least = min(least, self.f1.values[cube])
                 most = max(most, self.f2.values[cube])
             if self.cubes[b] > first:
-                lo, _ = box_of(batch.rows[b])
+                lo, _ = box_of(batch.nodes[b])
                 bound = least - most - self.lift * _shortfall(self.level, lo, tree.domain)
-                if bound > batch.rows[b, BOUND]:
-                    batch.rows[b, BOUND] = bound
+                if bound > batch.nodes[b, BOUND]:
+                    batch.nodes[b, BOUND] = bound
             first = self.cubes[b]
         sample_open_boxes(self, batch, count, tree, run)
 

@@ -31,14 +31,14 @@ class LipschitzBound(NamedTuple):
 
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         for b in range(count):
-            lo, hi = box_of(batch.rows[b])
-            centre(lo, hi, tree.domain, tree.whole, batch.points[b])
+            lo, hi = box_of(batch.nodes[b])
+            centre(lo, hi, tree.domain, tree.integer, batch.points[b])
         self.evaluate(batch.points, count, batch.values, tree.domain, run)
         for b in range(count):
-            lo, hi = box_of(batch.rows[b])
+            lo, hi = box_of(batch.nodes[b])
             radius = _reach(batch.points[b], lo, hi, self.norm) / tree.domain.divisor
             bound = batch.values[b] - self.constant * radius * (1.0 + 1e-12)
-            batch.rows[b, BOUND] = max(batch.rows[b, BOUND], bound)
+            batch.nodes[b, BOUND] = max(batch.nodes[b, BOUND], bound)
 
     def evaluate(
         self, points: Floats, count: int, values: Floats, domain: Domain, run: Run
@@ -83,14 +83,14 @@ class MixedMonotoneBound(NamedTuple):
 
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         for b in range(count):
-            lo, hi = box_of(batch.rows[b])
+            lo, hi = box_of(batch.nodes[b])
             first, second = (lo, hi) if self.function.sign > 0.0 else (hi, lo)
             _write_pair(first, second, tree.domain, self.function.points[b])
         self.function.call(count, run)
         if run.tally.fault:
             return
         for b in range(count):
-            batch.rows[b, BOUND] = max(batch.rows[b, BOUND], self.function.values[b])
+            batch.nodes[b, BOUND] = max(batch.nodes[b, BOUND], self.function.values[b])
         sample_open_boxes(self, batch, count, tree, run)
 
     def evaluate(
@@ -130,7 +130,7 @@ class CheckedBound(NamedTuple):
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         self.inner.assess(batch, count, tree, run)
         for b in range(count):
-            if not batch.values[b] >= batch.rows[b, BOUND] - self.margin:
+            if not batch.values[b] >= batch.nodes[b, BOUND] - self.margin:
                 run.tally.fault = 1
 
     def evaluate(
@@ -158,7 +158,7 @@ class BlackBoxSearch(BoxSearch):
     def explain(self, batch: Batch) -> NoReturn:
         for callee in self.callees:
             callee.raise_failure()
-        b = int(np.argmin(batch.values >= batch.rows[:, BOUND] - self.promise.margin))
+        b = int(np.argmin(batch.values >= batch.nodes[:, BOUND] - self.promise.margin))
         x = batch.points[b] / self.tree.domain.divisor
         x = point_text(
             self.callees[0].function.frame.outer(x)
@@ -171,7 +171,7 @@ class BlackBoxSearch(BoxSearch):
             )
         raise BrokenPromiseError(
             f"The objective at {x} passes the bound for a box round that point by "
-            f"{batch.rows[b, BOUND] - batch.values[b]:.3g}. {self.promise.remedy}"
+            f"{batch.nodes[b, BOUND] - batch.values[b]:.3g}. {self.promise.remedy}"
         )
 
 

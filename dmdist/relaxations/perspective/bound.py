@@ -1,7 +1,7 @@
-"""The perspective relaxation, and the bound that any point and any prices give.
+"""The perspective relaxation, and the bound that any point and any multipliers give.
 
 The objective is a convex rest, plus d_i (u_i - centre_i)^2 for each variable. Take the rest's
-tangent, and price the rows and the plane: what is left is separable. Each undecided variable then
+tangent, and dualise the rows and the plane: what is left is separable. Each undecided variable then
 has a gain from being in, and only so many gains count as there are places left.
 """
 
@@ -15,7 +15,7 @@ from dmdist.analysis.standard_form import StandardForm
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.compiler.kernels import inline, routine
 from dmdist.linalg.dual_simplex import is_equality
-from dmdist.polytope.cardinality import Selection, is_undecided, places_left
+from dmdist.polytope.cardinality import Cardinality, is_undecided, places_left
 
 ROUNDING = 1e-13
 _STIFFNESS = 1e4  # Of the penalties, as a multiple of a typical curvature.
@@ -23,10 +23,10 @@ _STIFFNESS = 1e4  # Of the penalties, as a multiple of a typical curvature.
 LIMIT = np.dtype(
     [
         (name, np.float64)
-        for name in ("least", "most", "equal", "stiffness", "anchor", "side", "price")
+        for name in ("least", "most", "equal", "stiffness", "anchor", "side", "multiplier")
     ]
 )
-"""A row's penalty. `side` is the limit that it is held to, or NaN; `anchor` is its last price."""
+"""A row's penalty: the `side` that it is held to, or NaN, and as `anchor` its last multiplier."""
 PIECE = np.dtype(
     [(name, np.float64) for name in ("bottom", "top", "left", "right", "reach", "gain")]
 )
@@ -59,7 +59,7 @@ class Perspective(NamedTuple):
     pieces: Any
     state: Any
     gradient: Floats
-    """The rest's, with the rows' and the plane's prices."""
+    """The rest's, with the rows' and the plane's multipliers."""
     free: Ints
     upper: Floats
     vector: Floats
@@ -68,7 +68,7 @@ class Perspective(NamedTuple):
     def of(cls, objective: Floats, diagonal: Floats, form: StandardForm) -> "Perspective":
         """For u' objective u, where u is a point of the form."""
         n, mass, rows = len(objective), form.free.mass, form.rows
-        centre, rest = form.selection.zero.clip(0.0), objective - np.diag(diagonal)
+        centre, rest = form.cardinality.zero.clip(0.0), objective - np.diag(diagonal)
         convex = np.zeros((n, n))
         convex[1:, 1:] = hessian_of(rest)
         linear = 2.0 * (mass * (rest[0] - rest[0, 0]) + diagonal * centre)
@@ -91,22 +91,22 @@ class Perspective(NamedTuple):
 
 
 @routine
-def bound_of(model: Perspective, selection: Selection, lo: Floats, hi: Floats) -> float:
-    """From the gradient and the prices as they stand. It also sets the gains."""
+def bound_of(model: Perspective, cardinality: Cardinality, lo: Floats, hi: Floats) -> float:
+    """From the gradient and the multipliers as they stand. It also sets the gains."""
     state, best, count = model.state, model.vector, 0
-    places, bound = places_left(selection, lo, hi), model.constant - state.tangent
+    places, bound = places_left(cardinality, lo, hi), model.constant - state.tangent
     size = abs(model.constant) + abs(state.tangent)
     for k in range(len(model.limits) - 1):
         limit = model.limits[k]
-        if limit.price != 0.0:
-            term = limit.price * (limit.most if limit.price > 0.0 else limit.least)
+        if limit.multiplier != 0.0:
+            term = limit.multiplier * (limit.most if limit.multiplier > 0.0 else limit.least)
             bound, size = bound - term, size + abs(term)
     for i in range(len(lo)):
         slope, d, centre = model.gradient[i], model.diagonal[i], model.centre[i]
         term = slope * centre
-        if is_undecided(selection, i, lo, hi):
-            rise = _least(slope, d, selection.above[i] - centre, hi[i] - centre)
-            gain = min(rise, _least(slope, d, lo[i] - centre, selection.below[i] - centre))
+        if is_undecided(cardinality, i, lo, hi):
+            rise = _least(slope, d, cardinality.above[i] - centre, hi[i] - centre)
+            gain = min(rise, _least(slope, d, lo[i] - centre, cardinality.below[i] - centre))
             model.pieces[i].gain = gain
             if gain < 0.0:
                 count = _keep_least(best[: places + 1], count, gain)
@@ -145,17 +145,17 @@ def _keep_least(ordered: Floats, count: int, value: float) -> int:
 
 @inline
 def decide_by_gains(
-    model: Perspective, selection: Selection, lo: Floats, hi: Floats, ceiling: float
+    model: Perspective, cardinality: Cardinality, lo: Floats, hi: Floats, ceiling: float
 ) -> bool:
     """Rules out whatever would raise the last bound to the ceiling; True if there was any."""
     state, decided = model.state, False
     room = (ceiling - state.bound) * (1.0 + 1e-9)
     for i in range(len(lo)):
-        if not is_undecided(selection, i, lo, hi):
+        if not is_undecided(cardinality, i, lo, hi):
             continue
-        gain, zero = model.pieces[i].gain, selection.zero[i]
+        gain, zero = model.pieces[i].gain, cardinality.zero[i]
         if gain - state.last_in > room:
             lo[i], hi[i], decided = zero, zero, True
         elif state.first_out - gain > room and lo[i] == zero:
-            lo[i], decided = selection.above[i], True
+            lo[i], decided = cardinality.above[i], True
     return decided

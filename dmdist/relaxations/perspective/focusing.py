@@ -6,7 +6,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.relaxations.perspective.diagonal import separable_part
-from dmdist.relaxations.perspective.search import SparseSearch
+from dmdist.relaxations.perspective.search import PerspectiveSearch
 
 _ROUNDS = 4
 _IDLE_WEIGHT = 0.05  # Of a variable that no round has used. The others' is about 1.
@@ -14,11 +14,11 @@ _WORTH_IT = 0.15  # The share of the root's gap that has to close, as deeper nod
 
 
 def focused(
-    plain: SparseSearch,
-    with_diagonal: Callable[[Floats], SparseSearch],
+    plain: PerspectiveSearch,
+    with_diagonal: Callable[[Floats], PerspectiveSearch],
     value: float,
     out_of_time: Callable[[], bool],
-) -> SparseSearch:
+) -> PerspectiveSearch:
     """The search with the best bound at the root, where `value` is the best that is known."""
     best, root, weights = plain, plain.at_the_root(), np.zeros(len(plain.diagonal))
     if root is None or not plain.diagonal.all():

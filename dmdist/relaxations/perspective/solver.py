@@ -1,8 +1,9 @@
-"""A point and prices for the perspective bound. Its errors cost speed only.
+"""A point and multipliers for the perspective bound. Its errors cost speed only.
 
-At a price for each place, an undecided variable costs the convex envelope of 0 when it is out, and
-of d x^2 plus that price when it is in. The rows, the plane and the places are kept by an augmented
-Lagrangian. So a round is an active-set method with no limits but the ends of each variable's piece.
+Given the cardinality constraint's multiplier, an undecided variable costs the convex envelope of 0
+when it is zero, and of d x^2 plus that multiplier when it is not. The rows, the sum row and the
+cardinality are kept by an augmented Lagrangian. So a round is an active-set method with no limits
+but the ends of each variable's piece.
 """
 
 import math
@@ -13,7 +14,7 @@ from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, routine
 from dmdist.linalg.cholesky import add_multiple, append, remove, solve
 from dmdist.linalg.dual_simplex import dot
-from dmdist.polytope.cardinality import Selection, is_undecided, places_left
+from dmdist.polytope.cardinality import Cardinality, is_undecided, places_left
 from dmdist.relaxations.perspective.bound import Perspective, bound_of
 from dmdist.relaxations.qp.active_set import Stop
 from dmdist.tree.search import copy, fill
@@ -27,61 +28,65 @@ _WORTH_A_ROUND = 0.02  # Of what the bound lacks.
 
 
 @routine
-def relax(model: Perspective, selection: Selection, box: Box, stop: Stop) -> float:
+def relax(model: Perspective, cardinality: Cardinality, box: Box, stop: Stop) -> float:
     """Moves the point, and returns a bound.
 
     It goes on while a round promises over `stop.gap`; or if that is 0, a fair part of the lack.
     """
     (lo, hi, u), limits, best = box, model.limits, -math.inf
-    places, count = places_left(selection, lo, hi), limits[len(limits) - 1]
+    places, count = places_left(cardinality, lo, hi), limits[len(limits) - 1]
     for i in range(len(u)):
         u[i] = min(max(u[i], lo[i]), hi[i])
     for k in range(len(limits)):
         limits[k].anchor = 0.0
     count.least = count.most = places
-    count.anchor = _price_of_a_place(model, selection, box, places)
+    count.anchor = _cardinality_multiplier(model, cardinality, box, places)
     for _ in range(_MOST_ROUNDS):
-        _set_knots(model, selection, box)
+        _set_knots(model, cardinality, box)
         _descend(model, box, stop.deadline)
-        best = max(best, bound_of(model, selection, lo, hi))
+        best = max(best, bound_of(model, cardinality, lo, hi))
         if best >= stop.bound or model.state.late:
             break
-        promise, count.price = 0.0, max(count.price, 0.0)
+        promise, count.multiplier = 0.0, max(count.multiplier, 0.0)
         for k in range(len(limits)):
-            promise += (limits[k].price - limits[k].anchor) ** 2 / limits[k].stiffness
-            limits[k].anchor = limits[k].price
+            promise += (limits[k].multiplier - limits[k].anchor) ** 2 / limits[k].stiffness
+            limits[k].anchor = limits[k].multiplier
         if count.anchor == 0.0:
-            count.anchor = _price_of_a_place(model, selection, box, places)
-        renewed = count.anchor != count.price
+            count.anchor = _cardinality_multiplier(model, cardinality, box, places)
+        renewed = count.anchor != count.multiplier
         if not renewed and promise <= (stop.gap or _WORTH_A_ROUND * (stop.bound - best)):
             break
     return best
 
 
 @inline
-def _knot(model: Perspective, selection: Selection, box: Box, i: int, way: float) -> float:
+def _knot(model: Perspective, cardinality: Cardinality, box: Box, i: int, way: float) -> float:
     """Where a line from the zero touches d x^2 + way^2, on the side of that sign."""
-    lo, hi, zero = box[0][i], box[1][i], selection.zero[i]
+    lo, hi, zero = box[0][i], box[1][i], cardinality.zero[i]
     touching = zero + way * model.pieces[i].reach
     if math.copysign(1.0, way) > 0.0:
-        knot = min(max(touching, selection.above[i]), hi)
+        knot = min(max(touching, cardinality.above[i]), hi)
     else:
-        knot = max(min(touching, selection.below[i]), lo)
+        knot = max(min(touching, cardinality.below[i]), lo)
     return float(knot if abs(knot - zero) > 1e-13 * (hi - lo) else zero)
 
 
 @routine
-def _price_of_a_place(model: Perspective, selection: Selection, box: Box, places: int) -> float:
+def _cardinality_multiplier(
+    model: Perspective, cardinality: Cardinality, box: Box, places: int
+) -> float:
     """One at which the point's undecided variables about fill the places; 0 if they fit anyway."""
     (lo, hi, u), root, size = box, 0.0, 0
     for i in range(len(u)):
-        if u[i] != selection.zero[i] and is_undecided(selection, i, lo, hi):
+        if u[i] != cardinality.zero[i] and is_undecided(cardinality, i, lo, hi):
             model.free[size], size = i, size + 1
     for _ in range(6 if size > places else 0):
         filled = following = weighted = 0.0
         for i in model.free[:size]:
-            x, reach = u[i] - selection.zero[i], model.pieces[i].reach
-            knot = abs(_knot(model, selection, box, i, math.copysign(root, x)) - selection.zero[i])
+            x, reach = u[i] - cardinality.zero[i], model.pieces[i].reach
+            knot = abs(
+                _knot(model, cardinality, box, i, math.copysign(root, x)) - cardinality.zero[i]
+            )
             share = abs(x) / max(knot, abs(x))
             filled, weighted = filled + share, weighted + abs(x) / reach
             following += share if share < 1.0 and abs(knot - root * reach) < 1e-9 * knot else 0.0
@@ -95,20 +100,20 @@ def _price_of_a_place(model: Perspective, selection: Selection, box: Box, places
 
 
 @inline
-def _set_knots(model: Perspective, selection: Selection, box: Box) -> None:
+def _set_knots(model: Perspective, cardinality: Cardinality, box: Box) -> None:
     (lo, hi, u), count = box, model.limits[len(model.limits) - 1]
     root, following = math.sqrt(count.anchor), 0.1
     for i in range(len(u)):
         piece, zero = model.pieces[i], model.centre[i]
         piece.bottom = piece.top = zero
-        if is_undecided(selection, i, lo, hi):
-            piece.bottom = _knot(model, selection, box, i, -root)
-            piece.top = _knot(model, selection, box, i, root)
+        if is_undecided(cardinality, i, lo, hi):
+            piece.bottom = _knot(model, cardinality, box, i, -root)
+            piece.top = _knot(model, cardinality, box, i, root)
             if piece.bottom < u[i] < piece.top and u[i] != zero:
                 knot = (piece.top if u[i] > zero else piece.bottom) - zero
                 moves = abs(abs(knot) - root * piece.reach) < 1e-9 * abs(knot)
                 following += (u[i] - zero) / knot if moves else 0.0
-    # With this the penalty is the price's own second-order effect.
+    # With this the penalty is the multiplier's own second-order effect.
     count.stiffness = 2.0 * count.anchor / following if count.anchor > 0.0 else 1.0
 
 
@@ -129,14 +134,14 @@ def _piece(model: Perspective, box: Box, i: int, rising: bool) -> tuple[float, f
 
 @inline
 def _slope(model: Perspective, u: Floats, i: int, share: float) -> float:
-    d, price = model.diagonal[i], model.limits[len(model.limits) - 1].price
-    own = d / share + price * share if share else 2.0 * d * (u[i] - model.centre[i])
+    d, multiplier = model.diagonal[i], model.limits[len(model.limits) - 1].multiplier
+    own = d / share + multiplier * share if share else 2.0 * d * (u[i] - model.centre[i])
     return float(model.gradient[i] + own)
 
 
 @routine
 def _descend(model: Perspective, box: Box, deadline: float) -> None:
-    """One round. It leaves the gradient and the prices as they are at its last point."""
+    """One round. It leaves the gradient and the multipliers as they are at its last point."""
     (lo, hi, u), state, limits = box, model.state, model.limits
     for k in range(len(limits) - 1):
         limit = limits[k]
@@ -178,12 +183,12 @@ def _refresh(model: Perspective, u: Floats) -> None:
     add_multiple(1.0, model.linear, gradient)
     for k in range(last + 1):
         limit = model.limits[k]
-        limit.price = 0.0
+        limit.multiplier = 0.0
         if not math.isnan(limit.side):
             at = filled if k == last else _long_dot(model.table[k], u)
-            limit.price = limit.anchor + limit.stiffness * (at - limit.side)
+            limit.multiplier = limit.anchor + limit.stiffness * (at - limit.side)
             if k < last:
-                add_multiple(limit.price, model.table[k], gradient)
+                add_multiple(limit.multiplier, model.table[k], gradient)
 
 
 @inline
@@ -234,7 +239,7 @@ def _release(model: Perspective, box: Box) -> bool:
     (lo, hi, u), flat = box, _FLAT * model.unit
     for k in range(len(model.limits) - 2):
         limit = model.limits[k]
-        pushing = limit.price if limit.side == limit.most else -limit.price
+        pushing = limit.multiplier if limit.side == limit.most else -limit.multiplier
         if pushing < 0.0 and not limit.equal:
             _hold(model, limit, math.nan)
             _refresh(model, u)

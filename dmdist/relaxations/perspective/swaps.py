@@ -10,7 +10,7 @@ from dmdist.linalg.dual_simplex import admits
 from dmdist.polytope.cardinality import fix_support
 from dmdist.polytope.domain import make_feasible, round_to_grid
 from dmdist.relaxations.perspective.solver import relax
-from dmdist.relaxations.perspective.workspace import Sparse
+from dmdist.relaxations.perspective.workspace import PerspectiveRelaxation
 from dmdist.relaxations.qp.active_set import Stop, multiply
 from dmdist.tree.search import (
     Run,
@@ -24,18 +24,18 @@ _EXACT = 1e-23  # What a round may still promise at a trial point, as a share of
 
 
 @routine
-def try_support(model: Sparse, lo: Floats, hi: Floats, run: Run) -> bool:
+def try_support(model: PerspectiveRelaxation, lo: Floats, hi: Floats, run: Run) -> bool:
     """Offers the best point in the trial's largest variables; True if that is a clear gain."""
     u, domain, tally = model.trial, model.domain, run.tally
     least, most, before = run.scratch[: len(u)], run.scratch[len(u) :], cutoff(run)
     copy(lo, least)
     copy(hi, most)
-    if not fix_support(run.selection, u, least, most, domain):
+    if not fix_support(run.cardinality, u, least, most, domain):
         return False
     aim = _EXACT * model.perspective.unit * domain.mass
     stop = Stop(aim, min(tally.value, model.highest), tally.deadline + 0.01)
     tally.evaluations += 1
-    if relax(model.perspective, run.selection, (least, most, u), stop) >= stop.bound:
+    if relax(model.perspective, run.cardinality, (least, most, u), stop) >= stop.bound:
         return False
     make_feasible(u, least, most, domain.mass)
     if domain.integral:
@@ -45,16 +45,16 @@ def try_support(model: Sparse, lo: Floats, hi: Floats, run: Run) -> bool:
 
 
 @inline
-def swap(model: Sparse, run: Run) -> None:
+def swap(model: PerspectiveRelaxation, run: Run) -> None:
     """Just after a new incumbent: swaps while that gains."""
     while clock() < run.tally.deadline + _SECONDS_OVER and _swap_once(model, run):
         pass
 
 
 @inline
-def _swap_once(model: Sparse, run: Run) -> bool:
+def _swap_once(model: PerspectiveRelaxation, run: Run) -> bool:
     """Tries the incumbent's likeliest swaps until one gains; False if none does."""
-    u, zero, perspective = run.point, run.selection.zero, model.perspective
+    u, zero, perspective = run.point, run.cardinality.zero, model.perspective
     changes, partners, slopes = model.swaps[0], model.swaps[1], model.pull
     for i in range(len(u)):
         slopes[i] = perspective.gradient[i] + 2.0 * perspective.diagonal[i] * (

@@ -13,7 +13,7 @@ from dmdist.polytope.domain import Domain
 from dmdist.relaxations.perspective.bound import Perspective
 
 
-class Sparse(NamedTuple):
+class PerspectiveRelaxation(NamedTuple):
     """The objective u'Au, its relaxation, and scratch space."""
 
     objective: Floats
@@ -32,7 +32,9 @@ class Sparse(NamedTuple):
     """For each variable, about what its best swap would change; and its partner in that."""
 
     @classmethod
-    def of(cls, form: StandardForm, diagonal: Floats, doubt: float, *, improve: bool) -> "Sparse":
+    def of(
+        cls, form: StandardForm, diagonal: Floats, doubt: float, *, improve: bool
+    ) -> "PerspectiveRelaxation":
         """With fresh room to work in."""
         n, free = len(diagonal), form.free
         objective, top = form.matrix / free.mass**2, float(form.matrix.diagonal().max())

@@ -13,9 +13,9 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.dual_simplex import Pricing, Rows, dot, is_overdue, price_rows
+from dmdist.linalg.dual_simplex import DualSimplex, Rows, dot, dualise_rows, is_overdue
 from dmdist.polytope.domain import knapsack, make_feasible, sum_of
-from dmdist.relaxations.qp.active_set import Programme, Stop, refresh
+from dmdist.relaxations.qp.active_set import QP, Stop, refresh
 from dmdist.tree.search import copy, fill
 
 _ARRIVED, _BLOCKED, _STRANDED = range(3)
@@ -23,28 +23,28 @@ _ACTIVE, _DEPENDENT, _LEAST_PIVOT = 1e-13, 1e-10, 1e-13
 _MOST_IDLE = 3
 
 
-class Face(NamedTuple):
+class ActiveRows(NamedTuple):
     """The rows, and room for those that are active: on the free variables, and last their lack."""
 
-    pricing: Pricing
+    simplex: DualSimplex
     table: Floats
     crossed: Floats
     direction: Floats
 
     @classmethod
-    def of(cls, rows: Rows) -> "Face":
+    def of(cls, rows: Rows) -> "ActiveRows":
         """With fresh room to work in."""
         count, n = rows.matrix.shape
         table, crossed = np.zeros((2, min(count, n) + 2, n + 1))
-        return cls(Pricing.of(rows), table, crossed, np.zeros(n))
+        return cls(DualSimplex.of(rows), table, crossed, np.zeros(n))
 
 
 @routine
 def descend_within_rows(
-    qp: Programme, face: Face, box: tuple[Floats, Floats, Floats], mass: float, stop: Stop
+    qp: QP, face: ActiveRows, box: tuple[Floats, Floats, Floats], mass: float, stop: Stop
 ) -> tuple[float, float, float, bool]:
     """As `descend_to_minimum`, for a box's lo, hi and u. The value and gradient are Lagrange's."""
-    (lo, hi, u), vertex = box, face.pricing.vertex
+    (lo, hi, u), vertex = box, face.simplex.vertex
     make_feasible(u, lo, hi, mass)
     refresh(qp, lo, hi, u)
     best, idle, steps = math.inf, 0, 0
@@ -52,13 +52,13 @@ def descend_within_rows(
         outcome = _newton_step(qp, face, lo, hi, u, mass)
         value = refresh(qp, lo, hi, u)
         steps = steps + 1 if outcome == _BLOCKED else 0
-        overdue = is_overdue(face.pricing)
+        overdue = is_overdue(face.simplex)
         # Each step fixes a variable or a row, unless rounding undoes that.
         if 0 < steps <= 3 * len(u) and not overdue:
             continue
         copy(qp.gradient, qp.step)
-        constant = price_rows(face.pricing, qp.step, lo, hi, mass)
-        least, price = knapsack(qp.step, lo, hi, mass)
+        constant = dualise_rows(face.simplex, qp.step, lo, hi, mass)
+        least, multiplier = knapsack(qp.step, lo, hi, mass)
         here = dot(qp.gradient, u)
         bound, gap = value - here + constant + least, here - dot(qp.gradient, vertex)
         feasible = outcome == _ARRIVED
@@ -67,7 +67,7 @@ def descend_within_rows(
         done = bound >= stop.bound or (feasible and gap <= stop.gap) or math.isnan(gap)
         if done or late or idle > _MOST_IDLE:
             copy(qp.step, qp.gradient)
-            return value - here + constant + dot(qp.step, u), bound, price, late and not done
+            return value - here + constant + dot(qp.step, u), bound, multiplier, late and not done
         for i in range(len(u)):
             face.direction[i] = vertex[i] - u[i]
         bend = _bend(qp, face.direction)
@@ -79,7 +79,7 @@ def descend_within_rows(
 
 
 @routine
-def _bend(qp: Programme, direction: Floats) -> float:
+def _bend(qp: QP, direction: Floats) -> float:
     """Half the second derivative."""
     total = 0.0
     for i in range(len(direction)):
@@ -89,16 +89,16 @@ def _bend(qp: Programme, direction: Floats) -> float:
 
 
 @inline
-def _entry(qp: Programme, a: int, b: int) -> float:
+def _entry(qp: QP, a: int, b: int) -> float:
     """Of the matrix, for two places in the list of free variables."""
     i = qp.free[a]
     return float(qp.matrix[i, qp.free[b]] + (qp.shift[i] if a == b else 0.0))
 
 
 @routine
-def _newton_step(qp: Programme, face: Face, lo: Floats, hi: Floats, u: Floats, mass: float) -> int:
+def _newton_step(qp: QP, face: ActiveRows, lo: Floats, hi: Floats, u: Floats, mass: float) -> int:
     """Heads for the least point at which the active and the broken rows hold."""
-    rows, direction, count = face.pricing.rows, face.direction, 0
+    rows, direction, count = face.simplex.rows, face.direction, 0
     for i in range(len(u)):
         if lo[i] < u[i] < hi[i]:
             qp.free[count], count = i, count + 1
@@ -143,12 +143,12 @@ def _is_slack(rows: Rows, k: int, at: float, rate: float) -> bool:
 
 
 @inline
-def _eliminate(qp: Programme, face: Face, u: Floats, mass: float, count: int) -> tuple[int, bool]:
+def _eliminate(qp: QP, face: ActiveRows, u: Floats, mass: float, count: int) -> tuple[int, bool]:
     """Gauss and Jordan's method, which puts a basic variable for each active row first in the list.
 
     Returns how many there are, or -1 if the rows cannot hold; and whether any is broken.
     """
-    rows, table, basics, repairing = face.pricing.rows, face.table, 0, False
+    rows, table, basics, repairing = face.simplex.rows, face.table, 0, False
     for k in range(-1, len(rows.least)):
         row, largest, tolerance = table[basics], 0.0, _ACTIVE * mass
         if k < 0:
@@ -184,7 +184,7 @@ def _subtract(row: Floats, factor: float, other: Floats, count: int) -> None:
 
 
 @inline
-def _make_basic(qp: Programme, table: Floats, place: int, column: int, count: int) -> None:
+def _make_basic(qp: QP, table: Floats, place: int, column: int, count: int) -> None:
     qp.free[place], qp.free[column] = qp.free[column], qp.free[place]
     for b in range(place + 1):
         table[b, place], table[b, column] = table[b, column], table[b, place]
@@ -196,7 +196,7 @@ def _make_basic(qp: Programme, table: Floats, place: int, column: int, count: in
 
 
 @inline
-def _solve_on_face(qp: Programme, face: Face, basics: int, count: int) -> None:
+def _solve_on_face(qp: QP, face: ActiveRows, basics: int, count: int) -> None:
     """Writes Newton's direction. Where the form is flat, that runs to the nearest bound."""
     table, crossed, factor, step = face.table, face.crossed, qp.factor, qp.step
     for a in range(count):  # Half the gradient, once the basic variables have mended the rows.

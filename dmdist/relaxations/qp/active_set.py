@@ -1,4 +1,4 @@
-"""A convex quadratic programme over a box and the plane, by an active-set method.
+"""A convex QP over a box and the plane, by an active-set method.
 
 Its bound does not rest on convergence: a convex function lies above its tangent at any point,
 and a knapsack gives the tangent's least value.
@@ -20,7 +20,7 @@ _COUNT, _FACTORED = 0, 1
 _LEAST_PIVOT = 1e-13
 
 
-class Programme(NamedTuple):
+class QP(NamedTuple):
     """u'Cu + linear . u + the sum of shift_i (u_i - lo_i)(u_i - hi_i), and scratch space."""
 
     matrix: Floats
@@ -34,7 +34,7 @@ class Programme(NamedTuple):
     step: Floats
 
     @classmethod
-    def of(cls, matrix: Floats) -> "Programme":
+    def of(cls, matrix: Floats) -> "QP":
         """With no linear term and no shift."""
         n = len(matrix)
         vectors = np.zeros(n), np.zeros(n), np.zeros(n)
@@ -51,14 +51,14 @@ class Stop(NamedTuple):
 
 
 @inline
-def forget_factor(qp: Programme) -> None:
+def forget_factor(qp: QP) -> None:
     """To be called when the shift changes, or when the scratch space has been lent."""
     qp.sizes[_COUNT] = qp.sizes[_FACTORED] = 0
 
 
 @routine
 def descend_to_minimum(
-    qp: Programme, lo: Floats, hi: Floats, u: Floats, mass: float, stop: Stop
+    qp: QP, lo: Floats, hi: Floats, u: Floats, mass: float, stop: Stop
 ) -> tuple[float, float, float, bool]:
     """Moves u, and returns its value, a bound, the plane's multiplier and whether time ran out."""
     make_feasible(u, lo, hi, mass)
@@ -67,18 +67,18 @@ def descend_to_minimum(
     while True:
         blocked = _newton_step(qp, lo, hi, u)
         value = refresh(qp, lo, hi, u)
-        price = knapsack(qp.gradient, lo, hi, mass)[1]
+        multiplier = knapsack(qp.gradient, lo, hi, mass)[1]
         gap = 0.0
         for i in range(len(u)):
-            reduced = qp.gradient[i] - price
+            reduced = qp.gradient[i] - multiplier
             gap += reduced * (u[i] - (lo[i] if reduced > 0.0 else hi[i]))
         best, idle = (value, 0) if value < best else (best, idle + 1)
         if gap <= stop.gap or value - gap >= stop.bound or idle > len(u) + 8:
-            return value, value - gap, price, False
+            return value, value - gap, multiplier, False
         if not blocked:
             _exchange(qp, lo, hi, u)
         if idle == 0 and clock() > stop.deadline:
-            return refresh(qp, lo, hi, u), value - gap, price, True
+            return refresh(qp, lo, hi, u), value - gap, multiplier, True
 
 
 @inline
@@ -94,7 +94,7 @@ def multiply(matrix: Floats, u: Floats, product: Floats) -> float:
 
 
 @routine
-def refresh(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> float:
+def refresh(qp: QP, lo: Floats, hi: Floats, u: Floats) -> float:
     """Computes the gradient afresh, so that no error builds up, and returns the value."""
     value = multiply(qp.matrix, u, qp.gradient)
     for i in range(len(u)):
@@ -105,7 +105,7 @@ def refresh(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> float:
 
 
 @inline
-def _exchange(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> None:
+def _exchange(qp: QP, lo: Floats, hi: Floats, u: Floats) -> None:
     """Moves mass from the steepest variable that can fall to the flattest that can rise."""
     gradient, donor, taker = qp.gradient, -1, -1
     for i in range(len(u)):
@@ -127,7 +127,7 @@ def _exchange(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> None:
 
 
 @inline
-def _hessian(qp: Programme, base: int, i: int, j: int) -> float:
+def _hessian(qp: QP, base: int, i: int, j: int) -> float:
     """Half the second derivative in the directions from the base to i and to j."""
     c = qp.matrix
     own = qp.shift[i] if i == j else 0.0
@@ -135,7 +135,7 @@ def _hessian(qp: Programme, base: int, i: int, j: int) -> float:
 
 
 @routine
-def _newton_step(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> bool:
+def _newton_step(qp: QP, lo: Floats, hi: Floats, u: Floats) -> bool:
     """Heads for the least point of the free variables' face. True if a bound was in the way."""
     _list_free(qp, lo, hi, u)
     _complete_factor(qp)
@@ -169,7 +169,7 @@ def _newton_step(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> bool:
 
 
 @inline
-def _list_free(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> None:
+def _list_free(qp: QP, lo: Floats, hi: Floats, u: Floats) -> None:
     """Keeps the list's order, as the factor's rows hold up to the first variable that left."""
     listed, count = qp.step, 0
     fill(listed, 0.0)
@@ -186,7 +186,7 @@ def _list_free(qp: Programme, lo: Floats, hi: Floats, u: Floats) -> None:
 
 
 @inline
-def _complete_factor(qp: Programme) -> None:
+def _complete_factor(qp: QP) -> None:
     """A flat direction gets a tiny pivot, so the step runs along it to the nearest bound."""
     free, factor, base = qp.free, qp.factor, qp.free[0]
     for a in range(max(qp.sizes[_FACTORED], 1), qp.sizes[_COUNT]):

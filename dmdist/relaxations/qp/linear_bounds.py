@@ -12,7 +12,7 @@ from dmdist.analysis.spectrum import edge_bend
 from dmdist.analysis.standard_form import StandardForm
 from dmdist.arrays import Floats, Ints
 from dmdist.compiler.kernels import compiled_methods, inline, routine
-from dmdist.linalg.dual_simplex import Pricing, price_rows
+from dmdist.linalg.dual_simplex import DualSimplex, dualise_rows
 from dmdist.polytope.domain import Domain, knapsack, shrink, sum_of, tighten
 from dmdist.relaxations.qp.active_set import multiply
 from dmdist.relaxations.qp.antisymmetric_shift import skewed
@@ -42,7 +42,7 @@ class LinearBounds(NamedTuple):
     free_edges: bool
     """Whether mass may move along any edge of a face. Rows and thresholds forbid that."""
     magnitude: float
-    pricing: Pricing
+    simplex: DualSimplex
     rows: Floats
     """The form again, with its products shared out so as to suit the row-wise bound."""
     costs: Floats
@@ -55,21 +55,21 @@ class LinearBounds(NamedTuple):
     weights: Floats
 
     @classmethod
-    def of(cls, matrix: Floats, form: StandardForm, pricing: Pricing) -> "LinearBounds":
+    def of(cls, matrix: Floats, form: StandardForm, simplex: DualSimplex) -> "LinearBounds":
         """Pages of the big arrays cost nothing until they are reached."""
         n, domain, magnitude = len(matrix), form.free, form.magnitude
         vectors = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
         tables = np.zeros(n, dtype=np.int64), np.empty((n, n)), np.empty((n, n))
         rows = skewed(matrix, domain, magnitude) if domain.capped else matrix
-        free_edges = not len(pricing.prices) and form.selection.is_a_count(domain)
+        free_edges = not len(simplex.multipliers) and form.cardinality.is_a_count(domain)
         plain_grid = free_edges and domain.integral and not domain.capped
-        return cls(plain_grid, free_edges, magnitude, pricing, rows, *vectors, *tables)
+        return cls(plain_grid, free_edges, magnitude, simplex, rows, *vectors, *tables)
 
     def trim(
         self, matrix: Floats, lo: Floats, hi: Floats, domain: Domain, run: Run
     ) -> tuple[float, int]:
         """Returns a bound, and the side whose cut would help that bound most, or -1."""
-        best, side, has_rows = -math.inf, -1, len(self.pricing.prices) > 0
+        best, side, has_rows = -math.inf, -1, len(self.simplex.multipliers) > 0
         if self.free_edges and not _pin_concave_partners(matrix, lo, hi, domain.hi):
             return math.inf, -1
         for by_exchange in range(1 + self.plain_grid):
@@ -80,16 +80,16 @@ class LinearBounds(NamedTuple):
             else:
                 constant, side = _row_costs(self, matrix, lo, hi, domain.mass)
             if has_rows:
-                constant += price_rows(self.pricing, self.costs, lo, hi, domain.mass)
+                constant += dualise_rows(self.simplex, self.costs, lo, hi, domain.mass)
                 if constant == math.inf:
                     return math.inf, -1
-            least, price = knapsack(self.costs, lo, hi, domain.mass)
+            least, multiplier = knapsack(self.costs, lo, hi, domain.mass)
             bound = constant + least - _DOUBT * (self.magnitude + abs(constant) + abs(least))
             if bound >= cutoff(run):
                 return bound, -1
             if bound > -math.inf:
                 best = max(best, bound)
-                if shrink(self.costs, price, cutoff(run) - bound, lo, hi, domain):
+                if shrink(self.costs, multiplier, cutoff(run) - bound, lo, hi, domain):
                     discard(run, cutoff(run))
         return (best if tighten(lo, hi, domain) else math.inf), side
 
@@ -126,9 +126,9 @@ def _row_costs(
         if hi[i] > lo[i]:
             scratch.costs[i] += knapsack(scratch.rows[i], scratch.floor, scratch.widths, spare)[0]
         constant -= scratch.costs[i] * lo[i]
-    price = knapsack(scratch.costs, lo, hi, mass)[1]
+    multiplier = knapsack(scratch.costs, lo, hi, mass)[1]
     for i in range(len(lo)):
-        stake = (scratch.costs[i] - price) * scratch.widths[i]
+        stake = (scratch.costs[i] - multiplier) * scratch.widths[i]
         if hi[i] > lo[i] and stake < best:
             side, best = i, stake
     return constant, side

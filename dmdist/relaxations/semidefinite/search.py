@@ -1,6 +1,6 @@
 """Indefinite quadratics on a polytope. A node costs milliseconds, and there are few of them.
 
-A row is a box. Its bound is the doubly nonnegative one, and it is cut where that mixes points.
+A node is a box. Its bound is the doubly nonnegative one, and it is cut where that mixes points.
 """
 
 import itertools
@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.analysis.spectrum import Curvature
+from dmdist.analysis.spectrum import Convexification
 from dmdist.analysis.standard_form import StandardForm
 from dmdist.arrays import EPSILON, Floats
 from dmdist.compiler.intrinsics import clock
 from dmdist.linalg.dual_simplex import is_equality, least_over
-from dmdist.polytope.cardinality import NO_SELECTION, holds_a_point
+from dmdist.polytope.cardinality import NO_CARDINALITY, holds_a_point
 from dmdist.polytope.domain import Domain, resolution
-from dmdist.relaxations.qp.search import ConvexSearch, parts_of
+from dmdist.relaxations.qp.search import QPSearch, parts_of
 from dmdist.relaxations.quadratic import QuadraticSearch
 from dmdist.relaxations.semidefinite.doubly_nonnegative import DoublyNonnegative, Polytope
 from dmdist.tree.branching import branched
@@ -36,7 +36,7 @@ from dmdist.tree.search import (
     offer,
     pruned,
     push,
-    root_row,
+    root_node,
     start_clock,
     within_budget,
 )
@@ -62,12 +62,12 @@ class SemidefiniteSearch(QuadraticSearch):
     def __init__(self, form: StandardForm, goal: Goal) -> None:
         self.form, self.goal = form, goal
         # Told that the form is convex, this finds a local minimum. Its bounds are not used.
-        as_if_convex = Curvature.unknown(len(form.matrix))._replace(known=True)
-        relaxed = form._replace(selection=NO_SELECTION)
-        self.descent = ConvexSearch(relaxed, Goal(), as_if_convex, improve=not form.selection.binds)
+        as_if_convex = Convexification.unknown(len(form.matrix))._replace(known=True)
+        relaxed = form._replace(cardinality=NO_CARDINALITY)
+        self.descent = QPSearch(relaxed, Goal(), as_if_convex, improve=not form.cardinality.binds)
 
     def root(self) -> Floats:
-        return root_row(*self.form.free.box(), bound=float(self.descent.root()[0, BOUND]))
+        return root_node(*self.form.free.box(), bound=float(self.descent.root()[0, BOUND]))
 
     def layout(self) -> list[float]:
         return self.descent.layout()
@@ -80,23 +80,23 @@ class SemidefiniteSearch(QuadraticSearch):
             self._descend(run.point, run)
         while 0 < tally.height < len(run.stack) - 1 and within_budget(run):
             tally.noise = _NOISE * self.form.magnitude
-            row, side, cut = run.stack[tally.height - 1], -1, 0.0
-            if row[BOUND] < cutoff(run):
-                for step in self._bounds(row, run):
+            node, side, cut = run.stack[tally.height - 1], -1, 0.0
+            if node[BOUND] < cutoff(run):
+                for step in self._bounds(node, run):
                     bound, side, cut = step
-                    row[BOUND] = max(row[BOUND], bound)
-                    if row[BOUND] >= cutoff(run) or side >= 0:
+                    node[BOUND] = max(node[BOUND], bound)
+                    if node[BOUND] >= cutoff(run) or side >= 0:
                         break
                     if clock() > tally.deadline:
                         return
             tally.height, tally.nodes, self._paused = tally.height - 1, tally.nodes + 1, None
-            if not (pruned(run, row[BOUND]) or (side >= 0 and self._in_or_out(row, run))):
-                self._cut(row.copy(), side, cut, run)
+            if not (pruned(run, node[BOUND]) or (side >= 0 and self._in_or_out(node, run))):
+                self._cut(node.copy(), side, cut, run)
 
-    def _bounds(self, row: Floats, run: Run) -> Iterator[tuple[float, int, float]]:
-        self._run, key = run, row[SHARE:].tobytes()
+    def _bounds(self, node: Floats, run: Run) -> Iterator[tuple[float, int, float]]:
+        self._run, key = run, node[SHARE:].tobytes()
         if self._paused is None or self._paused[0] != key:
-            self._paused = key, self._relax(*box_of(row.copy()))
+            self._paused = key, self._relax(*box_of(node.copy()))
         return self._paused[1]
 
     def _relax(self, lo: Floats, hi: Floats) -> Iterator[tuple[float, int, float]]:
@@ -104,13 +104,13 @@ class SemidefiniteSearch(QuadraticSearch):
         form, free = self.form, self.form.free
         box = free._replace(lo=lo, hi=hi)
         if (
-            not holds_a_point(self.selection, lo, hi, free)
+            not holds_a_point(self.cardinality, lo, hi, free)
             or least_over(form.rows, form.matrix.diagonal(), box)[0] == math.inf
         ):
             yield math.inf, -1, 0.0
         moving = hi - lo > resolution(free)
         if np.count_nonzero(moving) < 2:
-            self._descend(point := box.middle(whole=False), self._run)
+            self._descend(point := box.middle(integer=False), self._run)
             doubt = 4.0 * len(lo) * resolution(free) * np.abs(form.matrix).max()
             yield float(point @ form.matrix @ point - doubt), -1, 0.0
             return
@@ -131,7 +131,7 @@ class SemidefiniteSearch(QuadraticSearch):
                 self._descend(start, self._run)
             if not len(form.rows.least) and (reviews + 1).bit_count() == 1:  # Ever more rarely.
                 nodes = _NODES_A_REVIEW * (reviews + 1)
-                for proven in self._by_convex_programmes(relaxation, box, moving, nodes):
+                for proven in self._by_convex_qps(relaxation, box, moving, nodes):
                     best = max(best, proven)
                     yield best, -1, 0.0
             # The mixture's value is about what the bound will come to.
@@ -144,7 +144,7 @@ class SemidefiniteSearch(QuadraticSearch):
                 yield best, side, float(cut)
             reviewed = best
 
-    def _by_convex_programmes(
+    def _by_convex_qps(
         self, relaxation: DoublyNonnegative, box: Domain, moving: Any, nodes: int
     ) -> Iterator[float]:
         """Bounds from a small tree. Rough multipliers are enough to make its relaxation tight."""
@@ -152,11 +152,11 @@ class SemidefiniteSearch(QuadraticSearch):
         sides, products = np.flatnonzero(np.append(moving, capped)), np.zeros((2 * n, 2 * n))
         products[np.ix_(sides, sides)] = relaxation.multipliers() / box.spare**2
         play = float((box.hi - box.lo)[~moving].max(initial=0.0))
-        curvature = Curvature.by_products(self.form.matrix, products, moving, play)
-        search = ConvexSearch(self.form, self.goal, curvature, improve=True)
+        convexification = Convexification.by_products(self.form.matrix, products, moving, play)
+        search = QPSearch(self.form, self.goal, convexification, improve=True)
         rows, floor = search.root(), math.inf
         parts_of(rows[0], n)[0][:], parts_of(rows[0], n)[1][:] = box.lo, box.hi
-        while nodes > 0 and len(rows) and 8.0 * curvature.rounding < self.goal.slack:
+        while nodes > 0 and len(rows) and 8.0 * convexification.rounding < self.goal.slack:
             run = self._run
             best = Incumbent(run.tally.value, run.point)
             rows, best, done = search.advance(rows, best, Budget(min(nodes, _NODES_A_LOOK)))
@@ -179,15 +179,15 @@ class SemidefiniteSearch(QuadraticSearch):
         return Polytope(sides, equal, width, min(caps.max(), 1.0))
 
     def _descend(self, start: Floats, run: Run) -> None:
-        """Offers a local minimum; under a selection, that among the largest variables of one."""
+        """Offers a local minimum, on a support that the cardinality constraint allows."""
         weights = np.nan_to_num(start).clip(0.0)
         if not weights.sum() > 0:
             return
         found = self._local_minimum(weights / weights.sum(), self.form.free)
-        if self.selection.binds:
+        if self.cardinality.binds:
             point = found.point if found.value < math.inf else weights / weights.sum()
-            part = self.selection.round_the_support(start, self.form.free)
-            other = self.selection.round_the_support(point, self.form.free)
+            part = self.cardinality.round_the_support(start, self.form.free)
+            other = self.cardinality.round_the_support(point, self.form.free)
             for each in filter(None, (part, other)):
                 offer(run, *self._local_minimum(point, each))
         run.tally.evaluations += 1
@@ -201,19 +201,19 @@ class SemidefiniteSearch(QuadraticSearch):
             root, Incumbent(math.inf, start * math.nan), Budget(1)
         ).incumbent
 
-    def _in_or_out(self, row: Floats, run: Run) -> bool:
-        if not self.selection.binds:
+    def _in_or_out(self, node: Floats, run: Run) -> bool:
+        if not self.cardinality.binds:
             return False
-        zero, columns = self.selection.zero, (HEADER, HEADER + len(self._mean))
-        mean = np.where(np.abs(self._mean - zero) < _DUST, zero, self._mean).clip(*box_of(row))
-        return branched(row, columns, mean, self.form.free, run)
+        zero, columns = self.cardinality.zero, (HEADER, HEADER + len(self._mean))
+        mean = np.where(np.abs(self._mean - zero) < _DUST, zero, self._mean).clip(*box_of(node))
+        return branched(node, columns, mean, self.form.free, run)
 
-    def _cut(self, row: Floats, side: int, cut: float, run: Run) -> None:
+    def _cut(self, node: Floats, side: int, cut: float, run: Run) -> None:
         if side < 0:
-            discard(run, row[BOUND])
+            discard(run, node[BOUND])
             return
-        lo, hi = box_of(row)
-        least, most, row[SHARE] = lo[side], hi[side], 0.5 * row[SHARE]
+        lo, hi = box_of(node)
+        least, most, node[SHARE] = lo[side], hi[side], 0.5 * node[SHARE]
         for upper in (run.point[side] <= cut, run.point[side] > cut):
             lo[side], hi[side] = (cut, most) if upper else (least, cut)
-            push(run, row)
+            push(run, node)

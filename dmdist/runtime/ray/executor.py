@@ -98,7 +98,7 @@ class RayExecutor:
 
     def submit(self, task: Task, incumbent: Incumbent) -> None:
         order = Order(
-            task.rows,
+            task.frontier,
             incumbent,
             Budget(task.nodes, self._task_seconds if self._tuning.hand_back else math.inf),
             self._task_seconds + _USUAL_TASK_SECONDS,
@@ -134,7 +134,7 @@ class RayExecutor:
             calls = list(self._calls)
             ray.wait(calls, num_returns=len(calls) or 1, timeout=_GRACE_SECONDS)
             for call in self._ended(0.0):
-                with suppress(DmdistError):  # Its rows stay open, which is all that matters now.
+                with suppress(DmdistError):  # Its nodes stay open, which is all that matters now.
                     replies.append(self._reply(call))
             if not connection.is_ours():  # The user's cluster is left as it was found.
                 ray.kill(self._client.actor)
@@ -166,7 +166,7 @@ class RayExecutor:
     def _join_actor(self, recalls: int) -> IncumbentClient:
         search, share = self._payload.hex(), self._tuning.share
         actor = connection.shared_actor(_start_actor)
-        return IncumbentClient(actor, search, recalls, share=share, patience=_USUAL_TASK_SECONDS)
+        return IncumbentClient(actor, search, recalls, share=share, timeout=_USUAL_TASK_SECONDS)
 
     def _count_workers(self) -> int:
         self._next_census = time.monotonic() + _CENSUS_SECONDS

@@ -18,12 +18,12 @@ class IncumbentClient:
         recalls: int,
         *,
         share: bool,
-        patience: float,
+        timeout: float,
         known: float = math.inf,
     ) -> None:
-        """A call listens for `patience` seconds. Values from `known` up are not worth posting."""
+        """A call listens for `timeout` seconds. Values from `known` up are not worth posting."""
         self.actor, self.recalls, self._share = actor, recalls, share
-        self._search, self._patience, self._known = search, patience, known
+        self._search, self._timeout, self._known = search, timeout, known
         self.broken = False
         self._call: Any = None
 
@@ -37,7 +37,7 @@ class IncumbentClient:
             self.actor.post.remote(self._search, *incumbent, self.recalls)
         if self._call is None:
             self._call = self.actor.listen.remote(
-                self._search, incumbent.value, self.recalls, self._patience
+                self._search, incumbent.value, self.recalls, self._timeout
             )
         return incumbent
 

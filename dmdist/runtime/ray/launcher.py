@@ -19,7 +19,7 @@ from dmdist.runtime.ray.pickling import pack
 from dmdist.tree.search import Search
 
 # Ray takes about twice this to start, so a shorter search would end without it anyway.
-PATIENCE_SECONDS = 3.0
+SECONDS_BEFORE_RAY = 3.0
 _POOL_SECONDS = 20.0  # Two workers then save more than Ray's start costs.
 
 _log = logging.getLogger("dmdist")
@@ -93,7 +93,7 @@ class RayLauncher:
     def prepare(self, search: Search) -> None:
         """Turns to a solve's next search."""
         self._search, self._payload, self._executor = search, b"", None
-        self._waiting_until, self._due = math.inf, min(self._due, now() + PATIENCE_SECONDS)
+        self._waiting_until, self._due = math.inf, min(self._due, now() + SECONDS_BEFORE_RAY)
 
     def start_if_required(self) -> None:
         """Gets Ray going, if the search will wait for it."""
@@ -144,8 +144,8 @@ class RayLauncher:
                 self._payload, self._options.workers, embedded, self._tuning
             )
             # One that runs on Ray already has a CPU of its own, and may well hold the last.
-            patient = self._executor.workers and (self._asked or not inside_worker())
-            self._waiting_until = now() + (PATIENCE_SECONDS if patient else 0.0)
+            expected = self._executor.workers and (self._asked or not inside_worker())
+            self._waiting_until = now() + (SECONDS_BEFORE_RAY if expected else 0.0)
         return self._executor if self._executor.answers(seconds) else None
 
     def _start(self) -> Future[Any]:

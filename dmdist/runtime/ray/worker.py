@@ -1,4 +1,4 @@
-"""A Ray task: advance some rows in slices, and swap incumbents between slices."""
+"""A Ray task: advance some nodes in slices, and swap incumbents between slices."""
 
 import os
 import pickle
@@ -17,17 +17,17 @@ from dmdist.runtime.ray.incumbent_client import IncumbentClient
 from dmdist.tree.search import SHARE, Budget, Counters, Incumbent, Search, Step
 
 _SEARCHES_KEPT = 4
-_FANNED_ROWS, _FAN_OUT_SECONDS = 128, 0.01
+_FANNED_NODES, _FAN_OUT_SECONDS = 128, 0.01
 _searches: dict[str, Search] = {}
 
 
 class Order(NamedTuple):
     """What a task is to do."""
 
-    rows: Floats
+    frontier: Floats
     incumbent: Incumbent
     budget: Budget
-    patience: float
+    timeout: float
     recalls: int
     share: bool
 
@@ -44,7 +44,7 @@ def work(message: bytes, payload: Any, actor: Any) -> tuple[Step, str, float] | 
             payload.hex(),
             order.recalls,
             share=order.share,
-            patience=order.patience,
+            timeout=order.timeout,
             known=known,
         )
         step = _advance(search, order, client)
@@ -55,32 +55,39 @@ def work(message: bytes, payload: Any, actor: Any) -> tuple[Step, str, float] | 
 
 def _advance(search: Search, order: Order, client: IncumbentClient) -> Step:
     deadline = time.monotonic() + order.budget.seconds
-    rows, incumbent, counters = order.rows, order.incumbent, Counters()
+    frontier, incumbent, counters = order.frontier, order.incumbent, Counters()
     while True:
         incumbent = client.swap(incumbent)
         if counters.nodes and client.recalls > order.recalls:
-            return _fan_out(search, Step(rows, incumbent, counters), order)
+            return _fan_out(search, Step(frontier, incumbent, counters), order)
         budget = Budget(order.budget.nodes - counters.nodes, SLICE_SECONDS)
-        rows, incumbent, done = search.advance(rows, incumbent, budget)
+        frontier, incumbent, done = search.advance(frontier, incumbent, budget)
         counters += done
-        if not len(rows) or counters.nodes >= order.budget.nodes or time.monotonic() >= deadline:
-            return Step(rows, incumbent, counters)
+        if (
+            not len(frontier)
+            or counters.nodes >= order.budget.nodes
+            or time.monotonic() >= deadline
+        ):
+            return Step(frontier, incumbent, counters)
 
 
 def _fan_out(search: Search, step: Step, order: Order) -> Step:
-    """Splits the largest rows, for a worker that has run dry.
+    """Splits the largest nodes, for a worker that has run dry.
 
-    A depth-first stack may hold nearly all of its work in one row, which only one worker can take.
+    A depth-first stack may hold nearly all of its work in one node, which only one worker can take.
     """
     deadline = time.monotonic() + _FAN_OUT_SECONDS
-    rows, incumbent, counters = step
-    while 0 < len(rows) < _FANNED_ROWS and time.monotonic() < deadline:
+    frontier, incumbent, counters = step
+    while 0 < len(frontier) < _FANNED_NODES and time.monotonic() < deadline:
         if counters.nodes >= order.budget.nodes:
             break
-        largest = int(rows[:, SHARE].argmax())
-        children, incumbent, done = search.advance(rows[[largest]], incumbent, Budget(nodes=1))
-        rows, counters = np.vstack([np.delete(rows, largest, axis=0), children]), counters + done
-    return Step(rows, incumbent, counters)
+        largest = int(frontier[:, SHARE].argmax())
+        children, incumbent, done = search.advance(frontier[[largest]], incumbent, Budget(nodes=1))
+        frontier, counters = (
+            np.vstack([np.delete(frontier, largest, axis=0), children]),
+            counters + done,
+        )
+    return Step(frontier, incumbent, counters)
 
 
 def _load(payload: Any) -> Search:

@@ -222,7 +222,7 @@ def test_an_objective_that_cannot_be_pickled_is_named(monkeypatch, caplog):
     problem = dmdist.DM(Opaque(np.sum), locked, n=4)
     with pytest.raises(dmdist.ProblemError, match=r"f2 \(.*locked\) cannot be pickled"):
         dmdist.minimize(problem, m=9, workers=2)
-    monkeypatch.setattr(launcher, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(launcher, "SECONDS_BEFORE_RAY", 0)
     monkeypatch.setattr(launcher, "local_cpus", lambda: 2)
     assert dmdist.minimize(problem, m=9).backend == "serial" and "stays on one core" in caplog.text
 
@@ -265,7 +265,7 @@ def test_a_worker_with_another_function_refuses_to_search(monkeypatch, caplog):
     other = dmdist.DM(on_workers_only(lambda x: 2 * x.sum()), n=3)
     with pytest.raises(dmdist.ClusterError, match=r"f1 is .* on a worker, and .* in your process"):
         dmdist.minimize(other, m=9, **ON_WORKERS)
-    monkeypatch.setattr(launcher, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(launcher, "SECONDS_BEFORE_RAY", 0)
     monkeypatch.setattr(launcher, "local_cpus", lambda: 2)
 
     def once_it_has_said_so(result):
@@ -286,7 +286,7 @@ def test_workers_see_the_users_home():
 
 def test_auto_stays_in_process_for_a_short_search_and_moves_a_long_one(monkeypatch):
     assert dmdist.minimize(endless(n=3), m=5).backend == "serial"
-    monkeypatch.setattr(launcher, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(launcher, "SECONDS_BEFORE_RAY", 0.2)
     monkeypatch.setattr(launcher, "local_cpus", lambda: 2)
     flat = Opaque(lambda x: x.sum(), pause=0.0005)
     case = families.dm(np.random.default_rng(0), 4)

@@ -9,7 +9,7 @@ from oracles import grid_counts, seeds
 import dmdist
 from dmdist.api.solve import make_request
 from dmdist.options import parse_options
-from dmdist.tree.search import BOUND, Budget, Incumbent, root_row
+from dmdist.tree.search import BOUND, Budget, Incumbent, root_node
 
 
 def kernels_bound(f1, f2, a, K, m, bounding):
@@ -20,8 +20,8 @@ def kernels_bound(f1, f2, a, K, m, bounding):
     )
     search = problem.plan(make_request(problem, "minimize", options)).search
     hi = a + (m - a.sum()) * np.isin(np.arange(len(a)), K)
-    step = search.advance(root_row(a, hi), Incumbent(1e9, np.zeros(len(a))), Budget(1))
-    return step.rows[0, BOUND] if len(step.rows) else step.counters.floor
+    step = search.advance(root_node(a, hi), Incumbent(1e9, np.zeros(len(a))), Budget(1))
+    return step.frontier[0, BOUND] if len(step.frontier) else step.counters.floor
 
 
 def test_the_bounds_are_the_papers_and_are_ordered():
@@ -66,6 +66,6 @@ def test_the_lipschitz_reduction_is_section_twos():
     problem = dmdist.Lipschitz(Opaque(lambda x: np.sin(x @ w)), L, n=3)
     options = parse_options({"m": m, "bounding": "u1", "local_search": False})
     search = problem.plan(make_request(problem, "minimize", options)).search
-    step = search.advance(root_row(a, a + 4), Incumbent(1e9, np.zeros(3)), Budget(1))
+    step = search.advance(root_node(a, a + 4), Incumbent(1e9, np.zeros(3)), Budget(1))
     y = a / m + 0.4
-    assert step.rows[0, BOUND] == pytest.approx(np.sin(y @ w) - L * np.linalg.norm(a / m - y))
+    assert step.frontier[0, BOUND] == pytest.approx(np.sin(y @ w) - L * np.linalg.norm(a / m - y))

@@ -12,7 +12,7 @@ import dmdist
 from dmdist.api.solve import make_request
 from dmdist.options import parse_options
 from dmdist.tree.loop import box_of
-from dmdist.tree.search import BOUND, Budget, Incumbent, root_row
+from dmdist.tree.search import BOUND, Budget, Incumbent, root_node
 
 
 @pytest.mark.parametrize(
@@ -34,14 +34,15 @@ def test_no_bound_exceeds_a_value_in_its_box_and_no_good_point_is_trimmed(way, p
             weights = random.dirichlet(np.ones(n) / 3, 12)
             points = corner + np.array([random.multinomial(int(size * m), w) for w in weights])
             values = np.array([f(point / m) for point in points])
-            row = root_row(points.min(axis=0), points.max(axis=0))
+            row = root_node(points.min(axis=0), points.max(axis=0))
             step = search.advance(row, Incumbent(np.median(values), points[0] * 1.0), Budget(1))
-            bound = min([step.counters.floor, step.incumbent.value, *step.rows[:, BOUND]])
+            bound = min([step.counters.floor, step.incumbent.value, *step.frontier[:, BOUND]])
             rounding = 1e-12 * (1 + np.abs(values).max())
             assert bound <= values.min() + rounding, seed
             for point in points[values < step.incumbent.value - 1e3 * rounding]:
                 assert any(
-                    (lo <= point).all() and (point <= hi).all() for lo, hi in map(box_of, step.rows)
+                    (lo <= point).all() and (point <= hi).all()
+                    for lo, hi in map(box_of, step.frontier)
                 )
             tight += size == 1e-3 and values.min() - bound < 0.01
     assert tight > 0.8 * len(seeds(400))

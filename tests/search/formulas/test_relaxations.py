@@ -42,7 +42,7 @@ def test_cutting_planes_keep_every_good_point_in_a_node_whose_bound_is_below_it(
             rows, best, _ = search.advance(search.root(), start, Budget(int(random.integers(1, 9))))
             rounding, tried = 1e-11 * (1 + np.abs(values).max()), tried + 1
             lo, hi = (rows[:, HEADER + k * len(search.relaxed.entries) :][:, :n] for k in (0, 1))
-            for point, value in zip(map(search.twins.gather, points * 1.0), values):
+            for point, value in zip(map(search.duplicates.gather, points * 1.0), values):
                 inside = ((lo <= point) & (point <= hi)).all(axis=1)
                 bound = rows[inside, BOUND].min(initial=best.value - 1e2 * rounding)
                 assert bound <= value + rounding, seed
@@ -64,7 +64,7 @@ def test_the_second_order_bound_is_valid_and_errs_by_the_cube_of_the_width(monke
         search = problem.plan(make_request(problem, "minimize", options)).search
         row = search.root()
         row[0, HEADER:] = np.concatenate([points.min(axis=0), points.max(axis=0)]).round()
-        rows = search.advance(row, Incumbent(100.0, middle * 1.0), Budget(1)).rows
+        rows = search.advance(row, Incumbent(100.0, middle * 1.0), Budget(1)).frontier
         return min(bumps(point / FINE) for point in points) - rows[:, BOUND].min()
 
     by_lines = error(0.01)

@@ -146,7 +146,7 @@ def test_a_cores_ray_costs_are_below_each_grid_point_of_a_face_on_which_it_is_le
         random = np.random.default_rng(seed)
         problem, m = dmdist.Quadratic(families.matrix(random, n)), int(random.integers(2, 12))
         domain = domain_of(n, parse_options({"m": m}))
-        form = StandardForm.of(np.pad(problem.Q, (0, 1)), domain, Rows.none(n), whole=True)
+        form = StandardForm.of(np.pad(problem.Q, (0, 1)), domain, Rows.none(n), integer=True)
         points = grid_points(n, m)
         for face in filter(any, itertools.product([False, True], repeat=n)):
             least = quadratic_minimum(form.matrix[np.ix_(face, face)])

@@ -11,13 +11,13 @@ from types import FrameType
 from typing import NoReturn
 
 from dmdist.display.text import printable
-from dmdist.model.expression import Graph
+from dmdist.model.expression import ExpressionGraph
 
 _OURS = os.path.join(Path(__file__).parents[3], "")
 _INSTALLED = tuple(map(sysconfig.get_path, ("purelib", "stdlib")))
 _CYTHON = (".pyx", ".pxi")
 
-graph_in_use: ContextVar[Graph] = ContextVar("graph_in_use")
+graph_in_use: ContextVar[ExpressionGraph] = ContextVar("graph_in_use")
 
 
 class UntraceableError(Exception):

@@ -18,7 +18,7 @@ from dmdist.frontend.tracing.symbolic.refusals import (
     refuse_branch,
 )
 from dmdist.model import columns
-from dmdist.model.expression import MOST_NODES, Expr, Graph
+from dmdist.model.expression import MOST_NODES, Expr, ExpressionGraph
 from dmdist.model.piecewise import Test
 from dmdist.rationals import Exact, rational
 
@@ -348,7 +348,7 @@ def stored_in(target: Any, value: Any) -> Any:
     return retyped(value, as_boolean)
 
 
-def variables(graph: Graph) -> Symbols:
+def variables(graph: ExpressionGraph) -> Symbols:
     """The vector x."""
     x = np.empty(len(graph.x), dtype=object)
     x[:] = list(map(Symbol, graph.x))

@@ -11,10 +11,10 @@ from dmdist.atoms.maximum import Maximum
 from dmdist.linalg.dual_simplex import Rows, is_equality
 from dmdist.model.algebra import add, applied
 from dmdist.model.columns import Affine, Total, column_of, stacked
-from dmdist.model.expression import Expr, Graph, alone, combine
+from dmdist.model.expression import Expr, ExpressionGraph, alone, combine
 
 
-class Condition(NamedTuple):
+class NonlinearConstraint(NamedTuple):
     """Nothing from `least` to `most` is pruned, and `margin` more is accepted."""
 
     expr: Expr
@@ -37,14 +37,14 @@ class Condition(NamedTuple):
             yield add(self.expr.scaled(-1.0), Expr(self.least))
 
 
-class Conditions(NamedTuple):
+class Constraints(NamedTuple):
     """The rows are on a search's x, and are scaled to vary by about 1."""
 
     rows: Rows
-    curved: tuple[Condition, ...] = ()
+    curved: tuple[NonlinearConstraint, ...] = ()
 
     @classmethod
-    def none(cls, n: int) -> "Conditions":
+    def none(cls, n: int) -> "Constraints":
         """None, in n variables."""
         return cls(Rows.none(n))
 
@@ -58,12 +58,12 @@ class Conditions(NamedTuple):
         """The nonlinear ones' expressions."""
         return tuple(condition.expr for condition in self.curved)
 
-    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Conditions":
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Constraints":
         """With each of those in another form."""
         curved = tuple(each._replace(expr=rewrite(each.expr)) for each in self.curved)
         return self._replace(curved=curved)
 
-    def penalty(self, graph: Graph) -> Expr:
+    def penalty(self, graph: ExpressionGraph) -> Expr:
         """The sum of their excesses, each as a share of its spread. It is 0 where they hold.
 
         So any multiple of it may be added to an objective, and a large one keeps them exactly.
@@ -79,7 +79,7 @@ class Conditions(NamedTuple):
         columns += self._row_penalties(graph)
         return combine((1.0, alone(graph.node(Total, (column,), length=0))) for column in columns)
 
-    def _row_penalties(self, graph: Graph) -> Iterator[Expr]:
+    def _row_penalties(self, graph: ExpressionGraph) -> Iterator[Expr]:
         matrix, least, most, margins = self.rows
         equal = is_equality(least, most, margins)
         if equal.any():
@@ -99,7 +99,7 @@ def _hinge(excess: Expr) -> Expr:
     return applied(Maximum, excess, Expr(0.0))
 
 
-def _distance(equality: Condition) -> Expr:
+def _distance(equality: NonlinearConstraint) -> Expr:
     middle, radius = 0.5 * (equality.least + equality.most), 0.5 * (equality.most - equality.least)
     size = applied(Absolute, add(equality.expr, Expr(-middle)).scaled(1.0 / equality.spread))
     return add(size, Expr(-radius / equality.spread))
