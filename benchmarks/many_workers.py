@@ -12,6 +12,7 @@ from dmdist.arrays import Floats
 from dmdist.options import parse_options
 from dmdist.runtime.coordinator import Controls, Coordinator
 from dmdist.runtime.executor import Reply, Task
+from dmdist.solving.plan import first_plan
 from dmdist.tree.search import Counters, Incumbent, Step
 
 _PAUSE = 0.02
@@ -90,10 +91,10 @@ def _real_rates(count: int) -> tuple[float, float]:
     """Tasks of one node each, and calls to the actor, all on this machine's cores."""
     import ray
 
-    from dmdist.runtime.executor import Tuning
     from dmdist.runtime.ray.executor import RayExecutor
     from dmdist.runtime.ray.incumbent_actor import IncumbentActor
     from dmdist.runtime.ray.pickling import pack
+    from dmdist.tuning import Tuning
 
     coordinator = _coordinator()
     dmdist.minimize(dmdist.Quadratic(np.eye(2)), workers=2)  # Starts Ray.
@@ -160,5 +161,5 @@ def _simulated_rate(count: int) -> float:
 
 def _coordinator() -> Coordinator:
     problem, options = dmdist.Quadratic(np.eye(12)), parse_options({"m": 1000, "bounding": "u1"})
-    search = problem.plan(make_request(problem, "minimize", options)).search
+    search = first_plan(problem, make_request(problem, "minimize", options)).search
     return Coordinator(search, search.begin(), options, Controls())

@@ -11,16 +11,14 @@ from benchmarks import instances
 from benchmarks.report import Settings, figure, note, require, table, targets, timed
 from dmdist.api.solve import solve
 from dmdist.options import parse_options
-from dmdist.runtime.coordinator import Controls
-from dmdist.runtime.executor import Tuning
 
 Case = tuple[dmdist.Problem, dict[str, Any]]
 
 
-def on_ray(case: Case, tuning: Tuning | None = None, **more: Any) -> dmdist.Result:
+def on_ray(case: Case, **more: Any) -> dmdist.Result:
     """On two workers, unless told otherwise."""
     options = parse_options({"workers": 2, **case[1], **more})
-    return solve(case[0], "minimize", options, Controls(tuning=tuning or Tuning()))
+    return solve(case[0], "minimize", options)
 
 
 def serially(case: Case) -> dmdist.Result:

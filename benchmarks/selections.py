@@ -23,7 +23,7 @@ _RELATIVE_TOL = 1e-6
 def _entry(family: str, portfolio: models.Portfolio, known: float) -> Entry:
     """The perspective model is handed dmdist's own diagonal, outside its time."""
     Q, means, least_return, most, lows, highs = portfolio
-    diagonal = separable_part(Q, np.ones(len(Q)), lambda: False)
+    diagonal = separable_part(Q, np.ones(len(Q)))
     ways = {
         "big M": partial(models.with_indicators, portfolio=portfolio),
         "perspective": partial(models.with_indicators, portfolio=portfolio, diagonal=diagonal),

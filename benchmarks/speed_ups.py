@@ -6,7 +6,7 @@ import dmdist
 from benchmarks import instances
 from benchmarks.report import Settings, note, table
 from benchmarks.scaling import Case, compared, papers_search, serially, side_by_side, warm_up
-from dmdist.runtime.executor import Tuning
+from dmdist.tuning import tuned
 
 
 def _second_core() -> str:
@@ -26,7 +26,8 @@ def _parts_bought(settings: Settings) -> str:
         case = papers_search(n, m, branching, local_search=False)
         serial = serially(case)
         for hand_back, share in ((False, False), (False, True), (True, False), (True, True)):
-            result = compared(case, serial, tuning=Tuning(hand_back, share), split_depth=3)
+            with tuned(hand_back=hand_back, share=share):
+                result = compared(case, serial, split_depth=3)
             rows.append(
                 [
                     branching,

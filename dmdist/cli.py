@@ -1,8 +1,10 @@
 """The command line. docs/reference.md has its exit codes."""
 
 import contextlib
+import functools
 import inspect
 import json
+import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -39,6 +41,26 @@ Constraints = Annotated[
         "--constraint", metavar="TEXT", help="One more, such as 'x1 + x2 <= 0.4'. Repeatable."
     ),
 ]
+_VERBOSE = inspect.Parameter(
+    "verbose",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=typer.Option(False, "--verbose", help="Tell each stage of the plan as it runs."),
+    annotation=bool,
+)
+
+
+@contextlib.contextmanager
+def _telling_the_plan() -> Iterator[None]:
+    """Sends the logger's INFO level to standard error."""
+    log, handler = logging.getLogger("dmdist"), logging.StreamHandler()
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def _with_flags(names: Iterable[str]) -> Callable[[Any], Any]:
@@ -56,10 +78,15 @@ def _with_flags(names: Iterable[str]) -> Callable[[Any], Any]:
 
     def decorate(command: Any) -> Any:
         own = list(inspect.signature(command).parameters.values())[:-1]
-        command.__signature__ = inspect.Signature(
-            own + [flag(name) for name in names if name not in ("callback", "constraints")]
-        )
-        return app.command()(command)
+        flags = [flag(name) for name in names if name not in ("callback", "constraints")]
+
+        @functools.wraps(command)
+        def run(*, verbose: bool, **given: Any) -> None:
+            with _telling_the_plan() if verbose else contextlib.nullcontext():
+                command(**given)
+
+        run.__signature__ = inspect.Signature([*own, *flags, _VERBOSE])  # type: ignore[attr-defined]
+        return app.command()(run)
 
     return decorate
 

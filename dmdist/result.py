@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Ints
-from dmdist.display.text import html_table, plain_table
+from dmdist.display.text import html_table, nodes_text, plain_table
 from dmdist.errors import DmdistError, pandas_or_error
 from dmdist.storage import load_document, save_document
 
@@ -37,6 +37,14 @@ class Stint(NamedTuple):
     start: float
     end: float
     nodes: int
+
+
+class PlanStep(NamedTuple):
+    """One stage that ran: its relaxation, named as `bounding` is, its nodes, and the reason."""
+
+    relaxation: str
+    nodes: int
+    reason: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +75,7 @@ class Result:
     history: tuple[Snapshot, ...]
     timeline: tuple[Stint, ...]
     violation: float = 0.0
+    plan: tuple[PlanStep, ...] = ()
 
     @property
     def success(self) -> bool:
@@ -83,7 +92,7 @@ class Result:
         """The work done, in words."""
         where = f"{self.workers} Ray worker{'s' * (self.workers != 1)}"
         where = where if self.backend == "ray" else "one core"
-        return f"{self.nodes:,} node{'s' * (self.nodes != 1)} in {self.seconds:.3g} s on {where}"
+        return f"{nodes_text(self.nodes)} in {self.seconds:.3g} s on {where}"
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON data, in which an infinite number is null."""
@@ -154,7 +163,7 @@ def json_data(value: Any) -> Any:
     """Plain lists, dicts and numbers, with None for a number that JSON cannot hold."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, Snapshot | Stint):
+    if isinstance(value, Snapshot | Stint | PlanStep):
         value = value._asdict()
     if isinstance(value, dict):
         return {key: json_data(item) for key, item in value.items()}
@@ -172,7 +181,7 @@ def _fields_from(document: dict[str, Any]) -> dict[str, Any]:
             "bound": -worst if entry["bound"] is None else float(entry["bound"]),
         }
 
-    document = {"violation": 0.0} | document  # Version 1 had no constraints.
+    document = {"violation": 0.0, "plan": (), **document}  # Versions 2 and 3 brought these.
     fields = {field.name: document[field.name] for field in dataclasses.fields(Result)}
     bound = {"bound": worst} if fields["status"] == "infeasible" else {}
     return fields | {
@@ -183,5 +192,6 @@ def _fields_from(document: dict[str, Any]) -> dict[str, Any]:
         "counts": None if fields["counts"] is None else np.array(fields["counts"], dtype=np.int64),
         "names": tuple(fields["names"]),
         "history": tuple(Snapshot(**entry | values(entry)) for entry in fields["history"]),
+        "plan": tuple(PlanStep(**entry) for entry in fields["plan"]),
         "timeline": tuple(Stint(**entry) for entry in fields["timeline"]),
     }

@@ -1,25 +1,8 @@
 """Limits and Ctrl-C during set-up, when there is no search yet to stop between slices."""
 
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
-from typing import Any
-
-import numpy as np
-
-from dmdist.arrays import Floats
-
-_LARGEST_QUICK_MATRIX = 1200  # Its eigenvectors take a fraction of a second.
-_POLL_SECONDS = 0.05
-_FACTORISE = """
-import sys, numpy
-answer = getattr(numpy.linalg, sys.argv[1])(numpy.load(sys.argv[2]))
-numpy.savez(sys.argv[3], *(answer if isinstance(answer, tuple) else [answer]))
-"""
 
 _should_stop: ContextVar[Callable[[], bool] | None] = ContextVar("should_stop", default=None)
 
@@ -44,30 +27,11 @@ def check_stop() -> None:
         raise Stopped
 
 
-def linalg(name: str, matrix: Floats) -> Any:
-    """numpy.linalg.<name>(matrix). LAPACK cannot be interrupted, so a long call gets a process."""
-    check_stop()
-    if len(matrix) > _LARGEST_QUICK_MATRIX and _should_stop.get():
-        with suppress(OSError):  # Whatever kept the child from an answer, this process can try.
-            return _in_child(name, matrix)
-    return getattr(np.linalg, name)(matrix)
+def should_stop() -> bool:
+    """Whether `check_stop` would raise, for a step that has something to save first."""
+    return bool((condition := _should_stop.get()) and condition())
 
 
-def _in_child(name: str, matrix: Floats) -> Any:
-    with tempfile.TemporaryDirectory(prefix="dmdist-") as folder:
-        question, answer = Path(folder, "matrix.npy"), Path(folder, "answer.npz")
-        np.save(question, matrix)
-        command = [sys.executable, "-P", "-c", _FACTORISE, name, str(question), str(answer)]
-        with subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True) as child:
-            try:
-                while child.poll() is None:
-                    check_stop()
-                    with suppress(subprocess.TimeoutExpired):
-                        child.wait(_POLL_SECONDS)
-            finally:
-                child.kill()
-        if child.returncode:
-            raise ChildProcessError
-        with np.load(answer) as arrays:
-            parts = tuple(arrays[key] for key in arrays.files)
-    return parts if len(parts) > 1 else parts[0]
+def can_stop() -> bool:
+    """Whether `check_stop` has a condition to watch."""
+    return _should_stop.get() is not None

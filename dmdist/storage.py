@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, TypeVar
 
 from dmdist.errors import FileError
 
-VERSIONS = {"dmdist-result": 2, "dmdist-clique": 2, "dmdist-copositivity": 2}
+VERSIONS = {"dmdist-result": 3, "dmdist-clique": 3, "dmdist-copositivity": 3}
 
 Loaded = TypeVar("Loaded")
 

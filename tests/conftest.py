@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -36,3 +37,26 @@ def cli(capsys):
         return ending.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def force(monkeypatch):
+    """force(relaxation, **changes) tunes the planner, and checks that such a stage visits nodes."""
+    from dmdist.solving.searching import Searcher
+    from dmdist.tuning import tuned
+
+    wanted, ran, search = set(), set(), Searcher.search
+
+    def watched(*arguments):
+        outcome = search(*arguments)
+        ran.update(step.relaxation for step in outcome.result.plan if step.nodes)
+        return outcome
+
+    def change(relaxation=None, **changes):
+        wanted.add(relaxation)
+        stack.enter_context(tuned(**changes))
+
+    monkeypatch.setattr(Searcher, "search", watched)
+    with contextlib.ExitStack() as stack:
+        yield change
+    assert wanted - {None} <= ran

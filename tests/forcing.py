@@ -1,34 +1,48 @@
-"""Ways to make a formula's search use one bound, which small problems would never come to."""
+"""Ways to make a formula's search use one bound, which small problems would never come to.
 
-import math
+Each takes the fixture `force`, which fails the test unless that bound has run.
+"""
 
-from dmdist.planning import formula_searches
-from dmdist.relaxations.mccormick import second_order
+import numpy as np
+
+import dmdist
+from dmdist.api.solve import make_request
+from dmdist.frontend.constraints.traced import constrained
+from dmdist.options import parse_options
+from dmdist.solving.plan import first_plan
+from dmdist.tree.nodes import BOX_NODE
+from dmdist.tree.search import root_node
 
 
-def as_chosen(monkeypatch):
+def as_chosen(force):
     pass
 
 
-def _audition_picks(place, monkeypatch):
-    def audition(searches, first, *_):
-        return searches[min(place, len(searches) - 1)], first, math.inf
-
-    monkeypatch.setattr(formula_searches, "_FIRST_LOOKS", ())
-    monkeypatch.setattr(formula_searches, "audition", audition)
+def cutting_planes(force):
+    force("lp", formula_relaxation="lp")
 
 
-def cutting_planes(monkeypatch):
-    _audition_picks(-1, monkeypatch)
-
-
-def tangent_planes(monkeypatch):
+def tangent_planes(force):
     """For a convex formula on a grid."""
-    _audition_picks(1, monkeypatch)
+    force("tangent", formula_relaxation="convex")
 
 
-def second_order_bounds(monkeypatch):
-    monkeypatch.setattr(second_order, "_WINS_A_PASS", -1.0)
+def second_order_bounds(force):
+    force("linear", always_second_order=True)
 
 
 WAYS = [as_chosen, cutting_planes, second_order_bounds]
+
+
+def first_plan_of(problem, **options):
+    """The first stage of a solve, whose search a test can then step through."""
+    request = make_request(problem, "minimize", parse_options(options))
+    return first_plan(problem, constrained(problem, request))
+
+
+def domain_of(n, **options):
+    return make_request(dmdist.Quadratic(np.eye(n)), "minimize", parse_options(options)).domain
+
+
+def box_node(lo, hi):
+    return root_node([BOX_NODE], lo, hi)

@@ -213,13 +213,15 @@ def check_on_grid(family, kind, seed, posed=posed, **options):
 
 
 def check_off_grid(family, kind, seed, posed=posed, **options):
-    """No feasible point of a grid may be below the bound, and the point has to be feasible."""
+    """The bound is finite and below a grid's feasible points. If there are any, one is found."""
     problem = posed(family, kind, seed)
     result, best = problem.solve(**options), problem.best()
     if result is None:
         assert best == np.inf, seed
         return result
     assert problem.sign * result.bound <= best + 1e-10 * (1 + abs(best)), (seed, best, result)
+    assert problem.sign * result.bound > -np.inf, (seed, result)
+    assert result.x is not None or best == np.inf, (seed, best, result)
     if result.x is not None:
         assert problem.drawn.holds(result.x[None], 1e-7)[0], (seed, result)
         assert np.isclose(problem.case.values(result.x[None])[0], result.fun, rtol=1e-9, atol=1e-9)

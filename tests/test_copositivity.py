@@ -7,14 +7,13 @@ import pytest
 from oracles import exact_quadratic_minimum, seeds
 
 import dmdist
-from dmdist.planning import quadratic_searches
 
 HORN = np.array([np.roll([1, -1, 1, 1, -1], k) for k in range(5)])
 
 
 @pytest.mark.parametrize("few", [0, 12])
-def test_verdicts_equal_exact_enumeration(few, monkeypatch):
-    monkeypatch.setattr(quadratic_searches, "_FEW_VARIABLES", few)
+def test_verdicts_equal_exact_enumeration(few, force):
+    force(few_variables=few)
     verdicts = Counter()
     for seed in seeds(200):
         random = np.random.default_rng(seed)

@@ -13,7 +13,6 @@ import numpy as np
 
 from dmdist.analysis.quadratic_parts import QuadraticPart
 from dmdist.analysis.shapes import AFFINE, CONSTANT, UNKNOWN, Shape, of_product, of_sum, worst
-from dmdist.analysis.spectrum import is_definite
 from dmdist.analysis.structure import Structure
 from dmdist.arrays import EPSILON
 from dmdist.atoms.absolute import Absolute
@@ -26,6 +25,7 @@ from dmdist.atoms.pivot import Pivot
 from dmdist.atoms.power import Power
 from dmdist.atoms.product import Product
 from dmdist.compiler.interpreter import interpret
+from dmdist.linalg.lapack import is_definite
 from dmdist.model.columns import (
     Largest,
     RunningMaximum,

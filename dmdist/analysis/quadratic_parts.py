@@ -4,14 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from dmdist.analysis.spectrum import is_definite
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.power import Power
+from dmdist.linalg.lapack import along_sum_row, is_definite, linalg
 from dmdist.model.columns import Affine, apply, expressions
 from dmdist.model.expansion import quadratic_of, rearranges
 from dmdist.model.expression import Expr, alone, combine
 from dmdist.model.layout import Slack
-from dmdist.stopping import linalg
 
 
 class QuadraticPart:
@@ -65,8 +64,7 @@ class QuadraticPart:
 
     @cached_property
     def _along_plane(self) -> Floats:
-        means = self.matrix.mean(axis=0)
-        return np.asarray(self.matrix - means - means[:, None] + means.mean())
+        return along_sum_row(self.matrix)
 
     def _doubt(self, matrix: Floats) -> float | None:
         n, reach = len(matrix), self._total**2

@@ -1,21 +1,42 @@
 """The sizes of an objective's terms, which tell a penalty from what it is added to."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.frontend.problem import SAMPLE_SIZE, Scales, spread
 from dmdist.oracles.terms import Terms
-from dmdist.polytope.domain import Domain
+from dmdist.polytope.domain import SAMPLE_SIZE, Domain
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import evaluate_entries
 
-_PENALTY = 100.0  # A term is one if it varies this many times more than all lesser terms do.
+_PENALTY = 100.0  # A term is a penalty if it varies this many times more than all lesser terms.
+
+_OUTLIER = 100.0
+
+
+class Scales(NamedTuple):
+    """What the objective's own terms say of a point."""
+
+    size: float
+    """The sum of their sizes there, any offset aside."""
+    grain: float
+    """How much the objective varies without its penalties; infinite if it shows none."""
+
+
+def spread(values: Floats) -> float:
+    """The range of some values, less any outliers, since a pole would dwarf the rest."""
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return 0.0
+    least, whole = float(values.min()), float(np.ptp(values))
+    usual = float(np.sort(values)[len(values) // 4]) - least
+    return min(whole, max(_OUTLIER * usual, abs(least))) if usual else whole
 
 
 def tape_scales(tape: Tape, domain: Domain, u: Floats) -> Scales:
-    """Those of the terms of the tape's last sum, at a point in the domain's units."""
+    """The scales of the terms of a tape's last sum, at a point in the domain's units."""
     last = tape.entries[-1]
     addends = tape.addends[last["a"] : last["b"]]
     points = np.vstack([u / domain.divisor, domain.sample(SAMPLE_SIZE)])
@@ -25,11 +46,11 @@ def tape_scales(tape: Tape, domain: Domain, u: Floats) -> Scales:
     return Scales(size, _grain(np.array([spread(term) for term in terms])))
 
 
-def polynomial_scales(terms: Terms, domain: Domain, offset: float, u: Floats) -> Scales:
-    """The same for a polynomial's monomials."""
+def polynomial_scales(terms: Terms, domain: Domain, u: Floats) -> Scales:
+    """The scales of a polynomial's monomials, at a point in the domain's units."""
     size = float(Terms(np.abs(terms.coefficients), terms.factors).at(u / domain.divisor))
     varying = terms.sizes(domain.mass / domain.divisor)[terms.factors.max(axis=1) >= 0]
-    return Scales(max(size - abs(offset), 0.0), _grain(varying))
+    return Scales(size, _grain(varying))
 
 
 def _grain(spreads: Floats) -> float:

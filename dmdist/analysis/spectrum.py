@@ -7,7 +7,8 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.compiler.kernels import inline, routine
-from dmdist.stopping import check_stop, linalg
+from dmdist.linalg.lapack import along_sum_row, cholesky, is_definite, linalg
+from dmdist.stopping import check_stop
 
 
 class Convexification(NamedTuple):
@@ -29,7 +30,7 @@ class Convexification(NamedTuple):
         """From an N that nearly does. The variables that are not `moving` have that much play."""
         n, products = len(matrix), 0.5 * (products + products.T).clip(0.0)
         rest = less_products(matrix, products)[np.ix_(moving, moving)]
-        spectrum = np.linalg.eigvalsh(_centred(rest))
+        spectrum = np.linalg.eigvalsh(along_sum_row(rest))
         places = np.flatnonzero(moving)
         for pair in ((places, n + places), (n + places, places)):
             products[pair] += 0.5 * (1e-9 * spectrum[-1] - spectrum[0])
@@ -52,7 +53,7 @@ class Convexification(NamedTuple):
         if convex_edges < 0.8:
             return None
         check_stop()
-        centred = _centred(matrix)
+        centred = along_sum_row(matrix)
         spectrum = linalg("eigvalsh", centred)
         noise = 8.0 * EPSILON * (np.abs(spectrum).max() + math.sqrt(n) * np.abs(matrix).max())
         count = np.count_nonzero(spectrum < -noise)
@@ -60,13 +61,6 @@ class Convexification(NamedTuple):
             return None
         spectrum, vectors = linalg("eigh", centred)
         return cls(vectors[:, :count].T.copy(), -spectrum[:count], 4.0 * float(noise))
-
-
-def _centred(matrix: Floats) -> Floats:
-    """The form along the plane alone."""
-    centred = matrix - matrix.mean(axis=0)
-    centred -= centred.mean(axis=1, keepdims=True)
-    return np.asarray(centred)
 
 
 def less_products(matrix: Floats, products: Floats) -> Floats:
@@ -94,20 +88,6 @@ def hessian_of(matrix: Floats) -> Floats:
     """Half the Hessian on the plane, in the directions from the first vertex to the others."""
     from_first = matrix[1:] - matrix[0]
     return np.asarray(from_first[:, 1:] - from_first[:, :1])
-
-
-def cholesky(matrix: Floats) -> Floats | None:
-    """None unless the matrix is positive definite."""
-    try:
-        check_stop()
-        return np.asarray(np.linalg.cholesky(matrix), dtype=np.float64)
-    except np.linalg.LinAlgError:
-        return None
-
-
-def is_definite(matrix: Floats) -> bool:
-    """Whether a symmetric matrix has a Cholesky factor."""
-    return cholesky(matrix) is not None
 
 
 @inline

@@ -85,12 +85,12 @@ class Structure:
         objective: Expr,
         also: tuple[Expr, ...] = (),
         only: Container[Node] | None = None,
-        conditions: Constraints | None = None,
+        constraints: Constraints | None = None,
     ) -> "Structure":
         """That of another expression on the same domain, with its thresholds as unknowns."""
         n, centre = len(self.domain.lo), self.layout.centre
         layout = Layout(
-            objective, n, self.total, centre=centre, lifted=only, also=also, conditions=conditions
+            objective, n, self.total, centre=centre, lifted=only, also=also, constraints=constraints
         )
         return Structure(layout, self.domain)
 

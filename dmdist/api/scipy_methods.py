@@ -14,10 +14,10 @@ from scipy.optimize import OptimizeResult
 from dmdist.api.solve import make_request, solve
 from dmdist.arrays import Floats
 from dmdist.errors import OptionError, UnprovableError
+from dmdist.frontend.bounds import bounds_of, in_order
 from dmdist.frontend.constraints.implied import with_implied_limits
 from dmdist.frontend.constraints.statements import with_arguments
 from dmdist.frontend.constraints.traced import constrained
-from dmdist.frontend.feasible import bounds_of, in_order
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.formula import Formula
 from dmdist.options import Options, check_each, check_together

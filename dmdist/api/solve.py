@@ -1,4 +1,4 @@
-"""minimize and maximize: plan a search, run it through the coordinator, and report."""
+"""minimize and maximize, and the solve that every entry point calls."""
 
 import dataclasses
 import math
@@ -10,12 +10,12 @@ from dmdist.arrays import Floats
 from dmdist.compiler.clock import now
 from dmdist.display.progress import Watcher, progress_display
 from dmdist.errors import OptionError, ProblemError
+from dmdist.frontend.bounds import in_order
 from dmdist.frontend.constraints.statements import statements_of
-from dmdist.frontend.feasible import in_order
-from dmdist.frontend.frames import starting_near
-from dmdist.frontend.problem import Problem, Request
+from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.approximation import grid_for
-from dmdist.frontend.requests import requested
+from dmdist.frontend.request import Request
+from dmdist.frontend.requests import check_x0, requested
 from dmdist.options import Options, parse_options
 from dmdist.proofs.prover import Prover, check_provable
 from dmdist.result import Result
@@ -63,7 +63,7 @@ def solve(
     except Stopped:
         return before_any_frame(problem, sense, options, controls)
     if guess is not None:
-        started = starting_near(guess, request.frame, request.options)
+        started = request.options.model_copy(update={"x0": guess.tolist()})
         request = dataclasses.replace(request, options=started)
     prover = prover or (Prover(problem, options.proof) if options.proof else None)
     with stop_on_signals(controls.stop), progress_display(options.progress, problem.shown) as bar:
@@ -97,6 +97,7 @@ def make_request(
     sign = 1.0 if sense == "minimize" else -1.0
     statements_of(options.constraints, problem)
     request = requested(problem, sign, options, ceiling)
+    check_x0(problem, options)
     if options.proof:
         check_provable(request)
     return request

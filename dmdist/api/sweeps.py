@@ -13,7 +13,7 @@ import numpy as np
 from dmdist.api.solve import make_request, solve
 from dmdist.display.text import csv_cell, html_table, plain_table
 from dmdist.errors import DmdistError, OptionError, pandas_or_error
-from dmdist.frontend.feasible import in_order
+from dmdist.frontend.bounds import in_order
 from dmdist.frontend.problem import Problem
 from dmdist.options import SWEPT, Options, parse_options
 from dmdist.result import Result

@@ -15,33 +15,29 @@ import numpy as np
 
 from dmdist.arrays import Floats, Ints
 from dmdist.compiler.kernels import compiled_methods, inline, kernel, routine
-from dmdist.heuristics.descent import descend
-from dmdist.linalg.dual_simplex import DualSimplex, Rows, admits, dot, dualise_rows
+from dmdist.heuristics.descent import Descent, descend, start_descent
+from dmdist.linalg.vectors import copy, dot, fill
 from dmdist.model import monomials
+from dmdist.model.model import Model
 from dmdist.oracles.terms import Monomials, Terms
 from dmdist.polytope.domain import Domain, knapsack, resolution
-from dmdist.tree.loop import Tree
-from dmdist.tree.search import (
+from dmdist.polytope.dual_simplex import DualSimplex, dualise_rows
+from dmdist.polytope.rows import Rows, admits
+from dmdist.tree.run import (
     BOUND,
     HEADER,
     SHARE,
-    Goal,
-    Method,
     Run,
-    Search,
-    copy,
     cutoff,
     discard,
-    fill,
+    is_seed,
     offer,
     pruned,
-    root_node,
     start_clock,
     within_budget,
 )
+from dmdist.tree.search import Method, Search, Settings, root_node
 
-MOST_COEFFICIENTS = 20_000
-HIGHEST_DEGREE = 16
 _ROUNDING_A_DEGREE = 1e-13
 
 
@@ -96,14 +92,15 @@ class ControlNet(NamedTuple):
 
 
 class BernsteinSearch(Search):
-    """For the whole simplex, with no upper bounds."""
+    """The search of a polynomial on the whole simplex, with no upper bounds."""
 
-    headroom = 128
+    name, method, headroom = "bernstein", Method("bernstein", "bisect"), 128
 
-    def __init__(self, tree: Tree, goal: Goal, terms: Terms, rows: Rows) -> None:
-        self.tree, self.goal, self.terms, self.rows = tree, goal, terms, rows
-        self.method = Method("bernstein", "bisect")
-        domain = tree.domain
+    def __init__(self, model: Model, settings: Settings) -> None:
+        terms, domain = model.objective, model.domain
+        assert isinstance(terms, Terms)
+        self.domain, self.terms, self.rows = domain, terms, model.constraints.rows
+        self.goal, self.improve = settings.goal, settings.improve
         n, degree = len(domain.lo), terms.factors.shape[1]
         form = monomials.homogenise(terms, n, domain.mass)
         self.coefficients = (
@@ -111,6 +108,9 @@ class BernsteinSearch(Search):
         )
         self.rounding = _ROUNDING_A_DEGREE * degree * float(np.abs(self.coefficients).max())
         self.vertices = domain.lo + domain.spare * np.eye(n)
+        self.node_work = len(form) * (degree + 10 * len(self.rows.least)) + 20 * n * n
+        self.coefficients_a_node = len(form) + 300  # The rest of a node costs about as much.
+        self.evaluation_work = terms.factors.size
         if domain.lo.any():
             self._move_to_vertices(degree)
 
@@ -124,10 +124,10 @@ class BernsteinSearch(Search):
         return self.vertices[least].mean(axis=0) if start is None else start
 
     def run_kernel(self, run: Run) -> None:
-        _advance(*self._workspace, self.tree, run)
+        _advance(*self._workspace, self.domain, self.improve, run)
 
     @cached_property
-    def _workspace(self) -> tuple[ControlNet, Floats, Floats]:
+    def _workspace(self) -> tuple[ControlNet, Descent]:
         n, degree = len(self.vertices), self.terms.factors.shape[1]
         lower = monomials.listed(n, degree - 1)
         powers = (lower[None] == np.arange(n)[:, None, None]).sum(axis=2)
@@ -141,12 +141,12 @@ class BernsteinSearch(Search):
             self.rounding,
             Mixing.of(self.rows, len(self.coefficients)),
         )
-        return net, np.zeros((n, n)), np.zeros(n)
+        return net, Descent.of(n, n, self.evaluation_work)
 
     def _move_to_vertices(self, degree: int) -> None:
         """De Casteljau's algorithm, replacing one vertex of the simplex at a time."""
         n = len(self.vertices)
-        current = self.tree.domain.mass * np.eye(n)
+        current = self.domain.mass * np.eye(n)
         for j in range(n):
             weights = np.linalg.solve(current.T, self.vertices[j])
             level = self.coefficients
@@ -159,26 +159,26 @@ class BernsteinSearch(Search):
 
 
 @kernel
-def _advance(net: ControlNet, trials: Floats, values: Floats, tree: Tree, run: Run) -> None:
+def _advance(net: ControlNet, descent: Descent, domain: Domain, improve: bool, run: Run) -> None:
     start_clock(run)
-    tally, n = run.tally, len(values)
-    tally.noise = 2.0 * net.rounding
-    polish = tally.value == math.inf and tally.height == 0
-    if polish:
-        copy(run.point, trials[0])
-        net.evaluate(trials, 1, values, tree.domain, run)
-        tally.value = values[0]
+    tally = run.tally
+    tally.noise, gained = 2.0 * net.rounding, is_seed(run)
+    if gained:
+        copy(run.point, descent.trials[0])
+        net.evaluate(descent.trials, 1, descent.values, domain, run)
+        tally.value = descent.values[0]
     while True:
-        if polish and tree.improve:
-            descend(net, tree.domain, False, trials, values, run)
+        if gained and improve:
+            start_descent(descent, domain, False)
+            descend(net, descent, domain, False, run)
         if not (0 < tally.height < len(run.stack) and within_budget(run)):
             return
         tally.nodes += 1
         tally.height -= 1
         before = cutoff(run)
         if not pruned(run, run.stack[tally.height, BOUND]):
-            _expand(net, n, tree.domain, run)
-        polish = tally.value < before
+            _expand(net, len(domain.lo), domain, run)
+        gained = tally.value < before
 
 
 @inline

@@ -17,31 +17,34 @@ from dmdist.compiler.clock import clock_running, now
 _INT32, _INT64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 BATCH = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 """void f(int64 points, int64 values, int64 count)"""
+FOR_EVER = 1e8
+"""Seconds that no kernel lasts. A deadline this far off still ends one that is cut short."""
+
 _LEAP_SECONDS = 1e9
 
 
-class _Watch:
+class Watch:
     """Looks on while a kernel runs as Python, and moves its clock past any deadline if need be."""
 
     def __init__(self, condition: Callable[[float], bool]) -> None:
-        self._condition, self._leap = condition, 0.0
+        self._condition, self.leap, self.called_user = condition, 0.0, False
         self._looked = time.monotonic() - now()
 
     def look(self) -> float:
         before, self._looked = self._looked, time.monotonic() - now()
-        self._leap += _LEAP_SECONDS * self._condition(self._looked - before)
-        return self._leap
+        self.leap += _LEAP_SECONDS * self._condition(self._looked - before)
+        return self.leap
 
 
-_watch: ContextVar[_Watch | None] = ContextVar("watch", default=None)
+_watch: ContextVar[Watch | None] = ContextVar("watch", default=None)
 
 
 @contextmanager
-def cut_short_when(condition: Callable[[float], bool]) -> Iterator[None]:
+def cut_short_when(condition: Callable[[float], bool]) -> Iterator[Watch]:
     """Has an uncompiled kernel run out of time. The condition is given its seconds since last."""
-    token = _watch.set(watch := _Watch(condition))
+    token = _watch.set(watch := Watch(condition))
     try:
-        yield
+        yield watch
     finally:
         _watch.reset(token)
         watch.look()
@@ -83,6 +86,8 @@ def _emit_call(context: Any, builder: Any, signature: Any, arguments: Any) -> An
 @_compiled_as(types.void(*[types.int64] * 4), _emit_call)
 def call_address(address: int, points: int, values: int, count: int) -> None:
     """Calls the `BATCH` function at an address."""
+    if watch := _watch.get():
+        watch.called_user = True
     with clock_running(True):  # The user's function is no slower for being called from Python.
         BATCH(int(address))(points, values, count)
 

@@ -14,7 +14,7 @@ from numba.core import types
 from numba.extending import models, overload_method, register_jitable, register_model, typeof_impl
 
 from dmdist.compiler.interpreter import helpers
-from dmdist.compiler.linking import helper_options
+from dmdist.compiler.linking import IS_TESTED_RELEASE, call_by_symbol, helper_options
 from dmdist.compiler.variants import Variant
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -39,6 +39,16 @@ def routine(function: Function) -> Function:
     """A helper too large to be worth inlining."""
     helpers.add(function)
     return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
+
+
+def shared(function: Function) -> Function:
+    """A large helper of several kernels, which is compiled once for them all."""
+    if not IS_TESTED_RELEASE:
+        return routine(function)
+    helpers.add(function)
+    variant = functools.cache(lambda: Variant(function, "shared", _OPTIONS))
+    call_by_symbol(function, lambda signature: variant().load(signature))
+    return function
 
 
 def switch(cases: Mapping[int, Callable[..., Any]]) -> Callable[..., Any]:

@@ -75,24 +75,27 @@ class Variant:
             if numba.config.DISABLE_JIT:
                 return interpret(self._function, *arguments)
             with clock_running(False):
-                if (solve := _solve.get()) and self._runs_uncompiled(solve, arguments):
-                    return self._interpret(solve, arguments)
+                while (solve := _solve.get()) and self._runs_uncompiled(solve, arguments):
+                    stands, returned = self._interpret(solve, arguments)
+                    if stands:
+                        return returned
                 self.load(_signature(arguments))
         return self._dispatcher(*arguments)
 
-    def load(self, signature: Any) -> None:
-        """From the cache, or else by compiling here. A cache that fails costs only time."""
+    def load(self, signature: Any) -> Any:
+        """Numba's compiled function, from the cache or made here. A failed cache costs time."""
         with self._locked(), event.install_listener("numba:compile", _Listener(self)), _no_gc():
             try:
                 self._dispatcher.compile(signature)
                 if self._folder:
                     (self._folder / "ready").touch()
             except OSError:
-                if not self._dispatcher.signatures:
+                if signature not in self._dispatcher.overloads:
                     self._folder = None
                     del self._dispatcher
                     self._dispatcher.compile(signature)
         self._loaded = True
+        return self._dispatcher.overloads[signature]
 
     def announce(self) -> None:
         """Says that a compiler is at work."""
@@ -117,22 +120,36 @@ class Variant:
         return self._folder is None or (self._folder / "ready").exists()
 
     def _runs_uncompiled(self, solve: _Solve, arguments: tuple[Any, ...]) -> bool:
-        if self._ready or _bytes_in(arguments) > _MOST_INTERPRETED_BYTES:
+        if (
+            self._ready
+            or sum(array.nbytes for array in _arrays_in(arguments)) > _MOST_INTERPRETED_BYTES
+        ):
             return False
         self._keep_pace(solve, arguments)
         while self._seconds > _WAIT and not (self._ready or solve.stop.is_set()):
             time.sleep(_POLL_SECONDS)
         return not self._ready
 
-    def _interpret(self, solve: _Solve, arguments: tuple[Any, ...]) -> Any:
+    def _interpret(self, solve: _Solve, arguments: tuple[Any, ...]) -> tuple[bool, Any]:
+        """Whether the call stands, and what it returned.
+
+        A call that is cut short for the compiler is undone, so that the search takes the same
+        course as with a full cache. One that has called the user's code is not worth repeating.
+        """
+
         def should_return(seconds: float) -> bool:
             self._seconds, solve.seconds = self._seconds + seconds, solve.seconds + seconds
             self._keep_pace(solve, arguments)
             ready = self._compilation is not None and self._compilation.ended
             return ready or self._seconds > _WAIT or solve.stop.is_set()
 
-        with cut_short_when(should_return):
-            return interpret(self._function, *arguments)
+        before = [(array, array.copy()) for array in _arrays_in(arguments) if array.flags.writeable]
+        with cut_short_when(should_return) as watch:
+            returned = interpret(self._function, *arguments)
+            stands = not watch.leap or watch.called_user or solve.stop.is_set()
+        for array, content in () if stands else before:
+            array[...] = content
+        return stands, returned
 
     def _keep_pace(self, solve: _Solve, arguments: tuple[Any, ...]) -> None:
         needed = solve.needs_kernels or self._seconds > _ANNOUNCE
@@ -180,10 +197,13 @@ def _signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(map(numba.typeof, arguments))
 
 
-def _bytes_in(value: Any) -> int:
+def _arrays_in(value: Any) -> Iterator[np.ndarray]:
+    """The arrays in a nest of tuples, and each record as an array that shares its memory."""
     if isinstance(value, tuple):
-        return sum(map(_bytes_in, value))
-    return value.nbytes if isinstance(value, np.ndarray) else 0
+        for item in value:
+            yield from _arrays_in(item)
+    elif isinstance(value, np.ndarray | np.void):
+        yield value if isinstance(value, np.ndarray) else np.asarray(value.base)
 
 
 @contextmanager

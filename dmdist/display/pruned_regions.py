@@ -3,7 +3,7 @@
 import itertools
 import math
 import threading
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from dmdist.compiler.clock import now
 from dmdist.compiler.variants import without_waiting
 from dmdist.errors import ProblemError
 from dmdist.frontend.constraints.traced import constrained
-from dmdist.frontend.feasible import start_of
 from dmdist.frontend.problem import Problem
 from dmdist.options import parse_options
 from dmdist.polytope.domain import Domain
-from dmdist.tree.loop import box_of
+from dmdist.solving.plan import first_plan
+from dmdist.tree.boxes import BoxSearch
+from dmdist.tree.nodes import box_of
 from dmdist.tree.search import Budget
 
 _MOST_NODES, _MOST_SECONDS, _MESH_STEPS = 20_000, 10.0, 60
@@ -62,14 +63,18 @@ def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
     if checked.branching == "auto":
         checked = checked.model_copy(update={"branching": "bisect"})
     whole = make_request(problem, sense, checked)
-    request, outer = constrained(problem, whole), whole.frame.outer
-    domain, plan = request.domain, problem.plan(request)
-    root, incumbent, _ = plan.search.begin(start_of(request.options, domain))
+    request, outer = constrained(problem, whole), whole.frame.back
+    domain, plan = request.domain, first_plan(problem, request)
+    root, incumbent, _ = plan.begin([] if request.start is None else [request.start])
     regions: list[Floats] = []
     stack, deadline = list(root), now() + _MOST_SECONDS
     while stack and len(regions) < _MOST_NODES and now() < deadline:
         node = stack.pop()
-        regions.append(outer(_polygon(*box_of(node), domain) / domain.divisor))
+        regions.append(
+            outer(
+                _polygon(*box_of(node, cast(BoxSearch, plan.search).tree), domain) / domain.divisor
+            )
+        )
         children, incumbent, _ = plan.search.advance(node[None, :], incumbent, Budget(nodes=1))
         stack += list(children)
     mesh, constraints = _mesh(whole.domain), request.constraints
@@ -87,7 +92,7 @@ def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
         best,
         not stack,
         outer(mesh),
-        plan.values(mesh),
+        plan.formulation.values(mesh),
         excesses,
         whole.frame.shift,
     )

@@ -88,3 +88,8 @@ class ShownAsFacts(ABC):
 
     def _repr_html_(self) -> str:
         return html_table(self._facts())
+
+
+def nodes_text(count: int) -> str:
+    """A number of nodes, in words."""
+    return f"{count:,} node{'s' * (count != 1)}"

@@ -1,25 +1,76 @@
-"""From the user's options to a request: its frame, its domain, and its exact bounds."""
+"""From the user's options to a request: the bounds and the total as a model, made a simplex."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
+from dmdist.arrays import EPSILON
+from dmdist.display.text import quoted
+from dmdist.errors import OptionError, ProblemError
+from dmdist.frontend.bounds import bounds_of, check_start, range_of
 from dmdist.frontend.constraints.cardinality import check_cardinality
-from dmdist.frontend.constraints.implied import Box
-from dmdist.frontend.feasible import bounds_of, domain_of
-from dmdist.frontend.frames import framed
-from dmdist.frontend.problem import Attempt, Problem, Request
+from dmdist.frontend.constraints.implied import linear_rows_of
+from dmdist.frontend.problem import Problem
+from dmdist.frontend.request import Attempt, Point, Request
+from dmdist.model.expression import MOST_VARIABLES
+from dmdist.model.model import Model
+from dmdist.model.sparse_rows import SparseRows
 from dmdist.options import Options
+from dmdist.polytope.bounds import check_not_empty, counts_above, remedy_on_grid, rounding_of_sum
+from dmdist.polytope.domain import Box
+from dmdist.polytope.frame import Frame
+from dmdist.polytope.rows import Rows
+from dmdist.presolve import bounds, simplex
+from dmdist.presolve.chain import Pass, Presolved
+from dmdist.presolve.passes import TO_SIMPLEX, without
 
 
 def requested(
-    problem: Problem, sign: float, given: Options, ceiling: float, attempt: Attempt | None = None
+    problem: Problem,
+    sign: float,
+    options: Options,
+    ceiling: float,
+    attempt: Attempt | None = None,
+    passes: tuple[Pass, ...] = TO_SIMPLEX,
 ) -> Request:
-    """For an attempt, on its box; or for a first one, on the best box that the options show."""
-    box = _box_in(attempt) if attempt else None
-    frame, options, box = framed(problem, given, box, afresh=attempt is None)
-    attempt = (attempt or Attempt())._replace(box=box and stored(box))
-    domain = domain_of(frame.width, options)
-    request = Request(domain, sign, options, frame, ceiling, attempt, given=given)
-    for ends in () if frame.is_plain else bounds_of(problem.n, given):
+    """The request for an attempt, on its box; or on the best box that the options show."""
+    attempt, model = attempt or Attempt(), _stated(problem, options)
+    least, most = model.rows.total
+    if least == most and (model.lower >= 0).all():
+        return on_frame(
+            problem, Request(model, Frame.plain(model.n), sign, options, ceiling, attempt)
+        )
+    if attempt.box:
+        model = replace(model, lower=np.array(attempt.box[0]), upper=np.array(attempt.box[1]))
+        passes = tuple(bounds.cap_total if p is bounds.tighten_loose else p for p in passes)
+    _check_box(model)
+    if bounds.is_unbounded(model) or (bounds.tighten_loose in passes and bounds.is_wide(model)):
+        model = _with_linear_rows(model, problem, options)
+    if not _may_scale(problem, options):
+        passes = without(passes, simplex.scale_columns)
+    try:
+        model, frames = Presolved(model).then(*passes)
+    except bounds.UnboundedError as error:
+        raise _unbounded(problem, *error.args) from None
+    frame = functools.reduce(Frame.then, cast(tuple[Frame, ...], frames))
+    # The rows are traced again on the simplex, which gives them their scales and their margins.
+    model = model.with_rows(Rows.none(model.n))
+    return on_frame(problem, Request(model, frame, sign, options, ceiling, attempt))
+
+
+def on_frame(problem: Problem, request: Request) -> Request:
+    """A request that has been checked, and that knows the user's own numbers for its bounds."""
+    frame, model, options = request.frame, request.model, request.options
+    rounding = 4 * model.n * EPSILON * model.total
+    check_not_empty(model.lower, model.upper, model.rows.total, rounding, "Loosen them.")
+    if options.m is not None:
+        domain = model.domain
+        upper = -counts_above(-np.minimum(model.upper * model.divisor, domain.mass))
+        check_not_empty(domain.lo, upper, (domain.mass,) * 2, 0.0, remedy_on_grid(domain.mass))
+    for ends in () if frame.is_plain else bounds_of(problem.n, options):
         inner = (ends - frame.shift) / frame.scale
         request.notes.stated_values |= zip(enumerate(inner.tolist()), ends.tolist())
     if options.restricted:
@@ -27,20 +78,66 @@ def requested(
     return request
 
 
-def stored(box: Box) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def check_x0(problem: Problem, options: Options) -> None:
+    """Refuses an x0 that violates the bounds or the total."""
+    if options.x0 is not None:
+        check_start(np.array(options.x0), *bounds_of(problem.n, options), range_of(options))
+
+
+def stored(box: Box) -> tuple[Point, Point]:
     """A box as an attempt holds it."""
     return tuple(box[0].tolist()), tuple(box[1].tolist())
 
 
-def _box_in(attempt: Attempt) -> Box | None:
-    return (np.array(attempt.box[0]), np.array(attempt.box[1])) if attempt.box else None
-
-
-def box_of(request: Request) -> Box:
+def outer_box(request: Request) -> Box:
     """A finite box round a request's domain, in the user's terms."""
-    if box := _box_in(request.attempt):
-        return box
+    if box := request.attempt.box:
+        return np.array(box[0]), np.array(box[1])
     lo, hi = map(request.outer, request.domain.box())
     room = 8.0 * np.spacing(request.total) * request.frame.scale
-    lower, upper = bounds_of(len(lo), request.given or request.options)
+    lower, upper = bounds_of(len(lo), request.options)
     return np.maximum(lo - room, lower), np.minimum(hi + room, upper)
+
+
+def _stated(problem: Problem, options: Options) -> Model:
+    (lower, upper), total, m = bounds_of(problem.n, options), range_of(options), options.m
+    if (lower == math.inf).any():
+        name = quoted(problem.names[int(lower.argmax())])
+        raise OptionError(f"lower is infinite for {name}. Give a number.")
+    if total[1] <= 0 and ((lower >= 0).all() or m is not None):
+        raise OptionError(
+            f"total must be above 0, not {total[1]:g}, unless lower is negative and there is no m."
+        )
+    rows, integer = SparseRows.of(total, Rows.none(problem.n)), np.full(problem.n, m is not None)
+    return Model(lower, upper, integer, rows, m / total[1] if m else 1.0)
+
+
+def _check_box(model: Model) -> None:
+    rounding = rounding_of_sum(model.lower, model.total)
+    check_not_empty(model.lower, model.upper, model.rows.total, rounding, "Loosen them.")
+
+
+def _with_linear_rows(model: Model, problem: Problem, options: Options) -> Model:
+    if (rows := linear_rows_of(problem, options, model.lower)) is not None:
+        return model.with_rows(rows)
+    if bounds.is_unbounded(model):
+        raise ProblemError(
+            f"With over {MOST_VARIABLES // 2:,} variables, give total and finite lower bounds."
+        )
+    return model
+
+
+def _may_scale(problem: Problem, options: Options) -> bool:
+    """A black box's promise, and the paper's bounds, are in the user's own units."""
+    functions = (problem, *(getattr(each, "g", None) for each in options.constraints))
+    boxed = any(isinstance(g, Problem) and g.is_black_box for g in functions)
+    return not boxed and options.bounding == "auto"
+
+
+def _unbounded(problem: Problem, variable: int, sign: float) -> OptionError:
+    move, bound = ("rise", "upper") if sign > 0 else ("fall", "lower")
+    return OptionError(
+        f"The feasible set is unbounded: {quoted(problem.names[variable])} can {move} without end, "
+        f"as far as can be shown. Give {bound} bounds, a total, or a linear constraint that "
+        "holds it."
+    )

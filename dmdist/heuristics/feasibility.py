@@ -4,8 +4,8 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.heuristics.restoration import restored
-from dmdist.linalg.dual_simplex import Rows
 from dmdist.polytope.domain import Domain
+from dmdist.polytope.rows import Rows
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import evaluate_entries, value_and_gradient
 from dmdist.tape.limits import linear_rows

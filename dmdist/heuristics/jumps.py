@@ -10,9 +10,9 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.atoms.table import ABOVE, ABSOLUTE, AT_LEAST, SUM
 from dmdist.compiler.kernels import routine
-from dmdist.polytope.domain import Domain, make_feasible, resolution, sum_of
+from dmdist.linalg.vectors import copy, sum_of
+from dmdist.polytope.domain import Domain, make_feasible, resolution
 from dmdist.tape.entries import Tape
-from dmdist.tree.search import copy
 
 
 def jumps_of(tape: Tape, n: int) -> Floats:

@@ -1,25 +1,26 @@
 """Good points, by Newton's method from several starts."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.compiler.clock import time_is_up
 from dmdist.nlp.solver import Smooth, Solver
 from dmdist.polytope.cardinality import Cardinality
-from dmdist.polytope.domain import Domain
+from dmdist.polytope.domain import Box, Domain
+from dmdist.stopping import should_stop
 from dmdist.tree.search import Incumbent
 
 _ACCURACY = 1e-10  # As a share of how much the function varies.
 _WIDE_BARRIER, _NARROW_BARRIER, _POLISHING_BARRIER = 1.0, 1e-3, 1e-4
+_WORK_BESIDE_A_SEARCH = 100_000_000  # About as much as a round of the search itself.
 _WORK_A_START = 200_000  # Python's own.
-
-Box = tuple[Floats, Floats]
 
 
 class LocalSearch:
-    """Its values are a solver's own, and its points lie anywhere in the domain."""
+    """Multistart local search. Its values are the smoothed ones, so its points need a check."""
 
     def __init__(self, smooth: Smooth, domain: Domain, cardinality: Cardinality) -> None:
         self._solver, self._cardinality = Solver(smooth, domain, convex=False), cardinality
@@ -27,46 +28,49 @@ class LocalSearch:
         """About that of one start."""
         self._domain, self._random = domain, np.random.default_rng(0)
         self._starts, self._credit = 0, 0.0
+        self._most_iterations = math.inf
 
-    def polish(self, point: Floats, out_of_time: Callable[[], bool]) -> Incumbent:
+    def polish(self, point: Floats) -> Incumbent:
         """The local minimum beside a point, on a support that the cardinality constraint allows."""
         if (part := self._cardinality.round_the_support(point, self._domain)) is None:
             return Incumbent(math.inf, point)
         start = point if part is self._domain else part.fit(point, integer=False)
-        return self._descend(start, part.box(), _POLISHING_BARRIER, out_of_time)
+        return self._descend(start, part.box(), _POLISHING_BARRIER)
 
-    def from_next_start(self, out_of_time: Callable[[], bool], box: Box | None = None) -> Incumbent:
+    def from_next_start(self, box: Box | None = None) -> Incumbent:
         """The first is the middle. Of the others some are spread evenly, and some near a face."""
         domain, k, self._starts = self._domain, self._starts, self._starts + 1
         if box is not None and k % 2:
-            return self.polish(
-                domain._replace(lo=box[0], hi=box[1]).middle(integer=False), out_of_time
-            )
+            return self.polish(domain._replace(lo=box[0], hi=box[1]).middle(integer=False))
         weights = self._random.exponential(size=len(domain.lo)) ** (k and 1 + 2 * (k % 3))
         start = domain.fit(domain.lo + domain.spare * weights / weights.sum(), integer=False)
         barrier = _NARROW_BARRIER if k % 3 else _WIDE_BARRIER
-        found = self._descend(start, domain.box(), barrier, out_of_time)
-        return self.polish(found.point, out_of_time) if self._cardinality.binds else found
+        found = self._descend(start, domain.box(), barrier)
+        return self.polish(found.point) if self._cardinality.binds else found
 
     def beside_a_search(
-        self, new: Floats | None, work: float, box: Box | None, out_of_time: Callable[[], bool]
+        self, new: Floats | None, work: float, box: Box | None
     ) -> Iterator[Incumbent]:
-        """From a search's new best point, and from more starts for a dwindling share of work."""
+        """Descends from a search's new best point, and from more starts for a dwindling share."""
+        self._most_iterations = _WORK_BESIDE_A_SEARCH / self._solver.work
         if new is not None:
-            yield self.polish(new, out_of_time)
+            yield self.polish(new)
         self._credit += work
-        while self._credit > self.work * self._starts * 2 and not out_of_time():
+        while self._credit > self.work * self._starts * 2 and not time_is_up():
             self._credit -= self.work * self._starts * 2
-            yield self.from_next_start(out_of_time, box)
+            yield self.from_next_start(box)
 
-    def _descend(
-        self, start: Floats, box: Box, barrier: float, out_of_time: Callable[[], bool]
-    ) -> Incumbent:
+    def _descend(self, start: Floats, box: Box, barrier: float) -> Incumbent:
         """A local minimum. The greater the barrier, the further it may be from the start."""
         solver, best = self._solver, Incumbent(math.inf, start)
         solver.reset_weights()
-        for _ in solver.solve(box, start, barrier, (-_ACCURACY, -math.inf, 0.0)):
-            if out_of_time():
+        steps = solver.solve(box, start, barrier, (-_ACCURACY, -math.inf, 0.0))
+        for calls, _ in enumerate(steps, 1):
+            if (
+                calls * solver.state["burst"] >= self._most_iterations
+                or should_stop()
+                or time_is_up()
+            ):
                 break
         for point in solver.points():
             best = best.or_better(Incumbent(solver.value(point), point))

@@ -5,10 +5,10 @@ import numpy as np
 from dmdist.analysis.spectrum import edge_bend
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.dual_simplex import DualSimplex, dot
+from dmdist.linalg.vectors import dot, quadratic_form
 from dmdist.polytope.cardinality import Cardinality, is_too_small, places_left
 from dmdist.polytope.domain import Domain
-from dmdist.relaxations.qp.active_set import multiply
+from dmdist.polytope.dual_simplex import DualSimplex
 
 _MOST_PAIRS_TRIED = 5_000_000
 _MOST_MOVES = 200
@@ -23,7 +23,7 @@ def improve(
     least_gain: float,
 ) -> float:
     """Makes the best move while it gains enough, and returns the value at the end."""
-    multiply(matrix, u, pull)
+    quadratic_form(matrix, u, pull)
     (domain, simplex, cardinality), tried = where, 0
     for _ in range(_MOST_MOVES):
         for k in range(len(simplex.multipliers)):
@@ -51,7 +51,7 @@ def improve(
         u[taker] += amount
         for j in range(len(u)):
             pull[j] += amount * (matrix[taker, j] - matrix[donor, j])
-    return multiply(matrix, u, pull)
+    return quadratic_form(matrix, u, pull)
 
 
 @inline

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.linalg.dual_simplex import Rows
 from dmdist.polytope.domain import Domain
+from dmdist.polytope.rows import Rows
 
 _MOST_STEPS, _STEPS_ON_THE_FACE = 12, 4
 _AIM, _LEAST_ROOM = 1e-4, 1e-4  # Shares of the margins, and of the variables' ranges.

@@ -1,23 +1,15 @@
-"""A Cholesky factor U'U that gains and loses a variable at a time."""
+"""The Cholesky factorisation U'U for kernels, which gains and loses one variable at a time."""
 
 import math
 
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.dual_simplex import dot
-
-_LEAST_PIVOT = 1e-13
-
-
-@inline
-def add_multiple(factor: float, source: Floats, target: Floats) -> None:
-    """target += factor * source"""
-    for i in range(len(source)):
-        target[i] += factor * source[i]
+from dmdist.linalg.vectors import add_multiple, dot
 
 
 @routine
-def _forward(upper: Floats, vector: Floats) -> None:
+def solve_lower(upper: Floats, vector: Floats) -> None:
+    """Solves U'y = vector in place, for as many variables as the vector has."""
     size = len(vector)
     for a in range(size):
         vector[a] /= upper[a, a]
@@ -25,23 +17,33 @@ def _forward(upper: Floats, vector: Floats) -> None:
 
 
 @inline
-def solve(upper: Floats, vector: Floats) -> None:
-    """In place, for as many variables as the vector has."""
+def solve_upper(upper: Floats, vector: Floats) -> None:
+    """Solves Ux = vector in place, for as many variables as the vector has."""
     size = len(vector)
-    _forward(upper, vector)
     for a in range(size - 1, -1, -1):
         vector[a] = (vector[a] - dot(upper[a, a + 1 : size], vector[a + 1 :])) / upper[a, a]
 
 
 @inline
-def append(upper: Floats, column: Floats) -> None:
-    """Adds a last variable. A flat direction gets a tiny pivot, so a step runs to its end."""
+def solve(upper: Floats, vector: Floats) -> None:
+    """Solves U'Ux = vector in place."""
+    solve_lower(upper, vector)
+    solve_upper(upper, vector)
+
+
+@inline
+def append(upper: Floats, column: Floats, least: float) -> float:
+    """Adds a last variable, given its column down to the diagonal, and returns its pivot.
+
+    A pivot below `least` is raised to that, so a Newton step runs far along a flat direction.
+    """
     last = len(column) - 1
-    _forward(upper, column[:last])
+    solve_lower(upper, column[:last])
     for a in range(last):
         upper[a, last] = column[a]
-    rest = column[last] - dot(column[:last], column[:last])
-    upper[last, last] = math.sqrt(max(rest, _LEAST_PIVOT * column[last]))
+    pivot = column[last] - dot(column[:last], column[:last])
+    upper[last, last] = math.sqrt(max(pivot, least))
+    return float(pivot)
 
 
 @inline

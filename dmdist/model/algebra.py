@@ -58,7 +58,7 @@ def multiply(a: Expr, b: Expr) -> Expr:
 
 def divide(a: Expr, b: Expr) -> Expr:
     """a / b. On the domain, the sum of x is a constant."""
-    if b.terms and b.graph.lazy and (domain := b.graph.domain):
+    if b.terms and (domain := b.graph.domain):
         on_plane = b.centred(domain.mass / domain.divisor)
         b = b if on_plane.terms else on_plane
     return multiply(a, power(b, Expr(-1.0)))
@@ -180,7 +180,7 @@ def _split_log(a: Expr) -> Expr | None:
             scale = log(Expr(times(sign, factor)))
             return combine([(1.0, scale), (node.number, log(base.scaled(sign)))])
     factors = [node.operands, node.operands[::-1]] if node.atom is Product else []
-    if a.constant and factor < 0 and node.graph.lazy:  # As in log(1 - 1 / (1 + e^t)).
+    if a.constant and factor < 0 and not node.graph.exact:  # As in log(1 - 1 / (1 + e^t)).
         factors.append((ONE, alone(node)))
     for top, other in factors:
         if a.constant == 0 and least(top) >= 0:

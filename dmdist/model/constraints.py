@@ -8,10 +8,10 @@ import numpy as np
 
 from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.maximum import Maximum
-from dmdist.linalg.dual_simplex import Rows, is_equality
 from dmdist.model.algebra import add, applied
 from dmdist.model.columns import Affine, Total, column_of, stacked
 from dmdist.model.expression import Expr, ExpressionGraph, alone, combine
+from dmdist.polytope.rows import Rows, is_equality
 
 
 class NonlinearConstraint(NamedTuple):

@@ -53,8 +53,8 @@ class Node:
 class ExpressionGraph:
     """The nodes of one formula. Given a domain, they need equal the formula only there.
 
-    If `lazy`, a long array stays one column, and does not become a node for each element.
-    If `exact`, which it cannot be as well, the numbers in it are fractions.
+    A long array stays one column. But if it is `exact`, each element is a node, and the numbers in
+    it are fractions.
     """
 
     def __init__(
@@ -63,7 +63,6 @@ class ExpressionGraph:
         domain: Domain | None = None,
         frame: Frame | None = None,
         *,
-        lazy: bool = True,
         shared: bool = False,
         exact: bool = False,
     ) -> None:
@@ -95,7 +94,7 @@ class ExpressionGraph:
         """Whether every formula has to be built on these very nodes."""
         self.memo: dict[Hashable, Any] = {}
         """Rewritten products and factorised matrices, so that none is done twice."""
-        self.domain, self.lazy, self.exact, self.has_columns = domain, lazy, exact, False
+        self.domain, self.exact, self.has_columns = domain, exact, False
         self._known: dict[Any, Node] = {}
         self._terms = 0
 
@@ -108,6 +107,8 @@ class ExpressionGraph:
         length: int | None = None,
     ) -> Node:
         """The one node of this description. By default it is as long as its operands."""
+        if length is None:
+            length = max(map(Expr.length, operands)) if self.has_columns else 0
         keys = tuple(operand.key() for operand in operands)
         key = atom, number, data, length, frozenset(keys) if atom.commutative else keys
         if key not in self._known:
@@ -122,8 +123,6 @@ class ExpressionGraph:
                 atom.nonnegative([operand.nonnegative() for operand in operands], number),
                 atom.logarithm or (atom is Product and any(map(Expr.has_log, operands))),
             )
-            if length is None:
-                length = max(map(Expr.length, operands)) if self.has_columns else 0
             self.has_columns |= length > 0
             age = len(self.nodes)
             self._known[key] = Node(self, age, atom, operands, number, *traits, length, data)

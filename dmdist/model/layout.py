@@ -94,7 +94,7 @@ class Layout:
 
     A `lifted` sum of the k largest is kt + the sum of max(v - t, 0), where t is the k-th largest;
     None lifts them all. Any other t gives more, so a solver may treat t as one more variable.
-    `also` has more expressions to be given entries, and the `conditions` become the tape's limits.
+    `also` has more expressions to be given entries, and the `constraints` become the tape's limits.
     """
 
     def __init__(
@@ -106,13 +106,15 @@ class Layout:
         centre: bool = False,
         lifted: Container[Node] | None = (),
         also: tuple[Expr, ...] = (),
-        conditions: Constraints | None = None,
+        constraints: Constraints | None = None,
     ) -> None:
         self._n, self.total, self.centre, self._lifted = n, total, centre, lifted
-        also = (*also, *conditions.exprs) if conditions else also
+        also = (*also, *constraints.exprs) if constraints else also
         self._entries, self._addends = _Table(ENTRY, MOST_ENTRIES), _Table(ADDEND, 3 * MOST_ENTRIES)
         self._forms: list[Any] = []
-        self._form_count = 0
+        self._form_count, self.constraints = 0, constraints
+        self.is_as_written = True
+        """Whether no sum has been centred, so that the tape holds off the sum row too."""
         self._ranked: dict[Any, tuple[int, int]] = {}
         self.places: dict[Any, Any] = {}
         self.bodies: list[Node] = []
@@ -129,7 +131,7 @@ class Layout:
                 self.places[node] = _PLACERS.get(node.atom, Layout._function)(self, node)
         for expr in also:
             self.place(expr)
-        self._objective, limits = objective, self._limits(conditions)
+        self._objective, limits = objective, self._limits(constraints)
         self._sum(self._centred(objective))
         self.tape = self._finished()._replace(limits=limits)
 
@@ -159,18 +161,20 @@ class Layout:
                 self.places[key] = self._sum(expr)
         return self.places[key]
 
-    def _limits(self, conditions: Constraints | None) -> Any:
-        if conditions is None or not conditions.count:
+    def _limits(self, constraints: Constraints | None) -> Any:
+        if constraints is None or not constraints.count:
             return np.zeros(0, dtype=LIMIT)
-        limits = [(self.place(each.expr), *each[1:]) for each in conditions.curved]
-        rows, count = conditions.rows, len(conditions.rows.least)
+        limits = [(self.place(each.expr), *each[1:]) for each in constraints.curved]
+        rows, count = constraints.rows, len(constraints.rows.least)
         places = self._extend(
             count, LINEAR, self._keep(rows.matrix, count) + np.arange(count), 0, 0.0
         )
         return np.array([*limits, *zip(places, *rows[1:], np.ones(count))], dtype=LIMIT)
 
     def _centred(self, expr: Expr) -> Expr:
-        return expr.centred(self.total if self.centre else None)
+        centred = expr.centred(self.total if self.centre else None)
+        self.is_as_written &= centred is expr
+        return centred
 
     def _append(self, kind: int, a: int, b: int, number: float) -> int:
         return self._entries.append(kind, a, b, number, -math.inf, 0.0, False)

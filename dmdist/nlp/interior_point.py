@@ -9,6 +9,8 @@ from typing import Any
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.cholesky import solve_lower, solve_upper
+from dmdist.linalg.vectors import copy, dot, fill, sum_of
 from dmdist.nlp.smoothing import (
     Smoothed,
     aim_duals,
@@ -22,8 +24,6 @@ from dmdist.nlp.workspace import (
     quotient,
     smoothing,
 )
-from dmdist.polytope.domain import sum_of
-from dmdist.tree.search import copy, fill
 
 _MOST_ITERATIONS, _MOST_STALLS, _MOST_HALVINGS = 500, 4, 30
 _TO_BOUNDARY = 0.995
@@ -163,17 +163,13 @@ def _multiplier(old: float, room: float, step: float, length: float, mu: float) 
 @routine
 def _solve_for_step(model: Newton) -> float:
     """Returns the fall in merit that the step promises, to first order."""
-    factor, step, unknowns, decrement, moved = model.factor, model.step, model.unknowns, 0.0, 0.0
+    step, unknowns, moved = model.step, model.unknowns, 0.0
     for i in range(len(step)):
-        total = -unknowns[i].slope * unknowns[i].unit if unknowns[i].unit > 0.0 else 0.0
-        for j in range(i):
-            total -= factor[i, j] * step[j]
-        step[i] = total / factor[i, i]
-        decrement += step[i] * step[i]
-    for i in range(len(step) - 1, -1, -1):
-        step[i] /= factor[i, i]
-        for j in range(i):
-            step[j] -= factor[i, j] * step[i]
+        step[i] = -unknowns[i].slope * unknowns[i].unit if unknowns[i].unit > 0.0 else 0.0
+    solve_lower(model.factor, step)
+    decrement = dot(step, step)
+    solve_upper(model.factor, step)
+    for i in range(len(step)):
         step[i] *= unknowns[i].unit
         moved += step[i] * (i < len(model.lo))
     step[model.state.pivot] = -moved

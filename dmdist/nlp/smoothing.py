@@ -24,10 +24,10 @@ from dmdist.atoms.table import (
     curve_derivatives,
 )
 from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.vectors import fill
 from dmdist.tape.composites import Composites, jet
 from dmdist.tape.entries import Tape, value_of
 from dmdist.tape.order_statistics import share_out
-from dmdist.tree.search import fill
 
 LINK = np.dtype(
     # An entry's gradient is `scale` times that in its slot. A constant has no slot.

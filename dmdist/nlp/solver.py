@@ -10,8 +10,11 @@ from dmdist.arrays import Floats, Ints
 from dmdist.atoms.cells import CELL
 from dmdist.atoms.table import SUM
 from dmdist.compiler.clock import time_is_up
-from dmdist.compiler.intrinsics import clock
+from dmdist.compiler.intrinsics import FOR_EVER, clock
 from dmdist.compiler.kernels import kernel, routine
+from dmdist.linalg.cholesky import append
+from dmdist.linalg.lapack import cholesky
+from dmdist.linalg.vectors import add_multiple, copy
 from dmdist.nlp.interior_point import (
     advance,
     linearise,
@@ -34,7 +37,7 @@ from dmdist.tape.composites import Composites
 from dmdist.tape.entries import Tape
 
 _MOST_WORK_IN_KERNEL = 150_000  # An iteration's. Past this LAPACK's speed outweighs Python's calls.
-_SECONDS_IN_KERNEL = 0.05
+_WORK_A_CALL = 30_000_000
 _WEIGHT_RISE, _MOST_WEIGHT_RISE = 8.0, 1e9
 _ASSIGN, _START, _ITERATE, _LINEARISE, _REDUCE, _ADVANCE, _PROVE, _SETTLE, _EVALUATE = range(9)
 
@@ -89,6 +92,7 @@ class Solver:
             4 * tape.work + 40 * len(links) + (algebra if self._small else algebra // 8 + 10**5)
         )
         """About how many operations an iteration takes."""
+        self.state["burst"] = 1 + _WORK_A_CALL // self.work * self._small
 
     def solve(
         self,
@@ -97,7 +101,7 @@ class Solver:
         barrier: float,
         stop: tuple[float, float, float],
     ) -> Iterator[None]:
-        """Yields now and then. `stop` is the state's gap, cutoff and share."""
+        """Yields after a fixed amount of work. `stop` is the state's gap, cutoff and share."""
         yield from self._solve_at_these_weights(box, point, barrier, stop)
         while len(self._penalties) and self._raise_weights():
             yield from self._solve_at_these_weights(box, point, barrier, stop)
@@ -170,13 +174,11 @@ class Solver:
         diagonal = model.hessian.diagonal().copy()
         while not (self.state["done"] or time_is_up()):
             np.fill_diagonal(model.hessian, diagonal + self.state["shift"])
-            try:
-                model.factor[:] = np.linalg.cholesky(model.hessian)
-            except np.linalg.LinAlgError:
-                raise_shift(self.state)
-            else:
+            if (lower := cholesky(model.hessian)) is not None:
+                model.factor[:] = lower.T
                 _act(model, _ADVANCE, model.lo)
                 return
+            raise_shift(self.state)
 
 
 def _kinks_in(tape: Tape, excesses: Ints) -> Ints:
@@ -214,35 +216,32 @@ def _act(model: Newton, action: int, point: Floats) -> float:
 
 @routine
 def _iterate(model: Newton) -> None:
-    function, deadline = model.function, clock() + _SECONDS_IN_KERNEL
-    while not model.state.done:
+    function, deadline = model.function, clock() + FOR_EVER
+    for _ in range(model.state.burst):
         linearise(model)
         for slot in range(len(model.z), len(function.bends)):
             if function.bends[slot] != 0.0:
                 rows, r = rows_with(function, slot)
                 row = rows[r]
                 for i in range(len(row)):
-                    weight, target = function.bends[slot] * row[i], model.hessian[i]
-                    for j in range(len(row) if weight != 0.0 else 0):
-                        target[j] += weight * row[j]
+                    if row[i] != 0.0:
+                        add_multiple(function.bends[slot] * row[i], row, model.hessian[i])
         reduce_to_plane(model)
-        while not _factorise(model.hessian, model.state.shift, model.factor):
+        while not _factorise(model):
             if not raise_shift(model.state):
                 return
         advance(model)
-        if clock() > deadline:
+        if model.state.done or clock() > deadline:
             return
 
 
 @routine
-def _factorise(matrix: Floats, shift: float, factor: Floats) -> bool:
-    """Cholesky's method on the lower triangle; False if that is not positive definite."""
-    for i in range(len(matrix)):
-        for j in range(i + 1):
-            total = matrix[i, j] + shift * (i == j)
-            for k in range(j):
-                total -= factor[i, k] * factor[j, k]
-            if i == j and not total > 0.0:
-                return False
-            factor[i, j] = math.sqrt(total) if i == j else total / factor[j, j]
+def _factorise(model: Newton) -> bool:
+    """Factorises the shifted Hessian; False if that is not positive definite."""
+    for i in range(len(model.z)):
+        column = model.step[: i + 1]
+        copy(model.hessian[i, : i + 1], column)
+        column[i] += model.state.shift
+        if not append(model.factor, column, 0.0) > 0.0:
+            return False
     return True

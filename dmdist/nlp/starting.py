@@ -7,6 +7,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.atoms.table import ABSOLUTE
 from dmdist.compiler.kernels import routine
+from dmdist.linalg.vectors import fill
 from dmdist.nlp.smoothing import (
     add_gradient,
     differentiate,
@@ -24,7 +25,6 @@ from dmdist.nlp.workspace import (
 from dmdist.polytope.domain import centre
 from dmdist.tape.composites import enclose_any
 from dmdist.tape.entries import enclose_variables
-from dmdist.tree.search import fill
 
 _OFF_THE_BOUNDS = 1e-3
 

@@ -20,6 +20,7 @@ STATE = np.dtype(
             (name, np.int64)
             for name in ("convex", "done", "iterations", "stage", "stalls", "pivot", "bounds")
         ]
+        + [("burst", np.int64)]  # How many iterations one call of the kernel may take.
         # The levels for which top - level * bottom is convex, and the one in use.
         + [(name, np.float64) for name in ("least_level", "most_level", "level")]
         + [(name, np.float64) for name in ("barrier", "scale", "smoothed", "shift", "merit")]

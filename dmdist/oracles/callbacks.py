@@ -4,12 +4,11 @@ An oracle has buffers `points` and `values`, and `call(count, run)` fills one fr
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dmdist.arrays import Floats
 from dmdist.compiler.intrinsics import call_address
 from dmdist.compiler.kernels import compiled_methods
-from dmdist.tree.search import Run
 
 
 @compiled_methods
@@ -25,7 +24,7 @@ class Callback(NamedTuple):
     points: Floats
     values: Floats
 
-    def call(self, count: int, run: Run) -> None:
+    def call(self, count: int, run: Any) -> None:
         if self.address == 0 or count == 0 or run.tally.fault:
             return
         points, values = self.points.ctypes.data, self.values.ctypes.data

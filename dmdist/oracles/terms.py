@@ -1,13 +1,12 @@
 """A polynomial as a list of terms, in NumPy and as an oracle for kernels."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.compiler.kernels import compiled_methods
-from dmdist.tree.search import Run
 
 
 class Terms(NamedTuple):
@@ -59,7 +58,7 @@ class Monomials(NamedTuple):
     values: Floats
     padded: Floats
 
-    def call(self, count: int, run: Run) -> None:
+    def call(self, count: int, run: Any) -> None:
         run.tally.evaluations += count
         for p in range(count):
             for i in range(self.points.shape[1]):

@@ -34,7 +34,7 @@ class UserFunction:
         """Points as the function sees them."""
         if self.frame is None:
             return points
-        return np.concatenate(list(map(self.frame.outer, np.split(points, self.arity, -1))), -1)
+        return np.concatenate(list(map(self.frame.back, np.split(points, self.arity, -1))), -1)
 
     def __call__(self, point: Floats) -> float:
         return float(self.at(point[None, :])[0])

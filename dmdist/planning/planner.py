@@ -1,223 +1,335 @@
-"""Which search runs, for an objective whose form is known."""
+"""The planner: which stage comes next, given the names of those that have used up their budgets.
+
+It reads from top to bottom, and the first `return` that is reached decides. It never looks at a
+clock or at a limit, so a run repeats node for node. Its constants are in `dmdist/tuning.py`.
+"""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
+from dmdist.analysis.convexity import smooth_arguments
+from dmdist.analysis.formula import analyse
+from dmdist.analysis.spectrum import Convexification
+from dmdist.analysis.standard_form import standard_form
 from dmdist.arrays import Floats
-from dmdist.atoms.power import Power
 from dmdist.combinatorial.bernstein import BernsteinSearch
-from dmdist.frontend.problem import SAMPLE_SIZE, Posed, Scales
-from dmdist.model.expression import Expr
-from dmdist.model.layout import Layout
-from dmdist.planning.formula_searches import FormulaSearches
-from dmdist.planning.objectives import Bordered, ExpressionObjective, MatrixObjective, Objective
-from dmdist.planning.quadratic_searches import QuadraticSearches
-from dmdist.planning.screening import screened
-from dmdist.polytope.domain import resolution
-from dmdist.relaxations.monotone.search import MonotoneSearch, Promise
-from dmdist.tape.evaluation import evaluate
-from dmdist.tree.relabelled import Labels, Layer, Relabelled
+from dmdist.combinatorial.cliques.search import CliqueSearch
+from dmdist.combinatorial.cliques.tabu import MOST_TABU_VERTICES
+from dmdist.combinatorial.supports.grid import GridSupportSearch
+from dmdist.combinatorial.supports.search import SupportSearch
+from dmdist.errors import ProblemError
+from dmdist.model.functions import Expression, GraphForm, Oracle
+from dmdist.model.model import Model
+from dmdist.planning import traits
+from dmdist.planning.brief import Brief
+from dmdist.planning.definedness import check_defined
+from dmdist.planning.probing import probe
+from dmdist.planning.stage import Recipe, Stage
+from dmdist.presolve.chain import Presolved
+from dmdist.presolve.passes import AS_EVALUATED_POLYNOMIAL, AS_FORMULA, DUPLICATES, FLOORS, PEEL
+from dmdist.relaxations.convex.search import TangentSearch
+from dmdist.relaxations.lp.search import LPSearch
+from dmdist.relaxations.mccormick.search import McCormickSearch
+from dmdist.relaxations.monotone.search import BlackBoxSearch
+from dmdist.relaxations.perspective.diagonal import separable_part
+from dmdist.relaxations.perspective.focusing import focused_diagonal
+from dmdist.relaxations.perspective.search import PerspectiveSearch
+from dmdist.relaxations.qp.search import QPSearch
+from dmdist.relaxations.semidefinite.search import SemidefiniteSearch
+from dmdist.tree.run import UNLIMITED
+from dmdist.tree.search import EmptySearch, Incumbent, Search
+from dmdist.tuning import tuning
 
-_DENSE_TERMS_A_VARIABLE = 3
-_TINY = 1e-30
-_UNCONSTRAINED_NODES_AN_ENTRY = 50
-_BERNSTEIN_TRIAL, _BERNSTEIN_NODE = 100_000_000, 300  # In coefficients: a fraction of a second.
+UNCONSTRAINED, CAREFUL = "unconstrained", "careful"
+"""The stages that a solve may rule out by name."""
 
-
-class Rule(NamedTuple):
-    """What the problem is, how to tell, and what runs. That may still decline, with None."""
-
-    problem: str
-    applies: Callable[["Case"], Any]
-    search: Callable[["Case"], Posed | None]
-
-
-# The first row that applies decides.
-# fmt: off
-RULES = (
-    Rule("rounding left too wide a gap",  lambda c: c.careful,          lambda c: c.formula.lines()),
-    Rule("a paper's bound is asked for",  lambda c: c.paper_bound,      lambda c: c.monotone()),
-    Rule("a constraint is a black box",   lambda c: c.screened,         lambda c: c.formula.lines()),
-    Rule("a branching is asked for",      lambda c: c.branching,        lambda c: c.formula.lines()),
-    Rule("a rising function of another",  lambda c: c.peeled,           lambda c: c.relabelled()),
-    Rule("a convex formula or ratio",     lambda c: c.convex,           lambda c: c.formula.tangents()),
-    Rule("a convex denominator",          lambda c: c.floored,          lambda c: c.with_floors()),
-    Rule("Bernstein's bound was slow",    lambda c: c.second_opinion,   lambda c: c.formula.promising()),
-    Rule("a dense polynomial",            lambda c: c.dense_polynomial, lambda c: c.bernstein()),
-    Rule("any other formula",             lambda c: not c.quadratic,    lambda c: c.formula.quickest()),
-    Rule("a quadratic of tiny entries",   lambda c: c.tiny,             lambda c: c.magnified()),
-    Rule("a quadratic in few variables",  lambda c: c.quadratic.small,  lambda c: c.quadratic.supports()),
-    Rule("a graph's quadratic",           lambda c: c.quadratic.graph,  lambda c: c.quadratic.cliques()),
-    Rule("convex, with a selection",      lambda c: c.quadratic.sparse, lambda c: c.quadratic.perspectives()),
-    Rule("a nearly convex quadratic",     lambda c: c.quadratic.convex, lambda c: c.quadratic.secants()),
-    Rule("its constraints may not bind",  lambda c: c.quadratic.hopeful, lambda c: c.unconstrained()),
-    Rule("rows, caps or thresholds",      lambda c: c.quadratic.fenced, lambda c: c.quadratic.on_a_polytope()),
-    Rule("a quadratic on a grid",         lambda c: c.quadratic.grid,   lambda c: c.quadratic.grid_supports()),
-    Rule("any other quadratic",           lambda c: True,               lambda c: c.quadratic.supports()),
-)
-# fmt: on
+MOST_CAPPED_INDEFINITE_VARIABLES = 1000
 
 
-def choose(objective: Objective) -> Posed:
-    """The search for an objective."""
-    case = Case(objective)
-    return next(posed for rule in RULES if rule.applies(case) and (posed := rule.search(case)))
+class Planner:
+    """Plans the stages of one model. `known` has good points of it, and gains those it finds."""
 
+    def __init__(self, model: Model, brief: Brief, known: list[Floats]) -> None:
+        self._given, self._brief, self._known = Presolved(model), brief, known
+        self._tuning, self._spent = tuning(), tuple[str, ...]()
+        self._multistarted = False
 
-class Case:
-    """What the table asks about an objective, and the searches that need no matrix."""
+    def next_stage(self, spent: tuple[str, ...] = (), *, careful: bool = False) -> Stage:
+        """The first stage that is not spent; with `careful`, of those that round the least."""
+        given, brief, self._spent = self._given, self._brief, spent
+        model, objective = given.model, given.model.objective
+        if model.infeasible:
+            return self._stage("empty", "the linear rows leave no point", EmptySearch, given)
+        if isinstance(objective, Oracle):
+            reason, bound = "the objective is a black box", objective.bounding
+            return self._stage("black box", reason, BlackBoxSearch, given, bounding=bound)
+        if isinstance(objective, GraphForm):
+            return self._for_graph(given)
+        if careful:
+            return self._careful("rounding left too wide a gap", limited=CAREFUL not in spent)
+        if brief.bounding:
+            terms, reason = traits.as_polynomial(given, brief.bounding), "that bound was asked for"
+            return self._stage("asked", reason, BlackBoxSearch, terms, bounding=brief.bounding)
+        if model.oracles:
+            return self._mccormick("asked", "a constraint is a black box", self._formula(given))
+        if brief.branching:
+            return self._mccormick("asked", "that branching was asked for", self._formula(given))
+        return self._for_structure(given)
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective, self._request = objective, objective.request
-        self.careful: bool = self._request.attempt.careful
-        self.paper_bound: str | None = self._request.paper_bound
-        constraints = self._request.constraints
-        self.screened: bool = bool(constraints and constraints.black_boxes)
-        self.branching: bool = self._request.options.branching != "auto"
+    def _for_structure(self, presolved: Presolved) -> Stage:
+        model, tuning = presolved.model, self._tuning
+        standard = traits.as_standard_form(presolved, self._brief)
+        if standard and not traits.is_better_as_formula(standard.model):
+            return self._for_quadratic(presolved, standard)
+        dense, written = traits.is_dense_polynomial(model), isinstance(model.objective, Expression)
+        if dense and not written:
+            return self._bernstein(presolved, math.inf) or self._for_formula(presolved)
 
-    @cached_property
-    def formula(self) -> FormulaSearches:
-        """Its searches as a formula."""
-        return self._objective.as_formula()
+        formula = self._formula(presolved)
+        may_peel = written and math.isinf(self._brief.ceiling)
+        if may_peel and (inner := formula.then(*PEEL)) is not formula:
+            return self._for_structure(inner)
+        if written or model.constraints.count:
+            merged, discrete = formula.then(*DUPLICATES), self._is_discrete(model)
+            if not discrete and "convex" not in self._spent and traits.is_convex(merged.model):
+                reason = "it is convex, so one node should close it"
+                return self._stage("convex", reason, TangentSearch, merged, budget=1)
+            needs_no_floors = discrete and traits.is_convex(merged.model)
+            if not needs_no_floors and (floored := formula.then(*FLOORS)) is not formula:
+                return self._for_structure(floored)
 
-    @property
-    def peeled(self) -> bool:
-        """Whether it is written as a rising function of another formula."""
-        return (
-            isinstance(self._objective, ExpressionObjective)
-            and self._written
-            and self.formula.peeled is not None
+        if dense and "bernstein" not in self._spent:
+            work = tuning.bernstein_work if analyse(formula.model).has_inner_sums else math.inf
+            return self._bernstein(presolved, work) or self._for_formula(presolved)
+        if dense:  # The form as written gets one try, if probing expects it to close soon.
+            tried = any(name.startswith("probed") for name in self._spent)
+            if not tried and (probed := self._probed(formula.then(*DUPLICATES))).budget < math.inf:
+                return probed
+            return self._bernstein(presolved, math.inf) or self._for_formula(presolved)
+        return self._for_formula(presolved)
+
+    def _for_formula(self, presolved: Presolved) -> Stage:
+        formula = self._formula(presolved).then(*DUPLICATES)
+        if not ({"first look", "convex"} & set(self._spent) or self._tuning.formula_relaxation):
+            if nodes := traits.first_look_nodes(formula.model):
+                reason = "most small formulas close soon with the cheapest bound"
+                return self._mccormick("first look", reason, formula, nodes)
+            reason = "one cheap node gives a bound before the long set-up"
+            return self._mccormick("first look", reason, formula, 1, improve=False)
+        return self._probed(formula)
+
+    def _probed(self, formula: Presolved) -> Stage:
+        model, tuning, analysis = formula.model, self._tuning, analyse(formula.model)
+        convex = analysis.convex_once_merged
+        plain = convex is not None and convex.bottom < 0  # A ratio is convex at some levels only.
+        polish, eager = "convex" if plain else "smooth", tuning.always_second_order
+        recipes = [self._recipe(McCormickSearch, formula, polish=polish, eager=eager)]
+        if convex:
+            recipes.append(self._recipe(TangentSearch, formula))
+        if convex and not plain and model.cardinality.binds:
+            reason = "no other bound sees a ratio whole"
+            return Stage("ratio", reason, recipes[1], recipes[1].search())
+        if traits.suits_cutting_planes(model):
+            relaxed = analysis.for_cutting_planes
+            recipes.append(self._recipe(LPSearch, formula, relaxed=relaxed, polish=polish))
+
+        searches = [recipe.search() for recipe in recipes]
+        first = self._first_point(searches[0], formula, 1 if plain else tuning.most_starts)
+        names = [recipe.relaxation for recipe in recipes]
+        # Cutting arguments has the edge where they are few, and none where they outnumber x.
+        arguments = smooth_arguments(analysis.expr, analysis.curvature) / model.n
+        if tuning.formula_relaxation in names:
+            winner, budget = names.index(tuning.formula_relaxation), math.inf
+            reason = "that relaxation was forced"
+        elif "lp" in names and not convex and arguments <= tuning.few_arguments:
+            winner, budget, reason = -1, math.inf, "its nonconvex terms have few arguments"
+        else:
+            overrun = [f"probed {name}" in self._spent for name in names]
+            outsider = "lp" in names and arguments >= 1
+            winner, first, budget = probe(searches, first, overrun, last_is_outsider=outsider)
+            reason = f"probing expects the least work of it, among {len(searches)} relaxations"
+        name, start = f"probed {names[winner]}", formula.back(first.point)
+        return Stage(name, reason, recipes[winner], searches[winner], budget, start)
+
+    def _for_quadratic(self, presolved: Presolved, standard: Presolved) -> Stage:
+        model, tuning, spent = standard.model, self._tuning, self._spent
+        n, grid, fenced = model.n, model.domain.integral, traits.is_fenced(model)
+        if "grid" in spent:
+            return self._careful("the grid has fewer points than that took nodes", limited=False)
+        last = partial(self._last_for_quadratic, standard)
+
+        if not (grid or fenced or self._brief.short) and n <= tuning.few_variables:
+            return last("it has few variables", SupportSearch, exact=True)
+        if graph := traits.as_graph(presolved, standard, self._brief):
+            return self._for_graph(graph, standard_form(model).magnitude)
+        slack = self._recipe(QPSearch, standard, standard_form(model).magnitude).settings.goal.slack
+        if convexification := traits.nearly_convex(model, slack):
+            if model.cardinality.binds and not len(convexification.depths):
+                return self._for_sparse_quadratic(standard, convexification)
+            reason = "it is nearly convex" if len(convexification.depths) else "it is convex"
+            return last(reason, QPSearch, exact=True, convexification=convexification)
+        if not fenced and grid:
+            return last("it is indefinite, on a grid", GridSupportSearch)
+        if not fenced:
+            return last("it is indefinite", SupportSearch, exact=True)
+
+        if UNCONSTRAINED not in spent and n > tuning.few_variables and traits.has_loose_caps(model):
+            free = traits.without_constraints(presolved)
+            stage = self._for_quadratic(free, traits.standard_form_of(free, self._brief))
+            budget = min(stage.budget, tuning.unconstrained_nodes * free.model.n**2)
+            reason = "the optimum without the constraints may well keep them"
+            return replace(stage, name=UNCONSTRAINED, reason=reason, budget=budget, relaxed=True)
+        if n > MOST_CAPPED_INDEFINITE_VARIABLES:
+            raise ProblemError(
+                f"With upper bounds or constraints, a quadratic that is far from convex may have "
+                f"{MOST_CAPPED_INDEFINITE_VARIABLES:,} variables. Leave upper and those out."
+            )
+        shifts = partial(last, relaxation=QPSearch, convexification=Convexification.unknown(n))
+        if grid or n > tuning.most_semidefinite_variables:
+            return shifts("it is indefinite, and on a grid or too large for a semidefinite bound")
+        # Without rows the semidefinite bound is the quicker, for all but a few variables.
+        if "first look" not in spent and (model.constraints.count or n <= tuning.few_variables):
+            budget = max(tuning.qp_first_look_work // n**3, 1)
+            stage = shifts("diagonal shifts soon close most small indefinite problems")
+            return replace(stage, name="first look", budget=budget)
+        return last("it is indefinite, on a polytope", SemidefiniteSearch)
+
+    def _for_sparse_quadratic(self, standard: Presolved, convexification: Convexification) -> Stage:
+        form, n = standard_form(standard.model), standard.model.n
+
+        def stage_with(diagonal: Floats, reason: str = "") -> Stage:
+            choices = {"convexification": convexification, "diagonal": diagonal}
+            return self._last_for_quadratic(standard, reason, PerspectiveSearch, True, **choices)
+
+        reason = "it is convex, with a cardinality constraint"
+        if convexification.rounding:  # It is flat somewhere, so no diagonal can be taken from it.
+            return stage_with(np.zeros(n), reason)
+        plain = stage_with(separable_part(form.matrix, np.ones(n)), reason)
+        if "first look" not in self._spent:
+            return replace(
+                plain, name="first look", budget=self._tuning.perspective_nodes + n**2 // 10
+            )
+        values = (plain.search.begin(standard.forth(u)).incumbent.value for u in self._known)
+        diagonal = focused_diagonal(
+            cast(Any, plain.search),
+            lambda d: cast(Any, stage_with(d).search),
+            min(values, default=math.inf),
         )
+        return stage_with(diagonal, "a long search repays a diagonal that is tuned to its root")
 
-    @property
-    def convex(self) -> bool:
-        """Whether it is written so that one node may close it."""
-        return self._written and self.formula.convex
+    def _for_graph(self, graph: Presolved, magnitude: float = math.inf) -> Stage:
+        tuning, form, n = self._tuning, cast(GraphForm, graph.model.objective), graph.model.n
+        stage = self._stage("cliques", "it is a graph's quadratic", CliqueSearch, graph, magnitude)
+        if n > MOST_TABU_VERTICES or len(form.edges) <= tuning.dense_graph * n * (n - 1) / 2:
+            return stage
+        if "first look" not in self._spent:
+            return replace(stage, name="first look", budget=tuning.clique_nodes + n * n // 16)
+        start, order = traits.clique_and_order(cast(CliqueSearch, stage.search))
+        reason = "a long search repays a tabu search for a large clique"
+        if order is not None:
+            reason = "its vertices have few colours, and are best taken colour by colour"
+            stage = self._stage("cliques", reason, CliqueSearch, graph, magnitude, order=order)
+        return replace(stage, reason=reason, start=graph.back(start))
 
-    @property
-    def floored(self) -> bool:
-        """Whether it divides by something that only a convex problem keeps from 0."""
-        return self._written and self.formula.floored is not None
-
-    @property
-    def _written(self) -> bool:
-        as_formula = isinstance(self._objective, ExpressionObjective) or (
-            self._request.conditions.count and not self.dense_polynomial
-        )
-        return bool(as_formula and not self.quadratic)
-
-    @cached_property
-    def quadratic(self) -> Any:
-        """Its `QuadraticSearches`, if it is one and they suit its constraints; else None."""
-        request, domain = self._request, self._request.domain
-        # A standard form blows a single point up into a simplex, which a cardinality constraint cannot follow.
-        pinned = request.cardinality.binds and domain.spare <= resolution(domain)
-        bordered = None if request.conditions.curved or pinned else self._objective.as_quadratic()
-        searches = bordered and QuadraticSearches(bordered, self._request, self._objective.tol)
-        return searches if searches and not searches.better_as_formula else None
-
-    @property
-    def dense_polynomial(self) -> bool:
-        """Whether it is one of degree 3 or more, on a whole simplex with no upper bounds."""
-        objective, domain = self._objective, self._request.domain
-        plain = not (domain.integral or domain.capped) and domain.spare > 1e-6 * domain.mass
-        dense = objective.term_count > _DENSE_TERMS_A_VARIABLE * objective.n
-        plain = plain and not (self._request.conditions.curved or self._request.cardinality.binds)
-        return plain and dense and objective.degree > 2 and objective.cheap_to_expand
-
-    @property
-    def second_opinion(self) -> bool:
-        """Whether it is time to search a dense polynomial as it is written."""
-        attempt = self._request.attempt
-        due = attempt.final and not attempt.doubted and attempt.bounding is None
-        return (due or attempt.bounding not in (None, "bernstein")) and self._dense_in_forms
-
-    @cached_property
-    def _dense_in_forms(self) -> bool:
-        return self._written and self.dense_polynomial and self.formula.in_forms
-
-    def relabelled(self) -> Posed:
-        """The search of that other formula."""
-        assert self.formula.peeled is not None
-        (layers, inner), request = self.formula.peeled, self._request
-        layout, sampled = self._laid_out(inner)
-        best = float(np.nanmin(sampled, initial=np.inf))
-        tol = Labels(layers).slack(best, self._objective.tol) if self._objective.tol else 0.0
-        search, own = choose(ExpressionObjective(inner, layout, sampled, request, tol))
-        labels, constrained = (
-            Labels(layers, own.offset, own.allowance),
-            request.options.restricted,
-        )
-        relabelled = Relabelled(search, labels, self.formula.goal, constrained=constrained)
-        return relabelled, self.formula.posing().as_patient_as(own)
-
-    @property
-    def tiny(self) -> bool:
-        """Whether the squares of a quadratic's entries would underflow in its searches."""
-        wanted = self._request.attempt.magnify and math.isinf(self._request.ceiling)
-        return bool(wanted and 0 < self.quadratic.size < _TINY)
-
-    def magnified(self) -> Posed:
-        """The search of that quadratic times a power of two."""
-        unit, request = math.ldexp(1.0, math.frexp(self.quadratic.size)[1]), self._request
-        matrix, error = self.quadratic.bordered
-        larger = Bordered(matrix / unit, error / unit)
-        search, own = choose(MatrixObjective(larger, request, self._objective.tol / unit))
-        labels = Labels((Layer(0.0, unit, Power, 1.0, 1.0, -math.inf),), own.offset, own.allowance)
-        goal = request.goal(self._objective.tol)
-
-        def scales(u: Floats) -> Scales:
-            assert own.scales is not None
-            return Scales(*(unit * each for each in own.scales(u)))
-
-        relabelled = Relabelled(search, labels, goal, constrained=request.options.restricted)
-        return relabelled, own._replace(offset=0.0, allowance=0.0, scales=scales)
-
-    def with_floors(self) -> Posed:
-        """The search of the same formula, with its denominators' least values built in."""
-        same = self.formula.floored
-        assert same is not None
-        return choose(
-            ExpressionObjective(same, *self._laid_out(same), self._request, self._objective.tol)
-        )
-
-    def _laid_out(self, expression: Expr) -> tuple[Layout, Floats]:
-        request = self._request
-        layout = Layout(expression, self._objective.n, request.total, conditions=request.conditions)
-        return layout, evaluate(layout.tape, request.domain.sample(SAMPLE_SIZE))
-
-    def unconstrained(self) -> Posed:
-        """For a while, the search that a quadratic would have with no constraints or caps."""
-        search, posing = choose(self._objective.unconstrained())
-        patience = min(posing.patience, _UNCONSTRAINED_NODES_AN_ENTRY * self._objective.n**2)
-        return search, posing._replace(patience=patience, unconstrained=True)
-
-    def monotone(self) -> Posed:
-        """The paper's bounds, on the positive and the negative terms."""
-        objective, request = self._objective, self._request
-        terms, total = objective.expanded.terms, objective.total
-        parts = terms.positive_part(), terms.times(-1.0).positive_part()
-        size = np.abs(terms.coefficients).sum() * max(total, 1.0) ** terms.factors.shape[1]
-        promise = Promise("Scale the variables so that total is 1.", 1e-9 * float(size))
-        posing = objective.posing_of_terms(2.0 * terms.rounding(total))
-        goal = request.goal(objective.tol, posing.offset, posing.allowance)
-        search = MonotoneSearch(request.tree, goal, str(self.paper_bound), parts, promise)
-        return screened(search, request), posing
-
-    def bernstein(self) -> Posed | None:
+    def _bernstein(self, presolved: Presolved, work: float) -> Stage | None:
         """None if its rounding is too coarse for the tolerance."""
-        objective, request = self._objective, self._request
-        terms = objective.expanded.terms
-        posing = objective.posing_of_terms(terms.rounding(objective.total))
-        goal = request.goal(objective.tol, posing.offset, posing.allowance)
+        terms = presolved.then(*AS_EVALUATED_POLYNOMIAL)
         with np.errstate(all="ignore"):  # An extreme total overflows, which rules this search out.
-            search = BernsteinSearch(request.tree, goal, terms, request.conditions.rows)
-        rounding = search.rounding + posing.allowance * request.attempt.presolve
-        if request.attempt.presolve and not request.attempt.final and self._dense_in_forms:
-            nodes = _BERNSTEIN_TRIAL // (len(search.coefficients) + _BERNSTEIN_NODE)
-            posing = posing._replace(patience=nodes, provisional=True)
-        return (search, posing) if 4.0 * rounding <= objective.tol else None
+            stage = self._stage("bernstein", "it is a dense polynomial", BernsteinSearch, terms)
+        search = cast(BernsteinSearch, stage.search)
+        if not 4.0 * (search.rounding + terms.inner_offset.allowance) <= terms.model.tol:
+            return None
+        return replace(stage, budget=float(np.floor(work / search.coefficients_a_node)))
+
+    def _careful(self, reason: str, *, limited: bool) -> Stage:
+        formula = self._formula(self._given)
+        formula = formula if self._brief.branching else formula.then(*DUPLICATES)
+        nodes = self._tuning.careful_work // (analyse(formula.model).tape.work + 50)
+        return self._mccormick(
+            CAREFUL, reason, formula, nodes if limited else math.inf, careful=True
+        )
+
+    def _mccormick(
+        self,
+        name: str,
+        reason: str,
+        formula: Presolved,
+        budget: float = math.inf,
+        *,
+        improve: bool = True,
+        careful: bool = False,
+    ) -> Stage:
+        """Under constraints it gets Newton's method, since no sample may be feasible by chance."""
+        polish = improve and formula.model.is_constrained and not formula.model.oracles
+        choices = {"careful": careful, "eager": self._tuning.always_second_order}
+        recipe = self._recipe(
+            McCormickSearch, formula, polish="smooth" if polish else None, **choices
+        )
+        if not improve:
+            recipe = recipe._replace(settings=recipe.settings._replace(improve=False))
+        search, start = recipe.search(), None
+        if polish:
+            start = formula.back(self._first_point(search, formula, self._tuning.most_starts).point)
+        return Stage(name, reason, recipe, search, budget, start)
+
+    def _last_for_quadratic(
+        self,
+        standard: Presolved,
+        reason: str,
+        relaxation: type[Search],
+        exact: bool = False,
+        **choices: Any,
+    ) -> Stage:
+        """A stage that runs to the end; or on a grid, until listing its points would be quicker."""
+        model, tuning, budget = standard.model, self._tuning, math.inf
+        if model.domain.integral and traits.can_be_careful(self._given.model):
+            nodes = tuning.nodes_a_grid_point * min(model.domain.grid_size(), UNLIMITED)
+            budget = max(nodes, tuning.least_grid_nodes)
+        name = "grid" if budget < math.inf else "quadratic"
+        magnitude = standard_form(model).magnitude if exact else math.inf
+        return self._stage(name, reason, relaxation, standard, magnitude, budget=budget, **choices)
+
+    def _stage(
+        self,
+        name: str,
+        reason: str,
+        relaxation: type[Search],
+        presolved: Presolved,
+        magnitude: float = math.inf,
+        *,
+        budget: float = math.inf,
+        **choices: Any,
+    ) -> Stage:
+        recipe = self._recipe(relaxation, presolved, magnitude, **choices)
+        return Stage(name, reason, recipe, recipe.search(), budget)
+
+    def _recipe(
+        self,
+        relaxation: type[Search],
+        presolved: Presolved,
+        magnitude: float = math.inf,
+        **choices: Any,
+    ) -> Recipe:
+        return self._brief.recipe(
+            relaxation, presolved, self._given.model.tol, magnitude, **choices
+        )
+
+    def _formula(self, presolved: Presolved) -> Presolved:
+        formula = presolved.then(*AS_FORMULA)
+        check_defined(formula.model)
+        return formula
+
+    def _is_discrete(self, model: Model) -> bool:
+        return self._brief.integer or model.cardinality.binds
+
+    def _first_point(self, search: Any, formula: Presolved, starts: int) -> Incumbent:
+        wanted = self._brief.improve and self._brief.multistart
+        starts, self._multistarted = starts * (wanted and not self._multistarted), True
+        for best in search.multistart(list(map(formula.forth, self._known)), starts):
+            if best.value < math.inf:
+                self._known[:] = [formula.back(best.point)]
+        return cast(Incumbent, best)

@@ -1,37 +1,34 @@
-"""Choosing between searches by an estimate of their whole work, which no clock enters.
+"""Probing: choosing between searches by an estimate of their work, which no clock enters.
 
 The estimate is Rubinstein's stochastic enumeration: go down the tree level by level, keep a few
 nodes of each at random, and let them stand for the rest. Those of least bound are kept too, since
 in many variables most nodes close and one does not. It can still fall far short, so the winner
-is held to its estimate, and doubted if it breaks it.
+is held to its estimate, and gets a penalty if it overruns it.
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
-from typing import Generic, TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.stopping import check_stop
-from dmdist.tree.search import BOUND, Budget, Incumbent, Search
+from dmdist.tree.run import BOUND
+from dmdist.tree.search import Budget, Incumbent, Search
+from dmdist.tuning import tuning
 
-Candidate = TypeVar("Candidate", bound=Search)
-
-_HARDEST, _SAMPLED = 2, 4
-_MOST_WORK = 400_000_000  # A fraction of a second.
-_WORK_A_CALL = 40_000
-_BENEFIT_OF_THE_DOUBT, _LEAST_PATIENCE, _MOST_PATIENCE = 20.0, 6e7, 2e9
-_FIRST_LEVELS, _GAP_LEFT = 3, 0.4
-_DOUBT, _MOST_HANDICAP = 1000.0, 30.0
+_HARDEST, _SAMPLED = 2, 4  # The nodes that are kept of each level.
+_WORK_A_CALL = 40_000  # Python's own.
+_FIRST_LEVELS, _GAP_LEFT = 3, 0.4  # For an outsider.
+_MOST_HANDICAP = 30.0
 _ROUT = 64.0  # A handicap that settles it at the roots.
 
 
-class _Probe(Generic[Candidate]):
-    def __init__(self, search: Candidate, doubted: bool) -> None:
-        self.search, self.frontier, self._doubted = search, search.root(), doubted
+class _Probe:
+    def __init__(self, search: Search, overrun: bool) -> None:
+        self.search, self.frontier, self._overrun = search, search.root(), overrun
         self.estimate = self._nodes = 0.0
-        self._stand_for = np.full(1, _DOUBT if doubted else 1.0)
+        self._stand_for = np.full(1, tuning().overrun_penalty if overrun else 1.0)
         self._random = np.random.default_rng(0)
         self.root_bound = -math.inf
 
@@ -40,11 +37,12 @@ class _Probe(Generic[Candidate]):
         return float(self.frontier[:, BOUND].mean()) if len(self.frontier) else math.inf
 
     @property
-    def patience(self) -> float:
+    def budget(self) -> float:
         """Once it has ended: how many nodes its search may take. A long one is never dropped."""
-        work = min(max(_BENEFIT_OF_THE_DOUBT * self.estimate, _LEAST_PATIENCE), _MOST_PATIENCE)
-        lasting = self._doubted or not 0 < self.estimate < _MOST_PATIENCE
-        return math.inf if lasting else self.nodes_in(work)
+        least, most = tuning().least_budget_work, tuning().most_budget_work
+        if self._overrun or not 0 < self.estimate < most:
+            return math.inf
+        return self.nodes_in(min(max(tuning().budget_over_estimate * self.estimate, least), most))
 
     def nodes_in(self, work: float) -> float:
         return math.ceil(work * self._nodes / self.estimate) if self.estimate else math.inf
@@ -55,18 +53,17 @@ class _Probe(Generic[Candidate]):
         return min(own / least, _MOST_HANDICAP) ** 2 if 0 < least < own else 1.0
 
     def descend(self, incumbent: Incumbent) -> tuple[Incumbent, float]:
-        """One level. Returns the best point, and the work that this took."""
-        search, start, children, at_root = self.search, self.search.work, [], not self._nodes
+        """Goes down one level. Returns the best point, and the work that this took."""
+        children, at_root, work = [], not self._nodes, 0.0
         for node, count in zip(self.frontier, self._stand_for):
             check_stop()
-            before = search.work
-            left, incumbent, _ = search.advance(node[None, :], incumbent, Budget(1))
+            left, incumbent, done = self.search.advance(node[None, :], incumbent, Budget(1))
             children.append(left)
-            self.estimate += count * (search.work - before)
-            self._nodes += count
+            self.estimate, self._nodes = self.estimate + count * done.work, self._nodes + count
+            work += done.work + _WORK_A_CALL
         self._thin(np.concatenate(children), np.repeat(self._stand_for, list(map(len, children))))
         self.root_bound = self.bound if at_root else self.root_bound
-        return incumbent, search.work - start + _WORK_A_CALL * len(children)
+        return incumbent, work
 
     def _thin(self, frontier: Floats, counts: Floats) -> None:
         if len(frontier) > _HARDEST + _SAMPLED:
@@ -81,36 +78,32 @@ class _Probe(Generic[Candidate]):
         self.frontier, self._stand_for = frontier, counts
 
 
-def audition(
-    searches: Sequence[Candidate],
-    incumbent: Incumbent,
-    doubted: Collection[str],
-    out_of_time: Callable[[], bool],
-    outsiders: Collection[Candidate] = (),
-) -> tuple[Candidate, Incumbent, float]:
-    """The search that promises to close first, the best point met, and the search's patience.
+def probe(
+    searches: Sequence[Search], incumbent: Incumbent, overrun: list[bool], *, last_is_outsider: bool
+) -> tuple[int, Incumbent, float]:
+    """Which search promises to close first, the best point met, and that search's node budget.
 
     The one with the least estimate so far goes on, so a hopeless one costs only a few levels.
     An outsider stays in only if its first levels close most of the gap that the first root leaves.
     """
-    probes = [_Probe(search, search.method.bounding in doubted) for search in searches]
-    for probe in [probe for probe in probes if probe.search in outsiders]:
-        incumbent = probes[0].descend(incumbent)[0]
+    probes, spent = list(map(_Probe, searches, overrun)), 0.0
+    if last_is_outsider:
+        first, last = probes[0], probes[-1]
+        incumbent = first.descend(incumbent)[0]
         for _ in range(_FIRST_LEVELS):
-            incumbent = probe.descend(incumbent)[0] if len(probe.frontier) else incumbent
-        gap = incumbent.value - probe.frontier[:, BOUND].min(initial=math.inf)
-        if len(probes[0].frontier) and gap > _GAP_LEFT * (incumbent.value - probes[0].root_bound):
-            probes.remove(probe)
-    spent = 0.0
-    while len(probes) > 1 and spent < _MOST_WORK and not out_of_time():
-        best_root = max(probe.root_bound for probe in probes)
-        scores = [probe.estimate * probe.handicap(incumbent.value, best_root) for probe in probes]
-        leader = probes[np.argmin(scores)]
-        rivals = (probe for probe in probes if probe is not leader)
-        if not doubted and all(p.handicap(incumbent.value, best_root) > _ROUT for p in rivals):
-            return leader.search, incumbent, leader.nodes_in(_MOST_PATIENCE)
+            incumbent = last.descend(incumbent)[0] if len(last.frontier) else incumbent
+        gap = incumbent.value - last.frontier[:, BOUND].min(initial=math.inf)
+        if len(first.frontier) and gap > _GAP_LEFT * (incumbent.value - first.root_bound):
+            probes.pop()
+    while len(probes) > 1 and spent < tuning().probing_work:
+        best_root = max(each.root_bound for each in probes)
+        handicaps = [each.handicap(incumbent.value, best_root) for each in probes]
+        place = int(np.argmin([each.estimate * own for each, own in zip(probes, handicaps)]))
+        leader = probes[place]
+        if not any(overrun) and (np.delete(handicaps, place) > _ROUT).all():
+            return place, incumbent, leader.nodes_in(tuning().most_budget_work)
         if not len(leader.frontier):
-            return leader.search, incumbent, leader.patience
+            return place, incumbent, leader.budget
         incumbent, work = leader.descend(incumbent)
         spent += work
-    return max(probes, key=lambda probe: probe.bound).search, incumbent, math.inf
+    return int(np.argmax([each.bound for each in probes])), incumbent, math.inf

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.polytope.domain import Domain, resolution, tighten
 
 EMPTY, SAME, NARROWED = range(3)
@@ -113,7 +113,7 @@ def allows(cardinality: Cardinality, u: Floats) -> bool:
     return places_left(cardinality, u, u) >= 0
 
 
-@routine
+@shared
 def narrow(cardinality: Cardinality, lo: Floats, hi: Floats, domain: Domain) -> int:
     """Trims a box to what the cardinality constraint leaves of it, and says what came of that."""
     outcome = SAME
@@ -149,7 +149,7 @@ def holds_a_point(cardinality: Cardinality, lo: Floats, hi: Floats, domain: Doma
     return outcome != EMPTY
 
 
-@routine
+@shared
 def fix_support(
     cardinality: Cardinality, u: Floats, lo: Floats, hi: Floats, domain: Domain
 ) -> bool:

@@ -8,6 +8,15 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.vectors import sum_of
+
+Box = tuple[Floats, Floats]
+"""Lower and upper bounds."""
+Range = tuple[float, float]
+"""A least and a greatest value."""
+
+SAMPLE_SIZE = 64
+"""How many points the set-up samples to learn the scale of a function."""
 
 
 class Domain(NamedTuple):
@@ -81,15 +90,6 @@ def _sample(corners_bytes: bytes, count: int, mass: float, divisor: float, integ
 def resolution(domain: Domain) -> float:
     """A box no wider than this cannot be cut."""
     return 0.0 if domain.integral else 16.0 * len(domain.lo) * EPSILON * domain.mass
-
-
-@inline
-def sum_of(values: Floats) -> float:
-    """The sum of a vector."""
-    total = 0.0
-    for i in range(len(values)):
-        total += values[i]
-    return total
 
 
 @inline

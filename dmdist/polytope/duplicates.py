@@ -1,7 +1,7 @@
-"""Twins: variables that the objective sees only through their sum.
+"""Duplicate columns: variables that a model sees only through their sum.
 
 Every way to share that sum out is a tie, and a search would visit them all. So the first of each
-group stands for it, and the others are pinned.
+group stands for it, and the others are fixed.
 """
 
 from typing import NamedTuple
@@ -35,7 +35,7 @@ class DuplicateColumns(NamedTuple):
             hi[group[0]] += room if room < self.domain.spare else np.inf
         return self.domain._replace(hi=hi)
 
-    def gather(self, u: Floats) -> Floats:
+    def forth(self, u: Floats) -> Floats:
         """A point of the domain, in the merged one."""
         u, lo = u.copy(), self.domain.lo
         for group in self.groups:
@@ -44,7 +44,7 @@ class DuplicateColumns(NamedTuple):
             u[group[0]] += extra
         return u
 
-    def spread(self, u: Floats) -> Floats:
+    def back(self, u: Floats) -> Floats:
         """A point of the merged domain, with each group's sum shared out evenly."""
         u, domain = u.copy(), self.domain
         for group in self.groups:

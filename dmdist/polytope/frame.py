@@ -23,6 +23,8 @@ class Frame(NamedTuple):
     divisor: float = 0.0
     scale: Any = 1.0
     """A power of two for each variable, if they are in units of very different sizes."""
+    total: float = 1.0
+    """What a search's variables sum to, if one of them is a slack."""
 
     @classmethod
     def plain(cls, n: int) -> "Frame":
@@ -49,7 +51,12 @@ class Frame(NamedTuple):
         """The shift in a search's units, with a 0 for any slack."""
         return np.append(self.shift / self.scale, [0.0] * self.slack)
 
-    def outer(self, points: Floats) -> Floats:
+    def then(self, inner: "Frame") -> "Frame":
+        """This frame, which has no slack, followed by another."""
+        shift, scale = self.shift + inner.shift * self.scale, self.scale * inner.scale
+        return inner._replace(shift=shift, scale=scale)
+
+    def back(self, points: Floats) -> Floats:
         """A search's points as the user's. On a grid each is exactly its count over the divisor."""
         if self.is_plain:
             return points
@@ -59,15 +66,15 @@ class Frame(NamedTuple):
         counts = np.rint(x * self.divisor) + 0.0
         return np.where(np.abs(x * self.divisor - counts) < _INTEGER, counts / self.divisor, x)
 
-    def inner(self, x: Floats, total: float) -> Floats:
-        """The reverse, for one point and the sum of a search's variables."""
+    def forth(self, x: Floats) -> Floats:
+        """One of the user's points as a search's."""
         shifted = (x - self.shift) / self.scale
-        return np.append(shifted, max(total - shifted.sum(), 0.0)) if self.slack else shifted
+        return np.append(shifted, max(self.total - shifted.sum(), 0.0)) if self.slack else shifted
 
 
 @inline
 def outer_value(value: float, shift: float, divisor: float) -> float:
-    """`Frame.outer` for one variable, in compiled code."""
+    """`Frame.back` for one variable, in compiled code."""
     x = value + shift
     count = np.rint(x * divisor) + 0.0
     return count / divisor if divisor > 0.0 and abs(x * divisor - count) < _INTEGER else x

@@ -1,77 +1,100 @@
-"""A box round the feasible set, where only linear constraints keep that from being endless."""
+"""Passes that tighten bounds by the linear rows: where there are none, or where they are loose."""
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.display.text import quoted
-from dmdist.errors import OptionError, ProblemError
-from dmdist.frontend.constraints.implied import (
-    Box,
-    Range,
-    StatedRows,
-    narrowed_sum,
-    no_rows,
-    stated_rows,
-)
-from dmdist.frontend.problem import Problem
-from dmdist.model.expression import MOST_VARIABLES
-from dmdist.options import Options
+from dmdist.model.model import Model
+from dmdist.polytope.bounds import rounding_of_sum
+from dmdist.polytope.domain import Box, Range
+from dmdist.polytope.ranges import StatedRows, narrowed_sum
+from dmdist.polytope.rows import Rows
+from dmdist.presolve.chain import Reduction
 from dmdist.presolve.duality import highs_options, proven_empty, proven_greatest
+from dmdist.presolve.simplex import has_binding_total, reach_of, spans_scales
 from dmdist.stopping import check_stop
 
 _ROUNDS = 6
 _PADDING, _BITS = 1e-4, 12  # A bound is rounded outwards, so that every machine finds the same.
 _LOOSE = 16.0  # A given bound gives way to one that leaves so many times less room.
+_WIDE = 1e4  # Bounds that span more than this are held against the rows.
 
 
-def enclosing_box(
-    problem: Problem, options: Options, box: Box, total: Range
-) -> tuple[Floats, Floats, float, float]:
-    """Finite lower bounds, upper bounds, and a range for the sum with a finite top."""
+class UnboundedError(Exception):
+    """Its arguments are a variable that nothing is shown to bound, and 1 or -1 for the way."""
+
+
+def is_unbounded(model: Model) -> bool:
+    """Whether its bounds and its total alone leave the feasible set without end."""
+    return bool(model.total == math.inf or np.isinf(model.lower).any())
+
+
+def is_wide(model: Model) -> bool:
+    """Whether a finite box is so wide, or its sides so unlike, that its bounds may be loose."""
+    box = _finite_box(model)
+    mixed = not has_binding_total(model) and spans_scales(box)
+    return not model.integer.any() and (mixed or bool(reach_of(box).max() > _WIDE))
+
+
+def enclose(model: Model) -> Reduction | None:
+    """Gives finite bounds to the variables and to their sum, each proven by an LP's multipliers."""
+    if not is_unbounded(model):
+        return None
+    box, stated = (model.lower, model.upper), model.rows.others
     lower, upper = (each.copy() for each in box)
-    stated = stated_rows(problem, options, lower)
-    if stated is None:
-        raise ProblemError(
-            f"With over {MOST_VARIABLES // 2:,} variables, give total and finite lower bounds."
-        )
-    matrix, below, above = map(np.concatenate, zip(no_rows(problem.n), *(r for r, _ in stated)))
-    least, most = narrowed_sum((matrix, below, above), box, total)
-    rows = np.vstack([matrix, np.ones(problem.n)]), np.append(below, least), np.append(above, most)
+    least, most = narrowed_sum(stated[:3], box, model.rows.total)
+    rows = _with_sum_row(stated, (least, most))
     lo, hi = _propagated(*rows, (lower, upper)) or _any_box(box)
     sides = ((-1.0, lo, lower), (1.0, hi, upper))[: 1 + (most == math.inf)]
     # Degenerate multipliers prove an end only once the other variables have theirs.
     for final, (sign, ends, given) in itertools.product((False, True), sides):
         for i in np.flatnonzero(np.isinf(given)).tolist():
             if math.isinf(ends[i]):
-                ends[i] = sign * _furthest(problem, rows, (box, (lo, hi)), i, sign, final=final)
+                ends[i] = sign * _furthest(rows, (box, (lo, hi)), i, sign, final=final)
             if math.isfinite(ends[i]):
                 given[i] = sign * _rounded_up(sign * ends[i])
-    # If the rows leave no point any box will do, and the search's set-up names them.
+    # If the rows leave no point any box will do, and a later pass names them.
     lower = np.minimum(lower, upper)
     if upper.sum() < least:
         upper = np.maximum(upper, np.where(np.isinf(box[1]), least - lower.sum() + lower, upper))
     if lower.sum() > most:
         lower = np.minimum(lower, np.where(np.isinf(box[0]), most - lower.sum() + lower, lower))
-    return lower, upper, least, float(upper.sum()) if most == math.inf else most
+    total = least, float(upper.sum()) if most == math.inf else most
+    return Reduction(replace(model.with_rows(stated, total), lower=lower, upper=upper))
 
 
-def without_loose_bounds(problem: Problem, options: Options, box: Box, total: Range) -> Box:
-    """A finite box, with each bound that the linear rows show to be far too loose drawn in."""
-    stated = stated_rows(problem, options, box[0]) or []
-    whole = np.ones((1, problem.n)), np.array(total[:1]), np.array(total[1:])
-    matrix, below, above = map(np.concatenate, zip(whole, *(rows for rows, _ in stated)))
-    if (found := _propagated(matrix, below, above, box)) is None:
-        return box
-    lo, hi = (
-        sign * np.array(list(map(_rounded_up, sign * end))) for sign, end in zip((-1, 1), found)
-    )
-    loose = box[1] - box[0] > _LOOSE * (hi - lo)
-    return np.where(loose, np.maximum(lo, box[0]), box[0]), np.where(
-        loose, np.minimum(hi, box[1]), box[1]
-    )
+def tighten_loose(model: Model) -> Reduction | None:
+    """Draws in each bound of a wide box that propagating the rows shows to be far too loose."""
+    if not is_wide(model):
+        return None
+    lower, upper = box = _finite_box(model)
+    if found := _propagated(*_with_sum_row(model.rows.others, model.rows.total), box):
+        lo, hi = (s * np.array(list(map(_rounded_up, s * end))) for s, end in zip((-1, 1), found))
+        loose = upper - lower > _LOOSE * (hi - lo)
+        lower = np.where(loose, np.maximum(lo, lower), lower)
+        upper = np.where(loose, np.minimum(hi, upper), upper)
+    return cap_total(replace(model, lower=lower, upper=upper))
+
+
+def cap_total(model: Model) -> Reduction:
+    """Lowers the greatest total to the sum of the upper bounds."""
+    least, most = model.rows.total
+    total = least, max(min(most, float(model.upper.sum())), least)
+    return Reduction(model.with_rows(model.rows.others, total))
+
+
+def _finite_box(model: Model) -> Box:
+    lower, total = model.lower, model.total
+    room = total - lower.sum() + rounding_of_sum(np.append(lower, lower.sum()), total)
+    return lower, np.minimum(model.upper, lower + room)
+
+
+def _with_sum_row(rows: Rows, total: Range) -> StatedRows:
+    matrix = np.vstack([rows.matrix, np.ones(rows.matrix.shape[1])])
+    return matrix, np.append(rows.least, total[0]), np.append(rows.most, total[1])
 
 
 def _propagated(matrix: Floats, below: Floats, above: Floats, box: Box) -> Box | None:
@@ -99,10 +122,10 @@ def _any_box(box: Box) -> Box:
 
 
 def _furthest(
-    problem: Problem, rows: StatedRows, boxes: tuple[Box, Box], i: int, sign: float, *, final: bool
+    rows: StatedRows, boxes: tuple[Box, Box], i: int, sign: float, *, final: bool
 ) -> float:
     """A proven bound on sign times a variable. The boxes are the given one and the best known."""
-    costs = sign * np.eye(1, problem.n, i)[0]
+    costs = sign * np.eye(1, rows[0].shape[1], i)[0]
     end = proven_greatest(costs, rows, boxes[0])
     end = end if end < math.inf else proven_greatest(costs, rows, boxes[1])
     if end < math.inf:
@@ -111,15 +134,11 @@ def _furthest(
         return end
     if proven_empty(rows, boxes[0]):
         return float(sign * _any_box(boxes[0])[sign > 0][i])
-    move, bound = ("rise", "upper") if sign > 0 else ("fall", "lower")
-    raise OptionError(
-        f"The feasible set is unbounded: {quoted(problem.names[i])} can {move} without end, as "
-        f"far as can be shown. Give {bound} bounds, a total, or a linear constraint that holds it."
-    )
+    raise UnboundedError(i, sign)
 
 
 def _padded(costs: Floats, rows: StatedRows, box: Box) -> float:
-    """HiGHS's own greatest value with some room, which is where checkpoints have their box."""
+    """HiGHS's own greatest value with some room, so that no rounding of a row crosses it."""
     from scipy.optimize import Bounds, LinearConstraint, milp  # Slow to import, and seldom needed.
 
     sizes = np.abs(rows[0]).max(axis=1)

@@ -14,7 +14,8 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.compiler.clock import alarm
-from dmdist.frontend.constraints.implied import Box, StatedRows
+from dmdist.polytope.domain import Box
+from dmdist.polytope.ranges import StatedRows
 from dmdist.stopping import check_stop
 
 _ROUNDS = 8

@@ -1,16 +1,23 @@
-"""Taking a monotone function off the top of an objective."""
+"""The pass that takes monotone functions off the top of an objective."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
 
 from dmdist.analysis.curvature import Curvature
+from dmdist.analysis.formula import analyse, expression_in
 from dmdist.atoms.base import Curve
 from dmdist.atoms.exponentials import Exp
 from dmdist.atoms.logarithms import Log
 from dmdist.atoms.power import Power
 from dmdist.model.algebra import as_log_quotient, divide, log
 from dmdist.model.expression import Expr, Node, alone
-from dmdist.tree.relabelled import Layer
+from dmdist.model.functions import Expression
+from dmdist.model.model import Model
+from dmdist.presolve.chain import Reduction
+from dmdist.presolve.postsolve import Labels, Layer
 
 
 class Peeled(NamedTuple):
@@ -20,8 +27,18 @@ class Peeled(NamedTuple):
     inner: Expr
 
 
-def peeled(objective: Expr, curvature: Curvature) -> Peeled | None:
-    """None if no monotone function is at the top."""
+def peel_monotone(model: Model) -> Reduction | None:
+    """Takes monotone functions off the top of a formula, which keeps its minimiser."""
+    analysis, graph = analyse(model), cast(Expression, model.objective).graph
+    if not analysis.is_regular or (found := _peeled(analysis.expr, analysis.curvature)) is None:
+        return None
+    inner = expression_in(model, found.inner, graph)
+    best = float(np.nanmin(inner.sampled, initial=np.inf))
+    tol = Labels(found.layers).slack(best, model.tol) if model.tol else 0.0
+    return Reduction(replace(model, objective=inner, tol=tol), found.layers)
+
+
+def _peeled(objective: Expr, curvature: Curvature) -> Peeled | None:
     layers, inner = [], objective
     while len(inner.terms) == 1:
         ((node, factor),) = inner.terms.items()
@@ -30,7 +47,7 @@ def peeled(objective: Expr, curvature: Curvature) -> Peeled | None:
         sign, edge = math.copysign(1.0, factor * direction), node.atom.start(node.number)
         edge = 0.0 if node.atom is Power and not _is_odd(node) else edge
         layers.append(
-            Layer(float(inner.constant), float(factor), node.atom, node.number, sign, edge)
+            Layer(float(inner.constant), 0.0, node.atom, float(factor), node.number, sign, edge)
         )
         inner = node.operands[0].scaled(sign)
     if last := _by_logarithm(inner, curvature) or _as_quotient(inner, curvature):
@@ -58,7 +75,7 @@ def _by_logarithm(objective: Expr, curvature: Curvature) -> Peeled | None:
         ((node, factor),) = objective.terms.items()
         shape = curvature.of_node(node) if factor < 0 and not issubclass(node.atom, Curve) else None
         if shape and shape.nonnegative and 0 <= shape.concave_to < 1:
-            layer = Layer(float(objective.constant), float(factor), Exp, 0.0, -1.0, -math.inf)
+            layer = Layer(float(objective.constant), 0.0, Exp, float(factor), 0.0, -1.0, -math.inf)
             return Peeled((layer,), log(alone(node)).scaled(-1.0))
     return None
 
@@ -70,5 +87,5 @@ def _as_quotient(objective: Expr, curvature: Curvature) -> Peeled | None:
     above, top, bottom = found
     if curvature.of_node(top).convex and curvature.of_node(bottom).concave:
         return None
-    layer = Layer(float(objective.constant), float(above), Log, 0.0, 1.0, 0.0)
+    layer = Layer(float(objective.constant), 0.0, Log, float(above), 0.0, 1.0, 0.0)
     return Peeled((layer,), divide(top.operands[0], bottom.operands[0]))

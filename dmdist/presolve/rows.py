@@ -1,37 +1,46 @@
-"""What linear rows show before any search: bounds, repeats, idle rows, and conflicts."""
+"""Passes on a model's constraints. None of them changes its variables or its objective."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats, Ints
-from dmdist.linalg.dual_simplex import Rows, least_over
 from dmdist.model.coefficients import quotient
+from dmdist.model.constraints import NonlinearConstraint
+from dmdist.model.model import Model
 from dmdist.polytope.domain import Domain
+from dmdist.polytope.dual_simplex import least_over
+from dmdist.polytope.rows import Rows
+from dmdist.presolve.chain import Pass, Presolved, Reduction
 from dmdist.stopping import check_stop
 
+_ROUNDING = 4.0 * EPSILON
 _MOST_ROUNDED, _FINEST_PART = 200, 1000
 _MOST_FILTERED = 200
 
 
-def with_bounds(domain: Domain, rows: Rows, *, outwards: bool = True) -> Domain:
-    """The domain, with each row in one variable as its bounds; unless that leaves it empty."""
+def singletons_to_bounds(model: Model) -> Reduction | None:
+    """Tightens the bounds by each row in one variable, unless that would leave no point."""
+    domain, rows = model.domain, model.rows.others
     single = rows.picked(np.count_nonzero(rows.matrix, axis=1) == 1)
     if not len(single.least):
-        return domain
+        return None
+    if domain.integral:
+        single = _widened(single, _spreads(single, domain), integral=True)
     variables, factors = np.abs(single.matrix).argmax(axis=1), single.matrix.sum(axis=1)
     sides = np.where(factors > 0, [single.least, single.most], [single.most, single.least])
-    ends = np.array(
-        [_divided(sides[k], factors, way * outwards) for k, way in enumerate((-1.0, 1.0))]
-    )
+    ends = np.array([_divided(sides[k], factors, way) for k, way in enumerate((-1.0, 1.0))])
     ends *= domain.divisor
     lo, hi = domain.lo.copy(), domain.hi.copy()
     np.maximum.at(lo, variables, np.ceil(ends[0]) + 0.0 if domain.integral else ends[0] + 0.0)
     np.minimum.at(hi, variables, np.floor(ends[1]) + 0.0 if domain.integral else ends[1] + 0.0)
     if (lo > hi).any() or not lo.sum() <= domain.mass <= hi.sum():
-        return domain
-    return domain._replace(lo=lo, hi=np.where(hi < lo + domain.mass - lo.sum(), hi, math.inf))
+        return None
+    return Reduction(model.within(domain._replace(lo=lo, hi=hi)))
 
 
 def _divided(sides: Floats, factors: Floats, way: float) -> list[float]:
@@ -45,8 +54,58 @@ def _divided(sides: Floats, factors: Floats, way: float) -> list[float]:
     ]
 
 
-def without_idle_sides(rows: Rows, domain: Domain) -> Rows:
-    """With an infinite limit for each side that the whole domain keeps."""
+def _on_rows(change: Callable[[Rows, Domain], Rows]) -> Pass:
+    """Makes a pass of a function that replaces the rows beside the sum row."""
+
+    @functools.wraps(change)
+    def apply(model: Model) -> Reduction | None:
+        rows = model.rows.others
+        return Reduction(model.with_rows(change(rows, model.domain))) if len(rows.least) else None
+
+    return apply
+
+
+@_on_rows
+def scale(rows: Rows, domain: Domain) -> Rows:
+    """Divides each row by the size of its largest term, so that it varies by about 1."""
+    spreads = _spreads(rows, domain)
+    return Rows(rows.matrix / spreads[:, None], *(part / spreads for part in rows[1:]))
+
+
+def _spreads(rows: Rows, domain: Domain) -> Floats:
+    largest = (np.abs(rows.matrix) * (domain.box()[1] / domain.divisor)).max(axis=1)
+    sides = np.minimum(np.abs(rows.least), np.abs(rows.most))
+    return np.where(largest > 0, largest, np.where((sides > 0) & (sides < math.inf), sides, 1.0))
+
+
+def widen(model: Model) -> Reduction | None:
+    """Moves each side out, so that rounding cuts off no point; and on a grid, by its margin."""
+    if not model.constraints.count:
+        return None
+    integral = model.domain.integral
+    nonlinear = (_sides(*each[1:4], 0.0, integral) for each in model.nonlinear)
+    widened = tuple(
+        NonlinearConstraint(each.expr, least, most, margin, each.spread)
+        for each, (least, most, margin) in zip(model.nonlinear, nonlinear)
+    )
+    rows = _widened(model.rows.others, 1.0, integral=integral)
+    return Reduction(replace(model.with_rows(rows), nonlinear=widened))
+
+
+def _widened(rows: Rows, sizes: Any, *, integral: bool) -> Rows:
+    return Rows(rows.matrix, *_sides(rows.least, rows.most, rows.margins, sizes, integral))
+
+
+def _sides(least: Any, most: Any, margin: Any, size: Any, integral: bool) -> tuple[Any, Any, Any]:
+    room = margin if integral else 0.0
+    least = least - room - _ROUNDING * (abs(least) + size)
+    most = most + room + _ROUNDING * (abs(most) + size)
+    return least, most, 0.5 * margin if integral else margin
+
+
+@_on_rows
+def drop_idle_sides(rows: Rows, domain: Domain) -> Rows:
+    """Makes each side infinite that every point of the domain keeps."""
     lowest, highest = _least(rows.matrix, domain), -_least(-rows.matrix, domain)
     near = 1e-3 * rows.margins
     check_stop()
@@ -67,8 +126,9 @@ def _least(matrix: Floats, domain: Domain) -> Floats:
     ) / domain.divisor
 
 
-def merged(rows: Rows) -> Rows:
-    """Those that may bind, with parallel ones as one."""
+@_on_rows
+def merge_parallel(rows: Rows, domain: Domain) -> Rows:
+    """Keeps one row for each set of parallel ones, and none that has no finite side."""
     rows = rows.picked(np.isfinite(rows.least) | np.isfinite(rows.most))
     if len(rows.least) < 2:
         return rows
@@ -87,8 +147,11 @@ def merged(rows: Rows) -> Rows:
     return Rows(matrix, sides[0], sides[1], margins).picked(kept)
 
 
-def rounded(rows: Rows, domain: Domain) -> Rows:
-    """On a grid: if a row's values come in steps, its limits move inwards to multiples of that."""
+@_on_rows
+def round_sides(rows: Rows, domain: Domain) -> Rows:
+    """On a grid, moves the sides of a row whose values come in steps inwards to such values."""
+    if not domain.integral:
+        return rows
     least, most = rows.least.copy(), rows.most.copy()
     for k, row in enumerate(rows.matrix[:_MOST_ROUNDED] / domain.divisor):
         rises = row - row.min()
@@ -113,12 +176,53 @@ def _steps(rises: Floats) -> Iterator[float]:
     yield from (rises[0] / parts[:1]).tolist() if len(rises) else ()
 
 
-def feasible_point(rows: Rows, domain: Domain) -> Floats | None:
-    """A vertex, or NaN if none was found; None if the rows are shown to leave no point."""
-    return None if (rows.least > rows.most).any() else _solved(rows, domain)[0]
+def check_feasible(model: Model) -> Reduction | None:
+    """Marks a model whose rows leave no point, even with half of their margins."""
+    rows = model.rows.others
+    if not len(rows.least) or _may_hold(rows, model.domain):
+        return None
+    rows = _loosened(rows)  # Data are often at odds by less than the tolerance.
+    return Reduction(replace(model.with_rows(rows), infeasible=not _may_hold(rows, model.domain)))
 
 
-def conflict(rows: Rows, domain: Domain) -> Ints:
+def pair_nonlinear(model: Model) -> Reduction | None:
+    """Joins the constraints on one expression or on its negative, which may make an equality."""
+    found: dict[Any, NonlinearConstraint] = {}
+    for each in model.nonlinear:
+        if (opposite := each.expr.scaled(-1.0)).key() in found:
+            each = each._replace(expr=opposite, least=-each.most, most=-each.least)
+        first = found.get(key := each.expr.key(), each)
+        both = first._replace(
+            least=max(first.least, each.least),
+            most=min(first.most, each.most),
+            margin=min(first.margin, each.margin),
+        )
+        found |= {key: both} if both.least <= both.most else {len(found): each}
+    if len(found) == len(model.nonlinear):
+        return None
+    return Reduction(replace(model, nonlinear=tuple(found.values())))
+
+
+def conflicting_rows(model: Model) -> Ints:
+    """Of a model that the passes found infeasible: some rows, as stated, that cannot all hold."""
+    widened = Presolved(model).then(scale, widen).model
+    loose = Presolved(widened.with_rows(_loosened(widened.rows.others))).then(round_sides).model
+    rows = loose.rows.others
+    if _may_hold(rows, model.domain):
+        return np.flatnonzero(np.isfinite(rows.least) | np.isfinite(rows.most))
+    return _irreducible(rows, model.domain)
+
+
+def _loosened(rows: Rows) -> Rows:
+    half = 0.5 * rows.margins
+    return Rows(rows.matrix, rows.least - half, rows.most + half, half)
+
+
+def _may_hold(rows: Rows, domain: Domain) -> bool:
+    return not (rows.least > rows.most).any() and _solved(rows, domain)[0] is not None
+
+
+def _irreducible(rows: Rows, domain: Domain) -> Ints:
     """Of rows that leave no point: some that leave none, and would if any one were dropped."""
     if (crossed := rows.least > rows.most).any():
         return np.flatnonzero(crossed)[:1]
@@ -126,7 +230,7 @@ def conflict(rows: Rows, domain: Domain) -> Ints:
     for k in suspects[::-1][:_MOST_FILTERED]:
         check_stop()
         others = suspects[suspects != k]
-        suspects = others if feasible_point(rows.picked(others), domain) is None else suspects
+        suspects = suspects if _may_hold(rows.picked(others), domain) else others
     return suspects
 
 

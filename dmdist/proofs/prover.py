@@ -1,4 +1,4 @@
-"""The last attempt of a solve that is to be exact: its plan, its conclusion and its file."""
+"""The last attempt of a solve that is to be exact: its search, its conclusion and its file."""
 
 import dataclasses
 import hashlib
@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from dmdist.errors import DmdistError, OptionError, ProblemError
-from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Plan, Problem, Request
+from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Problem
+from dmdist.frontend.request import Request
 from dmdist.proofs import checker
 from dmdist.proofs.bisection import BisectionProof
 from dmdist.proofs.records import Best, points_in, tree_in
@@ -52,8 +53,8 @@ class Prover:
         """That of the problem, as the checker prints it."""
         return hashlib.sha256("".join(self._statement).encode()).hexdigest()
 
-    def plan(self, request: Request) -> Plan:
-        """The exact search."""
+    def search(self, request: Request) -> tuple[ExactSearch, float]:
+        """The exact search, and the gap that it proves."""
         tol = request.options.tol or request.attempt.tol or 0.0
         ceiling = None
         if math.isfinite(request.ceiling):
@@ -64,7 +65,7 @@ class Prover:
         else:
             aim = Aim(_SLACK_SHARE * Fraction(tol), ceiling, self._unit)
             self._search = BisectionProof(self._top, self._signed, aim)
-        return Plan(self._search, tol, self._problem.values)
+        return self._search, tol
 
     @within_limits()
     def concluded(self, result: Result, ledger: Ledger) -> Result:

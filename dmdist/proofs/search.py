@@ -20,18 +20,8 @@ from dmdist.errors import ProblemError
 from dmdist.proofs.checker import Point, TooLarge
 from dmdist.proofs.records import Best, piece_record, place_after, point_record
 from dmdist.rationals import double_below, nearest_double
-from dmdist.tree.search import (
-    BOUND,
-    HEADER,
-    SHARE,
-    Budget,
-    Counters,
-    Goal,
-    Incumbent,
-    Search,
-    Step,
-    root_node,
-)
+from dmdist.tree.run import BOUND, HEADER, SHARE
+from dmdist.tree.search import Budget, Counters, Goal, Incumbent, Search, Step, root_node
 
 Path = tuple[int, ...]
 
@@ -86,7 +76,7 @@ class Fork(NamedTuple):
 class ExactSearch(Search):
     """Walks a tree to its very end: a bound in doubles cannot close a node."""
 
-    goal, headroom = Goal(slack=-math.inf), 0
+    goal, headroom, timed, node_work = Goal(slack=-math.inf), 0, True, 30_000
 
     def __init__(self, top: Any, n: int, deepest: int, aim: Aim) -> None:
         self.top, self.n, self.deepest, self.aim = top, n, deepest, aim

@@ -5,8 +5,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from dmdist.analysis.spectrum import is_definite
 from dmdist.arrays import EPSILON, Floats
+from dmdist.linalg.lapack import is_definite
 from dmdist.proofs.checker import MOST_BITS, MOST_DIGITS
 
 Squares = list[tuple[Fraction, list[int]]]

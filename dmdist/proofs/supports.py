@@ -15,6 +15,7 @@ from dmdist.proofs.search import Aim, ExactSearch, Fork, Leaf, doubles_of
 from dmdist.proofs.squares import Balanced, Squares, exact_squares
 from dmdist.proofs.writing import lines_of_point, lines_of_squares
 from dmdist.tree.search import Method
+from dmdist.tuning import tuning
 
 _FEWEST_CANDIDATES = 8  # With fewer, a subtree costs less than squares.
 _NODES_AN_ENTRY, _ENTRIES_TO_START = 0.3, 200  # What squares cost, in nodes of that estimate.
@@ -31,6 +32,7 @@ class SupportProof(ExactSearch):
     def __init__(self, face: Face, aim: Aim) -> None:
         super().__init__(face, len(face.M), len(face.M), aim)
         self.least_entry = Fraction(min(map(min, face.M)), face.scale)
+        self.eager = tuning().squares_everywhere
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -54,8 +56,12 @@ class SupportProof(ExactSearch):
         if not (suspects := face.suspects(z)):
             return Leaf("close\n", z)
         p, size = self._next_of_the_best(face), level + len(face.candidates)
-        if len(face.candidates) >= _FEWEST_CANDIDATES and self._work >= self._due[level]:
-            large = _outgrows(face, z, _NODES_AN_ENTRY * (size**2 + _ENTRIES_TO_START))
+        if self.eager or (
+            len(face.candidates) >= _FEWEST_CANDIDATES and self._work >= self._due[level]
+        ):
+            large = self.eager or _outgrows(
+                face, z, _NODES_AN_ENTRY * (size**2 + _ENTRIES_TO_START)
+            )
             if large and (leaf := self._cover(face)):
                 return leaf
             if p is None:  # A failure on the one path to the best says little of other faces.

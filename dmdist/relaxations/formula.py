@@ -1,93 +1,69 @@
 """What the searches of a formula share. Whatever bounds it, its values are those of one tape."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
-import numpy as np
-
-from dmdist.arrays import EPSILON, Floats
-from dmdist.compiler.clock import now
-from dmdist.display.text import point_text
-from dmdist.errors import ProblemError
+from dmdist.analysis.formula import analyse
+from dmdist.arrays import Floats
 from dmdist.heuristics.feasibility import Feasibility
 from dmdist.heuristics.local_search import LocalSearch
-from dmdist.nlp.solver import Smooth
-from dmdist.polytope.cardinality import Cardinality
-from dmdist.polytope.duplicates import DuplicateColumns
-from dmdist.tape.entries import Tape
-from dmdist.tree.loop import Tree, box_of
-from dmdist.tree.search import BOUND, Budget, Goal, Incumbent, Search, Step
+from dmdist.model.model import Model
+from dmdist.stopping import check_stop
+from dmdist.tree.boxes import BoxSearch
+from dmdist.tree.nodes import box_of
+from dmdist.tree.run import BOUND
+from dmdist.tree.search import Budget, Incumbent, Settings, Step
 
-NOISE = 128.0 * EPSILON
-"""Values this share of their sensitivity apart count as equal. It is well above the bounds' own
-allowances, or no tie would be pruned."""
-_POLISHING_SECONDS = 0.2
+_MULTISTART_WORK, _FEWEST_STARTS = 100_000_000, 3
+_ENOUGH_REPEATS = 2  # Of the best value. A search that lasts goes on to try more starts.
 
 
-class Setting(NamedTuple):
-    """The tree's domain is the twins' merged one."""
+class FormulaSearch(BoxSearch):
+    """A box search of an expression, beside which Newton's method may look for points."""
 
-    tape: Tape
-    tree: Tree
-    goal: Goal
-    duplicates: DuplicateColumns
-    smooth: Smooth | None = None
-    """The objective for Newton's method, if that is to polish new incumbents."""
-
-    @classmethod
-    def of(cls, tape: Tape, tree: Tree, goal: Goal, *, merge: bool = False) -> "Setting":
-        """`merge` lets one twin stand for all."""
-        duplicates = tape.duplicates(tree.domain) if merge else DuplicateColumns(tree.domain)
-        return cls(tape, tree._replace(domain=duplicates.merged()), goal, duplicates)
-
-
-class FormulaSearch(Search):
-    """Its points are in the merged domain."""
-
-    first: Floats | None = None
-    """A point that the set-up found, and that is no worse than any start."""
-
-    def __init__(self, setting: Setting) -> None:
-        self.tape, self.tree, self.goal, self.duplicates, self.smooth = setting
-        if self.smooth and not self.tree.integer:  # Pairwise exchange is left to the grid.
-            self.tree = self.tree._replace(improve=False)
-
-    @property
-    def cardinality(self) -> Cardinality:
-        return self.tree.cardinality
-
-    def seed(self, start: Floats | None) -> Floats:
-        if self.first is not None:
-            return self.first
-        return (
-            self.tree.domain.middle(integer=self.tree.integer)
-            if start is None
-            else self.duplicates.gather(start)
-        )
-
-    def locate(self, point: Floats) -> Floats:
-        return self.duplicates.spread(point)
+    def __init__(
+        self, model: Model, settings: Settings, polish: str | None, auxiliary: Any = ()
+    ) -> None:
+        """`polish` names the form that Newton's method is given: "smooth", "convex" or None."""
+        super().__init__(model, settings, auxiliary)
+        analysis = analyse(model)
+        self.tape, self.smooth = analysis.tape, analysis.form(polish) if polish else None
+        self.evaluation_work = self.tape.evaluation_work
+        if self.smooth and not settings.integer:  # Pairwise exchange is left to the grid.
+            self.improve = False
 
     def advance(self, frontier: Floats, incumbent: Incumbent, budget: Budget) -> Step:
-        before, step = self.work, super().advance(frontier, incumbent, budget)
+        step = super().advance(frontier, incumbent, budget)
         if not (self.smooth and len(frontier)):
             return step
-        best, deadline = step.incumbent, now() + min(_POLISHING_SECONDS, budget.seconds)
-        improved = best.value < incumbent.value - self.goal.slack
-        spent = self.work - before if len(step.frontier) else 0.0
+        best, left = step.incumbent, step.frontier
+        new = best.point if best.value < incumbent.value - self.goal.slack else None
         # What constraints leave may be too small to hit by chance, but the open boxes hold it.
-        box = (
-            self.box(step.frontier[step.frontier[:, BOUND].argmin()])
-            if spent and len(self.tape.limits)
-            else None
-        )
-        for near in self.local.beside_a_search(
-            best.point if improved else None, spent, box, lambda: now() > deadline
-        ):
+        guided = len(left) and len(self.tape.limits)
+        box = box_of(left[left[:, BOUND].argmin()], self.tree) if guided else None
+        for near in self._local.beside_a_search(new, step.counters.work * bool(len(left)), box):
             if near.value < best.value:
                 best = best.or_better(self.evaluated(near.point))
         return step._replace(incumbent=best)
+
+    def multistart(self, known: list[Floats], most_starts: int) -> Iterator[Incumbent]:
+        """Ever better incumbents: the best of the known points, and then local minima."""
+        best = min(map(self.evaluated, known or [self.seed(None)]), key=lambda each: each.value)
+        yield best
+        if not most_starts:
+            return
+        local, repeats, slack = self._local, 0, self.goal.slack
+        for k in range(min(max(_MULTISTART_WORK // local.work, _FEWEST_STARTS), most_starts)):
+            check_stop()
+            found = local.polish(best.point) if k == 1 else local.from_next_start()
+            if found.value <= best.value + slack and k != 1:
+                repeats = repeats + 1 if found.value >= best.value - slack else 0
+            if found.value < math.inf and (self.tree.integer or found.value < best.value):
+                yield (best := best.or_better(self.evaluated(found.point)))
+            if repeats == _ENOUGH_REPEATS:
+                return
 
     def evaluated(self, point: Floats) -> Incumbent:
         """The incumbent that any point of the domain gives."""
@@ -100,36 +76,11 @@ class FormulaSearch(Search):
         point = domain.fit(point, integer=self.tree.integer)
         return point if self.tree.integer else self._feasibility.restored(point, domain)
 
-    def box(self, node: Floats) -> tuple[Floats, Floats]:
-        """A node's corners."""
-        return box_of(node)
-
     @cached_property
     def _feasibility(self) -> Feasibility:
         return Feasibility(self.tape, self.tree.domain)
-
-    @property
-    def local(self) -> LocalSearch:
-        """Newton's method on its objective. Each process makes its own."""
-        return self._local
 
     @cached_property
     def _local(self) -> LocalSearch:
         assert self.smooth is not None
         return LocalSearch(self.smooth, self.tree.domain, self.cardinality)
-
-
-def moments_of(tape: Tape) -> list[float]:
-    """A few moments of a tape's numbers, which tell one formula from another."""
-    parts = tape.entries["number"], tape.addends["factor"], tape.forms.ravel()
-    return [float(np.abs(part) @ np.sqrt(np.arange(1, len(part) + 1))) for part in parts]
-
-
-def undefined_near(x: Floats) -> ProblemError:
-    """The error for a formula that has no finite value at a point, or none that can be shown."""
-    error = ProblemError(
-        f"The formula is undefined or infinite at or next to {point_text(x.round(14))}. "
-        "Keep the search away from there, with lower=1e-9 say, or with upper=."
-    )
-    error.point = x.round(14)
-    return error

@@ -1,4 +1,4 @@
-"""What the searches of a quadratic share."""
+"""What the searches of a quadratic in standard form share."""
 
 from collections.abc import Callable
 
@@ -7,31 +7,31 @@ import numpy as np
 from dmdist.analysis.standard_form import StandardForm
 from dmdist.arrays import Floats
 from dmdist.compiler.clock import now
-from dmdist.polytope.cardinality import Cardinality
-from dmdist.tree.search import Run, Search
+from dmdist.tree.run import Run, is_seed, offer
+from dmdist.tree.search import Search
 
 
 class QuadraticSearch(Search):
-    """Its points are those of a standard form."""
+    """A search of y'My on the unit simplex, or on its grid."""
 
     form: StandardForm
 
-    @property
-    def cardinality(self) -> Cardinality:
-        return self.form.cardinality
-
     def seed(self, start: Floats | None) -> Floats:
-        return self.form.seed(start)
+        """The start; or else the best vertex, or as much of each in turn as its cap allows."""
+        if start is not None:
+            return start
+        filled = np.minimum(np.cumsum(self.form.domain.box()[1]), self.form.domain.mass)
+        return np.diff(filled, prepend=0.0)
 
-    def locate(self, point: Floats) -> Floats:
-        return self.form.locate(point)
+    def offer_seed(self, run: Run) -> None:
+        """Evaluates the point of a call that has no other work."""
+        if is_seed(run) and self.form.rows.admit(run.point):
+            y = run.point / self.form.domain.mass
+            offer(run, float(y @ self.form.matrix @ y), run.point)
 
-    def layout(self) -> list[float]:
-        return [float(self.form.order @ np.sqrt(np.arange(len(self.form.order))))]
 
-
-def take_turns(run: Run, *kernels: Callable[[Run], None]) -> None:
-    """For a stack with nodes of several kinds. Each kernel stops at a node that is not its own."""
+def take_turns(run: Run, *kernels: Callable[[Run], object]) -> None:
+    """Works on a stack with two kinds of node. Each kernel stops at one that is not its own."""
     tally, before = run.tally, -1
     deadline = now() + tally.seconds
     while tally.nodes > before:

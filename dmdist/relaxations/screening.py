@@ -1,38 +1,32 @@
 """The box tree with constraints that are bounded apart from the objective, as black boxes are.
 
 A constraint g <= b is an objective with a ceiling: a box whose bound for g passes b is empty. So
-each batch of boxes goes through the models of the constraints, and then through the objective's.
+each batch of boxes goes through the constraints' relaxations, and then through the objective's.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmdist.analysis.formula import analyse, without_objective
 from dmdist.arrays import Floats
-from dmdist.compiler.clock import now
+from dmdist.heuristics.feasibility import Feasibility
 from dmdist.heuristics.restoration import restored
-from dmdist.linalg.dual_simplex import Rows
-from dmdist.polytope.cardinality import Cardinality, allows
-from dmdist.tree.loop import ANY_SIDE, LEAF, BoxSearch, branch_all
-from dmdist.tree.search import (
-    BOUND,
-    HEADER,
-    SHARE,
-    Goal,
-    Incumbent,
-    Run,
-    Search,
-    cutoff,
-    discard,
-    offer,
-)
+from dmdist.heuristics.sampling import SamplingSearch
+from dmdist.model.model import Model
+from dmdist.polytope.cardinality import allows
+from dmdist.polytope.rows import Rows
+from dmdist.tree.boxes import BoxSearch
+from dmdist.tree.loop import Batch
+from dmdist.tree.nodes import LEAF, WIDEST, Tree
+from dmdist.tree.run import BOUND, HEADER, SHARE, Run, cutoff, discard, is_seed, offer
+from dmdist.tree.search import Goal, Incumbent, Settings
 
 _LARGEST_BATCH, _MOST_NUMBERS = 256, 2_000_000
-_BATCH_SECONDS = 0.02
 _DIFFERENCE = 1e-7  # As a share of the mass.
-_RESTORING_SHARE = 0.25  # Of the time.
+_RESTORING_SHARE = 0.25  # Of the evaluations.
+_EVALUATIONS_A_CALL = 100  # What Python adds to a batch, or to a step of restoration.
 
 
 class Side(NamedTuple):
@@ -41,43 +35,35 @@ class Side(NamedTuple):
     One that has its own constraints, and is infinite where they fail, has no limit here.
     """
 
-    search: BoxSearch
+    search: SamplingSearch
     most: float
     ceiling: float
     margin: float
     name: str
 
 
-class Screened(Search):
-    """`tangents` gives the constraints that the searches hold themselves, linear at a point."""
+class Screened(BoxSearch):
+    """An objective's search, with the searches of the constraints that screen its boxes."""
+
+    compiled, timed, node_work = False, True, 10_000
+    _credit = 0.0
+    """How many evaluations it may spend on restoring feasibility."""
 
     def __init__(
-        self, objective: BoxSearch, sides: list[Side], tangents: Callable[[Floats], Rows] | None
+        self, model: Model, settings: Settings, objective: SamplingSearch, sides: list[Side]
     ) -> None:
-        self.objective, self.sides, self.tangents = objective, sides, tangents
-        self.tree, self.goal, self.method = objective.tree, objective.goal, objective.method
+        super().__init__(model, settings)
+        self.objective, self.sides, self.method = objective, sides, objective.method
         searches = [objective, *(side.search for side in sides)]
-        widest = max(search.numbers_a_box() for search in searches)
-        self.batch_size = max(min(_LARGEST_BATCH, _MOST_NUMBERS // widest), 1)
+        largest = max(search.numbers_a_box() for search in searches)
+        self.batch_size = max(min(_LARGEST_BATCH, _MOST_NUMBERS // largest), 1)
+        self.headroom = 256 + 16 * self.batch_size
         for search in searches:
             search.tree, search.batch_size = self.tree._replace(alone=False), self.batch_size
-        self.headroom = 256 + 16 * self.batch_size
-
-    _batch = 1  # It grows while the functions prove quick.
-    _credit = 0.0
-
-    @property
-    def cardinality(self) -> Cardinality:
-        return self.tree.cardinality
-
-    def root(self) -> Floats:
-        return self.objective.root()
-
-    def seed(self, start: Floats | None) -> Floats:
-        return self.objective.seed(start)
-
-    def layout(self) -> list[float]:
-        return self.objective.layout()
+            search.headroom, search.cardinality = self.batch_size + 1, self.cardinality
+        self.feasibility = None
+        if model.constraints.count:
+            self.feasibility = Feasibility(analyse(without_objective(model)).tape, model.domain)
 
     def functions(self) -> dict[str, Any]:
         named = ((side.name, side.search.functions()) for side in self.sides)
@@ -86,79 +72,67 @@ class Screened(Search):
         }
         return self.objective.functions() | theirs
 
+    def make_relaxation(self) -> "Screened":
+        return self
+
     def run_kernel(self, run: Run) -> None:
-        tally, deadline = run.tally, now() + run.tally.seconds
-        if tally.value == math.inf and tally.height == 0:
+        if is_seed(run):
             self._try(run.point[None, :].copy(), run)
             self._restore(run.point.copy(), run)
-        while (
-            0 < tally.height < len(run.stack) - self.batch_size and tally.nodes < tally.node_limit
-        ):
-            started = now()
-            count = min(self._batch, tally.height, tally.node_limit - tally.nodes)
-            tally.height, tally.nodes = tally.height - count, tally.nodes + count
-            self._visit(run.stack[tally.height : tally.height + count].copy(), run)
-            quick = now() - started < _BATCH_SECONDS
-            self._batch = (
-                min(2 * self._batch, self.batch_size) if quick else max(self._batch // 2, 1)
-            )
-            if now() > deadline:
-                return
+        self.run_loop(run)
 
-    def _visit(self, frontier: Floats, run: Run) -> None:
-        started, tally = now(), run.tally
-        discard(run, frontier[frontier[:, BOUND] >= cutoff(run), BOUND].min(initial=math.inf))
-        frontier = frontier[frontier[:, BOUND] < cutoff(run)]
+    def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
+        """Puts the nodes that survive first in the batch, and closes the rest."""
+        tally, nodes = run.tally, batch.nodes[:count][::-1].copy()
+        before, batch.nodes[:count, BOUND] = tally.evaluations, math.inf
         for side in self.sides:
-            frontier = self._surviving(frontier, side, run)
-        if not len(frontier):
+            nodes = self._surviving(nodes, side, run)
+        if not len(nodes):
             return
-        batch, done = self.objective.assessed(
-            frontier, Incumbent(tally.value, run.point), self.goal
-        )
+        own, done = self.objective.assessed(nodes, Incumbent(tally.value, run.point), self.goal)
         tally.evaluations, tally.noise = tally.evaluations + done.evaluations, done.noise
         discard(run, max(done.floor, cutoff(run)))
-        # A cardinality constraint may have narrowed a box to a point since it was screened.
-        for b in np.flatnonzero((batch.sides == LEAF) & (not self.tree.domain.integral)):
-            if not all(len(self._surviving(batch.nodes[[b]], side, run)) for side in self.sides):
-                batch.nodes[b, BOUND] = math.inf
-        leaves = (batch.sides == LEAF) & self.tree.domain.integral
-        hopeful = (batch.values < tally.value) | (leaves & (batch.nodes[:, BOUND] < cutoff(run)))
-        feasible = hopeful.copy()
-        feasible[hopeful] = self._accepted(batch.points[hopeful], run)
-        if feasible.any():
-            best = np.flatnonzero(feasible)[batch.values[feasible].argmin()]
-            offer(run, batch.values[best], batch.points[best])
-            # A model may doubt the last places of a grid point's value.
-            discard(
-                run, max(done.floor, batch.nodes[leaves & feasible, BOUND].min(initial=math.inf))
-            )
+        self._offer_samples(own, done.floor, run)
         # The objective's choice of side would ignore the constraints.
-        sides = np.where(batch.sides == LEAF, LEAF, ANY_SIDE)
-        kept = ~(leaves & hopeful & ~feasible)
-        frontier, sides, points = (
-            part[kept][::-1].copy() for part in (batch.nodes, sides, batch.points)
-        )
-        branch_all(self.tree, frontier, sides, points, run)
-        self._credit += _RESTORING_SHARE * (now() - started)
-        if self._credit > 0 and len(batch.nodes) and batch.nodes[:, BOUND].min() < cutoff(run):
-            started = now()
-            self._restore(batch.points[batch.nodes[:, BOUND].argmin()], run)
-            self._credit -= now() - started
+        own.verdicts["column"][own.verdicts["column"] != LEAF] = WIDEST
+        for part, assessed in zip(batch, own):
+            part[: len(assessed)] = assessed
+        self._credit += _RESTORING_SHARE * (_EVALUATIONS_A_CALL + tally.evaluations - before)
+        if self._credit > 0 and own.nodes[:, BOUND].min(initial=math.inf) < cutoff(run):
+            self._restore(own.points[own.nodes[:, BOUND].argmin()], run)
 
-    def _surviving(self, frontier: Floats, side: Side, run: Run) -> Floats:
-        """Those in which a constraint may hold, trimmed."""
-        if not len(frontier):
-            return frontier
-        asked = frontier.copy()
-        asked[:, BOUND], asked[:, SHARE] = -math.inf, np.arange(len(frontier))
+    def _offer_samples(self, own: Batch, floor: float, run: Run) -> None:
+        """Offers the best feasible sample, and closes each infeasible leaf."""
+        bounds, leaves = own.nodes[:, BOUND], own.verdicts["column"] == LEAF
+        if not self.tree.domain.integral:
+            # The cardinality constraint may have narrowed a box to a point since it was screened.
+            for b in np.flatnonzero(leaves):
+                if not all(len(self._surviving(own.nodes[[b]], side, run)) for side in self.sides):
+                    bounds[b] = math.inf
+            leaves[:] = False
+        hopeful = (own.values < run.tally.value) | (leaves & (bounds < cutoff(run)))
+        feasible = hopeful.copy()
+        feasible[hopeful] = self._accepted(own.points[hopeful], run)
+        bounds[leaves & hopeful & ~feasible] = math.inf
+        if feasible.any():
+            best = np.flatnonzero(feasible)[own.values[feasible].argmin()]
+            offer(run, own.values[best], own.points[best])
+            # A relaxation may doubt the last places of a grid point's value.
+            discard(run, max(floor, bounds[leaves & feasible].min(initial=math.inf)))
+
+    def _surviving(self, nodes: Floats, side: Side, run: Run) -> Floats:
+        """The nodes in which a constraint may hold, trimmed."""
+        if not len(nodes):
+            return nodes
+        asked = nodes.copy()
+        asked[:, BOUND], asked[:, SHARE] = -math.inf, np.arange(len(nodes))
         ceiling = float(np.nextafter(side.ceiling, math.inf))
         batch, done = side.search.assessed(
             asked, Incumbent(math.inf, run.point), Goal(0.0, ceiling)
         )
         run.tally.evaluations += done.evaluations
         left = batch.nodes[batch.nodes[:, BOUND] < ceiling][::-1]
-        return np.hstack([frontier[left[:, SHARE].astype(int), :HEADER], left[:, HEADER:]])
+        return np.hstack([nodes[left[:, SHARE].astype(int), :HEADER], left[:, HEADER:]])
 
     def _accepted(self, points: Floats, run: Run) -> Any:
         accepted = np.array([allows(self.cardinality, point) for point in points], dtype=bool)
@@ -168,7 +142,7 @@ class Screened(Search):
                 accepted[accepted] = (values <= side.most + side.margin) & (values < math.inf)
         return accepted
 
-    def _values(self, search: BoxSearch, points: Floats, run: Run) -> Floats:
+    def _values(self, search: SamplingSearch, points: Floats, run: Run) -> Floats:
         run.tally.evaluations += len(points)
         return search.values_at(points)
 
@@ -186,8 +160,12 @@ class Screened(Search):
             self._try(point[None, :], run)
 
     def _linearised(self, u: Floats, run: Run) -> Rows:
-        """By differences between points of the domain."""
-        domain, parts = self.tree.domain, [self.tangents(u) if self.tangents else Rows.none(len(u))]
+        """The constraints made linear at a point, by differences between points of the domain."""
+        domain, parts = (
+            self.tree.domain,
+            [self.feasibility.tangents(u) if self.feasibility else Rows.none(len(u))],
+        )
+        self._credit -= 2 * _EVALUATIONS_A_CALL + len(u) * len(self.sides)
         nearby = domain.fit(u + _DIFFERENCE * domain.mass * np.eye(len(u)), integer=False)
         for side in (side for side in self.sides if side.most < math.inf):
             (at,), around = (

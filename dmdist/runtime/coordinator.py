@@ -10,14 +10,17 @@ from dmdist.errors import BrokenPromiseError, ClusterError, ObjectiveError
 from dmdist.options import Options
 from dmdist.result import Snapshot, Status, Stint
 from dmdist.runtime.checkpoint import Checkpoint
-from dmdist.runtime.executor import Executor, Reply, SerialExecutor, Task, Tuning
+from dmdist.runtime.executor import Executor, Reply, SerialExecutor, Task
 from dmdist.runtime.journal import Journal
 from dmdist.runtime.ledger import Ledger
 from dmdist.runtime.ray.launcher import RayLauncher
-from dmdist.tree.search import UNLIMITED, Budget, Search, Step
+from dmdist.tree.run import UNLIMITED
+from dmdist.tree.search import Budget, Search, Step
+from dmdist.tuning import tuning
 
 _REPORT_SECONDS = 0.1
 _AUTOMATIC_SPLIT_SECONDS = 0.2
+_SEARCHING_A_SAVE = 4.0  # However large the checkpoint, the search gets this much more time.
 _MOST_LOSSES = 5
 _FEWEST_NODES, _MOST_TASK_BYTES = 32, 2e6
 
@@ -35,7 +38,6 @@ class Controls:
     """Whether the search had better be given up, as at its last node."""
     checkpoint: Checkpoint | None = None
     report: Callable[[], None] | None = None
-    tuning: Tuning = field(default_factory=Tuning)
     launcher: RayLauncher | None = None
 
 
@@ -50,10 +52,10 @@ class Coordinator:
             controls.checkpoint.trail if controls.checkpoint else None,
         )
         self.journal = Journal()
-        self._here = SerialExecutor(search)
+        self._here = SerialExecutor(search, controls.deadline)
         self.executor: Executor = self._here
         self.backend, self.workers = self._here.name, 1
-        self._launcher = controls.launcher or RayLauncher(options, controls.tuning)
+        self._launcher = controls.launcher or RayLauncher(options)
         self._launcher.prepare(search)
         self._nodes_promised = 0
         self._most_dealt = max(1, int(_MOST_TASK_BYTES / (8 * start.frontier.shape[1])))
@@ -86,7 +88,8 @@ class Coordinator:
     def _turn(self) -> None:
         if self.executor is self._here:
             if (ray := self._launcher.poll()) is not None:
-                self.executor, self.backend = ray, ray.name
+                self._turn_to(ray)
+                self.backend = ray.name
                 self._split()
                 return
             if self._launcher.waiting:
@@ -96,31 +99,33 @@ class Coordinator:
             replies = self.executor.collect()
         except ClusterError as error:
             self._launcher.give_up(error)
-            self._go_on_here()
+            self._turn_to(self._here)
             return
         for reply in replies:
             self._absorb(reply)
         self.ledger.incumbent = self.executor.swap(self.ledger.incumbent)
         self.workers = max(self.workers, self.executor.workers)
         if self.executor.silent:
-            self._go_on_here()
+            self._turn_to(self._here)
 
-    def _go_on_here(self) -> None:
+    def _turn_to(self, executor: Executor) -> None:
         self.ledger.take_back()
-        self.executor, self._nodes_promised = self._here, 0
+        self.executor, self._nodes_promised = executor, 0
 
     def _closed(self) -> bool:
         goal = self.search.goal
         return self.ledger.closed(min(self.ledger.incumbent.value - goal.slack, goal.ceiling))
 
     def _reason_to_stop(self) -> Status | None:
-        if self._closed():
+        # A clock has chosen where a round pauses, so the search's own state decides nothing there.
+        settled = self.executor is not self._here or not self.ledger.out
+        if settled and self._closed():
             return "optimal"
-        if self.ledger.incumbent.value <= self.controls.target:
+        if settled and self.ledger.incumbent.value <= self.controls.target:
             return "target"
         if self.controls.stop.is_set():
             return "interrupted"
-        futile = self.controls.is_futile and self.controls.is_futile(self.ledger)
+        futile = settled and self.controls.is_futile and self.controls.is_futile(self.ledger)
         if futile or self.ledger.counters.nodes >= self.controls.last_node:
             return "node_limit"
         return "time_limit" if now() >= self.controls.deadline else None
@@ -149,7 +154,7 @@ class Coordinator:
             if nodes_left <= 0:
                 return
             fair_share = math.ceil(len(ledger.waiting) / executor.seats)
-            most = self._dealt_at_once if self.controls.tuning.hand_back else 1
+            most = self._dealt_at_once if tuning().hand_back else 1
             task = ledger.deal(min(most, fair_share))
             task.nodes = -(-nodes_left // (executor.seats - len(ledger.out) + 1))
             if self.options.node_limit is not None:
@@ -163,16 +168,16 @@ class Coordinator:
         if step is None:
             self._deal_again(task, reply.worker)
             return
-        self.ledger.settle(task, step)
-        if self.options.node_limit is not None:
-            self._nodes_promised -= task.nodes
+        self.ledger.settle(task, step, paused=reply.paused)
         end = self.seconds
         self.journal.add_stint(Stint(reply.worker, end - reply.seconds, end, step.counters.nodes))
+        if reply.paused:
+            return
+        if self.options.node_limit is not None:
+            self._nodes_promised -= task.nodes
         # Tasks that run dry were too small; tasks that do not can spare nodes for others.
         wanted = (
-            max(self._dealt_at_once // 2, _FEWEST_NODES)
-            if len(step.frontier)
-            else 4 * len(task.frontier)
+            max(self._dealt_at_once // 2, _FEWEST_NODES) if len(step.frontier) else 4 * task.dealt
         )
         self._dealt_at_once = min(max(wanted, self._dealt_at_once // 2, 1), self._most_dealt)
 
@@ -180,7 +185,7 @@ class Coordinator:
         task.losses += 1
         if task.losses >= _MOST_LOSSES:
             raise ObjectiveError(
-                f"The same subproblems lost their worker {task.losses} times running, so the "
+                f"The same nodes lost their worker {task.losses} times running, so the "
                 "objective seems to crash its process or to exhaust its memory. Try it with "
                 f"backend='serial' to see why. Ray said: {cause}"
             )
@@ -192,7 +197,8 @@ class Coordinator:
             self._take_snapshot()
         if controls.checkpoint and seconds >= self._next_save:
             controls.checkpoint.save(self.ledger.state())
-            self._next_save = self.seconds + self.options.checkpoint_interval
+            pause = _SEARCHING_A_SAVE * (self.seconds - seconds)
+            self._next_save = self.seconds + max(self.options.checkpoint_interval, pause)
         if controls.report and seconds >= self._next_report:
             controls.report()
             self._next_report = self.seconds + _REPORT_SECONDS

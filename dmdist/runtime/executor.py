@@ -1,16 +1,16 @@
 """What the coordinator asks of whatever runs its tasks, and the executor that needs no Ray."""
 
-import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from dmdist.arrays import Floats
 from dmdist.compiler.clock import now
-from dmdist.tree.search import BOUND, Budget, Incumbent, Search, Step
+from dmdist.tree.run import BOUND
+from dmdist.tree.search import Budget, Incumbent, Search, Step
+from dmdist.tuning import tuning
 
 SLICE_SECONDS = 0.05
-_FIRST_SLICE_NODES = 1024
+_FIRST_ROUND, _FIRST_TIMED_ROUND = 1024, 8  # Nodes.
 
 
 @dataclass(eq=False)
@@ -19,12 +19,16 @@ class Task:
 
     frontier: Floats
     nodes: int = 0
+    """How many it may visit."""
     losses: int = 0
 
-    @cached_property
-    def bound(self) -> float:
-        """The least of its nodes' bounds."""
-        return float(self.frontier[:, BOUND].min())
+    def __post_init__(self) -> None:
+        self.dealt = len(self.frontier)
+        self.hold(self.frontier)
+
+    def hold(self, frontier: Floats) -> None:
+        """Makes these its nodes."""
+        self.frontier, self.bound = frontier, float(frontier[:, BOUND].min())
 
 
 class Reply(NamedTuple):
@@ -34,13 +38,8 @@ class Reply(NamedTuple):
     step: Step | None
     worker: str
     seconds: float = 0.0
-
-
-class Tuning(NamedTuple):
-    """Parts of the Ray backend that benchmarks switch off, to show what they buy."""
-
-    hand_back: bool = True
-    share: bool = True
+    paused: bool = False
+    """Whether the task goes on, with the nodes that are left."""
 
 
 class Executor(Protocol):
@@ -71,30 +70,40 @@ class Executor(Protocol):
 
 
 class SerialExecutor:
-    """Runs one slice at a time in this process."""
+    """Runs one round at a time in this process.
+
+    A round ends after so many nodes or so much work, and never by a clock, so a run repeats node
+    for node. Where only a clock can tell what a node costs, the round pauses after each slice.
+    """
 
     name = "serial"
     workers = seats = 1
     silent = False
 
-    def __init__(self, search: Search) -> None:
-        self._search = search
-        self._next: tuple[Task, Incumbent] | None = None
-        # Slices start short, so that the lowest bounds get an early look.
-        self._nodes: float = _FIRST_SLICE_NODES
+    def __init__(self, search: Search, deadline: float) -> None:
+        self._search, self._deadline, self._done = search, deadline, 0
+        self._next: tuple[Task, Incumbent, int] | None = None
+        self._work = tuning().round_work
 
     def submit(self, task: Task, incumbent: Incumbent) -> None:
-        self._next = task, incumbent
+        # Rounds start short, so that the lowest bounds get an early look.
+        nodes = _FIRST_ROUND + 2 * self._done
+        if self._search.timed:
+            longest = int(self._work // self._search.node_work) + 1
+            nodes = min(_FIRST_TIMED_ROUND + self._done // 4, longest)
+        self._next = task, incumbent, min(task.nodes, nodes)
 
     def collect(self) -> list[Reply]:
         if self._next is None:
             return []
-        (task, incumbent), self._next = self._next, None
-        start = now()
-        budget = Budget(math.floor(min(task.nodes, self._nodes)), SLICE_SECONDS)
-        step = self._search.advance(task.frontier, incumbent, budget)
-        self._nodes += 2 * step.counters.nodes
-        return [Reply(task, step, "local", now() - start)]
+        (task, incumbent, nodes), self._next = self._next, None
+        start, timed = now(), self._search.timed
+        limits = (SLICE_SECONDS,) if timed else (self._deadline - start, self._work)
+        step = self._search.advance(task.frontier, incumbent, Budget(nodes, *limits))
+        self._done, nodes = self._done + step.counters.nodes, nodes - step.counters.nodes
+        if timed and nodes and len(step.frontier):
+            self._next = task, step.incumbent, nodes
+        return [Reply(task, step, "local", now() - start, paused=self._next is not None)]
 
     def swap(self, incumbent: Incumbent) -> Incumbent:
         return incumbent

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.tree.search import BOUND, SHARE
+from dmdist.tree.run import BOUND, SHARE
 
 _PYTHON_BYTES_A_NODE = 170
 

@@ -7,7 +7,8 @@ import numpy as np
 from dmdist.runtime.executor import Task
 from dmdist.runtime.frontier import Frontier
 from dmdist.runtime.trail import Trail
-from dmdist.tree.search import SHARE, Counters, Step
+from dmdist.tree.run import SHARE
+from dmdist.tree.search import Counters, Step
 
 
 class Ledger:
@@ -26,11 +27,14 @@ class Ledger:
         self.out.add(task)
         return task
 
-    def settle(self, task: Task, step: Step) -> None:
-        """Replaces a task's nodes by what is left of them."""
+    def settle(self, task: Task, step: Step, *, paused: bool = False) -> None:
+        """Replaces a task's nodes by what is left of them. A paused task keeps those."""
         counters = self._filed(step.counters)
-        self.out.remove(task)
-        self.waiting.add(step.frontier)
+        if paused:
+            task.hold(step.frontier)
+        else:
+            self.out.remove(task)
+            self.waiting.add(step.frontier)
         self.incumbent = self.incumbent.or_better(step.incumbent)
         self.counters += counters
 

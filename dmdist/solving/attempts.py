@@ -1,4 +1,4 @@
-"""The searches of one solve. The first is nearly always the last; `tolerance.py` decides."""
+"""The stages of one solve. After each, `tolerance.py` judges whether another has to follow."""
 
 import dataclasses
 import math
@@ -10,18 +10,18 @@ from dmdist.compiler.clock import ending_at, now
 from dmdist.compiler.variants import without_waiting
 from dmdist.display.text import point_text
 from dmdist.errors import DmdistError, ObjectiveError
-from dmdist.frontend.constraints.implied import Box
-from dmdist.frontend.feasible import point_of
-from dmdist.frontend.problem import Attempt, Known, Problem, Request
-from dmdist.frontend.requests import box_of, requested, stored
+from dmdist.frontend.problem import Problem
+from dmdist.frontend.request import Attempt, Known, Request
+from dmdist.frontend.requests import outer_box, requested, stored
 from dmdist.options import Options, check_each
+from dmdist.planning.planner import UNCONSTRAINED
+from dmdist.polytope.domain import Box
 from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ledger import Ledger
 from dmdist.solving.narrowing import Narrowing, is_loose
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
-from dmdist.solving.resuming import saved_attempt
 from dmdist.solving.searching import Outcome, Searcher, end_of_set_up, setting_up
 from dmdist.solving.subsearches import Finding, subsearch
 from dmdist.solving.tolerance import Review
@@ -40,7 +40,7 @@ def before_any_frame(problem: Problem, sense: str, options: Options, controls: C
 
 
 class Attempts:
-    """Plans a search and runs it through the coordinator, until the result stands."""
+    """Has each stage planned and run through the coordinator, until the result stands."""
 
     def __init__(self, searcher: Searcher) -> None:
         self._searcher, self._controls, self._prover = searcher, searcher.controls, searcher.prover
@@ -56,11 +56,10 @@ class Attempts:
         waiting = without_waiting(controls.stop, for_workers=searcher.launcher.required)
         with waiting, ending_at(end_of_set_up(self._request.options, controls)):
             try:
-                self._open_checkpoint()
+                if path := self._request.options.checkpoint:
+                    controls.checkpoint = Checkpoint(path)
                 while not isinstance(result := self._attempted(), Result):
                     searcher.turn_to(result)
-                    assert searcher.earlier is not None
-                    self._request.notes.point = point_of(searcher.earlier, self._request)
                 return self._prover.remarked(result) if self._prover else result
             except Stopped:
                 if searcher.earlier:
@@ -73,26 +72,18 @@ class Attempts:
                 _show_outer_point(error, self._request)
                 raise
 
-    def _open_checkpoint(self) -> None:
-        if path := self._request.options.checkpoint:
-            checkpoint = self._controls.checkpoint = Checkpoint(path)
-            if checkpoint.waiting:
-                self._searcher.turn_to(saved_attempt(checkpoint))
-            if self._request.attempt.exact and not self._prover:
-                raise checkpoint.refusal("holds an exact proof, and none is asked for")
-
     def _attempted(self) -> Result | Attempt:
-        """Runs an attempt, and returns the final result or the attempt that is to follow."""
+        """Runs a stage, and returns the final result or the attempt that is to follow."""
         searcher, checkpoint, prover = self._searcher, self._controls.checkpoint, self._prover
         # Only a finished set-up can read a checkpoint, whose progress is worth the wait.
-        resuming = checkpoint is not None and checkpoint.waiting
+        resuming = checkpoint is not None and checkpoint.saved is not None
         with setting_up(self._request.options, self._controls, timed=not resuming):
             plan, start, reporter = searcher.set_up()
         self._futile, last_look = False, self._request.attempt.first_node + _NODES_IN_A_WIDE_BOX
         watched = self._may_narrow and not self._request.attempt.narrowings
         watched = watched and start.counters.nodes < last_look and not resuming
         watch = (
-            partial(self._is_futile, box_of(self._request), reporter, last_look)
+            partial(self._is_futile, outer_box(self._request), reporter, last_look)
             if watched
             else None
         )
@@ -125,17 +116,15 @@ class Attempts:
         )
         best = Finding.of(outcome, self._request.sign)
         if best.hint is None and self._futile:
-            best = best._replace(hint=np.clip(0.0, *box_of(self._request)))
+            best = best._replace(hint=np.clip(0.0, *outer_box(self._request)))
         proven = result.x is not None and result.gap <= review.tol and following is None
         if best.hint is None or proven or not (outcome.closed or self._futile):
             return following
-        kept = {
-            name: getattr(attempt, name)
-            for name in ("box", "narrowings", "infeasible_points", "known")
-        }
-        afresh = Attempt(first_node=result.nodes, constrained=True, **kept)
+        afresh = attempt._replace(
+            spent=(UNCONSTRAINED,), first_node=result.nodes, tol=None, careful=False
+        )
         stuck = self._futile or infeasible is not None or following is None or following.careful
-        if self._may_narrow and (stuck or is_loose(box_of(self._request), best.hint, _TOO_WIDE)):
+        if self._may_narrow and (stuck or is_loose(outer_box(self._request), best.hint, _TOO_WIDE)):
             box, count = self._narrowed(best), attempt.narrowings + 1
             afresh = self._knowing(afresh._replace(narrowings=count))
             if box or self._futile:
@@ -164,7 +153,7 @@ class Attempts:
     def _is_futile(self, box: Box, reporter: Reporter, last_look: int, ledger: Ledger) -> bool:
         """Whether the box dwarfs the best point; or is wide, and has had its few nodes."""
         if not self._futile and is_loose(box, np.zeros(1), _FAR_TOO_WIDE):
-            best, outer = ledger.incumbent, self._request.frame.outer
+            best, outer = ledger.incumbent, self._request.frame.back
             found = best.value < math.inf
             dwarfs = found and is_loose(box, outer(reporter.locate(best)), _FAR_TOO_WIDE)
             self._futile = dwarfs or ledger.counters.nodes >= last_look
@@ -172,9 +161,9 @@ class Attempts:
 
     def _narrowed(self, best: Finding) -> Box | None:
         """The box that is left, if that is any smaller. The result takes any better point."""
-        searcher, request, box = self._searcher, self._request, box_of(self._request)
-        assert request.given is not None and searcher.earlier is not None
-        look, own_units = partial(subsearch, searcher), request.given.total is None
+        searcher, request, box = self._searcher, self._request, outer_box(self._request)
+        assert searcher.earlier is not None
+        look, own_units = partial(subsearch, searcher), request.options.total is None
         narrowing = Narrowing(look, box, request.attempt.narrowings, own_units=own_units)
         with setting_up(request.options, self._controls):
             found = narrowing.run(best).result or searcher.earlier
@@ -190,7 +179,7 @@ def _reason(controls: Controls) -> Status:
 
 def _show_outer_point(error: DmdistError, request: Request) -> None:
     if error.point is not None:
-        inner, outer = map(point_text, (error.point, request.frame.outer(error.point)))
+        inner, outer = map(point_text, (error.point, request.frame.back(error.point)))
         error.args, error.point = (str(error).replace(inner, outer),), None
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.frontend.constraints.implied import Box
+from dmdist.polytope.domain import Box
 from dmdist.solving.subsearches import Finding
 from dmdist.stopping import check_stop
 

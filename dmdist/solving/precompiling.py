@@ -1,6 +1,7 @@
 """Filling the kernel cache ahead of time, by setting up one small problem for each kernel."""
 
 import logging
+import math
 import multiprocessing
 import signal
 from collections.abc import Callable, Iterator
@@ -11,8 +12,7 @@ import numpy as np
 from dmdist.compiler.cache import cache_folder
 from dmdist.errors import FileError
 from dmdist.frontend.constraints.traced import constrained
-from dmdist.frontend.feasible import domain_of
-from dmdist.frontend.problem import Attempt, Problem, Request
+from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.clique import MotzkinStraus
 from dmdist.frontend.problems.dm import DM
 from dmdist.frontend.problems.formula import Formula
@@ -20,11 +20,14 @@ from dmdist.frontend.problems.lipschitz import Lipschitz
 from dmdist.frontend.problems.mixed import MixedMonotone
 from dmdist.frontend.problems.polynomial import Polynomial
 from dmdist.frontend.problems.quadratic import Quadratic
+from dmdist.frontend.requests import requested
 from dmdist.graph import Graph
 from dmdist.options import parse_options
-from dmdist.polytope.frame import Frame
+from dmdist.planning.planner import Planner
 from dmdist.runtime.cpus import local_cpus
+from dmdist.solving.plan import brief_of
 from dmdist.tree.search import Budget
+from dmdist.tuning import tuned
 
 _INDEFINITE = np.array([[1.0, 3.0, -2.0], [3.0, 2.0, 0.0], [-2.0, 0.0, -5.0]])
 
@@ -35,7 +38,7 @@ def _first(*vectors: Any) -> float:
 
 # The slowest to compile come first.
 EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
-    "nonconvex formulas": lambda: (Formula("sin(9*x1) * exp(x1) + x2"), {"resuming": "lp"}),
+    "nonconvex formulas": lambda: (Formula("sin(9*x1) * exp(x1) + x2"), {"relaxation": "lp"}),
     "convex formulas": lambda: (Formula("exp(x1) + x2"), {}),
     "small formulas": lambda: (Formula("sin(9*x1) + x2"), {}),
     "quadratics on a grid or with upper": lambda: (Quadratic(_INDEFINITE), {"m": 5}),
@@ -52,7 +55,7 @@ EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
     "constraints": lambda: (MixedMonotone(_first, n=3), {"m": 5, "constraints": "x1 <= x2"}),
     "cliques": lambda: (
         Quadratic(np.eye(3)[::-1] * [1, 0, 1] + np.eye(3)),
-        {"m": 5, "final": True},
+        {"m": 5, "spent": ("first look",)},
     ),
     "weighted cliques": lambda: (MotzkinStraus(Graph.of(range(2), [0, 1]), np.ones(2)), {}),
     "indefinite quadratics": lambda: (Quadratic(_INDEFINITE), {}),
@@ -71,16 +74,12 @@ def compile_all() -> Iterator[str]:
 def set_up(name: str) -> str:
     """Loads the kernels of one example."""
     problem, given = EXAMPLES[name]()
-    attempt = Attempt(bounding=given.pop("resuming", None), final=given.pop("final", False))
+    spent, relaxation = given.pop("spent", ()), given.pop("relaxation", None)
     options = parse_options(given)
-    search = problem.plan(
-        constrained(
-            problem,
-            Request(
-                domain_of(problem.n, options), 1.0, options, Frame.plain(problem.n), attempt=attempt
-            ),
-        )
-    ).search
+    request = constrained(problem, requested(problem, 1.0, options, math.inf))
+    with tuned(formula_relaxation=relaxation):
+        planner = Planner(problem.plan(request).model, brief_of(request), [])
+        search = planner.next_stage(spent).complete
     frontier, incumbent, _ = search.begin()
     search.advance(frontier, incumbent, Budget(1))
     return name

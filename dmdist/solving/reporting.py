@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.frontend.feasible import range_of, start_of
-from dmdist.frontend.problem import SAMPLE_SIZE, Plan, Problem, Request, Values
+from dmdist.frontend.bounds import range_of
+from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.approximation import guarantee
-from dmdist.polytope.domain import resolution
-from dmdist.result import Result, Snapshot, Status
+from dmdist.frontend.request import Request, Values
+from dmdist.polytope.domain import SAMPLE_SIZE, resolution
+from dmdist.result import PlanStep, Result, Snapshot, Status
 from dmdist.runtime.coordinator import Coordinator
+from dmdist.solving.plan import Plan
 from dmdist.tree.search import Incumbent, Method
 
 _ROUNDING, _SUM_ROUNDING = 1e-9, 1e-13
@@ -54,18 +56,24 @@ class Candidate(NamedTuple):
 
 def _total_violation(x: Floats, request: Request) -> float:
     """Undoing a large shift may leave the sum astray by more than its own rounding."""
-    (least, most), size = range_of(request.given or request.options), np.abs(x).sum()
+    (least, most), size = range_of(request.options), np.abs(x).sum()
     excess = max(least - x.sum(), x.sum() - most) - _SUM_ROUNDING * max(size, min(request.total, 1))
     return float(excess / max(size, excess)) if excess > 0 else 0.0
 
 
 class Reporter:
-    """Builds the results of one attempt. `earlier` is how the attempt before it ended."""
+    """Builds the results of one stage, given how the one before it ended and all before it."""
 
     def __init__(
-        self, problem: Problem, request: Request, plan: Plan, earlier: Result | None
+        self,
+        problem: Problem,
+        request: Request,
+        plan: Plan,
+        earlier: Result | None,
+        steps: tuple[PlanStep, ...],
     ) -> None:
         self._problem, self._request, self._plan, self._earlier = problem, request, plan, earlier
+        self._steps, self._values, self._offset = steps, plan.formulation.values, plan.offset
         self._seen: tuple[float, Candidate] | None = None
         self.infeasible: Floats | None = None
         """The search's best point in the user's terms, if it breaks a constraint by too much."""
@@ -74,20 +82,26 @@ class Reporter:
         """The result so far."""
         request, ledger, journal = self._request, coordinator.ledger, coordinator.journal
         sign, earlier, best = request.sign, self._earlier, self._best(ledger.incumbent, evaluate)
-        shown = (lambda _: best.fun) if self._plan.posing.unconstrained else self._value
+        shown = (lambda _: best.fun) if self._plan.stage.relaxed else self._value
         history = (Snapshot(t, k, shown(z), self._bound(b)) for t, k, z, b in journal.history)
+        method, nodes = self._plan.search.method, ledger.counters.nodes
+        method = method._replace(evaluation="traced") if self._plan.formulation.tape else method
+        step = PlanStep(
+            method.bounding, nodes - request.attempt.first_node, self._plan.stage.reason
+        )
         return Result(
             **_about(self._problem, request, best, status),
             bound=sign * min(sign * self._bound(ledger.bound()), sign * best.fun),
             tol=self._plan.tol,
             guarantee=self._guarantee() if status == "optimal" else None,
-            nodes=ledger.counters.nodes,
+            nodes=nodes,
             nfev=ledger.counters.evaluations,
             seconds=coordinator.seconds,
             settled=1.0 if status == "optimal" else ledger.settled(),
             backend="ray" if earlier and earlier.backend == "ray" else coordinator.backend,
             workers=max(coordinator.workers, earlier.workers if earlier else 1),
-            **self._plan.search.method._asdict(),
+            **method._asdict(),
+            plan=(*self._steps, step),
             history=(*(earlier.history if earlier else ()), *history),
             timeline=(*(earlier.timeline if earlier else ()), *journal.timeline),
         )
@@ -96,25 +110,25 @@ class Reporter:
         """Whether the objective really has this value at this point."""
         if incumbent.value == math.inf:
             return True
-        x = self._plan.search.locate(incumbent.point)[None, :] / self._request.domain.divisor
-        fun, claimed = float(self._plan.values(x)[0]), self._value(incumbent.value)
+        x = self._plan.locate(incumbent)[None, :] / self._request.domain.divisor
+        fun, claimed = float(self._values(x)[0]), self._value(incumbent.value)
         if math.isclose(fun, claimed, rel_tol=_ROUNDING):
             return True
-        if not self._plan.posing.unconstrained:  # On a jump, the user's own numbers decide.
+        if not self._plan.stage.relaxed:  # On a jump, the user's own numbers decide.
             fun = self._at(self.locate(incumbent)).fun
-        values = self._plan.values(self._request.domain.sample(SAMPLE_SIZE))
+        values = self._values(self._request.domain.sample(SAMPLE_SIZE))
         scale = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-        return bool(abs(fun - claimed) <= _ROUNDING * scale + 4.0 * self._plan.posing.allowance)
+        return bool(abs(fun - claimed) <= _ROUNDING * scale + 4.0 * self._offset.allowance)
 
     def locate(self, incumbent: Incumbent) -> Floats:
         """Its point in the domain's units."""
-        return np.clip(self._plan.search.locate(incumbent.point), *self._request.domain.box())
+        return np.clip(self._plan.locate(incumbent), *self._request.domain.box())
 
     def _value(self, searched: float) -> float:
-        return self._request.sign * (searched + self._plan.posing.offset)
+        return self._request.sign * (searched + self._offset.constant)
 
     def _bound(self, searched: float) -> float:
-        return self._value(searched - self._plan.posing.allowance)
+        return self._value(searched - self._offset.allowance)
 
     def check_answer(self, result: Result) -> None:
         """Holds the traces against their code at a result's point, if that is the search's own."""
@@ -124,22 +138,22 @@ class Reporter:
         point = u / self._request.domain.divisor
         if self._request.constraints:
             self._request.constraints.check_answer(point)
-        if self._plan.check:
-            self._plan.check(point, self._plan.tol)
+        if self._plan.formulation.check:
+            self._plan.formulation.check(point, self._plan.tol)
 
     def _best(self, incumbent: Incumbent, evaluate: bool) -> Candidate:
         request, known = self._request, self._known
         if incumbent.value == math.inf and request.options.restricted:
             return known
-        if not (evaluate or self._plan.posing.unconstrained):
+        if not (evaluate or self._plan.stage.relaxed):
             u = self.locate(incumbent)
             return Candidate(u, request.outer(u), self._value(incumbent.value))
         best = self._candidate(incumbent)
-        if self._plan.posing.unconstrained:
-            capped = (self._plan.search.locate(incumbent.point) > request.domain.hi).any()
+        if self._plan.stage.relaxed:
+            capped = (self._plan.locate(incumbent) > request.domain.hi).any()
             if capped or best.u is None:
-                guess = request.domain.middle(integer=request.tree.integer)
-                best = _first_known(self._problem, request, self._plan.values, guess)
+                guess = request.domain.middle(integer=request.integer)
+                best = _first_known(self._problem, request, self._values, guess)
         return known if best.u is None or request.sign * (known.fun - best.fun) < 0 else best
 
     @cached_property
@@ -148,12 +162,12 @@ class Reporter:
         if request.attempt.known is None:
             return Candidate.none(request)
         x, violation = np.array(request.attempt.known.x), request.attempt.known.violation
-        u = request.frame.inner(x, request.total) * request.domain.divisor
-        u = np.rint(u) if request.tree.integer else u
+        u = request.frame.forth(x) * request.domain.divisor
+        u = np.rint(u) if request.integer else u
         return Candidate(u, x, float(self._problem.values(x[None, :])[0]), violation)
 
     def _at(self, u: Floats) -> Candidate:
-        return Candidate.at(u, self._problem, self._request, self._plan.values)
+        return Candidate.at(u, self._problem, self._request, self._values)
 
     def _candidate(self, incumbent: Incumbent) -> Candidate:
         """The user's own functions are called once an incumbent."""
@@ -174,7 +188,7 @@ class Reporter:
     def _repaired(self, infeasible: Candidate) -> Candidate:
         """A search's margins are a guess, so its point may have to move onto the constraints."""
         request = self._request
-        if not self._plan.posing.unconstrained:
+        if not self._plan.stage.relaxed:
             assert infeasible.u is not None
             self.infeasible = infeasible.x
             if request.constraints and request.notes.checking:
@@ -195,8 +209,10 @@ class Reporter:
             or not self._request.frame.is_plain
         ):
             return None
-        known = math.isfinite(self._plan.degree) or options.eps is None
-        return guarantee(self._plan.degree if known else self._problem.degree(), options.m)
+        known = math.isfinite(self._plan.formulation.degree) or options.eps is None
+        return guarantee(
+            self._plan.formulation.degree if known else self._problem.degree(), options.m
+        )
 
 
 def stopped(result: Result, status: Status) -> Result:
@@ -235,7 +251,7 @@ def _without_dust(u: Floats, request: Request) -> Floats:
     """Rows are widened by their rounding, which lets a variable stray that far from a bound."""
     lo, hi, near = request.domain.lo, request.domain.hi, 8.0 * resolution(request.domain)
     u = np.where(u - lo < near, lo, np.where(hi - u < near, hi, u))
-    return request.cardinality.cleaned(u, near).clip(lo, hi)
+    return request.model.cardinality.cleaned(u, near).clip(lo, hi)
 
 
 def _first_known(
@@ -243,7 +259,7 @@ def _first_known(
 ) -> Candidate:
     """The first that is feasible of the set-up's best point, x0 and a guess."""
     if request.constraints or not request.options.restricted:
-        for u in (request.notes.point, start_of(request.options, request.domain), guess):
+        for u in (*request.notes.points, request.start, guess):
             if (
                 u is not None
                 and (found := Candidate.at(u, problem, request, values)).violation
@@ -263,7 +279,7 @@ def _about(problem: Problem, request: Request, best: Candidate, status: Status) 
         "fun": best.fun,
         "violation": best.violation,
         "counts": counts,
-        "m": m and m + round(frame.shift.sum() * frame.divisor),
+        "m": m,
         "names": problem.names,
         "sense": "minimize" if request.sign > 0 else "maximize",
         "status": status,

@@ -1,62 +1,187 @@
-"""Telling whether a checkpoint is of this problem, and taking its search up."""
+"""What a checkpoint holds of a solve, and taking the solve up from that.
+
+It holds the stage's presolved model, the way back from it, and the recipe of its search. So the
+open nodes keep their meaning, whatever presolve and the planner would do today. Only the user's
+own code comes from the caller, and a fingerprint shows that it is the same.
+"""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
-from pydantic import TypeAdapter, ValidationError
 
-from dmdist.frontend.feasible import bounds_of, range_of
-from dmdist.frontend.problem import Attempt, Plan, Problem, Request, digest
-from dmdist.runtime.checkpoint import Checkpoint
+from dmdist.analysis.spectrum import Convexification
+from dmdist.display.text import printable
+from dmdist.errors import BrokenPromiseError
+from dmdist.frontend.bounds import bounds_of, one_each, range_of
+from dmdist.frontend.constraints.traced import constrained
+from dmdist.frontend.problem import Problem, digest
+from dmdist.frontend.request import Attempt, Formulation, Known, Notes, Request
+from dmdist.frontend.requests import on_frame
+from dmdist.model.constraints import NonlinearConstraint
+from dmdist.model.functions import Expression, GraphForm, Matrix, Oracle, QuadraticForm
+from dmdist.model.model import Model
+from dmdist.model.sparse_rows import SparseRows
+from dmdist.oracles.terms import Terms
+from dmdist.planning.stage import Recipe, Stage
+from dmdist.polytope.cardinality import Cardinality
+from dmdist.polytope.domain import Domain
+from dmdist.polytope.duplicates import DuplicateColumns
+from dmdist.polytope.frame import Frame
+from dmdist.presolve.chain import Presolved
+from dmdist.presolve.postsolve import Columns, Layer, Substitution
+from dmdist.proofs.prover import Prover
+from dmdist.result import PlanStep
+from dmdist.runtime.checkpoint import FORMAT_VERSION, Checkpoint, Saved, same
+from dmdist.runtime.codec import Encoded, decode, encode
+from dmdist.solving.migration import covered, migrated
+from dmdist.solving.plan import Plan, exact_plan_if_held, formulated, storable
 from dmdist.solving.reporting import Reporter
-from dmdist.tree.search import Step
+from dmdist.tree.boxes import BoxSearch
+from dmdist.tree.search import Goal, Incumbent, Settings, Step
+
+# These names, and those of their fields, are part of the file format.
+_RECORDS = (
+    *(Model, SparseRows, NonlinearConstraint, Cardinality, Domain, Frame),
+    *(Matrix, QuadraticForm, GraphForm, Terms, Expression),
+    *(Presolved, Layer, Columns, Substitution, DuplicateColumns),
+    *(Recipe, Settings, Goal, Convexification, Attempt, Known, PlanStep),
+)
 
 
-def identity_of(problem: Problem, request: Request, plan: Plan) -> dict[str, Any]:
-    """JSON data that tells this problem and its search from others."""
-    options, domain, cardinality = request.options, request.domain, request.cardinality
+def describe(
+    checkpoint: Checkpoint,
+    problem: Problem,
+    request: Request,
+    plan: Plan,
+    steps: tuple[PlanStep, ...],
+    prover: Prover | None,
+) -> None:
+    """Tells a checkpoint what its next saves are of. `steps` are the stages that have ended."""
+    stage, untraced = (
+        plan.stage,
+        request.constraints.untraced if request.constraints else request.model,
+    )
+    checkpoint.identity = _of_options(problem, request)
+    checkpoint.identity |= _of_functions(problem, request, plan.formulation, request.domain, prover)
+    boxes = stage.search if isinstance(stage.search, BoxSearch) else None
+    description = {
+        "simplex": untraced,
+        "frame": request.frame,
+        "sampled": request.domain,
+        "attempt": request.attempt,
+        "plan": steps,
+        "stage": {name: getattr(stage, name) for name in ("name", "reason", "budget", "relaxed")},
+        "recipe": stage.recipe._replace(presolved=storable(stage.recipe.presolved)),
+        "black box": isinstance(plan.formulation.model.objective, Oracle),
+        "layout": stage.search.layout(),
+        "columns": boxes and len(boxes.tree.discrete),
+    }
+    checkpoint.description = encode(description)
+
+
+def resumed(
+    checkpoint: Checkpoint, problem: Problem, request: Request, prover: Prover | None
+) -> tuple[Request, Plan, Step, tuple[PlanStep, ...]]:
+    """The request, the plan and the state that a checkpoint holds, and the stages before those."""
+    assert checkpoint.saved is not None
+    header, steps = checkpoint.saved.header, tuple[PlanStep, ...]()
+    if header["version"] < FORMAT_VERSION:
+        request, plan, state = migrated(checkpoint, problem, request, prover)
+    else:
+        request, plan, state, steps = _restored(checkpoint, problem, request, prover)
+    if broken := header.get("broken_promise"):
+        raise BrokenPromiseError(
+            f"{printable(broken)}\nThat was seen before the checkpoint {checkpoint.path} was "
+            "saved. Once it is mended, remove that file."
+        )
+    fresh = plan.begin([] if request.start is None else [request.start])
+    with checkpoint.refusing_damage():
+        frontier = state.frontier.reshape(len(state.frontier), fresh.frontier.shape[1])
+        point = state.incumbent.point.reshape(fresh.incumbent.point.shape)
+    incumbent = Incumbent(state.incumbent.value, point)
+    if not Reporter(problem, request, plan, None, steps).confirms(incumbent):
+        raise checkpoint.refusal(
+            "belongs to another problem: its best point has another value here"
+        )
+    checkpoint.saved = None
+    return (
+        request,
+        plan,
+        Step(frontier, incumbent.or_better(fresh.incumbent), state.counters),
+        steps,
+    )
+
+
+def _restored(
+    checkpoint: Checkpoint, problem: Problem, given: Request, prover: Prover | None
+) -> tuple[Request, Plan, Step, tuple[PlanStep, ...]]:
+    saved = cast(Saved, checkpoint.saved)
+    with checkpoint.refusing_damage():
+        checkpoint.check_identity(_of_options(problem, given))
+        held = decode(Encoded(saved.members["stage.json"], saved.members["arrays"]), _RECORDS)
+        state, recipe = saved.state(saved.header["open"]), held["recipe"]
+        request = replace(
+            given, model=held["simplex"], frame=held["frame"], attempt=held["attempt"]
+        )
+        request = replace(request, notes=Notes(black_box=held["black box"]))
+    request = constrained(problem, on_frame(problem, request))
+    exact = exact_plan_if_held(checkpoint, problem, request, prover)
+    formulation = exact.formulation if exact else formulated(problem, request)
+    checkpoint.check_identity(_of_functions(problem, request, formulation, held["sampled"], prover))
+    if exact:
+        return request, exact, state, held["plan"]
+    with checkpoint.refusing_damage():
+        model, own = recipe.presolved.model, formulation.model
+        objective = own.objective if model.objective is None else model.objective
+        model = replace(model, objective=objective, oracles=own.oracles)
+        recipe = recipe._replace(
+            presolved=recipe.presolved._replace(model=model),
+            settings=recipe.settings._replace(improve=request.options.local_search),
+        )
+        plan = Plan(formulation, Stage(**held["stage"], recipe=recipe, search=recipe.search()))
+        if not same(plan.search.layout(), list(held["layout"])):
+            state = state._replace(
+                frontier=covered(checkpoint, plan, state.frontier, held["columns"])
+            )
+    return request, plan, state, held["plan"]
+
+
+def _of_options(problem: Problem, request: Request) -> dict[str, Any]:
+    options, total = request.options, range_of(request.options)
+    lower, upper = bounds_of(problem.n, options)
+    with np.errstate(invalid="ignore"):
+        upper = np.where(upper >= lower + (total[1] - lower.sum()), math.inf, upper)
     return {
         "n": problem.n,
         "sense": "minimize" if request.sign > 0 else "maximize",
         "m": options.m,
-        "total": request.total,
-        "lower or upper": digest(domain.lo, domain.hi),
-        "given bounds": request.attempt.box and _digest_of_bounds(problem, request),
+        "total": total[0] if total[0] == total[1] else repr(total),
+        "lower or upper": digest(lower + 0.0, upper + 0.0),
         "off_grid": options.off_grid,
-        "objective": problem.fingerprint(plan, domain),
-        "shift by lower": None if request.frame.is_plain else digest(request.frame.shift),
         "max_nonzero": options.max_nonzero,
-        "threshold": digest(cardinality.above) if cardinality.binds else None,
-        "list of constraints": request.constraints and request.constraints.fingerprint(),
+        "threshold": digest(one_each(options.threshold, problem.n, "threshold")),
         "question": "optimum" if math.isinf(request.ceiling) else "sign",
-        "tol": plan.tol,
-        "bounding": plan.search.method.bounding,
-        "branching": plan.search.method.branching,
-        "row layout": plan.search.layout(),
+        "tol": options.tol or None,
+        "branching": "unit" if options.branching == "unit" else "bisect",
     }
 
 
-def _digest_of_bounds(problem: Problem, request: Request) -> str:
-    assert request.given is not None
-    return digest(*bounds_of(problem.n, request.given), np.array(range_of(request.given)))
-
-
-def saved_attempt(checkpoint: Checkpoint) -> Attempt:
-    """The attempt that a checkpoint was in."""
-    try:
-        return TypeAdapter(Attempt).validate_python(checkpoint.attempt)
-    except ValidationError:
-        raise checkpoint.refusal("is damaged (its attempt is unreadable)") from None
-
-
-def resumed(checkpoint: Checkpoint, fresh: Step, plan: Plan, reporter: Reporter) -> Step:
-    """The checkpoint's state, if it has one, and else the fresh one."""
-    saved = checkpoint.load(fresh, plan.search.covering)
-    if saved is None:
-        return fresh
-    if not reporter.confirms(saved.incumbent):
-        raise checkpoint.refusal(
-            "belongs to another problem: its best point has another value here"
-        )
-    return saved._replace(incumbent=saved.incumbent.or_better(fresh.incumbent))
+def _of_functions(
+    problem: Problem,
+    request: Request,
+    formulation: Formulation,
+    sampled: Domain,
+    prover: Prover | None,
+) -> dict[str, Any]:
+    objective, tape = formulation.model.objective, formulation.tape
+    return {
+        "list of constraints": request.constraints and request.constraints.fingerprint(),
+        "bounding": objective.bounding
+        if isinstance(objective, Oracle)
+        else request.options.bounding,
+        "objective": problem.fingerprint(formulation.values, sampled),
+        "formula": tape and tape.moments(),
+        "exact problem": prover.digest if prover and request.attempt.exact else None,
+    }

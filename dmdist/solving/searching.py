@@ -1,39 +1,46 @@
-"""One attempt: its set-up, and its search through the coordinator."""
+"""One stage: its set-up, and its search through the coordinator."""
 
 import dataclasses
+import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from dmdist.arrays import Floats
 from dmdist.compiler.clock import ending_at, now
 from dmdist.display.progress import Watcher
+from dmdist.display.text import nodes_text
 from dmdist.errors import DmdistError, ProblemError
 from dmdist.frontend.constraints.traced import constrained
-from dmdist.frontend.feasible import point_of, start_of
-from dmdist.frontend.problem import Attempt, Plan, Problem, Request, digest
+from dmdist.frontend.problem import Problem
+from dmdist.frontend.request import Attempt, Formulation, Request
 from dmdist.frontend.requests import requested
 from dmdist.options import Options
+from dmdist.planning.planner import Planner
 from dmdist.proofs.prover import Prover
 from dmdist.proofs.search import ExactSearch
-from dmdist.result import Result, Status
+from dmdist.result import PlanStep, Result, Status
 from dmdist.runtime.coordinator import Controls, Coordinator
 from dmdist.runtime.ledger import Ledger
 from dmdist.runtime.ray.launcher import RayLauncher
+from dmdist.solving.plan import Plan, brief_of, exact_plan, formulated
 from dmdist.solving.reporting import Reporter
-from dmdist.solving.resuming import identity_of, resumed
+from dmdist.solving.resuming import describe, resumed
 from dmdist.solving.tolerance import Review
 from dmdist.stopping import stopping_when
-from dmdist.tree.search import BOUND, UNLIMITED, Counters, EmptySearch, Step
+from dmdist.tree.run import BOUND, UNLIMITED
+from dmdist.tree.search import Counters, Step
+from dmdist.tuning import tuning
 
-_LEAST_SET_UP_SECONDS = 0.5  # So that even time_limit=0 gives a usual problem a good first point.
+_log = logging.getLogger("dmdist")
 
 
 def end_of_set_up(options: Options, controls: Controls) -> float:
     """When any long step has to be left off."""
     limit = math.inf if options.time_limit is None else options.time_limit
-    return controls.started + max(limit, _LEAST_SET_UP_SECONDS)
+    return controls.started + max(limit, tuning().least_set_up_seconds)
 
 
 @contextmanager
@@ -56,7 +63,10 @@ class Outcome(NamedTuple):
 
 
 class Searcher:
-    """Runs one attempt after another. `earlier` is the result of the last, if there was one."""
+    """Runs one stage after another. `earlier` is the result of the last, if there was one.
+
+    With `most_nodes` it is a short search inside a solve, which is not part of that one's plan.
+    """
 
     def __init__(
         self,
@@ -68,60 +78,83 @@ class Searcher:
         most_nodes: int | None = None,
     ) -> None:
         self.problem, self.request, self.controls = problem, request, controls
-        self._watchers, self.prover = watchers, prover
+        self._watchers, self.prover, self._short = watchers, prover, most_nodes is not None
         self._most_nodes = most_nodes or request.options.node_limit
-        self.launcher = controls.launcher = RayLauncher(request.options, controls.tuning)
+        self.launcher = controls.launcher = RayLauncher(request.options)
         self.earlier: Result | None = None
+        self._steps: tuple[PlanStep, ...] = ()
         self._last_node: int | None = None
+        self._planning: tuple[Formulation, Planner] | None = None
+        self._unfinished: Outcome | None = None
 
     def turn_to(self, attempt: Attempt) -> None:
         """Another box or other margins call for another frame, and for traces on that."""
-        old = self.request
-        if (attempt.box, attempt.infeasible_points) == (
-            old.attempt.box,
-            old.attempt.infeasible_points,
-        ):
-            self.request = dataclasses.replace(old, attempt=attempt)
-            return
-        assert old.given is not None
-        self.request = requested(self.problem, old.sign, old.given, old.ceiling, attempt)
-        self.request.notes.started = old.notes.started
+        old, before = self.request, self.request.attempt
+        self.request = dataclasses.replace(old, attempt=attempt)
+        if (attempt.box, attempt.infeasible_points) != (before.box, before.infeasible_points):
+            self.request = requested(self.problem, old.sign, old.options, old.ceiling, attempt)
+        if self.request.model is not old.model or attempt.tol != before.tol:
+            self._planning = self._unfinished = None
 
     def review(self, outcome: Outcome) -> Review:
         """The judgement of an outcome's gap."""
         return Review(outcome.result, self.request, outcome.plan, outcome.ledger.incumbent.value)
 
     def set_up(self) -> tuple[Plan, Step, Reporter]:
-        """The attempt's plan, the state that its search starts from, and its reporter."""
-        request = self.request = constrained(self.problem, self.request)
-        earlier, checkpoint = self.earlier, self.controls.checkpoint
-        prover = self.prover
-        if prover and not earlier:
-            prover.prepare(request)
-        if prover and request.attempt.exact:
-            plan = prover.plan(request)
-        elif request.constraints and request.constraints.conflict:
-            plan = Plan(EmptySearch(request.domain.lo), 0.0, request.framed(self.problem.values), 0)
+        """The next stage's plan, the state that its search starts from, and its reporter."""
+        checkpoint, prover = self.controls.checkpoint, self.prover
+        if prover and not self.earlier:
+            prover.prepare(self.request)
+        if checkpoint and checkpoint.saved:
+            self.request, plan, start, self._steps = resumed(
+                checkpoint, self.problem, self.request, prover
+            )
+            self.launcher.start_if_required()
         else:
-            plan = self.problem.plan(request)
-        self.launcher.start_if_required()  # Ray starts while the kernels compile.
-        reporter = Reporter(self.problem, request, plan, earlier)
-        if earlier:
-            start = _carried_over(earlier, request, plan)
-        else:
-            start = plan.search.begin(start_of(request.options, request.domain))
+            self.request = constrained(self.problem, self.request)
+            known = self._known_points()
+            plan = self._planned(known)
+            self.launcher.start_if_required()  # Ray starts while the kernels compile.
+            start = self._carried_over(plan, plan.begin(known))
         if checkpoint:
-            checkpoint.identity = identity_of(self.problem, request, plan)
-            if prover and request.attempt.exact:
-                checkpoint.identity["exact problem"] = prover.digest
-            checkpoint.attempt = request.attempt._asdict()
-            if request.constraints:
-                former = request.constraints.former_domain()
-                checkpoint.former = {"lower or upper": digest(former.lo, former.hi)}
-            start = resumed(checkpoint, start, plan, reporter)
+            describe(checkpoint, self.problem, self.request, plan, self._steps, prover)
         if isinstance(plan.search, ExactSearch):
             start = plan.search.recording(start)
-        return plan, start, reporter
+        return plan, start, Reporter(self.problem, self.request, plan, self.earlier, self._steps)
+
+    def _known_points(self) -> list[Floats]:
+        """The best point so far, or else x0. The planner adds to this very list."""
+        request = self.request
+        best = None if self.earlier is None else request.point_of(self.earlier)
+        best = request.start if best is None else best
+        request.notes.points[:] = [] if best is None else [best]
+        return request.notes.points
+
+    def _planned(self, known: list[Floats]) -> Plan:
+        request, attempt = self.request, self.request.attempt
+        if self.prover and attempt.exact:
+            return exact_plan(self.problem, request, self.prover)
+        if self._planning is None:
+            formulation, brief = (
+                formulated(self.problem, request),
+                brief_of(request, short=self._short),
+            )
+            self._planning = formulation, Planner(formulation.model, brief, known)
+        formulation, planner = self._planning
+        return Plan(formulation, planner.next_stage(attempt.spent, careful=attempt.careful))
+
+    def _carried_over(self, plan: Plan, fresh: Step) -> Step:
+        """The open tree of the last stage, if this one can take it; else a root with its bound."""
+        earlier, (unfinished, self._unfinished) = self.earlier, (self._unfinished, None)
+        if earlier is None:
+            return fresh
+        if unfinished and plan.has_the_nodes_of(unfinished.plan):
+            frontier, incumbent, counters = unfinished.ledger.state()
+            return Step(frontier, incumbent.or_better(fresh.incumbent), counters + fresh.counters)
+        # Rounding may have put that bound a little high in this search's terms.
+        proven = self.request.sign * earlier.bound - plan.offset.constant - plan.offset.allowance
+        fresh.frontier[:, BOUND] = fresh.frontier[:, BOUND].clip(min=proven)
+        return fresh._replace(counters=fresh.counters + Counters(earlier.nodes, earlier.nfev))
 
     def search(
         self,
@@ -130,20 +163,21 @@ class Searcher:
         reporter: Reporter,
         is_futile: Callable[[Ledger], bool] | None = None,
     ) -> Outcome:
-        """Until it closes, reaches a limit, uses up the plan's nodes, or proves futile."""
+        """Until it closes, reaches a limit, uses up the stage's budget, or proves futile."""
         request, controls = self.request, self.controls
         options, controls.target, controls.is_futile = request.options, -math.inf, is_futile
         if options.time_limit is not None:
             controls.deadline = controls.started + options.time_limit
-        if options.target is not None and not plan.posing.unconstrained:
-            controls.target = request.sign * options.target - plan.posing.offset
+        if options.target is not None and not plan.stage.relaxed:
+            controls.target = request.sign * options.target - plan.offset.constant
         if self._last_node is None:
             nodes = UNLIMITED if self._most_nodes is None else self._most_nodes
             self._last_node = min(start.counters.nodes + nodes, UNLIMITED)
-        giving_up = request.attempt.first_node + plan.posing.patience
+        giving_up = request.attempt.first_node + plan.stage.budget
         if start.counters.nodes > giving_up:  # A checkpoint has come too far to be given up.
             giving_up = math.inf
         controls.last_node = int(min(self._last_node, giving_up))
+        self._say(plan, giving_up - request.attempt.first_node)
         while True:
             coordinator = Coordinator(plan.search, start, options, controls)
             status, ledger = self._coordinated(coordinator, reporter), coordinator.ledger
@@ -151,10 +185,25 @@ class Searcher:
             gave_up = status == "node_limit" and (nodes >= giving_up or nodes < controls.last_node)
             result = reporter.result(coordinator, "optimal" if gave_up else status)
             if status != "target" or _reaches_target(result, request):
-                return Outcome(result, not gave_up, plan, ledger, reporter)
+                outcome = Outcome(result, not gave_up, plan, ledger, reporter)
+                self._steps, self._unfinished = result.plan, outcome if gave_up else None
+                self._log(
+                    "Stage %d ended after %s.", len(result.plan), nodes_text(result.plan[-1].nodes)
+                )
+                return outcome
             # The search's own value has reached it, but the user's function has not.
             controls.target = math.nextafter(ledger.incumbent.value, -math.inf)
             start = ledger.state()
+
+    def _say(self, plan: Plan, budget: float) -> None:
+        relaxation, limit = plan.search.method.bounding, ""
+        if budget < math.inf:
+            limit = f", for up to {nodes_text(int(budget))}"
+        self._log("Stage %d: %s%s: %s.", len(self._steps) + 1, relaxation, limit, plan.stage.reason)
+
+    def _log(self, *message: Any) -> None:
+        if not self._short:
+            _log.info(*message)
 
     def _coordinated(self, coordinator: Coordinator, reporter: Reporter) -> Status:
         if self._watchers:
@@ -171,19 +220,6 @@ def _reaches_target(result: Result, request: Request) -> bool:
     target = request.options.target
     assert target is not None
     return math.isfinite(request.ceiling) or request.sign * (result.fun - target) <= 0
-
-
-def _carried_over(earlier: Result, request: Request, plan: Plan) -> Step:
-    """The root again, with the point, the bound and the counts that an earlier search left."""
-    frontier, incumbent, counters = plan.search.begin(
-        start_of(request.options, request.domain)
-        if earlier.x is None
-        else point_of(earlier, request)
-    )
-    # Rounding may have put that bound a little high in this search's terms.
-    proven = request.sign * earlier.bound - plan.posing.offset - plan.posing.allowance
-    frontier[:, BOUND] = frontier[:, BOUND].clip(min=proven)
-    return Step(frontier, incumbent, counters + Counters(earlier.nodes, earlier.nfev))
 
 
 def _tell(watchers: list[Watcher], reporter: Reporter, coordinator: Coordinator) -> None:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from dmdist.arrays import Floats
 from dmdist.errors import EmptyBoundsError, OptionError, ProblemError
-from dmdist.frontend.constraints.implied import Box
-from dmdist.frontend.problem import Attempt
+from dmdist.frontend.request import Attempt
 from dmdist.frontend.requests import requested, stored
+from dmdist.planning.planner import UNCONSTRAINED
+from dmdist.polytope.domain import Box
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
 from dmdist.solving.searching import Outcome, Searcher
@@ -31,7 +32,7 @@ class Finding(NamedTuple):
 
     @classmethod
     def of(cls, outcome: Outcome, sign: float) -> "Finding":
-        """From a search's outcome, in the sense of this sign."""
+        """What a search's outcome shows, in the sense of this sign."""
         result, infeasible = outcome.result, outcome.reporter.infeasible
         hint, found = (
             result.x if infeasible is None else infeasible,
@@ -41,12 +42,12 @@ class Finding(NamedTuple):
 
 
 def subsearch(outer: Searcher, box: Box, near: Floats, ceiling: float) -> Finding:
-    """For values below a ceiling in a box, with the margins that suit a point."""
+    """Searches a box for values below a ceiling, with the margins that suit a point."""
     for careful, nodes in _TRIES:
         # Below a ceiling, no gap may be left to a point that is above it.
         tol, infeasible_points = 0.0 if ceiling < math.inf else None, (tuple(near.tolist()),)
         attempt = Attempt(
-            tol, careful, constrained=True, box=stored(box), infeasible_points=infeasible_points
+            (UNCONSTRAINED,), 0, tol, careful, box=stored(box), infeasible_points=infeasible_points
         )
         found = _searched(outer, attempt, ceiling, nodes)
         if found.bound >= ceiling or found.value < ceiling:
@@ -55,8 +56,7 @@ def subsearch(outer: Searcher, box: Box, near: Floats, ceiling: float) -> Findin
 
 
 def _searched(outer: Searcher, attempt: Attempt, ceiling: float, nodes: int) -> Finding:
-    sign, given = outer.request.sign, outer.request.given
-    assert given is not None
+    sign, given = outer.request.sign, outer.request.options
     # A slab is searched for its bound, and a local search in each would cost more than that.
     below = {"target": sign * ceiling, "local_search": False}
     given = given.model_copy(update=_ALONE | (below if ceiling < math.inf else {"target": None}))

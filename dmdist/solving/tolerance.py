@@ -8,14 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmdist.analysis.scales import Scales
 from dmdist.arrays import EPSILON, Floats
 from dmdist.display.text import point_text
 from dmdist.errors import OptionError, UnprovableError
-from dmdist.frontend.feasible import point_of
-from dmdist.frontend.problem import DEFAULT_RELATIVE_TOL, Attempt, Plan, Request, Scales
+from dmdist.frontend.request import DEFAULT_RELATIVE_TOL, Attempt, Request
+from dmdist.model.functions import Expression, Matrix
 from dmdist.options import Options
+from dmdist.oracles.terms import Terms
+from dmdist.planning import traits
+from dmdist.planning.planner import CAREFUL
 from dmdist.polytope.domain import Domain
 from dmdist.result import Result
+from dmdist.solving.plan import Plan
 
 _LAST_PLACES = 32.0 * EPSILON
 _AS_GOOD_AS_ZERO = 1e-14  # A share of the terms' size.
@@ -46,32 +51,30 @@ class Review:
 
     def __init__(self, result: Result, request: Request, plan: Plan, value: float) -> None:
         self._result, self._request, self._plan, self._value = result, request, plan, value
-        self._u: Any = point_of(result, request)
+        self._u: Any = request.point_of(result)
+        self._values, self._offset = plan.formulation.values, plan.offset
         # The best value may be far from the offset, and near 0.
         self._height = min(abs(value), abs(result.fun))
         self._last_places = _LAST_PLACES * abs(result.fun)
 
     def next_attempt(self, *, closed: bool) -> Attempt | None:
-        """Another search, if one may prove more."""
-        attempt, gap = self._request.attempt, self._result.gap
-        following = attempt._replace(first_node=self._result.nodes, presolve=True, bounding=None)
-        if self._plan.posing.unconstrained and (not closed or gap > self._plan.tol):
-            return following._replace(constrained=True)
-        following = following._replace(constrained=True)
-        if not closed and self._plan.posing.provisional:
-            doubted = (*attempt.doubted, *self._plan.posing.on_trial)
-            return following._replace(final=True, doubted=doubted)
-        if not (closed or attempt.careful):
-            return following._replace(careful=True, limited=False)
+        """What the next stage is to know, if one may prove more."""
+        stage, gap = self._plan.stage, self._result.gap
+        following = self._request.attempt._replace(first_node=self._result.nodes)
+        unfinished = not (closed or stage.is_careful)
+        if unfinished or (stage.relaxed and gap > self._plan.tol):
+            return following._replace(spent=(*following.spent, stage.name))
+        can_be_careful = traits.can_be_careful(self._plan.formulation.model)
         if self._u is None:
-            last_word = attempt.careful and (closed or not attempt.limited)
-            settled = self._infeasible or last_word or not self._plan.posing.sharpens
-            return None if settled else following._replace(careful=True, limited=False)
+            last_word = stage.is_careful and (closed or stage.budget == math.inf)
+            if self._infeasible or last_word or not can_be_careful:
+                return None
+            return following._replace(careful=True, spent=(*following.spent, CAREFUL))
         if math.isfinite(self._request.ceiling) or gap <= self.tol:
             return None
         if self.tol < self._plan.tol and closed:
             return following._replace(tol=self.tol)
-        if attempt.careful or not self._plan.posing.sharpens or not self._care_may_help():
+        if stage.is_careful or not can_be_careful or not self._care_may_help():
             return None
         return following._replace(careful=True)
 
@@ -115,7 +118,9 @@ class Review:
             constraints.conflict or constraints.culprits or "the constraints cannot hold together"
         )
         where = "" if result.m is None else f" on the grid m={result.m:,}"
-        finite = "" if self._plan.degree < math.inf else ", where the objective is finite"
+        finite = (
+            "" if self._plan.formulation.degree < math.inf else ", where the objective is finite"
+        )
         message = f"Infeasible: {cause}{where}, given the bounds and the total{finite}."
         return dataclasses.replace(result, status="infeasible", message=message, guarantee=None)
 
@@ -125,12 +130,12 @@ class Review:
         request, planned = self._request, self._plan.tol
         if request.options.tol is not None or request.domain.integral:
             return planned
-        if request.given and _is_shifted(request.given) and self._plan.posing.scales:
+        if _is_shifted(request.options) and self._has_scales:
             own = self._tol_of_the_point()
             return own if self._result.gap <= own or _LOOSE_FRAME * own < planned else planned
         too_loose = _LOOSE_GUESS if request.attempt.tol is None else _LOOSE_AIM
         in_proportion = planned <= too_loose * DEFAULT_RELATIVE_TOL * self._height
-        if in_proportion or not self._plan.posing.scales:
+        if in_proportion or not self._has_scales:
             return planned
         size, grain = self._scales
         dust = request.options.feasibility_tol if request.constraints else _AS_GOOD_AS_ZERO
@@ -152,7 +157,7 @@ class Review:
         """How far each variable may go to the points nearby, in the domain's units."""
         request, frame, x = self._request, self._request.frame, self._result.x
         reach = np.full(len(self._u), request.domain.spare, dtype=float)
-        if request.domain.integral or not (request.given and _is_shifted(request.given)):
+        if request.domain.integral or not (_is_shifted(request.options)):
             return reach
         sizes = np.abs(x) if frame.is_scaled else np.abs(x).sum()
         reach[: len(x)] = np.minimum(np.maximum(sizes, 1.0) / frame.scale, request.domain.spare)
@@ -185,14 +190,21 @@ class Review:
 
     @cached_property
     def _scales(self) -> Scales:
-        scales = self._plan.posing.scales
-        return scales(self._u) if scales else Scales(abs(self._result.fun), math.inf)
+        if not self._has_scales:
+            return Scales(abs(self._result.fun), math.inf)
+        return traits.scales_at(
+            self._plan.formulation.model, self._plan.stage.recipe.presolved, self._u
+        )
+
+    @property
+    def _has_scales(self) -> bool:
+        return isinstance(self._plan.formulation.model.objective, Matrix | Terms | Expression)
 
     @cached_property
     def _nearby(self) -> Nearby:
         domain, fun = self._request.domain, self._result.fun
         points, shares = _neighbours(self._u, domain, self._reach)
-        changes = np.abs(self._plan.values(points / domain.divisor) - fun)
+        changes = np.abs(self._values(points / domain.divisor) - fun)
         size = self._scales.size if (self._reach == domain.spare).all() else 0.0
         real = np.isfinite(changes) & (changes > _LAST_PLACES * max(abs(fun), size) / 4)
         if not real.any():
@@ -205,7 +217,7 @@ class Review:
 
     def _shortfall(self) -> str:
         result = self._result
-        computed = self._request.sign * (self._value + self._plan.posing.offset)
+        computed = self._request.sign * (self._value + self._offset.constant)
         computed = computed if math.isfinite(computed) else result.fun
         differs = abs(result.fun - computed) > 0.5 * result.gap + self._last_places
         return (

@@ -22,7 +22,7 @@ from dmdist.atoms.table import (
     curve_derivatives,
     curve_value,
 )
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.polytope.domain import Domain
 from dmdist.tape.entries import Tape, enclose_entry
 
@@ -115,7 +115,7 @@ def _tilted(
     )
 
 
-@routine
+@shared
 def lowest(composites: Composites, branch: Branch, rise: float) -> tuple[float, float]:
     """A lower bound on sign f(t) - rise t, and about where that is least."""
     best, where = math.inf, branch.lo
@@ -230,7 +230,7 @@ def branch_of(entry: Any, cells: Any, sign: float, n: int, domain: Domain) -> Br
     return Branch(entry.b, sign, cells[entry.a].lo, cells[entry.a].hi, divisor)
 
 
-@routine
+@shared
 def enclose_any(
     tape: Tape,
     composites: Composites,

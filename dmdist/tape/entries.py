@@ -29,8 +29,9 @@ from dmdist.atoms.table import (
     curve_span,
     curve_value,
 )
-from dmdist.compiler.kernels import inline, routine
-from dmdist.polytope.domain import Domain, resolution, sum_of
+from dmdist.compiler.kernels import inline, routine, shared
+from dmdist.linalg.vectors import sum_of
+from dmdist.polytope.domain import Domain, resolution
 from dmdist.polytope.duplicates import DuplicateColumns
 from dmdist.tape.limits import LIMIT
 from dmdist.tape.order_statistics import AT, HI, LO, order_statistic, share_out
@@ -64,6 +65,16 @@ class Tape(NamedTuple):
         return len(self.entries) + len(self.addends) + self.forms.size
 
     @property
+    def evaluation_work(self) -> int:
+        """About how many operations a value takes, a function counting as many."""
+        return self.work + 12 * len(self.entries)
+
+    def moments(self) -> list[float]:
+        """A few moments of its numbers, which tell one tape from another."""
+        parts = self.entries["number"], self.addends["factor"], self.forms.ravel()
+        return [float(np.abs(part) @ np.sqrt(np.arange(1, len(part) + 1))) for part in parts]
+
+    @property
     def jumps(self) -> bool:
         """Whether it holds a comparison."""
         kinds = self.entries["kind"]
@@ -80,7 +91,7 @@ class Tape(NamedTuple):
         )
 
 
-@routine
+@shared
 def evaluate_at(tape: Tape, cells: Any, u: Floats, divisor: float) -> float:
     """The objective at a point, NaN if it is undefined. Leaves each entry's value in its cell."""
     n = len(u)
@@ -125,7 +136,7 @@ def argument_at(tape: Tape, cells: Any, n: int, entry: Any) -> float:
     return float(t)
 
 
-@routine
+@shared
 def sensitivity(tape: Tape, cells: Any, n: int, last: int) -> float:
     """How far an entry's value at the point moves, if every step to it errs by a share of 1.
 
@@ -180,7 +191,7 @@ def arc_of(entry: Any, cell: Any, argument: Any) -> Arc:
     return Arc(entry.number, lo, hi, cell.at_lo, cell.at_hi)
 
 
-@routine
+@shared
 def enclose(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> bool:
     """Finds an interval for each entry over the box. True if all are finite and defined there."""
     regular, spare = True, enclose_variables(cells, lo, hi, domain)

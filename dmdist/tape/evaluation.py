@@ -9,6 +9,8 @@ from dmdist.arrays import Floats, Ints
 from dmdist.atoms.cells import CELL
 from dmdist.atoms.table import COMPOSITE
 from dmdist.compiler.kernels import kernel
+from dmdist.display.text import point_text
+from dmdist.errors import ProblemError
 from dmdist.polytope.domain import Domain, tighten
 from dmdist.stopping import check_stop
 from dmdist.tape.composites import BODY, Composites, enclose_any
@@ -89,3 +91,13 @@ def _enclose(
     box = lo, hi, enclose_variables(cells, lo, hi, domain)
     for k in range(len(lo), len(cells)):
         enclose_any(tape, composites, cells, k, box, domain)
+
+
+def undefined_near(x: Floats) -> ProblemError:
+    """The error for a formula that has no finite value at a point, or none that can be shown."""
+    error = ProblemError(
+        f"The formula is undefined or infinite at or next to {point_text(x.round(14))}. "
+        "Keep the search away from there, with lower=1e-9 say, or with upper=."
+    )
+    error.point = x.round(14)
+    return error

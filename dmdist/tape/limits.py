@@ -8,7 +8,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.atoms.table import LINEAR
 from dmdist.compiler.kernels import inline
-from dmdist.linalg.dual_simplex import Rows
+from dmdist.polytope.rows import Rows
 
 LIMIT = np.dtype(
     [("entry", np.int64)]

@@ -8,7 +8,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.atoms.cells import ALLOWANCE
 from dmdist.atoms.table import ABOVE, AT_LEAST, MAXIMUM, POWER, PRODUCT, QUANTILE, SUM
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.polytope.domain import Domain, tighten
 from dmdist.tape.composites import Composites, enclose_any
 from dmdist.tape.entries import Tape, enclose_variables, error_growth
@@ -48,7 +48,7 @@ def propagate(
     return True
 
 
-@routine
+@shared
 def narrow_by_limits(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> bool:
     """Carries the cells' intervals and the constraints down to the box. False if it is empty."""
     n, constrained = len(lo), len(tape.limits) > 0

@@ -1,44 +1,139 @@
-"""Branching on an indicator, for any search whose nodes hold a box."""
+"""Branching, for every relaxation: on an indicator, on an integer, or on a continuous interval."""
+
+import math
+from typing import Any
+
+import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.vectors import sum_of
 from dmdist.polytope.cardinality import (
     NARROWED,
     SAME,
     Cardinality,
     allows,
-    fix_support,
     is_too_small,
     is_undecided,
     narrow,
     places_left,
 )
-from dmdist.polytope.domain import Domain, make_feasible, round_to_grid
-from dmdist.tree.search import SHARE, Run, copy, push
-
-
-@routine
-def branched(node: Floats, columns: tuple[int, int], u: Floats, domain: Domain, run: Run) -> bool:
-    """If a point of a node violates the cardinality constraint, pushes children without it.
-
-    lo and hi start at those columns. The node may be the one just above the stack.
-    """
-    if allows(run.cardinality, u):
-        return False
-    lo, hi = node[columns[0] : columns[0] + len(u)], node[columns[1] : columns[1] + len(u)]
-    side = _offender(run.cardinality, lo, hi, u)
-    if side >= 0:
-        split(node, columns, side, u[side], run)
-        return True
-    outcome = narrow(run.cardinality, lo, hi, domain)
-    if outcome == NARROWED:
-        push(run, node)
-    return outcome != SAME
+from dmdist.polytope.domain import Box, resolution, widest
+from dmdist.tree.nodes import AGAIN, BOX, LEAF, TIGHT, Tree, box_of
+from dmdist.tree.run import BOUND, SHARE, Run, discard, pruned, push
 
 
 @inline
-def _offender(cardinality: Cardinality, lo: Floats, hi: Floats, u: Floats) -> int:
-    """The largest undecided variable that has a part in the refusal; -1 if none has."""
+def branch(node: Floats, verdict: Any, point: Floats, tree: Tree, run: Run) -> None:
+    """Pushes the children of a node that has been assessed. `point` is its relaxation's."""
+    if pruned(run, node[BOUND]):
+        return
+    if verdict.column == AGAIN:
+        push(run, node)
+    elif verdict.column == LEAF:
+        # A grid point has been evaluated. A box too thin to cut keeps its bound.
+        if not tree.domain.integral:
+            discard(run, node[BOUND])
+    elif len(run.cardinality.zero) and _branched_on_indicator(node, verdict, point, tree, run):
+        pass
+    elif verdict.column == TIGHT:
+        discard(run, node[BOUND])
+    elif math.isnan(verdict.cut):
+        _split_by_rule(node, verdict.column, tree, run)
+    else:
+        _split(node, verdict.column, verdict.cut, verdict.toward, 0.5, tree, run)
+
+
+@inline
+def most_fractional(u: Floats, box: Box, weights: Floats, least: float) -> int:
+    """The variable that is furthest from an integer, by any weights; -1 if none is by `least`."""
+    best, most = -1, 0.0
+    for i in range(len(u)):
+        off = abs(u[i] - np.rint(u[i]))
+        score = off * off * (weights[i] + 1e-200 if len(weights) else 1.0)
+        if off > least and score > most and box[0][i] < u[i] < box[1][i]:
+            best, most = i, score
+    return best
+
+
+@inline
+def _split(
+    node: Floats, column: int, cut: float, toward: float, above: float, tree: Tree, run: Run
+) -> None:
+    """Splits a column's interval. The upper child gets the part `above` of the node's share."""
+    lo, hi = BOX + column, BOX + len(tree.discrete) + column
+    end = start = cut
+    if tree.discrete[column]:
+        end = min(np.floor(cut), np.rint(node[hi]) - 1.0)
+        start = end + 1.0
+    upper_first = toward > 0.5 * (end + start)
+    for upper in (not upper_first, upper_first):
+        child = run.stack[push(run, node)]
+        child[lo if upper else hi] = start if upper else end
+        child[SHARE] *= above if upper else 1.0 - above
+        run.tally.height -= child[lo] > child[hi]
+
+
+@inline
+def _split_by_rule(node: Floats, side: int, tree: Tree, run: Run) -> None:
+    """Cuts a variable in the middle, or as the paper does at its lower end."""
+    (lo, hi), domain = box_of(node, tree), tree.domain
+    if side < 0 or hi[side] - lo[side] <= resolution(domain):
+        side = widest(lo, hi)
+    if hi[side] - lo[side] <= resolution(domain):
+        push(run, node)
+        return
+    cut, step = lo[side] if tree.unit else 0.5 * (lo[side] + hi[side]), 1.0 * domain.integral
+    above = _share_above(lo, hi, side, np.floor(cut) + step if step else cut, step, domain.mass)
+    # Unit cuts always search the slice first, or the stack would grow with m.
+    _split(node, side, cut, -math.inf if tree.unit else run.point[side], above, tree, run)
+
+
+@inline
+def _share_above(lo: Floats, hi: Floats, side: int, cut: float, step: float, mass: float) -> float:
+    """Estimates the share of a box's points at or above a cut, as if no other side bound."""
+    free = 0
+    for i in range(len(lo)):
+        free += hi[i] > lo[i]
+    size = mass - sum_of(lo) + 0.5 * step * free
+    near = max(1.0 - (cut - lo[side]) / size, 0.0)
+    far = max(1.0 - (hi[side] + step - lo[side]) / size, 0.0)
+    past_cut = past_end = 1.0
+    for _ in range(free - 1):
+        past_cut, past_end = past_cut * near, past_end * far
+    share = (past_cut - past_end) / (1.0 - past_end)
+    return share if 0.0 <= share <= 1.0 else 0.5
+
+
+@routine
+def _branched_on_indicator(node: Floats, verdict: Any, u: Floats, tree: Tree, run: Run) -> bool:
+    """Branches if the verdict asks for it, or if the point violates the cardinality constraint."""
+    (lo, hi), cardinality, side = box_of(node, tree), run.cardinality, verdict.column
+    if not verdict.indicator:
+        if allows(cardinality, u):
+            return False
+        side = _largest_offender(cardinality, lo, hi, u)
+    if side < 0:
+        outcome = narrow(cardinality, lo, hi, tree.domain)
+        if outcome == NARROWED:
+            push(run, node)
+        return outcome != SAME
+    zero = cardinality.zero[side]
+    rising = lo[side] == zero or (u[side] > zero and hi[side] > zero)
+    node[SHARE] *= 0.5
+    rest = box_of(run.stack[push(run, node)], tree)
+    nonzero = box_of(run.stack[push(run, node)], tree)  # Such a dive soon ends at a point.
+    if rising:
+        rest[1][side], nonzero[0][side] = zero, cardinality.above[side]
+    else:
+        rest[0][side], nonzero[1][side] = zero, cardinality.below[side]
+    run.tally.height -= nonzero[0][side] > nonzero[1][side]
+    return True
+
+
+@inline
+def _largest_offender(cardinality: Cardinality, lo: Floats, hi: Floats, u: Floats) -> int:
+    """The largest undecided variable that has a part in the violation; -1 if none has."""
     crowded, side, largest = places_left(cardinality, u, u) < 0, -1, 0.0
     for i in range(len(cardinality.zero)):
         size = abs(u[i] - cardinality.zero[i])
@@ -46,33 +141,3 @@ def _offender(cardinality: Cardinality, lo: Floats, hi: Floats, u: Floats) -> in
         if at_fault and size > largest and is_undecided(cardinality, i, lo, hi):
             side, largest = i, size
     return side
-
-
-@routine
-def split(node: Floats, columns: tuple[int, int], side: int, at: float, run: Run) -> None:
-    """Parts an undecided side into where it is in, with the sign of `at`, and the rest."""
-    cardinality, lo, hi = run.cardinality, columns[0] + side, columns[1] + side
-    zero = cardinality.zero[side]
-    rising = node[lo] == zero or (at > zero and node[hi] > zero)
-    node[SHARE] *= 0.5
-    rest = run.stack[push(run, node)]
-    inside = run.stack[push(run, rest)]  # It goes first, as such a dive soon ends at a point.
-    if rising:
-        rest[hi], inside[lo] = zero, cardinality.above[side]
-    else:
-        rest[lo], inside[hi] = zero, cardinality.below[side]
-    run.tally.height -= inside[lo] > inside[hi]
-
-
-@routine
-def conform(u: Floats, box: tuple[Floats, Floats], domain: Domain, integer: bool, run: Run) -> bool:
-    """Rounds a point of a box to one that keeps the cardinality constraint, or returns False."""
-    lo, hi = run.scratch[: len(u)], run.scratch[len(u) :]
-    copy(box[0], lo)
-    copy(box[1], hi)
-    if not fix_support(run.cardinality, u, lo, hi, domain):
-        return False
-    make_feasible(u, lo, hi, domain.mass)
-    if integer:
-        round_to_grid(u, hi, domain.mass)
-    return True

@@ -1,65 +1,15 @@
-"""A rising function of an objective has the same minimiser: it only relabels the values."""
+"""A search whose values go through rising functions that presolve took off its objective."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from dmdist.arrays import EPSILON, Floats
-from dmdist.tree.search import BOUND, Budget, Counters, Goal, Incumbent, Search, Step
-
-_OUTWARD = 4.0 * EPSILON
-_SLACKS = 2.0 ** np.arange(-56.0, 12.0, 0.25)  # As shares of the inner value.
-
-
-class Layer(NamedTuple):
-    """constant + factor * atom(sign * t), where the atom's argument is not below `edge`."""
-
-    constant: float
-    factor: float
-    atom: Any
-    p: float
-    sign: float
-    edge: float
-
-    def at(self, t: Any, outward: float) -> Any:
-        """Its values, less that share for rounding."""
-        t = t * (1.0 - np.copysign(outward, t))
-        term = self.factor * self.atom.numpy(np.maximum(self.sign * t, self.edge) + 0.0, self.p)
-        return (
-            self.constant - outward * abs(self.constant) + term * (1.0 - np.copysign(outward, term))
-        )
-
-
-class Labels(NamedTuple):
-    """The objective is the layers, last first, of a search's value plus `offset`."""
-
-    layers: tuple[Layer, ...]
-    offset: float = 0.0
-    allowance: float = 0.0
-
-    def value(self, inner: Any) -> Any:
-        """The objective where the search has these values."""
-        return self._through(np.add(inner, self.offset), 0.0)
-
-    def bound(self, inner: Any) -> Any:
-        """Its bounds where the search has these."""
-        return self._through(np.add(inner, self.offset) - self.allowance, _OUTWARD)
-
-    def slack(self, inner: float, outer_slack: float) -> float:
-        """How far a search's bound may be below its value, to leave no more than that."""
-        if not math.isfinite(inner):
-            return 0.0
-        with np.errstate(over="ignore"):
-            slacks = _SLACKS * (abs(inner) or 1.0)
-            fits = self.bound(inner - slacks) >= self.value(inner) - outer_slack
-        return float(slacks[fits].max(initial=0.0))
-
-    def _through(self, t: Any, outward: float) -> Any:
-        with np.errstate(all="ignore"):
-            for layer in reversed(self.layers):
-                t = layer.at(t, outward)
-        return t
+from dmdist.arrays import Floats
+from dmdist.presolve.postsolve import Labels
+from dmdist.tree.run import BOUND
+from dmdist.tree.search import Budget, Goal, Incumbent, Search, Step
 
 
 class Relabelled(Search):
@@ -84,9 +34,6 @@ class Relabelled(Search):
     def layout(self) -> list[float]:
         return self.inner.layout()
 
-    def covering(self, frontier: Floats) -> Floats:
-        return np.column_stack([self.inner.covering(frontier[:, :-1]), frontier[:, -1]])
-
     def advance(self, frontier: Floats, incumbent: Incumbent, budget: Budget) -> Step:
         before = Incumbent(incumbent.point[-1], incumbent.point[:-1])
         inner_frontier = frontier[:, :-1].copy()
@@ -104,11 +51,11 @@ class Relabelled(Search):
             and 1.5 * self._slack(best.value) < min(slack, best.value - done.floor)
         ):
             # Down here the labels are steeper, so what was pruned has to be seen again.
-            return Step(frontier, found, Counters(done.nodes, done.evaluations))
+            return Step(frontier, found, replace(done, floor=math.inf))
         left, floor = self._frontier(left), float(self.labels.bound(done.floor))
         left[:, BOUND] = left[:, BOUND].clip(min=frontier[:, BOUND].min(initial=math.inf))
         floor = floor if done.floor < math.inf or doubtful else math.inf
-        return Step(left, found, Counters(done.nodes, done.evaluations, floor))
+        return Step(left, found, replace(done, floor=floor))
 
     def _slack(self, inner: float) -> float:
         return min(self.labels.slack(inner, 0.6 * self.goal.slack), self.most_slack)

@@ -1,26 +1,24 @@
 """The one idea: `advance(frontier, incumbent, budget)` returns what is left of the frontier.
 
-A frontier is an array with one open node in each row. Its first two columns are public: a lower
-bound, and an estimate of the node's share of the whole problem. Only its search can read the rest.
+A frontier is an array of open nodes. A node's first two numbers are public: a lower bound, and an
+estimate of its share of the problem. Only its search can read the rest.
 
-Some rules discard a subproblem by showing that a better point lies elsewhere. So a node's bound
-promises this much: if the node holds the minimiser that the search is after, it bounds the minimum.
+Some rules discard a node by showing that a better point lies elsewhere. So a node's bound promises
+this much: if the node holds the minimiser that the search is after, it bounds the minimum.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.compiler.intrinsics import clock
-from dmdist.compiler.kernels import inline
-from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality, allows
-
-BOUND, SHARE, HEADER = 0, 1, 2
-UNLIMITED = 2**62
+from dmdist.model.model import Model
+from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality
+from dmdist.tree.run import HEADER, TALLY, UNLIMITED, Run, work_done
 
 
 class Incumbent(NamedTuple):
@@ -35,13 +33,11 @@ class Incumbent(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """How far one call may go."""
+    """How far one call may go. Work is a count of operations, so it is the same in every run."""
 
     nodes: int = UNLIMITED
     seconds: float = math.inf
-
-
-_NO_LIMIT = Budget()
+    work: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -53,6 +49,7 @@ class Counters:
     floor: float = math.inf
     trail: bytes = b""
     """A record of the work, if the search keeps one. Records may be joined in any order."""
+    work: float = 0.0
 
     def __add__(self, other: "Counters") -> "Counters":
         return Counters(
@@ -60,6 +57,7 @@ class Counters:
             self.evaluations + other.evaluations,
             min(self.floor, other.floor),
             self.trail + other.trail,
+            self.work + other.work,
         )
 
 
@@ -78,6 +76,18 @@ class Goal(NamedTuple):
     ceiling: float = math.inf
 
 
+class Settings(NamedTuple):
+    """What any search is told, beside its model."""
+
+    goal: Goal = Goal()
+    integer: bool = False
+    """Whether only grid points may be incumbents."""
+    unit: bool = False
+    """Whether to branch as the paper does, by cutting a side at its lower end."""
+    improve: bool = True
+    """Whether to improve new incumbents by local search."""
+
+
 class Method(NamedTuple):
     """What runs, in the words that a result uses."""
 
@@ -86,42 +96,31 @@ class Method(NamedTuple):
     evaluation: str = "compiled"
 
 
-class Run(NamedTuple):
-    """A kernel's view of one call: the frontier as a stack, the incumbent's point, the tally."""
-
-    stack: Floats
-    point: Floats
-    tally: Any
-    cardinality: Cardinality
-    scratch: Floats
-    """Room for a box."""
-
-
-_TALLY = np.dtype(
-    (
-        np.record,
-        [(name, np.int64) for name in ("height", "node_limit", "nodes", "evaluations", "fault")]
-        + [(name, np.float64) for name in ("value", "slack", "ceiling", "seconds", "floor")]
-        # Values closer than `noise` cannot be told apart in double precision.
-        + [(name, np.float64) for name in ("noise", "deadline")],
-    )
-)
-
-
 class Search(ABC):
-    """A problem made ready for one kind of tree. It pickles, so that workers can run it."""
+    """A model made ready for one kind of tree. It pickles, so that workers can run it.
+
+    A subclass with a `name` is built as `cls(model, settings, **choices)`. A checkpoint holds
+    those three, and so gets the same nodes back without any planning.
+    """
+
+    named: ClassVar[dict[str, Callable[..., "Search"]]] = {}
+    name: ClassVar[str] = ""
 
     method: Method
     goal: Goal
     headroom: int
     """How many nodes a call may need beyond those that it is given."""
-    work = 0.0
-    """About how many operations it has done in this process, if it takes part in auditions."""
+    cardinality: Cardinality = NO_CARDINALITY
+    """No point that violates this is taken."""
+    node_work: float = 0.0
+    evaluation_work: float = 0.0
+    """About how many operations a node and an evaluation take, beside what the kernel tallies."""
+    timed = False
+    """Whether only a clock can tell a node's cost. A pause then has to leave its course alone."""
 
-    @property
-    def cardinality(self) -> Cardinality:
-        """The limits on which variables of its points are not 0. No other point is taken."""
-        return NO_CARDINALITY
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            Search.named[cls.name] = cls
 
     @abstractmethod
     def root(self) -> Floats:
@@ -129,14 +128,14 @@ class Search(ABC):
 
     @abstractmethod
     def seed(self, start: Floats | None) -> Floats:
-        """A point to begin from, given one in the domain's units or none."""
+        """A point to begin from, given one of the model's or none."""
 
     def run_kernel(self, run: Run) -> None:
-        """Work on the stack. An incumbent of infinite value is a seed, yet to be evaluated."""
+        """Works on the stack, or evaluates a seed."""
         raise NotImplementedError("a search has a kernel, or an `advance` of its own")
 
     def locate(self, point: Floats) -> Floats:
-        """An incumbent's point in the domain's units."""
+        """An incumbent's point as one of the model's."""
         return point
 
     def functions(self) -> dict[str, Any]:
@@ -147,10 +146,6 @@ class Search(ABC):
         """Computed numbers that the meaning of a node depends on, for checkpoints to compare."""
         return []
 
-    def covering(self, frontier: Floats) -> Floats:
-        """Nodes that cover some which were made for another layout of the same formula."""
-        return frontier
-
     def begin(self, start: Floats | None = None) -> Step:
         """The root and a first incumbent. This also loads the kernel."""
         root = self.root()
@@ -158,15 +153,27 @@ class Search(ABC):
         return step._replace(frontier=root)
 
     def advance(self, frontier: Floats, incumbent: Incumbent, budget: Budget) -> Step:
-        """Search the nodes, last first and depth first, until they or the budget run out."""
-        run = start_run(frontier, incumbent, self.goal, self.cardinality, budget, self.headroom)
+        """Searches the nodes, last first and depth first, until they or the budget run out."""
+        run = self.new_run(frontier, incumbent, budget, self.goal)
         self.run_kernel(run)
         tally = run.tally
+        counts = int(tally["nodes"]), int(tally["evaluations"])
         return Step(
             run.stack[: tally["height"]].copy(),
             Incumbent(float(tally["value"]), run.point),
-            Counters(int(tally["nodes"]), int(tally["evaluations"]), float(tally["floor"])),
+            Counters(*counts, float(tally["floor"]), work=work_done(run)),
         )
+
+    def new_run(self, frontier: Floats, incumbent: Incumbent, budget: Budget, goal: Goal) -> Run:
+        """A kernel's view of some nodes."""
+        stack = np.empty((len(frontier) + self.headroom, frontier.shape[1]))
+        stack[: len(frontier)] = frontier
+        counts = len(frontier), min(budget.nodes, UNLIMITED), 0, 0, 0
+        values = incumbent.value, *goal, budget.seconds, math.inf
+        work = budget.work, self.node_work, self.evaluation_work, 0.0
+        tally = np.array([(*counts, *values, *work, 0.0, 0.0)], dtype=TALLY)[0]
+        point = incumbent.point.copy()
+        return Run(stack, point, tally, self.cardinality, np.empty(2 * len(point)))
 
     def __getstate__(self) -> dict[str, Any]:
         """Private attributes hold scratch space and addresses, which each process makes anew."""
@@ -174,12 +181,13 @@ class Search(ABC):
 
 
 class EmptySearch(Search):
-    """For a problem whose set-up has shown that no point is feasible."""
+    """The search of a model that presolve has shown to be infeasible."""
 
-    method, goal, headroom = Method("linear programme", "no", "in set-up"), Goal(), 0
+    name, headroom = "empty", 0
+    method, goal = Method("linear programme", "no", "in set-up"), Goal()
 
-    def __init__(self, point: Floats) -> None:
-        self.point = point
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.point = model.domain.lo
 
     def root(self) -> Floats:
         return np.zeros((0, HEADER))
@@ -191,92 +199,6 @@ class EmptySearch(Search):
         """There is nothing to work on."""
 
 
-def start_run(
-    frontier: Floats,
-    incumbent: Incumbent,
-    goal: Goal,
-    cardinality: Cardinality,
-    budget: Budget = _NO_LIMIT,
-    headroom: int = 0,
-) -> Run:
-    """A kernel's view of some nodes."""
-    stack = np.empty((len(frontier) + headroom, frontier.shape[1]))
-    stack[: len(frontier)] = frontier
-    counts = (len(frontier), min(budget.nodes, UNLIMITED), 0, 0, 0)
-    values = (incumbent.value, *goal, budget.seconds, math.inf, 0.0, 0.0)
-    tally, point = np.array([counts + values], dtype=_TALLY)[0], incumbent.point.copy()
-    return Run(stack, point, tally, cardinality, np.empty(2 * len(point)))
-
-
-def root_node(*parts: Floats, bound: float = -math.inf) -> Floats:
+def root_node(*parts: Any, bound: float = -math.inf) -> Floats:
     """A frontier of one node that has all of the problem."""
     return np.concatenate(([bound, 1.0], *parts))[None, :]
-
-
-@inline
-def start_clock(run: Run) -> None:
-    """Turns the budget's seconds into a deadline."""
-    run.tally.deadline = clock() + run.tally.seconds
-
-
-@inline
-def within_budget(run: Run) -> bool:
-    """Whether to visit another node. The first is always in time, so every call makes progress."""
-    tally = run.tally
-    if tally.nodes >= tally.node_limit or tally.fault:
-        return False
-    return tally.nodes == 0 or clock() < tally.deadline
-
-
-@inline
-def cutoff(run: Run) -> float:
-    """A subproblem whose bound reaches this is not worth searching."""
-    tally = run.tally
-    return min(tally.value - max(tally.slack, tally.noise), tally.ceiling)
-
-
-@inline
-def discard(run: Run, bound: float) -> None:
-    """Records that a region with this bound is given up."""
-    run.tally.floor = min(run.tally.floor, bound)
-
-
-@inline
-def pruned(run: Run, bound: float) -> bool:
-    """Gives up a region if its bound allows."""
-    if bound >= cutoff(run):
-        discard(run, bound)
-        return True
-    return False
-
-
-@inline
-def offer(run: Run, value: float, point: Floats) -> bool:
-    """Takes the point as the incumbent if it is better, and keeps the cardinality constraint."""
-    if value < run.tally.value and allows(run.cardinality, point):
-        run.tally.value = value
-        copy(point, run.point)
-        return True
-    return False
-
-
-@inline
-def push(run: Run, node: Floats) -> int:
-    """Copies a node onto the stack, and returns its place."""
-    copy(node, run.stack[run.tally.height])
-    run.tally.height += 1
-    return run.tally.height - 1
-
-
-@inline
-def copy(source: Any, target: Any) -> None:
-    """Slice assignment, without its check for overlap, which allocates."""
-    for i in range(len(source)):
-        target[i] = source[i]
-
-
-@inline
-def fill(target: Any, value: Any) -> None:
-    """Sets every entry."""
-    for i in range(len(target)):
-        target[i] = value

@@ -63,14 +63,13 @@ def test_every_search_takes_the_same_steps(monkeypatch):
         compiled = list(solves(seed))
         with monkeypatch.context() as patch:
             patch.setattr(Variant, "__call__", lambda self, *each: interpret(self._function, *each))
-            patch.setattr("dmdist.compiler.intrinsics.now", lambda: 0.0)
             for python, wanted in zip(solves(seed), compiled, strict=True):
                 assert python.success and (python.nodes, python.nfev) == (wanted.nodes, wanted.nfev)
                 assert python.x == pytest.approx(wanted.x, abs=1e-12)
 
 
 @pytest.mark.parametrize("way", forcing.WAYS)
-def test_the_solved_relaxations_give_the_same_answers(way, monkeypatch):
+def test_the_solved_relaxations_give_the_same_answers(way, monkeypatch, force):
     def answers():
         for text in (
             "sum(sin(5 * cumsum(x))) + x1 * x2",
@@ -79,7 +78,7 @@ def test_the_solved_relaxations_give_the_same_answers(way, monkeypatch):
         ):
             yield dmdist.minimize(dmdist.Formula(text, n=3), tol=1e-3)
 
-    way(monkeypatch)
+    way(force)
     compiled = list(answers())
     monkeypatch.setattr(Variant, "__call__", lambda self, *each: interpret(self._function, *each))
     for python, wanted in zip(answers(), compiled):

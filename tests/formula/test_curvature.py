@@ -1,23 +1,22 @@
 """What the rules say of a formula's shape, against its chords."""
 
 import numpy as np
+from forcing import domain_of
 from oracles import seeds
 from random_formulas import random_convex_formula, random_formula
 
 from dmdist.analysis.curvature import Curvature
 from dmdist.analysis.rewriting import merged
 from dmdist.analysis.structure import Structure
-from dmdist.frontend.feasible import domain_of
 from dmdist.frontend.problem import user_function
 from dmdist.frontend.tracing.trace import trace
 from dmdist.model.expression import ExpressionGraph
 from dmdist.model.layout import Layout
-from dmdist.options import parse_options
 
 
 def shapes_of(f, n):
     """As it is written, and with each function of one argument as a whole."""
-    domain = domain_of(n, parse_options({}))
+    domain = domain_of(n)
     written = trace(user_function(f, "f", vectorized=False), ExpressionGraph(n, domain))
     for expr in (written, merged(written)) if written.terms else ():
         yield Curvature(Structure(Layout(expr, n, 1.0), domain)).of(expr)

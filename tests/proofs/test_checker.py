@@ -160,10 +160,9 @@ def changed(lines, random):
 
 
 @pytest.mark.parametrize("kind", ["supports", "squares", "bisection"])
-def test_a_changed_proof_is_accepted_only_if_its_claim_still_holds(kind, tmp_path, monkeypatch):
+def test_a_changed_proof_is_accepted_only_if_its_claim_still_holds(kind, tmp_path, force):
     if kind == "squares":
-        monkeypatch.setattr(supports, "_FEWEST_CANDIDATES", 0)
-        monkeypatch.setattr(supports, "_NODES_AN_ENTRY", 0)
+        force("exact stationary", squares_everywhere=True)
     path, outcomes = tmp_path / "a.proof", Counter()
     for seed in seeds(12):
         random = np.random.default_rng(seed)

@@ -25,11 +25,9 @@ def path(tmp_path):
 
 
 @pytest.fixture(params=["tree", "squares", "unguided"])
-def way(request, monkeypatch):
+def way(request, monkeypatch, force):
     if request.param == "squares":
-        monkeypatch.setattr(supports, "_FEWEST_CANDIDATES", 0)
-        monkeypatch.setattr(supports, "_NODES_AN_ENTRY", 0)
-        monkeypatch.setattr(supports, "_NODE_BUDGET", 0)
+        force("exact stationary", squares_everywhere=True)
     if request.param == "unguided":
 
         def from_a_vertex(self, x):

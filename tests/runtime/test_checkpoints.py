@@ -20,7 +20,6 @@ from scipy.special import log_ndtr
 
 import dmdist
 from benchmarks.instances import sample_covariance
-from dmdist.planning import quadratic_searches
 from dmdist.runtime.checkpoint import FORMAT_VERSION
 
 SMALL = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (5, 5)) + np.eye(5))
@@ -58,8 +57,8 @@ def test_stopping_at_any_node_count_and_resuming_gives_enumerations_answer(famil
 
 
 @pytest.mark.parametrize("few", [0, 12])
-def test_the_same_for_quadratics_on_the_whole_simplex(few, tmp_path, monkeypatch):
-    monkeypatch.setattr(quadratic_searches, "_FEW_VARIABLES", few)
+def test_the_same_for_quadratics_on_the_whole_simplex(few, tmp_path, force):
+    force(few_variables=few)
     for seed in seeds(25):
         random = np.random.default_rng(seed)
         Q = families.matrix(random, 8)
@@ -80,8 +79,8 @@ def test_the_same_for_bernstein_bounds(tmp_path):
 
 @pytest.mark.parametrize("m", [None, 30])
 @pytest.mark.parametrize(("text", "bounding"), [(WELLS, "lp"), (BOWL, "tangent")])
-def test_the_same_for_solved_relaxations(text, bounding, m, tmp_path, monkeypatch):
-    (forcing.cutting_planes if bounding == "lp" else forcing.tangent_planes)(monkeypatch)
+def test_the_same_for_solved_relaxations(text, bounding, m, tmp_path, force):
+    (forcing.cutting_planes if bounding == "lp" else forcing.tangent_planes)(force)
     problem, random = dmdist.Formula(text, n=4), np.random.default_rng(0)
     least = dmdist.minimize(problem, m=m, tol=1e-10, branching="bisect").fun
     result = in_steps(problem, least, tmp_path / "c", random, m=m, tol=1e-8)
@@ -120,8 +119,8 @@ def test_the_same_for_the_perspective_bound(tmp_path):
     assert result.bounding == "perspective" and result.fun == pytest.approx(least)
 
 
-def test_a_checkpoint_that_is_past_a_first_look_keeps_its_search(tmp_path, monkeypatch):
-    monkeypatch.setattr(quadratic_searches, "_FIRST_LOOK", 0)
+def test_a_checkpoint_that_is_past_a_first_look_keeps_its_search(tmp_path, force):
+    force("semidefinite", qp_first_look_work=0)
     problem, options = sample_problems()["capped"]
     path = shutil.copy(SAMPLES / "checkpoint-1-capped.ckpt", tmp_path)
     assert dmdist.minimize(problem, **options, checkpoint=path).bounding == "convex"
@@ -230,10 +229,10 @@ def test_a_solve_of_several_attempts_resumes_in_each(m, tmp_path):
     assert result.fun == pytest.approx(2e-10 / 3, rel=1e-5, abs=0) and result.gap < 1e-15
 
 
-def test_a_time_limit_that_ends_in_set_up_still_shows_a_checkpoints_progress(tmp_path, monkeypatch):
+def test_a_time_limit_that_ends_in_set_up_still_shows_a_checkpoints_progress(tmp_path, force):
     problem, options = dmdist.Formula("sum(sin(9 * x))", n=4), {"checkpoint": tmp_path / "c"}
     saved = dmdist.minimize(problem, node_limit=20, **options)
-    monkeypatch.setattr("dmdist.solving.searching._LEAST_SET_UP_SECONDS", 0)
+    force(least_set_up_seconds=0)
     assert dmdist.minimize(problem, time_limit=0).bound == -np.inf
     assert dmdist.minimize(problem, time_limit=0, **options).bound == saved.bound > -np.inf
 

@@ -14,8 +14,10 @@ from families import ENDLESS, endless
 import dmdist
 from dmdist import stopping
 from dmdist.compiler.clock import ending_at, now
-from dmdist.linalg.dual_simplex import Rows, least_over
+from dmdist.linalg.lapack import in_child
 from dmdist.polytope.domain import Domain
+from dmdist.polytope.dual_simplex import least_over
+from dmdist.polytope.rows import Rows
 
 SERIAL = ENDLESS | {"backend": "serial"}
 
@@ -113,19 +115,18 @@ def test_limits_and_ctrl_c_cover_tracing(how, tmp_path):
     assert result.counts.tolist() == [2] * 4 and not list(tmp_path.iterdir())
 
 
-def test_a_long_factorisation_runs_in_a_process_that_a_stop_ends(monkeypatch):
-    monkeypatch.setattr(stopping, "_LARGEST_QUICK_MATRIX", 0)
+def test_a_long_factorisation_runs_in_a_process_that_a_stop_ends():
     matrix, children = np.diag([3.0, 1.0, 2.0]), set(psutil.Process().children())
     with stopping.stopping_when(lambda: False):
-        values, vectors = stopping.linalg("eigh", matrix)
+        values, vectors = in_child("eigh", matrix)
         assert values.tolist() == [1, 2, 3] and vectors[1, 0] == 1
         with pytest.raises(np.linalg.LinAlgError):
-            stopping.linalg("inv", 0 * matrix)
+            in_child("inv", 0 * matrix)
     with (
         stopping.stopping_when(lambda: bool(set(psutil.Process().children()) - children)),
         pytest.raises(stopping.Stopped),
     ):
-        stopping.linalg("eigh", matrix)
+        in_child("eigh", matrix)
     assert set(psutil.Process().children()) <= children
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from forcing import domain_of
 from oracles import seeds
 from scipy.optimize import linprog
 
-from dmdist.frontend.feasible import domain_of
-from dmdist.linalg.dual_simplex import Rows, least_over
-from dmdist.options import parse_options
+from dmdist.polytope.dual_simplex import least_over
+from dmdist.polytope.rows import Rows
 
 
 def test_the_bound_over_rows_is_the_linear_programmes_value():
@@ -20,7 +20,7 @@ def test_the_bound_over_rows_is_the_linear_programmes_value():
         least, most = at - random.choice([0, 0.1, np.inf], count), at + random.choice([0, 2], count)
         least, most = least + (shift := random.choice([0, 0, 0.4])), most + shift
         upper = random.choice([0.6, 1.0])
-        domain = domain_of(n, parse_options({"upper": upper}))
+        domain = domain_of(n, upper=upper)
         rows = Rows(A, least - 1e-13, most + 1e-13, np.full(count, 1e-10))
         bound, finite = least_over(rows, costs, domain)[0], np.isfinite(least)
         sides = np.vstack([A, -A[finite]]), np.append(most, -least[finite])

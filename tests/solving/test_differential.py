@@ -83,10 +83,8 @@ def is_unbounded(case, sign, values, n, on_grid):
     [(family, forcing.as_chosen) for family in hard_cases.FAMILIES]
     + [(hard_cases.formula, way) for way in forcing.WAYS[1:]],
 )
-def test_no_false_bound_no_silent_tolerance_and_no_traceback(
-    family, way, on_grid, caplog, monkeypatch
-):
-    way(monkeypatch)
+def test_no_false_bound_no_silent_tolerance_and_no_traceback(family, way, on_grid, caplog, force):
+    way(force)
     outcomes = Counter()
     for seed in seeds((250 if on_grid else 100) // (1 if way is forcing.as_chosen else 2)):
         try:

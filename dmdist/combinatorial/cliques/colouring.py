@@ -14,7 +14,7 @@ from dmdist.combinatorial.cliques.neighbourhood import ONE, Neighbourhood, enque
 from dmdist.combinatorial.cliques.propagation import Colours, absorbed, open_colour
 from dmdist.compiler.intrinsics import lowest_bit
 from dmdist.compiler.kernels import compiled_methods, inline
-from dmdist.tree.search import Run, cutoff
+from dmdist.tree.run import Run, cutoff
 
 
 @compiled_methods

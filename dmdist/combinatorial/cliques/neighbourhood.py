@@ -7,7 +7,7 @@ import numpy as np
 from dmdist.arrays import Bits, Floats, Ints
 from dmdist.combinatorial.cliques.degeneracy_order import OrderedGraph, arcs_from
 from dmdist.compiler.kernels import inline, routine
-from dmdist.tree.search import fill
+from dmdist.linalg.vectors import fill
 
 ONE = np.uint64(1)
 LEVEL = np.dtype(

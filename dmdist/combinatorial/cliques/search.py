@@ -23,48 +23,46 @@ from dmdist.arrays import Floats, Ints
 from dmdist.combinatorial.cliques.colouring import Colouring
 from dmdist.combinatorial.cliques.degeneracy_order import OrderedGraph, arcs_from
 from dmdist.combinatorial.cliques.neighbourhood import Neighbourhood, bit, build
-from dmdist.combinatorial.cliques.tabu import MOST_VERTICES, Tabu, apart_in_core
+from dmdist.combinatorial.cliques.tabu import MOST_TABU_VERTICES, Tabu, apart_in_core
 from dmdist.combinatorial.cliques.weight_splitting import WeightSplitting
 from dmdist.compiler.kernels import inline, kernel, routine
 from dmdist.errors import ProblemError
-from dmdist.polytope.domain import Domain
-from dmdist.tree.search import (
+from dmdist.linalg.vectors import fill
+from dmdist.model.functions import GraphForm
+from dmdist.model.model import Model
+from dmdist.tree.run import (
     BOUND,
     HEADER,
     SHARE,
-    Goal,
-    Method,
     Run,
-    Search,
     discard,
-    fill,
     offer,
     pruned,
     push,
-    root_node,
     start_clock,
     within_budget,
 )
+from dmdist.tree.search import Method, Search, Settings, root_node
 
 MOST_EARLIER_NEIGHBOURS = 10_000
 _FIRST, _END, _BITS = HEADER, HEADER + 1, HEADER + 2
 """A node's columns. Once a last vertex is opened, _END is 0."""
+_WORK_A_CANDIDATE = 4  # For each word of a bitset, at each node.
 _FEWEST_STEPS, _MOST_STEPS, _STEPS_TO_HALVE_IT = 1000, 10_000, 50_000  # Of the tabu search.
 
 
 class CliqueSearch(Search):
     """Minimises edge + (loop - edge) |y|^2 over the faces of cliques; or 1 / their weight."""
 
-    method = Method("colouring", "support")
-    first: Ints | None = None
-    """A clique that the set-up found."""
+    name, method = "cliques", Method("colouring", "support")
     _credit = _steps = 0.0
 
-    def __init__(
-        self, graph: OrderedGraph, domain: Domain, goal: Goal, entries: tuple[float, float] | None
-    ) -> None:
-        """`entries` are the edge and the loop, or None for weights."""
-        self.graph, self.domain, self.goal, self.entries = graph, domain, goal, entries
+    def __init__(self, model: Model, settings: Settings, order: Ints | None = None) -> None:
+        """The vertices are taken in the given order, or else in that of degeneracy."""
+        form = model.objective
+        assert isinstance(form, GraphForm)
+        graph = self.graph = OrderedGraph.of(form.edges, form.weights, order)
+        self.domain, self.goal, self.entries = model.domain, settings.goal, form.entries
         if graph.widest > MOST_EARLIER_NEIGHBOURS:
             raise ProblemError(
                 f"This graph has a part in which each vertex has {graph.widest:,} neighbours or "
@@ -87,8 +85,7 @@ class CliqueSearch(Search):
             clique.append(pool[-1])
             earlier = graph.earlier.neighbours[arcs_from(graph.earlier, pool[-1])]
             pool = np.intersect1d(pool, earlier, assume_unique=True)
-        cliques = [np.array(clique)] if self.first is None else [np.array(clique), self.first]
-        return self._point(max(cliques, key=lambda each: graph.weights[each].sum()))
+        return self._point(np.array(clique))
 
     def locate(self, point: Floats) -> Floats:
         places = point[point >= 0].astype(np.int64)
@@ -100,6 +97,13 @@ class CliqueSearch(Search):
             u[members] += spare * self.graph.weights[places] / self.graph.weights[places].sum()
         return u
 
+    def layout(self) -> list[float]:
+        return [float(zlib.crc32(self.graph.labels.tobytes()))]
+
+    def point_of(self, clique: Ints) -> Floats:
+        """The model's least point on a clique, whose vertices are in the graph's order."""
+        return self.locate(self._point(clique))
+
     def run_kernel(self, run: Run) -> None:
         if run.tally.value == math.inf:
             run.tally.value = self._value(run.point)
@@ -109,7 +113,7 @@ class CliqueSearch(Search):
 
     def _look_for_a_better_clique(self, run: Run) -> None:
         """For a dwindling share of the work. Each worker's first node seeds its own walk."""
-        steps_a_node = self.graph.widest / min(len(self.graph.labels), MOST_VERTICES)
+        steps_a_node = self.graph.widest / min(len(self.graph.labels), MOST_TABU_VERTICES)
         self._credit += steps_a_node * run.tally.nodes / (1 + self._steps / _STEPS_TO_HALVE_IT)
         if self._credit < _FEWEST_STEPS + len(self.graph.labels):
             return
@@ -180,6 +184,8 @@ def _explore(bounds: Any, local: Neighbourhood, node: Floats, run: Run) -> None:
     last, inherited, levels = int(node[_FIRST]), node[BOUND], local.levels
     members = local.graph.earlier.neighbours[arcs_from(local.graph.earlier, last)]
     build(local, members)
+    work = _WORK_A_CANDIDATE * len(members) * local.words[0]
+    run.tally.work += work + len(members) ** 2
     top = level = _resume(local, node, len(members))
     light = bounds.too_light(run)
     _choose(bounds, local, level, light - levels[level].weight)
@@ -190,7 +196,7 @@ def _explore(bounds: Any, local: Neighbourhood, node: Floats, run: Run) -> None:
         if _reach(local, level) <= light:
             level -= 1
         elif within_budget(run):
-            run.tally.nodes += 1
+            run.tally.nodes, run.tally.work = run.tally.nodes + 1, run.tally.work + work
             _descend(local, level)
             level += 1
             _choose(bounds, local, level, light - levels[level].weight)

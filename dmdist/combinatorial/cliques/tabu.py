@@ -8,9 +8,9 @@ import numpy as np
 from dmdist.arrays import Floats, Ints
 from dmdist.combinatorial.cliques.degeneracy_order import OrderedGraph
 from dmdist.compiler.kernels import inline, kernel
-from dmdist.tree.search import copy, fill
+from dmdist.linalg.vectors import copy, fill
 
-MOST_VERTICES = 3000
+MOST_TABU_VERTICES = 3000
 _TENURE, _STEPS_A_START = 7, 4000
 _STATE = np.dtype([(name, np.int64) for name in ("random", "step", "size", "best_size")])
 
@@ -45,7 +45,7 @@ class Tabu(NamedTuple):
 
 def apart_in_core(graph: OrderedGraph) -> Any:
     """For a graph's first vertices, which are its densest part."""
-    size, (starts, neighbours) = min(len(graph.labels), MOST_VERTICES), graph.earlier
+    size, (starts, neighbours) = min(len(graph.labels), MOST_TABU_VERTICES), graph.earlier
     apart = 1 - np.eye(size, dtype=np.uint8)
     tails, heads = (
         np.repeat(np.arange(size), np.diff(starts[: size + 1])),

@@ -14,7 +14,7 @@ from dmdist.combinatorial.cliques.degeneracy_order import OrderedGraph
 from dmdist.combinatorial.cliques.neighbourhood import ONE, Neighbourhood, bit, enqueue
 from dmdist.compiler.intrinsics import lowest_bit
 from dmdist.compiler.kernels import compiled_methods, inline
-from dmdist.tree.search import Run, cutoff
+from dmdist.tree.run import Run, cutoff
 
 
 @compiled_methods

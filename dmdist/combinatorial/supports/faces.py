@@ -12,7 +12,7 @@ import numpy as np
 from dmdist.analysis.standard_form import StandardForm
 from dmdist.arrays import Floats, Ints
 from dmdist.compiler.kernels import inline
-from dmdist.tree.search import fill
+from dmdist.linalg.vectors import fill
 
 _FLATNESS = 2e-14
 

@@ -12,7 +12,7 @@ The last, averaged with weights x_i y_j, gives f(y) >= sum of y_j g_j, where
 g_j = (M x)_j - (h / 2) sum of x_i c_ij. That caps each y_j.
 
 Also, with t = h / max x, y = t x + (1 - t) w for some w on T's face, where f(w) >= f(x). So
-f(y) >= f(x) + 2 t (x'My - f(x)), which caps each y_j again. The convex search does the rest.
+f(y) >= f(x) + 2 t (x'My - f(x)), which caps each y_j again. The QP search does the rest.
 """
 
 import math
@@ -22,27 +22,18 @@ from typing import NamedTuple
 import numpy as np
 
 from dmdist.analysis.spectrum import Convexification, edge_bend
-from dmdist.analysis.standard_form import BOX_NODE, KIND, StandardForm
 from dmdist.arrays import Floats
 from dmdist.combinatorial.supports.faces import pull_on, stationary_point
 from dmdist.combinatorial.supports.search import SupportPath, SupportSearch, search_supports
 from dmdist.compiler.kernels import compiled_methods, inline
+from dmdist.linalg.vectors import copy
+from dmdist.model.model import Model
 from dmdist.polytope.domain import round_to_grid
-from dmdist.relaxations.qp.search import QPSearch, parts_of
+from dmdist.relaxations.qp.search import QPSearch
 from dmdist.relaxations.quadratic import take_turns
-from dmdist.tree.search import (
-    BOUND,
-    SHARE,
-    Goal,
-    Method,
-    Run,
-    copy,
-    cutoff,
-    discard,
-    offer,
-    pruned,
-    push,
-)
+from dmdist.tree.nodes import BOX, BOX_NODE, KIND
+from dmdist.tree.run import BOUND, SHARE, Run, cutoff, discard, offer, pruned, push
+from dmdist.tree.search import Method, Settings
 
 # A core that is least only up to rounding is stationary up to about the square root of that.
 _SLOPE_DOUBT = 1e-5
@@ -51,7 +42,7 @@ _WEIGHT_DOUBT = 1e-7
 
 @compiled_methods
 class GridBoxes(NamedTuple):
-    """Turns a low face into a node for the convex search."""
+    """Turns a low face into a node for the QP search."""
 
     units: float
     magnitude: float
@@ -69,7 +60,9 @@ class GridBoxes(NamedTuple):
             return False
         if stationary_point(faces, level, walk.weights) < -_WEIGHT_DOUBT:
             return False
-        lo, hi, start, _, _ = parts_of(self.node, len(self.costs))
+        n = len(self.costs)
+        lo, hi = self.node[BOX : BOX + n], self.node[BOX + n : BOX + 2 * n]
+        start = self.node[BOX + 2 * n :]
         for j in range(len(lo)):
             lo[j], hi[j], start[j] = 0.0, self.units, 0.0
             self.costs[j] = _exchange_cost(self, walk, level, j)
@@ -77,6 +70,7 @@ class GridBoxes(NamedTuple):
             lo[faces.chosen[k]], start[faces.chosen[k]] = 1.0, walk.weights[k] * self.units
         _offer_rounded(self, faces.matrix, start, hi, run)
         discard(run, cutoff(run))
+        run.tally.work += n * (n + 20 * level)
         _cap(self, hi, cutoff(run) + 4.0 * walk.rounding)
         _switch_to_ray_costs(self, walk, level)
         _cap(self, hi, cutoff(run) + 4.0 * walk.rounding)
@@ -148,14 +142,13 @@ def _cap(cores: GridBoxes, hi: Floats, ceiling: float) -> None:
 
 
 class GridSupportSearch(SupportSearch):
-    """For a grid with no upper bounds. Its nodes are those of both searches."""
+    """The search of a quadratic on a grid with no upper bounds. Its nodes are of both kinds."""
 
-    def __init__(self, form: StandardForm, goal: Goal, *, improve: bool) -> None:
-        super().__init__(form, goal)
-        self.boxes = QPSearch(
-            form, goal, Convexification.unknown(len(form.matrix)), improve=improve
-        )
-        self.method = Method("stationary+convex", "support+bisect")
+    name, method = "grid supports", Method("stationary+convex", "support+bisect")
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        super().__init__(model, settings)
+        self.boxes = QPSearch(model, settings, Convexification.unknown(model.n))
         self.headroom += self.boxes.headroom
 
     def root(self) -> Floats:
@@ -164,7 +157,8 @@ class GridSupportSearch(SupportSearch):
         return node
 
     def run_kernel(self, run: Run) -> None:
-        take_turns(run, self.boxes.run_kernel, partial(search_supports, self._cores, self._walk))
+        self.offer_seed(run)
+        take_turns(run, self.boxes.run_loop, partial(search_supports, self._cores, self._walk))
 
     @cached_property
     def _cores(self) -> GridBoxes:

@@ -16,27 +16,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.analysis.standard_form import KIND, PAYLOAD, SUPPORT_NODE, StandardForm
+from dmdist.analysis.standard_form import StandardForm, standard_form
 from dmdist.arrays import Floats
 from dmdist.combinatorial.supports.faces import Faces, extend, pull_on, stationary_point
 from dmdist.compiler.kernels import compiled_methods, inline, kernel
+from dmdist.linalg.vectors import fill
+from dmdist.model.model import Model
 from dmdist.relaxations.quadratic import QuadraticSearch
-from dmdist.tree.search import (
-    BOUND,
-    SHARE,
-    Goal,
-    Method,
-    Run,
-    discard,
-    fill,
-    offer,
-    pruned,
-    root_node,
-    start_clock,
-    within_budget,
-)
+from dmdist.tree.nodes import KIND, SUPPORT_NODE
+from dmdist.tree.run import BOUND, SHARE, Run, discard, offer, pruned, start_clock, within_budget
+from dmdist.tree.search import Method, Settings, root_node
 
 ROUNDING = 1e-12
+
+_ROLES = KIND + 1
 _FIRST_CHILDS_SHARE = 4.0
 
 
@@ -88,21 +81,25 @@ class Minimisers(NamedTuple):
 
 
 class SupportSearch(QuadraticSearch):
-    """For the whole simplex, with no upper bounds."""
+    """The search of a quadratic on the whole simplex, with no upper bounds."""
 
-    def __init__(self, form: StandardForm, goal: Goal) -> None:
-        self.form, self.goal = form, goal
-        self.method = Method("stationary", "support")
-        self.headroom = len(form.matrix) + 2
+    name, method = "supports", Method("stationary", "support")
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.form, self.goal, self.cardinality = (
+            standard_form(model),
+            settings.goal,
+            model.cardinality,
+        )
+        self.headroom, self.node_work = model.n + 2, 30
 
     def root(self) -> Floats:
         roles = np.ones(len(self.form.matrix))
         bound = self.form.least_possible() - ROUNDING * self.form.magnitude
-        return root_node(np.array([SUPPORT_NODE]), roles, bound=bound)
+        return root_node([SUPPORT_NODE], roles, bound=bound)
 
     def run_kernel(self, run: Run) -> None:
-        if run.tally.value == math.inf:
-            offer(run, float(run.point @ self.form.matrix @ run.point), run.point)
+        self.offer_seed(run)
         search_supports(Minimisers(np.zeros(len(run.point))), self._walk, run)
 
     @cached_property
@@ -135,14 +132,14 @@ def _resume(walk: SupportPath, node: Floats) -> int:
     faces, level = walk.faces, 0
     faces.counts[0] = 0
     for j in range(len(walk.weights)):
-        if node[PAYLOAD + j] > 0.0:
+        if node[_ROLES + j] > 0.0:
             faces.candidates[0, faces.counts[0]] = j
             faces.counts[0] += 1
-        level += node[PAYLOAD + j] > 1.0
+        level += node[_ROLES + j] > 1.0
     for k in range(level):
         place = -1
         for c in range(faces.counts[k]):
-            if node[PAYLOAD + faces.candidates[k, c]] == 2.0 + k:
+            if node[_ROLES + faces.candidates[k, c]] == 2.0 + k:
                 place = c
         if place < 0:
             return -1
@@ -166,6 +163,7 @@ def _explore(visitor: Any, walk: SupportPath, top: int, run: Run) -> None:
         run.tally.nodes += 1
         part = walk.shares[level] * min(_FIRST_CHILDS_SHARE / faces.counts[level], 0.5)
         walk.shares[level] -= part
+        run.tally.work += faces.counts[level] * (3 + level)
         extend(faces, level, place)
         level += 1
         walk.bounds[level], walk.shares[level] = walk.bounds[level - 1], part
@@ -212,6 +210,6 @@ def _suspend(walk: SupportPath, top: int, deepest: int, run: Run) -> None:
                 SUPPORT_NODE,
             )
             for c in range(faces.counts[level]):
-                node[PAYLOAD + faces.candidates[level, c]] = 1.0
+                node[_ROLES + faces.candidates[level, c]] = 1.0
             for k in range(level):
-                node[PAYLOAD + faces.chosen[k]] = 2.0 + k
+                node[_ROLES + faces.chosen[k]] = 2.0 + k

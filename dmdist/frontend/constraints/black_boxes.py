@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +9,10 @@ from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
 from dmdist.frontend.constraints.scaled import lower_quartiles
 from dmdist.frontend.constraints.statements import LimitedProblem
-from dmdist.frontend.problem import Attempt, Notes, Request
 from dmdist.frontend.problems.traceable import Traceable
-from dmdist.relaxations.screening import Side
-from dmdist.tree.loop import BoxSearch
+from dmdist.frontend.request import Request
+from dmdist.model.functions import GraphForm
+from dmdist.model.model import OracleConstraint
 
 _SAMPLED = 16
 _NEAR_ENOUGH = 0.01
@@ -26,7 +25,7 @@ class BlackBox:
     def __init__(self, statement: LimitedProblem, request: Request) -> None:
         self.statement, self._request = statement, request
         (self._least,), (self._most,) = statement.limits(1)
-        self._sampled = statement.g.values(request.frame.outer(request.domain.sample(_SAMPLED)))
+        self._sampled = statement.g.values(request.frame.back(request.domain.sample(_SAMPLED)))
         side = min(abs(self._least), abs(self._most))
         typical = float(lower_quartiles(np.abs(self._sampled)[None, :])[0])
         self._limit = side if side < math.inf else 0.0
@@ -40,18 +39,18 @@ class BlackBox:
     def _scale_at(self, point: Floats) -> float:
         """From samples that are no further from the point than that is from 0."""
         frame, sample = self._request.frame, self._request.domain.sample(_SAMPLED)
-        x = frame.outer(point)
-        distances = np.abs(frame.outer(sample) - x).max(axis=1)
+        x = frame.back(point)
+        distances = np.abs(frame.back(sample) - x).max(axis=1)
         shares = (np.abs(x).max() or 1.0) / np.maximum(distances, 1e-300)
         if shares.min() >= _NEAR_ENOUGH:
             return self._scale
         near = point + np.minimum(shares, 1.0)[:, None] * (sample - point)
-        typical = lower_quartiles(np.abs(self.statement.g.values(frame.outer(near)))[None, :])
+        typical = lower_quartiles(np.abs(self.statement.g.values(frame.back(near)))[None, :])
         return min(self._scale, max(self._limit, float(typical[0]))) or self._scale
 
     def excess(self, point: Floats) -> float:
         """The same, as a share of its scale on the whole domain."""
-        excesses = self.statement.excesses(self._request.frame.outer(point))
+        excesses = self.statement.excesses(self._request.frame.back(point))
         assert excesses is not None
         return float(np.nan_to_num(excesses[0], nan=math.inf, posinf=math.inf)) / self._scale
 
@@ -60,36 +59,19 @@ class BlackBox:
         numbers = np.append(self._sampled, [self._least, self._most]) / self._scale
         return list((10.0 + np.arctan(np.nan_to_num(numbers))).tolist())
 
-    def sides(self, request: Request) -> Iterator[Side]:
-        """For each limit, the search that would minimise its excess."""
-        g, options = self.statement.g, request.options
+    def sides(self, request: Request) -> Iterator[OracleConstraint]:
+        """A constraint for each limit, whose model is that of minimising the excess."""
+        g, options, label = self.statement.g, request.options, self.statement.label
         bounding = options.bounding if isinstance(g, Traceable) else "auto"
-        plain = options.model_copy(
-            update={"tol": 0.0, "bounding": bounding, "branching": "bisect", "x0": None}
-        )
+        plain = options.model_copy(update={"tol": 0.0, "bounding": bounding})
         scale = min([self._scale, *map(self._scale_at, request.points_to_scale_by())])
         margin = 0.5 * options.feasibility_tol * scale
         room = margin if request.domain.integral else _ROUNDING * scale
         for sign, limit in ((1.0, self._most), (-1.0, -self._least)):
             if limit < math.inf:
-                alone = replace(
-                    request,
-                    sign=sign,
-                    options=plain,
-                    constraints=None,
-                    attempt=Attempt(),
-                    notes=Notes(),
-                )
-                plan = g.plan(alone)
-                if not isinstance(plan.search, BoxSearch):
+                model = g.plan(Request(request.model, request.frame, sign, plain)).model
+                if isinstance(model.objective, GraphForm):
                     raise ProblemError(
-                        f"{self.statement.label} cannot be a constraint: it has no bounds on boxes."
+                        f"{label} cannot be a constraint: it has no bounds on boxes."
                     )
-                most = limit - plan.posing.offset
-                yield Side(
-                    plan.search,
-                    most,
-                    most + room + plan.posing.allowance,
-                    margin,
-                    self.statement.label,
-                )
+                yield OracleConstraint(model, limit, room, margin, label)

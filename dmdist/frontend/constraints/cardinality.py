@@ -7,8 +7,9 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.display.text import quoted
 from dmdist.errors import EmptyBoundsError, OptionError
-from dmdist.frontend.feasible import counts_above, one_each
-from dmdist.frontend.problem import Request
+from dmdist.frontend.bounds import one_each
+from dmdist.frontend.request import Request
+from dmdist.polytope.bounds import counts_above
 from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality
 from dmdist.polytope.domain import Domain, resolution
 

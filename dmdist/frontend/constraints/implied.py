@@ -5,20 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.arrays import EPSILON, Floats
+from dmdist.arrays import Floats
+from dmdist.frontend.bounds import bounds_of, range_of
 from dmdist.frontend.constraints.statements import statements_of
-from dmdist.frontend.feasible import bounds_of, range_of
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.tracing.relations import Relations
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.model.constraints import NonlinearConstraint
 from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph
+from dmdist.model.reformulation import reformulated
 from dmdist.options import Options
-from dmdist.presolve.constraints import reformulated
-
-Box = tuple[Floats, Floats]
-Range = tuple[float, float]
-StatedRows = tuple[Floats, Floats, Floats]  # Their coefficients, and their two sides.
+from dmdist.polytope.domain import Box, Range
+from dmdist.polytope.ranges import StatedRows, allowed_by, narrowed, narrowed_sum, overlap, sums_of
+from dmdist.polytope.rows import Rows
 
 
 def with_implied_limits(problem: Problem, options: Options) -> Options:
@@ -29,9 +28,9 @@ def with_implied_limits(problem: Problem, options: Options) -> Options:
     for (matrix, below, above), _ in stated:
         for k in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1):
             i = np.flatnonzero(matrix[k])[0]
-            allowed = _divided(below[k], above[k], matrix[k, i])
-            lower[i], upper[i] = _narrowed((lower[i], upper[i]), allowed)
-    if not _overlap(total, _sums((lower, upper))):
+            allowed = allowed_by(below[k], above[k], matrix[k, i])
+            lower[i], upper[i] = narrowed((lower[i], upper[i]), allowed)
+    if not overlap(total, sums_of((lower, upper))):
         return options
     for rows, _ in stated:
         total = narrowed_sum(rows, (lower, upper), total)
@@ -50,48 +49,11 @@ def _implied(rows: StatedRows, box: Box, total: Range) -> bool:
     """Whether each row is on one variable or on the sum, and holds already."""
     for row, below, above in zip(*rows):
         i, alone = np.flatnonzero(row)[0], np.count_nonzero(row) == 1
-        start, end = _divided(below, above, row[i])
+        start, end = allowed_by(below, above, row[i])
         least, most = (box[0][i], box[1][i]) if alone else total
         if not ((alone or (row == row[0]).all()) and start <= least and most <= end):
             return False
     return True
-
-
-def _divided(below: float, above: float, factor: float) -> Range:
-    """The t for which factor * t is between a row's sides."""
-    start, end = sorted([below / factor, above / factor])
-    return start, end
-
-
-def _sums(box: Box) -> Range:
-    """The least and the greatest, with room for rounding: ten times 0.1 is meant to be 1."""
-    lower, upper = box
-    room = 2 * len(lower) * EPSILON
-    return lower.sum() - room * np.abs(lower).sum(), upper.sum() + room * np.abs(upper).sum()
-
-
-def _overlap(*ranges: Range) -> bool:
-    return bool(max(least for least, _ in ranges) <= min(most for _, most in ranges))
-
-
-def _narrowed(old: Range, new: Range) -> Range:
-    """What they share, if anything. If not, the search's set-up will name the culprit."""
-    return (float(max(old[0], new[0])), float(min(old[1], new[1]))) if _overlap(old, new) else old
-
-
-def narrowed_sum(rows: StatedRows, box: Box, total: Range) -> Range:
-    """The total, within each row on the sum that the box can keep."""
-    matrix, below, above = rows
-    for k in np.flatnonzero((matrix == matrix[:, :1]).all(axis=1)):
-        allowed = _divided(below[k], above[k], matrix[k, 0])
-        if _overlap(total, allowed, _sums(box)):
-            total = _narrowed(total, allowed)
-    return total
-
-
-def no_rows(n: int) -> StatedRows:
-    """None, in n variables."""
-    return np.zeros((0, n)), np.zeros(0), np.zeros(0)
 
 
 def stated_rows(
@@ -113,13 +75,22 @@ def stated_rows(
         try:
             relations = _reformulated(statement.relations(graph), graph)
         except UntraceableError:  # Unless it is a black box, posing it will report that.
-            parts.append((no_rows(n), False))
+            parts.append((Rows.none(n)[:3], False))
             continue
         linear = np.isfinite(relations.matrix).all(axis=1) & relations.matrix.any(axis=1)
         linear &= ~np.isnan(relations.least) & ~np.isnan(relations.most)
         rows = relations.matrix[linear, :n], relations.least[linear], relations.most[linear]
         parts.append((rows, bool(linear.all())))
     return parts
+
+
+def linear_rows_of(problem: Problem, options: Options, lower: Floats) -> Rows | None:
+    """All the linear rows among the constraints; None if there are too many variables to tell."""
+    if (stated := stated_rows(problem, options, lower)) is None:
+        return None
+    parts = zip(Rows.none(problem.n)[:3], *(rows for rows, _ in stated))
+    matrix, least, most = map(np.concatenate, parts)
+    return Rows(matrix, least, most, np.zeros(len(least)))
 
 
 def _reformulated(relations: Relations, graph: ExpressionGraph) -> Relations:

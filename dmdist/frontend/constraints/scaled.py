@@ -8,11 +8,12 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.errors import ProblemError
-from dmdist.frontend.problem import SAMPLE_SIZE, Request
+from dmdist.frontend.request import Request
 from dmdist.frontend.tracing.relations import Relations
-from dmdist.linalg.dual_simplex import Rows
 from dmdist.model.expression import Expr
 from dmdist.model.layout import Layout
+from dmdist.polytope.domain import SAMPLE_SIZE
+from dmdist.polytope.rows import Rows
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import evaluate_entries, value_and_gradient
 
@@ -122,7 +123,7 @@ class Scaled:
         slopes = np.abs(self.relations.matrix[rows, : len(self.request.frame.shift)])
         slopes = slopes / self.request.frame.scale
         least = slopes.min(axis=1, where=slopes > 0, initial=math.inf)
-        size = min(np.abs(self.request.frame.outer(point)).max(), 1.0)
+        size = min(np.abs(self.request.frame.back(point)).max(), 1.0)
         return np.where(least < math.inf, 4.0 * EPSILON * least, 0.0) * size
 
     def tangents(self, point: Floats) -> Rows:

@@ -7,8 +7,9 @@ from dmdist.constraint import Constraint
 from dmdist.errors import OptionError
 from dmdist.frontend.constraints.statements import Limited, statement_of
 from dmdist.frontend.constraints.traced import untraceable
-from dmdist.frontend.problem import Plan, Problem, Request
-from dmdist.frontend.problems.expressions import plan_expression, values_anywhere
+from dmdist.frontend.problem import Problem
+from dmdist.frontend.problems.expressions import formulate, values_anywhere
+from dmdist.frontend.request import Formulation, Request
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.model.columns import Affine, expressions
 from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph, combine
@@ -47,9 +48,5 @@ class _Second(Problem):
         )
         return np.ravel(own) if known else values_anywhere(self.expression, points)  # type: ignore[arg-type]
 
-    def plan(self, request: Request) -> Plan:
-        return (
-            self._own.plan(request)
-            if self._own
-            else plan_expression(self.expression, request, None)
-        )
+    def plan(self, request: Request) -> Formulation:
+        return self._own.plan(request) if self._own else formulate(self.expression, request, None)

@@ -1,4 +1,4 @@
-"""All of a solve's constraints, traced on its domain and made ready for the searches."""
+"""All of a solve's constraints, traced on its domain and stated as a model's."""
 
 import math
 from collections.abc import Iterator
@@ -15,18 +15,22 @@ from dmdist.frontend.constraints.cardinality import cardinality_of, labels_of
 from dmdist.frontend.constraints.checked import Checked
 from dmdist.frontend.constraints.scaled import Scaled
 from dmdist.frontend.constraints.statements import LimitedProblem, Statement, statements_of
-from dmdist.frontend.problem import SAMPLE_SIZE, Problem, Request
+from dmdist.frontend.problem import Problem
+from dmdist.frontend.request import Request
 from dmdist.frontend.tracing.guards import lend_prover
 from dmdist.frontend.tracing.relations import MOST_NONLINEAR, Relations, too_many
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.heuristics.restoration import restored
-from dmdist.linalg.dual_simplex import Rows
 from dmdist.model.columns import least
-from dmdist.model.constraints import Constraints, NonlinearConstraint
+from dmdist.model.constraints import NonlinearConstraint
 from dmdist.model.expression import Expr, ExpressionGraph
-from dmdist.polytope.domain import Domain, resolution
-from dmdist.presolve import rows as presolve
-from dmdist.presolve.constraints import reformulated
+from dmdist.model.model import Model
+from dmdist.model.reformulation import reformulated
+from dmdist.polytope.domain import SAMPLE_SIZE, resolution
+from dmdist.polytope.rows import Rows
+from dmdist.presolve.chain import Presolved
+from dmdist.presolve.passes import CONSTRAINTS
+from dmdist.presolve.rows import conflicting_rows
 from dmdist.stopping import check_stop
 
 MOST_COEFFICIENTS = 20_000_000
@@ -38,11 +42,11 @@ _RESTORATIONS = 5  # A double root is approached by halves.
 
 
 def constrained(problem: Problem, request: Request) -> Request:
-    """The request with its constraints, and with a domain that has any bounds among them."""
+    """The request with its constraints traced, presolved and put in its model."""
     if request.constraints or not request.options.restricted:
         return request
     constraints = TracedConstraints(statements_of(request.options.constraints, problem), request)
-    return replace(request, constraints=constraints, domain=constraints.domain)
+    return replace(request, constraints=constraints, model=constraints.model)
 
 
 def untraceable(reason: Exception) -> ProblemError:
@@ -61,16 +65,27 @@ class TracedConstraints:
         self.graph = ExpressionGraph(len(self.domain.lo), self.domain, request.frame, shared=True)
         self.graph.stated_values = request.notes.stated_values
         lend_prover(self.graph)
+        self.untraced = request.model
+        """The model without them."""
         self._traced: list[Checked] = []
         self.black_boxes: list[BlackBox] = []
         for statement in statements:
             self._trace(statement)
-        self.conflict: str | None = None
-        self.vertex: Floats | None = None
-        """A point in the domain's units that keeps the linear rows."""
         self._row_sources: list[tuple[Statement, Any]] = []
-        self.conditions = self._conditions()
+        stated = self.stated = self._stated()
+        """The model before presolve."""
+        model = Presolved(stated).then(*CONSTRAINTS).model
+        self.conflict: str | None = None
+        if model.infeasible:
+            sources = (self._row_sources[k] for k in conflicting_rows(stated))
+            self.conflict = _clause([_row_label(*source) for source in sources])
+        self.graph.domain = self.domain = model.domain
         self.cardinality = cardinality_of(request, self.domain)
+        bare = replace(request, model=request.model.within(self.domain))
+        oracles = tuple(side for box in self.black_boxes for side in box.sides(bare))
+        if oracles:
+            request.stated_tolerance(f"{oracles[0].name} is one")
+        self.model = replace(model, cardinality=self.cardinality, oracles=oracles)
 
     def violation(self, u: Floats, x: Floats) -> float:
         """How far a point breaks any of them, as a share of its scale there.
@@ -92,7 +107,7 @@ class TracedConstraints:
         part = self.cardinality.round_the_support(u, self.domain)
         zero = -self._request.frame.origin * self.domain.divisor
         size = np.abs(u - zero)[: len(self._request.frame.shift)].max()
-        for dust in _DUSTS if part and self._traced and not self._request.tree.integer else ():
+        for dust in _DUSTS if part and self._traced and not self._request.integer else ():
             assert part is not None
             (lo, hi), near = part.box(), dust * size + 8.0 * resolution(part)
             for end in (lo, hi, zero.clip(lo, hi)):
@@ -144,47 +159,32 @@ class TracedConstraints:
         if self._request.notes.checking:
             self._traced[-1].check()
 
-    def _conditions(self) -> Constraints:
-        parts, stated, curved = (
-            [Rows.none(len(self.domain.lo))],
-            [Rows.none(len(self.domain.lo))],
-            [],
-        )
+    def _stated(self) -> Model:
+        """The request's model with the traced constraints, each with its margin."""
+        parts, nonlinear = [Rows.none(len(self.domain.lo))], []
         for statement, scaled, share in self._reformulated():
-            relations, spreads = scaled.relations, scaled.spreads
+            (matrix, curved, least, most, owners), spreads = scaled.relations, scaled.spreads
             margins = 0.5 * share * self._request.options.feasibility_tol * scaled.scales
-            linear = [k for k in range(len(spreads)) if k not in relations.curved]
+            linear = [k for k in range(len(spreads)) if k not in curved]
             # A linear row's value is rounded as its largest term is, wherever the point lies.
             rounded = linear if self._request.attempt.infeasible_points else slice(None)
             margins[rounded] = np.maximum(margins, 2.0 * _ROUNDING * spreads)[rounded]
-            stated.append(
-                Rows(relations.matrix, relations.least, relations.most, margins).picked(linear)
-            )
+            parts.append(Rows(matrix, least, most, margins).picked(linear))
             check_stop()
-            sides = relations.least / spreads, relations.most / spreads, margins / spreads
-            parts.append(Rows(relations.matrix / spreads[:, None], *sides).picked(linear))
-            self._row_sources += [
-                (statement, owner if owner >= 0 else None)
-                for owner in relations.owners[linear].tolist()
-            ]
-            for k, expr in relations.curved.items():
-                least, most, margin = self._widened(
-                    relations.least[k], relations.most[k], margins[k], 0.0
-                )
-                curved.append(
-                    NonlinearConstraint(
-                        expr, float(least), float(most), float(margin), float(spreads[k])
-                    )
-                )
-        if len(curved) > MOST_NONLINEAR:
-            raise ProblemError(f"The option constraints {too_many(len(curved))}.")
+            sources = (owner if owner >= 0 else None for owner in owners[linear].tolist())
+            self._row_sources += [(statement, source) for source in sources]
+            for k, expr in curved.items():
+                numbers = (float(part[k]) for part in (least, most, margins, spreads))
+                nonlinear.append(NonlinearConstraint(expr, *numbers))
+        if len(nonlinear) > MOST_NONLINEAR:
+            raise ProblemError(f"The option constraints {too_many(len(nonlinear))}.")
         rows = Rows(*map(np.concatenate, zip(*parts)))
         if rows.matrix.size > MOST_COEFFICIENTS:
             raise ProblemError(
                 f"Linear constraints may have {MOST_COEFFICIENTS:,} coefficients in all, "
                 "zeros included. Use fewer rows."
             )
-        return Constraints(self._presolved(rows, stated), _paired(curved))
+        return replace(self._request.model.with_rows(rows), nonlinear=tuple(nonlinear))
 
     def _reformulated(self) -> Iterator[tuple[Statement, Scaled, float]]:
         """Each statement's rows, some rewritten; and their share of the tolerance."""
@@ -232,49 +232,6 @@ class TracedConstraints:
         values = Scaled(relations, self._request).values(self.domain.sample(SAMPLE_SIZE))
         return least(expr) >= 0 and bool((values - relations.least > 0).all())
 
-    def _widened(self, least: Any, most: Any, margins: Any, size: Any) -> tuple[Any, Any, Any]:
-        """No limit cuts off a point by rounding; nor a grid's, by less than the tolerance."""
-        room = margins if self.domain.integral else 0.0
-        least = least - room - _ROUNDING * (np.abs(least) + size)
-        most = most + room + _ROUNDING * (np.abs(most) + size)
-        return least, most, 0.5 * margins if self.domain.integral else margins
-
-    def former_domain(self) -> Domain:
-        """The domain as it was before version 5 of the checkpoints, for telling those apart."""
-        return presolve.with_bounds(self._request.domain, self._singles, outwards=False)
-
-    def _presolved(self, scaled: Rows, stated: list[Rows]) -> Rows:
-        """Off a grid, a bound comes from its row as that was stated, so that it stays exact."""
-        domain, rows = self.domain, Rows(scaled.matrix, *self._widened(*scaled[1:], 1.0))
-        single = np.count_nonzero(rows.matrix, axis=1) == 1
-        self._singles = (rows if domain.integral else scaled).picked(single)
-        exact = Rows(*map(np.concatenate, zip(*stated))).picked(single)
-        bounds = self._singles if domain.integral else exact
-        domain = self.graph.domain = self.domain = presolve.with_bounds(domain, bounds)
-        given, rows = rows, presolve.without_idle_sides(rows, domain)
-        rows = presolve.merged(rows)
-        rows = presolve.rounded(rows, domain) if domain.integral else rows
-        if not len(rows.least):
-            return rows
-        self.vertex = presolve.feasible_point(rows, domain)
-        if self.vertex is None:  # Data are often at odds by less than the tolerance.
-            rows, given = _loosened(rows), _loosened(given)
-            self.vertex = presolve.feasible_point(rows, domain)
-        if self.vertex is None:
-            self.conflict = self._conflict(given)
-        return rows
-
-    def _conflict(self, rows: Rows) -> str:
-        domain = self._request.domain
-        rows = presolve.rounded(rows, domain) if domain.integral else rows
-        known = presolve.feasible_point(rows, domain) is None
-        places = (
-            presolve.conflict(rows, domain)
-            if known
-            else np.flatnonzero(np.isfinite(rows.least) | np.isfinite(rows.most))
-        )
-        return _clause([_row_label(*self._row_sources[k]) for k in places])
-
     @property
     def culprits(self) -> str:
         """Where a search has found no point: the statements, if they are few."""
@@ -301,24 +258,3 @@ def _clause(labels: list[str]) -> str:
     return printable(
         f"{', '.join(names[: min(len(names), _MOST_NAMED) - 1])} and {last} cannot hold together"
     )
-
-
-def _loosened(rows: Rows) -> Rows:
-    half = 0.5 * rows.margins
-    return Rows(rows.matrix, rows.least - half, rows.most + half, half)
-
-
-def _paired(conditions: list[NonlinearConstraint]) -> tuple[NonlinearConstraint, ...]:
-    """With those of one expression, or of its negative, as one: two sides may make an equality."""
-    found: dict[Any, NonlinearConstraint] = {}
-    for each in conditions:
-        if (opposite := each.expr.scaled(-1.0)).key() in found:
-            each = each._replace(expr=opposite, least=-each.most, most=-each.least)
-        first = found.get(key := each.expr.key(), each)
-        both = first._replace(
-            least=max(first.least, each.least),
-            most=min(first.most, each.most),
-            margin=min(first.margin, each.margin),
-        )
-        found |= {key: both} if both.least <= both.most else {len(found): each}
-    return tuple(found.values())

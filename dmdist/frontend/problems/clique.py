@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.combinatorial.cliques.degeneracy_order import OrderedGraph
-from dmdist.combinatorial.cliques.search import CliqueSearch
-from dmdist.frontend.problem import Plan, Posing, Problem, Request, digest
+from dmdist.frontend.problem import Problem, digest
+from dmdist.frontend.request import Formulation, Request, Values
 from dmdist.graph import MOST_VERTICES, Graph
-from dmdist.planning.clique_searches import clique_search
+from dmdist.model.functions import GraphForm
 from dmdist.polytope.domain import Domain
-from dmdist.tree.search import Goal
 
 _RELATIVE_TOL = 1e-9  # It only covers the rounding of the quadratic's value. The search has none.
 
@@ -38,7 +36,7 @@ class MotzkinStraus(Problem):
         (tails, heads), y = self.graph.edges_within(x != 0).T, x / self.weights
         return float(x.sum() * y.sum() - x[tails] @ y[heads] - y[tails] @ x[heads])
 
-    def fingerprint(self, plan: Plan, domain: Domain) -> Any:
+    def fingerprint(self, values: Values, domain: Domain) -> Any:
         return digest(self.graph.edges, *[self.weights] * self.weighted)
 
     def without_search(self, domain: Domain) -> tuple[Floats, float]:
@@ -49,17 +47,14 @@ class MotzkinStraus(Problem):
         weight = (1.0 + 4.0 * EPSILON * min(self.n, 10_000)) / value
         return math.floor(weight + 1e-4) if self.integer else weight
 
-    def plan(self, request: Request) -> Plan:
-        def tol_of(graph: OrderedGraph) -> float:
-            """Without weights, less than the step in value from any clique to the next larger."""
-            ceiling = float(graph.ceilings.max())
-            return _RELATIVE_TOL / self.weights.max() if self.weighted else 0.1 / (ceiling + 1) ** 2
-
-        def search_of(graph: OrderedGraph) -> CliqueSearch:
-            if self.weighted:
-                return CliqueSearch(graph, request.domain, Goal(), None)
-            return CliqueSearch(graph, request.domain, request.goal(tol_of(graph)), (0.0, 1.0))
-
-        search, posing = clique_search(self.graph.edges, self.weights, search_of, request, Posing())
-        assert isinstance(search, CliqueSearch)
-        return Plan(search, tol_of(search.graph), self.values, posing=posing)
+    def plan(self, request: Request) -> Formulation:
+        if self.weighted:
+            exact = request.formulation(
+                GraphForm(self.graph.edges, self.weights, None), self.values, 0.0
+            )
+            return exact._replace(tol=_RELATIVE_TOL / self.weights.max())
+        # Less than the step in value from any clique that so many edges allow to the next larger.
+        tol = 0.1 / (math.sqrt(2 * len(self.graph.edges)) + 2) ** 2
+        return request.formulation(
+            GraphForm(self.graph.edges, self.weights, (0.0, 1.0)), self.values, tol
+        )

@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dmdist.arrays import Floats
-from dmdist.frontend.problem import MOST_BLACK_BOX_VARIABLES, Plan, Request
-from dmdist.frontend.problems.probes import Probe, promise, rising_pairs
+from dmdist.frontend.problem import MOST_BLACK_BOX_VARIABLES
+from dmdist.frontend.problems.probes import Probe, margin_of, rising_pairs
 from dmdist.frontend.problems.traceable import Traceable
+from dmdist.frontend.request import Formulation, Request
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.trace import trace
 from dmdist.model.algebra import subtract
 from dmdist.model.expression import Expr, ExpressionGraph
-from dmdist.planning.screening import screened
-from dmdist.relaxations.monotone.search import MonotoneSearch
+from dmdist.model.functions import Oracle
 
 _REMEDY = "f1 and f2 must each rise in every variable. Move what falls into the other, negated."
 
@@ -45,7 +45,7 @@ class DM(Traceable):
         first, *rest = (trace(part, graph, black_box=True) for part in self._parts)
         return subtract(first, rest[0]) if rest else first
 
-    def plan(self, request: Request) -> Plan:
+    def plan(self, request: Request) -> Formulation:
         probes = [
             Probe.of(part.within(request.frame), *rising_pairs(request.domain))
             for part in self._parts
@@ -53,15 +53,10 @@ class DM(Traceable):
         for probe in probes:
             probe.require(probe.falls(), "falls", _REMEDY)
         try:
-            return self.traced_plan(request)
+            return self.formulate_traced(request)
         except UntraceableError as reason:
             tol = request.stated_tolerance(str(reason))
         f1, f2 = [*(probe.for_kernels() for probe in probes), None][:2]
-        search = MonotoneSearch(
-            request.tree,
-            request.goal(tol),
-            request.paper_bound or "u1",
-            (f1, f2) if request.sign > 0 else (f2, f1),
-            promise(_REMEDY, *probes),
-        )
-        return Plan(screened(search, request), tol, request.framed(self.values))
+        parts = (f1, f2) if request.sign > 0 else (f2, f1)
+        oracle = Oracle(request.paper_bound or "u1", parts, _REMEDY, margin_of(*probes))
+        return request.formulation(oracle, request.framed(self.values), tol)

@@ -1,59 +1,55 @@
-"""The plan for a traced or parsed formula, which is first checked at sample points."""
+"""The model of a traced or parsed formula, which is first checked at sample points."""
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
+from dmdist.analysis.formula import layout_of
 from dmdist.arrays import Floats
 from dmdist.atoms.table import PIVOT
-from dmdist.frontend.problem import SAMPLE_SIZE, Plan, Request, Values
+from dmdist.frontend.request import Formulation, Request, Values
 from dmdist.frontend.tracing.agreement import Agreement
 from dmdist.model.expression import Expr, ExpressionGraph
+from dmdist.model.functions import Expression
 from dmdist.model.layout import Layout, lay_out
-from dmdist.planning.definedness import check_samples
-from dmdist.planning.objectives import ExpressionObjective
-from dmdist.planning.planner import choose
+from dmdist.polytope.domain import SAMPLE_SIZE
 from dmdist.polytope.frame import Frame
 from dmdist.tape.entries import Tape
-from dmdist.tape.evaluation import evaluate, evaluate_entries
+from dmdist.tape.evaluation import evaluate, evaluate_entries, undefined_near
 
 _NEARLY_SINGULAR = 1e8  # Times a pivot's floor. There an inverse has lost half its digits.
 
 
-class _Checked(NamedTuple):
-    """What is to be minimised, with its values at the domain's sample points."""
-
-    objective: Expr
-    layout: Layout
-    sampled: Floats
-
-
-def plan_expression(
+def formulate(
     source: Callable[[ExpressionGraph], Expr], request: Request, original: Values | None
-) -> Plan:
-    """The plan for the expression that `source` builds, which should equal `original`."""
-    original = original and request.framed(original)
-    memo, key = request.notes.traces, (source, request.attempt.presolve)
-    if key not in memo:
-        memo[key] = _checked(source, request, original)
-    objective, layout, sampled = memo[key]
-    tol, sign = request.tolerance(lambda _: request.sign * sampled), request.sign
-    search, posing = choose(ExpressionObjective(objective, layout, sampled, request, tol))
-    search.method = search.method._replace(evaluation="traced")
-    values = values_of(partial(_signed_values, layout.tape, sign), original)
-    check = original and Agreement(layout.tape, original, request).check_answer
-    return Plan(search, tol, values, objective.degree(), posing._replace(sharpens=True), check)
+) -> Formulation:
+    """The model of the expression that `source` builds, which should equal `original`."""
+    original, sign = original and request.framed(original), request.sign
+    if source not in request.notes.traces:
+        request.notes.traces[source] = _checked(source, request, original)
+    objective, tape = request.notes.traces[source]
+    return request.formulation(
+        objective,
+        values_of(partial(_signed_values, tape, sign), original),
+        request.tolerance(lambda _: sign * objective.sampled),
+        degree=objective.expr.degree(),
+        tape=tape,
+        check=original and Agreement(tape, original, request).check_answer,
+    )
 
 
 def _checked(
     source: Callable[[ExpressionGraph], Expr], request: Request, original: Values | None
-) -> _Checked:
-    domain, sign = request.domain, request.sign
-    n, points = len(domain.lo), domain.sample(SAMPLE_SIZE)
-    objective = source(request.graph()).scaled(sign)
-    layout = Layout(objective, n, request.total, conditions=request.conditions)
+) -> tuple[Expression, Tape]:
+    """What is to be minimised, and its tape as it is written."""
+    model, graph, points = request.model, request.graph(), request.domain.sample(SAMPLE_SIZE)
+    objective = source(graph).scaled(request.sign)
+    graph = objective.graph if objective.terms else graph
+    layout = centred = layout_of(objective, model)
+    if not layout.is_as_written:
+        layout = Layout(objective, model.n, model.total, constraints=model.constraints)
     sampled, regular = _sample(layout.tape, points)
     if original and request.notes.checking:
         Agreement(layout.tape, original, request).check(partial(_is_regular, layout.tape), sampled)
@@ -63,9 +59,16 @@ def _checked(
         if request.constraints and not (sampled > -np.inf).all()
         else slice(None)
     )
-    check_samples(points[feasible], sampled[feasible], everywhere=not request.constraints)
+    _check_samples(points[feasible], sampled[feasible], everywhere=not request.constraints)
     regular = np.logical_and(regular, sampled > -np.inf)
-    return _Checked(objective, layout, np.where(regular, sampled, np.inf))
+    return Expression(objective, graph, np.where(regular, sampled, np.inf), centred), layout.tape
+
+
+def _check_samples(points: Floats, values: Floats, *, everywhere: bool) -> None:
+    """Refuses NaN and minus infinity. Plus infinity is just no minimum, unless it is everywhere."""
+    wrong = ~(values > -math.inf) | (everywhere and not np.isfinite(values).any())
+    if wrong.any():
+        raise undefined_near(points[wrong][0])
 
 
 def _sample(tape: Tape, points: Floats) -> tuple[Floats, Floats]:

@@ -9,8 +9,9 @@ import numpy as np
 
 from dmdist.arrays import Floats, finite_array
 from dmdist.errors import ObjectiveError, ProblemError
-from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Plan, Problem, Request
-from dmdist.frontend.problems.expressions import plan_expression, values_anywhere, values_of
+from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Problem
+from dmdist.frontend.problems.expressions import formulate, values_anywhere, values_of
+from dmdist.frontend.request import Formulation, Request
 from dmdist.frontend.tracing.guards import guards_decided
 from dmdist.frontend.tracing.parser import numbered_variables, parse
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
@@ -63,7 +64,7 @@ class Formula(Problem):
         return self._everywhere(ExpressionGraph(self.n)).degree()
 
     def exact_terms(self) -> ExactTerms:
-        graph = ExpressionGraph(self.n, lazy=False, exact=True)
+        graph = ExpressionGraph(self.n, exact=True)
         try:
             if self._function:
                 expression = trace(self._function, graph)
@@ -79,10 +80,10 @@ class Formula(Problem):
             raise ProblemError(f"This formula is no polynomial. {WHAT_CAN_BE_PROVEN}")
         return terms
 
-    def plan(self, request: Request) -> Plan:
+    def plan(self, request: Request) -> Formulation:
         original = self._original if self._function else None
         try:
-            return plan_expression(self.expression, request, original)
+            return formulate(self.expression, request, original)
         except UntraceableError as reason:
             if self._function:  # Its own errors come first.
                 request.framed(self._function.unchecked)(request.domain.sample(1))
@@ -105,7 +106,7 @@ class Formula(Problem):
             with guards_decided(graph):
                 return trace(self._function, graph)
         # A domain tells the signs of factors, which do not matter to a polynomial.
-        again = graph.shared or not (graph.lazy and self._parsed.degree() < math.inf)
+        again = graph.shared or self._parsed.degree() == math.inf
         return parse(*self._text, graph) if again else self._parsed
 
     def _everywhere(self, graph: ExpressionGraph) -> Expr:

@@ -8,15 +8,15 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
-from dmdist.frontend.problem import MOST_BLACK_BOX_VARIABLES, Plan, Request
-from dmdist.frontend.problems.probes import Probe, feasible_pairs, promise, rising_pairs
+from dmdist.frontend.problem import MOST_BLACK_BOX_VARIABLES
+from dmdist.frontend.problems.probes import Probe, feasible_pairs, margin_of, rising_pairs
 from dmdist.frontend.problems.traceable import Traceable
+from dmdist.frontend.request import Formulation, Request, Values
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.trace import trace
 from dmdist.model.expression import Expr, ExpressionGraph
-from dmdist.planning.screening import screened
+from dmdist.model.functions import Oracle
 from dmdist.polytope.domain import Domain
-from dmdist.relaxations.monotone.search import LipschitzSearch, MonotoneSearch
 
 
 class Lipschitz(Traceable):
@@ -49,30 +49,27 @@ class Lipschitz(Traceable):
     def traced(self, graph: ExpressionGraph) -> Expr:
         return trace(self._g, graph, black_box=True)
 
-    def fingerprint(self, plan: Plan, domain: Domain) -> Any:
-        return [self._constant, 1 / self._norm, *super().fingerprint(plan, domain)]
+    def fingerprint(self, values: Values, domain: Domain) -> Any:
+        return [self._constant, 1 / self._norm, *super().fingerprint(values, domain)]
 
-    def plan(self, request: Request) -> Plan:
+    def plan(self, request: Request) -> Formulation:
         probe = self._probe(request, *feasible_pairs(request.domain))
         if request.paper_bound:
             self._probe(request, *rising_pairs(request.domain))
         try:
-            return self.traced_plan(request)
+            return self.formulate_traced(request)
         except UntraceableError as reason:
             tol = request.stated_tolerance(str(reason))
-        tree, goal, sign = request.tree, request.goal(tol), request.sign
-        values = request.framed(self.values)
-        watched = promise(f"So L={self._constant:g} is too small. Give a larger one.", probe)
-        if request.paper_bound is None:
-            shape = sign, self._constant, self._norm
-            direct = LipschitzSearch(tree, goal, probe.for_kernels(continuous=True), watched, shape)
-            return Plan(screened(direct, request), tol, values)
-        lift = self._constant * request.frame.width ** (1 / self._norm)
-        parts = probe.for_kernels(continuous=True), None
-        search = MonotoneSearch(
-            tree, goal, request.paper_bound, parts, watched, sign=sign, lift=lift
+        oracle = Oracle(
+            request.paper_bound or "lipschitz",
+            (probe.for_kernels(continuous=True), None),
+            f"So L={self._constant:g} is too small. Give a larger one.",
+            margin_of(probe),
+            request.sign,
+            self._constant,
+            self._norm,
         )
-        return Plan(screened(search, request), tol, values)
+        return request.formulation(oracle, request.framed(self.values), tol)
 
     def _probe(self, request: Request, starts: Floats, ends: Floats) -> Probe:
         probe = Probe.of(self._g.within(request.frame), starts, ends)

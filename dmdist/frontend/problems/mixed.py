@@ -7,10 +7,10 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.errors import OptionError
-from dmdist.frontend.problem import MOST_BLACK_BOX_VARIABLES, Plan, Problem, Request, user_function
-from dmdist.frontend.problems.probes import Probe, promise, rising_pairs
-from dmdist.planning.screening import screened
-from dmdist.relaxations.monotone.search import MixedSearch
+from dmdist.frontend.problem import MOST_BLACK_BOX_VARIABLES, Problem, user_function
+from dmdist.frontend.problems.probes import Probe, margin_of, rising_pairs
+from dmdist.frontend.request import Formulation, Request
+from dmdist.model.functions import Oracle
 
 _REMEDY = "F must rise in its first argument and fall in its second."
 
@@ -29,7 +29,7 @@ class MixedMonotone(Problem):
     def values(self, points: Floats) -> Floats:
         return self._function.at(np.hstack([points, points]))
 
-    def plan(self, request: Request) -> Plan:
+    def plan(self, request: Request) -> Formulation:
         if request.paper_bound:
             raise OptionError("A MixedMonotone has its own bound. Leave bounding out.")
         tol = request.stated_tolerance("a MixedMonotone always is")
@@ -42,11 +42,9 @@ class MixedMonotone(Problem):
             starts, ends = _diagonals(low, high), np.repeat(np.hstack([high, low]), 2, axis=0)
         probe = Probe.of(self._function.within(request.frame), starts, ends)
         probe.require(probe.falls(), "goes the wrong way (its arguments are end to end)", _REMEDY)
-        watched = promise(_REMEDY, probe)
-        search = MixedSearch(
-            request.tree, request.goal(tol), probe.for_kernels(), watched, request.sign
-        )
-        return Plan(screened(search, request), tol, request.framed(self.values))
+        parts = (probe.for_kernels(),)
+        oracle = Oracle("mixed-monotone", parts, _REMEDY, margin_of(probe), request.sign)
+        return request.formulation(oracle, request.framed(self.values), tol)
 
 
 def _diagonals(low: Floats, high: Floats) -> Floats:

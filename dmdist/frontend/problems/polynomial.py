@@ -8,13 +8,12 @@ import numpy as np
 
 from dmdist.arrays import Floats, finite_array
 from dmdist.errors import ProblemError
-from dmdist.frontend.problem import Plan, Problem, Request, digest
-from dmdist.frontend.problems.expressions import plan_expression
+from dmdist.frontend.problem import Problem, digest
+from dmdist.frontend.problems.expressions import formulate
+from dmdist.frontend.request import Formulation, Request, Values
 from dmdist.model.expansion import expression_of
 from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph
 from dmdist.oracles.terms import Terms
-from dmdist.planning.objectives import TermsObjective
-from dmdist.planning.planner import choose
 from dmdist.polytope.domain import Domain
 from dmdist.rationals import ExactTerms, exact_array
 
@@ -54,18 +53,17 @@ class Polynomial(Problem):
     def degree(self) -> float:
         return int(self._terms.factors.shape[1])
 
-    def fingerprint(self, plan: Plan, domain: Domain) -> Any:
+    def fingerprint(self, values: Values, domain: Domain) -> Any:
         return digest(*self._terms)
 
-    def plan(self, request: Request) -> Plan:
+    def plan(self, request: Request) -> Formulation:
         if not np.isfinite(self._terms.sizes(request.total).sum()):
             raise ProblemError("At this total the polynomial overflows. Scale the variables down.")
         if request.frame.shift.any() or request.frame.is_scaled:
-            return plan_expression(self.expression, request, self.values)
+            return formulate(self.expression, request, self.values)
         values = request.framed(self.values)
-        tol = request.tolerance(values)
-        search, posing = choose(TermsObjective(self._terms.times(request.sign), request, tol))
-        return Plan(search, tol, values, self.degree(), posing)
+        terms, tol = self._terms.times(request.sign), request.tolerance(values)
+        return request.formulation(terms, values, tol, degree=self.degree())
 
 
 def _exponents(terms: Any) -> np.ndarray:

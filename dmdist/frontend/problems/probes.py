@@ -12,7 +12,6 @@ from dmdist.errors import ProblemError
 from dmdist.oracles.kernel_functions import KernelFunction
 from dmdist.oracles.user_functions import UserFunction
 from dmdist.polytope.domain import Domain
-from dmdist.relaxations.monotone.search import Promise
 
 _PAIRS, _PAIRS_AT_ONCE, _SECONDS = 96, 4, 0.3
 _ROUNDING = 1e-10
@@ -59,9 +58,9 @@ class Probe(NamedTuple):
         return KernelFunction(self.function, self.points, self.values, continuous=continuous)
 
 
-def promise(remedy: str, *probes: Probe) -> Promise:
-    """What the search goes on to watch."""
-    return Promise(remedy, 10 * sum(probe.margin for probe in probes))
+def margin_of(*probes: Probe) -> float:
+    """By how much a value may undercut a bound before the search takes the promise as broken."""
+    return 10 * sum(probe.margin for probe in probes)
 
 
 def rising_pairs(domain: Domain) -> tuple[Floats, Floats]:

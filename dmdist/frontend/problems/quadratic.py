@@ -7,13 +7,14 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats, finite_array, labels_of
 from dmdist.errors import ProblemError
-from dmdist.frontend.problem import Plan, Problem, Request, digest, user_function
+from dmdist.frontend.problem import Problem, digest, user_function
+from dmdist.frontend.request import Formulation, Request, Values
 from dmdist.frontend.tracing.trace import trace
 from dmdist.labels import aligned, labels_in_order
 from dmdist.model.expression import Expr, ExpressionGraph
-from dmdist.planning.objectives import LARGEST_VALUE, Bordered, MatrixObjective
-from dmdist.planning.planner import choose
+from dmdist.model.functions import Matrix
 from dmdist.polytope.domain import Domain
+from dmdist.presolve.conversions import LARGEST_VALUE
 from dmdist.rationals import MOST_VARIABLES as MOST_EXACT
 from dmdist.rationals import ExactTerms, as_given, quadratic_terms, restored
 
@@ -66,10 +67,10 @@ class Quadratic(Problem):
     def degree(self) -> float:
         return 2
 
-    def fingerprint(self, plan: Plan, domain: Domain) -> Any:
+    def fingerprint(self, values: Values, domain: Domain) -> Any:
         return digest(self.Q, self.c)
 
-    def plan(self, request: Request) -> Plan:
+    def plan(self, request: Request) -> Formulation:
         total = request.total
         if total > 1.0 and np.abs(self.Q).max() * total**2 > LARGEST_VALUE:
             raise ProblemError(
@@ -87,6 +88,6 @@ class Quadratic(Problem):
             units = np.pad(request.frame.scale, (0, width + 1 - self.n), constant_values=1.0)
             bordered *= np.outer(units, units)
         bordered *= request.sign
-        tol = request.tolerance(values)
-        search, posing = choose(MatrixObjective(Bordered(bordered, error), request, tol))
-        return Plan(search, tol, values, 2, posing)
+        return request.formulation(
+            Matrix(bordered, error), values, request.tolerance(values), degree=2
+        )

@@ -3,8 +3,9 @@
 import math
 from abc import abstractmethod
 
-from dmdist.frontend.problem import Plan, Problem, Request
-from dmdist.frontend.problems.expressions import plan_expression
+from dmdist.frontend.problem import Problem
+from dmdist.frontend.problems.expressions import formulate
+from dmdist.frontend.request import Formulation, Request
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.model.expression import Expr, ExpressionGraph
 
@@ -24,13 +25,13 @@ class Traceable(Problem):
         except UntraceableError:
             return math.inf
 
-    def traced_plan(self, request: Request) -> Plan:
-        """The plan for the traced formula; UntraceableError if it has to stay a black box."""
+    def formulate_traced(self, request: Request) -> Formulation:
+        """The model of the traced formula; UntraceableError if it has to stay a black box."""
         if request.paper_bound:
             raise UntraceableError(f"bounding={request.paper_bound!r} treats it as one")
-        if request.attempt.bounding in ("u1", "lipschitz"):
+        if request.notes.black_box:
             raise UntraceableError("its checkpoint treats it as one")
-        return plan_expression(self.expression, request, self.values)
+        return formulate(self.expression, request, self.values)
 
     def expression(self, graph: ExpressionGraph) -> Expr:
         """On a grid a jump may turn on the last digit, which only the user's own code can tell."""

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from dmdist.analysis.scales import spread
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.display.text import point_text
 from dmdist.errors import ObjectiveError, ProblemError
-from dmdist.frontend.problem import SAMPLE_SIZE, Request, Values, spread
+from dmdist.frontend.request import Request, Values
 from dmdist.frontend.tracing.critical_points import beside_kinks, corners
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
-from dmdist.polytope.domain import Domain
+from dmdist.polytope.domain import SAMPLE_SIZE, Domain
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import cells_over, evaluate, rounding_at
 
@@ -47,7 +48,7 @@ def inwards(domain: Domain, x: Floats, stride: float = _STRIDES[0]) -> Floats:
 
 def mismatch(request: Request, x: Floats, own: object, traced: object) -> str:
     """The facts of one, to follow a subject."""
-    where = point_text(request.frame.outer(x))
+    where = point_text(request.frame.back(x))
     return f"gives other values when traced: at {where} the code has {own}, and the trace {traced}"
 
 

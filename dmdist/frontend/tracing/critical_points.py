@@ -7,8 +7,7 @@ import numpy as np
 
 from dmdist.arrays import Floats, Ints
 from dmdist.atoms.table import ABOVE, ABSOLUTE, AT_LEAST, MAXIMUM
-from dmdist.frontend.problem import SAMPLE_SIZE
-from dmdist.polytope.domain import Domain
+from dmdist.polytope.domain import SAMPLE_SIZE, Domain
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import evaluate_entries, value_and_gradient
 

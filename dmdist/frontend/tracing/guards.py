@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dmdist.analysis.curvature import Curvature
+from dmdist.analysis.definedness import evidently_defined
+from dmdist.analysis.floors import floor_of
 from dmdist.analysis.structure import Structure
 from dmdist.atoms.step import Above, AtLeast
 from dmdist.frontend.tracing.symbolic.symbols import Symbol, Truth
@@ -12,8 +14,6 @@ from dmdist.model.columns import Total, affine_of, least
 from dmdist.model.expression import Expr, ExpressionGraph, Node
 from dmdist.model.layout import Layout
 from dmdist.model.univariate import rebuilt, remade
-from dmdist.planning.definedness import evidently_defined
-from dmdist.presolve.floors import floor_of
 
 
 @contextmanager

@@ -1,93 +1,81 @@
-"""The search of a convex formula, or of a ratio that is convex at each level.
+"""Bounds a convex formula, or a ratio that is convex at each level, by a tangent plane.
 
-A node is solved by Newton's method, and bounded by its tangent plane. The whole simplex is one
-node; a grid and a cardinality constraint are left to the tree's branching. Constraints are
-exact penalties, so that the plane is that of Lagrange's function.
+An interior-point method finds the least point of a box, and the plane there is the bound. So a
+continuous model is one node. Constraints are exact penalties, which makes the plane that of the
+Lagrangian.
 """
 
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from dmdist.analysis.formula import analyse
 from dmdist.arrays import EPSILON, Floats
 from dmdist.compiler.intrinsics import clock
-from dmdist.nlp.solver import Smooth, Solver
-from dmdist.polytope.cardinality import holds_a_point
-from dmdist.polytope.domain import resolution, shrink
-from dmdist.relaxations.formula import NOISE, FormulaSearch, Setting, moments_of, undefined_near
-from dmdist.tape.evaluation import cells_over, value_and_sensitivity
-from dmdist.tree.branching import branched
-from dmdist.tree.loop import box_of
-from dmdist.tree.search import (
-    BOUND,
-    HEADER,
-    SHARE,
-    Method,
-    Run,
-    cutoff,
-    discard,
-    offer,
-    pruned,
-    push,
-    root_node,
-    start_clock,
-    within_budget,
-)
+from dmdist.model.model import Model
+from dmdist.nlp.solver import Solver
+from dmdist.polytope.domain import shrink
+from dmdist.relaxations.evaluator import NOISE
+from dmdist.relaxations.formula import FormulaSearch
+from dmdist.tape.evaluation import cells_over, undefined_near, value_and_sensitivity
+from dmdist.tree.branching import most_fractional
+from dmdist.tree.loop import Batch
+from dmdist.tree.nodes import LEAF, PAUSED, Tree, box_of, split_at
+from dmdist.tree.run import BOUND, SHARE, Run, cutoff, discard, offer
+from dmdist.tree.search import Method, Settings
 
 _AIM = 1e-3  # Of the slack. The last digits cost little, and make the point exact.
 _AIM_OF_A_RATIO = 0.1  # Whose gap is a margin, and no measure of the point.
 _SHARE_OF_THE_WAY = 0.05  # On a grid a bound is good enough within this share of its lack.
 _MOST_NOISE = 1e-3  # Of how the function varies. More is a failure, which no tie may hide.
-_LONGEST_SECONDS = 0.25
+_LEAST_FRACTION = 1e-3
+_WORK_BEFORE_A_PAUSE = 100_000_000
 _STEPS_A_REPORT = 5  # A paused node's bound and point cost about one step.
 _WORK_A_NODE = 300_000  # Python's own.
 
 
 class TangentSearch(FormulaSearch):
-    """A long node pauses between slices, and starts again if it goes to another process."""
+    """A long node pauses between calls, and starts again if it goes to another process."""
 
-    headroom = 256
-    method = Method("tangent", "bisect")
+    name, method, compiled = "convex", Method("tangent", "bisect"), False
     _best = b"", 0.0, 0.0  # The last incumbent that this process saw, its value and sensitivity.
+    _paused: tuple[bytes, Iterator[None]] | None = None
+    _next_report = 0
 
-    def __init__(self, setting: Setting, convex: Smooth) -> None:
-        super().__init__(setting._replace(smooth=None))
-        self.convex, self.highest = convex, math.inf
+    def __init__(self, model: Model, settings: Settings) -> None:
+        super().__init__(model, settings, None)
+        self.convex, self.highest = analyse(model).form("convex"), math.inf
+        self.node_work, self.evaluation_work = _WORK_A_NODE, 0.0
         if len(self.tape.limits):  # A box whose bound passes every value has no feasible point.
             top = cells_over(self.tape, self.tree.domain)[-1]
             self.highest = float(top["hi"] + (top["hi"] - top["lo"]) + abs(top["hi"]) + 1e-300)
             self.highest = self.highest if math.isfinite(self.highest) else math.inf
 
-    def root(self) -> Floats:
-        return root_node(*self.tree.domain.box())
-
-    def layout(self) -> list[float]:
-        return moments_of(self.tape)
+    def make_relaxation(self) -> "TangentSearch":
+        return self
 
     def run_kernel(self, run: Run) -> None:
-        tally = run.tally
-        tally.seconds = min(tally.seconds, _LONGEST_SECONDS)
-        start_clock(run)
-        self._try(run.point.copy(), run, known=tally.value < math.inf)
-        while 0 < tally.height < len(run.stack) - 1 and within_budget(run):
-            node = run.stack[tally.height - 1].copy()
-            with np.errstate(all="ignore"):
-                alive = not pruned(run, node[BOUND]) and holds_a_point(
-                    run.cardinality, *box_of(node), self.tree.domain
-                )
-                if alive and not self._bound(node, run):
-                    run.stack[tally.height - 1, BOUND] = node[BOUND]
-                    return
-                tally.height, tally.nodes = tally.height - 1, tally.nodes + 1
-                if alive and not pruned(run, node[BOUND]):
-                    self._branch(node, run)
+        self._try(run.point.copy(), run, known=run.tally.value < math.inf)
+        with np.errstate(all="ignore"):
+            self.run_loop(run)
+
+    def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
+        """Bounds the batch's one node."""
+        node, verdict = batch.nodes[0], batch.verdicts[0]
+        if verdict.column == LEAF:
+            point = tree.domain.fit(box_of(node, tree)[0], integer=tree.domain.integral)
+            node[BOUND] = max(node[BOUND], self._try(point, run))
+            discard(run, node[BOUND])
+        elif not self._bound(node, run):
+            verdict.column = PAUSED
+        elif node[BOUND] < cutoff(run):
+            self._choose_split(node, batch.points[0], verdict, run)
 
     @cached_property
     def _solver(self) -> Solver:
-        self._paused: dict[bytes, Iterator[None]] = {}
-        self._next_report = 0
         return Solver(self.convex, self.tree.domain, convex=True)
 
     def _try(self, point: Floats, run: Run, *, known: bool = False) -> float:
@@ -105,81 +93,64 @@ class TangentSearch(FormulaSearch):
         return value - 2.0 * EPSILON * sensitivity
 
     def _bound(self, node: Floats, run: Run) -> bool:
-        """Raises the node's bound and offers its points. False if time ran out first."""
-        lo, hi = box_of(node)
-        solver = self._solver
-        domain = self.tree.domain
-        branching = self.tree.integer or self.cardinality.binds
-        if self._is_leaf(node):
-            node[BOUND] = max(node[BOUND], self._try(domain.fit(lo, integer=domain.integral), run))
-            return True
-        if (key := lo.tobytes() + hi.tobytes()) not in self._paused:
-            share = _SHARE_OF_THE_WAY * (
-                self.tree.integer and node[SHARE] < 1.0 and run.tally.value < math.inf
-            )
-            gap = float(run.tally.slack) * (_AIM if self.convex.bottom < 0 else _AIM_OF_A_RATIO)
-            stop = gap, min(float(cutoff(run)) if branching else math.inf, self.highest), share
-            self._paused, self._next_report = {key: solver.solve((lo, hi), None, 1.0, stop)}, 0
-        if paused := any(clock() > run.tally.deadline for _ in self._paused[key]):
+        """Raises the node's bound and offers its points. False if it has to pause first."""
+        solver, discrete = self._solver, self.tree.integer or self.cardinality.binds
+        if paused := self._iterate(node, discrete, run):
             if solver.state["iterations"] < self._next_report:
                 return False
             self._next_report = solver.state["iterations"] + _STEPS_A_REPORT
             solver.prove()
-        else:
-            self._paused = {}
-            self.work += _WORK_A_NODE + solver.work * int(solver.state["iterations"])
-            run.tally.evaluations += solver.state["iterations"]
         node[BOUND] = max(node[BOUND], solver.state["bound"])
         if node[BOUND] >= self.highest:
             node[BOUND] = math.inf
             return True
-        if node[BOUND] < cutoff(run) or not branching:
+        if node[BOUND] < cutoff(run) or not discrete:
             points = solver.points()
             for point in points[:1] if self.tree.integer else points:
                 self._try(self.fitted(point), run)
                 if node[BOUND] >= cutoff(run):
                     break
-        noise = 5.0 * solver.state["noise"]
-        if (
-            not self.tree.integer
-            and self.convex.bottom < 0
-            and noise < _MOST_NOISE * solver.state["scale"]
-        ):
+        noise, is_ratio = 5.0 * solver.state["noise"], self.convex.bottom >= 0
+        if not (self.tree.integer or is_ratio) and noise < _MOST_NOISE * solver.state["scale"]:
             run.tally.noise = max(run.tally.noise, noise)
-        if paused and not branching:  # It runs to its end, so its point does not hang on a clock.
+        if paused and not discrete:  # It runs to its end, which makes its point exact.
             node[BOUND] = min(node[BOUND], np.nextafter(cutoff(run), -math.inf))
         return not paused or node[BOUND] >= cutoff(run)
 
-    def _is_leaf(self, node: Floats) -> bool:
-        lo, hi = box_of(node)
-        return bool((hi - lo).max() <= resolution(self.tree.domain))
+    def _iterate(self, node: Floats, discrete: bool, run: Run) -> bool:
+        """Starts the method on a node, or takes it up again. Returns whether it has paused."""
+        solver, tally, (lo, hi) = self._solver, run.tally, box_of(node, self.tree)
+        key = lo.tobytes() + hi.tobytes()
+        if self._paused is None or self._paused[0] != key:
+            inner = self.tree.integer and node[SHARE] < 1.0 and tally.value < math.inf
+            gap = float(tally.slack) * (_AIM if self.convex.bottom < 0 else _AIM_OF_A_RATIO)
+            enough = min(float(cutoff(run)) if discrete else math.inf, self.highest)
+            stop = gap, enough, _SHARE_OF_THE_WAY * inner
+            self._paused = key, solver.solve((lo.copy(), hi.copy()), None, 1.0, stop)
+            self._next_report = 0
+        work = solver.work * solver.state["burst"]
+        for calls, _ in enumerate(self._paused[1], 1):
+            if calls * work >= _WORK_BEFORE_A_PAUSE or clock() > tally.deadline:
+                return True
+        self._paused = None
+        tally.work += solver.work * solver.state["iterations"]
+        tally.evaluations += solver.state["iterations"]
+        return False
 
-    def _branch(self, node: Floats, run: Run) -> None:
-        lo, hi = box_of(node)
-        domain = self.tree.domain
+    def _choose_split(self, node: Floats, point: Floats, verdict: Any, run: Run) -> None:
+        """Trims the box by the plane's reduced costs, and picks a fractional or a wide variable."""
+        (lo, hi), domain = box_of(node, self.tree), self.tree.domain
         state, model = self._solver.state, self._solver.model
-        if self._is_leaf(node):
-            discard(run, node[BOUND])
-            return
         lack = cutoff(run) - state["plane"]
-        if (
-            self.convex.bottom < 0
-            and 0.0 < lack < math.inf
-            and shrink(model.costs, state["multiplier"], lack, lo, hi, domain)
-        ):
+        can_trim = self.convex.bottom < 0 and 0.0 < lack < math.inf
+        if can_trim and shrink(model.costs, state["multiplier"], lack, lo, hi, domain):
             discard(run, cutoff(run))
         if self.cardinality.binds:
-            settled = np.clip(np.nan_to_num(self._solver.points()[0]), lo, hi)
-            if branched(node, (HEADER, HEADER + len(lo)), settled, domain, run):
-                return
+            point[:] = np.clip(np.nan_to_num(self._solver.points()[0]), lo, hi)
         u = np.clip(np.nan_to_num(model.z[: len(lo)]) * domain.divisor, lo, hi)
-        node[SHARE] = 0.5 * node[SHARE]
-        fractions = np.abs(u - np.rint(u)) * domain.integral
-        side = int(np.argmax(fractions if fractions.max() > 1e-3 else hi - lo))
-        cut = u[side] if fractions.max() > 1e-3 else 0.5 * (lo[side] + hi[side])
-        below, above = node.copy(), node.copy()
-        box_of(below)[1][side] = np.floor(cut) if domain.integral else cut
-        box_of(above)[0][side] = np.floor(cut) + 1.0 if domain.integral else cut
-        for child in (below, above) if u[side] % 1.0 > 0.5 else (above, below):
-            if (box_of(child)[0] <= box_of(child)[1]).all():
-                push(run, child)
+        side = most_fractional(u, (lo, hi), u[:0], _LEAST_FRACTION) if domain.integral else -1
+        if side >= 0:
+            split_at(verdict, side, u[side], u[side])
+        else:
+            side = int(np.argmax(hi - lo))
+            split_at(verdict, side, 0.5 * (lo[side] + hi[side]), u[side])

@@ -1,1 +1,1 @@
-"""The search by a LP at each node, which cuts the arguments of nonconvex parts."""
+"""The LP relaxation of a formula, with cutting planes and branching on its arguments."""

@@ -17,7 +17,7 @@ from dmdist.atoms.table import (
     SUM,
 )
 from dmdist.compiler.kernels import inline, routine
-from dmdist.polytope.domain import Domain, resolution, widest
+from dmdist.polytope.domain import Domain, resolution
 from dmdist.relaxations.lp.tableau import NodeLP
 from dmdist.tape.order_statistics import AT, kth_largest
 from dmdist.tape.propagation import is_step
@@ -88,7 +88,7 @@ def _score_rivals(lp: NodeLP, entry: Any, cell: Any, score: float) -> None:
 
 @routine
 def highest_score(lp: NodeLP, lo: Floats, hi: Floats, domain: Domain) -> tuple[int, float]:
-    """An entry and a cut, in the row's units; -1 if none with a score is wide enough."""
+    """An entry and a cut, in the node's units; -1 if none with a score is wide enough."""
     n, best, most = len(domain.lo), -1, 0.0
     for k in range(len(lo)):
         thinnest = resolution(domain) if k < n else _THINNEST * max(-lo[k], hi[k])
@@ -105,17 +105,6 @@ def highest_score(lp: NodeLP, lo: Floats, hi: Floats, domain: Domain) -> tuple[i
     return best, at + _TOWARDS_THE_MIDDLE * (middle - at)
 
 
-@routine
-def most_fractional(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> tuple[int, float]:
-    """The count at the vertex that is furthest from an integer; -1 if all are."""
-    best, most = -1, 1e-6
-    for i in range(len(domain.lo) * domain.integral):
-        count = cells[i].at * domain.divisor
-        if abs(count - np.rint(count)) > most and lo[i] < count < hi[i]:
-            best, most = i, abs(count - np.rint(count))
-    return best, cells[best].at * domain.divisor if best >= 0 else 0.0
-
-
 @inline
 def is_cheaper_to_list(lo: Floats, hi: Floats, share: float) -> bool:
     """Whether a node is deeper than a tree of its box's grid points. It may hold none of them."""
@@ -123,10 +112,3 @@ def is_cheaper_to_list(lo: Floats, hi: Floats, share: float) -> bool:
     for i in range(len(lo)):
         points, widest_side = points * (hi[i] - lo[i] + 1.0), max(widest_side, hi[i] - lo[i] + 1.0)
     return points < widest_side
-
-
-@inline
-def halving(lo: Floats, hi: Floats, n: int) -> tuple[int, float]:
-    """The widest variable, and its middle."""
-    side = widest(lo[:n], hi[:n])
-    return side, 0.5 * (lo[side] + hi[side])

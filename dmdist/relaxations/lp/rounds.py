@@ -16,15 +16,11 @@ from dmdist.relaxations.lp.tableau import (
     optimise,
     start_afresh,
 )
-from dmdist.relaxations.lp.workspace import LinearRelaxation, intervals_of
+from dmdist.relaxations.lp.workspace import LPWorkspace
 from dmdist.tape.entries import evaluate_at
 from dmdist.tape.limits import excess
-from dmdist.tree.search import (
-    BOUND,
-    Run,
-    cutoff,
-    discard,
-)
+from dmdist.tree.nodes import Tree, box_of
+from dmdist.tree.run import BOUND, Run, cutoff, discard
 
 _WORK_A_VISIT = 30_000_000
 _MOST_ROUNDS = 25
@@ -34,11 +30,11 @@ _WORTH_A_ROUND, _NEGLIGIBLE = 0.3, 0.02
 
 @routine
 def bound_by_cuts(
-    model: LinearRelaxation, lp: NodeLP, warm: bool, domain: Domain, run: Run
+    model: LPWorkspace, lp: NodeLP, warm: bool, node: Floats, tree: Tree, run: Run
 ) -> tuple[int, float]:
     """Raises the node's bound by rounds of cuts. Returns how they ended, and the score left."""
-    (lo, hi), node, n, cells = intervals_of(model), model.node, len(domain.lo), model.cells
-    box, tableau = (lo[:n], hi[:n], model.exact.costs), lp.tableau
+    (lo, hi), domain, cells = box_of(node, tree), tree.domain, model.cells
+    box, tableau, n = (lo, hi, model.costs), lp.tableau, len(lo)
     last, costs = tableau.shape[1] - 1, tableau[len(tableau) - 1]
     model.effort.limit = model.effort.work + _WORK_A_VISIT
     if not warm:
@@ -83,8 +79,8 @@ def bound_by_cuts(
 
 
 @routine
-def _score_violations(model: LinearRelaxation, lp: NodeLP, bound: float, run: Run) -> float:
-    """Lays on the constraints that the vertex breaks all that its own value leaves of the lack.
+def _score_violations(model: LPWorkspace, lp: NodeLP, bound: float, run: Run) -> float:
+    """Gives each violated constraint a multiplier, from the gap that the vertex's value leaves.
 
     Returns the lack, or a stand-in while no point is feasible.
     """

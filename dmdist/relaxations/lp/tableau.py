@@ -14,9 +14,9 @@ from dmdist.arrays import Floats, Ints
 from dmdist.atoms.cells import size_of
 from dmdist.atoms.table import LINEAR, SUM
 from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.vectors import fill
 from dmdist.tape.composites import Composites
 from dmdist.tape.entries import Tape
-from dmdist.tree.search import fill
 
 NOTE = np.dtype(
     [

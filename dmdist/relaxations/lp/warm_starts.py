@@ -6,9 +6,10 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.vectors import copy
 from dmdist.relaxations.lp.separation import CUTS_AN_ENTRY
 from dmdist.relaxations.lp.tableau import CUT, store
-from dmdist.tree.search import copy
+from dmdist.tree.run import Run
 
 USAGE = np.dtype([(name, np.int64) for name in ("children", "age")])
 
@@ -40,11 +41,14 @@ class WarmStartCache(NamedTuple):
 
 
 @routine
-def take_place(cache: WarmStartCache, parent: int, lo: Floats, hi: Floats) -> tuple[int, bool]:
+def take_place(
+    cache: WarmStartCache, parent: int, lo: Floats, hi: Floats, run: Run
+) -> tuple[int, bool]:
     """A place in the cache to work in, and whether it has the parent's LP.
 
     A node may come from another process or from a file, so `parent` is only a hint.
     """
+    _count_children(cache, run)
     warm = 0 <= parent < len(cache.usage)
     for k in range(len(lo) * warm):
         warm = warm and cache.los[parent, k] <= lo[k] and hi[k] <= cache.his[parent, k]
@@ -58,8 +62,17 @@ def take_place(cache: WarmStartCache, parent: int, lo: Floats, hi: Floats) -> tu
             store(cache.pools[place, p], cache.pools[parent, p], 1.0)
     copy(lo, cache.los[place])
     copy(hi, cache.his[place])
-    cache.usage[place].children = 0
     return place, warm
+
+
+@inline
+def _count_children(cache: WarmStartCache, run: Run) -> None:
+    for place in range(len(cache.usage)):
+        cache.usage[place].children = 0
+    for k in range(run.tally.height):
+        parent = int(run.stack[k, run.stack.shape[1] - 1])
+        if 0 <= parent < len(cache.usage):
+            cache.usage[parent].children += 1
 
 
 @inline

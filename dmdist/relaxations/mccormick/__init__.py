@@ -1,1 +1,1 @@
-"""The search by one line below each entry: the cheapest node, and the loosest."""
+"""The McCormick relaxation of a formula: a linear function below it on each box."""

@@ -11,13 +11,14 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.dual_simplex import DualSimplex, Rows, narrow_by_rows
+from dmdist.linalg.vectors import fill
 from dmdist.polytope.domain import Domain
+from dmdist.polytope.dual_simplex import DualSimplex, narrow_by_rows
+from dmdist.polytope.rows import Rows
 from dmdist.relaxations.mccormick.underestimator import underestimate
 from dmdist.tape.entries import Tape, enclose
 from dmdist.tape.limits import linear_rows, may_bind
 from dmdist.tape.propagation import narrow_by_limits
-from dmdist.tree.search import fill
 
 _LOW_SCORE = 0.3  # Of the lack.
 

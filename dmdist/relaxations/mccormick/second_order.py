@@ -24,10 +24,10 @@ from dmdist.atoms.table import (
     curve_twist,
 )
 from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.vectors import fill
 from dmdist.polytope.domain import Domain, resolution, widest
 from dmdist.relaxations.mccormick.quadratic_model import QuadraticModel
 from dmdist.tape.entries import Tape, arc_of, error_growth
-from dmdist.tree.search import fill
 
 JET = np.dtype(
     [
@@ -43,9 +43,9 @@ JET = np.dtype(
 
 
 USE = np.dtype(
-    (np.record, [("nodes", np.int64), ("uses", np.int64), ("wins", float), ("needed", float)])
+    (np.record, [("nodes", np.int64), ("work", float), ("wins", float), ("needed", float)])
 )
-"""How often it has closed a box that the lines left open, and how often it must, to be of use."""
+"""How often it closes a box that the first order left open, and how often it has to, to pay."""
 
 _MOST_VARIABLES, _MOST_GRADIENT_ENTRIES = 20, 2_000_000
 _WINS_A_PASS, _MEMORY = 0.03, 0.95
@@ -53,7 +53,7 @@ PROBE_EVERY = 16
 
 
 class Expansion(NamedTuple):
-    """A gradient and a jet for each entry; none if the bound is not wanted."""
+    """A gradient and a jet for each entry; none if the bound does not apply."""
 
     gradients: Floats
     jets: Any
@@ -61,24 +61,21 @@ class Expansion(NamedTuple):
     use: Any
 
     @classmethod
-    def of(cls, tape: Tape, n: int, *, wanted: bool) -> "Expansion":
+    def of(cls, tape: Tape, n: int, *, eager: bool) -> "Expansion":
         """It takes sums, products and curves, in few variables."""
         kinds, use = tape.entries["kind"], np.zeros(1, dtype=USE)[0]
         smooth = (np.isin(kinds, (VARIABLE, LINEAR, SUM, PRODUCT)) | (kinds >= FIRST_CURVE)).all()
         small = n <= _MOST_VARIABLES and len(kinds) * n <= _MOST_GRADIENT_ENTRIES
-        count = len(kinds) if wanted and smooth and small else 0
-        n, use["needed"] = n * (count > 0), _WINS_A_PASS * passes_to_expand(n)
+        passes = 1.0 + n / 4 + n * n / 25  # About how many evaluations it costs.
+        count = len(kinds) if smooth and small else 0
+        n, use["needed"] = n * (count > 0), -1.0 if eager else _WINS_A_PASS * passes
+        use["work"] = passes * tape.evaluation_work
         return cls(np.zeros((count, n)), np.zeros(count, dtype=JET), QuadraticModel.empty(n), use)
-
-
-def passes_to_expand(n: int) -> float:
-    """About how many evaluations it costs."""
-    return 1.0 + n / 4 + n * n / 25
 
 
 @inline
 def record_probe(use: Any, won: bool) -> None:
-    """Recent trials count for most."""
+    """Notes whether the bound closed a box. Recent probes count for most."""
     use.wins = _MEMORY * use.wins + (1.0 - _MEMORY) * won
 
 
@@ -91,7 +88,6 @@ def expand(
     Returns its constant, which is NaN at a kink, and the pivot.
     """
     n, pivot, gradients = len(lo), widest(lo, hi), model.gradients
-    model.use.uses += 1
     for i in range(n):
         fill(gradients[i], -1.0 * (i == pivot))
         gradients[i, i], gradients[i, pivot] = 1.0, 0.0

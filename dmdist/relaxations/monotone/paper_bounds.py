@@ -10,9 +10,12 @@ from typing import Any, NamedTuple
 
 from dmdist.arrays import Floats, Ints
 from dmdist.compiler.kernels import compiled_methods, inline
-from dmdist.polytope.domain import Domain, sum_of
-from dmdist.tree.loop import LEAF, Batch, Tree, box_of, sample_open_boxes
-from dmdist.tree.search import BOUND, Run
+from dmdist.linalg.vectors import sum_of
+from dmdist.polytope.domain import Domain
+from dmdist.relaxations.monotone.centres import sample_open_boxes
+from dmdist.tree.loop import Batch
+from dmdist.tree.nodes import LEAF, Tree, box_of
+from dmdist.tree.run import BOUND, Run
 
 
 @compiled_methods
@@ -29,12 +32,14 @@ class MonotoneBound(NamedTuple):
     level: int
     lift: float
     cubes: Ints
+    samples: Floats
+    sampled: Floats
 
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         written = 0
         for b in range(count):
-            if not (batch.sides[b] == LEAF and tree.domain.integral):
-                lo, hi = box_of(batch.nodes[b])
+            if not (batch.verdicts[b].column == LEAF and tree.domain.integral):
+                lo, hi = box_of(batch.nodes[b], tree)
                 written = _write_corners(self, lo, hi, tree.domain, written)
             self.cubes[b] = written
         self.f1.call(written, run)
@@ -48,12 +53,12 @@ class MonotoneBound(NamedTuple):
                 least = min(least, self.f1.values[cube])
                 most = max(most, self.f2.values[cube])
             if self.cubes[b] > first:
-                lo, _ = box_of(batch.nodes[b])
+                lo, _ = box_of(batch.nodes[b], tree)
                 bound = least - most - self.lift * _shortfall(self.level, lo, tree.domain)
                 if bound > batch.nodes[b, BOUND]:
                     batch.nodes[b, BOUND] = bound
             first = self.cubes[b]
-        sample_open_boxes(self, batch, count, tree, run)
+        sample_open_boxes(self, (self.samples, self.sampled), batch, count, tree, run)
 
     def evaluate(
         self, points: Floats, count: int, values: Floats, domain: Domain, run: Run
@@ -65,14 +70,6 @@ class MonotoneBound(NamedTuple):
         self.f2.call(count, run)
         for p in range(count):
             values[p] = self.f1.values[p] - self.f2.values[p]
-
-    def noise(self, point: Floats, domain: Domain) -> float:
-        return 0.0
-
-
-def cubes_a_box(level: int, n: int) -> int:
-    """The most cubes that cover one box."""
-    return int(n ** (level - 1))
 
 
 @inline

@@ -1,1 +1,1 @@
-"""Convex quadratics with max_nonzero or threshold."""
+"""The perspective relaxation of a convex quadratic with `max_nonzero` or `threshold`."""

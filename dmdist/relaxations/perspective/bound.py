@@ -14,8 +14,8 @@ from dmdist.analysis.spectrum import hessian_of
 from dmdist.analysis.standard_form import StandardForm
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.dual_simplex import is_equality
 from dmdist.polytope.cardinality import Cardinality, is_undecided, places_left
+from dmdist.polytope.rows import is_equality
 
 ROUNDING = 1e-13
 _STIFFNESS = 1e4  # Of the penalties, as a multiple of a typical curvature.
@@ -67,7 +67,7 @@ class Perspective(NamedTuple):
     @classmethod
     def of(cls, objective: Floats, diagonal: Floats, form: StandardForm) -> "Perspective":
         """For u' objective u, where u is a point of the form."""
-        n, mass, rows = len(objective), form.free.mass, form.rows
+        n, mass, rows = len(objective), form.domain.mass, form.rows
         centre, rest = form.cardinality.zero.clip(0.0), objective - np.diag(diagonal)
         convex = np.zeros((n, n))
         convex[1:, 1:] = hessian_of(rest)

@@ -1,11 +1,11 @@
 """A large diagonal that can be taken from a convex form and leave it convex on the plane."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from dmdist.analysis.spectrum import firmness, hessian_of, is_definite
+from dmdist.analysis.spectrum import firmness, hessian_of
 from dmdist.arrays import Floats
+from dmdist.linalg.lapack import is_definite
+from dmdist.stopping import check_stop
 
 _MOST_VARIABLES = 1000  # Each step factorises three matrices.
 _BARRIERS = (1.0, 0.4, 0.15, 0.06, 0.03, 0.02)
@@ -13,7 +13,7 @@ _FLAT = 1e-9
 _MARGIN = 1e-6  # So that rounding cannot have let the last factorisation pass.
 
 
-def separable_part(matrix: Floats, weights: Floats, out_of_time: Callable[[], bool]) -> Floats:
+def separable_part(matrix: Floats, weights: Floats) -> Floats:
     """It roughly maximises the weighted sum of log d_i, by a barrier method; 0 for a flat form."""
     d, hessian = firmness(matrix), hessian_of(matrix)
     if len(d) < 2 or (d[1:] <= _FLAT * hessian.diagonal()).any():
@@ -22,8 +22,7 @@ def separable_part(matrix: Floats, weights: Floats, out_of_time: Callable[[], bo
         return d
     d, weights = 0.5 * d, weights / weights.mean()
     for barrier in _BARRIERS:
-        if out_of_time():
-            break
+        check_stop()
         inverse = np.linalg.inv(_less(hessian, d))
         spread = np.empty_like(matrix)
         spread[1:, 1:], spread[0, 0] = inverse, inverse.sum()

@@ -10,25 +10,24 @@ import math
 from typing import Any
 
 from dmdist.arrays import Floats
-from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.cholesky import add_multiple, append, remove, solve
-from dmdist.linalg.dual_simplex import dot
+from dmdist.linalg.cholesky import append, remove, solve
+from dmdist.linalg.vectors import add_multiple, copy, dot, fill, long_dot
 from dmdist.polytope.cardinality import Cardinality, is_undecided, places_left
 from dmdist.relaxations.perspective.bound import Perspective, bound_of
-from dmdist.relaxations.qp.active_set import Stop
-from dmdist.tree.search import copy, fill
+from dmdist.relaxations.qp.active_set import Stop, must_pause
 
-Box = tuple[Floats, Floats, Floats]
+BoxAndPoint = tuple[Floats, Floats, Floats]
 """lo, hi, and a point between them."""
 
 _MOST_ROUNDS, _STEPS_A_LOOK, _MOST_IDLE = 8, 64, 30
+_LEAST_PIVOT = 1e-13
 _FLAT = 1e-11  # As a share of a typical slope.
 _WORTH_A_ROUND = 0.02  # Of what the bound lacks.
 
 
 @routine
-def relax(model: Perspective, cardinality: Cardinality, box: Box, stop: Stop) -> float:
+def relax(model: Perspective, cardinality: Cardinality, box: BoxAndPoint, stop: Stop) -> float:
     """Moves the point, and returns a bound.
 
     It goes on while a round promises over `stop.gap`; or if that is 0, a fair part of the lack.
@@ -43,7 +42,7 @@ def relax(model: Perspective, cardinality: Cardinality, box: Box, stop: Stop) ->
     count.anchor = _cardinality_multiplier(model, cardinality, box, places)
     for _ in range(_MOST_ROUNDS):
         _set_knots(model, cardinality, box)
-        _descend(model, box, stop.deadline)
+        _descend(model, box, stop)
         best = max(best, bound_of(model, cardinality, lo, hi))
         if best >= stop.bound or model.state.late:
             break
@@ -60,7 +59,9 @@ def relax(model: Perspective, cardinality: Cardinality, box: Box, stop: Stop) ->
 
 
 @inline
-def _knot(model: Perspective, cardinality: Cardinality, box: Box, i: int, way: float) -> float:
+def _knot(
+    model: Perspective, cardinality: Cardinality, box: BoxAndPoint, i: int, way: float
+) -> float:
     """Where a line from the zero touches d x^2 + way^2, on the side of that sign."""
     lo, hi, zero = box[0][i], box[1][i], cardinality.zero[i]
     touching = zero + way * model.pieces[i].reach
@@ -73,7 +74,7 @@ def _knot(model: Perspective, cardinality: Cardinality, box: Box, i: int, way: f
 
 @routine
 def _cardinality_multiplier(
-    model: Perspective, cardinality: Cardinality, box: Box, places: int
+    model: Perspective, cardinality: Cardinality, box: BoxAndPoint, places: int
 ) -> float:
     """One at which the point's undecided variables about fill the places; 0 if they fit anyway."""
     (lo, hi, u), root, size = box, 0.0, 0
@@ -100,7 +101,7 @@ def _cardinality_multiplier(
 
 
 @inline
-def _set_knots(model: Perspective, cardinality: Cardinality, box: Box) -> None:
+def _set_knots(model: Perspective, cardinality: Cardinality, box: BoxAndPoint) -> None:
     (lo, hi, u), count = box, model.limits[len(model.limits) - 1]
     root, following = math.sqrt(count.anchor), 0.1
     for i in range(len(u)):
@@ -118,7 +119,9 @@ def _set_knots(model: Perspective, cardinality: Cardinality, box: Box) -> None:
 
 
 @inline
-def _piece(model: Perspective, box: Box, i: int, rising: bool) -> tuple[float, float, float]:
+def _piece(
+    model: Perspective, box: BoxAndPoint, i: int, rising: bool
+) -> tuple[float, float, float]:
     """The ends of the piece that a variable moves on, and its share of a place for each unit."""
     piece, zero, at = model.pieces[i], model.centre[i], box[2][i]
     if piece.bottom == piece.top:
@@ -140,7 +143,7 @@ def _slope(model: Perspective, u: Floats, i: int, share: float) -> float:
 
 
 @routine
-def _descend(model: Perspective, box: Box, deadline: float) -> None:
+def _descend(model: Perspective, box: BoxAndPoint, stop: Stop) -> None:
     """One round. It leaves the gradient and the multipliers as they are at its last point."""
     (lo, hi, u), state, limits = box, model.state, model.limits
     for k in range(len(limits) - 1):
@@ -164,7 +167,8 @@ def _descend(model: Perspective, box: Box, deadline: float) -> None:
         length = _step(model, box)
         _refresh(model, u)
         arrived, idle = length == 1.0, idle + (length == 0.0)
-        state.late = steps % _STEPS_A_LOOK == 0 and clock() > deadline
+        stop.tally.work += len(u) * (state.size + 2 * len(limits) + 10)
+        state.late = steps % _STEPS_A_LOOK == 0 and must_pause(stop)
         if state.late or idle > _MOST_IDLE + state.size:
             return
 
@@ -179,31 +183,20 @@ def _refresh(model: Perspective, u: Floats) -> None:
         piece, x = model.pieces[i], u[i] - model.centre[i]
         if x != 0.0 and piece.bottom < piece.top:
             filled += min(x / ((piece.top if x > 0.0 else piece.bottom) - model.centre[i]), 1.0)
-    model.state.tangent = 0.5 * _long_dot(gradient, u)
+    model.state.tangent = 0.5 * long_dot(gradient, u)
     add_multiple(1.0, model.linear, gradient)
     for k in range(last + 1):
         limit = model.limits[k]
         limit.multiplier = 0.0
         if not math.isnan(limit.side):
-            at = filled if k == last else _long_dot(model.table[k], u)
+            at = filled if k == last else long_dot(model.table[k], u)
             limit.multiplier = limit.anchor + limit.stiffness * (at - limit.side)
             if k < last:
                 add_multiple(limit.multiplier, model.table[k], gradient)
 
 
-@inline
-def _long_dot(a: Floats, u: Floats) -> float:
-    """In four sums, since each addition would wait for the last."""
-    first = second = third = fourth = 0.0
-    whole = len(u) - len(u) % 4
-    for i in range(whole // 4):
-        first, second = first + a[4 * i] * u[4 * i], second + a[4 * i + 1] * u[4 * i + 1]
-        third, fourth = third + a[4 * i + 2] * u[4 * i + 2], fourth + a[4 * i + 3] * u[4 * i + 3]
-    return first + second + third + fourth + dot(a[whole:], u[whole:])
-
-
 @routine
-def _enter(model: Perspective, box: Box, i: int, rising: bool) -> None:
+def _enter(model: Perspective, box: BoxAndPoint, i: int, rising: bool) -> None:
     """Frees a variable, on one of its pieces."""
     piece, state = model.pieces[i], model.state
     piece.left, piece.right, model.table[len(model.table) - 1, i] = _piece(model, box, i, rising)
@@ -222,7 +215,7 @@ def _factor_in(model: Perspective, place: int) -> None:
             for a in range(place + 1):
                 column[a] += pull * row[free[a]]
     column[place] += 0.0 if model.table[len(model.table) - 1, i] else 2.0 * model.diagonal[i]
-    append(model.upper, column)
+    append(model.upper, column, _LEAST_PIVOT * column[place])
 
 
 @inline
@@ -234,7 +227,7 @@ def _hold(model: Perspective, limit: Any, side: float) -> None:
 
 
 @inline
-def _release(model: Perspective, box: Box) -> bool:
+def _release(model: Perspective, box: BoxAndPoint) -> bool:
     """At a face's least point: lets go of a row, or else the steepest variable; False if none."""
     (lo, hi, u), flat = box, _FLAT * model.unit
     for k in range(len(model.limits) - 2):
@@ -263,7 +256,7 @@ def _release(model: Perspective, box: Box) -> bool:
 
 
 @inline
-def _step(model: Perspective, box: Box) -> float:
+def _step(model: Perspective, box: BoxAndPoint) -> float:
     """Heads for the face's least point, and returns how much of the way it got."""
     u, size, shares = box[2], model.state.size, model.table[len(model.table) - 1]
     step, free, length, blocker, row = model.vector[:size], model.free, 1.0, -1, -1
@@ -284,7 +277,7 @@ def _step(model: Perspective, box: Box) -> float:
             for a in range(size):
                 rate += model.table[k, free[a]] * step[a]
             end = limit.most if rate > 0.0 else limit.least
-            at = _long_dot(model.table[k], u) + limit.anchor / limit.stiffness
+            at = long_dot(model.table[k], u) + limit.anchor / limit.stiffness
             if rate != 0.0 and (end - at) / rate < length:
                 length, blocker, row, side = max((end - at) / rate, 0.0), -1, k, end
     for a in range(size):

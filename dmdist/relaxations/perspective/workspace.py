@@ -1,4 +1,4 @@
-"""What the kernel of the sparse search works on."""
+"""The arrays that the perspective relaxation works on."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,12 @@ from dmdist.analysis.standard_form import (
     StandardForm,
 )
 from dmdist.arrays import Floats
-from dmdist.linalg.dual_simplex import Rows
 from dmdist.polytope.domain import Domain
+from dmdist.polytope.rows import Rows
 from dmdist.relaxations.perspective.bound import Perspective
 
 
-class PerspectiveRelaxation(NamedTuple):
+class PerspectiveWorkspace(NamedTuple):
     """The objective u'Au, its relaxation, and scratch space."""
 
     objective: Floats
@@ -34,9 +34,9 @@ class PerspectiveRelaxation(NamedTuple):
     @classmethod
     def of(
         cls, form: StandardForm, diagonal: Floats, doubt: float, *, improve: bool
-    ) -> "PerspectiveRelaxation":
+    ) -> "PerspectiveWorkspace":
         """With fresh room to work in."""
-        n, free = len(diagonal), form.free
+        n, free = len(diagonal), form.domain
         objective, top = form.matrix / free.mass**2, float(form.matrix.diagonal().max())
         perspective = Perspective.of(objective, diagonal / free.mass**2, form)
         highest = top + 1e-6 * (abs(top) + perspective.unit * free.mass)

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.dual_simplex import DualSimplex, Rows, dot, dualise_rows, is_overdue
-from dmdist.polytope.domain import knapsack, make_feasible, sum_of
-from dmdist.relaxations.qp.active_set import QP, Stop, refresh
-from dmdist.tree.search import copy, fill
+from dmdist.linalg.cholesky import append, solve
+from dmdist.linalg.vectors import copy, dot, fill, sum_of
+from dmdist.polytope.domain import knapsack, make_feasible
+from dmdist.polytope.dual_simplex import DualSimplex, dualise_rows, is_overdue
+from dmdist.polytope.rows import Rows
+from dmdist.relaxations.qp.active_set import QP, Stop, must_pause, refresh
 
 _ARRIVED, _BLOCKED, _STRANDED = range(3)
 _ACTIVE, _DEPENDENT, _LEAST_PIVOT = 1e-13, 1e-10, 1e-13
@@ -49,7 +50,7 @@ def descend_within_rows(
     refresh(qp, lo, hi, u)
     best, idle, steps = math.inf, 0, 0
     while True:
-        outcome = _newton_step(qp, face, lo, hi, u, mass)
+        outcome = _newton_step(qp, face, lo, hi, u, mass, stop)
         value = refresh(qp, lo, hi, u)
         steps = steps + 1 if outcome == _BLOCKED else 0
         overdue = is_overdue(face.simplex)
@@ -63,7 +64,7 @@ def descend_within_rows(
         bound, gap = value - here + constant + least, here - dot(qp.gradient, vertex)
         feasible = outcome == _ARRIVED
         best, idle = (value, 0) if feasible and value < best - 1e-3 * stop.gap else (best, idle + 1)
-        late = overdue or (idle == 0 and clock() > stop.deadline)
+        late = overdue or (idle == 0 and must_pause(stop))
         done = bound >= stop.bound or (feasible and gap <= stop.gap) or math.isnan(gap)
         if done or late or idle > _MOST_IDLE:
             copy(qp.step, qp.gradient)
@@ -96,12 +97,15 @@ def _entry(qp: QP, a: int, b: int) -> float:
 
 
 @routine
-def _newton_step(qp: QP, face: ActiveRows, lo: Floats, hi: Floats, u: Floats, mass: float) -> int:
+def _newton_step(
+    qp: QP, face: ActiveRows, lo: Floats, hi: Floats, u: Floats, mass: float, stop: Stop
+) -> int:
     """Heads for the least point at which the active and the broken rows hold."""
     rows, direction, count = face.simplex.rows, face.direction, 0
     for i in range(len(u)):
         if lo[i] < u[i] < hi[i]:
             qp.free[count], count = i, count + 1
+    stop.tally.work += count**3 // 6 + len(u) * (2 * count + 10 * len(rows.least) + 20)
     basics, repairing = _eliminate(qp, face, u, mass, count)
     if basics < 0:
         return _STRANDED
@@ -204,7 +208,8 @@ def _solve_on_face(qp: QP, face: ActiveRows, basics: int, count: int) -> None:
         for b in range(basics):
             step[a] += _entry(qp, a, b) * table[b, count]
     for a in range(basics, count):
-        row, step[a], size = factor[a], -step[a], abs(_entry(qp, a, a))
+        column = face.direction[: a - basics + 1]
+        step[a], size = -step[a], abs(_entry(qp, a, a))
         for b in range(basics):
             step[a] += table[b, a] * step[b]
             crossed[b, a] = _entry(qp, a, b)
@@ -212,25 +217,19 @@ def _solve_on_face(qp: QP, face: ActiveRows, basics: int, count: int) -> None:
             for c in range(basics):
                 crossed[b, a] -= table[c, a] * _entry(qp, b, c)
         for b in range(basics, a + 1):
-            rest, other = _entry(qp, a, b), factor[b]
+            rest = _entry(qp, a, b)
             for c in range(basics):
                 rest -= table[c, a] * _entry(qp, c, b) + table[c, b] * crossed[c, a]
-            for c in range(np.uint64(basics), np.uint64(b)):
-                rest -= row[c] * other[c]
-            row[b] = (
-                rest / other[b]
-                if b < a
-                else math.sqrt(max(abs(rest), _LEAST_PIVOT * size + 1e-200))
-            )
-    for a in range(basics, count):
-        step[a] = (step[a] - dot(factor[a, basics:a], step[basics:a])) / factor[a, a]
+            column[b - basics] = rest
+        least = _LEAST_PIVOT * size + 1e-200
+        pivot = append(factor, column, least)
+        if pivot < -least:  # A concave direction, along which a moderate step does best.
+            factor[a - basics, a - basics] = math.sqrt(-pivot)
+    solve(factor, step[basics:count])
     fill(face.direction, 0.0)
     for b in range(basics):
-        face.direction[qp.free[b]] = table[b, count]
-    for a in range(count - 1, basics - 1, -1):
-        step[a] /= factor[a, a]
+        face.direction[qp.free[b]] = table[b, count] - dot(
+            table[b, basics:count], step[basics:count]
+        )
+    for a in range(basics, count):
         face.direction[qp.free[a]] = step[a]
-        for b in range(basics, a):
-            step[b] -= factor[a, b] * step[a]
-        for b in range(basics):
-            face.direction[qp.free[b]] -= table[b, a] * step[a]

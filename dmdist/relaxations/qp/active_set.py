@@ -5,19 +5,22 @@ and a knapsack gives the tangent's least value.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats, Ints
 from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.dual_simplex import dot
+from dmdist.linalg.cholesky import append, solve
+from dmdist.linalg.vectors import fill, quadratic_form, sum_of
 from dmdist.polytope.domain import knapsack, make_feasible
-from dmdist.tree.search import fill
+from dmdist.tree.run import Run
 
 _COUNT, _FACTORED = 0, 1
 _LEAST_PIVOT = 1e-13
+_WORK_BEFORE_A_PAUSE = 200_000_000
+_GRACE = 0.01  # In seconds, so that a call with no time left still makes progress.
 
 
 class QP(NamedTuple):
@@ -43,11 +46,24 @@ class QP(NamedTuple):
 
 
 class Stop(NamedTuple):
-    """When to stop: at this gap, at a bound this high, or at this time."""
+    """When a solver stops: at this gap or at a bound this high. It also pauses now and then."""
 
     gap: float
     bound: float
-    deadline: float
+    last_work: float
+    tally: Any
+
+
+@inline
+def next_pause(run: Run) -> float:
+    """The tally of work at which a solver that starts now has to pause."""
+    return float(run.tally.work + _WORK_BEFORE_A_PAUSE)
+
+
+@inline
+def must_pause(stop: Stop) -> bool:
+    """Whether a solver has had its share of work, or is out of time."""
+    return bool(stop.tally.work > stop.last_work or clock() > stop.tally.deadline + _GRACE)
 
 
 @inline
@@ -60,7 +76,7 @@ def forget_factor(qp: QP) -> None:
 def descend_to_minimum(
     qp: QP, lo: Floats, hi: Floats, u: Floats, mass: float, stop: Stop
 ) -> tuple[float, float, float, bool]:
-    """Moves u, and returns its value, a bound, the plane's multiplier and whether time ran out."""
+    """Moves u, and returns its value, a bound, the plane's multiplier and whether it paused."""
     make_feasible(u, lo, hi, mass)
     value = refresh(qp, lo, hi, u)
     best, idle = math.inf, 0
@@ -68,7 +84,7 @@ def descend_to_minimum(
         blocked = _newton_step(qp, lo, hi, u)
         value = refresh(qp, lo, hi, u)
         multiplier = knapsack(qp.gradient, lo, hi, mass)[1]
-        gap = 0.0
+        gap, stop.tally.work = 0.0, stop.tally.work + len(u) * (qp.sizes[_COUNT] + 20)
         for i in range(len(u)):
             reduced = qp.gradient[i] - multiplier
             gap += reduced * (u[i] - (lo[i] if reduced > 0.0 else hi[i]))
@@ -77,26 +93,14 @@ def descend_to_minimum(
             return value, value - gap, multiplier, False
         if not blocked:
             _exchange(qp, lo, hi, u)
-        if idle == 0 and clock() > stop.deadline:
+        if idle == 0 and must_pause(stop):
             return refresh(qp, lo, hi, u), value - gap, multiplier, True
-
-
-@inline
-def multiply(matrix: Floats, u: Floats, product: Floats) -> float:
-    """Writes Mu, for a symmetric M and a sparse u, and returns u'Mu."""
-    fill(product, 0.0)
-    for i in range(len(u)):
-        if u[i] != 0.0:
-            weight, row = u[i], matrix[i]
-            for j in range(len(u)):
-                product[j] += weight * row[j]
-    return dot(u, product)
 
 
 @routine
 def refresh(qp: QP, lo: Floats, hi: Floats, u: Floats) -> float:
     """Computes the gradient afresh, so that no error builds up, and returns the value."""
-    value = multiply(qp.matrix, u, qp.gradient)
+    value = quadratic_form(qp.matrix, u, qp.gradient)
     for i in range(len(u)):
         above, below = u[i] - lo[i], u[i] - hi[i]
         value += qp.linear[i] * u[i] + qp.shift[i] * above * below
@@ -143,16 +147,9 @@ def _newton_step(qp: QP, lo: Floats, hi: Floats, u: Floats) -> bool:
     if count < 2:
         return False
     for a in range(1, count):
-        rest = 0.5 * (qp.gradient[free[0]] - qp.gradient[free[a]])
-        for b in range(1, a):
-            rest -= factor[a, b] * step[b]
-        step[a] = rest / factor[a, a]
-    step[0] = 0.0
-    for a in range(count - 1, 0, -1):
-        step[a] /= factor[a, a]
-        step[0] -= step[a]
-        for b in range(1, a):
-            step[b] -= factor[a, b] * step[a]
+        step[a] = 0.5 * (qp.gradient[free[0]] - qp.gradient[free[a]])
+    solve(factor, step[1:count])
+    step[0] = -sum_of(step[1:count])
     length, blocker = 1.0, -1
     for a in range(count):
         room = ((hi[free[a]] if step[a] > 0.0 else lo[free[a]]) - u[free[a]]) / step[a]
@@ -187,17 +184,12 @@ def _list_free(qp: QP, lo: Floats, hi: Floats, u: Floats) -> None:
 
 @inline
 def _complete_factor(qp: QP) -> None:
-    """A flat direction gets a tiny pivot, so the step runs along it to the nearest bound."""
-    free, factor, base = qp.free, qp.factor, qp.free[0]
+    """Adds each free variable that the Cholesky factor lacks."""
+    free, base = qp.free, qp.free[0]
     for a in range(max(qp.sizes[_FACTORED], 1), qp.sizes[_COUNT]):
-        row = factor[a]
-        for b in range(1, a + 1):
-            rest, other = _hessian(qp, base, free[a], free[b]), factor[b]
-            for c in range(np.uint64(1), np.uint64(b)):
-                rest -= row[c] * other[c]
-            if b < a:
-                row[b] = rest / other[b]
-            else:
-                size = abs(qp.matrix[free[a], free[a]]) + abs(qp.matrix[base, base])
-                row[a] = math.sqrt(max(rest, _LEAST_PIVOT * size + 1e-280))
+        column = qp.step[:a]
+        for b in range(a):
+            column[b] = _hessian(qp, base, free[a], free[b + 1])
+        size = abs(qp.matrix[free[a], free[a]]) + abs(qp.matrix[base, base])
+        append(qp.factor, column, _LEAST_PIVOT * size + 1e-280)
     qp.sizes[_FACTORED] = qp.sizes[_COUNT]

@@ -11,30 +11,17 @@ import numpy as np
 from dmdist.analysis.spectrum import edge_bend
 from dmdist.analysis.standard_form import StandardForm
 from dmdist.arrays import Floats, Ints
-from dmdist.compiler.kernels import compiled_methods, inline, routine
-from dmdist.linalg.dual_simplex import DualSimplex, dualise_rows
-from dmdist.polytope.domain import Domain, knapsack, shrink, sum_of, tighten
-from dmdist.relaxations.qp.active_set import multiply
+from dmdist.compiler.kernels import inline, routine
+from dmdist.linalg.vectors import fill, quadratic_form, sum_of
+from dmdist.polytope.domain import Box, Domain, knapsack, shrink, tighten
+from dmdist.polytope.dual_simplex import DualSimplex, dualise_rows
 from dmdist.relaxations.qp.antisymmetric_shift import skewed
-from dmdist.tree.search import Run, cutoff, discard, fill
+from dmdist.tree.run import Run, cutoff, discard
 
 _DOUBT = 1e-9
 _LEAST_PIVOT = 1e-5
 
 
-@compiled_methods
-class NoLinearBounds(NamedTuple):
-    """For a convex or nearly convex form, whose own relaxation is tight."""
-
-    plain_grid: bool = False
-
-    def trim(
-        self, matrix: Floats, lo: Floats, hi: Floats, domain: Domain, run: Run
-    ) -> tuple[float, int]:
-        return -math.inf, -1
-
-
-@compiled_methods
 class LinearBounds(NamedTuple):
     """Scratch space. `plain_grid` says that the domain is a grid with no other limits."""
 
@@ -55,43 +42,48 @@ class LinearBounds(NamedTuple):
     weights: Floats
 
     @classmethod
-    def of(cls, matrix: Floats, form: StandardForm, simplex: DualSimplex) -> "LinearBounds":
-        """Pages of the big arrays cost nothing until they are reached."""
-        n, domain, magnitude = len(matrix), form.free, form.magnitude
+    def of(
+        cls, matrix: Floats, form: StandardForm, simplex: DualSimplex, *, wanted: bool
+    ) -> "LinearBounds":
+        """Empty unless they are wanted: a nearly convex form's own relaxation is tight."""
+        n, domain, magnitude = len(matrix) * wanted, form.domain, form.magnitude
         vectors = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
         tables = np.zeros(n, dtype=np.int64), np.empty((n, n)), np.empty((n, n))
-        rows = skewed(matrix, domain, magnitude) if domain.capped else matrix
+        rows = skewed(matrix, domain, magnitude) if wanted and domain.capped else matrix
         free_edges = not len(simplex.multipliers) and form.cardinality.is_a_count(domain)
-        plain_grid = free_edges and domain.integral and not domain.capped
+        plain_grid = wanted and free_edges and domain.integral and not domain.capped
         return cls(plain_grid, free_edges, magnitude, simplex, rows, *vectors, *tables)
 
-    def trim(
-        self, matrix: Floats, lo: Floats, hi: Floats, domain: Domain, run: Run
-    ) -> tuple[float, int]:
-        """Returns a bound, and the side whose cut would help that bound most, or -1."""
-        best, side, has_rows = -math.inf, -1, len(self.simplex.multipliers) > 0
-        if self.free_edges and not _pin_concave_partners(matrix, lo, hi, domain.hi):
+
+@routine
+def trim(
+    scratch: LinearBounds, matrix: Floats, box: Box, domain: Domain, run: Run
+) -> tuple[float, int]:
+    """Returns a bound, and the side whose cut would help that bound most, or -1."""
+    lo, hi = box
+    best, side, has_rows = -math.inf, -1, len(scratch.simplex.multipliers) > 0
+    if scratch.free_edges and not _pin_concave_partners(matrix, lo, hi, domain.hi):
+        return math.inf, -1
+    for by_exchange in range(1 + scratch.plain_grid):
+        if not tighten(lo, hi, domain):
             return math.inf, -1
-        for by_exchange in range(1 + self.plain_grid):
-            if not tighten(lo, hi, domain):
+        if by_exchange:
+            constant, side = _exchange_costs(scratch, matrix, lo, hi, domain.mass)
+        else:
+            constant, side = _row_costs(scratch, matrix, lo, hi, domain.mass)
+        if has_rows:
+            constant += dualise_rows(scratch.simplex, scratch.costs, lo, hi, domain.mass)
+            if constant == math.inf:
                 return math.inf, -1
-            if by_exchange:
-                constant, side = _exchange_costs(self, matrix, lo, hi, domain.mass)
-            else:
-                constant, side = _row_costs(self, matrix, lo, hi, domain.mass)
-            if has_rows:
-                constant += dualise_rows(self.simplex, self.costs, lo, hi, domain.mass)
-                if constant == math.inf:
-                    return math.inf, -1
-            least, multiplier = knapsack(self.costs, lo, hi, domain.mass)
-            bound = constant + least - _DOUBT * (self.magnitude + abs(constant) + abs(least))
-            if bound >= cutoff(run):
-                return bound, -1
-            if bound > -math.inf:
-                best = max(best, bound)
-                if shrink(self.costs, multiplier, cutoff(run) - bound, lo, hi, domain):
-                    discard(run, cutoff(run))
-        return (best if tighten(lo, hi, domain) else math.inf), side
+        least, multiplier = knapsack(scratch.costs, lo, hi, domain.mass)
+        bound = constant + least - _DOUBT * (scratch.magnitude + abs(constant) + abs(least))
+        if bound >= cutoff(run):
+            return bound, -1
+        if bound > -math.inf:
+            best = max(best, bound)
+            if shrink(scratch.costs, multiplier, cutoff(run) - bound, lo, hi, domain):
+                discard(run, cutoff(run))
+    return (best if tighten(lo, hi, domain) else math.inf), side
 
 
 @inline
@@ -117,7 +109,7 @@ def _row_costs(
     scratch: LinearBounds, matrix: Floats, lo: Floats, hi: Floats, mass: float
 ) -> tuple[float, int]:
     """With u = lo + w, each (Aw)_i in w'Aw is at least its own least value over the box."""
-    constant, spare = multiply(matrix, lo, scratch.pull), max(mass - sum_of(lo), 0.0)
+    constant, spare = quadratic_form(matrix, lo, scratch.pull), max(mass - sum_of(lo), 0.0)
     for i in range(len(lo)):
         scratch.widths[i] = hi[i] - lo[i]
     side, best = -1, math.inf

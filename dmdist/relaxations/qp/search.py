@@ -1,64 +1,58 @@
-"""Quadratics by convex relaxation. A convex problem is one node; the rest branch on what is not.
+"""Bounds a quadratic by a convex QP. A convex one is one node; the rest branch on what is not.
 
 - A negative direction v adds -depth (v.u)^2, which on an interval of v.u lies above its secant.
 - Failing that, shift_i (u_i - lo_i)(u_i - hi_i) is never positive on a box, and makes it convex.
 - So are the products of distances from a box's sides, which a semidefinite bound can weigh.
-- On a grid, a fractional count is cut away.
-- Under a cardinality constraint, a variable is in or out.
-- Linear constraints are part of each QP.
 
-A node holds a box, a point to start from, and an interval for each negative direction.
+Linear constraints are part of each QP. A node has a column for each negative direction, and ends
+with a point to start from.
 """
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmdist.analysis.spectrum import Convexification, firmness, less_products, shift_to_convex
-from dmdist.analysis.standard_form import BOX_NODE, KIND, PAYLOAD, StandardForm
+from dmdist.analysis.standard_form import standard_form
 from dmdist.arrays import EPSILON, Floats
-from dmdist.compiler.kernels import inline, kernel, routine
+from dmdist.compiler.kernels import compiled_methods, inline, routine
 from dmdist.heuristics.pairwise_exchange import improve
-from dmdist.linalg.dual_simplex import admits, dot, narrow_by_rows
-from dmdist.polytope.cardinality import allows, holds_a_point
+from dmdist.heuristics.rounding import conform
+from dmdist.linalg.vectors import copy, dot, fill, quadratic_form
+from dmdist.model.model import Model
+from dmdist.polytope.cardinality import allows
 from dmdist.polytope.domain import Domain, knapsack, resolution, round_to_grid, tighten, widest
+from dmdist.polytope.dual_simplex import narrow_by_rows
+from dmdist.polytope.rows import admits
 from dmdist.relaxations.qp.active_rows import ActiveRows, descend_within_rows
-from dmdist.relaxations.qp.active_set import (
-    QP,
-    Stop,
-    descend_to_minimum,
-    forget_factor,
-    multiply,
-)
-from dmdist.relaxations.qp.linear_bounds import LinearBounds, NoLinearBounds
+from dmdist.relaxations.qp.active_set import QP, Stop, descend_to_minimum, forget_factor, next_pause
+from dmdist.relaxations.qp.linear_bounds import LinearBounds, trim
 from dmdist.relaxations.quadratic import QuadraticSearch
-from dmdist.tree.branching import branched, conform
-from dmdist.tree.search import (
-    BOUND,
-    SHARE,
-    Goal,
-    Method,
-    Run,
-    copy,
-    cutoff,
-    discard,
-    fill,
-    offer,
-    pruned,
-    push,
-    root_node,
-    start_clock,
-    within_budget,
+from dmdist.tree.boxes import BoxSearch
+from dmdist.tree.branching import most_fractional
+from dmdist.tree.loop import Batch
+from dmdist.tree.nodes import (
+    AGAIN,
+    BOX_NODE,
+    LEAF,
+    TIGHT,
+    Tree,
+    box_of,
+    intervals_of,
+    split_at,
+    state_start,
 )
+from dmdist.tree.run import BOUND, Run, cutoff, discard, offer
+from dmdist.tree.search import Method, Settings, root_node
 
 _ROUNDING = 1e-13
 _NEGLIGIBLE_FRACTION = 1e-6
 
 
+@compiled_methods
 class QPRelaxation(NamedTuple):
-    """The objective u'Au, its relaxation, and scratch space."""
+    """The objective u'Au, its relaxation, and scratch space. It takes one node at a time."""
 
     objective: Floats
     domain: Domain
@@ -66,105 +60,73 @@ class QPRelaxation(NamedTuple):
     firmness: Floats
     magnitude: float
     improve: bool
-    linear_bounds: Any
+    linear_bounds: LinearBounds
     qp: QP
     face: ActiveRows
     trial: Floats
     pull: Floats
 
+    def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
+        node, (lo, hi) = batch.nodes[0], box_of(batch.nodes[0], tree)
+        run.tally.noise = 4.0 * _allowance(self, run.tally.value)
+        run.tally.work += len(lo) * (40 if self.convexification.known else 8 * len(lo) + 40)
+        # Where no box is cut, trimming it would only slow the QP down.
+        convex = self.convexification.known and not self.domain.integral
+        if convex or narrow_by_rows(self.face.simplex, 0, lo, hi, self.domain):
+            _assess(self, node, batch.verdicts[0], tree, run)
+            copy(node[state_start(tree) :], batch.points[0])
+        else:
+            node[BOUND] = math.inf
 
-class QPSearch(QuadraticSearch):
-    """For any quadratic and any domain; at its best when the quadratic is nearly convex."""
 
-    headroom = 128
+class QPSearch(QuadraticSearch, BoxSearch):
+    """The search of any quadratic on any domain. It is at its best for a nearly convex one."""
 
-    def __init__(
-        self, form: StandardForm, goal: Goal, convexification: Convexification, *, improve: bool
-    ) -> None:
-        self.form, self.goal, self.convexification, self.improve = (
-            form,
-            goal,
-            convexification,
-            improve,
-        )
-        self.method = Method("convex", "spectral" if len(convexification.depths) else "bisect")
+    name = "qp"
+
+    def __init__(self, model: Model, settings: Settings, convexification: Convexification) -> None:
+        directions = len(convexification.depths)
+        super().__init__(model, settings._replace(unit=False), [False] * directions)
+        self.form, self.convexification = standard_form(model), convexification
+        self.method = Method("convex", "spectral" if directions else "bisect")
 
     def root(self) -> Floats:
-        free, directions = self.form.free, self.convexification.directions
-        spans = free.mass * directions.min(axis=1), free.mass * directions.max(axis=1)
+        (lo, hi), mass = self.tree.domain.box(), self.tree.domain.mass
+        spans = mass * self.convexification.directions
+        intervals = lo, spans.min(axis=1), hi, spans.max(axis=1)
         bound = self.form.least_possible() - _ROUNDING * self.form.magnitude
-        return root_node(np.array([BOX_NODE]), *free.box(), self.seed(None), *spans, bound=bound)
+        return root_node([BOX_NODE], *intervals, self.seed(None), bound=bound)
 
     def layout(self) -> list[float]:
-        """Another machine may find other eigenvectors, for which the intervals would not hold."""
-        weights = np.sqrt(np.arange(len(self.form.order)))
-        return [*super().layout(), *(100 + self.convexification.directions @ weights)]
+        weights = np.sqrt(np.arange(len(self.form.matrix)))
+        return list((100 + self.convexification.directions @ weights).tolist())
 
     def run_kernel(self, run: Run) -> None:
-        _advance(self._model, run)
+        self.offer_seed(run)
+        self.run_loop(run)
 
-    @cached_property
-    def _model(self) -> QPRelaxation:
-        form, convexification, free = self.form, self.convexification, self.form.free
-        n, scale = len(form.matrix), 1.0 / free.mass**2
-        objective = convex = form.matrix * scale if free.integral else form.matrix
-        convexification = convexification._replace(depths=convexification.depths * scale)
-        if len(convexification.depths):
-            convex = (
-                objective
-                + (convexification.directions.T * convexification.depths)
-                @ convexification.directions
-            )
-        if len(convexification.products):
-            convex = less_products(objective, convexification.products)
-        plainly_convex = convexification.known and not convexification.rounding
-        firm = firmness(objective) if free.integral and plainly_convex else np.zeros(n)
+    def make_relaxation(self) -> QPRelaxation:
+        form, given, domain = self.form, self.convexification, self.tree.domain
+        n, scale = len(form.matrix), 1.0 / domain.mass**2
+        objective = convex = form.matrix * scale if domain.integral else form.matrix
+        given = given._replace(depths=given.depths * scale)
+        if len(given.depths):
+            convex = objective + (given.directions.T * given.depths) @ given.directions
+        if len(given.products):
+            convex = less_products(objective, given.products)
+        plainly_convex = given.known and not given.rounding
+        firm = firmness(objective) if domain.integral and plainly_convex else np.zeros(n)
         face = ActiveRows.of(form.rows)
-        linear_bounds = (
-            NoLinearBounds()
-            if convexification.known
-            else LinearBounds.of(objective, form, face.simplex)
-        )
+        linear_bounds = LinearBounds.of(objective, form, face.simplex, wanted=not given.known)
         scratch = linear_bounds, QP.of(convex), face, np.zeros(n), np.zeros(n)
-        return QPRelaxation(
-            objective, free, convexification, firm, form.magnitude, self.improve, *scratch
-        )
+        return QPRelaxation(objective, domain, given, firm, form.magnitude, self.improve, *scratch)
 
 
 @inline
-def parts_of(node: Floats, n: int) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """A node's lo, hi and point, and the two ends of its intervals."""
-    rest, k = node[PAYLOAD:], (len(node) - PAYLOAD - 3 * n) // 2
-    return (
-        rest[:n],
-        rest[n : 2 * n],
-        rest[2 * n : 3 * n],
-        rest[3 * n : 3 * n + k],
-        rest[3 * n + k :],
-    )
-
-
-@kernel
-def _advance(model: QPRelaxation, run: Run) -> None:
-    """Works until the budget ends, or a node of another kind is on top of the stack."""
-    start_clock(run)
-    tally = run.tally
-    if tally.value == math.inf and admits(model.face.simplex.rows, run.point):
-        offer(run, multiply(model.objective, run.point, model.pull), run.point)
-    while 0 < tally.height < len(run.stack) and run.stack[tally.height - 1, KIND] == BOX_NODE:
-        if not within_budget(run):
-            return
-        tally.noise = 4.0 * _allowance(model, tally.value)
-        tally.nodes += 1
-        tally.height -= 1
-        node = run.stack[tally.height]
-        lo, hi, _, _, _ = parts_of(node, len(model.trial))
-        if pruned(run, node[BOUND]) or not holds_a_point(run.cardinality, lo, hi, model.domain):
-            continue
-        # Where no box is cut, trimming it would only slow the QP down.
-        convex = model.convexification.known and not model.domain.integral
-        if convex or narrow_by_rows(model.face.simplex, 0, lo, hi, model.domain):
-            _visit(model, node, run)
+def _parts_of(node: Floats, tree: Tree) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """A node's lo, hi and point, and the two ends of its directions' intervals."""
+    (lo, hi), n = intervals_of(node, tree), len(tree.domain.lo)
+    return lo[:n], hi[:n], node[state_start(tree) :], lo[n:], hi[n:]
 
 
 @inline
@@ -174,38 +136,38 @@ def _allowance(model: QPRelaxation, value: float) -> float:
 
 
 @inline
-def _visit(model: QPRelaxation, node: Floats, run: Run) -> None:
-    """Bounds the node just above the stack, and puts back what stays open of it."""
+def _assess(model: QPRelaxation, node: Floats, verdict: Any, tree: Tree, run: Run) -> None:
     domain, allowance = model.domain, _allowance(model, run.tally.value)
-    lo, hi, u, _, _ = parts_of(node, len(model.trial))
-    if domain.integral and not _narrow_intervals(model, node, run):
+    lo, hi, u, _, _ = _parts_of(node, tree)
+    if domain.integral and not _narrow_intervals(model, node, tree, run):
+        node[BOUND] = math.inf
         return
-    linear, hint = model.linear_bounds.trim(model.objective, lo, hi, domain, run)
+    linear, hint = -math.inf, -1
+    if not model.convexification.known:
+        linear, hint = trim(model.linear_bounds, model.objective, (lo, hi), domain, run)
     node[BOUND] = max(node[BOUND], linear)
-    if pruned(run, node[BOUND]):
+    if node[BOUND] >= cutoff(run):
         return
-    constant = _relax(model, node)
+    constant = _relax(model, node, tree)
     allowance += _shifts_rounding(model.qp.shift, lo, hi)
-    # A node gets a moment of its own, so that a slice with no time left still makes progress.
-    stop = Stop(allowance, cutoff(run) + allowance - constant, run.tally.deadline + 0.01)
+    stop = Stop(allowance, cutoff(run) + allowance - constant, next_pause(run), run.tally)
     if _has_rows(model):
         found = descend_within_rows(model.qp, model.face, (lo, hi, u), domain.mass, stop)
         allowance = max(allowance, _allowance(model, found[0]))
     else:
         found = descend_to_minimum(model.qp, lo, hi, u, domain.mass, stop)
-    value, bound, multiplier, late = found
+    value, bound, multiplier, unfinished = found
     value += constant - allowance
     node[BOUND] = max(node[BOUND], bound + constant - allowance)
     if node[BOUND] < cutoff(run):
         _sample(model, u, (lo, hi), run)
-    if late:
-        run.tally.height += 1
-        return
-    if node[BOUND] < cutoff(run):
-        _shrink(model, node, value, multiplier, run)
-    columns = PAYLOAD, PAYLOAD + len(u)
-    if not (pruned(run, node[BOUND]) or branched(node, columns, u, domain, run)):
-        _branch(model, node, hint if linear > value or model.linear_bounds.plain_grid else -1, run)
+    if unfinished:
+        verdict.column = AGAIN
+    elif node[BOUND] < cutoff(run):
+        _shrink(model, node, value, multiplier, tree, run)
+        hint = hint if linear > value or model.linear_bounds.plain_grid else -1
+        if node[BOUND] < cutoff(run):
+            _choose_split(model, node, verdict, hint, tree, run)
 
 
 @inline
@@ -214,9 +176,9 @@ def _has_rows(model: QPRelaxation) -> bool:
 
 
 @inline
-def _narrow_intervals(model: QPRelaxation, node: Floats, run: Run) -> bool:
+def _narrow_intervals(model: QPRelaxation, node: Floats, tree: Tree, run: Run) -> bool:
     """Fits the intervals to a box of the grid. False if that leaves nothing to search."""
-    lo, hi, _, near, far = parts_of(node, len(model.trial))
+    lo, hi, _, near, far = _parts_of(node, tree)
     if hi[widest(lo, hi)] == lo[widest(lo, hi)]:
         _sample(model, lo, (lo, hi), run)
         return False
@@ -242,10 +204,10 @@ def _shifts_rounding(shift: Floats, lo: Floats, hi: Floats) -> float:
 
 
 @inline
-def _relax(model: QPRelaxation, node: Floats) -> float:
-    """Sets the QP up for a node, and returns its constant term."""
+def _relax(model: QPRelaxation, node: Floats, tree: Tree) -> float:
+    """Sets up the QP of a node, and returns its constant term."""
     qp, convexification, constant = model.qp, model.convexification, 0.0
-    lo, hi, _, near, far = parts_of(node, len(model.trial))
+    lo, hi, _, near, far = _parts_of(node, tree)
     if not convexification.known:
         shift_to_convex(qp.matrix, lo, hi, qp.shift, qp.free, qp.factor)
         forget_factor(qp)
@@ -275,7 +237,7 @@ def _sample(model: QPRelaxation, u: Floats, box: tuple[Floats, Floats], run: Run
     allowed = allows(run.cardinality, trial) or conform(trial, box, domain, domain.integral, run)
     if not (allowed and admits(model.face.simplex.rows, trial)):
         return
-    value = multiply(model.objective, trial, model.pull)
+    value = quadratic_form(model.objective, trial, model.pull)
     if model.improve and (value < cutoff(run) or run.tally.evaluations == 1):
         where = domain, model.face.simplex, run.cardinality
         value = improve(model.objective, where, trial, model.pull, run.tally.noise)
@@ -283,13 +245,15 @@ def _sample(model: QPRelaxation, u: Floats, box: tuple[Floats, Floats], run: Run
 
 
 @inline
-def _shrink(model: QPRelaxation, node: Floats, value: float, multiplier: float, run: Run) -> None:
+def _shrink(
+    model: QPRelaxation, node: Floats, value: float, multiplier: float, tree: Tree, run: Run
+) -> None:
     """A step d from u costs at least the sum of (reduced gradient_i) d_i + firmness_i d_i^2.
 
     On a grid each term has a least integer step, which raises the bound. No term can exceed its
     least by more than the bound lacks of the cutoff, which trims the box.
     """
-    lo, hi, u, _, _ = parts_of(node, len(model.trial))
+    lo, hi, u, _, _ = _parts_of(node, tree)
     domain, least = model.domain, model.trial
     for i in range(len(u)):
         slope, firm = model.qp.gradient[i] - multiplier, model.firmness[i]
@@ -322,50 +286,47 @@ def _reach(slope: float, firm: float, room: float) -> float:
 
 
 @inline
-def _branch(model: QPRelaxation, node: Floats, hint: int, run: Run) -> None:
-    """Cuts whatever the bound lacks most for: an interval, a shifted side, or a fraction."""
-    n, domain = len(model.trial), model.domain
-    lo, hi, u, near, far = parts_of(node, n)
-    direction, side, fractional = -1, -1, -1
-    sag, slump, fraction = 0.0, 0.0, 0.0
+def _choose_split(
+    model: QPRelaxation, node: Floats, verdict: Any, hint: int, tree: Tree, run: Run
+) -> None:
+    """Picks whatever the bound lacks most for: a direction, a shifted side, or a fraction."""
+    n, domain, depths = len(model.trial), model.domain, model.convexification.depths
+    lo, hi, u, near, far = _parts_of(node, tree)
+    direction, side, fractional, sag, slump = -1, -1, -1, 0.0, 0.0
     for k in range(len(near)):
-        if model.convexification.depths[k] * (far[k] - near[k]) ** 2 / 4.0 > sag:
-            direction, sag = k, model.convexification.depths[k] * (far[k] - near[k]) ** 2 / 4.0
+        if depths[k] * (far[k] - near[k]) ** 2 / 4.0 > sag:
+            direction, sag = k, depths[k] * (far[k] - near[k]) ** 2 / 4.0
     for i in range(n):
-        if hi[i] - lo[i] > resolution(domain):
-            error = _error_of_side(model, lo, hi, u, i)
-            if error > slump:
-                side, slump = i, error
-            off = abs(u[i] - np.rint(u[i])) if domain.integral and lo[i] < u[i] < hi[i] else 0.0
-            if off > _NEGLIGIBLE_FRACTION and off * off * (model.firmness[i] + 1e-200) > fraction:
-                fractional, fraction = i, off * off * (model.firmness[i] + 1e-200)
+        error = _error_of_side(model, lo, hi, u, i) if hi[i] - lo[i] > resolution(domain) else 0.0
+        if error > slump:
+            side, slump = i, error
+    if domain.integral:
+        fractional = most_fractional(u, (lo, hi), model.firmness, _NEGLIGIBLE_FRACTION)
     lack = cutoff(run) - node[BOUND] if cutoff(run) < math.inf else 0.0
     much = 0.1 * lack / max(len(near), 1)
     matters = much if fractional >= 0 else 0.01 * run.tally.noise / n
+    wide = widest(lo, hi)
     # Both halves of an interval keep all of the box's grid points, so that cut has to earn more.
     if sag > (much if domain.integral else matters):
-        middle = 0.5 * (near[direction] + far[direction])
-        ends = PAYLOAD + 3 * n + direction, PAYLOAD + 3 * n + len(near) + direction
-        _cut(node, ends, middle, 0.0, dot(model.convexification.directions[direction], u), run)
+        at = dot(model.convexification.directions[direction], u)
+        split_at(verdict, n + direction, 0.5 * (near[direction] + far[direction]), at)
     elif slump > matters and hint >= 0 and hi[hint] - lo[hint] > resolution(domain):
         cut = lo[hint] if model.linear_bounds.plain_grid else 0.5 * (lo[hint] + hi[hint])
-        _cut_side(model, node, hint, cut, run)
+        split_at(verdict, hint, cut, u[hint])
     elif slump > matters:
-        _cut_side(model, node, side, 0.5 * u[side] + 0.25 * (lo[side] + hi[side]), run)
+        split_at(verdict, side, 0.5 * u[side] + 0.25 * (lo[side] + hi[side]), u[side])
     elif fractional >= 0:
-        _cut_side(model, node, fractional, u[fractional], run)
-    elif not domain.integral:
-        side = widest(lo, hi)
-        blurred = _shifts_rounding(model.qp.shift, lo, hi) > 0.1 * lack
-        if blurred and hi[side] - lo[side] > resolution(domain):
-            _cut_side(model, node, side, 0.5 * (lo[side] + hi[side]), run)
-        else:
-            discard(run, node[BOUND])
-    elif hi[widest(lo, hi)] > lo[widest(lo, hi)]:
-        side = widest(lo, hi)
-        _cut_side(model, node, side, min(max(u[side], lo[side]), hi[side] - 1.0), run)
-    elif tighten(lo, hi, domain):
-        _sample(model, lo, (lo, hi), run)
+        split_at(verdict, fractional, u[fractional], u[fractional])
+    elif hi[wide] - lo[wide] <= resolution(domain):
+        verdict.column = LEAF if domain.integral else TIGHT
+        if domain.integral and tighten(lo, hi, domain):
+            _sample(model, lo, (lo, hi), run)
+    elif domain.integral:
+        split_at(verdict, wide, max(u[wide], lo[wide]), u[wide])
+    elif _shifts_rounding(model.qp.shift, lo, hi) > 0.1 * lack:
+        split_at(verdict, wide, 0.5 * (lo[wide] + hi[wide]), u[wide])
+    else:
+        verdict.column = TIGHT
 
 
 @inline
@@ -377,20 +338,3 @@ def _error_of_side(model: QPRelaxation, lo: Floats, hi: Floats, u: Floats, i: in
         error += (above * products[i, j] + below * products[n + i, j]) * (u[j] - lo[j])
         error += (above * products[i, n + j] + below * products[n + i, n + j]) * (hi[j] - u[j])
     return float(error)
-
-
-@inline
-def _cut_side(model: QPRelaxation, node: Floats, side: int, cut: float, run: Run) -> None:
-    n, step = len(model.trial), 1.0 * model.domain.integral
-    ends = PAYLOAD + side, PAYLOAD + n + side
-    _cut(node, ends, np.floor(cut) if step else cut, step, node[PAYLOAD + 2 * n + side], run)
-
-
-@inline
-def _cut(node: Floats, ends: tuple[int, int], cut: float, step: float, at: float, run: Run) -> None:
-    """Splits the interval in two of the node's columns. The part nearer `at` goes on top."""
-    node[SHARE] *= 0.5
-    run.tally.height += 1
-    sibling = run.stack[push(run, node)]
-    lower, upper = (node, sibling) if at > cut + 0.5 * step else (sibling, node)
-    lower[ends[1]], upper[ends[0]] = cut, cut + step

@@ -1,45 +1,33 @@
-"""Indefinite quadratics on a polytope. A node costs milliseconds, and there are few of them.
+"""Bounds a box by the doubly nonnegative relaxation, and branches where that mixes points.
 
-A node is a box. Its bound is the doubly nonnegative one, and it is cut where that mixes points.
+A node costs milliseconds, and there are few of them.
 """
 
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dmdist.analysis.spectrum import Convexification
-from dmdist.analysis.standard_form import StandardForm
+from dmdist.analysis.standard_form import standard_form
 from dmdist.arrays import EPSILON, Floats
 from dmdist.compiler.intrinsics import clock
-from dmdist.linalg.dual_simplex import is_equality, least_over
-from dmdist.polytope.cardinality import NO_CARDINALITY, holds_a_point
+from dmdist.model.model import Model
+from dmdist.polytope.cardinality import NO_CARDINALITY
 from dmdist.polytope.domain import Domain, resolution
-from dmdist.relaxations.qp.search import QPSearch, parts_of
+from dmdist.polytope.dual_simplex import least_over
+from dmdist.polytope.rows import is_equality
+from dmdist.relaxations.qp.search import QPSearch
 from dmdist.relaxations.quadratic import QuadraticSearch
 from dmdist.relaxations.semidefinite.doubly_nonnegative import DoublyNonnegative, Polytope
-from dmdist.tree.branching import branched
-from dmdist.tree.loop import box_of
-from dmdist.tree.search import (
-    BOUND,
-    HEADER,
-    SHARE,
-    Budget,
-    Goal,
-    Incumbent,
-    Method,
-    Run,
-    cutoff,
-    discard,
-    offer,
-    pruned,
-    push,
-    root_node,
-    start_clock,
-    within_budget,
-)
+from dmdist.tree.boxes import BoxSearch
+from dmdist.tree.loop import Batch
+from dmdist.tree.nodes import BOX, LEAF, PAUSED, Tree, box_of, split_at
+from dmdist.tree.run import BOUND, SHARE, Run, cutoff, is_seed, offer
+from dmdist.tree.search import Budget, Incumbent, Method, Settings
 
 MOST_SEMIDEFINITE_VARIABLES = 300
 _ITERATIONS_A_LOOK, _LOOKS_A_REVIEW = 10, 4
@@ -49,64 +37,63 @@ _AGREEMENT, _MOST_REVIEWS = 0.6, 25
 _NOISE = 1e-10
 _STARTS = 2
 _DUST = 1e-4  # The relaxation's mean has no exact zeros.
-_LONGEST_SECONDS = 0.25
+_WORK_BEFORE_A_PAUSE = 200_000_000
+_WORK_AN_ITERATION, _WORK_A_CUBED_SIZE = 150_000, 10  # Python's own, and LAPACK's.
 
 
-class SemidefiniteSearch(QuadraticSearch):
-    """A node pauses between slices, and starts again if it goes to another process."""
+class SemidefiniteSearch(QuadraticSearch, BoxSearch):
+    """A node pauses between calls, and starts again if it goes to another process."""
 
-    headroom = 64
-    method = Method("semidefinite", "bisect")
+    name, method, compiled = "semidefinite", Method("semidefinite", "bisect"), False
     _paused: tuple[bytes, Iterator[tuple[float, int, float]]] | None = None
 
-    def __init__(self, form: StandardForm, goal: Goal) -> None:
-        self.form, self.goal = form, goal
+    def __init__(self, model: Model, settings: Settings) -> None:
+        super().__init__(model, settings)
+        self.model, self.settings, self.form = replace(model), settings, standard_form(model)
         # Told that the form is convex, this finds a local minimum. Its bounds are not used.
-        as_if_convex = Convexification.unknown(len(form.matrix))._replace(known=True)
-        relaxed = form._replace(cardinality=NO_CARDINALITY)
-        self.descent = QPSearch(relaxed, Goal(), as_if_convex, improve=not form.cardinality.binds)
+        as_if_convex = Convexification.unknown(model.n)._replace(known=True)
+        relaxed = replace(model, cardinality=NO_CARDINALITY)
+        self.descent = QPSearch(relaxed, Settings(improve=not self.cardinality.binds), as_if_convex)
 
     def root(self) -> Floats:
-        return root_node(*self.form.free.box(), bound=float(self.descent.root()[0, BOUND]))
+        root = super().root()
+        root[:, BOUND] = self.descent.root()[:, BOUND]
+        return root
 
-    def layout(self) -> list[float]:
-        return self.descent.layout()
+    def make_relaxation(self) -> "SemidefiniteSearch":
+        return self
 
     def run_kernel(self, run: Run) -> None:
-        tally = run.tally
-        tally.seconds = min(tally.seconds, _LONGEST_SECONDS)
-        start_clock(run)
-        if tally.value == math.inf and tally.height == 0:
+        if is_seed(run):
             self._descend(run.point, run)
-        while 0 < tally.height < len(run.stack) - 1 and within_budget(run):
-            tally.noise = _NOISE * self.form.magnitude
-            node, side, cut = run.stack[tally.height - 1], -1, 0.0
-            if node[BOUND] < cutoff(run):
-                for step in self._bounds(node, run):
-                    bound, side, cut = step
-                    node[BOUND] = max(node[BOUND], bound)
-                    if node[BOUND] >= cutoff(run) or side >= 0:
-                        break
-                    if clock() > tally.deadline:
-                        return
-            tally.height, tally.nodes, self._paused = tally.height - 1, tally.nodes + 1, None
-            if not (pruned(run, node[BOUND]) or (side >= 0 and self._in_or_out(node, run))):
-                self._cut(node.copy(), side, cut, run)
+        self._run, run.tally.noise = run, _NOISE * self.form.magnitude
+        self.run_loop(run)
 
-    def _bounds(self, node: Floats, run: Run) -> Iterator[tuple[float, int, float]]:
-        self._run, key = run, node[SHARE:].tobytes()
+    def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
+        """Bounds the batch's one node."""
+        node, verdict, tally = batch.nodes[0], batch.verdicts[0], run.tally
+        (lo, hi), key = box_of(node, tree), node[SHARE:].tobytes()
         if self._paused is None or self._paused[0] != key:
-            self._paused = key, self._relax(*box_of(node.copy()))
-        return self._paused[1]
+            self._paused = key, self._relax(lo.copy(), hi.copy())
+        verdict.column, last_work = LEAF, tally.work + _WORK_BEFORE_A_PAUSE
+        for bound, side, cut in self._paused[1]:
+            node[BOUND] = max(node[BOUND], bound)
+            if node[BOUND] >= cutoff(run):
+                break
+            if side >= 0:
+                split_at(verdict, side, cut, run.point[side])
+                batch.points[0] = self.cardinality.cleaned(self._mean, _DUST).clip(lo, hi)
+                break
+            if tally.work > last_work or clock() > tally.deadline:
+                verdict.column = PAUSED
+                return
+        self._paused = None
 
     def _relax(self, lo: Floats, hi: Floats) -> Iterator[tuple[float, int, float]]:
-        """Ever better bounds; and at last a side to cut, and where."""
-        form, free = self.form, self.form.free
+        """Yields ever better bounds, and at last a variable to branch on with its cut."""
+        form, free = self.form, self.form.domain
         box = free._replace(lo=lo, hi=hi)
-        if (
-            not holds_a_point(self.cardinality, lo, hi, free)
-            or least_over(form.rows, form.matrix.diagonal(), box)[0] == math.inf
-        ):
+        if least_over(form.rows, form.matrix.diagonal(), box)[0] == math.inf:
             yield math.inf, -1, 0.0
         moving = hi - lo > resolution(free)
         if np.count_nonzero(moving) < 2:
@@ -118,12 +105,14 @@ class SemidefiniteSearch(QuadraticSearch):
         polytope = self._polytope(points, (hi - lo)[moving] / box.spare)
         relaxation = DoublyNonnegative(points.T @ form.matrix @ points, polytope)
         best = reviewed = -math.inf
+        work = _WORK_AN_ITERATION + _WORK_A_CUBED_SIZE * len(points.T) ** 3
         play = np.where(moving, 0.0, hi - lo).sum() + len(lo) * EPSILON
         doubt = 4.0 * play * np.abs(form.matrix).max()
         for reviews in itertools.count():
             for _ in range(_LOOKS_A_REVIEW):
                 relaxation.iterate(_ITERATIONS_A_LOOK)
                 best = max(best, relaxation.bound() - doubt)
+                self._run.tally.work += _ITERATIONS_A_LOOK * work
                 yield best, -1, 0.0
             moments = points @ relaxation.moments() @ points.T
             mean = self._mean = moments.sum(axis=1)
@@ -153,23 +142,24 @@ class SemidefiniteSearch(QuadraticSearch):
         products[np.ix_(sides, sides)] = relaxation.multipliers() / box.spare**2
         play = float((box.hi - box.lo)[~moving].max(initial=0.0))
         convexification = Convexification.by_products(self.form.matrix, products, moving, play)
-        search = QPSearch(self.form, self.goal, convexification, improve=True)
-        rows, floor = search.root(), math.inf
-        parts_of(rows[0], n)[0][:], parts_of(rows[0], n)[1][:] = box.lo, box.hi
-        while nodes > 0 and len(rows) and 8.0 * convexification.rounding < self.goal.slack:
+        search = QPSearch(self.model, self.settings._replace(improve=True), convexification)
+        frontier, floor = search.root(), math.inf
+        frontier[0, BOX : BOX + 2 * n] = np.append(box.lo, box.hi)
+        while nodes > 0 and len(frontier) and 8.0 * convexification.rounding < self.goal.slack:
             run = self._run
             best = Incumbent(run.tally.value, run.point)
-            rows, best, done = search.advance(rows, best, Budget(min(nodes, _NODES_A_LOOK)))
+            frontier, best, done = search.advance(frontier, best, Budget(min(nodes, _NODES_A_LOOK)))
             offer(run, *best)
             nodes, floor = nodes - done.nodes, min(floor, done.floor)
             run.tally.evaluations += done.evaluations
-            yield min(floor, rows[:, BOUND].min(initial=math.inf))
+            run.tally.work += done.work
+            yield min(floor, frontier[:, BOUND].min(initial=math.inf))
 
     def _polytope(self, points: Floats, caps: Floats) -> Polytope:
         rows, identity = self.form.rows, np.eye(len(caps))
         at, narrow = rows.matrix @ points, is_equality(rows.least, rows.most, rows.margins)
         room = 8.0 * EPSILON * (1.0 + np.abs(at).max(axis=1, initial=0.0))
-        room += resolution(self.form.free)
+        room += resolution(self.form.domain)
         slacks = (rows.most + room)[:, None] - at, at - (rows.least - room)[:, None]
         cutting = np.vstack([each[~narrow] for each in slacks])
         ceilings = (caps[:, None] + 4.0 * EPSILON - identity)[caps < 1.0]
@@ -183,11 +173,11 @@ class SemidefiniteSearch(QuadraticSearch):
         weights = np.nan_to_num(start).clip(0.0)
         if not weights.sum() > 0:
             return
-        found = self._local_minimum(weights / weights.sum(), self.form.free)
+        found = self._local_minimum(weights / weights.sum(), self.form.domain)
         if self.cardinality.binds:
             point = found.point if found.value < math.inf else weights / weights.sum()
-            part = self.cardinality.round_the_support(start, self.form.free)
-            other = self.cardinality.round_the_support(point, self.form.free)
+            part = self.cardinality.round_the_support(start, self.form.domain)
+            other = self.cardinality.round_the_support(point, self.form.domain)
             for each in filter(None, (part, other)):
                 offer(run, *self._local_minimum(point, each))
         run.tally.evaluations += 1
@@ -195,25 +185,7 @@ class SemidefiniteSearch(QuadraticSearch):
 
     def _local_minimum(self, start: Floats, part: Domain) -> Incumbent:
         root = self.descent.root()
-        lo, hi, point, _, _ = parts_of(root[0], len(start))
-        (lo[:], hi[:]), point[:] = part.box(), start
+        root[0, BOX:] = np.concatenate([*part.box(), start])
         return self.descent.advance(
             root, Incumbent(math.inf, start * math.nan), Budget(1)
         ).incumbent
-
-    def _in_or_out(self, node: Floats, run: Run) -> bool:
-        if not self.cardinality.binds:
-            return False
-        zero, columns = self.cardinality.zero, (HEADER, HEADER + len(self._mean))
-        mean = np.where(np.abs(self._mean - zero) < _DUST, zero, self._mean).clip(*box_of(node))
-        return branched(node, columns, mean, self.form.free, run)
-
-    def _cut(self, node: Floats, side: int, cut: float, run: Run) -> None:
-        if side < 0:
-            discard(run, node[BOUND])
-            return
-        lo, hi = box_of(node)
-        least, most, node[SHARE] = lo[side], hi[side], 0.5 * node[SHARE]
-        for upper in (run.point[side] <= cut, run.point[side] > cut):
-            lo[side], hi[side] = (cut, most) if upper else (least, cut)
-            push(run, node)

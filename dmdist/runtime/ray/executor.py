@@ -13,13 +13,15 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dmdist.errors import ClusterError, DmdistError
-from dmdist.runtime.executor import Reply, Task, Tuning
+from dmdist.runtime.executor import Reply, Task
 from dmdist.runtime.ray import connection
 from dmdist.runtime.ray.allotment import Allotment, inside_worker
 from dmdist.runtime.ray.incumbent_actor import MOST_LISTENERS, IncumbentActor
 from dmdist.runtime.ray.incumbent_client import IncumbentClient
 from dmdist.runtime.ray.worker import Order
-from dmdist.tree.search import UNLIMITED, Budget, Incumbent, Step
+from dmdist.tree.run import UNLIMITED
+from dmdist.tree.search import Budget, Incumbent, Step
+from dmdist.tuning import Tuning
 from dmdist.version import __version__
 
 # Tasks lengthen with the cluster, so that this rate holds at any size.
@@ -28,7 +30,6 @@ _FIRST_TASK_SECONDS, _USUAL_TASK_SECONDS = 0.1, 2.0
 _WAIT_SECONDS = 0.1
 _CENSUS_SECONDS = 1.0
 _GRACE_SECONDS = 0.4
-_SILENCE_SECONDS = 10.0
 _TERMS_TO_START = 5.0  # A first task may have to start its worker, and to compile.
 
 _log = logging.getLogger("dmdist")
@@ -193,7 +194,7 @@ class RayExecutor:
         if not (cpus and self._tuning.hand_back):
             self._heard = now
             return
-        term = _SILENCE_SECONDS + 2.0 * max(self._task_seconds, self._longest)
+        term = self._tuning.silence_seconds + 2.0 * max(self._task_seconds, self._longest)
         for call in [call for call in self._calls.values() if call.task and not call.repeated]:
             overtaken = self._latest_answered > call.launched or now > self._heard + term
             if call.task and overtaken and now > call.launched + term * 2**call.repeats:

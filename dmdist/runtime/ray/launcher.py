@@ -13,13 +13,12 @@ from dmdist.display.text import printable
 from dmdist.errors import ClusterError, DmdistError
 from dmdist.options import Options
 from dmdist.runtime.cpus import local_cpus
-from dmdist.runtime.executor import SLICE_SECONDS, Executor, Tuning
+from dmdist.runtime.executor import SLICE_SECONDS, Executor
 from dmdist.runtime.ray.forks import forked_from_ray, ray_is_initialized
 from dmdist.runtime.ray.pickling import pack
 from dmdist.tree.search import Search
+from dmdist.tuning import tuning
 
-# Ray takes about twice this to start, so a shorter search would end without it anyway.
-SECONDS_BEFORE_RAY = 3.0
 _POOL_SECONDS = 20.0  # Two workers then save more than Ray's start costs.
 
 _log = logging.getLogger("dmdist")
@@ -45,7 +44,7 @@ def pool_if_worth_it(function: Any, options: Options, calls: int, seconds: float
     They stay if they are too few to fill it, as each can then use every worker by itself. So too
     if they have a callback or a checkpoint, which belong to this process.
     """
-    launcher = RayLauncher(options, Tuning())
+    launcher = RayLauncher(options)
     usable = options.backend != "serial" and not (
         forked_from_ray() or options.callback or options.checkpoint
     )
@@ -69,8 +68,8 @@ def pool_if_worth_it(function: Any, options: Options, calls: int, seconds: float
 class RayLauncher:
     """Gets a Ray executor ready: at once if Ray is asked for, else once the search proves long."""
 
-    def __init__(self, options: Options, tuning: Tuning) -> None:
-        self._options, self._tuning = options, tuning
+    def __init__(self, options: Options) -> None:
+        self._options, self._tuning = options, tuning()
         self._address = options.address
         self._asked = options.backend == "ray" or bool(options.workers or options.address)
         usable = options.backend != "serial" and not forked_from_ray()
@@ -93,7 +92,10 @@ class RayLauncher:
     def prepare(self, search: Search) -> None:
         """Turns to a solve's next search."""
         self._search, self._payload, self._executor = search, b"", None
-        self._waiting_until, self._due = math.inf, min(self._due, now() + SECONDS_BEFORE_RAY)
+        self._waiting_until, self._due = (
+            math.inf,
+            min(self._due, now() + self._tuning.seconds_before_ray),
+        )
 
     def start_if_required(self) -> None:
         """Gets Ray going, if the search will wait for it."""
@@ -145,7 +147,7 @@ class RayLauncher:
             )
             # One that runs on Ray already has a CPU of its own, and may well hold the last.
             expected = self._executor.workers and (self._asked or not inside_worker())
-            self._waiting_until = now() + (SECONDS_BEFORE_RAY if expected else 0.0)
+            self._waiting_until = now() + (self._tuning.seconds_before_ray if expected else 0.0)
         return self._executor if self._executor.answers(seconds) else None
 
     def _start(self) -> Future[Any]:

@@ -14,7 +14,8 @@ from dmdist.errors import ClusterError, DmdistError
 from dmdist.runtime.executor import SLICE_SECONDS
 from dmdist.runtime.ray.embedded import restore_home
 from dmdist.runtime.ray.incumbent_client import IncumbentClient
-from dmdist.tree.search import SHARE, Budget, Counters, Incumbent, Search, Step
+from dmdist.tree.run import SHARE
+from dmdist.tree.search import Budget, Counters, Incumbent, Search, Step
 
 _SEARCHES_KEPT = 4
 _FANNED_NODES, _FAN_OUT_SECONDS = 128, 0.01

@@ -9,7 +9,6 @@ from oracles import grid_points, polytope_minimum, seeds
 from random_constraints import KINDS, OBJECTIVES, check_off_grid, check_on_grid
 
 import dmdist
-from dmdist.planning import quadratic_searches
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 OFF_GRID = {"tol": 1e-4, "node_limit": 2000, "backend": "serial"}
@@ -32,11 +31,12 @@ def test_on_the_whole_simplex(family, kind):
 
 
 @pytest.mark.parametrize("kind", [drawn.rows, drawn.curves])
-def test_with_cutting_planes(kind, monkeypatch):
-    forcing.cutting_planes(monkeypatch)
-    for seed in seeds(10):
-        check_on_grid(families.formula, kind, seed, backend="serial")
-        check_off_grid(families.formula, kind, seed, **OFF_GRID)
+def test_with_cutting_planes(kind, force):
+    forcing.cutting_planes(force)
+    for check, options in ((check_on_grid, {"backend": "serial"}), (check_off_grid, OFF_GRID)):
+        results = [check(families.formula, kind, seed, **options) for seed in seeds(10)]
+        by_lp = [each for each in results if each and each.bounding == "lp" and each.nodes]
+        assert len(by_lp) >= len(results) / 3
 
 
 @pytest.mark.parametrize("bounding", ["u1", "u2", "u3"])
@@ -47,9 +47,9 @@ def test_with_the_papers_bounds(bounding):
 
 
 @pytest.mark.parametrize("bounding", ["convex", "semidefinite"])
-def test_a_quadratic_on_a_polytope_has_the_least_value_of_all_faces(bounding, monkeypatch):
+def test_a_quadratic_on_a_polytope_has_the_least_value_of_all_faces(bounding, force):
     if bounding == "semidefinite":
-        monkeypatch.setattr(quadratic_searches, "_FIRST_LOOK", 0)
+        force("semidefinite", qp_first_look_work=0)
     ran = set()
     for seed in seeds(30):
         random = np.random.default_rng(seed)

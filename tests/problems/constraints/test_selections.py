@@ -13,7 +13,7 @@ from random_selections import check_quadratic, no_constraints, posed
 
 import dmdist
 from benchmarks import instances, public
-from dmdist.planning import quadratic_searches
+from dmdist.tuning import tuned
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 OFF_GRID = {"tol": 1e-4, "node_limit": 2000, "backend": "serial"}
@@ -37,8 +37,8 @@ def test_every_objective_against_its_grid(family):
         (forcing.tangent_planes, random_constraints.convex),
     ],
 )
-def test_with_solved_relaxations(way, family, monkeypatch):
-    way(monkeypatch)
+def test_with_solved_relaxations(way, family, force):
+    way(force)
     for seed in seeds(15):
         check_on_grid(family, no_constraints, seed, posed, backend="serial")
         check_off_grid(family, no_constraints, seed, posed, **OFF_GRID)
@@ -53,22 +53,21 @@ def test_a_quadratic_against_all_its_supports(shape):
 @pytest.mark.parametrize(
     ("shape", "change", "bounding"),
     [
-        ("indefinite", "_FIRST_LOOK", "semidefinite"),
-        ("convex", "_NODES_BEFORE_FOCUSING", "perspective"),
+        ("indefinite", "qp_first_look_work", "semidefinite"),
+        ("convex", "perspective_nodes", "perspective"),
     ],
 )
-def test_the_same_in_a_second_attempt(shape, change, bounding, monkeypatch):
-    monkeypatch.setattr(quadratic_searches, change, -1)
+def test_the_same_in_a_second_attempt(shape, change, bounding, force):
+    force(bounding, **{change: 0})
     results = [check_quadratic(shape, seed, backend="serial") for seed in seeds(30)]
     assert any(result and result.bounding == bounding and result.nodes > 1 for result in results)
 
 
-def test_the_perspective_bound_agrees_with_the_support_search(monkeypatch):
+def test_the_perspective_bound_agrees_with_the_support_search():
     for seed in seeds(4):
         problem = dmdist.Quadratic(instances.sample_covariance(18, seed))
         sparse = dmdist.minimize(problem, max_nonzero=3 + seed % 3, local_search=False)
-        with monkeypatch.context() as patch:
-            patch.setattr(quadratic_searches, "_FEW_VARIABLES", 18)
+        with tuned(few_variables=18):
             supports = dmdist.minimize(problem, max_nonzero=3 + seed % 3)
         assert (sparse.bounding, supports.bounding) == ("perspective", "stationary")
         assert sparse.bound <= supports.fun == pytest.approx(sparse.fun, rel=1e-8)

@@ -129,9 +129,8 @@ def test_a_node_is_added_and_gets_work_and_another_is_removed(cluster, node, tmp
 
 
 @pytest.mark.parametrize("spare_cpus", [1, 0])
-def test_a_frozen_workers_rows_are_dealt_again(cluster, node, tmp_path, monkeypatch, spare_cpus):
+def test_a_frozen_workers_rows_are_dealt_again(cluster, node, tmp_path, spare_cpus, force):
     """It keeps its connection open and never answers, as one that is cut off does."""
-    from dmdist.runtime.ray import executor
 
     run = Run(tmp_path, workers=1)
     wait_until(lambda: run.handle.progress() and run.handle.progress().timeline)
@@ -139,7 +138,7 @@ def test_a_frozen_workers_rows_are_dealt_again(cluster, node, tmp_path, monkeypa
     cluster.add_node(num_cpus=spare_cpus)
     worker.suspend()
     try:
-        monkeypatch.setattr(executor, "_SILENCE_SECONDS", 3 if spare_cpus else 0)
+        force(silence_seconds=3 if spare_cpus else 0)
         last = run.finish().timeline[-1].worker
         assert not last.endswith(f":{worker.pid}") and (spare_cpus or last == "local")
     finally:

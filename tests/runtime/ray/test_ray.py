@@ -26,7 +26,6 @@ from benchmarks.instances import cutting_rows, dense_polynomial, nowak, sample_c
 from dmdist.api.solve import solve
 from dmdist.options import parse_options
 from dmdist.runtime.coordinator import Controls
-from dmdist.runtime.executor import Tuning
 from dmdist.runtime.ray import launcher
 
 ON_WORKERS = {"workers": 2, "split_depth": 1}
@@ -79,12 +78,12 @@ def test_every_search_gives_its_serial_answer():
         )
 
 
-def test_solved_relaxations_give_their_serial_answers(monkeypatch):
+def test_solved_relaxations_give_their_serial_answers(force):
     A = np.random.default_rng(0).normal(size=(4, 24))
     wells = dmdist.Formula(lambda x: np.sin(3 * A @ x).sum() + x @ x, n=24)
     bowl = dmdist.Formula(lambda x: np.exp(A @ x).sum() + np.abs(x - 0.03).sum() ** 2, n=24)
     for problem, options, bounding in ((wells, {"tol": 1e-7}, "lp"), (bowl, {"m": 4}, "tangent")):
-        (forcing.cutting_planes if bounding == "lp" else forcing.tangent_planes)(monkeypatch)
+        (forcing.cutting_planes if bounding == "lp" else forcing.tangent_planes)(force)
         on_ray = dmdist.minimize(problem, **options, **ON_WORKERS)
         serial = dmdist.minimize(problem, backend="serial", **options)
         assert on_ray.success and on_ray.timeline and on_ray.bounding == bounding
@@ -99,8 +98,8 @@ def test_constraints_give_enumerations_answer(kind):
         random_constraints.check_on_grid(family, kind, seed, random_selections.posed, **ON_WORKERS)
 
 
-def test_the_semidefinite_search_gives_its_serial_answer(monkeypatch):
-    monkeypatch.setattr("dmdist.planning.quadratic_searches._FIRST_LOOK", 0)
+def test_the_semidefinite_search_gives_its_serial_answer(force):
+    force(qp_first_look_work=0)
     problem, (A, b) = dmdist.Quadratic(nowak(15, 0.5, 0)), cutting_rows(15, 3, 0)
     options = {"constraints": dmdist.Constraint(A, upper=b), "upper": 0.2}
     on_ray = dmdist.minimize(problem, **options, workers=2, split_depth=0)
@@ -135,12 +134,13 @@ def test_a_trade_offs_levels_run_side_by_side():
     assert [run.fun for run in on_ray] == pytest.approx([run.fun for run in serial], abs=1e-5)
 
 
-def test_the_split_alone_makes_the_subtrees():
+def test_the_split_alone_makes_the_subtrees(force):
     flat = Opaque(lambda x: x.sum())
     options = parse_options(
         {"m": 6, "bounding": "u1", "branching": "unit", "workers": 2, "split_depth": 3}
     )
-    controls = Controls(tuning=Tuning(hand_back=False))
+    controls = Controls()
+    force(hand_back=False)
     result = solve(dmdist.DM(flat, flat, n=5), "minimize", options, controls)
     assert (
         len(result.timeline) == 8
@@ -149,7 +149,7 @@ def test_the_split_alone_makes_the_subtrees():
 
 
 @pytest.mark.parametrize("share", [True, False])
-def test_a_point_found_by_one_worker_prunes_anothers_subtree_in_mid_task(share):
+def test_a_point_found_by_one_worker_prunes_anothers_subtree_in_mid_task(share, force):
     """The half x1 = 0 is flat and too large to finish, unless the other half's point is known."""
     m = 40
 
@@ -172,7 +172,8 @@ def test_a_point_found_by_one_worker_prunes_anothers_subtree_in_mid_task(share):
 
     options["callback"] = give_up
     # One task a half, never handed back: only the actor can carry the news.
-    controls = Controls(tuning=Tuning(hand_back=False, share=share))
+    controls = Controls()
+    force(hand_back=False, share=share)
     result = solve(dmdist.DM(f1, f2, n=9), "minimize", parse_options(options), controls)
     assert result.fun < -19 and bool(gave_up) != share
 
@@ -212,7 +213,7 @@ def test_an_objective_that_always_crashes_ends_with_an_error_and_a_checkpoint(tm
     assert dmdist.minimize(problem, m=9, checkpoint=tmp_path / "c", backend="serial").success
 
 
-def test_an_objective_that_cannot_be_pickled_is_named(monkeypatch, caplog):
+def test_an_objective_that_cannot_be_pickled_is_named(monkeypatch, caplog, force):
     lock = threading.Lock()
 
     def locked(x):
@@ -222,7 +223,7 @@ def test_an_objective_that_cannot_be_pickled_is_named(monkeypatch, caplog):
     problem = dmdist.DM(Opaque(np.sum), locked, n=4)
     with pytest.raises(dmdist.ProblemError, match=r"f2 \(.*locked\) cannot be pickled"):
         dmdist.minimize(problem, m=9, workers=2)
-    monkeypatch.setattr(launcher, "SECONDS_BEFORE_RAY", 0)
+    force(seconds_before_ray=0)
     monkeypatch.setattr(launcher, "local_cpus", lambda: 2)
     assert dmdist.minimize(problem, m=9).backend == "serial" and "stays on one core" in caplog.text
 
@@ -261,11 +262,11 @@ def test_a_module_with_a_lock_and_a_file_travels_as_it_is_now(tmp_path, monkeypa
     assert result.counts.tolist() == [0, 0, 20] and result.timeline
 
 
-def test_a_worker_with_another_function_refuses_to_search(monkeypatch, caplog):
+def test_a_worker_with_another_function_refuses_to_search(monkeypatch, caplog, force):
     other = dmdist.DM(on_workers_only(lambda x: 2 * x.sum()), n=3)
     with pytest.raises(dmdist.ClusterError, match=r"f1 is .* on a worker, and .* in your process"):
         dmdist.minimize(other, m=9, **ON_WORKERS)
-    monkeypatch.setattr(launcher, "SECONDS_BEFORE_RAY", 0)
+    force(seconds_before_ray=0)
     monkeypatch.setattr(launcher, "local_cpus", lambda: 2)
 
     def once_it_has_said_so(result):
@@ -284,9 +285,9 @@ def test_workers_see_the_users_home():
     assert dmdist.minimize(problem, m=9, **ON_WORKERS).timeline
 
 
-def test_auto_stays_in_process_for_a_short_search_and_moves_a_long_one(monkeypatch):
+def test_auto_stays_in_process_for_a_short_search_and_moves_a_long_one(monkeypatch, force):
     assert dmdist.minimize(endless(n=3), m=5).backend == "serial"
-    monkeypatch.setattr(launcher, "SECONDS_BEFORE_RAY", 0.2)
+    force(seconds_before_ray=0.2)
     monkeypatch.setattr(launcher, "local_cpus", lambda: 2)
     flat = Opaque(lambda x: x.sum(), pause=0.0005)
     case = families.dm(np.random.default_rng(0), 4)

@@ -4,23 +4,21 @@ import numpy as np
 import paper
 import pytest
 from families import Opaque, rising_parts
+from forcing import box_node, first_plan_of
 from oracles import grid_counts, seeds
 
 import dmdist
-from dmdist.api.solve import make_request
-from dmdist.options import parse_options
-from dmdist.tree.search import BOUND, Budget, Incumbent, root_node
+from dmdist.tree.run import BOUND
+from dmdist.tree.search import Budget, Incumbent
 
 
 def kernels_bound(f1, f2, a, K, m, bounding):
     """The bound that the compiled search gives the children of P(a, K)."""
     problem = dmdist.DM(Opaque(f1), Opaque(f2), n=len(a))
-    options = parse_options(
-        {"m": m, "bounding": bounding, "branching": "unit", "local_search": False}
-    )
-    search = problem.plan(make_request(problem, "minimize", options)).search
+    options = {"m": m, "bounding": bounding, "branching": "unit", "local_search": False}
+    search = first_plan_of(problem, **options).search
     hi = a + (m - a.sum()) * np.isin(np.arange(len(a)), K)
-    step = search.advance(root_node(a, hi), Incumbent(1e9, np.zeros(len(a))), Budget(1))
+    step = search.advance(box_node(a, hi), Incumbent(1e9, np.zeros(len(a))), Budget(1))
     return step.frontier[0, BOUND] if len(step.frontier) else step.counters.floor
 
 
@@ -64,8 +62,7 @@ def test_the_lipschitz_reduction_is_section_twos():
     w, m, a = np.array([1.0, -2.0, 0.5]), 10, np.array([2, 1, 3])
     L = np.linalg.norm(w)
     problem = dmdist.Lipschitz(Opaque(lambda x: np.sin(x @ w)), L, n=3)
-    options = parse_options({"m": m, "bounding": "u1", "local_search": False})
-    search = problem.plan(make_request(problem, "minimize", options)).search
-    step = search.advance(root_node(a, a + 4), Incumbent(1e9, np.zeros(3)), Budget(1))
+    search = first_plan_of(problem, m=m, bounding="u1", local_search=False).search
+    step = search.advance(box_node(a, a + 4), Incumbent(1e9, np.zeros(3)), Budget(1))
     y = a / m + 0.4
     assert step.frontier[0, BOUND] == pytest.approx(np.sin(y @ w) - L * np.linalg.norm(a / m - y))

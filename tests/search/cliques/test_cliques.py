@@ -16,7 +16,6 @@ from dmdist.combinatorial.cliques.colouring import Colouring
 from dmdist.combinatorial.cliques.degeneracy_order import OrderedGraph
 from dmdist.combinatorial.cliques.neighbourhood import Neighbourhood, build
 from dmdist.compiler.interpreter import interpret
-from dmdist.planning import clique_searches
 
 
 def clique_number(graph):
@@ -107,10 +106,8 @@ def random_weights(random, n):
 
 
 @pytest.mark.parametrize("first_look", [1000, -1000])
-def test_weights_and_dense_graphs_equal_networkx(first_look, monkeypatch):
-    monkeypatch.setattr(clique_searches, "_FIRST_LOOK", first_look)
-    monkeypatch.setattr(clique_searches, "_STEPS_A_VERTEX", 1)
-    monkeypatch.setattr(clique_searches, "_TIGHT", 9)
+def test_weights_and_dense_graphs_equal_networkx(first_look, force):
+    force("colouring", clique_nodes=first_look, tabu_steps_a_vertex=1, tight_colouring=9)
     for seed in seeds(80):
         random = np.random.default_rng(seed)
         n, density = (
@@ -143,11 +140,8 @@ def test_what_propagation_leaves_unbranched_holds_no_clique_larger_than_the_room
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_a_dense_graph_stops_and_resumes_across_its_change_of_order(
-    weighted, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(clique_searches, "_FIRST_LOOK", -270)
-    monkeypatch.setattr(clique_searches, "_TIGHT", 9)
+def test_a_dense_graph_stops_and_resumes_across_its_change_of_order(weighted, tmp_path, force):
+    force("colouring", clique_nodes=-270, tight_colouring=9)
     graph = nx.gnp_random_graph(70, 0.66, seed=0)
     weights = np.random.default_rng(0).random(70) if weighted else np.ones(70)
     options = {"weight": weights if weighted else None, "checkpoint": tmp_path / "c"}

@@ -13,8 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 @pytest.mark.parametrize("way", forcing.WAYS[:2])
 @pytest.mark.parametrize("family", CONVEX + NONCONVEX)
-def test_a_small_one_agrees_with_enumeration(family, way, monkeypatch):
-    way(monkeypatch)
+def test_a_small_one_agrees_with_enumeration(family, way, force):
+    way(force)
     for seed in seeds(1):
         f = family(np.random.default_rng(seed), 3)
         values = np.array([f(x) for x in grid_points(3, 13, upper=0.8)])
@@ -54,8 +54,8 @@ def test_the_nodes_follow_what_is_nonconvex_and_hardly_n():
     assert max(nodes(25), nodes(100)) < 1000
 
 
-def test_a_polynomial_in_forms_leaves_bernsteins_bound_when_that_is_slow(monkeypatch):
-    monkeypatch.setattr("dmdist.planning.planner._BERNSTEIN_TRIAL", 100_000)
+def test_a_polynomial_in_forms_leaves_bernsteins_bound_when_that_is_slow(force):
+    force("bernstein", bernstein_work=100_000)
     family = next(each for each in NONCONVEX if each.__name__ == "bilinear_unmixing")
     f = family(np.random.default_rng(0), 12)
     result = dmdist.minimize(dmdist.Formula(f, n=12), node_limit=10_000)

@@ -9,40 +9,37 @@ from random_formulas import SMOOTH, random_formula
 from scipy.special import entr, rel_entr, xlogy
 
 import dmdist
-from dmdist.api.solve import make_request
-from dmdist.options import parse_options
-from dmdist.tree.loop import box_of
-from dmdist.tree.search import BOUND, Budget, Incumbent, root_node
+from dmdist.tree.nodes import box_of
+from dmdist.tree.run import BOUND
+from dmdist.tree.search import Budget, Incumbent
 
 
-@pytest.mark.parametrize(
-    ("way", "parts"), [(forcing.as_chosen, None), (forcing.second_order_bounds, SMOOTH)]
-)
-def test_no_bound_exceeds_a_value_in_its_box_and_no_good_point_is_trimmed(way, parts, monkeypatch):
+@pytest.mark.parametrize(("eager", "parts"), [(False, None), (True, SMOOTH)])
+def test_no_bound_exceeds_a_value_in_its_box_and_no_good_point_is_trimmed(eager, parts, force):
     """On a grid so fine that it stands for any box, since there no rule looks beyond the box."""
-    way(monkeypatch)
+    force(always_second_order=eager)
     m, tight = 10**9, 0
-    options = parse_options({"m": m, "branching": "bisect", "local_search": False})
+    options = {"m": m, "branching": "bisect", "local_search": False}
     for seed in seeds(400):
         random = np.random.default_rng(seed)
         n = int(random.integers(2, 6))
         f = random_formula(random, n, depth=4, parts=parts)
         problem = dmdist.Formula(f, n=n)
-        search = problem.plan(make_request(problem, "minimize", options)).search
+        search = forcing.first_plan_of(problem, **options).search
         for size in (1.0, 0.1, 1e-3, 1e-6):
             corner = random.multinomial(m - int(size * m), random.dirichlet(np.ones(n) / 2))
             weights = random.dirichlet(np.ones(n) / 3, 12)
             points = corner + np.array([random.multinomial(int(size * m), w) for w in weights])
             values = np.array([f(point / m) for point in points])
-            row = root_node(points.min(axis=0), points.max(axis=0))
-            step = search.advance(row, Incumbent(np.median(values), points[0] * 1.0), Budget(1))
+            node = forcing.box_node(points.min(axis=0), points.max(axis=0))
+            step = search.advance(node, Incumbent(np.median(values), points[0] * 1.0), Budget(1))
             bound = min([step.counters.floor, step.incumbent.value, *step.frontier[:, BOUND]])
             rounding = 1e-12 * (1 + np.abs(values).max())
             assert bound <= values.min() + rounding, seed
             for point in points[values < step.incumbent.value - 1e3 * rounding]:
                 assert any(
                     (lo <= point).all() and (point <= hi).all()
-                    for lo, hi in map(box_of, step.frontier)
+                    for lo, hi in (box_of(each, search.tree) for each in step.frontier)
                 )
             tight += size == 1e-3 and values.min() - bound < 0.01
     assert tight > 0.8 * len(seeds(400))

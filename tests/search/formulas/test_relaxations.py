@@ -8,9 +8,10 @@ from oracles import grid_points, seeds
 from random_formulas import SMOOTH, random_convex_formula, random_formula
 
 import dmdist
-from dmdist.api.solve import make_request
-from dmdist.options import parse_options
-from dmdist.tree.search import BOUND, HEADER, Budget, Incumbent
+from dmdist.relaxations.lp.search import LPSearch
+from dmdist.tree.nodes import BOX
+from dmdist.tree.run import BOUND
+from dmdist.tree.search import Budget, Incumbent
 
 FINE = 10**9
 
@@ -23,33 +24,34 @@ def nodes_and_their_points(f, n, random):
         weights = random.dirichlet(np.ones(n) / 3, 25)
         points = corner + np.array([random.multinomial(int(size * FINE), w) for w in weights])
         box = {"lower": points.min(axis=0) / FINE, "upper": points.max(axis=0) / FINE}
-        options = parse_options({"m": FINE, "local_search": False, **box})
-        plan = problem.plan(make_request(problem, "minimize", options))
+        plan = forcing.first_plan_of(problem, m=FINE, local_search=False, **box)
         yield plan, points, np.array([f(point / FINE) for point in points])
 
 
-def test_cutting_planes_keep_every_good_point_in_a_node_whose_bound_is_below_it(monkeypatch):
-    forcing.cutting_planes(monkeypatch)
+def test_cutting_planes_keep_every_good_point_in_a_node_whose_bound_is_below_it(force):
+    force(formula_relaxation="lp")
     tried = 0
     for seed in seeds(120):
         random = np.random.default_rng(seed)
         n = int(random.integers(2, 6))
         for plan, points, values in nodes_and_their_points(random_formula(random, n, 4), n, random):
             search = plan.search
-            if type(search).__name__ != "CuttingPlaneSearch" or plan.posing.offset:
+            if not isinstance(search, LPSearch) or plan.offset.constant:
                 continue
             start = Incumbent(np.median(values), search.seed(None))
-            rows, best, _ = search.advance(search.root(), start, Budget(int(random.integers(1, 9))))
+            nodes, best, _ = search.advance(
+                search.root(), start, Budget(int(random.integers(1, 9)))
+            )
             rounding, tried = 1e-11 * (1 + np.abs(values).max()), tried + 1
-            lo, hi = (rows[:, HEADER + k * len(search.relaxed.entries) :][:, :n] for k in (0, 1))
-            for point, value in zip(map(search.duplicates.gather, points * 1.0), values):
+            lo, hi = (nodes[:, BOX + k * len(search.relaxed.entries) :][:, :n] for k in (0, 1))
+            for point, value in zip(map(plan.stage.recipe.presolved.forth, points * 1.0), values):
                 inside = ((lo <= point) & (point <= hi)).all(axis=1)
-                bound = rows[inside, BOUND].min(initial=best.value - 1e2 * rounding)
+                bound = nodes[inside, BOUND].min(initial=best.value - 1e2 * rounding)
                 assert bound <= value + rounding, seed
     assert tried > len(seeds(120))
 
 
-def test_the_second_order_bound_is_valid_and_errs_by_the_cube_of_the_width(monkeypatch):
+def test_the_second_order_bound_is_valid_and_errs_by_the_cube_of_the_width(force):
     random = np.random.default_rng(0)
     centres, heights = random.dirichlet(np.ones(4), 25), random.normal(size=25)
 
@@ -59,23 +61,24 @@ def test_the_second_order_bound_is_valid_and_errs_by_the_cube_of_the_width(monke
     def error(width):
         middle = np.full(4, FINE // 4)
         points = middle + (grid_points(4, 16, upper=0.5) - 0.25) * 4 * width * FINE
-        options = parse_options({"m": FINE, "branching": "bisect", "local_search": False})
         problem = dmdist.Formula(bumps, n=4)
-        search = problem.plan(make_request(problem, "minimize", options)).search
-        row = search.root()
-        row[0, HEADER:] = np.concatenate([points.min(axis=0), points.max(axis=0)]).round()
-        rows = search.advance(row, Incumbent(100.0, middle * 1.0), Budget(1)).frontier
-        return min(bumps(point / FINE) for point in points) - rows[:, BOUND].min()
+        search = forcing.first_plan_of(
+            problem, m=FINE, branching="bisect", local_search=False
+        ).search
+        node = search.root()
+        node[0, BOX:] = np.concatenate([points.min(axis=0), points.max(axis=0)]).round()
+        nodes = search.advance(node, Incumbent(100.0, middle * 1.0), Budget(1)).frontier
+        return min(bumps(point / FINE) for point in points) - nodes[:, BOUND].min()
 
-    by_lines = error(0.01)
-    forcing.second_order_bounds(monkeypatch)
-    assert 0 <= error(0.01) < by_lines / 5
+    first_order = error(0.01)
+    force(always_second_order=True)
+    assert 0 <= error(0.01) < first_order / 5
 
 
 @pytest.mark.parametrize("way", forcing.WAYS[1:])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_grid_is_solved_and_the_whole_simplex_is_bracketed(way, sign, monkeypatch):
-    way(monkeypatch)
+def test_a_grid_is_solved_and_the_whole_simplex_is_bracketed(way, sign, force):
+    way(force)
     parts = SMOOTH if way is forcing.second_order_bounds else None
     for seed in seeds(60):
         random = np.random.default_rng([seed, 1])
@@ -91,8 +94,8 @@ def test_a_grid_is_solved_and_the_whole_simplex_is_bracketed(way, sign, monkeypa
         assert whole.fun == sign * f(whole.x)
 
 
-def test_convex_formulas_close_at_the_root_below_every_sampled_value(monkeypatch):
-    forcing.tangent_planes(monkeypatch)
+def test_convex_formulas_close_at_the_root_below_every_sampled_value(force):
+    forcing.tangent_planes(force)
     at_root = 0
     for seed in seeds(100):
         random = np.random.default_rng(seed)

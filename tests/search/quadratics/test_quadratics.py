@@ -4,25 +4,27 @@ from collections import Counter
 import families
 import numpy as np
 import pytest
+from forcing import domain_of
 from oracles import exact_quadratic_minimum, grid_points, quadratic_minimum, quadratic_values, seeds
 
 import dmdist
 from benchmarks.instances import nowak
-from dmdist.analysis.standard_form import StandardForm
+from dmdist.analysis.standard_form import standard_form
 from dmdist.combinatorial.supports import grid as grid_supports
 from dmdist.combinatorial.supports.faces import extend, stationary_point
 from dmdist.combinatorial.supports.search import SupportPath
-from dmdist.frontend.feasible import domain_of
-from dmdist.linalg.dual_simplex import Rows
-from dmdist.options import parse_options
-from dmdist.planning import quadratic_searches
+from dmdist.model.functions import Matrix
+from dmdist.model.model import Model
+from dmdist.presolve.chain import Presolved
+from dmdist.presolve.quadratics import homogenise, to_unit_simplex
+from dmdist.tuning import tuned
 
 
 @pytest.fixture(params=["as chosen", "by curvature"])
-def any_method(request, monkeypatch):
+def any_method(request, force):
     """Small problems go to the support search, so the other searches need inviting."""
     if request.param == "by curvature":
-        monkeypatch.setattr(quadratic_searches, "_FEW_VARIABLES", 0)
+        force(few_variables=0)
     return request.param
 
 
@@ -109,17 +111,16 @@ def test_a_grid_optimum_on_a_face_that_is_not_convex_is_found():
     assert result.bounding == "stationary+convex" and result.counts.tolist() == [1, 1, 1]
 
 
-def test_caps_against_enumeration_of_faces_and_against_the_shifts(monkeypatch):
+def test_caps_against_enumeration_of_faces_and_against_the_shifts(force):
+    force("semidefinite", qp_first_look_work=0)
     for seed in seeds(20):
         random = np.random.default_rng(seed)
         n = 7 if seed % 4 else 16
         Q, upper = families.matrix(random, n), random.choice([0.16, 0.25, 0.4, 1.0], n)
-        with monkeypatch.context() as patch:
-            patch.setattr(quadratic_searches, "_FIRST_LOOK", 0)
-            result = dmdist.minimize(dmdist.Quadratic(Q), upper=upper, backend="serial")
-            patch.setattr(quadratic_searches, "MOST_SEMIDEFINITE_VARIABLES", 0)
-            patch.setattr(quadratic_searches, "_LOOSE_CAP", np.inf)
+        result = dmdist.minimize(dmdist.Quadratic(Q), upper=upper, backend="serial")
+        with tuned(most_semidefinite_variables=0, loose_cap=np.inf):
             shifted = dmdist.minimize(dmdist.Quadratic(Q), upper=upper, backend="serial")
+        assert shifted.bounding == "convex"
         least = quadratic_minimum(Q, upper=upper) if n == 7 else shifted.fun
         assert result.success and result.bound <= least + 1e-12 * np.abs(Q).max(), seed
         assert result.fun == pytest.approx(least, abs=2 * result.tol) and (result.x <= upper).all()
@@ -145,8 +146,8 @@ def test_a_cores_ray_costs_are_below_each_grid_point_of_a_face_on_which_it_is_le
     for seed in seeds(60):
         random = np.random.default_rng(seed)
         problem, m = dmdist.Quadratic(families.matrix(random, n)), int(random.integers(2, 12))
-        domain = domain_of(n, parse_options({"m": m}))
-        form = StandardForm.of(np.pad(problem.Q, (0, 1)), domain, Rows.none(n), integer=True)
+        model = Model.on(domain_of(n, m=m), objective=Matrix(np.pad(problem.Q, (0, 1))))
+        form = standard_form(Presolved(model).then(to_unit_simplex, homogenise).model)
         points = grid_points(n, m)
         for face in filter(any, itertools.product([False, True], repeat=n)):
             least = quadratic_minimum(form.matrix[np.ix_(face, face)])
@@ -251,14 +252,14 @@ def test_the_method_follows_from_the_matrix():
         assert result.success and (result.bounding, result.branching) == method
 
 
-def test_spectral_and_support_searches_agree_at_a_size_past_enumeration(monkeypatch):
+def test_spectral_and_support_searches_agree_at_a_size_past_enumeration(force):
     for seed in seeds(10):
         random = np.random.default_rng(seed)
         A, B = random.normal(size=(18, 36)), random.normal(size=(18, 3))
         problem = dmdist.Quadratic(A @ A.T / 36 - 0.06 * B @ B.T)
-        monkeypatch.setattr(quadratic_searches, "_FEW_VARIABLES", 0)
+        force(few_variables=0)
         spectral = dmdist.minimize(problem)
-        monkeypatch.setattr(quadratic_searches, "_FEW_VARIABLES", 99)
+        force(few_variables=99)
         supports = dmdist.minimize(problem)
         assert (spectral.branching, supports.branching) == ("spectral", "support")
         assert spectral.fun == pytest.approx(supports.fun, abs=1e-9)

@@ -402,7 +402,7 @@ def coefficient(value: Any) -> Any:
 def is_long(rows: int) -> bool:
     """Whether so many rows of data are better kept as a column."""
     graph = graph_in_use.get()
-    lazy = graph.lazy and not graph.unrolls
+    lazy = not (graph.exact or graph.unrolls)
     return lazy and rows >= max(_FEWEST_ROWS, _FEWEST_COEFFICIENTS / len(graph.variables))
 
 

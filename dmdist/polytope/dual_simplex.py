@@ -12,45 +12,14 @@ import numpy as np
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.compiler.clock import alarm
 from dmdist.compiler.intrinsics import clock
-from dmdist.compiler.kernels import inline, kernel, routine
+from dmdist.compiler.kernels import inline, kernel, routine, shared
+from dmdist.linalg.vectors import copy, dot, fill
 from dmdist.polytope.domain import Domain, knapsack, shrink, tighten
-from dmdist.tree.search import copy, fill
+from dmdist.polytope.rows import Rows
 
 UNKNOWN = np.dtype([(name, np.float64) for name in ("at", "lo", "hi", "tolerance")])
 _LEAST_PIVOT, _TIE, _ROUNDING = 1e-10, 1e-14, 4.0 * EPSILON
 _PIVOTS_A_ROW, _LARGE_TABLEAU = 12, 20_000
-
-
-class Rows(NamedTuple):
-    """least <= matrix u <= most. Nothing within those is pruned; `margins` more is accepted."""
-
-    matrix: Floats
-    least: Floats
-    most: Floats
-    margins: Floats
-
-    @classmethod
-    def none(cls, n: int) -> "Rows":
-        """No rows, in n variables."""
-        return cls(np.zeros((0, n)), *np.zeros((3, 0)))
-
-    def picked(self, which: Any) -> "Rows":
-        """Some of them."""
-        return Rows(*(np.ascontiguousarray(part[which]) for part in self))
-
-    def in_terms_of(self, corner: Floats, unit: float, order: Any = slice(None)) -> "Rows":
-        """The same rows for v, where u = corner + unit * v; with the columns in some order."""
-        there = self.matrix @ corner
-        rounding = _ROUNDING * (np.abs(self.matrix) @ np.abs(corner))
-        matrix = np.ascontiguousarray(unit * self.matrix[:, order])
-        return Rows(
-            matrix, self.least - there - rounding, self.most - there + rounding, self.margins
-        )
-
-    def admit(self, u: Floats) -> Any:
-        """Whether they accept a point, or each of several."""
-        at = u @ self.matrix.T
-        return ((self.least - self.margins <= at) & (at <= self.most + self.margins)).all(axis=-1)
 
 
 class DualSimplex(NamedTuple):
@@ -88,11 +57,6 @@ class DualSimplex(NamedTuple):
         )
 
 
-def is_equality(least: Any, most: Any, margin: Any) -> Any:
-    """Whether a constraint's sides are one, but for its tolerance; or that of each of several."""
-    return most - least <= 4.0 * margin
-
-
 def least_over(rows: Rows, costs: Floats, domain: Domain) -> tuple[float, DualSimplex]:
     """A bound on costs . u over a domain and rows, infinite if they leave no point."""
     simplex = DualSimplex.of(rows)
@@ -111,26 +75,7 @@ def is_overdue(simplex: DualSimplex) -> bool:
     return bool(simplex.tableau.size > _LARGE_TABLEAU and clock() > simplex.alarm[0])
 
 
-@inline
-def dot(a: Floats, b: Floats) -> float:
-    """The inner product."""
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@inline
-def admits(rows: Rows, u: Floats) -> bool:
-    """Whether they accept a point."""
-    for k in range(len(rows.least)):
-        at = dot(rows.matrix[k], u)
-        if not rows.least[k] - rows.margins[k] <= at <= rows.most[k] + rows.margins[k]:
-            return False
-    return True
-
-
-@routine
+@shared
 def narrow_by_rows(
     simplex: DualSimplex, first: int, lo: Floats, hi: Floats, domain: Domain
 ) -> bool:
@@ -155,7 +100,7 @@ def narrow_by_rows(
     return True
 
 
-@routine
+@shared
 def dualise_rows(simplex: DualSimplex, costs: Floats, lo: Floats, hi: Floats, mass: float) -> float:
     """Adds the dualised rows to the costs, and returns the constant that goes with them.
 

@@ -1,0 +1,192 @@
+"""What a problem is told when it is asked for its model, and what it gives back."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dmdist.analysis.scales import spread
+from dmdist.arrays import Floats
+from dmdist.errors import OptionError
+from dmdist.model.expression import ExpressionGraph
+from dmdist.model.functions import Objective
+from dmdist.model.model import Model
+from dmdist.options import Options
+from dmdist.polytope.domain import SAMPLE_SIZE, Domain, resolution
+from dmdist.polytope.frame import Frame
+from dmdist.result import Result
+from dmdist.tape.entries import Tape
+
+if TYPE_CHECKING:
+    from dmdist.frontend.constraints.traced import TracedConstraints
+
+DEFAULT_RELATIVE_TOL = 1e-6
+
+Values = Callable[[Floats], Floats]
+"""The objective at each of some points."""
+Point = tuple[float, ...]
+
+
+class Known(NamedTuple):
+    """A point in the user's terms that has been found to keep the constraints."""
+
+    x: Point
+    violation: float
+
+
+class Attempt(NamedTuple):
+    """What a solve has learnt from its stages so far, for the one that is to follow."""
+
+    spent: tuple[str, ...] = ()
+    """The names of the stages that are not to run again."""
+    first_node: int = 0
+    tol: float | None = None
+    """The default tolerance, once the values near the best point have set it."""
+    careful: bool = False
+    """Whether to search the objective as it is written, whose rounding is the least."""
+    exact: bool = False
+    """Whether this is the proof, which follows the searches in doubles."""
+    box: tuple[Point, Point] | None = None
+    """Bounds that every optimum keeps, in the user's terms, if they replace the given ones."""
+    narrowings: int = 0
+    """How often the box has been held against the best point."""
+    infeasible_points: tuple[Point, ...] = ()
+    """Points that earlier searches accepted, though they violate the constraints by too much."""
+    known: Known | None = None
+    """The best point from before the box or the margins last changed."""
+
+
+@dataclass
+class Notes:
+    """What one stage's set-up leaves for the next, on the same frame."""
+
+    traces: dict[Any, Any] = field(default_factory=dict)
+    points: list[Floats] = field(default_factory=list)
+    """Good points, in the domain's units."""
+    stated_values: dict[tuple[int, float], float] = field(default_factory=dict)
+    """For a variable and a value of a search's x, the number that the user wrote for it."""
+    checking: bool = True
+    """Whether traces are held against their code. Once is enough for a solve."""
+    black_box: bool = False
+    """Whether the objective is not to be traced, since a checkpoint's search did not trace it."""
+
+
+class Formulation(NamedTuple):
+    """A problem as a model, with what a result needs to know beside that."""
+
+    model: Model
+    values: Values
+    tol: float
+    degree: float = math.inf
+    tape: Tape | None = None
+    """That of the objective as it is written, if it was traced."""
+    check: Callable[[Floats, float], None] | None = None
+    """Holds the trace against its code at a search's x, to within a tolerance."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """One solve: minimise `sign` times the objective over a model that still lacks it.
+
+    The model's variables are the frame's, and the options are the user's own.
+    """
+
+    model: Model
+    frame: Frame
+    sign: float
+    options: Options
+    ceiling: float = math.inf
+    """Only values below this are of interest."""
+    attempt: Attempt = field(default_factory=Attempt)
+    notes: Notes = field(default_factory=Notes)
+    constraints: "TracedConstraints | None" = None
+    """The user's constraints, once they are traced and the model has them."""
+
+    @property
+    def domain(self) -> Domain:
+        """The model's simplex."""
+        return self.model.domain
+
+    @property
+    def total(self) -> float:
+        """What the model's variables sum to."""
+        return self.model.total
+
+    @property
+    def integer(self) -> bool:
+        """Whether only a point of the grid is an answer."""
+        return self.domain.integral and not self.options.off_grid
+
+    @property
+    def paper_bound(self) -> str | None:
+        """u1, u2 or u3, if one was asked for."""
+        return None if self.options.bounding == "auto" else self.options.bounding
+
+    @property
+    def start(self) -> Floats | None:
+        """A point of the domain near x0. It need not keep the constraints."""
+        if self.options.x0 is None:
+            return None
+        u = self.frame.forth(np.array(self.options.x0)) * self.domain.divisor
+        return self.domain.fit(u, integer=self.integer)
+
+    def formulation(
+        self, objective: Objective, values: Values, tol: float, **more: Any
+    ) -> Formulation:
+        """The model with this objective, which already has the request's sign."""
+        return Formulation(replace(self.model, objective=objective, tol=tol), values, tol, **more)
+
+    def graph(self) -> ExpressionGraph:
+        """The graph to trace the objective on."""
+        if self.constraints:
+            return self.constraints.graph
+        graph = ExpressionGraph(
+            self.model.n, self.domain, self.frame, shared=not self.frame.is_plain
+        )
+        graph.stated_values = self.notes.stated_values
+        return graph
+
+    def outer(self, u: Floats) -> Floats:
+        """A point in the domain's units as the user's. One on a stated number is exactly that."""
+        inner, cardinality = u / self.domain.divisor, self.model.cardinality
+        x = self.frame.back(inner)
+        if self.frame.is_plain:
+            return x
+        for (i, value), stated in () if self.domain.integral else self.notes.stated_values.items():
+            x[i] = stated if inner[i] == value else x[i]
+        return np.where((u == cardinality.zero)[: len(x)], 0.0, x) if cardinality.binds else x
+
+    def point_of(self, result: Result) -> Floats | None:
+        """A result's point in the domain's units."""
+        if result.x is None:
+            return None
+        u = self.frame.forth(result.x) * self.domain.divisor
+        u = self.model.cardinality.cleaned(u, resolution(self.domain)).clip(*self.domain.box())
+        return u if result.counts is None else np.rint(u)
+
+    def points_to_scale_by(self) -> list[Floats]:
+        """The attempt's infeasible points, as a search's x."""
+        return [self.frame.forth(np.array(x)).clip(min=0.0) for x in self.attempt.infeasible_points]
+
+    def framed(self, values: Values) -> Values:
+        """A function of the user's points, as one of a search's."""
+        return values if self.frame.is_plain else lambda points: values(self.frame.back(points))
+
+    def tolerance(self, values: Values) -> float:
+        """The gap to prove. By default it is a first guess, made before any good point is known."""
+        if self.options.tol is not None or self.domain.integral:
+            return self.options.tol or 0.0
+        if self.attempt.tol is not None:
+            return self.attempt.tol
+        return DEFAULT_RELATIVE_TOL * spread(self.sign * values(self.domain.sample(SAMPLE_SIZE)))
+
+    def stated_tolerance(self, reason: str) -> float:
+        """The gap to prove for a black box, whose cost grows too fast to choose for the user."""
+        if self.options.tol is None and not self.domain.integral:
+            raise OptionError(
+                f"This problem is a black box ({reason}), so it needs a grid or a tolerance. "
+                "Give m (50, say), or tol."
+            )
+        return self.options.tol or 0.0

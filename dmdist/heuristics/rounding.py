@@ -1,0 +1,22 @@
+"""Rounding a relaxation's point to one that keeps the cardinality constraint."""
+
+from dmdist.arrays import Floats
+from dmdist.compiler.kernels import routine
+from dmdist.linalg.vectors import copy
+from dmdist.polytope.cardinality import fix_support
+from dmdist.polytope.domain import Box, Domain, make_feasible, round_to_grid
+from dmdist.tree.run import Run
+
+
+@routine
+def conform(u: Floats, box: Box, domain: Domain, integer: bool, run: Run) -> bool:
+    """Rounds a point of a box to one that keeps the cardinality constraint, or returns False."""
+    lo, hi = run.scratch[: len(u)], run.scratch[len(u) :]
+    copy(box[0], lo)
+    copy(box[1], hi)
+    if not fix_support(run.cardinality, u, lo, hi, domain):
+        return False
+    make_feasible(u, lo, hi, domain.mass)
+    if integer:
+        round_to_grid(u, hi, domain.mass)
+    return True

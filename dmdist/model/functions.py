@@ -1,0 +1,59 @@
+"""The forms that a model's objective can have. Each keeps the structure that a search can use."""
+
+from typing import NamedTuple
+
+from dmdist.arrays import Floats, Ints
+from dmdist.model.expression import Expr, ExpressionGraph
+from dmdist.model.layout import Layout
+from dmdist.oracles.kernel_functions import KernelFunction
+from dmdist.oracles.terms import Terms
+
+
+class Matrix(NamedTuple):
+    """The quadratic (x, 1)' bordered (x, 1), to within `error`."""
+
+    bordered: Floats
+    error: float = 0.0
+
+
+class QuadraticForm(NamedTuple):
+    """The quadratic x' matrix x, for a symmetric matrix whose diagonal is sorted."""
+
+    matrix: Floats
+
+
+class GraphForm(NamedTuple):
+    """The Motzkin-Straus quadratic of a graph, which is least on a largest clique."""
+
+    edges: Ints
+    weights: Floats
+    entries: tuple[float, float] | None
+    """Its entries for an edge and on the diagonal; None if the vertices have weights."""
+
+
+class Expression(NamedTuple):
+    """A formula, with the graph that it is built on and its values at some feasible points."""
+
+    expr: Expr
+    graph: ExpressionGraph
+    sampled: Floats
+    layout: Layout | None = None
+    """Its tape with the model's constraints, if that has been laid out already."""
+
+
+class Oracle(NamedTuple):
+    """A black box: `sign` times the first part less the second, where None is zero."""
+
+    bounding: str
+    """The bound that its promise gives: u1, lipschitz or mixed-monotone."""
+    parts: tuple[KernelFunction | Terms | None, ...]
+    remedy: str
+    """What to tell the user if the promise is seen to fail."""
+    margin: float
+    """By how much a value may undercut a bound through rounding."""
+    sign: float = 1.0
+    lipschitz: float = 0.0
+    norm: float = 2.0
+
+
+Objective = Matrix | QuadraticForm | GraphForm | Terms | Expression | Oracle

@@ -1,0 +1,126 @@
+"""The one form that every front end ends in, that presolve rewrites, and that is searched."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.errors import ProblemError
+from dmdist.model.constraints import Constraints, NonlinearConstraint
+from dmdist.model.functions import Objective
+from dmdist.model.sparse_rows import SparseRows
+from dmdist.polytope.bounds import counts_above
+from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality
+from dmdist.polytope.domain import Domain, Range
+from dmdist.polytope.rows import Rows
+
+Found = TypeVar("Found")
+
+
+class OracleConstraint(NamedTuple):
+    """A constraint that is bounded as an objective is: that of `model` has to be at most `most`."""
+
+    model: "Model"
+    most: float
+    room: float
+    """Nothing up to this much more is pruned."""
+    margin: float
+    """A point is accepted up to this much more."""
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Minimise the objective over lower <= x <= upper and the constraints, to within `tol`.
+
+    It is never changed, and a checkpoint can hold all of it but its oracles.
+    """
+
+    lower: Floats
+    upper: Floats
+    integer: Any
+    """Each variable's type: whether x times `divisor` has to be an integer."""
+    rows: SparseRows
+    divisor: float = 1.0
+    nonlinear: tuple[NonlinearConstraint, ...] = ()
+    oracles: tuple[OracleConstraint, ...] = ()
+    cardinality: Cardinality = NO_CARDINALITY
+    """It is in the units of `domain`."""
+    objective: Objective | None = None
+    """None until a front end has read it, for which that needs the bounds."""
+    tol: float = 0.0
+    infeasible: bool = False
+    """Whether presolve has shown that no point is feasible."""
+
+    @classmethod
+    def on(cls, domain: Domain, rows: Rows | None = None, **fields: Any) -> "Model":
+        """A model on a simplex."""
+        n, total = len(domain.lo), domain.mass / domain.divisor
+        sparse = SparseRows.of((total, total), rows or Rows.none(n))
+        bounds = domain.lo / domain.divisor, domain.hi / domain.divisor
+        return cls(*bounds, np.full(n, domain.integral), sparse, domain.divisor, **fields)
+
+    @property
+    def n(self) -> int:
+        """How many variables it has."""
+        return len(self.lower)
+
+    @property
+    def total(self) -> float:
+        """The greatest sum of the variables, which on a simplex is their only sum."""
+        return self.rows.total[1]
+
+    @property
+    def constraints(self) -> Constraints:
+        """Those whose form is known, but for the sum row."""
+        return Constraints(self.rows.others, self.nonlinear)
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether a point of the domain may be infeasible."""
+        return bool(self.constraints.count or self.oracles or self.cardinality.binds)
+
+    @cached_property
+    def domain(self) -> Domain:
+        """The simplex that its sum row and its bounds make, in the form that kernels take."""
+        (least, total), lower, upper = self.rows.total, self.lower, self.upper
+        integral = bool(self.integer[0])
+        if least != total or lower.min() < 0 or (self.integer != integral).any():
+            raise ProblemError(
+                "A search needs variables of one type that are not negative and have a fixed sum."
+            )
+        if integral:
+            lower, total = counts_above(lower * self.divisor), float(round(total * self.divisor))
+            upper = -counts_above(-np.minimum(upper * self.divisor, total))
+        binding = upper < lower + max(total - lower.sum(), 0.0)
+        return Domain(lower, np.where(binding, upper, math.inf), total, self.divisor, integral)
+
+    @cached_property
+    def derived(self) -> dict[Hashable, Any]:
+        """What analysis and presolve have made of it, so that they do nothing twice."""
+        return {}
+
+    def within(self, domain: Domain) -> "Model":
+        """The same model, with the bounds of a part of its domain."""
+        return replace(self, lower=domain.lo / self.divisor, upper=domain.hi / self.divisor)
+
+    def with_rows(self, rows: Rows, total: Range | None = None) -> "Model":
+        """The same model, with other rows beside its sum row, and perhaps another total."""
+        return replace(self, rows=SparseRows.of(total or self.rows.total, rows))
+
+
+def once_a_model(function: Callable[[Model], Found]) -> Callable[[Model], Found]:
+    """Makes a function of a model remember its answer."""
+
+    @functools.wraps(function)
+    def remembered(model: Model) -> Found:
+        if function not in model.derived:
+            model.derived[function] = function(model)
+        return cast(Found, model.derived[function])
+
+    return remembered

@@ -1,0 +1,58 @@
+"""What a solve asks of the planner beside its model, and the goals that follow from that."""
+
+import math
+from typing import Any, NamedTuple
+
+from dmdist.planning.stage import Recipe
+from dmdist.presolve.chain import Presolved
+from dmdist.presolve.postsolve import Layer
+from dmdist.tree.search import Goal, Search, Settings
+
+# The rest of the tolerance covers the rounding between a search's values and the user's own.
+_SLACK_SHARE, _CAREFUL_SLACK_SHARE = 0.99, 0.5
+_TIGHT_SLACK = 1e-9
+
+
+class Brief(NamedTuple):
+    """The options that bear on the plan. No limit on time or nodes is among them."""
+
+    integer: bool = False
+    """Whether only grid points may be incumbents."""
+    improve: bool = True
+    bounding: str | None = None
+    branching: str | None = None
+    """These two are set if the user asked for one."""
+    ceiling: float = math.inf
+    """Only values below this are of interest."""
+    default_tol: bool = True
+    short: bool = False
+    """Whether the search is one of many in a narrowing, which gets few nodes."""
+    multistart: bool = True
+
+    def recipe(
+        self,
+        relaxation: type[Search],
+        presolved: Presolved,
+        tol: float,
+        magnitude: float = math.inf,
+        **choices: Any,
+    ) -> Recipe:
+        """For a first model with this tolerance.
+
+        A search that ends at exact minimisers gives the `magnitude` of its values. It then proves
+        far more than the default tolerance, which costs it little.
+        """
+        careful, inner = bool(choices.get("careful")), presolved.model
+        goal = own = self._goal(tol, presolved.outer_offset, careful)
+        if presolved.labels:
+            own = self._goal(inner.tol, presolved.inner_offset, careful)
+        if self.default_tol:
+            own = own._replace(slack=min(own.slack, _TIGHT_SLACK * magnitude))
+        unit = self.branching == "unit" and not careful
+        settings = Settings(own, self.integer and inner.domain.integral, unit, self.improve)
+        return Recipe(relaxation.name, presolved, settings, choices, goal)
+
+    def _goal(self, tol: float, offset: Layer, careful: bool) -> Goal:
+        share = _CAREFUL_SLACK_SHARE if careful else _SLACK_SHARE
+        slack = max(share * tol - 2.0 * offset.allowance, 0.25 * tol)
+        return Goal(slack, self.ceiling - offset.constant + 2.0 * offset.allowance)

@@ -1,0 +1,187 @@
+"""The questions that the planner asks of a model."""
+
+import math
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from dmdist.analysis.formula import analyse
+from dmdist.analysis.polynomials import polynomial_size
+from dmdist.analysis.scales import Scales, polynomial_scales, tape_scales
+from dmdist.analysis.spectrum import Convexification
+from dmdist.analysis.standard_form import convexification_of, standard_form
+from dmdist.arrays import Floats, Ints
+from dmdist.combinatorial.cliques.search import CliqueSearch
+from dmdist.combinatorial.cliques.tabu import Tabu, apart_in_core, independent_sets
+from dmdist.errors import OptionError
+from dmdist.model.functions import Expression, GraphForm, Matrix, QuadraticForm
+from dmdist.model.model import Model
+from dmdist.oracles.terms import Terms
+from dmdist.planning.brief import Brief
+from dmdist.polytope.cardinality import NO_CARDINALITY
+from dmdist.polytope.domain import resolution
+from dmdist.polytope.rows import Rows
+from dmdist.presolve import conversions, quadratics
+from dmdist.presolve.chain import Pass, Presolved
+from dmdist.presolve.passes import (
+    AS_EVALUATED_POLYNOMIAL,
+    AS_FORMULA,
+    AS_POLYNOMIAL,
+    AS_STANDARD_FORM,
+    without,
+)
+from dmdist.relaxations.lp.search import tableau_shape
+from dmdist.relaxations.mccormick.search import passes_a_node
+from dmdist.tuning import tuning
+
+_MOST_CAREFUL_TERMS = 50_000  # More would take too long to lay out as a formula.
+_TABU_STEPS_A_COLOUR = 300
+_LEAST_RELATIVE_SLACK = 1e-9
+
+
+def as_polynomial(presolved: Presolved, bounding: str) -> Presolved:
+    """The objective as terms, which the paper's bounds split by their signs."""
+    terms = presolved.then(*AS_EVALUATED_POLYNOMIAL)
+    if not isinstance(terms.model.objective, Terms):
+        raise OptionError(
+            f"bounding={bounding!r} needs two rising parts, which this formula does not show. "
+            "Leave bounding out, or give the parts as a DM."
+        )
+    return terms
+
+
+def is_dense_polynomial(model: Model) -> bool:
+    """Whether it is one of degree 3 or more, on a whole simplex with linear rows at most."""
+    size, domain = polynomial_size(model), model.domain
+    plain = not (domain.integral or domain.capped or model.nonlinear or model.cardinality.binds)
+    dense = size.degree > 2 and size.terms > tuning().dense_terms * model.n
+    return plain and dense and domain.spare > 1e-6 * domain.mass and size.is_cheap_to_list
+
+
+def can_be_careful(model: Model) -> bool:
+    """Whether the objective can be searched as a formula, as it is written."""
+    if isinstance(model.objective, Matrix | Terms):
+        return polynomial_size(model).terms <= _MOST_CAREFUL_TERMS
+    return isinstance(model.objective, Expression)
+
+
+def is_convex(model: Model) -> bool:
+    """Whether a formula is. Merging its terms costs more than a first look, so waits for any."""
+    analysis = analyse(model)
+    return bool(analysis.convex or (not first_look_nodes(model) and analysis.convex_once_merged))
+
+
+def first_look_nodes(model: Model) -> int:
+    """How many nodes McCormick's bound gets before anything dearer is set up; 0 if too few."""
+    tape, looks = analyse(model).tape, tuning().first_look_work
+    work = next((work for most, work in looks if model.n <= most), 0)
+    nodes = int(work // ((passes_a_node(tape) + 2) * tape.evaluation_work))
+    return nodes if nodes >= model.n else 0
+
+
+def suits_cutting_planes(model: Model) -> bool:
+    """Whether a formula may be rewritten for the LP, and its tableau is small enough."""
+    analysis = analyse(model)
+    if not analysis.is_regular:
+        return False
+    tape = analysis.laid_out(analysis.for_cutting_planes).layout.tape
+    return math.prod(tableau_shape(tape)) <= tuning().most_tableau_entries
+
+
+def as_standard_form(presolved: Presolved, brief: Brief) -> Presolved | None:
+    """The standard form of a quadratic whose constraints are linear; None for anything else."""
+    model = presolved.model
+    # A standard form blows a single point up into a simplex, which indicators cannot follow.
+    if model.nonlinear or (
+        model.cardinality.binds and model.domain.spare <= resolution(model.domain)
+    ):
+        return None
+    matrix = presolved.then(conversions.to_matrix)
+    return standard_form_of(matrix, brief) if isinstance(matrix.model.objective, Matrix) else None
+
+
+def standard_form_of(matrix: Presolved, brief: Brief, *unwanted: Pass) -> Presolved:
+    """The standard form of a matrix. With `off_grid` that is continuous, which is the quicker."""
+    unwanted += () if math.isinf(brief.ceiling) else (quadratics.magnify,)
+    relaxing = () if brief.integer else (quadratics.relax_integers,)
+    return matrix.then(*relaxing, *without(AS_STANDARD_FORM, *unwanted))
+
+
+def as_graph(presolved: Presolved, standard: Presolved, brief: Brief) -> Presolved | None:
+    """A quadratic as that of a graph, if it is one. Its duplicate columns are vertices too."""
+    if presolved.model.domain.integral != standard.model.domain.integral:
+        return None
+    if standard.model.n < presolved.model.n:
+        unwanted = quadratics.merge_duplicate_columns, quadratics.drop_fixed_columns
+        standard = standard_form_of(presolved.then(conversions.to_matrix), brief, *unwanted)
+    graph = standard.then(quadratics.to_graph)
+    return None if graph is standard else graph
+
+
+def without_constraints(presolved: Presolved) -> Presolved:
+    """A quadratic as a matrix, with its lower bounds and its sum row alone."""
+    model, way_back = presolved.then(conversions.to_matrix)
+    upper, rows = np.full(model.n, math.inf), Rows.none(model.n)
+    return Presolved(
+        replace(model.with_rows(rows), upper=upper, cardinality=NO_CARDINALITY), way_back
+    )
+
+
+def is_fenced(standard: Model) -> bool:
+    """Whether more than its own sides can hold the least point of a face of the simplex."""
+    domain, only_a_count = standard.domain, standard.cardinality.is_a_count(standard.domain)
+    return bool(domain.capped or standard.constraints.count or not only_a_count)
+
+
+def has_loose_caps(standard: Model) -> bool:
+    """Whether no upper bound is likely to bind."""
+    return bool((standard.domain.hi > tuning().loose_cap * standard.domain.mass).all())
+
+
+def is_better_as_formula(standard: Model) -> bool:
+    """Whether it is convex and continuous, and too large for the active-set method with rows."""
+    large = standard.constraints.count and standard.n > tuning().most_variables_with_rows
+    if not large or standard.domain.integral or standard.cardinality.binds:
+        return False
+    convexification = convexification_of(standard)
+    return convexification is not None and not len(convexification.depths)
+
+
+def nearly_convex(standard: Model, slack: float) -> Convexification | None:
+    """Its negative directions, if branching on them is precise enough and beats the supports."""
+    if (found := convexification_of(standard)) is None:
+        return None
+    # On a grid each cut along a direction keeps every point, so even few variables outweigh it.
+    costly = standard.n - (0 if standard.domain.integral else tuning().few_variables)
+    if not is_fenced(standard) and 0 < costly <= tuning().variables_a_direction * len(found.depths):
+        return None
+    slack = max(slack, _LEAST_RELATIVE_SLACK * standard_form(standard).magnitude)
+    return found if 8.0 * found.rounding <= slack else None
+
+
+def clique_and_order(search: CliqueSearch) -> tuple[Floats, Ints | None]:
+    """The point of a large clique of a dense graph; and the order by colour, if that is tight."""
+    graph, apart = search.graph, apart_in_core(search.graph)
+    clique = Tabu.of(apart, graph.weights).run(tuning().tabu_steps_a_vertex * len(graph.labels))
+    sets = independent_sets(apart, _TABU_STEPS_A_COLOUR)
+    if len(sets) > tuning().tight_colouring * len(clique) or len(sets) >= graph.depth:
+        return search.point_of(clique), None
+    return search.point_of(clique), graph.labels[np.concatenate([np.sort(each) for each in sets])]
+
+
+def scales_at(model: Model, presolved: Presolved, u: Floats) -> Scales:
+    """The scales of a model's terms at a point, in the form that a stage has searched."""
+    searched, layers = presolved.model.objective, presolved.layers
+    if all(layer.atom is None for layer in layers) or not isinstance(model.objective, Expression):
+        unit, point = math.prod(layer.factor for layer in layers), presolved.forth(u)
+        if isinstance(searched, QuadraticForm):
+            return Scales(unit * standard_form(presolved.model).size_at(point), 0.0)
+        if isinstance(searched, GraphForm) and searched.entries:
+            (edge, loop), y = np.abs(searched.entries), point / point.sum()
+            return Scales(unit * float(edge + (loop - edge) * (y @ y) or edge + loop), 0.0)
+        by_terms = not isinstance(model.objective, Expression) or isinstance(searched, Terms)
+        if by_terms and not conversions.is_large_and_constrained(model):
+            terms = Presolved(model).then(*AS_POLYNOMIAL).model.objective
+            return polynomial_scales(cast(Terms, terms), model.domain, u)
+    return tape_scales(analyse(Presolved(model).then(*AS_FORMULA).model).tape, model.domain, u)

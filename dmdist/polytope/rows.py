@@ -1,0 +1,58 @@
+"""Linear constraints, as dense rows for kernels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, Floats
+from dmdist.compiler.kernels import inline
+from dmdist.linalg.vectors import dot
+
+_ROUNDING = 4.0 * EPSILON
+
+
+class Rows(NamedTuple):
+    """least <= matrix u <= most. Nothing within those is pruned; `margins` more is accepted."""
+
+    matrix: Floats
+    least: Floats
+    most: Floats
+    margins: Floats
+
+    @classmethod
+    def none(cls, n: int) -> "Rows":
+        """No rows, in n variables."""
+        return cls(np.zeros((0, n)), *np.zeros((3, 0)))
+
+    def picked(self, which: Any) -> "Rows":
+        """Some of them."""
+        return Rows(*(np.ascontiguousarray(part[which]) for part in self))
+
+    def in_terms_of(self, corner: Floats, unit: float, order: Any = slice(None)) -> "Rows":
+        """The same rows for v, where u = corner + unit * v; with the columns in some order."""
+        there = self.matrix @ corner
+        rounding = _ROUNDING * (np.abs(self.matrix) @ np.abs(corner))
+        matrix = np.ascontiguousarray(unit * self.matrix[:, order])
+        return Rows(
+            matrix, self.least - there - rounding, self.most - there + rounding, self.margins
+        )
+
+    def admit(self, u: Floats) -> Any:
+        """Whether they accept a point, or each of several."""
+        at = u @ self.matrix.T
+        return ((self.least - self.margins <= at) & (at <= self.most + self.margins)).all(axis=-1)
+
+
+def is_equality(least: Any, most: Any, margin: Any) -> Any:
+    """Whether a constraint's sides are one, but for its tolerance; or that of each of several."""
+    return most - least <= 4.0 * margin
+
+
+@inline
+def admits(rows: Rows, u: Floats) -> bool:
+    """Whether they accept a point."""
+    for k in range(len(rows.least)):
+        at = dot(rows.matrix[k], u)
+        if not rows.least[k] - rows.margins[k] <= at <= rows.most[k] + rows.margins[k]:
+            return False
+    return True

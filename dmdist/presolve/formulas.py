@@ -1,0 +1,61 @@
+"""Passes on an objective that is an expression or a polynomial."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dmdist.analysis.formula import analyse
+from dmdist.arrays import EPSILON
+from dmdist.model.expansion import without_offset
+from dmdist.model.expression import Expr
+from dmdist.model.functions import Expression
+from dmdist.model.model import Model
+from dmdist.model.offsets import dwarfs
+from dmdist.oracles.terms import Terms
+from dmdist.polytope.duplicates import DuplicateColumns
+from dmdist.presolve.chain import Reduction
+from dmdist.presolve.postsolve import Layer
+
+
+def take_constant(model: Model) -> Reduction | None:
+    """Takes out a constant that would cost the search its digits, even one hidden in a sum."""
+    assert isinstance(model.objective, Expression)
+    written, graph, sampled, _ = model.objective
+    expr = written.centred(model.total)
+    left = np.abs(sampled - expr.constant)
+    if dwarfs(expr.constant, np.sort(left)[len(left) // 4]):
+        offset = float(expr.constant)
+        rest = Expression(Expr(0.0, expr.terms), graph, sampled - offset)
+        return Reduction(replace(model, objective=rest), (Layer(offset, EPSILON * abs(offset)),))
+    if expr is written:
+        return None
+    return Reduction(replace(model, objective=Expression(expr, graph, sampled)))
+
+
+def take_polynomial_offset(model: Model) -> Reduction | None:
+    """Takes a large constant out of a polynomial, even one hidden as a power of the sum."""
+    if not isinstance(model.objective, Terms):
+        return None
+    terms, offset = without_offset(model.objective, model.n, model.total)
+    return Reduction(replace(model, objective=terms), (Layer(offset, EPSILON * abs(offset)),))
+
+
+def allow_for_evaluation(model: Model) -> Reduction | None:
+    """Notes the rounding of a polynomial's value, for searches that do not allow for it."""
+    if not isinstance(model.objective, Terms):
+        return None
+    return Reduction(replace(model), (Layer(0.0, 2.0 * model.objective.rounding(model.total)),))
+
+
+def merge_duplicate_columns(model: Model) -> Reduction | None:
+    """Lets one variable stand for all that have the same coefficient in every linear form."""
+    if model.cardinality.binds or model.oracles:
+        return None
+    return merging(model, analyse(model).tape.duplicates(model.domain))
+
+
+def merging(model: Model, duplicates: DuplicateColumns) -> Reduction | None:
+    """The reduction that fixes all but the first of each group."""
+    return (
+        Reduction(model.within(duplicates.merged()), (duplicates,)) if duplicates.groups else None
+    )

@@ -1,0 +1,56 @@
+"""The lists of passes. Each list brings a model into the form that some searches take."""
+
+from dmdist.presolve import bounds, conversions, formulas, quadratics, rows, simplex
+from dmdist.presolve.chain import Pass
+from dmdist.presolve.floors import add_floors
+from dmdist.presolve.peeling import peel_monotone
+
+TO_SIMPLEX = (
+    bounds.enclose,
+    bounds.tighten_loose,
+    simplex.scale_columns,
+    simplex.shift_and_add_slack,
+)
+"""Any bounds and any total become a simplex with a box. The front end traces functions on that."""
+
+CONSTRAINTS = (
+    rows.singletons_to_bounds,
+    rows.scale,
+    rows.widen,
+    rows.drop_idle_sides,
+    rows.merge_parallel,
+    rows.round_sides,
+    rows.check_feasible,
+    rows.pair_nonlinear,
+)
+"""For any model, once its constraints are traced."""
+
+AS_POLYNOMIAL = (conversions.to_polynomial, formulas.take_polynomial_offset)
+AS_EVALUATED_POLYNOMIAL = (*AS_POLYNOMIAL, formulas.allow_for_evaluation)
+"""For the searches that take their values from its terms."""
+
+AS_FORMULA = (
+    conversions.matrix_to_columns,
+    conversions.matrix_to_polynomial,
+    formulas.take_polynomial_offset,
+    conversions.polynomial_to_expression,
+    formulas.take_constant,
+)
+PEEL, FLOORS, DUPLICATES = (peel_monotone,), (add_floors,), (formulas.merge_duplicate_columns,)
+"""For a formula, each where the planner allows it."""
+
+AS_STANDARD_FORM = (
+    quadratics.take_common_offsets,
+    quadratics.merge_duplicate_columns,
+    quadratics.to_unit_simplex,
+    quadratics.take_constant,
+    quadratics.homogenise,
+    quadratics.drop_fixed_columns,
+    quadratics.magnify,
+)
+"""For a `Matrix`, which `conversions.to_matrix` makes of any quadratic."""
+
+
+def without(passes: tuple[Pass, ...], *unwanted: Pass) -> tuple[Pass, ...]:
+    """A list less some of its passes."""
+    return tuple(each for each in passes if each not in unwanted)

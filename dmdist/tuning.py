@@ -1,0 +1,117 @@
+"""The constants that steer the planner and the runtime, each with its reason.
+
+None of them bears on whether an answer is right. Work is counted in operations, of which a core
+does about 10^9 a second, so that no choice depends on a clock.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+
+class Tuning(NamedTuple):
+    """Their values. Tests and benchmarks change them through `tuned`."""
+
+    # Formulas.
+    first_look_work: tuple[tuple[int, float], ...] = ((9, 6e7), (20, 3e6))
+    """For at most so many variables, what McCormick's bound may spend before anything dearer is
+    set up. Most small formulas close within it; past 20 variables hardly any does."""
+    most_starts: int = 6
+    """Of local search, before the tree. More seldom find a better point than the tree does."""
+    few_arguments: float = 0.5
+    """With at most so many nonconvex arguments a variable, the LP wins too often to be probed."""
+    most_tableau_entries: int = 2_000_000
+    """Past this a dense tableau leaves the caches, and the LP is too slow to be a candidate."""
+    careful_work: float = 5e7
+    """For the search as written, which may follow when rounding left a gap: about a second."""
+    formula_relaxation: str | None = None
+    """If set, "mccormick", "convex" or "lp" runs wherever it applies, in place of any probing."""
+    always_second_order: bool = False
+    """Whether McCormick's second-order bound is tried on every box, however seldom it prunes."""
+
+    # Probing.
+    probing_work: float = 4e8
+    """The most that is spent on estimating the sizes of trees: a fraction of a second."""
+    budget_over_estimate: float = 20.0
+    """An estimate can fall far short, so the winner may take this many times its own."""
+    least_budget_work: float = 6e7
+    """No winner gets less, since probing again would cost about as much."""
+    most_budget_work: float = 2e9
+    """A search that is expected to take more runs to its end: a restart would lose too much."""
+    overrun_penalty: float = 1000.0
+    """The factor on the estimate of a relaxation that has overrun its budget once."""
+
+    # Polynomials.
+    dense_terms: int = 3
+    """With more terms a variable, relaxing them one by one is weaker than Bernstein's bound."""
+    bernstein_work: float = 1e8
+    """In coefficients: what Bernstein's bound may spend before one as written is probed."""
+
+    # Quadratics.
+    few_variables: int = 12
+    """Even all the supports of so many take under a millisecond, which no set-up beats."""
+    variables_a_direction: int = 4
+    """A negative direction costs the QP search as much as so many variables cost the supports."""
+    most_variables_with_rows: int = 600
+    """With rows each active-set step factorises anew, so past this an interior point is quicker."""
+    loose_cap: float = 0.2
+    """Caps above this share seldom bind at an indefinite optimum, which has few variables."""
+    unconstrained_nodes: int = 50
+    """For each entry of the matrix, to see if the optimum without constraints keeps them."""
+    qp_first_look_work: float = 3e6
+    """What diagonal shifts may spend before the semidefinite bound takes over. A node costs n^3."""
+    most_semidefinite_variables: int = 300
+    """Past this, one eigendecomposition after another makes a node take minutes."""
+    perspective_nodes: float = 2000
+    """And a tenth of n^2 more: by then a diagonal tuned to the root is worth its set-up."""
+    nodes_a_grid_point: float = 2.0
+    """The box tree has fewer, so it takes over from a search of a grid that has needed more."""
+    least_grid_nodes: float = 1000
+    """Below this the change is not worth its set-up."""
+
+    # Cliques.
+    dense_graph: float = 0.55
+    """Above this share of all edges, a good first clique and the order of the vertices matter."""
+    clique_nodes: float = 1000
+    """And a sixteenth of n^2 more: most dense graphs close by then, with no tabu search."""
+    tabu_steps_a_vertex: int = 20
+    """Enough to find a largest clique in most of the DIMACS graphs."""
+    tight_colouring: float = 1.3
+    """With at most so many colours for each vertex of the best clique, the order by colour wins."""
+
+    # Exact proofs.
+    squares_everywhere: bool = False
+    """Whether a sum of squares is sought at every face, and not only where it is likely to pay."""
+
+    # The runtime.
+    round_work: float = 5e7
+    """Between two looks at the limits in a serial run. Each round starts from the lowest bounds."""
+    least_set_up_seconds: float = 0.5
+    """The set-up always gets this, so that even time_limit=0 gives a good first point."""
+    seconds_before_ray: float = 3.0
+    """Ray takes about twice this to start, so a shorter search would end without it anyway."""
+    silence_seconds: float = 10.0
+    """How long a task may be overdue before a copy races it. A busy machine stalls for seconds."""
+    hand_back: bool = True
+    """Whether a Ray task returns its open nodes when others are idle. Benchmarks show the gain."""
+    share: bool = True
+    """Whether workers share incumbents through the actor. Benchmarks show the gain."""
+
+
+_current: ContextVar[Tuning] = ContextVar("tuning", default=Tuning())  # noqa: B039
+
+
+def tuning() -> Tuning:
+    """The values that are in force in this thread."""
+    return _current.get()
+
+
+@contextmanager
+def tuned(**changes: Any) -> Iterator[None]:
+    """Changes some of them for a while, so as to force a stage that small problems never reach."""
+    token = _current.set(tuning()._replace(**changes))
+    try:
+        yield
+    finally:
+        _current.reset(token)
