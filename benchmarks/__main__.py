@@ -3,11 +3,10 @@
 import argparse
 import compileall
 import importlib
-import os
 from functools import partial
 from pathlib import Path
 
-from benchmarks.report import DOCS, Settings, filled, machine, note, timed
+from benchmarks.report import DOCS, Settings, filled, machine, note, timed, use_one_core
 
 SECTIONS = (
     "formulas",
@@ -16,7 +15,7 @@ SECTIONS = (
     "nowak",
     "quadratics",
     "constraints",
-    "selections",
+    "cardinality",
     "proofs",
     "cliques",
     "black_boxes",
@@ -29,9 +28,8 @@ SECTIONS = (
 
 
 def main() -> None:
-    """Runs the sections, and prints each or writes it into docs/benchmarks.md and the record."""
-    for library in ("OPENBLAS", "OMP", "MKL", "NUMBA"):  # One core each, before NumPy loads.
-        os.environ[f"{library}_NUM_THREADS"] = "1"
+    """Runs the sections, and prints each or writes it into docs/benchmarks.md."""
+    use_one_core()
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--data", type=Path, help="the folder of public problems")
@@ -55,7 +53,6 @@ def main() -> None:
         if settings.write:
             page, about = DOCS / "benchmarks.md", f"{machine()} The limit is {settings.limit:g} s."
             page.write_text(filled(page.read_text(), {section: text, "machine": about}))
-            settings.record.write(section)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -47,13 +48,12 @@ def cliquer_seconds(path: Path, best: int, limit: float, *, weighted: bool) -> f
     return seconds
 
 
-def _seconds(path: Path, best: int, settings: Settings, *, weighted: bool = False) -> float:
+def _seconds(path: Path, best: int, *, weighted: bool = False) -> float:
     result, seconds = timed_warm(
         partial(dmdist.max_clique, path, weight=weighted, backend="serial")
     )
     require(result.success and result.weight == best, f"wrong answer for {path.name}")
     note(path.name, seconds)
-    settings.record.add(path.name, result.search, seconds)
     return seconds
 
 
@@ -62,7 +62,7 @@ def _beside_cliquer(
 ) -> tuple[str, list[tuple[float, float]]]:
     limit, rows, times = 3 * settings.limit, [], []
     for name, path, best in graphs:
-        ours = _seconds(path, best, settings, weighted=weighted)
+        ours = _seconds(path, best, weighted=weighted)
         peer = cliquer_seconds(path, best, limit, weighted=weighted)
         rows.append([name, best, ours, f"> {limit:g}" if math.isinf(peer) else peer])
         times.append((ours, min(peer, limit)))
@@ -95,10 +95,10 @@ def _unit(path: Path) -> float:
         return min(map(float, subprocess.check_output(command, cwd=folder).split()))
 
 
-def _beside_momc(folder: Path, settings: Settings) -> tuple[str, list[Goal]]:
+def _beside_momc(folder: Path) -> tuple[str, list[Goal]]:
     unit, rows, shares = _unit(folder / "DSJC500.5.clq.gz"), [], []
     for name, (size, theirs) in public.HARD_GRAPHS.items():
-        seconds = _seconds(folder / f"{name}.clq.gz", size, settings)
+        seconds = _seconds(folder / f"{name}.clq.gz", size)
         allowed = theirs / public.MOMCS_UNIT
         rows.append((name, size, seconds, seconds / unit, allowed))
         shares.append(seconds / (2 * allowed * unit + 0.05))
@@ -121,15 +121,33 @@ def _two_workers(path: Path) -> str:
     )
 
 
+def _easy_graphs(data: Path) -> list[tuple[str, Path, int]]:
+    return [graph for graph in public.dimacs_graphs(data) if graph[1].suffix == ".clq"]
+
+
+def _weighted_graphs(data: Path) -> list[tuple[str, Path, int]]:
+    known = public.HEAVIEST_CLIQUES.items()
+    return [(name, data / f"weighted/{name}.wclq", best) for name, best in known]
+
+
+def solvers(settings: Settings) -> Iterator[tuple[str, Callable[[], dmdist.Result]]]:
+    """dmdist's call for each graph, with its family."""
+
+    def search(path: Path) -> dmdist.Result:
+        return dmdist.max_clique(path, weight=path.suffix == ".wclq", backend="serial").search
+
+    if (data := settings.data) and not settings.quick:
+        yield from (("DIMACS", partial(search, path)) for _, path, _ in _easy_graphs(data))
+        yield from (("weighted", partial(search, path)) for _, path, _ in _weighted_graphs(data))
+        hard = (data / f"dimacs-hard/{name}.clq.gz" for name in public.HARD_GRAPHS)
+        yield from (("hard", partial(search, path)) for path in hard)
+
+
 def run(settings: Settings) -> list[str]:
     """The section's paragraphs."""
     if not (data := settings.data):
         return ["Skipped: this needs the public problems."]
-    graphs = [graph for graph in public.dimacs_graphs(data) if graph[1].suffix == ".clq"]
-    heavy = [
-        (name, data / f"weighted/{name}.wclq", best)
-        for name, best in public.HEAVIEST_CLIQUES.items()
-    ]
+    graphs, heavy = _easy_graphs(data), _weighted_graphs(data)
     plain, times = _beside_cliquer(settings.pick(graphs, graphs[1:2]), settings, weighted=False)
     weighted, heavy_times = _beside_cliquer(
         settings.pick(heavy, heavy[:1]), settings, weighted=True
@@ -142,6 +160,6 @@ def run(settings: Settings) -> list[str]:
     ]
     if settings.quick:
         return [plain, weighted, targets(goals)]
-    hard, more = _beside_momc(data / "dimacs-hard", settings)
+    hard, more = _beside_momc(data / "dimacs-hard")
     on_ray = _two_workers(data / "dimacs-hard/p_hat500-3.clq.gz")
     return [plain, weighted, hard, on_ray, targets(goals + more)]

@@ -78,14 +78,18 @@ def _equilibria(data: Path, open_ones: list[str], settings: Settings) -> Iterato
         yield [name, f"{best:.8f}", f"{result.fun:.8f}", f"{result.gap:.1g}", workers or 1, seconds]
 
 
+def entries(settings: Settings) -> Iterator[Entry]:
+    """Every instance that is raced."""
+    yield from (*_nowak_entries(settings), *_rate_entries(settings))
+    if settings.data and not settings.quick:
+        yield from (_equilibrium_entry(settings.data, name) for name in public.EQUILIBRIA)
+
+
 def run(settings: Settings) -> list[str]:
     """The section's paragraphs."""
-    entries = [*_nowak_entries(settings), *_rate_entries(settings)]
+    races = [race(entry, settings) for entry in entries(settings)]
     if not settings.data or settings.quick:
-        races = [race(entry, settings) for entry in entries]
         return [races_table(races), targets(lead_targets(races, 10, 0.1))]
-    entries += [_equilibrium_entry(settings.data, name) for name in public.EQUILIBRIA]
-    races = [race(entry, settings) for entry in entries]
     open_ones = [each.family.split()[-1] for each in races if each.ours == math.inf]
     times, goals = frontiers.compared(settings.data)
     return [

@@ -48,8 +48,14 @@ class Entry:
     tol: float
     options: dict[str, Any] = field(default_factory=dict)
     forms: dict[str, Callable[[], StandardForm]] = field(default_factory=dict)
-    patience: float = 1.0
+    time_share: float = 1.0
     """Its time limit, as a multiple of the usual one."""
+
+    def solver(self, settings: Settings) -> Callable[[], dmdist.Result]:
+        """dmdist's whole call, on one core."""
+        limit, problem = self.time_share * settings.limit, self.problem
+        options = {"tol": self.tol, "backend": "serial", "time_limit": limit, **self.options}
+        return lambda: dmdist.minimize(problem(), **options)
 
 
 @dataclass(frozen=True)
@@ -81,10 +87,8 @@ class Race:
 
 def race(entry: Entry, settings: Settings) -> Race:
     """Each further formulation of a peer's gets only as long as its best so far took."""
-    limit = entry.patience * settings.limit
-    options = {"tol": entry.tol, "backend": "serial", "time_limit": limit, **entry.options}
-    result, ours = timed_warm(lambda: dmdist.minimize(entry.problem(), **options), limit)
-    settings.record.add(entry.family, result, ours)
+    limit = entry.time_share * settings.limit
+    result, ours = timed_warm(entry.solver(settings), limit)
     theirs: dict[str, tuple[float, str]] = {}
     for peer in peers.installed():
         for name, way in _ways(entry, peer):

@@ -9,11 +9,10 @@ import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from benchmarks.record import Record
 from dmdist.version import __version__
 
 Value = TypeVar("Value")
@@ -30,7 +29,6 @@ class Settings:
     data: Path | None
     limit: float
     write: bool
-    record: Record = field(default_factory=Record)
 
     def pick(self, full: Value, quick: Value) -> Value:
         """Whichever applies."""
@@ -39,6 +37,12 @@ class Settings:
 
 class WrongAnswerError(Exception):
     """Two solvers, or a solver and a published value, disagree."""
+
+
+def use_one_core() -> None:
+    """Holds the libraries to one thread each. To be called before NumPy loads."""
+    for library in ("OPENBLAS", "OMP", "MKL", "NUMBA"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
 
 
 def require(condition: object, complaint: str) -> None:

@@ -9,16 +9,13 @@ from typing import Any
 import dmdist
 from benchmarks import instances
 from benchmarks.report import Settings, figure, note, require, table, targets, timed
-from dmdist.api.solve import solve
-from dmdist.options import parse_options
 
 Case = tuple[dmdist.Problem, dict[str, Any]]
 
 
 def on_ray(case: Case, **more: Any) -> dmdist.Result:
     """On two workers, unless told otherwise."""
-    options = parse_options({"workers": 2, **case[1], **more})
-    return solve(case[0], "minimize", options)
+    return dmdist.minimize(case[0], **{"workers": 2, **case[1], **more})
 
 
 def serially(case: Case) -> dmdist.Result:

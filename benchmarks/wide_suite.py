@@ -14,7 +14,7 @@ from benchmarks.races import Entry, Race, lead_targets, profile, race, races_tab
 from benchmarks.report import Settings, figure, geometric_mean, require, table, targets, timed_warm
 
 TOL = 1e-6
-_PATIENCE = 0.5
+_TIME_SHARE = 0.5
 _TO_CLOSE = 0.9  # Of the instances.
 
 Family = Callable[[int, int], Instance]
@@ -90,17 +90,20 @@ def _goals(races: list[Race]) -> list[tuple[str, str, bool]]:
     ]
 
 
-def run(settings: Settings) -> list[str]:
-    """The section's paragraphs."""
-    races = []
+def entries(settings: Settings) -> Iterator[Entry]:
+    """Every instance."""
     for name, family, n in _cases(settings):
         for seed in range(settings.pick(3, 1)):
             ways = {"": partial(_model, family=family, n=n, seed=seed)}
             standard = family(n, seed).standard
             forms = dict([standard] if standard else [])
             problem = partial(_problem, family, n, seed)
-            entry = Entry(name, problem, ways, TOL, forms=forms, patience=_PATIENCE)
-            races.append(race(entry, settings))
+            yield Entry(name, problem, ways, TOL, forms=forms, time_share=_TIME_SHARE)
+
+
+def run(settings: Settings) -> list[str]:
+    """The section's paragraphs."""
+    races = [race(entry, settings) for entry in entries(settings)]
     goals, convex = _goals(races), list(_beside_cvxpy(settings))
     if convex:
         worst = max(ours / theirs for _, ours, theirs in convex)

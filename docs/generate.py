@@ -23,7 +23,7 @@ _RACES = {
     "nowak": "Nowak's quadratics, n = 100 and 200",
     "quadratics": "other quadratics",
     "constraints": "with constraints",
-    "selections": "at most k weights, least sizes and caps",
+    "cardinality": "at most k weights, least sizes and caps",
 }
 
 

@@ -271,10 +271,16 @@ class Planner:
         )
         if not improve:
             recipe = recipe._replace(settings=recipe.settings._replace(improve=False))
-        search, start = recipe.search(), None
+        search, starts = recipe.search(), self._tuning.most_starts
+        stage = Stage(name, reason, recipe, search, budget)
         if polish:
-            start = formula.back(self._first_point(search, formula, self._tuning.most_starts).point)
-        return Stage(name, reason, recipe, search, budget, start)
+            return replace(
+                stage, start=formula.back(self._first_point(search, formula, starts).point)
+            )
+        if name != "first look":
+            return stage
+        smooth = self._recipe(McCormickSearch, formula, polish="smooth")
+        return replace(stage, deferred=lambda: self._first_point(smooth.search(), formula, starts))
 
     def _last_for_quadratic(
         self,

@@ -1,6 +1,7 @@
 """A stage of a plan: a relaxation on a presolved model, a node budget, and the reason for it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -50,6 +51,8 @@ class Stage:
     """After this many nodes the next stage takes over."""
     start: Floats | None = None
     """A good point of the first model that the planning has found."""
+    deferred: Callable[[], object] | None = None
+    """The local search that it leaves to the next stage, to be run if a limit stops it first."""
     relaxed: bool = False
     """Whether it ignores the constraints and the caps, so that its best point may violate them."""
 

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ from dmdist.solving.plan import Plan, brief_of, exact_plan, formulated
 from dmdist.solving.reporting import Reporter
 from dmdist.solving.resuming import describe, resumed
 from dmdist.solving.tolerance import Review
-from dmdist.stopping import stopping_when
+from dmdist.stopping import Stopped, stopping_when
 from dmdist.tree.run import BOUND, UNLIMITED
 from dmdist.tree.search import Counters, Step
 from dmdist.tuning import tuning
@@ -183,6 +183,12 @@ class Searcher:
             status, ledger = self._coordinated(coordinator, reporter), coordinator.ledger
             nodes = ledger.counters.nodes
             gave_up = status == "node_limit" and (nodes >= giving_up or nodes < controls.last_node)
+            if (
+                status in ("node_limit", "time_limit")
+                and not gave_up
+                and self._polished(plan, ledger)
+            ):
+                status = self._coordinated(coordinator, reporter)  # It saves the point, and stops.
             result = reporter.result(coordinator, "optimal" if gave_up else status)
             if status != "target" or _reaches_target(result, request):
                 outcome = Outcome(result, not gave_up, plan, ledger, reporter)
@@ -194,6 +200,16 @@ class Searcher:
             # The search's own value has reached it, but the user's function has not.
             controls.target = math.nextafter(ledger.incumbent.value, -math.inf)
             start = ledger.state()
+
+    def _polished(self, plan: Plan, ledger: Ledger) -> bool:
+        """Runs any local search that a stopped stage has deferred. True if the incumbent gains."""
+        if self._short or not plan.stage.deferred:
+            return False
+        before, known = ledger.incumbent, self.request.notes.points
+        with suppress(Stopped), setting_up(self.request.options, self.controls):
+            plan.stage.deferred()
+        ledger.incumbent = before.or_better(plan.begin(known).incumbent)
+        return ledger.incumbent is not before
 
     def _say(self, plan: Plan, budget: float) -> None:
         relaxation, limit = plan.search.method.bounding, ""

@@ -14,7 +14,7 @@ from families import ENDLESS, endless
 import dmdist
 from dmdist import stopping
 from dmdist.compiler.clock import ending_at, now
-from dmdist.linalg.lapack import in_child
+from dmdist.linalg.lapack import in_child, linalg
 from dmdist.polytope.domain import Domain
 from dmdist.polytope.dual_simplex import least_over
 from dmdist.polytope.rows import Rows
@@ -120,8 +120,8 @@ def test_a_long_factorisation_runs_in_a_process_that_a_stop_ends():
     with stopping.stopping_when(lambda: False):
         values, vectors = in_child("eigh", matrix)
         assert values.tolist() == [1, 2, 3] and vectors[1, 0] == 1
-        with pytest.raises(np.linalg.LinAlgError):
-            in_child("inv", 0 * matrix)
+        with pytest.raises(np.linalg.LinAlgError):  # The child fails, and this process says why.
+            linalg("inv", np.zeros((1300, 1300)))
     with (
         stopping.stopping_when(lambda: bool(set(psutil.Process().children()) - children)),
         pytest.raises(stopping.Stopped),

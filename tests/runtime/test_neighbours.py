@@ -172,10 +172,12 @@ WITHOUT_RAY = """
 import sys, numpy as np, dmdist
 sys.modules["ray"] = None
 import dmdist.runtime.ray.launcher as launcher
-launcher.PATIENCE_SECONDS, launcher.local_cpus = 0.0, lambda: 2
+from dmdist.tuning import tuned
+launcher.local_cpus = lambda: 2
 problem = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (12, 12)) + 2 * np.eye(12))
 options = {"m": 1000, "bounding": "u1", "time_limit": 1}
-print(dmdist.minimize(problem, **options).backend)
+with tuned(seconds_before_ray=0.0):
+    print(dmdist.minimize(problem, **options).backend)
 try:
     dmdist.minimize(problem, **options, workers=2)
 except dmdist.ClusterError as error:

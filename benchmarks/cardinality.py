@@ -77,31 +77,39 @@ def _factor_model(n: int) -> Floats:
     return _PER_CENT_SQUARED * instances.sample_covariance(n, 0)
 
 
-def run(settings: Settings) -> list[str]:
-    """The section's paragraphs."""
+def _portfolios(settings: Settings) -> Iterator[Entry]:
     n, k = settings.pick((100, 20), (8, 3))
     sizes = np.full(n, 0.02), np.full(n, 4 / k)
     made_up = models.Portfolio(_factor_model(n), np.zeros(n), None, k, *sizes)
-    entries = [_entry(f"factor model, {k} of {n}", made_up, 0.3)]
+    yield _entry(f"factor model, {k} of {n}", made_up, 0.3)
     for entry, known in _published(settings.data) if settings.data and not settings.quick else ():
         result = scaling.serially(_case(entry))
         require(math.isclose(result.fun, known, rel_tol=1e-5), f"{entry.family}: another value")
-        entries.append(entry)
-    races = [race(entry, settings) for entry in entries]
-    capped = [
-        race(
-            quadratics.entry(f"upper=0.15, Nowak n={n}", instances.nowak(n, 0.5, 0), upper=0.15),
-            settings,
-        )
-        for n in settings.pick((20, 30, 40, 100), (8,))
-    ]
+        yield entry
+
+
+def _capped(settings: Settings) -> Iterator[Entry]:
+    for n in settings.pick((20, 30, 40, 100), (8,)):
+        yield quadratics.entry(f"upper=0.15, Nowak n={n}", instances.nowak(n, 0.5, 0), upper=0.15)
+
+
+def entries(settings: Settings) -> list[Entry]:
+    """Every instance."""
+    return [*_portfolios(settings), *_capped(settings)]
+
+
+def run(settings: Settings) -> list[str]:
+    """The section's paragraphs."""
+    portfolios = list(_portfolios(settings))
+    races = [race(entry, settings) for entry in portfolios]
+    capped = [race(entry, settings) for entry in _capped(settings)]
     parts = [
         races_table(races + capped),
         targets(lead_targets(races, 100, 1) + _capped_goals(capped)),
     ]
     if settings.quick:
         return parts
-    hardest = entries[int(np.argmax([each.ours for each in races]))]
+    hardest = portfolios[int(np.argmax([each.ours for each in races]))]
     larger = dmdist.Quadratic(_factor_model(300)), {"max_nonzero": 10}
     return [
         *parts,
