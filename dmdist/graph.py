@@ -23,11 +23,11 @@ class Graph:
     vertices: Sequence[Hashable]
     edges: Ints
     weights: Mapping[Hashable, str] | None = None
-    """Those that a file gives its vertices, as they are written."""
+    """The weights that a file gives the vertices, as they are written."""
 
     @classmethod
     def of(cls, vertices: Sequence[Hashable], pairs: Any, *, weighted: bool = False) -> "Graph":
-        """From pairs of positions in any order. Loops and repeats are dropped."""
+        """The graph of some pairs of positions, in any order. Loops and repeats are dropped."""
         if weighted:
             _log.warning("The edges' weights are ignored: any edge joins its two vertices.")
         a, b = np.asarray(pairs, dtype=np.int64).reshape(-1, 2).T
@@ -37,7 +37,7 @@ class Graph:
 
     @classmethod
     def from_object(cls, graph: Any) -> "Graph":
-        """From a networkx graph, or from a dense, sparse or labelled adjacency matrix."""
+        """The graph of a networkx graph, or of a dense, sparse or labelled adjacency matrix."""
         if isinstance(graph, Graph):
             return graph
         if hasattr(graph, "is_directed"):
@@ -47,7 +47,7 @@ class Graph:
 
     @classmethod
     def from_matrix(cls, matrix: Any, names: Sequence[Hashable] | None) -> "Graph":
-        """Any entry but 0 is an edge. The matrix is symmetric, or holds one triangle only."""
+        """The graph of a symmetric or triangular matrix, in which any entry but 0 is an edge."""
         sparse = hasattr(matrix, "tocoo")
         if not sparse:
             matrix = finite_array(matrix, "The adjacency matrix")
@@ -91,7 +91,7 @@ class Graph:
         )
 
     def edges_within(self, inside: Any) -> Ints:
-        """Those whose ends are both marked."""
+        """The edges whose ends are both marked."""
         return np.asarray(self.edges[inside[self.edges[:, 0]] & inside[self.edges[:, 1]]])
 
     def is_clique(self, members: Ints) -> bool:

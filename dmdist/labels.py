@@ -20,7 +20,7 @@ class ByName:
 
     @classmethod
     def of(cls, given: Any) -> "ByName | None":
-        """None if what is given has no labels."""
+        """The numbers in a dict or a Series by their labels; None if it has no labels."""
         if isinstance(given, Mapping):
             return cls(tuple(map(str, given)), tuple(given.values()), ordered=False)
         if hasattr(given, "axes") and getattr(given, "ndim", 0) == 1:
@@ -30,7 +30,7 @@ class ByName:
     def in_order(
         self, names: Sequence[str], labels: Sequence[str] | None, what: str, *, missing: float
     ) -> list[Any]:
-        """One number a variable. `labels` are those that the user gave the variables, if any."""
+        """The numbers in the variables' order. `labels` are those that the user gave, if any."""
         places = {name: i for known in (labels or (), names) for i, name in enumerate(known)}
         unknown = [label for label in self.labels if label not in places]
         counted = self.labels == tuple(map(str, range(len(self.labels))))

@@ -222,7 +222,7 @@ def _hint(name: str) -> str:
 
 
 def parse_run_options(given: Mapping[str, Any], caller: str, also: tuple[str, ...]) -> Options:
-    """The same for a question that fixes the problem, so that only the way to run it is open."""
+    """Checked options for a question that fixes the problem, and leaves only how to run it."""
     for name, value in given.items():
         if name in Options.model_fields and name not in RUN_OPTIONS + also and value is not None:
             raise OptionError(

@@ -100,7 +100,7 @@ def restored(doubles: Any, given: Any, name: str) -> np.ndarray:
 
 
 def exact_square(Q: Any) -> np.ndarray:
-    """The same for a square matrix that is small enough for a proof."""
+    """A square matrix as fractions, if it is small enough for a proof."""
     if max(getattr(Q, "shape", None) or [len(Q) if hasattr(Q, "__len__") else 0]) > MOST_VARIABLES:
         raise ProblemError(f"In exact arithmetic the limit is n = {MOST_VARIABLES:,}.")
     exact = exact_array(Q, "Q")
@@ -116,7 +116,7 @@ def _objects(values: Any) -> np.ndarray:
 
 
 def quadratic_terms(Q: np.ndarray) -> ExactTerms:
-    """Those of x'Qx, for a matrix of fractions."""
+    """The terms of x'Qx, for a matrix of fractions."""
     rows, n = Q.tolist(), len(Q)
     pairs = ((i, j) for i in range(n) for j in range(i, n))
     sums = (((i, j), rows[i][j] + rows[j][i] if i < j else rows[i][i]) for i, j in pairs)
@@ -150,13 +150,13 @@ def power_of_ten(value: Fraction) -> Fraction:
 
 
 def written(value: Fraction | int) -> str:
-    """In full, as in -3/4. `str` refuses integers of a few thousand digits."""
+    """A fraction in full, as in -3/4. `str` refuses integers of a few thousand digits."""
     top = f"{Decimal(value.numerator):f}"
     return top if value.denominator == 1 else f"{top}/{Decimal(value.denominator):f}"
 
 
 def shown(value: Fraction) -> str:
-    """In full if that is short, and with its first digits if those help."""
+    """A fraction for a message: in full if that is short, and with its first digits."""
     text, roughly = written(value), f"{_roughly(value).normalize(_ROUGHLY):g}"
     if len(text) > _MOST_DIGITS_SHOWN:
         return f"about {roughly} (it has {len(text):,} digits)"

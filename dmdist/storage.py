@@ -16,7 +16,7 @@ Loaded = TypeVar("Loaded")
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """All at once; see `writing_atomically`."""
+    """Writes some bytes so that a crash or a full disk leaves the old file whole."""
     with writing_atomically(path) as file:
         file.write(content)
 

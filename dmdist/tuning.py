@@ -11,20 +11,20 @@ from typing import Any, NamedTuple
 
 
 class Tuning(NamedTuple):
-    """Their values. Tests and benchmarks change them through `tuned`."""
+    """The values of the constants. Tests and benchmarks change them through `tuned`."""
 
     # Formulas.
     first_look_work: tuple[tuple[int, float], ...] = ((9, 6e7), (20, 3e6))
-    """For at most so many variables, what McCormick's bound may spend before anything dearer is
+    """The work of McCormick's bound, by the most variables, before anything dearer is
     set up. Most small formulas close within it; past 20 variables hardly any does."""
     most_starts: int = 6
-    """Of local search, before the tree. More seldom find a better point than the tree does."""
+    """Starts of local search before the tree. More seldom beat what the tree finds."""
     few_arguments: float = 0.5
-    """With at most so many nonconvex arguments a variable, the LP wins too often to be probed."""
+    """Nonconvex arguments a variable, up to which the LP wins too often to be worth probing."""
     most_tableau_entries: int = 2_000_000
     """Past this a dense tableau leaves the caches, and the LP is too slow to be a candidate."""
     careful_work: float = 5e7
-    """For the search as written, which may follow when rounding left a gap: about a second."""
+    """The work of the search as written, which follows if rounding left a gap: about a second."""
     formula_relaxation: str | None = None
     """If set, "mccormick", "convex" or "lp" runs wherever it applies, in place of any probing."""
     always_second_order: bool = False
@@ -44,9 +44,9 @@ class Tuning(NamedTuple):
 
     # Polynomials.
     dense_terms: int = 3
-    """With more terms a variable, relaxing them one by one is weaker than Bernstein's bound."""
+    """Terms a variable, past which relaxing them one by one is weaker than Bernstein's bound."""
     bernstein_work: float = 1e8
-    """In coefficients: what Bernstein's bound may spend before one as written is probed."""
+    """The coefficients that Bernstein's bound may visit before the form as written is probed."""
 
     # Quadratics.
     few_variables: int = 12
@@ -54,17 +54,17 @@ class Tuning(NamedTuple):
     variables_a_direction: int = 4
     """A negative direction costs the QP search as much as so many variables cost the supports."""
     most_variables_with_rows: int = 600
-    """With rows each active-set step factorises anew, so past this an interior point is quicker."""
+    """Past so many variables an interior point is quicker: each active-set step factorises anew."""
     loose_cap: float = 0.2
     """Caps above this share seldom bind at an indefinite optimum, which has few variables."""
     unconstrained_nodes: int = 50
-    """For each entry of the matrix, to see if the optimum without constraints keeps them."""
+    """Nodes a matrix entry, to see whether the optimum without constraints keeps them."""
     qp_first_look_work: float = 3e6
     """What diagonal shifts may spend before the semidefinite bound takes over. A node costs n^3."""
     most_semidefinite_variables: int = 300
     """Past this, one eigendecomposition after another makes a node take minutes."""
     perspective_nodes: float = 2000
-    """And a tenth of n^2 more: by then a diagonal tuned to the root is worth its set-up."""
+    """After these nodes and n^2 / 10 more, a diagonal tuned to the root is worth its set-up."""
     nodes_a_grid_point: float = 2.0
     """The box tree has fewer, so it takes over from a search of a grid that has needed more."""
     least_grid_nodes: float = 1000
@@ -74,11 +74,11 @@ class Tuning(NamedTuple):
     dense_graph: float = 0.55
     """Above this share of all edges, a good first clique and the order of the vertices matter."""
     clique_nodes: float = 1000
-    """And a sixteenth of n^2 more: most dense graphs close by then, with no tabu search."""
+    """Most dense graphs close within these nodes and n^2 / 16 more, with no tabu search."""
     tabu_steps_a_vertex: int = 20
     """Enough to find a largest clique in most of the DIMACS graphs."""
     tight_colouring: float = 1.3
-    """With at most so many colours for each vertex of the best clique, the order by colour wins."""
+    """Colours a vertex of the best clique, up to which the order by colour wins."""
 
     # Exact proofs.
     squares_everywhere: bool = False

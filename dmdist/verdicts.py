@@ -25,7 +25,7 @@ _FORMAT = "dmdist-copositivity"
 
 
 def verdict_between(lower: Fraction, upper: Fraction) -> Verdict:
-    """That of a matrix whose least x'Qx is known to lie there."""
+    """The verdict on a matrix whose least x'Qx is known to lie between two values."""
     if upper < 0 or lower > 0:
         return "not_copositive" if upper < 0 else "strictly_copositive"
     return "boundary" if lower == upper else "undecided"
@@ -41,13 +41,13 @@ class ExactRange(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class CopositivityResult(ShownAsFacts):
-    """The verdict. The least x'Qx on the simplex lies between `bound` and `fun`."""
+    """The verdict on a matrix, whose least x'Qx on the simplex lies between `bound` and `fun`."""
 
     verdict: Verdict
     tol: float
     search: Result
     exact: ExactRange | None = None
-    """For an exact verdict: the same, and the best point, as fractions."""
+    """The bound, the value and the best point as fractions, for an exact verdict."""
 
     @property
     def witness(self) -> Any:
@@ -63,7 +63,7 @@ class CopositivityResult(ShownAsFacts):
 
     @property
     def bound(self) -> float:
-        """No value is below this."""
+        """A lower bound on x'Qx over the simplex."""
         return double_below(self.exact.bound) if self.exact else self.search.bound
 
     @property
@@ -73,7 +73,7 @@ class CopositivityResult(ShownAsFacts):
 
     @property
     def status(self) -> str:
-        """As a Result's, and "optimal" with any verdict."""
+        """The search's status, which is "optimal" with any verdict."""
         return "optimal" if self.success else self.search.status
 
     def to_dict(self) -> dict[str, Any]:

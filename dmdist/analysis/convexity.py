@@ -25,14 +25,14 @@ class Penalised(NamedTuple):
     weight: float
 
     def penalty(self, rewrite: Callable[[Expr], Expr]) -> Expr:
-        """With each constraint rewritten, and without the weight."""
+        """The exact penalty of the rewritten constraints, before it is weighted."""
         return self.conditions.rewritten(rewrite).penalty(self.graph)
 
 
 def convex_form(
     objective: Expr, curvature: Curvature, constraints: Penalised | None = None
 ) -> Smooth | None:
-    """On a convex set: it is convex, or a ratio whose top less some multiples of its bottom is."""
+    """The convex form of a convex formula, or of a ratio that is convex at each level; or None."""
     penalty, weight = Expr(0.0), 0.0
     if constraints:
         if not all(_is_convex(each, curvature) for each in constraints.conditions.curved):
@@ -75,7 +75,7 @@ def convex_form(
 def smooth_form(
     objective: Expr, structure: Structure, constraints: Penalised | None = None
 ) -> Smooth:
-    """For a local search of any formula. Only a sum that is to be small may have a threshold."""
+    """The smoothed form of any formula, for local search. Only minimised sums get thresholds."""
 
     def flat(expr: Expr) -> Expr:
         return flattened(without_quantiles(expr))
@@ -134,7 +134,7 @@ def _has_largest(objective: Expr) -> bool:
 
 
 def _as_ratio(objective: Expr, curvature: Curvature) -> tuple[Expr, Expr] | None:
-    """Its top, and a bottom that is not negative; its constant aside."""
+    """The numerator and the nonnegative denominator of a ratio, less any constant term."""
     if len(objective.terms) != 1:
         return None
     ((node, factor),) = objective.terms.items()

@@ -55,7 +55,7 @@ class Curvature:
         self._depth = 0
 
     def of(self, expr: Expr, sign: float = 1.0) -> Shape:
-        """That of sign times the objective or any operand."""
+        """The shape of sign times the objective, or of sign times any operand."""
         if (key := (expr.key(), sign)) not in self._known:
             shape = self._of_sum(expr, sign)
             lo, hi = self.structure.interval(expr)
@@ -71,7 +71,7 @@ class Curvature:
         return 1.0 * self.of(expr).nonnegative
 
     def of_node(self, node: Node) -> Shape:
-        """That of a node of degree 2 or more."""
+        """The shape of a node of degree 2 or more."""
         if node not in self._known:
             check_stop()
             self._depth += 1

@@ -94,12 +94,12 @@ class FormulaAnalysis:
 
     @cached_property
     def convex(self) -> Smooth | None:
-        """Its convex form, if its atoms show that it has one."""
+        """The formula's convex form, if its atoms show that it has one."""
         return convex_form(self.expr, self.curvature, self._penalised) if self.is_regular else None
 
     @cached_property
     def convex_once_merged(self) -> Smooth | None:
-        """Its convex form, if need be with terms merged, as Huber's loss has to be."""
+        """The convex form, if need be with terms merged, as those of Huber's loss have to be."""
         if self.convex or not self.is_regular:
             return self.convex
         merged_expr = self._merged(_by_rows(self.expr), lattice=False)
@@ -114,7 +114,7 @@ class FormulaAnalysis:
         return convex_form(merged_expr, Curvature(structure), penalised)
 
     def form(self, name: str) -> Smooth:
-        """Its "convex" or its "smooth" form, for the interior-point method."""
+        """The "convex" or the "smooth" form of the formula, for the interior-point method."""
         found = self.convex_once_merged if name == "convex" else self._smooth
         if found is None:
             raise ValueError("its formula is not convex")

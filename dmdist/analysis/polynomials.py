@@ -39,7 +39,7 @@ class PolynomialSize(NamedTuple):
 
 @once_a_model
 def polynomial_size(model: Model) -> PolynomialSize:
-    """That of an objective that is a matrix, a polynomial or an expression."""
+    """The size of an objective that is a matrix, a polynomial or an expression."""
     objective, n = model.objective, model.n
     if isinstance(objective, Matrix):
         return PolynomialSize(n, 2, n * (n + 1) // 2)

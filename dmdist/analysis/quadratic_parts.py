@@ -28,7 +28,7 @@ class QuadraticPart:
 
     @classmethod
     def of(cls, expr: Expr, total: float) -> "QuadraticPart | None":
-        """That of a sum, with its linear terms if it has no others; None if it has none."""
+        """The quadratic part of a sum, or None. It has the linear terms if there are no others."""
         terms = {node: factor for node, factor in expr.terms.items() if node.degree == 2}
         part = expr if expr.degree() == 2 else Expr(0.0, terms)
         if not terms or part.length() or rearranges(part):
@@ -37,16 +37,16 @@ class QuadraticPart:
         return found if np.isfinite(found.error) else None
 
     def doubt_as_squares(self, sign: float) -> float | None:
-        """None unless sign times it is a sum of squares; else what rounding may cost a tangent."""
+        """A tangent's rounding allowance if sign times the form is a sum of squares; else None."""
         return self._doubt(sign * self.matrix)
 
     def doubt_as_convex(self, sign: float) -> float | None:
-        """The same, for being convex along the plane."""
+        """A tangent's rounding allowance if sign times the form is convex on the sum row."""
         across = np.abs(self._along_plane).max() / len(self.matrix)
         return self._doubt(sign * self._along_plane + across)
 
     def by_eigenvectors(self, most_negative: int, sign: float = 1.0) -> Expr | None:
-        """As squares of orthogonal forms; None if too many lower sign times it."""
+        """The form as squares along its eigenvectors; None if too many have the wrong sign."""
         graph, total = self.expr.graph, self._total
         depths, directions = linalg("eigh", self._along_plane)
         kept = np.abs(depths) > len(depths) * EPSILON * np.abs(depths).max()

@@ -16,7 +16,7 @@ _LARGEST_BODY = 200
 
 
 def flattened(objective: Expr) -> Expr:
-    """With each chain of maxima as one maximum of many, which Newton's method finds far easier."""
+    """Rewrites each chain of maxima as one maximum of many, which suits Newton's method."""
     nodes = objective.used_nodes()
     uses = Counter(term for node in nodes for operand in node.operands for term in operand.terms)
     uses.update(objective.terms.keys())
@@ -44,14 +44,14 @@ def flattened(objective: Expr) -> Expr:
 
 
 def as_worst_case(objective: Expr) -> Expr | None:
-    """It flattened, if it then has maxima of many, all at its top and with positive factors."""
+    """The flattened expression, if all its maxima of many are at the top with positive factors."""
     flat = flattened(objective)
     maxima = [node for node in flat.used_nodes() if node.atom is Largest]
     return flat if maxima and all(flat.terms.get(node, 0.0) > 0 for node in maxima) else None
 
 
 def without_quantiles(objective: Expr) -> Expr:
-    """With each k-th largest at its top as the sum of the k largest less that of the others."""
+    """Rewrites each k-th largest at the top as the sum of the k largest less that of k - 1."""
     parts = [(1.0, Expr(objective.constant))]
     for node, factor in objective.terms.items():
         if node.atom is not Ranked:
@@ -65,7 +65,7 @@ def without_quantiles(objective: Expr) -> Expr:
 
 
 def merged(objective: Expr, *, lattice: bool = False) -> Expr:
-    """With the terms of each sum that share a core as one composite, which has a true envelope.
+    """Joins the terms of each sum that share an argument in one composite, with a true envelope.
 
     With `lattice` so is any function of one variable, whose envelope then joins its grid points.
     """
@@ -108,7 +108,7 @@ def _has_exact_envelope(node: Node) -> bool:
 
 
 def separated(objective: Expr, total: float, *, minimised: bool) -> Expr:
-    """With each quadratic part as squares where that has fewer nonconvex terms, and each maximum
+    """Rewrites each quadratic part as squares if that has fewer nonconvex terms, and each maximum
     as a hinge, so that one cut resolves it. Unless it is `minimised`, either sign may matter."""
 
     def with_squares(expr: Expr, *, at_top: bool = False) -> Expr:

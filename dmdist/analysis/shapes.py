@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 
 class Shape(NamedTuple):
-    """For a function of either sign, each grade is 1 or none."""
+    """A function's two grades. For a function of either sign, each is 1 or none."""
 
     convex_from: float = math.inf
     concave_to: float = -math.inf
@@ -19,21 +19,21 @@ class Shape(NamedTuple):
 
     @classmethod
     def plain(cls, convex: bool, concave: bool, nonnegative: bool = False) -> "Shape":
-        """With no finer grades."""
+        """The shape of a function that is only known to be convex, concave, both or neither."""
         return cls(1.0 if convex else math.inf, 1.0 if concave else -math.inf, nonnegative)
 
     @property
     def convex(self) -> bool:
-        """Whether the function itself is."""
+        """Whether the function itself is convex."""
         return self.convex_from <= 1.0
 
     @property
     def concave(self) -> bool:
-        """Whether the function itself is."""
+        """Whether the function itself is concave."""
         return self.concave_to >= 1.0
 
     def times(self, factor: float) -> "Shape":
-        """That of a multiple."""
+        """The shape of a multiple of the function."""
         return self if factor > 0 else Shape.plain(self.concave, self.convex)
 
     def joined(self, other: "Shape") -> "Shape":
@@ -45,7 +45,7 @@ class Shape(NamedTuple):
         )
 
     def raised(self, p: float) -> "Shape":
-        """That of a power, where the base is not negative."""
+        """The shape of a power of the function, which must not be negative."""
         ends = self.convex_from / p, self.concave_to / p
         return Shape(*(ends if p > 0 else ends[::-1]), True)
 
@@ -60,7 +60,7 @@ def worst(shapes: Iterable[Shape]) -> Shape:
 
 
 def of_sum(shapes: Iterable[Shape]) -> Shape:
-    """By Minkowski's inequality, if no term is negative."""
+    """The shape of a sum, by Minkowski's inequality if no term is negative."""
     each = worst(shapes)
     if not each.nonnegative:
         return Shape.plain(each.convex, each.concave)
@@ -72,7 +72,7 @@ def of_sum(shapes: Iterable[Shape]) -> Shape:
 
 
 def of_product(a: Shape, b: Shape) -> Shape:
-    """By Hölder's inequality, for factors that are not negative."""
+    """The shape of a product of nonnegative factors, by Hölder's inequality."""
     return Shape(-_mean(-a.convex_from, -b.convex_from), _mean(a.concave_to, b.concave_to), True)
 
 

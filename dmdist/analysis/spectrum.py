@@ -19,15 +19,15 @@ class Convexification(NamedTuple):
     rounding: float
     """How far the above may be off, as a value."""
     known: bool = True
-    """If not, each box gets a diagonal shift of its own."""
+    """Whether the form has been made convex. If not, each box gets a diagonal shift."""
     products: Floats = np.zeros((0, 0))
-    """Or N >= 0, if M less t'Nt is convex, where t holds the distances from a box's lo and hi."""
+    """Weights N >= 0 for which M - t'Nt is convex; t has the distances from a box's sides."""
 
     @classmethod
     def by_products(
         cls, matrix: Floats, products: Floats, moving: Any, play: float
     ) -> "Convexification":
-        """From an N that nearly does. The variables that are not `moving` have that much play."""
+        """The convexification by weights that nearly suffice. Fixed variables may move `play`."""
         n, products = len(matrix), 0.5 * (products + products.T).clip(0.0)
         rest = less_products(matrix, products)[np.ix_(moving, moving)]
         spectrum = np.linalg.eigvalsh(along_sum_row(rest))

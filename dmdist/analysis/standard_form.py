@@ -26,7 +26,7 @@ class StandardForm(NamedTuple):
 
     @property
     def units(self) -> float:
-        """On a grid, how many counts there are; else 0."""
+        """The number of counts on a grid, and otherwise 0."""
         return self.domain.mass * self.domain.integral
 
     def size_at(self, point: Floats) -> float:
@@ -46,7 +46,7 @@ class StandardForm(NamedTuple):
 
 @once_a_model
 def standard_form(model: Model) -> StandardForm:
-    """That of a model whose objective is a `QuadraticForm`."""
+    """The standard form of a model whose objective is a `QuadraticForm`."""
     assert isinstance(model.objective, QuadraticForm)
     matrix, rows = model.objective.matrix, model.rows.others
     magnitude = float(max(abs(matrix[0, 0]), -matrix.min()))

@@ -28,7 +28,7 @@ class Structure:
 
     @cached_property
     def composites(self) -> Composites:
-        """Each is surveyed over its argument's range."""
+        """The composites, each cut into convex and concave pieces over its argument's range."""
         layout, ranges = self.layout, []
         if layout.bodies:
             cells = cells_over(layout.tape, self.domain)
@@ -63,7 +63,7 @@ class Structure:
 
     @cached_property
     def cells(self) -> Any:
-        """With each entry's interval."""
+        """The tape's cells, each with its entry's interval over the domain."""
         return cells_over(self.layout.tape, self.domain, self.composites)
 
     def interval(self, expr: Expr, *, strictly: bool = False) -> tuple[float, float]:
@@ -87,7 +87,7 @@ class Structure:
         only: Container[Node] | None = None,
         constraints: Constraints | None = None,
     ) -> "Structure":
-        """That of another expression on the same domain, with its thresholds as unknowns."""
+        """The structure of another expression on the same domain, with thresholds as unknowns."""
         n, centre = len(self.domain.lo), self.layout.centre
         layout = Layout(
             objective, n, self.total, centre=centre, lifted=only, also=also, constraints=constraints
@@ -97,7 +97,7 @@ class Structure:
     def smooth(
         self, doubts: Sequence[tuple[Expr, float]] = (), penalty: Expr | None = None
     ) -> Smooth:
-        """For Newton's method. `penalty` is the objective's part that stands for constraints."""
+        """The form for Newton's method. `penalty` is the part that stands for constraints."""
         layout = self.layout
         places = [layout.places[node] for node in (penalty.terms if penalty else ())]
         sums = layout.tape.entries[places]

@@ -32,7 +32,7 @@ class CliqueResult(ShownAsFacts):
     search: Result | None
     """The solve of the Motzkin-Straus quadratic; None for a graph with no vertex."""
     weight: float = math.nan
-    """That of the clique. Without weights, each vertex has 1."""
+    """The clique's weight. Without weights, each vertex has 1."""
 
     def __post_init__(self) -> None:
         if math.isnan(self.weight):

@@ -97,7 +97,7 @@ def _exactly(Q: Any, options: Options) -> CopositivityResult:
 
 
 def _in_units(result: Result, unit: Fraction) -> Result:
-    """With its values in those of the matrix as it was given."""
+    """The result with its values in the units of the matrix as it was given."""
 
     def converted(record: Any) -> dict[str, Any]:
         ends = {"fun": (record.fun, nearest_double), "bound": (record.bound, double_below)}

@@ -94,7 +94,7 @@ def _value_alone(function: Callable[..., Any], args: tuple[Any, ...], x: Any) ->
 
 
 def _posed(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options:
-    """As in SciPy, a variable is free unless it is bounded, and so is their sum."""
+    """The options for SciPy's meaning, in which a variable or the sum is free unless bounded."""
     if callable(given.get("workers")):
         del given["workers"]
     # What a later SciPy passes on by default is None.
@@ -113,7 +113,7 @@ def _posed(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options:
 
 
 def _ends(bounds: Any, n: int) -> tuple[Floats, Floats]:
-    """From a Bounds, or from pairs in which None is no limit."""
+    """The lower and upper bounds in a Bounds, or in pairs in which None is no limit."""
 
     def numbers(ends: Any, missing: float) -> Floats:
         return np.full(
@@ -135,7 +135,7 @@ def _ends(bounds: Any, n: int) -> tuple[Floats, Floats]:
 
 
 def _tell(callback: Callable[..., Any], result: Result) -> None:
-    """In whichever of SciPy's three forms the callback has."""
+    """Calls the callback in whichever of SciPy's three forms it has."""
     if result.x is None:
         return
     try:

@@ -53,7 +53,7 @@ class Sweep:
         return pandas_or_error().DataFrame(rows, columns=header)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The same as CSV text, also written to the path if one is given."""
+        """The table as CSV text, which is also written to the path if one is given."""
         text = io.StringIO()
         rows = ([csv_cell(value) for value in row] for row in self._wide_table())
         csv.writer(text, lineterminator="\n").writerows(rows)

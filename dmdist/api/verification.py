@@ -43,7 +43,7 @@ class Verification(ShownAsFacts):
 
     @property
     def claim(self) -> str:
-        """In words."""
+        """What the proof shows, in words."""
         return f"the {self.sense[:5]}um on the unit simplex is {range_text(self.lower, self.upper)}"
 
     @property

@@ -11,7 +11,7 @@ from dmdist.atoms.base import Arc, Curve, convex
 
 
 class Absolute(Curve):
-    """|t|"""
+    """The absolute value |t|."""
 
     ufuncs = ("absolute", "fabs")
     words = ("abs",)

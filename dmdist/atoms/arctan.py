@@ -13,7 +13,7 @@ _STEEPEST_BEND = 0.65  # 3 * 3 ** 0.5 / 8, rounded up.
 
 
 class Arctan(Curve):
-    """arctan t"""
+    """The inverse tangent of t."""
 
     ufuncs = ("arctan",)
     words = ("arctan", "atan")

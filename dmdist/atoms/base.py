@@ -15,9 +15,9 @@ class Atom:
     """A function of one or two arguments. The class itself stands for it."""
 
     ufuncs: ClassVar[tuple[str, ...]] = ()
-    """Its names in NumPy and `scipy.special`."""
+    """The atom's names in NumPy and `scipy.special`."""
     words: ClassVar[tuple[str, ...]] = ()
-    """Its names in a formula's text."""
+    """The atom's names in a formula's text."""
     examples: ClassVar[tuple[float, ...]] = (0.0,)
     """Values of p that cover its cases, for the tests."""
     commutative = False
@@ -30,7 +30,7 @@ class Atom:
 
     @classmethod
     def degree(cls, degrees: Sequence[float], p: float) -> float:
-        """As a polynomial, given its arguments' degrees; infinite if it is none."""
+        """The degree as a polynomial, given the arguments' degrees; infinite if it is none."""
         return math.inf
 
     @classmethod
@@ -40,7 +40,7 @@ class Atom:
 
     @classmethod
     def start(cls, p: float) -> float:
-        """It is undefined where its first argument is below this."""
+        """The least first argument at which the atom is defined."""
         return -math.inf
 
     @classmethod
@@ -64,12 +64,12 @@ class Curve(Atom):
 
     @staticmethod
     def numpy(t: Floats, p: float) -> Any:
-        """Its values."""
+        """The function's values at an array of arguments."""
         raise NotImplementedError
 
     @staticmethod
     def value(t: float, p: float) -> float:
-        """Its value; NaN where it is undefined."""
+        """The function's value, or NaN where it is undefined."""
         raise NotImplementedError
 
     @staticmethod
@@ -99,7 +99,7 @@ class Curve(Atom):
 
     @staticmethod
     def slope_terms(arc: Arc) -> float:
-        """If the slope is computed as a difference, the size of its terms."""
+        """The size of the terms of the slope, if that is computed as a difference."""
         return 0.0
 
 
@@ -108,12 +108,12 @@ class Bivariate(Atom):
 
     @staticmethod
     def numpy(a: Floats, b: Floats, p: float) -> Any:
-        """Its values."""
+        """The function's values at arrays of arguments."""
         raise NotImplementedError
 
     @staticmethod
     def value(a: float, b: float, p: float) -> float:
-        """Its value."""
+        """The function's value at two numbers."""
         raise NotImplementedError
 
     @staticmethod

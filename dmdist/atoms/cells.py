@@ -21,7 +21,7 @@ CELL = np.dtype(
     ]
 )
 ALLOWANCE = 8.0 * EPSILON
-"""For the rounding of a line or a plane, as a share of the size of its terms."""
+"""The rounding allowance of a line or a plane, as a share of the size of its terms."""
 
 
 @inline

@@ -14,7 +14,7 @@ _STEEPEST_BEND = 0.97  # (8 / (pi e)) ** 0.5, rounded up.
 
 
 class Erf(Curve):
-    """erf t"""
+    """The error function of t."""
 
     ufuncs = ("erf",)
     words = ("erf",)

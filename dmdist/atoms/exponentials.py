@@ -11,7 +11,7 @@ from dmdist.atoms.base import Curve, convex, of_size_one
 
 
 class Exp(Curve):
-    """e^t"""
+    """The exponential e^t."""
 
     ufuncs = ("exp",)
     words = ("exp",)

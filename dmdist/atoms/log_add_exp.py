@@ -86,7 +86,7 @@ def _share(lead: float) -> float:
 
 @inline
 def _plane(sign: float, a: Any, b: Any) -> tuple[float, float, float]:
-    """From below, any mixture of a and b plus its entropy; from above, the secant in a - b."""
+    """A plane below, from a mixture of a and b and its entropy; or above, from the secant."""
     if sign > 0.0:
         mix = _share(a.at - b.at)
         entropy = -mix * math.log(mix) - (1.0 - mix) * math.log1p(-mix) if 0.0 < mix < 1.0 else 0.0

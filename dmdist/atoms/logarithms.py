@@ -10,7 +10,7 @@ from dmdist.atoms.base import Arc, Curve, concave, convex, of_size_one
 
 
 class Log(Curve):
-    """log t"""
+    """The natural logarithm of t."""
 
     ufuncs = ("log",)
     words = ("log", "ln")

@@ -12,7 +12,7 @@ from dmdist.compiler.kernels import inline
 
 
 class Maximum(Bivariate):
-    """max(a, b)"""
+    """The greater of a and b."""
 
     ufuncs = ("maximum", "fmax")
     commutative = True

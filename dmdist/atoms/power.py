@@ -10,7 +10,7 @@ from dmdist.compiler.kernels import inline
 
 
 class Power(Curve):
-    """t^p"""
+    """The power t^p."""
 
     examples = (2.0, 3.0, 4.0, 5.0, 0.5, 1.7, -1.0, -2.0, -3.0, -0.6)
 

@@ -13,7 +13,7 @@ from dmdist.compiler.kernels import inline
 
 
 class Product(Bivariate):
-    """a b. With p = 1, b is a logarithm, and the product is 0 wherever a is."""
+    """The product a b. With p = 1, b is a logarithm, and the product is 0 wherever a is."""
 
     examples = (0.0, 1.0)
     commutative = True
@@ -55,7 +55,7 @@ class Product(Bivariate):
 
     @staticmethod
     def plane(sign: float, a: Any, b: Any) -> tuple[float, float, float]:
-        """McCormick's: at a corner (s, t) of the box, sign (a - s)(b - t) is not negative."""
+        """McCormick's plane: at a corner (s, t), sign (a - s)(b - t) is not negative."""
         with_lo, with_hi = (b.lo, b.hi) if sign > 0.0 else (b.hi, b.lo)
         at_lo, at_hi = (a.at - a.lo) * abs(b.at - with_lo), (a.hi - a.at) * abs(b.at - with_hi)
         s, t = (a.lo, with_lo) if at_lo <= at_hi or math.isnan(at_hi) else (a.hi, with_hi)

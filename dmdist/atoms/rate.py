@@ -79,7 +79,7 @@ class Rate(Bivariate):
 
 @inline
 def _rate(a: float, b: float) -> float:
-    """The function. Rounding alone can make a negative."""
+    """The rate log(1 + a / b). Rounding alone can make a negative."""
     return math.log1p(max(a, 0.0) / b)
 
 
@@ -103,7 +103,7 @@ def _plane_above(a: Any, b: Any) -> tuple[float, float, float]:
 
 @inline
 def _plane_below(a: Any, b: Any) -> tuple[float, float, float]:
-    """The same from below: the secant of log(a + b), less the tangent of log(b)."""
+    """A plane below the rate: the secant of log(a + b), less the tangent of log(b)."""
     least, most = max(a.lo, 0.0) + b.lo, max(a.hi, 0.0) + b.hi
     rise, at = _rate(most - least, least) / (most - least), min(max(b.at, b.lo), b.hi)
     return rise, rise - 1.0 / at, math.log(least / at) - rise * least + 1.0

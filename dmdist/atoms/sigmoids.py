@@ -13,7 +13,7 @@ _STEEPEST_BEND = 0.77  # That of tanh: 4 / 27 ** 0.5, rounded up.
 
 
 class Tanh(Curve):
-    """tanh t"""
+    """The hyperbolic tangent of t."""
 
     ufuncs = ("tanh",)
     words = ("tanh",)

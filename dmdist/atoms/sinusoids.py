@@ -11,7 +11,7 @@ from dmdist.compiler.kernels import inline
 
 
 class Sin(Curve):
-    """sin t"""
+    """The sine of t."""
 
     ufuncs = ("sin",)
     words = ("sin",)
@@ -43,7 +43,7 @@ class Sin(Curve):
 
 
 class Cos(Curve):
-    """cos t"""
+    """The cosine of t."""
 
     ufuncs = ("cos",)
     words = ("cos",)

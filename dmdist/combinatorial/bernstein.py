@@ -55,7 +55,7 @@ class Mixing(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, coefficients: int) -> "Mixing":
-        """With fresh room to work in."""
+        """Allocates the workspace."""
         count, n = rows.matrix.shape
         size = coefficients if count else 0
         simplex = DualSimplex.of(rows._replace(matrix=np.zeros((count, size))))
@@ -65,7 +65,7 @@ class Mixing(NamedTuple):
 
 @compiled_methods
 class ControlNet(NamedTuple):
-    """Where the coefficients lie. Below, b is a monomial of one degree less than the full."""
+    """The layout of the Bernstein coefficients. Below, b is a monomial of one degree less."""
 
     polynomial: Monomials
     factors: Ints
@@ -228,7 +228,7 @@ def _offer_vertex(net: ControlNet, node: Floats, n: int, i: int, run: Run) -> No
 
 @inline
 def _evaluate_rows(mixing: Mixing, node: Floats, n: int) -> bool:
-    """At the vertices. Each side that they all keep is lifted; returns whether any is left."""
+    """Evaluates the rows at the vertices, drops idle sides, and returns whether any is left."""
     rows, sides, binding = mixing.rows, mixing.simplex.rows, False
     for k in range(len(rows.least)):
         sides.least[k], sides.most[k] = -math.inf, math.inf
@@ -291,7 +291,7 @@ def _mix_within_rows(net: ControlNet, node: Floats, n: int, run: Run) -> int:
 
 @inline
 def _drop_dominated_vertices(net: ControlNet, coefficients: Floats, n: int) -> None:
-    """If the polynomial never rises from vertex i towards j, its minimum needs no i.
+    """Drops vertex i if the polynomial never rises from it towards j, so that i is not needed.
 
     That slope's own coefficients are differences of these. Dropped ones become infinite.
     """

@@ -49,7 +49,7 @@ def _set(running: bool) -> None:
 
 
 def alarm() -> Floats:
-    """One number, which is kept current: what a kernel's `clock()` shows when time is up.
+    """A one-element array that always holds what a kernel's `clock()` shows when time is up.
 
     It is for a step that may outlast the time limit, and can be left off with a valid bound.
     """
@@ -57,7 +57,7 @@ def alarm() -> Floats:
 
 
 def time_is_up() -> bool:
-    """The same, for such a step in Python."""
+    """Whether the time limit has passed, for a long step in Python."""
     return now() > _clock.deadline
 
 

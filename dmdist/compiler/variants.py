@@ -230,7 +230,7 @@ class _Listener(event.Listener):
             self._variant.announce()
 
     def on_end(self, event: Any) -> None:
-        """Nothing to add."""
+        """Ignores the end of a compilation."""
 
 
 @functools.cache

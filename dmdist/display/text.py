@@ -65,7 +65,7 @@ def plain_table(rows: Iterable[Sequence[object]]) -> str:
 
 
 def html_table(rows: Iterable[Sequence[object]], *, header: bool = False) -> str:
-    """The same for a notebook. The two class names keep MathJax from reading dollar signs."""
+    """A table for a notebook. The two class names keep MathJax from reading dollar signs."""
     lines = []
     for number, row in enumerate(rows):
         tag = "th" if header and number == 0 else "td"

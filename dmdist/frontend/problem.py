@@ -86,7 +86,7 @@ class Problem(ABC):
         raise ProblemError(f"A {type(self).__name__} has no exact proof. {WHAT_CAN_BE_PROVEN}")
 
     def degree(self) -> float:
-        """Its degree as a polynomial; infinite if it is not known to be one."""
+        """The objective's degree as a polynomial; infinite if it is not known to be one."""
         return math.inf
 
     def fingerprint(self, values: Values, domain: Domain) -> Any:

@@ -66,7 +66,7 @@ class Notes:
     points: list[Floats] = field(default_factory=list)
     """Good points, in the domain's units."""
     stated_values: dict[tuple[int, float], float] = field(default_factory=dict)
-    """For a variable and a value of a search's x, the number that the user wrote for it."""
+    """The number that the user wrote, by a variable and its value in a search's x."""
     checking: bool = True
     """Whether traces are held against their code. Once is enough for a solve."""
     black_box: bool = False
@@ -81,7 +81,7 @@ class Formulation(NamedTuple):
     tol: float
     degree: float = math.inf
     tape: Tape | None = None
-    """That of the objective as it is written, if it was traced."""
+    """The tape of the objective as it is written, if it was traced."""
     check: Callable[[Floats, float], None] | None = None
     """Holds the trace against its code at a search's x, to within a tolerance."""
 
@@ -98,7 +98,7 @@ class Request:
     sign: float
     options: Options
     ceiling: float = math.inf
-    """Only values below this are of interest."""
+    """The value from which on the objective is of no interest."""
     attempt: Attempt = field(default_factory=Attempt)
     notes: Notes = field(default_factory=Notes)
     constraints: "TracedConstraints | None" = None

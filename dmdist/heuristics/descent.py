@@ -38,7 +38,7 @@ class Descent(NamedTuple):
 
     @classmethod
     def of(cls, capacity: int, n: int, evaluation_work: float) -> "Descent":
-        """If an evaluation's work is not known, the caller has to give it credit as it goes."""
+        """Allocates the workspace. With no work given, the caller has to supply the credit."""
         progress = np.zeros(1, dtype=PROGRESS)[0]
         progress["allowance"] = _WORK_A_DESCENT / evaluation_work if evaluation_work else 0.0
         return cls(np.zeros((capacity, n)), np.zeros(capacity), progress)

@@ -12,7 +12,7 @@ from dmdist.tape.limits import linear_rows
 
 
 class Feasibility:
-    """Its points are in the domain's units."""
+    """Checks and restores the feasibility of points in the domain's units."""
 
     def __init__(self, tape: Tape, domain: Domain) -> None:
         rows = linear_rows(tape)
@@ -31,7 +31,7 @@ class Feasibility:
         return bool(self._linear.admit(u))
 
     def restored(self, u: Floats, within: Domain) -> Floats:
-        """A point nearby that may."""
+        """A point nearby that may be feasible."""
         return restored(u, within, self.tangents) if len(self._tape.limits) else u
 
     def tangents(self, u: Floats) -> Rows:

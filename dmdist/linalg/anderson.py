@@ -10,7 +10,7 @@ _RIDGE = 1e-10
 
 
 class Anderson:
-    """Its memory of the changes in the plain iterates, and in the steps."""
+    """Anderson acceleration, with its memory of the changes in the iterates and in the steps."""
 
     def __init__(self, size: int) -> None:
         self._iterates, self._steps = np.zeros((2, _MEMORY, size))

@@ -102,7 +102,7 @@ def log1p(a: Expr) -> Expr:
 
 
 def maximum(a: Expr, b: Expr) -> Expr:
-    """The greater. Linear forms are compared by their difference, whose range is exact."""
+    """The greater of two expressions. Linear ones are compared by their difference's range."""
     difference = subtract(a, b)
     if not difference.terms:
         return a if difference.constant >= 0 else b
@@ -115,7 +115,7 @@ def maximum(a: Expr, b: Expr) -> Expr:
 
 
 def minimum(a: Expr, b: Expr) -> Expr:
-    """The lesser."""
+    """The lesser of two expressions."""
     return maximum(a.scaled(-1.0), b.scaled(-1.0)).scaled(-1.0)
 
 
@@ -132,7 +132,7 @@ def applied(atom: Any, *operands: Expr, number: float = 0.0) -> Expr:
 
 
 def hinge(a: Expr) -> Expr:
-    """max(a, 0)"""
+    """The positive part, max(a, 0)."""
     return maximum(a, Expr(0.0))
 
 

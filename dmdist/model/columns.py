@@ -35,11 +35,11 @@ class _Linear(_Rearranging):
 
 
 class Stack(_Linear):
-    """Its operands, one to a row."""
+    """The column of some operands, one to a row."""
 
 
 class Take(_Linear):
-    """Some rows of its operand, or one."""
+    """One or more rows of a column."""
 
 
 class Total(_Linear):
@@ -51,7 +51,7 @@ class Largest(_Rearranging):
 
 
 class Ranked(_Rearranging):
-    """Its operand's rows of some ranks, or of one. The largest has rank 1."""
+    """The rows of a column that have some ranks. The largest has rank 1."""
 
 
 class RunningMaximum(_Rearranging):
@@ -83,13 +83,13 @@ class Affine(NamedTuple):
     offset: Floats
 
     def bordered(self, shape: tuple[int, ...]) -> Floats:
-        """Both side by side."""
+        """The matrix with the offset as a last column."""
         both = np.zeros(shape)
         both[:, :-1], both[:, -1] = 0.0 if self.matrix is None else self.matrix, self.offset
         return both
 
     def mapped(self, function: Any) -> "Affine":
-        """After a linear function of the rows."""
+        """The affine map that follows from a linear function of the rows."""
         matrix = None if self.matrix is None else function(self.matrix)
         return Affine(matrix, function(self.offset))
 
@@ -132,7 +132,7 @@ def stacked(exprs: Sequence[Expr], graph: ExpressionGraph) -> Expr:
 
 
 def coefficients(exprs: Sequence[Expr], n: int) -> Affine:
-    """Those of single expressions of degree at most 1."""
+    """The coefficients and the constants of single expressions of degree at most 1."""
     matrix = np.zeros((len(exprs), n))
     for row, expr in zip(matrix, exprs):
         for node, factor in expr.terms.items():
@@ -141,7 +141,7 @@ def coefficients(exprs: Sequence[Expr], n: int) -> Affine:
 
 
 def expressions(affine: Affine, graph: ExpressionGraph) -> list[Expr]:
-    """The reverse: an expression for each row."""
+    """An expression for each row of an affine map."""
     if affine.matrix is None:
         return list(map(Expr, affine.offset.tolist()))
     check_stop()
@@ -152,7 +152,7 @@ def expressions(affine: Affine, graph: ExpressionGraph) -> list[Expr]:
 
 
 def split_affine(expr: Expr) -> tuple[Expr, Expr]:
-    """Its constant and its terms of degree at most 1; and the rest."""
+    """Splits an expression into its affine part and the rest."""
     rest = {node: factor for node, factor in expr.terms.items() if node.degree > 1}
     linear = {node: f for node, f in expr.terms.items() if node not in rest} if rest else expr.terms
     return Expr(expr.constant, linear), Expr(0.0, rest)

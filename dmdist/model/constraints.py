@@ -30,7 +30,7 @@ class NonlinearConstraint(NamedTuple):
         return bool(is_equality(self.least, self.most, self.margin))
 
     def excesses(self) -> Iterator[Expr]:
-        """For each side: what is positive just where that is broken."""
+        """An expression for each side, which is positive just where that side is broken."""
         if self.most < math.inf:
             yield add(self.expr, Expr(-self.most))
         if self.least > -math.inf:
@@ -45,7 +45,7 @@ class Constraints(NamedTuple):
 
     @classmethod
     def none(cls, n: int) -> "Constraints":
-        """None, in n variables."""
+        """No constraints, in n variables."""
         return cls(Rows.none(n))
 
     @property
@@ -59,7 +59,7 @@ class Constraints(NamedTuple):
         return tuple(condition.expr for condition in self.curved)
 
     def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Constraints":
-        """With each of those in another form."""
+        """The constraints with each nonlinear one in another form."""
         curved = tuple(each._replace(expr=rewrite(each.expr)) for each in self.curved)
         return self._replace(curved=curved)
 

@@ -16,7 +16,7 @@ _MOST_PRODUCTS, _HIGHEST_DEGREE = 4_000_000, 200
 
 
 def exact_terms_of(objective: Expr) -> ExactTerms | None:
-    """None if it is no polynomial."""
+    """The terms of an expression in exact arithmetic; None if it is no polynomial."""
     known: dict[Node, ExactTerms | None] = {}
 
     def expanded(expr: Expr) -> ExactTerms | None:
@@ -39,7 +39,7 @@ def exact_terms_of(objective: Expr) -> ExactTerms | None:
 
 
 def _as_a_product(node: Node) -> list[Expr]:
-    """Its factors, if it has any. An even power undoes a norm's root, and an absolute value."""
+    """A node's factors, if any. An even power undoes a norm's root, and an absolute value."""
     if node.atom is Product:
         return list(node.operands)
     if node.atom is not Power or node.number < 0 or node.number % 1:

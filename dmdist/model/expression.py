@@ -39,7 +39,7 @@ class Node:
     operands: tuple[Expr, ...]
     number: float
     degree: float
-    """As a polynomial; infinite if it is none."""
+    """The node's degree as a polynomial; infinite if it is none."""
     nonnegative: bool
     """Whether its form alone shows that, given x >= 0."""
     has_log: bool
@@ -81,7 +81,7 @@ class ExpressionGraph:
         self.proves: Callable[[Expr, bool], bool] | None = None
         """Whether an expression is shown to be above 0 on the domain; or if True, at least 0."""
         self.stated_values: dict[tuple[int, float], float] = {}
-        """For a variable and a value that it is compared with, that value in the user's terms."""
+        """The user's own number, by a variable and a value that it is compared with."""
         self.names: tuple[str, ...] = ()
         """The variables' labels, by which the code's tables are to be aligned."""
         self.unrolls = False
@@ -145,7 +145,7 @@ class Expr:
         return self._key
 
     def degree(self) -> float:
-        """As a polynomial; infinite if it is none."""
+        """The degree as a polynomial; infinite if it is none."""
         return max((node.degree for node in self.terms), default=0)
 
     def length(self) -> int:
@@ -178,7 +178,7 @@ class Expr:
         return max(abs(self.constant), max(map(abs, self.terms.values()), default=0.0))
 
     def centred(self, total: float | None) -> Expr:
-        """The same where x sums to `total`, with what all its variables' factors share taken out.
+        """An equal expression where x sums to `total`, less what all the x's factors share.
 
         1e7 x1 + (1e7 + 1) x2 - 1e7 is x2 there, and only as x2 does it keep its digits.
         """
@@ -192,7 +192,7 @@ class Expr:
 
     @property
     def graph(self) -> ExpressionGraph:
-        """That of its nodes. A constant has none."""
+        """The graph of the expression's nodes. A constant has none."""
         return next(iter(self.terms)).graph
 
     def used_nodes(self) -> list[Node]:

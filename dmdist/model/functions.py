@@ -28,7 +28,7 @@ class GraphForm(NamedTuple):
     edges: Ints
     weights: Floats
     entries: tuple[float, float] | None
-    """Its entries for an edge and on the diagonal; None if the vertices have weights."""
+    """The matrix's entries for an edge and on the diagonal; None if the vertices have weights."""
 
 
 class Expression(NamedTuple):
@@ -38,7 +38,7 @@ class Expression(NamedTuple):
     graph: ExpressionGraph
     sampled: Floats
     layout: Layout | None = None
-    """Its tape with the model's constraints, if that has been laid out already."""
+    """The formula's tape with the model's constraints, if that has been laid out already."""
 
 
 class Oracle(NamedTuple):

@@ -48,7 +48,7 @@ class Composite(Atom):
 
 
 class Slack(Atom):
-    """Some number between -p and p: what a rewriting may have lost to rounding."""
+    """An unknown number between -p and p, for what a rewriting may have lost to rounding."""
 
 
 def lay_out(objective: Expr, n: int, total: float, *, centre: bool = False) -> Tape:
@@ -120,7 +120,7 @@ class Layout:
         self.bodies: list[Node] = []
         """The composite nodes, in the order in which their entries number them."""
         self.thresholds: list[int] = []
-        """Each lifted sum's t."""
+        """The entry of each lifted sum's threshold t."""
         for _ in range(n):
             self._append(VARIABLE, 0, 0, 0.0)
         for node in (combine_all(objective, *also) if also else objective).used_nodes():
@@ -193,7 +193,7 @@ class Layout:
         return self._form_count - count
 
     def _sum(self, expr: Expr) -> int:
-        """Its variables go in a form of their own, whose range over a box is exact."""
+        """Lays out a sum. Its variables get a form of their own, whose range on a box is exact."""
         linear = {node: factor for node, factor in expr.terms.items() if node.atom is Variable}
         if len(linear) < 2:
             linear = {}

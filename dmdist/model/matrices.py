@@ -26,7 +26,7 @@ Matrix = Sequence[Sequence[Expr]]
 
 
 class Determinant(Atom):
-    """Its operand, which is that of a positive semidefinite matrix of order p."""
+    """Marks its operand as the determinant of a positive semidefinite matrix of order p."""
 
     @classmethod
     def nonnegative(cls, arguments: Sequence[bool], p: float) -> bool:
@@ -34,11 +34,11 @@ class Determinant(Atom):
 
 
 class LogDeterminant(Atom):
-    """Its operand, which is the logarithm of such a determinant."""
+    """Marks its operand as the logarithm of a positive semidefinite matrix's determinant."""
 
 
 class InverseEntry(Atom):
-    """Its operand, which is an entry of such a matrix's inverse. Its data: the factors, i and j."""
+    """Marks its operand as entry i, j of a semidefinite inverse. Its data: the factors, i, j."""
 
 
 def factorised(matrix: Matrix, graph: ExpressionGraph) -> "General":
@@ -63,17 +63,17 @@ class General:
         self._minors: dict[Hashable, Expr] = {}
 
     def determinant(self) -> Expr:
-        """Its determinant."""
+        """The determinant of the matrix."""
         if self.order > _MOST_BY_MINORS:
             return self._eliminated[0]
         return self._minor(tuple(range(self.order)), tuple(range(self.order)))
 
     def log_determinant(self) -> tuple[Expr, Expr] | None:
-        """Its sign and the logarithm of its size, where there is a better way than the plain."""
+        """The determinant's sign and logarithm, if there is a better way than the plain one."""
         return None
 
     def inverse(self) -> Matrix:
-        """Its inverse."""
+        """The inverse of the matrix."""
         if self.order > _MOST_BY_MINORS:
             return self._eliminated[1]
         whole, places = self.determinant(), range(self.order)
@@ -135,7 +135,7 @@ class _Semidefinite(General):
 
     @classmethod
     def of(cls, matrix: Matrix, graph: ExpressionGraph) -> "_Semidefinite | None":
-        """None unless it is such at each corner of a simplex that holds the domain."""
+        """The matrix, if it is semidefinite at each corner of a simplex round the domain."""
         entries = [entry for row in matrix for entry in row]
         order = len(matrix)
         domain = graph.domain
@@ -191,7 +191,7 @@ class _Inverted(General):
 
     @classmethod
     def of(cls, matrix: Matrix) -> "_Inverted | None":
-        """None if it is no such thing."""
+        """The matrix, if it is the inverse of a semidefinite one; else None."""
         node, _ = matrix[0][0].lone_term()
         if node is None or node.atom is not InverseEntry:
             return None

@@ -28,7 +28,7 @@ class OracleConstraint(NamedTuple):
     model: "Model"
     most: float
     room: float
-    """Nothing up to this much more is pruned."""
+    """Nothing is pruned whose value is within this much above `most`."""
     margin: float
     """A point is accepted up to this much more."""
     name: str
@@ -50,9 +50,9 @@ class Model:
     nonlinear: tuple[NonlinearConstraint, ...] = ()
     oracles: tuple[OracleConstraint, ...] = ()
     cardinality: Cardinality = NO_CARDINALITY
-    """It is in the units of `domain`."""
+    """The limits on the number and the size of nonzero variables, in the units of `domain`."""
     objective: Objective | None = None
-    """None until a front end has read it, for which that needs the bounds."""
+    """What is minimised. It is None until a front end has read it, which takes the bounds."""
     tol: float = 0.0
     infeasible: bool = False
     """Whether presolve has shown that no point is feasible."""
@@ -67,7 +67,7 @@ class Model:
 
     @property
     def n(self) -> int:
-        """How many variables it has."""
+        """The number of variables."""
         return len(self.lower)
 
     @property
@@ -77,7 +77,7 @@ class Model:
 
     @property
     def constraints(self) -> Constraints:
-        """Those whose form is known, but for the sum row."""
+        """The constraints whose form is known, but for the sum row."""
         return Constraints(self.rows.others, self.nonlinear)
 
     @property
@@ -106,11 +106,11 @@ class Model:
         return {}
 
     def within(self, domain: Domain) -> "Model":
-        """The same model, with the bounds of a part of its domain."""
+        """A copy of the model with the bounds of a part of its domain."""
         return replace(self, lower=domain.lo / self.divisor, upper=domain.hi / self.divisor)
 
     def with_rows(self, rows: Rows, total: Range | None = None) -> "Model":
-        """The same model, with other rows beside its sum row, and perhaps another total."""
+        """A copy of the model with other rows beside its sum row, and perhaps another total."""
         return replace(self, rows=SparseRows.of(total or self.rows.total, rows))
 
 

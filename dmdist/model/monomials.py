@@ -29,7 +29,7 @@ def _binomials(n: int, degree: int) -> Ints:
 
 @functools.lru_cache(maxsize=64)
 def listed(n: int, degree: int) -> Ints:
-    """All of them, each at its place."""
+    """All the monomials of a degree, each at its place."""
     rows = list(itertools.combinations_with_replacement(range(n), degree))
     factors = np.array(rows, dtype=np.int64).reshape(len(rows), degree)
     return factors[np.argsort(rank(factors, n))]

@@ -15,7 +15,7 @@ def dwarfs(constant: float, rest: float) -> bool:
 
 
 def middle(numbers: Floats) -> float:
-    """Their median, or the number just above it."""
+    """The median of some numbers, or the number just above it."""
     return float(np.sort(numbers)[len(numbers) // 2])
 
 

@@ -33,7 +33,7 @@ class Test(NamedTuple):
     inclusive: bool
 
     def negated(self) -> "Test":
-        """The opposite."""
+        """The opposite condition."""
         return Test(self.lead.scaled(-1.0), not self.inclusive)
 
     def outcome(self) -> Expr:

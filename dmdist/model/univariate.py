@@ -26,11 +26,11 @@ class Cores:
                 self._of_node[node] = _shared(cores) if simple and node.atom is not Pivot else None
 
     def of_node(self, node: Node) -> Expr | None:
-        """That of a node of degree 2 or more, if it has one."""
+        """The one argument that a node of degree 2 or more depends on, if there is one."""
         return self._of_node[node]
 
     def of(self, expr: Expr) -> Expr | None:
-        """That of an expression, if it has one."""
+        """The one argument that an expression depends on, if there is one."""
         linear, rest = split_affine(expr)
         cores = [self._of_node[node] for node in rest.terms]
         return _shared([*cores, self._direction(linear.terms)] if linear.terms else cores)
@@ -61,7 +61,7 @@ def substituted(expr: Expr, core: Expr, value: Expr) -> Expr:
 
 
 def remade(node: Node, operands: list[Expr]) -> Expr:
-    """The same node, of other operands."""
+    """A node's function applied to other operands."""
     if all(new is old for new, old in zip(operands, node.operands)):
         return alone(node)
     if node.atom in CODES:

@@ -35,12 +35,12 @@ def rows_differ(objective: Expr) -> bool:
 
 
 def unrolled(objective: Expr) -> Expr:
-    """The same expression. Only an order statistic still has a column, which is a stack."""
+    """An expression with its columns written out. Only an order statistic keeps one, as a stack."""
     return unrolled_rows(objective, 1)[0]
 
 
 def unrolled_rows(objective: Expr, length: int) -> list[Expr]:
-    """The same for each row of a column."""
+    """An expression for each row of a column, with its own columns written out."""
     graph = objective.graph
     rows: dict[Node, list[Expr]] = {}
 

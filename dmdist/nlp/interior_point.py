@@ -102,7 +102,7 @@ def reduce_to_plane(model: Newton) -> None:
 
 @inline
 def raise_shift(state: Any) -> bool:
-    """After a failed factorisation: what to add to the diagonal next. False if it is hopeless."""
+    """Raises the diagonal shift after a failed factorisation. False if that is hopeless."""
     state.shift = max(state.shift * 8.0, 1e-13 if state.convex else 1e-4)
     state.done = state.shift > 1e20
     return not state.done

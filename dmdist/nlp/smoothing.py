@@ -122,7 +122,7 @@ def _source(model: Smoothed, entry: Any) -> int:
 
 @routine
 def smooth_values(model: Smoothed, z: Floats, n: int, smoothing: float) -> bool:
-    """Each entry's value; False if one is undefined. Given x alone, the thresholds are its own."""
+    """Computes each entry's smoothed value; False if one is undefined. x may lack thresholds."""
     tape, cells = model.tape, model.cells
     for k in range(len(cells)):
         entry, link = tape.entries[k], model.links[k]
@@ -197,7 +197,7 @@ def derive(model: Smoothed, entry: Any, link: Any, at: float) -> tuple[float, fl
 
 @routine
 def differentiate(model: Smoothed, n: int, smoothing: float, level: float) -> float:
-    """After `smooth_values`: the gradient in the cells' weights, and the parts of the Hessian.
+    """Computes the gradient, in the cells' weights, and the Hessian's parts. Needs the values.
 
     Returns about how much the smoothing adds to the value.
     """
@@ -234,7 +234,7 @@ def _own(model: Smoothed, slot: int) -> int:
 
 @inline
 def rows_with(model: Smoothed, slot: int) -> tuple[Floats, int]:
-    """For a slot that is no unit vector: the matrix that holds its gradient, and the row."""
+    """The matrix and the row that hold a slot's gradient, where that is no unit vector."""
     if _own(model, slot) < 0:
         return model.tape.forms, slot - len(model.unknowns)
     return model.gradients, _own(model, slot)

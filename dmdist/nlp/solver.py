@@ -112,7 +112,7 @@ class Solver:
             self.model.function.tape.addends["factor"][self._penalties] = self._first_weights
 
     def _raise_weights(self) -> bool:
-        """Those of the constraints that it has paid to break; False if there are none."""
+        """Raises the penalty weights of the constraints that are broken; False if none is."""
         model, state = self.model, self.state
         if state["bound"] >= state["cutoff"] > -math.inf:
             return False

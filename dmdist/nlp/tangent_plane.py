@@ -89,7 +89,7 @@ def tangent_bound(
 
 @inline
 def _mix_to_one(model: Smoothed, entry: Any) -> None:
-    """If the entry is a lifted maximum: t, after the hinges of each side over t."""
+    """Makes the weights of a lifted maximum's hinges sum to one, so that its t cancels."""
     addends, links, total = model.tape.addends, model.links, 0.0
     if entry.kind != SUM or entry.b - entry.a < 3:
         return

@@ -12,7 +12,7 @@ from dmdist.nlp.smoothing import (
 from dmdist.polytope.domain import Domain
 
 UNKNOWN = np.dtype([(name, np.float64) for name in ("lo", "hi", "at_lo", "at_hi", "slope", "unit")])
-"""Its bounds, which are infinite where they cannot bind; their multipliers; and its scaling."""
+"""An unknown's bounds, which are infinite if they cannot bind, their multipliers, and its scale."""
 STATE = np.dtype(
     (
         np.record,

@@ -26,7 +26,7 @@ _compiled: dict[Hashable, tuple[Any, list[Any]]] = {}
 
 
 def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
-    """Its `BATCH` function, which gives NaN where Python should be asked; None if Numba cannot."""
+    """A function compiled to `BATCH`, giving NaN where Python should be asked; or None."""
     source = getattr(user.function, "py_func", user.function)
     if numba.config.DISABLE_JIT or not isinstance(source, FunctionType):
         return None
@@ -53,7 +53,7 @@ def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
 
 
 def _frozen(function: FunctionType, held: list[Any]) -> Hashable:
-    """Its code, and all that Numba would build into it. `held` keeps the ids in that valid."""
+    """A key for a function's code and all that Numba would freeze. `held` keeps its ids valid."""
     names = sorted(set(_names_in(function.__code__)))
     modules: set[ModuleType] = set()
 

@@ -38,7 +38,7 @@ class KernelFunction:
 
     @property
     def evaluation(self) -> str:
-        """Which path runs."""
+        """How the function is called, in the words that a result uses."""
         if self.function.vectorized:
             return "vectorized"
         return "python" if self._compiled is None else "compiled"
@@ -82,7 +82,7 @@ class KernelFunction:
 def _arrive(
     function: UserFunction, checks: Floats, values: Floats, continuous: bool
 ) -> KernelFunction:
-    """The same in a worker, once its function is seen to be the caller's."""
+    """Rebuilds the function in a worker, once it is seen to have the caller's values."""
     deadline, here = time.monotonic() + _CHECK_SECONDS, values.copy()
     for first in range(0, len(checks), _CHECKED_AT_ONCE):
         some = slice(first, first + _CHECKED_AT_ONCE)

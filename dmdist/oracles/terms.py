@@ -26,7 +26,7 @@ class Terms(NamedTuple):
             return np.abs(self.coefficients) * np.float64(total) ** (self.factors >= 0).sum(axis=1)
 
     def rounding(self, total: float) -> float:
-        """The error of a value there. The monomials of one degree sum to at most total^degree."""
+        """A bound on a value's rounding. Monomials of one degree sum to at most total^degree."""
         largest = np.zeros(self.factors.shape[1] + 1)
         np.maximum.at(largest, (self.factors >= 0).sum(axis=1), self.sizes(total))
         growth = len(largest) + math.sqrt(len(self.coefficients))
@@ -50,7 +50,7 @@ class Terms(NamedTuple):
 
 @compiled_methods
 class Monomials(NamedTuple):
-    """A polynomial. `padded` holds a point and then a 1, which short terms multiply by."""
+    """A polynomial for kernels. `padded` holds a point and then a 1, which short terms use."""
 
     coefficients: Floats
     factors: np.ndarray

@@ -17,7 +17,7 @@ class UserFunction:
     """A function of `arity` vectors. A point holds its arguments end to end."""
 
     frame: Frame | None = None
-    """If it has one, its points are in a search's variables."""
+    """The map from a search's variables, if the function's points are given in those."""
 
     def __init__(
         self, function: Callable[..., Any], name: str, *, vectorized: bool = False, arity: int = 1
@@ -25,7 +25,7 @@ class UserFunction:
         self.function, self.name, self.vectorized, self.arity = function, name, vectorized, arity
 
     def within(self, frame: Frame) -> "UserFunction":
-        """The same function, of a search's variables."""
+        """A copy of the function that takes a search's variables."""
         framed = copy.copy(self)
         framed.frame = None if frame.is_plain else frame
         return framed
@@ -51,7 +51,7 @@ class UserFunction:
         return values
 
     def unchecked(self, points: Floats) -> Floats:
-        """The same, but NaN passes."""
+        """The function's values at some points, with NaN allowed."""
         points = self.outer(points)
         with np.errstate(all="ignore"):
             if self.vectorized:

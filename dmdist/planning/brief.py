@@ -21,9 +21,9 @@ class Brief(NamedTuple):
     improve: bool = True
     bounding: str | None = None
     branching: str | None = None
-    """These two are set if the user asked for one."""
+    """The branching that the user asked for, if any. `bounding` is likewise theirs."""
     ceiling: float = math.inf
-    """Only values below this are of interest."""
+    """The value from which on the objective is of no interest."""
     default_tol: bool = True
     short: bool = False
     """Whether the search is one of many in a narrowing, which gets few nodes."""
@@ -37,7 +37,7 @@ class Brief(NamedTuple):
         magnitude: float = math.inf,
         **choices: Any,
     ) -> Recipe:
-        """For a first model with this tolerance.
+        """The recipe of a relaxation on a presolved model. `tol` is that of the first model.
 
         A search that ends at exact minimisers gives the `magnitude` of its values. It then proves
         far more than the default tolerance, which costs it little.

@@ -236,7 +236,7 @@ class Planner:
         return replace(stage, reason=reason, start=graph.back(start))
 
     def _bernstein(self, presolved: Presolved, work: float) -> Stage | None:
-        """None if its rounding is too coarse for the tolerance."""
+        """The stage of Bernstein's bound; None if its rounding is too coarse for the tolerance."""
         terms = presolved.then(*AS_EVALUATED_POLYNOMIAL)
         with np.errstate(all="ignore"):  # An extreme total overflows, which rules this search out.
             stage = self._stage("bernstein", "it is a dense polynomial", BernsteinSearch, terms)

@@ -38,7 +38,7 @@ class _Probe:
 
     @property
     def budget(self) -> float:
-        """Once it has ended: how many nodes its search may take. A long one is never dropped."""
+        """How many nodes the search may take, once the probe has ended. A long one has no limit."""
         least, most = tuning().least_budget_work, tuning().most_budget_work
         if self._overrun or not 0 < self.estimate < most:
             return math.inf

@@ -67,7 +67,7 @@ def can_be_careful(model: Model) -> bool:
 
 
 def is_convex(model: Model) -> bool:
-    """Whether a formula is. Merging its terms costs more than a first look, so waits for any."""
+    """Whether a formula is convex. Merging its terms is dear, so it waits for any first look."""
     analysis = analyse(model)
     return bool(analysis.convex or (not first_look_nodes(model) and analysis.convex_once_merged))
 
@@ -149,7 +149,7 @@ def is_better_as_formula(standard: Model) -> bool:
 
 
 def nearly_convex(standard: Model, slack: float) -> Convexification | None:
-    """Its negative directions, if branching on them is precise enough and beats the supports."""
+    """A quadratic's negative directions, if branching on them is precise and beats the supports."""
     if (found := convexification_of(standard)) is None:
         return None
     # On a grid each cut along a direction keeps every point, so even few variables outweigh it.

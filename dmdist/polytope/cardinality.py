@@ -39,7 +39,7 @@ class Cardinality(NamedTuple):
         return not self.zero.any() and bool((self.above <= step).all())
 
     def mapped(self, move: Callable[[Floats], Floats], domain: Domain) -> "Cardinality":
-        """For other variables, of that domain. No rounding may put a limit outside its box."""
+        """The constraint on another domain's variables, with no limit rounded out of its box."""
         if not self.binds:
             return self
         levels, ends = np.array([move(part) for part in self[:3]]), domain.box()

@@ -41,7 +41,7 @@ class DualSimplex(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows) -> "DualSimplex":
-        """With fresh room to work in."""
+        """Allocates the workspace for some rows."""
         count, n = rows.matrix.shape
         places = np.zeros(count + 1, dtype=np.int64), np.zeros(n, dtype=np.int64)
         unknowns, tableau = np.zeros(n + count + 1, dtype=UNKNOWN), np.zeros((count + 2, n))
@@ -219,7 +219,7 @@ def _pivot(simplex: DualSimplex, leaving: int, entering: int, excess: float) -> 
 
 @inline
 def _read_multipliers(simplex: DualSimplex, place: int, sign: float) -> None:
-    """Those that cancel the rows' values out of sign times one row of the tableau."""
+    """Reads the multipliers that cancel the rows' values out of sign times a tableau row."""
     n, multipliers = len(simplex.nonbasic), simplex.multipliers
     fill(multipliers, 0.0)
     for j in range(n):

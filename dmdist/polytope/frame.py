@@ -67,7 +67,7 @@ class Frame(NamedTuple):
         return np.where(np.abs(x * self.divisor - counts) < _INTEGER, counts / self.divisor, x)
 
     def forth(self, x: Floats) -> Floats:
-        """One of the user's points as a search's."""
+        """One of the user's points in a search's variables."""
         shifted = (x - self.shift) / self.scale
         return np.append(shifted, max(self.total - shifted.sum(), 0.0)) if self.slack else shifted
 

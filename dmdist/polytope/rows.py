@@ -25,11 +25,11 @@ class Rows(NamedTuple):
         return cls(np.zeros((0, n)), *np.zeros((3, 0)))
 
     def picked(self, which: Any) -> "Rows":
-        """Some of them."""
+        """The rows that an index or a mask picks."""
         return Rows(*(np.ascontiguousarray(part[which]) for part in self))
 
     def in_terms_of(self, corner: Floats, unit: float, order: Any = slice(None)) -> "Rows":
-        """The same rows for v, where u = corner + unit * v; with the columns in some order."""
+        """The rows in terms of v, where u = corner + unit * v, with the columns in some order."""
         there = self.matrix @ corner
         rounding = _ROUNDING * (np.abs(self.matrix) @ np.abs(corner))
         matrix = np.ascontiguousarray(unit * self.matrix[:, order])

@@ -24,7 +24,7 @@ _WIDE = 1e4  # Bounds that span more than this are held against the rows.
 
 
 class UnboundedError(Exception):
-    """Its arguments are a variable that nothing is shown to bound, and 1 or -1 for the way."""
+    """A variable has no proven bound. The arguments are its index, and the direction's sign."""
 
 
 def is_unbounded(model: Model) -> bool:

@@ -31,7 +31,7 @@ class Presolved(NamedTuple):
     way_back: tuple[WayBack, ...] = ()
 
     def then(self, *passes: Pass) -> "Presolved":
-        """After some more passes. It is this very object if none of them applies."""
+        """Applies some more passes. The result is this very object if none of them applies."""
         if passes not in self.model.derived:
             model, way_back = self.model, list[WayBack]()
             for each in passes:

@@ -26,7 +26,7 @@ from dmdist.presolve.chain import Reduction
 from dmdist.presolve.postsolve import Layer
 
 LARGEST_VALUE = 1e150
-"""Of a quadratic, whose searches square their numbers."""
+"""The largest value that a quadratic may take, since its searches square their numbers."""
 
 _WIDEST_SAFE_RANGE, _MOST_VARIABLES_UNEXPANDED = 1e8, 12
 _SAMPLED_POINTS = 16

@@ -23,7 +23,7 @@ _NEAR_ZERO = 1e-9
 
 
 def highs_options() -> dict[str, float]:
-    """Those that keep HiGHS within the solve's time limit."""
+    """The options that keep HiGHS within the solve's time limit."""
     check_stop()
     seconds = float(alarm()[0]) - time.monotonic()
     return {"time_limit": max(seconds, 0.0) + 0.01} if seconds < math.inf else {}
@@ -42,7 +42,7 @@ def proven_empty(rows: StatedRows, box: Box) -> bool:
 
 
 def _multipliers(costs: Floats | None, rows: StatedRows, box: Box) -> Floats | None:
-    """Positive at a row's upper side. Without costs, those of the least violation."""
+    """An LP's multipliers, positive at a row's upper side. With no costs it minimises violation."""
     from scipy.optimize import linprog  # Slow to import, and seldom needed.
 
     matrix, below, above = rows
@@ -87,7 +87,7 @@ def _equilibrated(rows: StatedRows) -> tuple[Floats, Floats]:
 
 
 def _bound(costs: Floats, rows: StatedRows, box: Box, multipliers: Floats) -> float:
-    """Rounded up. The multipliers are first moved so that no endless side is left with a cost."""
+    """The dual bound, rounded up. The multipliers first move so that no free side has a cost."""
     import flint
 
     (matrix, below, above), (lower, upper) = rows, box

@@ -23,11 +23,11 @@ CONSTRAINTS = (
     rows.check_feasible,
     rows.pair_nonlinear,
 )
-"""For any model, once its constraints are traced."""
+"""The passes for any model, once its constraints are traced."""
 
 AS_POLYNOMIAL = (conversions.to_polynomial, formulas.take_polynomial_offset)
 AS_EVALUATED_POLYNOMIAL = (*AS_POLYNOMIAL, formulas.allow_for_evaluation)
-"""For the searches that take their values from its terms."""
+"""The passes for the searches that take their values from a polynomial's terms."""
 
 AS_FORMULA = (
     conversions.matrix_to_columns,
@@ -37,7 +37,7 @@ AS_FORMULA = (
     formulas.take_constant,
 )
 PEEL, FLOORS, DUPLICATES = (peel_monotone,), (add_floors,), (formulas.merge_duplicate_columns,)
-"""For a formula, each where the planner allows it."""
+"""Passes for a formula, each of which the planner asks for where it is allowed."""
 
 AS_STANDARD_FORM = (
     quadratics.take_common_offsets,
@@ -48,7 +48,7 @@ AS_STANDARD_FORM = (
     quadratics.drop_fixed_columns,
     quadratics.magnify,
 )
-"""For a `Matrix`, which `conversions.to_matrix` makes of any quadratic."""
+"""The passes for a `Matrix`, which `conversions.to_matrix` makes of any quadratic."""
 
 
 def without(passes: tuple[Pass, ...], *unwanted: Pass) -> tuple[Pass, ...]:

@@ -69,7 +69,7 @@ class Layer(NamedTuple):
     edge: float = -math.inf
 
     def at(self, t: Any, outward: float) -> Any:
-        """Its values; or if `outward` is a share for rounding, bounds on them."""
+        """The old values at new values t; or bounds, if `outward` is a share for rounding."""
         if self.atom is None:
             return np.add(t, self.constant) - self.allowance * bool(outward)
         t = t * (1.0 - np.copysign(outward, t))

@@ -204,7 +204,7 @@ def pair_nonlinear(model: Model) -> Reduction | None:
 
 
 def conflicting_rows(model: Model) -> Ints:
-    """Of a model that the passes found infeasible: some rows, as stated, that cannot all hold."""
+    """Some rows, as they were stated, that cannot all hold in a model that is infeasible."""
     widened = Presolved(model).then(scale, widen).model
     loose = Presolved(widened.with_rows(_loosened(widened.rows.others))).then(round_sides).model
     rows = loose.rows.others
@@ -223,7 +223,7 @@ def _may_hold(rows: Rows, domain: Domain) -> bool:
 
 
 def _irreducible(rows: Rows, domain: Domain) -> Ints:
-    """Of rows that leave no point: some that leave none, and would if any one were dropped."""
+    """An irreducible infeasible subset of rows that leave no point, by the deletion filter."""
     if (crossed := rows.least > rows.most).any():
         return np.flatnonzero(crossed)[:1]
     suspects = np.flatnonzero(_solved(rows, domain)[1])

@@ -35,7 +35,7 @@ class Prover:
             check_writable(path)
         self.best: Best | None = None
         self.bound: Fraction | None = None
-        """These two are those of a finished proof, with a maximum's signs reversed."""
+        """The bound of a finished proof. A maximum's has its sign reversed, as has its value."""
 
     @within_limits()
     def prepare(self, request: Request) -> None:
@@ -50,7 +50,7 @@ class Prover:
 
     @cached_property
     def digest(self) -> str:
-        """That of the problem, as the checker prints it."""
+        """The digest of the problem, as the checker prints it."""
         return hashlib.sha256("".join(self._statement).encode()).hexdigest()
 
     def search(self, request: Request) -> tuple[ExactSearch, float]:
@@ -95,7 +95,7 @@ class Prover:
         return result
 
     def remarked(self, result: Result) -> Result:
-        """With a word on the file, if the solve was stopped before that was written."""
+        """The result with a word on the file, if the solve was stopped before that was written."""
         remark = " No proof was written." if self._path and self.bound is None else ""
         return dataclasses.replace(result, message=result.message + remark)
 

@@ -30,7 +30,7 @@ class Best(NamedTuple):
 
 
 def place_after(leaf: bytes) -> bytes:
-    """That of the node which follows a leaf."""
+    """The place of the node which follows a leaf."""
     first_child = leaf.rstrip(b"\1")
     return first_child[:-1] + b"\1" if first_child else _PAST_THE_END
 
@@ -42,7 +42,7 @@ def piece_record(start: bytes, end: bytes, text: str) -> bytes:
 
 
 def point_record(best: Best) -> bytes:
-    """In hexadecimal, which is quick at any length."""
+    """The record of a point, in hexadecimal, which is quick at any length."""
     pairs = best.value.as_integer_ratio(), *best.point.items()
     return piece_record(_POINT, b"", " ".join(f"{a:x} {b:x}" for a, b in pairs))
 

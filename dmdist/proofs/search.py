@@ -42,9 +42,9 @@ class Aim(NamedTuple):
     """What is to be proven, in the polynomial's own units."""
 
     slack: Fraction
-    """No value is this much below the best."""
+    """The claim's gap: no value is this much below the best."""
     ceiling: Fraction | None
-    """For a question of sign: or else none is below this, or the best is negative."""
+    """For a question of sign: either no value is below this, or the best is negative."""
     unit: Fraction
     """The factor from those units to the doubles that the coordinator sees."""
 
@@ -93,7 +93,7 @@ class ExactSearch(Search):
 
     @abstractmethod
     def child(self, node: Any, move: int, side: int) -> Any:
-        """One of a fork's two."""
+        """One of a fork's two children."""
 
     @abstractmethod
     def visit(self, node: Any, depth: int) -> Leaf | Fork:
@@ -187,7 +187,7 @@ def _path_in(node: Floats) -> Path:
 
 
 def doubles_of(point: Point, n: int) -> Floats:
-    """Its n coordinates."""
+    """The n coordinates of an incumbent's point, as doubles."""
     total = sum(point.values())
     return np.array([point.get(j, 0) / total for j in range(n)])
 

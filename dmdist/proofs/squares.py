@@ -29,7 +29,7 @@ class Balanced:
         self.matrix = np.array(clipped).reshape(len(R), len(R))
 
     def rounded_squares(self, signed: list[bool], rounds: int) -> Squares | None:
-        """From the Cholesky factor of a definite part. Only `signed` variables can be negative."""
+        """Squares from a definite part's Cholesky factor. Only `signed` variables go negative."""
         m, part = len(signed), _definite_part(self.matrix, np.array(signed), rounds)
         if part is None:
             return None
@@ -70,7 +70,7 @@ def _is_clearly_definite(matrix: Floats) -> bool:
 
 
 def exact_squares(R: list[list[int]]) -> Squares | None:
-    """Those of a semidefinite matrix, singular or not, by Bareiss's elimination; if short."""
+    """The squares of a semidefinite matrix by Bareiss's elimination, if their numbers are short."""
     squares, det = Squares(), 1
     bits_left = min(MOST_DIGITS, MOST_BITS // (8 * len(R) ** 2))
     for p in range(len(R)):

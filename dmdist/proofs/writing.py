@@ -25,12 +25,12 @@ def lines_of_problem(n: int, terms: Terms) -> Iterator[str]:
 
 
 def lines_of_point(point: Point) -> Iterator[str]:
-    """One for each variable that is not 0."""
+    """A line of the proof for each variable that is not 0."""
     return (_line("weight", j + 1, weight) for j, weight in sorted(point.items()))
 
 
 def lines_of_squares(squares: Iterable[tuple[Fraction, list[int]]]) -> Iterator[str]:
-    """One for each."""
+    """A line of the proof for each square."""
     return (_line("square", weight, *form) for weight, form in squares)
 
 

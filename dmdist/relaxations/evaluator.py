@@ -35,7 +35,7 @@ class Evaluator(NamedTuple):
 
     @classmethod
     def of(cls, tape: Tape, n: int, blur: float) -> "Evaluator":
-        """With fresh room to work in."""
+        """Allocates the workspace for a tape."""
         cells = np.zeros(len(tape.entries), dtype=CELL)
         return cls(tape, cells, np.zeros(n), blur, tape.jumps, jumps_of(tape, n))
 

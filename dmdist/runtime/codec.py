@@ -85,7 +85,7 @@ class _Encoder:
         return list(map(self.encoded, value))
 
     def graphs(self) -> list[Any]:
-        """Those of all the expressions that have been encoded. A node's data may add another."""
+        """The graphs of all the expressions encoded so far. A node's data may add another."""
         graphs: list[Any] = []
         while len(graphs) < len(self._used):
             graph, used = list(self._used.items())[len(graphs)]

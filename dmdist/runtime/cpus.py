@@ -8,13 +8,13 @@ from pathlib import Path
 
 
 def local_cpus(root: Path = Path("/")) -> int:
-    """Those that it may run on, or fewer if its container has a quota."""
+    """The number of CPUs that this process may run on, or fewer if its container has a quota."""
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(math.floor(min([cpus or 1, *_quotas(root)])), 1)
 
 
 def _quotas(root: Path) -> Iterator[float]:
-    """Those of its control groups and of the groups above them, in both of Linux's layouts."""
+    """The CPU quotas of our control groups and those above them, in both of Linux's layouts."""
     try:
         groups = [
             line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()

@@ -43,7 +43,7 @@ class Reply(NamedTuple):
 
 
 class Executor(Protocol):
-    """Runs tasks."""
+    """Whatever runs the coordinator's tasks."""
 
     name: str
     workers: int
@@ -109,7 +109,7 @@ class SerialExecutor:
         return incumbent
 
     def recall(self) -> None:
-        """No task runs between calls."""
+        """Does nothing, since no task runs between calls."""
 
     def close(self) -> list[Reply]:
         return []

@@ -58,7 +58,7 @@ class Frontier:
         return nodes
 
     def nodes(self) -> Floats:
-        """All the nodes, which stay."""
+        """A copy of all the waiting nodes."""
         return self._stack(
             [entry[2] for entry in self._heap] + [node for _, node in self._overflow]
         )

@@ -48,7 +48,7 @@ class Ledger:
         return self._least_open_bound() >= cutoff
 
     def bound(self) -> float:
-        """No feasible point is below this."""
+        """The proven bound: no feasible point is below it."""
         return min(self.incumbent.value, self.counters.floor, self._least_open_bound())
 
     def settled(self) -> float:
@@ -57,7 +57,7 @@ class Ledger:
         return min(max(1.0 - share, 0.0), 1.0)
 
     def state(self) -> Step:
-        """All that it takes to go on later."""
+        """The open nodes, the incumbent and the counters, from which a search can go on later."""
         frontier = np.concatenate([self.waiting.nodes(), *(task.frontier for task in self.out)])
         return Step(frontier, self.incumbent, self.counters)
 

@@ -30,12 +30,12 @@ class Trail:
         self.size += len(record)
 
     def read(self, start: int, count: int) -> bytes:
-        """So many bytes from a place."""
+        """Reads so many bytes from a place in the trail."""
         self._file.seek(start)
         return self._file.read(min(count, self.size - start))
 
     def chunks(self) -> Iterator[bytes]:
-        """All of it, in order."""
+        """The whole trail in pieces, in order."""
         return (self.read(start, _CHUNK) for start in range(0, self.size, _CHUNK))
 
     def __del__(self) -> None:

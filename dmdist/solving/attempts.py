@@ -137,7 +137,7 @@ class Attempts:
         return following
 
     def _knowing(self, attempt: Attempt) -> Attempt:
-        """With the best point, which a search with other margins may not take."""
+        """The attempt with the best point, which a search with other margins may not accept."""
         best = self._searcher.earlier
         if best is None or best.x is None:
             return attempt

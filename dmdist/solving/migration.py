@@ -266,7 +266,7 @@ class _Old:
         return self._for_quadratic(brief, presolved, model) if bounding in _OF_QUADRATICS else None
 
     def _peeled(self, presolved: Presolved, brief: Brief) -> Presolved:
-        """With monotone functions taken off and floors put in, until a quadratic is left."""
+        """The model with monotone functions off and denominators bounded, down to a quadratic."""
         while isinstance(presolved.model.objective, Expression):
             standard = traits.as_standard_form(presolved, brief)
             if standard and not traits.is_better_as_formula(standard.model):

@@ -40,7 +40,7 @@ class Candidate(NamedTuple):
 
     @classmethod
     def at(cls, u: Floats, problem: Problem, request: Request, values: Values) -> "Candidate":
-        """With its value, and how far it breaks the constraints. `values` takes a search's x."""
+        """The candidate at a point, with its value and violation. `values` takes a search's x."""
         x = request.outer(u)
         violation = request.constraints.violation(u, x) if request.constraints else 0.0
         if request.frame.is_plain:
@@ -50,7 +50,7 @@ class Candidate(NamedTuple):
 
     @classmethod
     def none(cls, request: Request) -> "Candidate":
-        """For a search that has no feasible point."""
+        """The candidate of a search that has no feasible point."""
         return cls(None, None, request.sign * math.inf, math.inf)
 
 
@@ -121,7 +121,7 @@ class Reporter:
         return bool(abs(fun - claimed) <= _ROUNDING * scale + 4.0 * self._offset.allowance)
 
     def locate(self, incumbent: Incumbent) -> Floats:
-        """Its point in the domain's units."""
+        """An incumbent's point in the domain's units."""
         return np.clip(self._plan.locate(incumbent), *self._request.domain.box())
 
     def _value(self, searched: float) -> float:
@@ -216,7 +216,7 @@ class Reporter:
 
 
 def stopped(result: Result, status: Status) -> Result:
-    """The same result, as that of a solve that was stopped there."""
+    """A copy of a result, as that of a solve that was stopped there."""
     return dataclasses.replace(
         result, status=status, message=_message(status, result.x), guarantee=None
     )

@@ -25,9 +25,9 @@ class Finding(NamedTuple):
 
     bound: float
     hint: Floats | None = None
-    """Its best point, which may break the constraints by more than is allowed."""
+    """The search's best point, which may break the constraints by more than is allowed."""
     result: Result | None = None
-    """Its result, if that has a point that does not."""
+    """The search's result, if it has a point that keeps the constraints."""
     value: float = math.inf
 
     @classmethod

@@ -43,7 +43,7 @@ class Nearby(NamedTuple):
     typical: float
     """The lower quartile, since a penalty may lie in most directions."""
     scale: float
-    """The same, carried across the simplex along a parabola."""
+    """The typical change, carried across the simplex along a parabola."""
 
 
 class Review:

@@ -150,7 +150,7 @@ def lowest(composites: Composites, branch: Branch, rise: float) -> tuple[float, 
 def _lowest_in_bowl(
     composites: Composites, branch: Branch, rise: float, lo: float, hi: float
 ) -> tuple[float, float]:
-    """The same on a convex piece, which is above the tangents on either side of its least."""
+    """The lowest value on a convex piece, which is above the tangents on each side of its least."""
     first, last = lo, hi
     left, falling, _ = _tilted(composites, branch, rise, lo)
     right, rising, _ = _tilted(composites, branch, rise, hi)

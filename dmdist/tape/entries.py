@@ -51,7 +51,7 @@ _OUTWARD = 4.0 * EPSILON
 
 
 class Tape(NamedTuple):
-    """The entries. `ranks[r]` lists the variables by their coefficients in `forms[r]`."""
+    """A formula as an array of entries. `ranks[r]` sorts the variables by `forms[r]`."""
 
     entries: Any
     addends: Any

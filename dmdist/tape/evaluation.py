@@ -39,7 +39,7 @@ def value_and_sensitivity(tape: Tape, x: Floats) -> tuple[float, float]:
 
 
 def value_and_gradient(tape: Tape, x: Floats, entry: int) -> tuple[float, Floats]:
-    """Those of one entry. At a kink it is the gradient of one side."""
+    """The value and the gradient of one entry. At a kink it is the gradient of one side."""
     if entry < len(x):
         return float(x[entry]), np.eye(1, len(x), entry)[0]
     cells, values = np.zeros(entry + 1, dtype=CELL), np.empty((1, 2))

@@ -19,7 +19,7 @@ LIMIT = np.dtype(
 
 
 def linear_rows(tape: Any) -> Rows:
-    """Its linear constraints, on x. They come after the others."""
+    """A tape's linear constraints, on x. They come after the others."""
     limits = tape.limits[tape.entries["kind"][tape.limits["entry"]] == LINEAR]
     matrix: Floats = tape.forms[tape.entries["a"][limits["entry"]]]
     return Rows(matrix, *(limits[name].copy() for name in ("least", "most", "margin")))

@@ -12,13 +12,13 @@ AT, LO, HI = range(3)
 
 @inline
 def kth_largest(addends: Any, entry: Any, cells: Any, side: int) -> float:
-    """That of the entry's own rank."""
+    """The addends' value at the entry's own rank."""
     return of_rank(entry.number, addends, entry, cells, side)
 
 
 @routine
 def of_rank(rank: float, addends: Any, entry: Any, cells: Any, side: int) -> float:
-    """By halving the range of values, which needs no room to sort in."""
+    """The value of a rank, found by halving the range of values, which needs no room to sort in."""
     if not 1.0 <= rank <= entry.b - entry.a:
         return math.inf if rank < 1.0 else -math.inf
     low, high = math.inf, -math.inf

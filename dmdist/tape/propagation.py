@@ -126,7 +126,7 @@ def _narrow_factor(product: Any, factor: Any, other: Any) -> None:
 def narrow_variable(
     i: int, least: float, most: float, lo: Floats, hi: Floats, domain: Domain
 ) -> None:
-    """To an interval in the units of x."""
+    """Narrows a variable's bounds to an interval in the units of x."""
     least, most = least * domain.divisor, most * domain.divisor
     if domain.integral:
         least, most = np.ceil(least * (1.0 - 1e-14) - 1e-9), np.floor(most * (1.0 + 1e-14) + 1e-9)

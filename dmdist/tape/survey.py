@@ -158,7 +158,7 @@ def _put(jet: Floats, at: Interval, slope: Interval, bend: Interval) -> None:
 
 @inline
 def _known(a: Interval) -> Interval:
-    """With no bound in place of NaN."""
+    """An interval with an infinite end in place of any NaN."""
     return a[0] if a[0] == a[0] else -math.inf, a[1] if a[1] == a[1] else math.inf
 
 

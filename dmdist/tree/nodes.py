@@ -21,7 +21,7 @@ SUPPORT_NODE, BOX_NODE, PERSPECTIVE_NODE = 0.0, 1.0, 2.0
 """The kinds of node. One stack may hold two kinds, on which two kernels take turns."""
 
 WIDEST, LEAF, TIGHT, AGAIN, PAUSED = -1, -2, -3, -4, -5
-"""In place of a column to branch on:
+"""The verdicts that stand in place of a column to branch on:
 
 - WIDEST: whichever variable has the widest range;
 - LEAF: none, as the box is a point;
@@ -48,10 +48,10 @@ class Tree(NamedTuple):
     """Whether each column takes integer values only."""
     integer: bool
     unit: bool
-    """These two are as in `Settings`."""
+    """Whether to branch by unit steps. It comes from `Settings`, as `integer` does."""
     kind: float = BOX_NODE
     alone: bool = True
-    """If not, other relaxations have a say in what is feasible, and this one is only consulted."""
+    """Whether the relaxation runs the tree itself. If not, another search consults it."""
 
 
 @inline

@@ -42,7 +42,7 @@ class Budget(NamedTuple):
 
 @dataclass(frozen=True)
 class Counters:
-    """Work done. `floor` is the least bound of anything pruned."""
+    """The work that has been done. `floor` is the least bound of anything pruned."""
 
     nodes: int = 0
     evaluations: int = 0
@@ -111,7 +111,7 @@ class Search(ABC):
     headroom: int
     """How many nodes a call may need beyond those that it is given."""
     cardinality: Cardinality = NO_CARDINALITY
-    """No point that violates this is taken."""
+    """The cardinality constraint, which every incumbent has to keep."""
     node_work: float = 0.0
     evaluation_work: float = 0.0
     """About how many operations a node and an evaluation take, beside what the kernel tallies."""

@@ -1,1 +1,1 @@
-"""Maximum cliques."""
+"""The search for a maximum clique, with or without weights."""

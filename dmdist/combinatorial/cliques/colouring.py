@@ -26,7 +26,7 @@ class Colouring(NamedTuple):
 
     @classmethod
     def of(cls, graph: OrderedGraph, values: Floats) -> "Colouring":
-        """With fresh room to work in."""
+        """Allocates the workspace for a graph."""
         return cls(values, Colours.of(graph.widest + 1))
 
     def value(self, weight: float) -> float:
@@ -54,7 +54,7 @@ class Colouring(NamedTuple):
 
 @inline
 def _fill_colours(colours: Colours, local: Neighbourhood, level: int, most: float) -> int:
-    """Greedily. Returns how many it used, and leaves the rest of the candidates uncoloured."""
+    """Colours greedily, and returns how many colours it used. Other candidates stay uncoloured."""
     uncoloured, available, words, first = local.uncoloured, local.available, local.words[0], 0
     colours.sizes.colours = colours.sizes.spares = 0
     for word in range(words):

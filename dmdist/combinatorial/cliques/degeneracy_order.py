@@ -16,7 +16,7 @@ class Adjacency(NamedTuple):
 
     @classmethod
     def of(cls, n: int, tails: Ints, heads: Ints) -> "Adjacency":
-        """From arcs, none of them twice. Each vertex's neighbours are in order."""
+        """The adjacency lists of some distinct arcs, each list in order."""
         starts = np.concatenate([[0], np.cumsum(np.bincount(tails, minlength=n))])
         return cls(starts, np.sort(tails * n + heads) % n)
 
@@ -33,11 +33,11 @@ class OrderedGraph(NamedTuple):
     widest: int
     """The most earlier neighbours that a vertex has."""
     depth: int
-    """No clique has more vertices."""
+    """An upper bound on the number of vertices in a clique."""
 
     @classmethod
     def of(cls, edges: Ints, weights: Floats, labels: Ints | None = None) -> "OrderedGraph":
-        """From rows of two distinct vertices, no edge twice. `labels` may give another order."""
+        """The ordered graph of some distinct edges. `labels` may give another order."""
         n = len(weights)
         labels = _from_the_core(n, edges) if labels is None else labels
         a, b = np.argsort(labels)[edges.T]
@@ -62,7 +62,7 @@ def _from_the_core(n: int, edges: Ints) -> Ints:
 
 @inline
 def arcs_from(graph: Adjacency, v: int) -> slice:
-    """Where one vertex's neighbours are."""
+    """The slice of the adjacency lists that holds one vertex's neighbours."""
     return slice(graph.starts[v], graph.starts[v + 1])
 
 

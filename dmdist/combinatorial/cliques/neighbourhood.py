@@ -17,21 +17,21 @@ LEVEL = np.dtype(
 
 
 class Neighbourhood(NamedTuple):
-    """Its vertices are numbered from 0, in the graph's order."""
+    """The subgraph that is being searched, whose vertices are numbered from 0 in order."""
 
     graph: OrderedGraph
     places: Ints
     adjacent: Bits
     weights: Floats
     words: Ints
-    """Its one entry says how many of a bitset's words are in use."""
+    """One number: how many of a bitset's words are in use."""
     levels: Any
     candidates: Bits
-    """By level, as are the next two."""
+    """The candidates of each level. The next two fields go by level too."""
     queue: Any
     """The candidates to branch on, last first."""
     reach: Floats
-    """For each: the most weight that the candidates can add once the later ones are gone."""
+    """For each branch, the most weight that the candidates can add once later ones are gone."""
     uncoloured: Bits
     available: Bits
 

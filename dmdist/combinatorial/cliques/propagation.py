@@ -18,7 +18,7 @@ from dmdist.compiler.kernels import inline
 _SPARES_A_VERTEX = 8
 _SIZES = np.dtype([(name, np.int64) for name in ("colours", "spares", "forced", "gone", "core")])
 _SPARE = np.dtype([(name, np.int32) for name in ("first", "end", "next", "gone")])
-"""Its conflict's spares are from `first` to `end`, and `next` is another of its colour, or -1."""
+"""A spare vertex: its conflict runs from `first` to `end`; `next` shares its colour, or is -1."""
 
 
 class Colours(NamedTuple):
@@ -33,7 +33,7 @@ class Colours(NamedTuple):
     first_spare: Any
     colour_of: Any
     reasons: Any
-    """For a member that is ruled out: the colour whose forced member did that."""
+    """For a member that is ruled out, the colour whose forced member excludes it."""
     counts: Any
     mixed: Any
     """The exclusive or of a colour's members, which is the member once there is just one."""

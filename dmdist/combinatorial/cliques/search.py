@@ -112,7 +112,7 @@ class CliqueSearch(Search):
             self._look_for_a_better_clique(run)
 
     def _look_for_a_better_clique(self, run: Run) -> None:
-        """For a dwindling share of the work. Each worker's first node seeds its own walk."""
+        """Runs the tabu search for a dwindling share of the work, seeded by the first node."""
         steps_a_node = self.graph.widest / min(len(self.graph.labels), MOST_TABU_VERTICES)
         self._credit += steps_a_node * run.tally.nodes / (1 + self._steps / _STEPS_TO_HALVE_IT)
         if self._credit < _FEWEST_STEPS + len(self.graph.labels):

@@ -44,7 +44,7 @@ class Tabu(NamedTuple):
 
 
 def apart_in_core(graph: OrderedGraph) -> Any:
-    """For a graph's first vertices, which are its densest part."""
+    """The complement's adjacency matrix on a graph's first vertices, its densest part."""
     size, (starts, neighbours) = min(len(graph.labels), MOST_TABU_VERTICES), graph.earlier
     apart = 1 - np.eye(size, dtype=np.uint8)
     tails, heads = (

@@ -26,7 +26,7 @@ class WeightSplitting(NamedTuple):
 
     @classmethod
     def of(cls, graph: OrderedGraph) -> "WeightSplitting":
-        """With fresh room to work in."""
+        """Allocates the workspace for a graph."""
         return cls(np.zeros(graph.widest + 1), np.zeros(graph.widest + 1, dtype=np.uint32))
 
     def value(self, weight: float) -> float:
@@ -58,7 +58,7 @@ class WeightSplitting(NamedTuple):
 
 @inline
 def _next_colour(splitting: WeightSplitting, local: Neighbourhood) -> tuple[int, float]:
-    """Greedily. Returns its size, and the least weight that one of its vertices has left."""
+    """Fills a colour greedily, and returns its size and the least weight left in it."""
     available, words, size, least = local.available, local.words[0], 0, math.inf
     for word in range(words):
         available[word] = local.uncoloured[word]

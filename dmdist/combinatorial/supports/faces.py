@@ -31,7 +31,7 @@ class Faces(NamedTuple):
     pivots: Floats
     slopes: Floats
     factor: Floats
-    """By variable: its node of the Cholesky factor."""
+    """Each variable's row of the Cholesky factor."""
     steps: Floats
 
     @classmethod

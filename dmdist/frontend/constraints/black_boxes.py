@@ -20,7 +20,7 @@ _ROUNDING = 1e-13
 
 
 class BlackBox:
-    """Its scale is the size of its limit, or of its lesser values round a point if that is more."""
+    """A black-box constraint, whose scale is its limit or its lesser values round a point."""
 
     def __init__(self, statement: LimitedProblem, request: Request) -> None:
         self.statement, self._request = statement, request
@@ -32,12 +32,12 @@ class BlackBox:
         self._scale = max(self._limit, typical) or 1.0
 
     def violation(self, point: Floats) -> float:
-        """As a share of its scale there."""
+        """How far a point breaks the constraint, as a share of its scale at that point."""
         excess = self.excess(point)
         return excess * self._scale / self._scale_at(point) if excess > 0 else excess
 
     def _scale_at(self, point: Floats) -> float:
-        """From samples that are no further from the point than that is from 0."""
+        """The scale at a point, from samples no further from it than it is from 0."""
         frame, sample = self._request.frame, self._request.domain.sample(_SAMPLED)
         x = frame.back(point)
         distances = np.abs(frame.back(sample) - x).max(axis=1)
@@ -49,7 +49,7 @@ class BlackBox:
         return min(self._scale, max(self._limit, float(typical[0]))) or self._scale
 
     def excess(self, point: Floats) -> float:
-        """The same, as a share of its scale on the whole domain."""
+        """How far a point breaks the constraint, as a share of its scale on the whole domain."""
         excesses = self.statement.excesses(self._request.frame.back(point))
         assert excesses is not None
         return float(np.nan_to_num(excesses[0], nan=math.inf, posinf=math.inf)) / self._scale

@@ -15,7 +15,7 @@ from dmdist.polytope.domain import Domain, resolution
 
 
 def cardinality_of(request: Request, domain: Domain) -> Cardinality:
-    """In the units of the request's domain, or of a part of it."""
+    """The options' cardinality constraint, in the units of the request's domain or a part of it."""
     options, frame, n = request.options, request.frame, len(request.frame.shift)
     most = n if options.max_nonzero is None else min(options.max_nonzero, n)
     sizes = _thresholds(request) / frame.scale * domain.divisor
@@ -35,7 +35,7 @@ def cardinality_of(request: Request, domain: Domain) -> Cardinality:
 
 
 def labels_of(request: Request) -> list[str]:
-    """Those of the two options that are given, as messages call them."""
+    """The options max_nonzero and threshold, where given, as messages call them."""
     k, sizes = request.options.max_nonzero, _thresholds(request)
     threshold = f"threshold={sizes[0]:g}" if np.ptp(sizes) == 0 else "threshold"
     return [f"max_nonzero={k}"] * (k is not None) + [threshold] * bool(sizes.any())

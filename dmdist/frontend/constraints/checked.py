@@ -26,7 +26,7 @@ class Checked:
         self.statement, self.scaled, self._request = statement, scaled, scaled.request
 
     def violation(self, point: Floats, x: Floats) -> float:
-        """By the user's own code at the user's own x, as far as that tells."""
+        """How far the user's own code says that the user's own x breaks the constraint."""
         return self.scaled.violation(point, self._own(x))
 
     def check(self) -> None:
@@ -45,7 +45,7 @@ class Checked:
             )
 
     def check_answer(self, point: Floats) -> None:
-        """The same at the point that is to be returned, and just past any limit that binds."""
+        """Holds the trace against its code at the answer, and just past any limit that binds."""
         if self.statement.has_code:
             self._check_at(point[None, :])
             sample = self._request.domain.sample(SAMPLE_SIZE)[::8]

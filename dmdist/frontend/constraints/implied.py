@@ -59,7 +59,7 @@ def _implied(rows: StatedRows, box: Box, total: Range) -> bool:
 def stated_rows(
     problem: Problem, options: Options, lower: Floats
 ) -> list[tuple[StatedRows, bool]] | None:
-    """For each constraint: those rows, and whether they are the whole of it. None if too large."""
+    """Each constraint's linear rows, and whether they are all of it; None if too large."""
     n, signed = problem.n, bool((lower < 0).any())
     if not options.constraints:
         return []
@@ -94,7 +94,7 @@ def linear_rows_of(problem: Problem, options: Options, lower: Floats) -> Rows | 
 
 
 def _reformulated(relations: Relations, graph: ExpressionGraph) -> Relations:
-    """So that abs(sum(x) - 1) <= 0, say, shows its two rows."""
+    """Reformulates nonlinear relations, so that abs(sum(x) - 1) <= 0 shows its two rows."""
     plain = [
         each
         for k, expr in relations.curved.items()

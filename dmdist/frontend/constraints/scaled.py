@@ -28,7 +28,7 @@ class Scaled:
     """
 
     tape: Tape | None = None
-    """That of the nonlinear rows, which are in `places`, and are its `entries`."""
+    """The tape of the nonlinear rows, which are in `places`, and are its `entries`."""
 
     def __init__(self, relations: Relations, request: Request) -> None:
         self.relations, self.request, domain = relations, request, request.domain
@@ -64,13 +64,13 @@ class Scaled:
             self.scales = np.where(own > 0, np.minimum(self.scales, own), self.scales)
 
     def of(self, relations: Relations) -> "Scaled":
-        """The same scales, for the same rows with other limits."""
+        """A copy with these scales, for the same rows with other limits."""
         other = copy.copy(self)
         other.relations = relations
         return other
 
     def values(self, points: Floats) -> Floats:
-        """For each point, those of the rows."""
+        """The values of the rows at each point."""
         values = points @ self.relations.matrix.T
         if self.tape:
             values[:, self.places] = evaluate_entries(self.tape, points, self.entries).T
@@ -83,11 +83,11 @@ class Scaled:
         return np.where(np.isnan(values), math.inf, np.fmax(beyond, -math.inf))
 
     def excesses(self, points: Floats) -> Floats:
-        """The same at some points, as shares of `scales`."""
+        """How far each point breaks each row, as shares of `scales`."""
         return np.asarray(self.beyond(self.values(points)) / self.scales)
 
     def scales_at(self, point: Floats, rows: Any) -> tuple[Floats, Floats]:
-        """Those of some rows at a point, and how far the frame's shift may have rounded them."""
+        """The scales of some rows at a point, and how far the shift may have rounded them."""
         x = np.abs(point + self._shift)
         x[len(self.request.frame.shift) :] = 0.0
         # A sum ties the variables' rounding to the largest of them, and a shift ties it to that.
@@ -144,7 +144,7 @@ class Scaled:
         return np.asarray(slopes)
 
     def _sizes_of_limits(self) -> Floats:
-        """In the user's own variables, whose shift a row's linear terms have put into its sides."""
+        """The size of each row's limit in the user's own variables, before they were shifted."""
         relations, shift = self.relations, self._shift
         moved = relations.matrix @ shift
         for k, expr in relations.curved.items() if shift.any() else ():
@@ -160,7 +160,7 @@ class Scaled:
 
 
 def lower_quartiles(sizes: Floats) -> Floats:
-    """That of the positive, finite numbers in each row; 0 where there are none."""
+    """The lower quartile of the positive, finite numbers in each row; 0 where there are none."""
     known = (sizes > 0) & (sizes < math.inf)
     ordered = np.sort(np.where(known, sizes, math.inf), axis=1)
     quartiles = ordered[np.arange(len(sizes)), np.maximum(known.sum(axis=1) - 1, 0) // 4]
@@ -168,7 +168,7 @@ def lower_quartiles(sizes: Floats) -> Floats:
 
 
 def _ranges(values: Floats) -> Floats:
-    """Of each row, less the extremes beside any pole."""
+    """The range of each row's values, less the extremes beside any pole."""
     with np.errstate(invalid="ignore"):
         distances = np.abs(values - np.sort(values, axis=1)[:, values.shape[1] // 4, None])
     return 8.0 * lower_quartiles(distances)

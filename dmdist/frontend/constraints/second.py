@@ -16,7 +16,7 @@ from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph, combi
 
 
 def as_problem(g: object, first: Problem) -> Problem:
-    """In the first problem's variables, and with the constants that its constraints may use."""
+    """A constraint's function as a problem, with the first problem's variables and constants."""
     statement = statement_of(Constraint(g, 0.0), "the second function", first)
     assert isinstance(statement, Limited)
     return _Second(statement, g if isinstance(g, Problem) else None, first)

@@ -38,7 +38,7 @@ class Statement(ABC):
         """Traces it, or raises UntraceableError."""
 
     def excesses(self, x: Floats) -> Floats | None:
-        """By the user's own code, if it has any: how far each value is past its limits.
+        """How far each value is past its limits, by the user's own code if there is any.
 
         That is negative within them. Of a comparison only the sign is known, so it is infinite.
         """
@@ -85,10 +85,10 @@ class Limited(Statement):
 
     @abstractmethod
     def zeros(self, graph: ExpressionGraph) -> Relations:
-        """That the values are 0."""
+        """The relations which state that the function's values are 0."""
 
     def values(self, x: Floats) -> Floats | None:
-        """By the user's own code, if it has any."""
+        """The function's values by the user's own code, if there is any."""
         return None
 
     def relations(self, graph: ExpressionGraph) -> Relations:
@@ -105,7 +105,7 @@ class Limited(Statement):
             return np.where(np.isnan(values), np.nan, np.fmax(lower - values, values - upper))
 
     def limits(self, count: int) -> tuple[Floats, Floats]:
-        """One of each for each value."""
+        """A lower and an upper limit for each value."""
         if count not in self._limits:
             self._limits[count] = self._checked_limits(count)
         return self._limits[count]
@@ -167,7 +167,7 @@ class LimitedText(Limited):
 
 
 class LimitedFunction(Limited):
-    """Those of a function."""
+    """Limits on the values of a function."""
 
     def __init__(self, given: Constraint, label: str, problem: Problem) -> None:
         super().__init__(given, label, problem)
@@ -181,7 +181,7 @@ class LimitedFunction(Limited):
 
 
 class LimitedProblem(Limited):
-    """That of a problem, which may be a black box."""
+    """Limits on the objective of a problem, which may be a black box."""
 
     def __init__(self, given: Constraint, label: str, problem: Problem) -> None:
         super().__init__(given, label, problem)
@@ -207,7 +207,7 @@ class LimitedProblem(Limited):
 
 
 class LimitedRows(Limited):
-    """Those of a matrix times x."""
+    """Limits on a matrix times x."""
 
     has_code = False
 
@@ -278,7 +278,7 @@ def statements_of(constraints: tuple[Any, ...], problem: Problem) -> list[Statem
 
 
 def statement_of(given: Any, label: str, problem: Problem) -> Statement:
-    """The same for one. The label is used if it has no name or text."""
+    """The statement of one constraint. The label is used if it has no name or text."""
     if isinstance(given, str):
         return Text(given, problem)
     if isinstance(given, Problem):

@@ -58,7 +58,7 @@ def untraceable(reason: Exception) -> ProblemError:
 
 
 class TracedConstraints:
-    """Its points are a search's x. `conflict` says why no point is feasible, if that is known."""
+    """A solve's constraints, on a search's x. `conflict` says why none is feasible, if known."""
 
     def __init__(self, statements: list[Statement], request: Request) -> None:
         self._request, self.domain = request, request.domain
@@ -98,7 +98,7 @@ class TracedConstraints:
         return max([self.cardinality.violation(u), *own, *boxes])
 
     def check_answer(self, point: Floats) -> None:
-        """Holds each trace against its code there."""
+        """Holds each trace against its code at a point."""
         for each in self._traced:
             each.check_answer(point)
 
@@ -123,7 +123,7 @@ class TracedConstraints:
         return Rows(*map(np.concatenate, zip(*parts)))
 
     def excesses(self, points: Floats) -> Floats:
-        """The same for many points, by the traces; and negative where all hold with room."""
+        """The greatest traced excess at each of many points; negative where all hold with room."""
         parts = [each.scaled.excesses(points).max(axis=1, initial=-1.0) for each in self._traced]
         parts += [np.array(list(map(box.excess, points))) for box in self.black_boxes]
         return np.asarray(np.max([np.full(len(points), -1.0), *parts], axis=0))
@@ -225,7 +225,7 @@ class TracedConstraints:
                 yield statement, Scaled(new, self._request), _REWRITTEN_MARGIN
 
     def _is_positive(self, expr: Expr) -> bool:
-        """Or so but for a thin set, as a variance is: the final check sees to that."""
+        """Whether an expression is positive but for a thin set, which the final check covers."""
         if least(expr) > 0 or expr.degree() <= 1:
             return least(expr) > 0
         relations = Relations.of([expr], self.graph)
@@ -234,7 +234,7 @@ class TracedConstraints:
 
     @property
     def culprits(self) -> str:
-        """Where a search has found no point: the statements, if they are few."""
+        """The statements to name when a search has found no point, if they are few."""
         labels = [each.statement.label for each in self._traced]
         labels += [box.statement.label for box in self.black_boxes]
         labels = labels if len(labels) <= 3 else ["the constraints"]

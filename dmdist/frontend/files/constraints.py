@@ -38,7 +38,7 @@ def code_or_text(given: str, folder: Folder) -> Any:
 
 
 def limited(keys: dict[str, Any], folder: Folder) -> Constraint:
-    """One that is given by keys. Its `problem`, if it has one, has been built."""
+    """The constraint that a config gives by keys. Any `problem` in it has been built."""
     for key in keys.keys() - set(KEYS):
         raise ProblemError(f"a constraint has no key {quoted(key)}. {suggestion(key, KEYS)}")
     if sum(key in keys for key in KEYS[:3]) != 1:

@@ -26,7 +26,7 @@ class _Written(float):
 
 
 def read_document(source: Source, suffix: str) -> tuple[Any, Lines]:
-    """The data. YAML's scalars stay text, so that 1e-6, 010 and no mean what their field wants."""
+    """A config's data. YAML's scalars stay text, so 1e-6, 010 and no mean what a field wants."""
     try:
         if suffix == ".toml":
             return tomllib.loads(source.text, parse_float=_Written), {}

@@ -36,7 +36,7 @@ _PLAIN_LIST = re.compile(
 
 
 def read_plain_edges(source: Source) -> Graph | None:
-    """In bulk, the form that large graphs come in: comments, then two numbers a line.
+    """Reads in bulk the form that large graphs come in: comments, then two numbers a line.
 
     None if the file has anything else in it, or anything that needs a closer look.
     """

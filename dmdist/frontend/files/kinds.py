@@ -41,7 +41,7 @@ class Folder:
         return self.as_written(given, read, float)
 
     def as_written(self, given: Any, read: Any = read_numbers, kind: Any = Fraction) -> Any:
-        """The same, in forms that a proof can have unrounded."""
+        """The numbers as they are written, in forms that a proof can have unrounded."""
         if isinstance(given, str) and exact_number(given) is None:
             return read(self.path / Path(given).expanduser())
         return _inline(given, kind)
@@ -100,7 +100,7 @@ class Kind(BaseModel):
 
     @abstractmethod
     def build(self, folder: Folder) -> Problem:
-        """The problem."""
+        """Builds the problem that these keys describe."""
 
 
 class QuadraticKind(Kind):
@@ -135,7 +135,7 @@ class PolynomialKind(Kind):
 
 
 class FormulaKind(Kind):
-    """A formula."""
+    """The keys of a formula."""
 
     formula: str = Field(description='Text, or a NumPy-style function as "file.py:name".')
     n: Integer | None = Field(
@@ -183,7 +183,7 @@ class LipschitzKind(BlackBoxKind):
 
 
 class MixedMonotoneKind(BlackBoxKind):
-    """F(x, x)"""
+    """The keys of a mixed monotone function F(x, x)."""
 
     f: str = Field(description=_FUNCTION)
 

@@ -50,12 +50,12 @@ def read_table(path: str | os.PathLike[str]) -> Matrix:
 
 
 def read_array(path: str | os.PathLike[str]) -> Floats:
-    """Its numbers alone; one row or one column becomes a vector."""
+    """A file's numbers without labels. One row or one column becomes a vector."""
     return read_numbers(path).values
 
 
 def read_numbers(path: str | os.PathLike[str]) -> Matrix:
-    """The same, with the means to read them as they are written."""
+    """A file's numbers, with the means to read them as they are written."""
     table = read_table(path)
     values = table.values
     flat = values.ndim == 2 and 1 in values.shape
@@ -63,7 +63,7 @@ def read_numbers(path: str | os.PathLike[str]) -> Matrix:
 
 
 def _read(source: Source, part: str | None, *, square: bool, fractions: bool) -> Matrix:
-    """In doubles. With `fractions`, 1/2 is a number and no label."""
+    """Reads a matrix in doubles. With `fractions`, 1/2 is a number and no label."""
     with rationals_as_numbers(fractions):
         matrix = matrix_from(source, part, square=square)
     if matrix.values.size > MOST_VARIABLES**2:

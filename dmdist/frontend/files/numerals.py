@@ -47,7 +47,7 @@ def number(cell: str, decimal: str = ".") -> float | None:
 
 
 def exact_number(cell: str, decimal: str = ".") -> Fraction | None:
-    """The same with nothing rounded, and for a fraction too."""
+    """The number or the fraction in a cell, with nothing rounded."""
     text = _plain(cell, decimal) or _rational(cell)
     return rational(text) if text else None
 
@@ -65,7 +65,7 @@ def _rational(cell: str) -> str | None:
 
 
 def _plain(cell: str, decimal: str) -> str | None:
-    """As Python would write it."""
+    """A numeral as Python would write it."""
     text = cell.translate(_SIGNS).strip()
     bracketed = text.startswith("(") and text.endswith(")")  # An accountant's minus.
     match = len(text) < _LONGEST and _PATTERNS[decimal].fullmatch(text[1:-1] if bracketed else text)

@@ -89,7 +89,7 @@ def _signed_values(tape: Tape, sign: float, points: Floats) -> Floats:
 
 
 def values_anywhere(source: Callable[[ExpressionGraph], Expr], points: Floats) -> Floats:
-    """Those of the expression that `source` builds, at points of any sign and sum."""
+    """The values of the expression that `source` builds, at points of any sign and sum."""
     frame = Frame(points.min(axis=0, initial=0.0))
     graph = ExpressionGraph(frame.width, None, frame, shared=not frame.is_plain)
     return evaluate(lay_out(source(graph), frame.width, 1.0), points - frame.shift)

@@ -80,7 +80,7 @@ class Agreement:
             raise UntraceableError(f"it {facts}. So it depends on more than x, or loses its digits")
 
     def check_answer(self, x: Floats, tol: float) -> None:
-        """The same at the point that is to be returned, where they have to agree within `tol`."""
+        """Holds the trace against its code at the answer, where they must agree within `tol`."""
         (own,), (traced,) = self._code(x[None, :]), evaluate(self._tape, x[None, :])
         allowed = max(tol, _USUAL_AGREEMENT * abs(traced))
         if own == traced or abs(own - traced) <= allowed:

@@ -17,7 +17,7 @@ _STEPS = 3
 _ASIDE = 1e-4  # A share of the segment on which a kink was found.
 
 Switches = Callable[[Floats], Floats]
-"""For some points, a row for each function whose sign picks a side of a kink."""
+"""The values at some points of each function whose sign picks a side of a kink."""
 
 
 def corners(domain: Domain, work: int = 0) -> Floats:
@@ -59,7 +59,7 @@ def beside_kinks(tape: Tape, domain: Domain, known: Floats) -> Floats:
 
 
 def crossings(switches: Switches, points: Floats, at: Floats) -> Floats:
-    """For each switch that has both signs among some points: one just to each side of its 0."""
+    """Points just to each side of the 0 of each switch that takes both signs."""
     both = np.flatnonzero((at > 0).any(axis=1) & (at < 0).any(axis=1))
     if not len(both):
         return points[:0]

@@ -49,7 +49,7 @@ def _decided(node: Node, operands: list[Expr]) -> Expr:
 
 
 def _always_above_0(lead: Expr, or_at: bool) -> bool:
-    """By its form, by intervals, or as a convex problem."""
+    """Whether an expression is proven positive by its form, by intervals, or by convexity."""
     domain = lead.graph.domain
     assert domain is not None
     if lead.degree() <= 1:

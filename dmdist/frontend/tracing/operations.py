@@ -48,7 +48,7 @@ def _cube_root(a: Expr) -> Expr:
 
 
 def _arccos(a: Expr) -> Expr:
-    """As a chain of monotone functions, each of which can be peeled off."""
+    """The inverse cosine, as a chain of monotone functions that presolve can take off."""
     squared_tangent = subtract(divide(Expr(2.0), add(ONE, a)), ONE)
     return applied(Arctan, power(squared_tangent, HALF)).scaled(2.0)
 

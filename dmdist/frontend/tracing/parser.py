@@ -57,7 +57,7 @@ def parse(
 def parse_values(
     text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: ExpressionGraph
 ) -> Any:
-    """The same, as any number of symbols."""
+    """Parses a text that may have any number of values."""
     with tracing(graph):
         return _parser(text, names, constants, graph, "constraint").values()
 

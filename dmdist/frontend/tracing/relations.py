@@ -36,7 +36,7 @@ class Relations(NamedTuple):
 
     @classmethod
     def of(cls, exprs: list[Expr], graph: ExpressionGraph) -> "Relations":
-        """That some single expressions are 0."""
+        """The relations which state that some single expressions are 0."""
         linear = [expr if expr.degree() <= 1 else Expr(expr.constant) for expr in exprs]
         matrix, offsets = coefficients(linear, len(graph.variables))
         curved = {k: Expr(0.0, expr.terms) for k, expr in enumerate(exprs) if expr.degree() > 1}
@@ -44,7 +44,7 @@ class Relations(NamedTuple):
 
     @classmethod
     def of_column(cls, column: Expr, length: int, graph: ExpressionGraph) -> "Relations":
-        """That each row of a column is."""
+        """The relations which state that each row of a column is 0."""
         if split_affine(column)[1].terms:
             if length > MOST_NONLINEAR:
                 raise UntraceableError(too_many(length))
@@ -55,7 +55,7 @@ class Relations(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list["Relations"], n: int) -> "Relations":
-        """All of them, in order."""
+        """Several sets of relations as one, in order."""
         parts = [
             cls(np.zeros((0, n)), {}, np.zeros(0), np.zeros(0), np.zeros(0, dtype=int)),
             *parts,
@@ -68,7 +68,7 @@ class Relations(NamedTuple):
         return cls(np.vstack(matrix), curved, *map(np.concatenate, rest))
 
     def between(self, lower: Any, upper: Any) -> "Relations":
-        """That what was to be 0 lies in these intervals, which go by owner."""
+        """The relations with these intervals, which go by owner, in place of 0."""
         return self._replace(
             least=self.least + lower[self.owners], most=self.most + upper[self.owners]
         )
@@ -112,7 +112,7 @@ def _relations(leads: list[tuple[Expr, Ints]], graph: ExpressionGraph) -> Relati
 
 
 def of_values(returned: Any, graph: ExpressionGraph) -> Relations:
-    """That each value is 0."""
+    """The relations which state that each value is 0."""
     elements = list(_elements(returned))
     if any(isinstance(each, Truth) for each, _ in elements):
         raise UntraceableError("returns comparisons. Give it by itself, with no lower or upper")
@@ -120,7 +120,7 @@ def of_values(returned: Any, graph: ExpressionGraph) -> Relations:
 
 
 def of_comparisons(returned: Any, graph: ExpressionGraph) -> Relations:
-    """That each comparison holds."""
+    """The relations which state that each comparison holds."""
     leads: dict[str, list[tuple[Expr, Ints]]] = {">=": [], "==": []}
     for each, places in _elements(returned):
         for lead, sign in _requirements(each):
@@ -150,7 +150,7 @@ def _requirements(value: Any) -> tuple[Requirement, ...]:
 
 
 def of_code(call: Callable[[], Any], graph: ExpressionGraph) -> Relations:
-    """That the comparisons which some code returns hold, and any that it chains with `and`.
+    """The relations of the comparisons that some code returns, or chains with `and`.
 
     Python asks for a chain's first link's truth. It is required if denying it fails the rest.
     """

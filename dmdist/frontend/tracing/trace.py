@@ -128,7 +128,7 @@ def _has_misordered_tables(function: Any, names: tuple[str, ...]) -> bool:
 def _with_remedies(
     user: UserFunction, graph: ExpressionGraph, read: Callable[..., Traced], buffers: bool | None
 ) -> Traced:
-    """One version; and again with its tables in order, or its arrays unrolled, if it needs that."""
+    """Traces one version, and again with its tables in order or its arrays unrolled if need be."""
     aliasing: Exception | None = None
     try:
         while True:
@@ -180,7 +180,7 @@ def _once(
 
 
 def _nodes_in(traced: Any) -> set[Node]:
-    """Those that an expression uses, or that those in a tuple or a dict do."""
+    """The nodes that an expression uses, or that those in a tuple or a dict do."""
     if isinstance(traced, Expr):
         return set(traced.used_nodes())
     parts = traced.values() if isinstance(traced, dict) else traced

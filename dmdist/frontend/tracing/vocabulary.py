@@ -27,7 +27,7 @@ def stacked(*values: Any) -> Any:
 
 
 def summed(*terms: Any) -> Any:
-    """Their sum, element by element."""
+    """The sum of some values, element by element."""
     if len(terms) > 16 and any(map(np.ndim, terms)):  # A ufunc takes only so many operands.
         return summed(summed(*terms[:16]), *terms[16:])
     return broadcast(_single_sum, *terms)

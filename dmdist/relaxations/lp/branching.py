@@ -72,7 +72,7 @@ def _share_left(cell: Any, note: Any) -> float:
 
 @inline
 def _score_rivals(lp: NodeLP, entry: Any, cell: Any, score: float) -> None:
-    """Of the addends that might lie on either side of a level near it, the furthest astray."""
+    """Scores the addend of a quantile that may cross its level and is furthest from it."""
     cells, addends = lp.cells, lp.tape.addends
     true, rival, most = kth_largest(addends, entry, cells, AT), -1, -math.inf
     level = min(max(true + _TOWARDS_THE_VERTEX * (cell.at - true), cell.lo), cell.hi)

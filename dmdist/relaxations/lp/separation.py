@@ -194,7 +194,7 @@ def _rank_cut(lp: NodeLP, k: int, sign: float) -> Cut:
 
 @routine
 def _quotient_cut(lp: NodeLP, k: int, sign: float) -> Cut:
-    """For r = a / d, McCormick's plane on a = r d. As r's interval closes, that becomes exact."""
+    """McCormick's cut on a = r d, for r = a / d. It becomes exact as r's interval closes."""
     entries, cells, entry = lp.tape.entries, lp.cells, lp.tape.entries[k]
     for top, other in ((entry.a, entry.b), (entry.b, entry.a)):
         inverse = entries[other]
@@ -227,7 +227,7 @@ def _line(entry: Any, cell: Any, argument: Any, sign: float, t: float) -> tuple[
 
 @inline
 def _keep(lp: NodeLP, first: int, cut: Cut) -> None:
-    """In place of the entry's slackest."""
+    """Stores a cut in place of the slackest of its entry's."""
     pool, slackest, most = lp.pool, first, -math.inf
     for p in range(first, first + CUTS_AN_ENTRY):
         slack = slack_of(pool[p], lp.tableau) if pool[p].own != 0.0 else math.inf

@@ -86,7 +86,7 @@ def store(place: Any, cut: Any, scale: float) -> None:
 
 @inline
 def slack_of(cut: Any, tableau: Floats) -> float:
-    """At the vertex."""
+    """A cut's slack at the vertex."""
     last = tableau.shape[1] - 1
     sides = cut.in_a * tableau[cut.a, last] + cut.in_b * tableau[cut.b, last] + cut.constant
     return float(cut.own * tableau[cut.entry, last] - sides)

@@ -17,7 +17,7 @@ _MOST_KEPT, _FEWEST_KEPT, _MOST_NUMBERS = 40, 8, 8_000_000
 
 
 class WarmStartCache(NamedTuple):
-    """For each place in the cache: an LP's parts, and the intervals over which its cuts hold."""
+    """Solved LPs by their place in the cache, each with the intervals on which its cuts hold."""
 
     usage: Any
     tableaus: Floats
@@ -28,7 +28,7 @@ class WarmStartCache(NamedTuple):
 
     @classmethod
     def empty(cls, entries: int, n: int, nonlinear: int) -> "WarmStartCache":
-        """For a tape with so many entries, variables and nonlinear entries."""
+        """An empty cache for a tape with so many entries, variables and nonlinear entries."""
         width = n + nonlinear
         count = min(max(_MOST_NUMBERS // (entries * width), _FEWEST_KEPT), _MOST_KEPT)
         actives, pools = (

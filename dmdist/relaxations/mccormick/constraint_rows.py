@@ -31,7 +31,7 @@ class ConstraintRows(NamedTuple):
 
     @classmethod
     def of(cls, tape: Tape, domain: Domain) -> "ConstraintRows":
-        """With fresh room to work in."""
+        """Allocates the workspace for a tape's constraints."""
         n, linear = len(domain.lo), linear_rows(tape)
         count = 2 * (len(tape.limits) - len(linear.least))
         margins = tape.limits["margin"][: count // 2].repeat(2)

@@ -12,7 +12,7 @@ _SWEEPS = 6
 
 
 class QuadraticModel(NamedTuple):
-    """slopes . d + d . hessian . d / 2, of which the lower triangle is given, for |d| <= reach."""
+    """The quadratic slopes . d + d'Hd / 2 for |d| <= reach. H is given by its lower triangle."""
 
     slopes: Floats
     hessian: Floats
@@ -78,7 +78,7 @@ def _factorise(model: QuadraticModel, shifting: bool) -> bool:
 
 @inline
 def _descend(model: QuadraticModel, cells: Any, pivot: int) -> None:
-    """Each variable in turn trades with the pivot."""
+    """Runs coordinate descent, in which each variable in turn trades with the pivot."""
     n, step = len(model.slopes), model.step
     for i in range(n):
         step[i] = 0.0

@@ -95,7 +95,7 @@ class McCormick(NamedTuple):
 
 @inline
 def _move_to_edges(point: Floats, lo: Floats, domain: Domain) -> None:
-    """In a box too thin to cut: a root may be far lower at 0 than a rounding error away."""
+    """Moves a thin box's point to the domain's edge, where a root may be far lower than nearby."""
     for i in range(len(point)):
         if lo[i] == domain.lo[i]:
             point[i] = lo[i]
@@ -117,7 +117,7 @@ def _sample_again(model: McCormick, batch: Batch, b: int, tree: Tree, run: Run) 
 
 @routine
 def _value_at_vertex(model: McCormick, point: Floats, tree: Tree, run: Run) -> float:
-    """Where the last plane was least. That point keeps the linear constraints, if any does."""
+    """The value where the last plane was least. That point keeps the linear rows, if any does."""
     domain = tree.domain
     copy(model.constraints.simplex.vertex, point)
     if not abs(sum_of(point) - domain.mass) <= 4.0 * EPSILON * len(point) * domain.mass:

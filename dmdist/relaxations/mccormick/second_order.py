@@ -62,7 +62,7 @@ class Expansion(NamedTuple):
 
     @classmethod
     def of(cls, tape: Tape, n: int, *, eager: bool) -> "Expansion":
-        """It takes sums, products and curves, in few variables."""
+        """Allocates the workspace. It takes sums, products and curves, in few variables."""
         kinds, use = tape.entries["kind"], np.zeros(1, dtype=USE)[0]
         smooth = (np.isin(kinds, (VARIABLE, LINEAR, SUM, PRODUCT)) | (kinds >= FIRST_CURVE)).all()
         small = n <= _MOST_VARIABLES and len(kinds) * n <= _MOST_GRADIENT_ENTRIES

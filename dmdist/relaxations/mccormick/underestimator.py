@@ -30,7 +30,7 @@ _POLE_SCORE = 16.0  # In place of an infinite error, this many times the tangent
 
 @routine
 def underestimate(tape: Tape, cells: Any, n: int, top: int, sign: float) -> float:
-    """Of sign times an entry: the constant term, less its rounding. Needs both forward passes.
+    """Underestimates sign times an entry, after both forward passes. Returns the constant term.
 
     Each variable's cell gets its coefficient as `weight`, its part in the error as `score`, and
     an estimate of how fast its coefficient rises with the point as `stiffness`.

@@ -66,7 +66,7 @@ class Perspective(NamedTuple):
 
     @classmethod
     def of(cls, objective: Floats, diagonal: Floats, form: StandardForm) -> "Perspective":
-        """For u' objective u, where u is a point of the form."""
+        """Allocates the workspace for u' objective u, where u is a point of the form."""
         n, mass, rows = len(objective), form.domain.mass, form.rows
         centre, rest = form.cardinality.zero.clip(0.0), objective - np.diag(diagonal)
         convex = np.zeros((n, n))
@@ -92,7 +92,7 @@ class Perspective(NamedTuple):
 
 @routine
 def bound_of(model: Perspective, cardinality: Cardinality, lo: Floats, hi: Floats) -> float:
-    """From the gradient and the multipliers as they stand. It also sets the gains."""
+    """The bound from the gradient and the multipliers as they stand. It also sets the gains."""
     state, best, count = model.state, model.vector, 0
     places, bound = places_left(cardinality, lo, hi), model.constant - state.tangent
     size = abs(model.constant) + abs(state.tangent)
@@ -123,7 +123,7 @@ def bound_of(model: Perspective, cardinality: Cardinality, lo: Floats, hi: Float
 
 @inline
 def _least(slope: float, d: float, a: float, b: float) -> float:
-    """Of slope x + d x^2 from a to b."""
+    """The least of slope x + d x^2 from a to b."""
     if a > b:
         return math.inf
     x = a if slope + 2.0 * d * a >= 0.0 else b if slope + 2.0 * d * b <= 0.0 else -0.5 * slope / d

@@ -14,7 +14,7 @@ _MARGIN = 1e-6  # So that rounding cannot have let the last factorisation pass.
 
 
 def separable_part(matrix: Floats, weights: Floats) -> Floats:
-    """It roughly maximises the weighted sum of log d_i, by a barrier method; 0 for a flat form."""
+    """A diagonal that roughly maximises the weighted sum of log d_i; 0 for a flat form."""
     d, hessian = firmness(matrix), hessian_of(matrix)
     if len(d) < 2 or (d[1:] <= _FLAT * hessian.diagonal()).any():
         return np.zeros(len(d))

@@ -144,7 +144,7 @@ def _slope(model: Perspective, u: Floats, i: int, share: float) -> float:
 
 @routine
 def _descend(model: Perspective, box: BoxAndPoint, stop: Stop) -> None:
-    """One round. It leaves the gradient and the multipliers as they are at its last point."""
+    """Runs one round, and leaves the gradient and the multipliers of its last point."""
     (lo, hi, u), state, limits = box, model.state, model.limits
     for k in range(len(limits) - 1):
         limit = limits[k]
@@ -228,7 +228,7 @@ def _hold(model: Perspective, limit: Any, side: float) -> None:
 
 @inline
 def _release(model: Perspective, box: BoxAndPoint) -> bool:
-    """At a face's least point: lets go of a row, or else the steepest variable; False if none."""
+    """Releases a row, or else the steepest variable, at a face's least point. False if none."""
     (lo, hi, u), flat = box, _FLAT * model.unit
     for k in range(len(model.limits) - 2):
         limit = model.limits[k]

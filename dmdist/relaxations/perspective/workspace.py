@@ -29,13 +29,13 @@ class PerspectiveWorkspace(NamedTuple):
     trial: Floats
     pull: Floats
     swaps: Floats
-    """For each variable, about what its best swap would change; and its partner in that."""
+    """For each variable, about what its best swap changes, and its partner in that swap."""
 
     @classmethod
     def of(
         cls, form: StandardForm, diagonal: Floats, doubt: float, *, improve: bool
     ) -> "PerspectiveWorkspace":
-        """With fresh room to work in."""
+        """Allocates the workspace for a standard form."""
         n, free = len(diagonal), form.domain
         objective, top = form.matrix / free.mass**2, float(form.matrix.diagonal().max())
         perspective = Perspective.of(objective, diagonal / free.mass**2, form)

@@ -34,7 +34,7 @@ class ActiveRows(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows) -> "ActiveRows":
-        """With fresh room to work in."""
+        """Allocates the workspace for some rows."""
         count, n = rows.matrix.shape
         table, crossed = np.zeros((2, min(count, n) + 2, n + 1))
         return cls(DualSimplex.of(rows), table, crossed, np.zeros(n))
@@ -44,7 +44,7 @@ class ActiveRows(NamedTuple):
 def descend_within_rows(
     qp: QP, face: ActiveRows, box: tuple[Floats, Floats, Floats], mass: float, stop: Stop
 ) -> tuple[float, float, float, bool]:
-    """As `descend_to_minimum`, for a box's lo, hi and u. The value and gradient are Lagrange's."""
+    """Solves the QP within the rows, as `descend_to_minimum` does, for the Lagrangian."""
     (lo, hi, u), vertex = box, face.simplex.vertex
     make_feasible(u, lo, hi, mass)
     refresh(qp, lo, hi, u)
@@ -91,7 +91,7 @@ def _bend(qp: QP, direction: Floats) -> float:
 
 @inline
 def _entry(qp: QP, a: int, b: int) -> float:
-    """Of the matrix, for two places in the list of free variables."""
+    """The matrix's entry for two places in the list of free variables."""
     i = qp.free[a]
     return float(qp.matrix[i, qp.free[b]] + (qp.shift[i] if a == b else 0.0))
 

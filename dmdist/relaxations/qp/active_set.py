@@ -38,7 +38,7 @@ class QP(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Floats) -> "QP":
-        """With no linear term and no shift."""
+        """The QP of a matrix, with no linear term and no shift."""
         n = len(matrix)
         vectors = np.zeros(n), np.zeros(n), np.zeros(n)
         lists = np.zeros(n, dtype=np.int64), np.zeros(2, dtype=np.int64)
@@ -46,7 +46,7 @@ class QP(NamedTuple):
 
 
 class Stop(NamedTuple):
-    """When a solver stops: at this gap or at a bound this high. It also pauses now and then."""
+    """The gap and the bound at which a solver stops, and the work at which it pauses."""
 
     gap: float
     bound: float

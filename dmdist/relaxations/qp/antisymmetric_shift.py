@@ -14,7 +14,7 @@ _FIRST_STRIDE = 0.25
 
 
 def skewed(matrix: Floats, domain: Domain, magnitude: float) -> Floats:
-    """The same form, in a matrix whose rows' least values over the domain are higher."""
+    """Another matrix of the same form, whose rows' least values over the domain are higher."""
     steps = min(_STEPS_A_VARIABLE * len(matrix), _MOST_WORK // matrix.size)
     room, rows = domain.box()[1], matrix.copy()
     for step in range(steps):

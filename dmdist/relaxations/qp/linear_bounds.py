@@ -23,7 +23,7 @@ _LEAST_PIVOT = 1e-5
 
 
 class LinearBounds(NamedTuple):
-    """Scratch space. `plain_grid` says that the domain is a grid with no other limits."""
+    """The linear bounds' workspace. `plain_grid` says that the domain is a grid with no limits."""
 
     plain_grid: bool
     free_edges: bool
@@ -108,7 +108,7 @@ def _pin_concave_partners(matrix: Floats, lo: Floats, hi: Floats, caps: Floats) 
 def _row_costs(
     scratch: LinearBounds, matrix: Floats, lo: Floats, hi: Floats, mass: float
 ) -> tuple[float, int]:
-    """With u = lo + w, each (Aw)_i in w'Aw is at least its own least value over the box."""
+    """Sets linear costs below w'Aw, for u = lo + w, from each (Aw)_i's least value on the box."""
     constant, spare = quadratic_form(matrix, lo, scratch.pull), max(mass - sum_of(lo), 0.0)
     for i in range(len(lo)):
         scratch.widths[i] = hi[i] - lo[i]

@@ -331,7 +331,7 @@ def _choose_split(
 
 @inline
 def _error_of_side(model: QPRelaxation, lo: Floats, hi: Floats, u: Floats, i: int) -> float:
-    """Its part in what the shifts or the products take from the objective at u."""
+    """A variable's part in what the shifts or the products take from the objective at u."""
     products, n, above, below = model.convexification.products, len(u), u[i] - lo[i], hi[i] - u[i]
     error = model.qp.shift[i] * above * below
     for j in range(len(products) // 2):

@@ -101,7 +101,7 @@ class DoublyNonnegative:
 
 
 def _central_slacks(sides: Floats, plane: Floats) -> Floats:
-    """Those of the analytic centre of sides z >= 0 and plane . z = 1, by Newton's method."""
+    """The slacks at the analytic centre of sides z >= 0 and plane . z = 1, by Newton's method."""
     typical = 1.0 / max(len(plane), 1)
     z = plane / (plane @ plane + 1e-300)
     slacks = np.maximum(sides @ z, 0.3 * typical)

@@ -17,7 +17,7 @@ class Allotment(NamedTuple):
 
     @classmethod
     def here(cls) -> "Allotment":
-        """That of the present process."""
+        """The allotment of the present process."""
         if not inside_worker():
             return cls()
         own = ray.get_runtime_context().get_assigned_resources().get("CPU", 0.0)

@@ -29,7 +29,7 @@ _NO_STATISTICS = {
 }
 
 started: "weakref.WeakSet[EmbeddedRay]" = weakref.WeakSet()
-"""Those of this process. Each lasts until every copy of its pipe is closed, a forked one too."""
+"""The Rays of this process. Each lasts until every copy of its pipe is closed, a forked one too."""
 
 
 def private_folder() -> Path:

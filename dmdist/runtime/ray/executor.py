@@ -57,7 +57,7 @@ class _Call:
     """A task on Ray. Several may race for the same one."""
 
     task: Task | None
-    """None once its answer is of no use, except as a sign of life."""
+    """The call's task; None once its answer is of no use, except as a sign of life."""
     message: bytes
     launched: float
     repeats: int
@@ -65,7 +65,7 @@ class _Call:
 
 
 class RayExecutor:
-    """One search's tasks."""
+    """Runs one search's tasks on Ray."""
 
     name = "ray"
 
@@ -209,7 +209,7 @@ class RayExecutor:
                 call.task = None
 
     def _reply(self, reference: Any) -> Reply | None:
-        """None if another call has answered for the task, or still may."""
+        """The reply of a call that has ended; None if another has answered, or still may."""
         call, self._heard = self._calls.pop(reference), time.monotonic()
         self._latest_answered = max(self._latest_answered, call.launched)
         if not call.message:

@@ -126,7 +126,7 @@ def _replaced(change: Callable[[Any], Any], value: Any) -> Any:
 
 
 def _not_zero(count: Any) -> Any:
-    """Of an integer, so that the jump can stand clear of any rounding."""
+    """Whether an integer is not 0, with the jump standing clear of any rounding."""
     count = 0.0 if count is None else count  # As np.empty_like leaves it.
     if isinstance(count, Symbol) and count.expr.terms and least(count.expr) < 0:
         count = ELEMENTWISE["absolute"](count)

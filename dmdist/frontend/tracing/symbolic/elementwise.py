@@ -26,7 +26,7 @@ from dmdist.model.piecewise import Test
 
 
 def operate(name: str, *operands: Any) -> Any:
-    """One of `ELEMENTWISE`."""
+    """Applies one of the `ELEMENTWISE` operations."""
     return broadcast(ELEMENTWISE[name], *operands)
 
 

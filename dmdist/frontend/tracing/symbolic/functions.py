@@ -242,7 +242,7 @@ def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None
 
 
 def _nodes_to_prove(value: Any) -> list[Node]:
-    """Those of an array's elements; none where there is no domain to prove anything on."""
+    """The nodes of an array's elements; none where there is no domain to prove anything on."""
     cells = plain(getattr(value, "body", value)).flat
     exprs = [each.expr for each in cells if isinstance(each, Symbol)]
     return combine_all(*exprs).used_nodes() if graph_in_use.get().proves else []
@@ -405,7 +405,7 @@ def _any(truths: Long) -> Any:
 
 
 def _all(truths: Long) -> Truth:
-    """It requires what each row does."""
+    """Traces np.all, which requires what each row does."""
     none_fails = operate("logical_not", _any(operate("logical_not", truths)))
     return Truth(none_fails.expr, None, getattr(truths.body[()], "requires", ()))
 

@@ -52,7 +52,7 @@ class _Data(np.ndarray):
 
 
 class Copier:
-    """With `buffers`, np.zeros and its like make arrays that symbols can be stored in.
+    """Copies functions so that they see stand-ins. With `buffers`, new arrays take symbols.
 
     With `floats`, code that asks for a plain float is given its symbol back. Any axis of a table
     that holds just the `names` is put in their order.
@@ -152,7 +152,7 @@ class Copier:
         return self._copies[id(value)][1]
 
     def attribute(self, name: str, value: Any) -> Any:
-        """The same, but isinstance and super need the true class."""
+        """The stand-in for an attribute. isinstance and super still get the true class."""
         return value if name == "__class__" else self.stand_in(value)
 
     def call(self, function: Any, *arguments: Any, **keywords: Any) -> Any:

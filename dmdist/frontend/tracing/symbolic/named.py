@@ -16,7 +16,7 @@ class Named(np.ndarray):
 
     @property
     def loc(self) -> Any:
-        """As for a pandas Series."""
+        """Indexing by label, as a pandas Series has it."""
         return self
 
     def __getitem__(self, key: Any) -> Any:

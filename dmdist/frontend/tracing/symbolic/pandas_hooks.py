@@ -54,7 +54,7 @@ def deferring_class(cls: type) -> type:
 
 @functools.cache
 def _deferring_groups(cls: type) -> type:
-    """The same for a table's groups, which pandas would reduce as tables of its own class."""
+    """Makes a table's groups defer to symbols, since pandas would reduce them itself."""
     members = {name: _hooked(cls, name, partial(_by_group, name)) for name in _OF_GROUPS}
     members["_gotitem"] = _hooked(cls, "_gotitem", _grouped)
     return type(cls.__name__, (cls,), members | {"__module__": __name__})

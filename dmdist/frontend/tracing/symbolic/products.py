@@ -87,7 +87,7 @@ def _short(a: np.ndarray, b: np.ndarray) -> Any:
 
 
 def _operands(vector: np.ndarray) -> dict[int, Any]:
-    """Those that are not plain zeros, by their places."""
+    """The operands that are not plain zeros, by their places."""
     if _is_data(vector):
         return {k: value for k, value in enumerate(vector.astype(float).tolist()) if value}
     return {k: expression(v) for k, v in enumerate(vector) if isinstance(v, Symbol) or v}

@@ -69,7 +69,7 @@ def call(name: str, *operands: Any) -> Any:
 
 
 def _typed(name: str, *operands: Any) -> Any:
-    """The same without labels. Beside any number, a Boolean is just 0 or 1."""
+    """Applies an operation to values without labels. Beside a number, a Boolean is 0 or 1."""
     function = matmul if name == "matmul" else partial(operate, name)
     operands = tuple(np.array(each) if _is_list_of_booleans(each) else each for each in operands)
     for operand in operands if name in ("fmax", "fmin") else ():
@@ -89,7 +89,7 @@ def _is_list_of_booleans(value: Any) -> bool:
 
 
 def _by_python(name: str, *operands: Any) -> Any:
-    """An operator. Among Python's own numbers a Boolean is an integer."""
+    """Applies an operator as Python does, for whose own numbers a Boolean is an integer."""
     if not all(
         getattr(each, "native", type(each) in (float, int, bool)) is True for each in operands
     ):
@@ -107,7 +107,7 @@ def _as_matrix(result: Any, operands: tuple[Any, ...]) -> Any:
 
 
 def call_function(name: str, *arguments: Any, **keywords: Any) -> Any:
-    """One of `FUNCTIONS`. NumPy's functions ignore labels, but for those that keep the shape."""
+    """Calls one of `FUNCTIONS`. They ignore labels, but for those that keep the shape."""
     out = keywords.pop("out", None)
     tables.check_order((*arguments, *keywords.values()))
     real = getattr(np, name, None) or getattr(np.linalg, name, None)
@@ -214,7 +214,7 @@ def reduce_chain(matrices: Any) -> Any:
 
 
 def _unrolled(value: Any) -> Any:
-    """With arrays of symbols in place of the other stand-ins."""
+    """The arguments, with arrays of symbols in place of the other stand-ins."""
     if type(value) in (tuple, list):
         return type(value)(map(_unrolled, value))
     value = tables.values_of(value)
@@ -255,7 +255,7 @@ def _method(function: Callable[..., Any], name: str) -> Any:
 
 
 def _operator(name: str, *, reflected: bool = False) -> Any:
-    """With a short cut for two numbers, as a loop in Python may make millions of these calls."""
+    """Makes an operator with a short cut for two numbers, which a loop may call very often."""
     single = ELEMENTWISE.get(name)
 
     def method(self: Any, other: Any) -> Any:

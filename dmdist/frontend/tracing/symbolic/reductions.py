@@ -79,7 +79,7 @@ def _is_row(vector: Any) -> bool:
 
 
 def _pairwise(name: str, vector: Any) -> Any:
-    """In halves, so that the expression is not as deep as the vector is long."""
+    """Reduces a vector by halves, so that the expression is not as deep as the vector is long."""
     if not isinstance(vector, Long) and len(vector) <= _LONGEST_CHAIN:
         return functools.reduce(ELEMENTWISE[name], vector)
     left_over = []
@@ -96,14 +96,14 @@ def _not_empty(vector: Any, name: str) -> None:
 
 
 def product(vector: Any) -> Any:
-    """The product."""
+    """The product of a vector's elements."""
     if isinstance(vector, Long) and vector.column.terms and columns.least(vector.column) > 0:
         return operate("exp", vector_sum(operate("log", vector)))
     return _pairwise("multiply", vector) if len(vector) else 1.0
 
 
 def greatest(vector: Any) -> Any:
-    """The maximum."""
+    """The greatest of a vector's elements."""
     _not_empty(vector, "the maximum")
     if isinstance(vector, Long) or (len(vector) > _LONGEST_CHAIN and not _is_row(vector)):
         return Symbol(columns.ranked(Long.of(vector).column, 1))
@@ -111,7 +111,7 @@ def greatest(vector: Any) -> Any:
 
 
 def smallest(vector: Any) -> Any:
-    """The minimum."""
+    """The least of a vector's elements."""
     _not_empty(vector, "the minimum")
     return operate("negative", greatest(array_of(operate("negative", vector))))
 
@@ -123,7 +123,7 @@ def log_sum_exp(vector: Any) -> Any:
 
 
 def ascending(vector: Any) -> Any:
-    """Sorted."""
+    """A vector's elements in ascending order."""
     if len(vector) < 2:
         return vector
     column = Long.of(vector).column
@@ -133,7 +133,7 @@ def ascending(vector: Any) -> Any:
 
 
 def quantile(vector: Any, share: float, method: str = "linear") -> Any:
-    """By NumPy's own rule, which is asked where the quantile falls among the ranks."""
+    """A quantile by NumPy's own rule, which is asked where it falls among the ranks."""
     _not_empty(vector, "a quantile")
     place = float(np.quantile(np.arange(len(vector)), share, method=method))  # type: ignore[call-overload]
     in_order, below = ascending(vector), math.floor(place)

@@ -24,7 +24,7 @@ class UntraceableError(Exception):
     """The code did something that a formula cannot hold. The message says what."""
 
     stack: traceback.StackSummary | None = None
-    """Where that was."""
+    """The stack at which the trace was refused."""
     final = False
     """Whether another version of the function could only hide it."""
 

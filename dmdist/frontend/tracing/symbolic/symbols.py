@@ -33,7 +33,7 @@ class StandIn:
 
 
 class Symbol(StandIn):
-    """A number. It is `native` if it stands for one of Python's own, and not one of NumPy's."""
+    """The stand-in for a number. It is `native` if that is one of Python's own, and not NumPy's."""
 
     __slots__ = ("expr", "native")
     shape, ndim, size = (), 0, 1
@@ -42,7 +42,7 @@ class Symbol(StandIn):
         self.expr, self.native = expr, False
 
     def __hash__(self) -> int:
-        """No key would ever match. That is right for a cache alone, which stores the symbol."""
+        """A hash that no key would match. That is right only for a cache that stores it."""
         if not self.expr.terms:
             return hash(float(self.expr.constant))
         if graph := graph_in_use.get(None):
@@ -77,7 +77,7 @@ numbers.Number.register(Symbol)  # For np.isscalar.
 
 
 class Requirement(NamedTuple):
-    """That an expression is >=, > or == 0."""
+    """The requirement that an expression is >=, > or == 0."""
 
     lead: Expr
     sign: str
@@ -121,7 +121,7 @@ class Symbols(StandIn, np.ndarray):
         return plain(retyped(self, as_native)).tolist()
 
     def item(self, *index: Any) -> Any:
-        """One of Python's own numbers."""
+        """The stand-in for an element as one of Python's own numbers."""
         return as_native(plain(self).item(*index))
 
 
@@ -147,7 +147,7 @@ class Long(StandIn):
         return self._body
 
     def copy(self, *_: Any, **__: Any) -> "Long":
-        """The same values, which later writes do not reach."""
+        """A copy of the values, which later writes do not reach."""
         return Long(self.body, self.length)
 
     __copy__ = __deepcopy__ = copy
@@ -173,7 +173,7 @@ class Long(StandIn):
 
     @classmethod
     def of(cls, values: Any) -> "Long":
-        """Any array, as one of these."""
+        """Any array as an array of this class."""
         if isinstance(values, Long):
             return values
         array, graph = plain(values), graph_in_use.get()
@@ -412,7 +412,7 @@ def plain(value: Any) -> np.ndarray:
 
 
 def array_of(value: Any) -> Any:
-    """The same, but a long array stays one."""
+    """Converts a value to an array of symbols, in which a long array stays one column."""
     return value if isinstance(value, Long) else np.asarray(value)
 
 

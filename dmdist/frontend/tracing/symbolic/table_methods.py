@@ -104,7 +104,7 @@ def _called(name: str, table: Labelled, *arguments: Any, **keywords: Any) -> Any
 
 
 def _picked(table: Labelled, key: Any, way: str | None = None) -> Any:
-    """By [], `loc` or `iloc`."""
+    """The part of a table that [], `loc` or `iloc` picks."""
     part = _part(table, key, way)
     if isinstance(part, Labelled) and not sharing.copies_on_write():
         part.views = table.views

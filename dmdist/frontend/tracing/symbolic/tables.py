@@ -1,4 +1,4 @@
-"""pandas. A table's product with x is `Labelled`, and lines up with other tables by its labels."""
+"""Tracing pandas. A table's product with x is `Labelled`, and lines up with others by label."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -60,7 +60,7 @@ class Labelled(StandIn):
 
     @classmethod
     def of(cls, table: Any) -> "Labelled":
-        """Any table, as one of these."""
+        """Any table as a labelled one."""
         if isinstance(table, Labelled):
             return table
         cells = table.to_numpy()
@@ -107,22 +107,22 @@ class Labelled(StandIn):
         return Labelled(cells, [places.index, *self.axes[1:]], kept, gaps)
 
     def in_order_of(self, other: Any) -> "Labelled":
-        """With another table's rows, which a method keeps where an operator would sort them."""
+        """The table with another's order of rows, which a method keeps and an operator sorts."""
         same = self.index.equals(other.index)
         return self if same else self.at_places(self.places.reindex(other.index))  # type: ignore[no-any-return]
 
     def column(self, k: int) -> "Labelled":
-        """That in a place."""
+        """The column at a position."""
         whole = Labelled(self.cells[:, k], [self.index], self.kept)
         return whole if self.gaps is None else whole.without(self.gaps[:, k])
 
     def without(self, rows: Any) -> "Labelled":
-        """With those rows of `cells` missing as well."""
+        """The table with those rows of `cells` missing as well."""
         places = self.places
         return self.at_places(places.mask(places.isin(np.flatnonzero(rows))))  # type: ignore[no-any-return]
 
     def complete(self) -> "Labelled":
-        """With each row that has a gap missing altogether."""
+        """The table with each row that has a gap missing altogether."""
         return self if self.gaps is None else self.without(self.gaps.any(axis=1))
 
     def like(self, cells: Any) -> "Labelled":
@@ -160,14 +160,14 @@ def has_labels(value: Any) -> bool:
 
 
 def values_of(value: Any) -> Any:
-    """Without any labels."""
+    """A table's values without their labels."""
     if isinstance(value, Labelled):
         return value.values
     return wrapped(value.to_numpy()) if has_labels(value) else value
 
 
 def labelled(values: Any, axes: list[Any]) -> Any:
-    """A table; or with no axes, a number."""
+    """Some values as a table; or with no axes, as a number."""
     return Labelled(values, axes) if axes else values
 
 
@@ -246,7 +246,7 @@ def _order(own: Any, labels: Any) -> Any:
 
 
 def aligned(operands: tuple[Any, ...]) -> tuple[list[Any], Labelled]:
-    """Their values, on the rows that all of them have; and a result's labels and gaps."""
+    """Some tables' values on the rows that they share, and a result's labels and gaps."""
     check_order(operands)
     tables = {k: Labelled.of(each) for k, each in enumerate(operands) if has_labels(each)}
     ndim = max(table.ndim for table in tables.values())

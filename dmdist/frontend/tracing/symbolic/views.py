@@ -9,7 +9,7 @@ _NOT_FORWARDED = frozenset({*dir(object), "__del__"})
 
 
 def view_of(original: Any, stand_in: Callable[[str, Any], Any], construct: Any = None) -> Any:
-    """It passes for the original, and shares its attributes. `construct` stands for a class."""
+    """A view that passes for the original, with its attributes. `construct` stands for a class."""
 
     def read(view: Any, name: str) -> Any:
         if type(found := getattr_static(type(original), name, None)) is property:
