@@ -34,11 +34,11 @@ class Model(NamedTuple):
 def read(path):
     lines = iter([line.partition("#")[0].split() for line in path.read_text().splitlines()])
     n, m = map(int, [next(lines) for _ in range(10)][1][:2])
-    curved, linear, limits, sign = {}, np.zeros((m + 1, n)), {"r": np.zeros((2, 0))}, 1.0
+    nonlinear, linear, limits, sign = {}, np.zeros((m + 1, n)), {"r": np.zeros((2, 0))}, 1.0
     for first, *rest in lines:
         kind, number = first[0], int(first[1:] or 0)
         if kind in "CO":
-            curved[number if kind == "C" else m] = _expression(lines)
+            nonlinear[number if kind == "C" else m] = _expression(lines)
             sign = -1.0 if kind == "O" and rest == ["1"] else sign
         elif kind in "rb":
             ranges = [_range(*map(float, next(lines))) for _ in range(m if kind == "r" else n)]
@@ -50,7 +50,7 @@ def read(path):
             [next(lines) for _ in range(number)]
 
     def row(k, x):
-        return curved[k](x) + linear[k] @ x
+        return nonlinear[k](x) + linear[k] @ x
 
     return Model(
         lambda x: row(m, x), sign, lambda x: [row(k, x) for k in range(m)], limits["r"], limits["b"]

@@ -165,14 +165,14 @@ SIGNED = [families.quadratic, families.polynomial, families.lipschitz, smooth_bl
 OBJECTIVES = [*families.ALL, smooth_black_box, convex]
 
 
-class Posed(NamedTuple):
+class DrawnProblem(NamedTuple):
     case: families.Case
     drawn: Drawn
     space: Space
     sign: int
 
     def solve(self, **options):
-        """None if a selection is refused as one that no point keeps."""
+        """None if a cardinality constraint is refused as one that no point keeps."""
         solve = dmdist.minimize if self.sign > 0 else dmdist.maximize
         try:
             return solve(
@@ -188,16 +188,16 @@ class Posed(NamedTuple):
         return (self.sign * self.case.values(points)).min() if len(points) else np.inf
 
 
-def posed(family, kind, seed):
+def drawn_problem(family, kind, seed):
     random = np.random.default_rng(seed)
     n, m = int(random.integers(2, 5)), int(random.integers(1, 9))
     where = space(random, n, m, family in SIGNED and kind is not black_box)
     drawn = kind(random, where.points, random.choice(where.points))
-    return Posed(family(random, n), drawn, where, int(random.choice([1, -1])))
+    return DrawnProblem(family(random, n), drawn, where, int(random.choice([1, -1])))
 
 
-def check_on_grid(family, kind, seed, posed=posed, **options):
-    problem = posed(family, kind, seed)
+def check_on_grid(family, kind, seed, drawn_problem=drawn_problem, **options):
+    problem = drawn_problem(family, kind, seed)
     best = problem.best()
     result = problem.solve(m=problem.space.m, local_search=bool(seed % 2), **options)
     if result is None or best == np.inf:
@@ -212,9 +212,9 @@ def check_on_grid(family, kind, seed, posed=posed, **options):
     return result
 
 
-def check_off_grid(family, kind, seed, posed=posed, **options):
+def check_off_grid(family, kind, seed, drawn_problem=drawn_problem, **options):
     """The bound is finite and below a grid's feasible points. If there are any, one is found."""
-    problem = posed(family, kind, seed)
+    problem = drawn_problem(family, kind, seed)
     result, best = problem.solve(**options), problem.best()
     if result is None:
         assert best == np.inf, seed

@@ -91,7 +91,7 @@ class Model:
     lower: np.ndarray
     upper: np.ndarray
     total: object
-    selection: dict
+    cardinality: dict
     coercive: bool
     units: np.ndarray
     order: np.ndarray
@@ -112,9 +112,9 @@ class Model:
             )
             for g, lower, upper in self.limits
         ]
-        selection = dict(self.selection)
-        if "threshold" in selection:
-            selection["threshold"] = selection["threshold"] * self.units
+        cardinality = dict(self.cardinality)
+        if "threshold" in cardinality:
+            cardinality["threshold"] = cardinality["threshold"] * self.units
         return dmdist.minimize(
             dmdist.Formula(lambda y: self.f(self.x_of(y)), n=len(self.order)),
             lower=y_of(self.lower),
@@ -122,7 +122,7 @@ class Model:
             total=self.total,
             constraints=constraints,
             backend="serial",
-            **selection,
+            **cardinality,
             **options,
         )
 
@@ -134,8 +134,8 @@ class Model:
             all(limit.holds(x, tolerance) for limit in limits)
             and (self.lower - 1e-14 <= x).all()
             and (x <= self.upper + 1e-14).all()
-            and len(sizes) <= self.selection.get("max_nonzero", len(x))
-            and (sizes >= self.selection.get("threshold", 0) - 1e-9).all()
+            and len(sizes) <= self.cardinality.get("max_nonzero", len(x))
+            and (sizes >= self.cardinality.get("threshold", 0) - 1e-9).all()
         )
 
 
@@ -143,17 +143,17 @@ def model(seed):
     random = np.random.default_rng(seed)
     n, signed = int(random.integers(2, 5)), random.random() < 0.5
     planted = random.uniform(0.2, 1.5, n).round(1) * random.choice([1, 1, -1 if signed else 1], n)
-    selection = {}
+    cardinality = {}
     if random.random() < 0.2:
         planted[random.integers(n)] = 0.0
-        selection = [{"max_nonzero": n - 1}, {"threshold": 0.2}][random.integers(2)]
+        cardinality = [{"max_nonzero": n - 1}, {"threshold": 0.2}][random.integers(2)]
     lower = np.where(signed, np.minimum(planted, 0) - random.choice([0.1, 1.0], n), 0.0)
     upper = np.maximum(planted, 0) + random.choice([0.1, 0.7, 2.0], n)
     whole = float(planted.sum())
     total = [None, None, whole, (whole - 0.5, whole + 0.5)][random.integers(4)]
     family = OBJECTIVES[random.integers(len(OBJECTIVES))]
     limits = tuple(_limit(random, planted) for _ in range(random.integers(3)))
-    parts = planted, lower, upper, total, selection, family in _COERCIVE
+    parts = planted, lower, upper, total, cardinality, family in _COERCIVE
     return Model(family(random, n), limits, *parts, np.ones(n), np.arange(n))
 
 

@@ -35,7 +35,7 @@ def convex_form(
     """The convex form of a convex formula, or of a ratio that is convex at each level; or None."""
     penalty, weight = Expr(0.0), 0.0
     if constraints:
-        if not all(_is_convex(each, curvature) for each in constraints.conditions.curved):
+        if not all(_is_convex(each, curvature) for each in constraints.conditions.nonlinear):
             return None
         penalty, weight = constraints.penalty(flattened), constraints.weight
     if curvature.of(objective).convex:
@@ -82,8 +82,8 @@ def smooth_form(
 
     sums = [whole := flat(objective)]
     if constraints:
-        curved = constraints.conditions.rewritten(flat).curved
-        sums += [excess for condition in curved for excess in condition.excesses()]
+        nonlinear = constraints.conditions.rewritten(flat).nonlinear
+        sums += [excess for condition in nonlinear for excess in condition.excesses()]
     terms = [
         (node, factor)
         for each in sums

@@ -135,9 +135,9 @@ class FormulaAnalysis:
     def laid_out(self, exprs: tuple[Expr, ...]) -> Structure:
         """The structure of other expressions for the objective and the nonlinear constraints."""
         if self._laid_out is None or self._laid_out[0] is not exprs:
-            pairs = zip(self._constraints.curved, exprs[1:], strict=True)
-            curved = tuple(each._replace(expr=expr) for each, expr in pairs)
-            constraints = self._constraints._replace(curved=curved)
+            pairs = zip(self._constraints.nonlinear, exprs[1:], strict=True)
+            nonlinear = tuple(each._replace(expr=expr) for each, expr in pairs)
+            constraints = self._constraints._replace(nonlinear=nonlinear)
             self._laid_out = exprs, self.structure.lifted(exprs[0], constraints=constraints)
         return self._laid_out[1]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dmdist.model import monomials
 from dmdist.model.expansion import rearranges
-from dmdist.model.functions import Expression, Matrix
+from dmdist.model.functions import Bordered, Expression
 from dmdist.model.model import Model, once_a_model
 from dmdist.oracles.terms import Terms
 
@@ -41,7 +41,7 @@ class PolynomialSize(NamedTuple):
 def polynomial_size(model: Model) -> PolynomialSize:
     """The size of an objective that is a matrix, a polynomial or an expression."""
     objective, n = model.objective, model.n
-    if isinstance(objective, Matrix):
+    if isinstance(objective, Bordered):
         return PolynomialSize(n, 2, n * (n + 1) // 2)
     if isinstance(objective, Terms):
         return PolynomialSize(n, objective.factors.shape[1], len(objective.factors))

@@ -1,4 +1,4 @@
-"""An expression on a domain: its tape, its composites' surveys, and the range of every part."""
+"""An expression on a domain: its tape, its composites' pieces, and the range of every part."""
 
 import math
 from collections.abc import Container, Sequence
@@ -13,15 +13,15 @@ from dmdist.model.layout import Layout, lay_out
 from dmdist.nlp.solver import Smooth
 from dmdist.polytope.domain import Domain
 from dmdist.tape.composites import Composites
+from dmdist.tape.convex_pieces import cut_into_pieces
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import cells_over, evaluate
-from dmdist.tape.survey import surveyed
 
 _NEGLIGIBLE, _CHORD = 1e-9, 1e-3  # Shares of a composite's values, and of its range.
 
 
 class Structure:
-    """What the choice of search knows of a layout's numbers."""
+    """What the planner knows of a layout's numbers."""
 
     def __init__(self, layout: Layout, domain: Domain) -> None:
         self.layout, self.domain, self.total = layout, domain, layout.total
@@ -34,7 +34,7 @@ class Structure:
             cells = cells_over(layout.tape, self.domain)
             arguments = (cells[layout.place(node.operands[0])] for node in layout.bodies)
             ranges = [(each["lo"].min(), each["hi"].max()) for each in arguments]
-        return surveyed(self._bodies, ranges)
+        return cut_into_pieces(self._bodies, ranges)
 
     @cached_property
     def _bodies(self) -> list[Tape]:

@@ -58,16 +58,18 @@ def scipy_method(
     """
     guess = np.nan_to_num(np.ravel(x0).astype(float))
     problem = _problem(fun, args, len(guess))
-    posed = _posed(problem, bounds, options)
+    settled = _options_of(problem, bounds, options)
     watch = callback and partial(_tell, callback)
     try:
-        result = solve(problem, "minimize", posed, watch=watch, guess=guess)
+        result = solve(problem, "minimize", settled, watch=watch, guess=guess)
     except UnprovableError as error:  # A local method's tol is often far below any rounding.
-        if posed.tol is None or error.result is None:
+        if settled.tol is None or error.result is None:
             raise
-        _log.warning("Double precision cannot prove tol=%.3g here; the default is used.", posed.tol)
-        posed = posed.model_copy(update={"tol": None})
-        result = solve(problem, "minimize", posed, watch=watch, guess=error.result.x)
+        _log.warning(
+            "Double precision cannot prove tol=%.3g here; the default is used.", settled.tol
+        )
+        settled = settled.model_copy(update={"tol": None})
+        result = solve(problem, "minimize", settled, watch=watch, guess=error.result.x)
     if watch and result.status != "interrupted":
         with suppress(StopIteration):
             watch(result)
@@ -93,7 +95,7 @@ def _value_alone(function: Callable[..., Any], args: tuple[Any, ...], x: Any) ->
     return function(x, *args)[0]
 
 
-def _posed(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options:
+def _options_of(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options:
     """The options for SciPy's meaning, in which a variable or the sum is free unless bounded."""
     if callable(given.get("workers")):
         del given["workers"]
@@ -106,7 +108,9 @@ def _posed(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options:
     box = {"lower": np.maximum(least, lower).tolist(), "upper": np.minimum(most, upper).tolist()}
     plain = with_implied_limits(problem, options.model_copy(update=box))
     check_together(plain)
-    if options.constraints and not plain.constraints:  # Posing holds their traces against the code.
+    if (
+        options.constraints and not plain.constraints
+    ):  # A solve holds their traces against the code.
         stated = plain.model_copy(update={"constraints": options.constraints, "proof": None})
         constrained(problem, make_request(problem, "minimize", stated))
     return plain

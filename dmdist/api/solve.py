@@ -12,16 +12,16 @@ from dmdist.display.progress import Watcher, progress_display
 from dmdist.errors import OptionError, ProblemError
 from dmdist.frontend.bounds import in_order
 from dmdist.frontend.constraints.statements import statements_of
+from dmdist.frontend.options_to_model import check_x0, requested
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.approximation import grid_for
 from dmdist.frontend.request import Request
-from dmdist.frontend.requests import check_x0, requested
 from dmdist.options import Options, parse_options
 from dmdist.proofs.prover import Prover, check_provable
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.signals import stop_on_signals
-from dmdist.solving.attempts import Attempts, before_any_frame
+from dmdist.solving.attempts import Attempts, before_presolve
 from dmdist.solving.searching import Searcher, setting_up
 from dmdist.stopping import Stopped
 
@@ -61,7 +61,7 @@ def solve(
         with setting_up(options, controls):
             request = make_request(problem, sense, options, ceiling)
     except Stopped:
-        return before_any_frame(problem, sense, options, controls)
+        return before_presolve(problem, sense, options, controls)
     if guess is not None:
         started = request.options.model_copy(update={"x0": guess.tolist()})
         request = dataclasses.replace(request, options=started)
@@ -77,7 +77,7 @@ def solve(
 def make_request(
     problem: Problem, sense: str, options: Options, ceiling: float = math.inf
 ) -> Request:
-    """Settles m, the frame and the domain, and checks the forms of the constraints."""
+    """Settles m, the transform and the domain, and checks the forms of the constraints."""
     if not isinstance(problem, Problem):
         raise ProblemError(
             f"A {type(problem).__name__} is not a problem yet. Wrap a function in dmdist.Formula "

@@ -15,7 +15,7 @@ from dmdist.arrays import Floats, finite_array
 from dmdist.compiler.clock import now
 from dmdist.constraint import Constraint
 from dmdist.errors import DmdistError, OptionError
-from dmdist.frontend.constraints.second import as_problem
+from dmdist.frontend.constraints.as_objective import as_problem
 from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Problem
 from dmdist.options import Options, parse_options
 from dmdist.result import Result

@@ -44,7 +44,8 @@ class Replay(NamedTuple):
 def has_triangle(problem: Problem, options: dict[str, Any]) -> bool:
     """Whether it has three variables with a fixed sum."""
     return (
-        problem.n == 3 and not make_request(problem, "minimize", parse_options(options)).frame.slack
+        problem.n == 3
+        and not make_request(problem, "minimize", parse_options(options)).transform.slack
     )
 
 
@@ -63,7 +64,7 @@ def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
     if checked.branching == "auto":
         checked = checked.model_copy(update={"branching": "bisect"})
     whole = make_request(problem, sense, checked)
-    request, outer = constrained(problem, whole), whole.frame.back
+    request, outer = constrained(problem, whole), whole.transform.back
     domain, plan = request.domain, first_plan(problem, request)
     root, incumbent, _ = plan.begin([] if request.start is None else [request.start])
     regions: list[Floats] = []
@@ -94,7 +95,7 @@ def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
         outer(mesh),
         plan.formulation.values(mesh),
         excesses,
-        whole.frame.shift,
+        whole.transform.shift,
     )
 
 

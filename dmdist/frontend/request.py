@@ -15,7 +15,7 @@ from dmdist.model.functions import Objective
 from dmdist.model.model import Model
 from dmdist.options import Options
 from dmdist.polytope.domain import SAMPLE_SIZE, Domain, resolution
-from dmdist.polytope.frame import Frame
+from dmdist.polytope.transform import Transform
 from dmdist.result import Result
 from dmdist.tape.entries import Tape
 
@@ -60,7 +60,7 @@ class Attempt(NamedTuple):
 
 @dataclass
 class Notes:
-    """What one stage's set-up leaves for the next, on the same frame."""
+    """What one stage's set-up leaves for the next, in the same variables."""
 
     traces: dict[Any, Any] = field(default_factory=dict)
     points: list[Floats] = field(default_factory=list)
@@ -90,11 +90,11 @@ class Formulation(NamedTuple):
 class Request:
     """One solve: minimise `sign` times the objective over a model that still lacks it.
 
-    The model's variables are the frame's, and the options are the user's own.
+    The model's variables are the transform's, and the options are the user's own.
     """
 
     model: Model
-    frame: Frame
+    transform: Transform
     sign: float
     options: Options
     ceiling: float = math.inf
@@ -129,7 +129,7 @@ class Request:
         """A point of the domain near x0. It need not keep the constraints."""
         if self.options.x0 is None:
             return None
-        u = self.frame.forth(np.array(self.options.x0)) * self.domain.divisor
+        u = self.transform.forth(np.array(self.options.x0)) * self.domain.divisor
         return self.domain.fit(u, integer=self.integer)
 
     def formulation(
@@ -143,7 +143,7 @@ class Request:
         if self.constraints:
             return self.constraints.graph
         graph = ExpressionGraph(
-            self.model.n, self.domain, self.frame, shared=not self.frame.is_plain
+            self.model.n, self.domain, self.transform, shared=not self.transform.is_plain
         )
         graph.stated_values = self.notes.stated_values
         return graph
@@ -151,8 +151,8 @@ class Request:
     def outer(self, u: Floats) -> Floats:
         """A point in the domain's units as the user's. One on a stated number is exactly that."""
         inner, cardinality = u / self.domain.divisor, self.model.cardinality
-        x = self.frame.back(inner)
-        if self.frame.is_plain:
+        x = self.transform.back(inner)
+        if self.transform.is_plain:
             return x
         for (i, value), stated in () if self.domain.integral else self.notes.stated_values.items():
             x[i] = stated if inner[i] == value else x[i]
@@ -162,17 +162,23 @@ class Request:
         """A result's point in the domain's units."""
         if result.x is None:
             return None
-        u = self.frame.forth(result.x) * self.domain.divisor
+        u = self.transform.forth(result.x) * self.domain.divisor
         u = self.model.cardinality.cleaned(u, resolution(self.domain)).clip(*self.domain.box())
         return u if result.counts is None else np.rint(u)
 
     def points_to_scale_by(self) -> list[Floats]:
         """The attempt's infeasible points, as a search's x."""
-        return [self.frame.forth(np.array(x)).clip(min=0.0) for x in self.attempt.infeasible_points]
+        return [
+            self.transform.forth(np.array(x)).clip(min=0.0) for x in self.attempt.infeasible_points
+        ]
 
-    def framed(self, values: Values) -> Values:
+    def transformed(self, values: Values) -> Values:
         """A function of the user's points, as one of a search's."""
-        return values if self.frame.is_plain else lambda points: values(self.frame.back(points))
+        return (
+            values
+            if self.transform.is_plain
+            else lambda points: values(self.transform.back(points))
+        )
 
     def tolerance(self, values: Values) -> float:
         """The gap to prove. By default it is a first guess, made before any good point is known."""

@@ -18,11 +18,11 @@ class Feasibility:
         rows = linear_rows(tape)
         self._linear = rows._replace(matrix=rows.matrix / domain.divisor)
         self._tape, self._domain = tape, domain
-        self._curved = tape.limits[: len(tape.limits) - len(rows.least)]
+        self._nonlinear = tape.limits[: len(tape.limits) - len(rows.least)]
 
     def accepts(self, u: Floats) -> bool:
         """Whether a point keeps them all."""
-        if len(limits := self._curved):
+        if len(limits := self._nonlinear):
             x = u[None, :] / self._domain.divisor
             at = evaluate_entries(self._tape, x, limits["entry"])[:, 0]
             beyond = np.maximum(limits["least"] - at, at - limits["most"])
@@ -36,7 +36,7 @@ class Feasibility:
 
     def tangents(self, u: Floats) -> Rows:
         """The constraints, made linear at a point."""
-        if not len(limits := self._curved):
+        if not len(limits := self._nonlinear):
             return self._linear
         x, matrix = u / self._domain.divisor, np.zeros((len(limits), len(u)))
         at = np.zeros(len(limits))
@@ -45,5 +45,5 @@ class Feasibility:
         with np.errstate(invalid="ignore"):
             offsets = at - matrix @ x
             sides = limits["least"] - offsets, limits["most"] - offsets
-        curved = Rows(matrix / self._domain.divisor, *sides, limits["margin"])
-        return Rows(*map(np.concatenate, zip(curved, self._linear)))
+        nonlinear = Rows(matrix / self._domain.divisor, *sides, limits["margin"])
+        return Rows(*map(np.concatenate, zip(nonlinear, self._linear)))

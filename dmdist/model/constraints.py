@@ -41,7 +41,7 @@ class Constraints(NamedTuple):
     """The rows are on a search's x, and are scaled to vary by about 1."""
 
     rows: Rows
-    curved: tuple[NonlinearConstraint, ...] = ()
+    nonlinear: tuple[NonlinearConstraint, ...] = ()
 
     @classmethod
     def none(cls, n: int) -> "Constraints":
@@ -51,17 +51,17 @@ class Constraints(NamedTuple):
     @property
     def count(self) -> int:  # type: ignore[override]
         """How many there are."""
-        return len(self.rows.least) + len(self.curved)
+        return len(self.rows.least) + len(self.nonlinear)
 
     @property
     def exprs(self) -> tuple[Expr, ...]:
         """The nonlinear ones' expressions."""
-        return tuple(condition.expr for condition in self.curved)
+        return tuple(condition.expr for condition in self.nonlinear)
 
     def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Constraints":
         """The constraints with each nonlinear one in another form."""
-        curved = tuple(each._replace(expr=rewrite(each.expr)) for each in self.curved)
-        return self._replace(curved=curved)
+        nonlinear = tuple(each._replace(expr=rewrite(each.expr)) for each in self.nonlinear)
+        return self._replace(nonlinear=nonlinear)
 
     def penalty(self, graph: ExpressionGraph) -> Expr:
         """The sum of their excesses, each as a share of its spread. It is 0 where they hold.
@@ -70,11 +70,11 @@ class Constraints(NamedTuple):
         """
         hinges = [
             _hinge(excess.scaled(1.0 / each.spread))
-            for each in self.curved
+            for each in self.nonlinear
             if not each.is_equality
             for excess in each.excesses()
         ]
-        hinges += [_distance(each) for each in self.curved if each.is_equality]
+        hinges += [_distance(each) for each in self.nonlinear if each.is_equality]
         columns = [stacked(hinges, graph)] if hinges else []
         columns += self._row_penalties(graph)
         return combine((1.0, alone(graph.node(Total, (column,), length=0))) for column in columns)

@@ -17,7 +17,7 @@ from dmdist.errors import ProblemError
 from dmdist.model.coefficients import plus, times
 from dmdist.model.offsets import common_offset
 from dmdist.polytope.domain import Domain
-from dmdist.polytope.frame import Frame
+from dmdist.polytope.transform import Transform
 from dmdist.stopping import check_stop
 
 MOST_VARIABLES = 3000
@@ -61,7 +61,7 @@ class ExpressionGraph:
         self,
         n: int,
         domain: Domain | None = None,
-        frame: Frame | None = None,
+        transform: Transform | None = None,
         *,
         shared: bool = False,
         exact: bool = False,
@@ -70,8 +70,8 @@ class ExpressionGraph:
             raise ProblemError(f"A formula may have {MOST_VARIABLES:,} variables, not {n:,}.")
         self.nodes = [Node(self, i, Variable, (), i, 1, True, False) for i in range(n)]
         self.variables = self.nodes.copy()
-        shifts = [0.0] * n if frame is None else frame.shift.tolist()
-        scales = frame.scale.tolist() if frame and frame.is_scaled else [1.0] * n
+        shifts = [0.0] * n if transform is None else transform.shift.tolist()
+        scales = transform.scale.tolist() if transform and transform.is_scaled else [1.0] * n
         self.x = [Expr(c, {node: s}) for c, s, node in zip(shifts, scales, self.variables)]
         """The user's variables."""
         self.refusal: Exception | None = None

@@ -9,7 +9,7 @@ from dmdist.oracles.kernel_functions import KernelFunction
 from dmdist.oracles.terms import Terms
 
 
-class Matrix(NamedTuple):
+class Bordered(NamedTuple):
     """The quadratic (x, 1)' bordered (x, 1), to within `error`."""
 
     bordered: Floats
@@ -56,4 +56,4 @@ class Oracle(NamedTuple):
     norm: float = 2.0
 
 
-Objective = Matrix | QuadraticForm | GraphForm | Terms | Expression | Oracle
+Objective = Bordered | QuadraticForm | GraphForm | Terms | Expression | Oracle

@@ -164,7 +164,7 @@ class Layout:
     def _limits(self, constraints: Constraints | None) -> Any:
         if constraints is None or not constraints.count:
             return np.zeros(0, dtype=LIMIT)
-        limits = [(self.place(each.expr), *each[1:]) for each in constraints.curved]
+        limits = [(self.place(each.expr), *each[1:]) for each in constraints.nonlinear]
         rows, count = constraints.rows, len(constraints.rows.least)
         places = self._extend(
             count, LINEAR, self._keep(rows.matrix, count) + np.arange(count), 0, 0.0

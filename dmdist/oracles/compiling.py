@@ -14,7 +14,7 @@ from dmdist.compiler.intrinsics import doubles_at
 from dmdist.compiler.linking import helper_options
 from dmdist.oracles.jumps import may_jump_differently
 from dmdist.oracles.user_functions import UserFunction
-from dmdist.polytope.frame import Frame, outer_value
+from dmdist.polytope.transform import Transform, outer_value
 from dmdist.silence import warnings_ignored
 
 _CALLEE = {"error_model": "numpy", "no_cfunc_wrapper": True, **helper_options()}
@@ -31,19 +31,19 @@ def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
     if numba.config.DISABLE_JIT or not isinstance(source, FunctionType):
         return None
     held: list[Any] = []
-    frame = user.frame or Frame.plain(width // user.arity)
+    transform = user.transform or Transform.plain(width // user.arity)
     key = (
         _frozen(source, held),
         user.arity,
         continuous,
-        frame.shift.tobytes(),
-        frame.slack,
-        frame.divisor,
+        transform.shift.tobytes(),
+        transform.slack,
+        transform.divisor,
     )
     if (kept := _compiled.pop(key, None)) is None:
         try:
             with warnings_ignored():
-                kept = _compile(source, user.arity, frame, continuous), held
+                kept = _compile(source, user.arity, transform, continuous), held
         except Exception:  # Numba refuses in many ways, and Python will do.
             kept = None, held
     _compiled[key] = kept
@@ -96,10 +96,10 @@ def _names_in(code: CodeType) -> Iterator[str]:
             yield from _names_in(constant)
 
 
-def _compile(source: FunctionType, arity: int, frame: Frame, continuous: bool) -> Any:
+def _compile(source: FunctionType, arity: int, transform: Transform, continuous: bool) -> Any:
     function = numba.njit(boundscheck=True, **_CALLEE)(source)
-    shift, divisor, plain = frame.shift.copy(), frame.divisor, frame.is_plain
-    half, stride, width = len(shift), frame.width, arity * frame.width
+    shift, divisor, plain = transform.shift.copy(), transform.divisor, transform.is_plain
+    half, stride, width = len(shift), transform.width, arity * transform.width
     unary = function
     if arity == 2:
         unary = numba.njit(**_CALLEE)(lambda x: function(x[:half], x[half:]))

@@ -9,14 +9,14 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.display.text import point_text, traceback_text
 from dmdist.errors import ObjectiveError
-from dmdist.polytope.frame import Frame
+from dmdist.polytope.transform import Transform
 from dmdist.stopping import check_stop
 
 
 class UserFunction:
     """A function of `arity` vectors. A point holds its arguments end to end."""
 
-    frame: Frame | None = None
+    transform: Transform | None = None
     """The map from a search's variables, if the function's points are given in those."""
 
     def __init__(
@@ -24,17 +24,17 @@ class UserFunction:
     ) -> None:
         self.function, self.name, self.vectorized, self.arity = function, name, vectorized, arity
 
-    def within(self, frame: Frame) -> "UserFunction":
+    def within(self, transform: Transform) -> "UserFunction":
         """A copy of the function that takes a search's variables."""
-        framed = copy.copy(self)
-        framed.frame = None if frame.is_plain else frame
-        return framed
+        transformed = copy.copy(self)
+        transformed.transform = None if transform.is_plain else transform
+        return transformed
 
     def outer(self, points: Floats) -> Floats:
         """Points as the function sees them."""
-        if self.frame is None:
+        if self.transform is None:
             return points
-        return np.concatenate(list(map(self.frame.back, np.split(points, self.arity, -1))), -1)
+        return np.concatenate(list(map(self.transform.back, np.split(points, self.arity, -1))), -1)
 
     def __call__(self, point: Floats) -> float:
         return float(self.at(point[None, :])[0])

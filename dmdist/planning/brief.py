@@ -44,7 +44,7 @@ class Brief(NamedTuple):
         """
         careful, inner = bool(choices.get("careful")), presolved.model
         goal = own = self._goal(tol, presolved.outer_offset, careful)
-        if presolved.labels:
+        if presolved.value_map:
             own = self._goal(inner.tol, presolved.inner_offset, careful)
         if self.default_tol:
             own = own._replace(slack=min(own.slack, _TIGHT_SLACK * magnitude))

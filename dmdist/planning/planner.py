@@ -30,7 +30,13 @@ from dmdist.planning.definedness import check_defined
 from dmdist.planning.probing import probe
 from dmdist.planning.stage import Recipe, Stage
 from dmdist.presolve.chain import Presolved
-from dmdist.presolve.passes import AS_EVALUATED_POLYNOMIAL, AS_FORMULA, DUPLICATES, FLOORS, PEEL
+from dmdist.presolve.passes import (
+    AS_EVALUATED_POLYNOMIAL,
+    AS_FORMULA,
+    DENOMINATORS,
+    DUPLICATES,
+    MONOTONE,
+)
 from dmdist.relaxations.convex.search import TangentSearch
 from dmdist.relaxations.lp.search import LPSearch
 from dmdist.relaxations.mccormick.search import McCormickSearch
@@ -90,17 +96,17 @@ class Planner:
             return self._bernstein(presolved, math.inf) or self._for_formula(presolved)
 
         formula = self._formula(presolved)
-        may_peel = written and math.isinf(self._brief.ceiling)
-        if may_peel and (inner := formula.then(*PEEL)) is not formula:
+        may_strip = written and math.isinf(self._brief.ceiling)
+        if may_strip and (inner := formula.then(*MONOTONE)) is not formula:
             return self._for_structure(inner)
         if written or model.constraints.count:
             merged, discrete = formula.then(*DUPLICATES), self._is_discrete(model)
             if not discrete and "convex" not in self._spent and traits.is_convex(merged.model):
                 reason = "it is convex, so one node should close it"
                 return self._stage("convex", reason, TangentSearch, merged, budget=1)
-            needs_no_floors = discrete and traits.is_convex(merged.model)
-            if not needs_no_floors and (floored := formula.then(*FLOORS)) is not formula:
-                return self._for_structure(floored)
+            needs_no_bounds = discrete and traits.is_convex(merged.model)
+            if not needs_no_bounds and (bounded := formula.then(*DENOMINATORS)) is not formula:
+                return self._for_structure(bounded)
 
         if dense and "bernstein" not in self._spent:
             work = tuning.bernstein_work if analyse(formula.model).has_inner_sums else math.inf
@@ -157,12 +163,12 @@ class Planner:
 
     def _for_quadratic(self, presolved: Presolved, standard: Presolved) -> Stage:
         model, tuning, spent = standard.model, self._tuning, self._spent
-        n, grid, fenced = model.n, model.domain.integral, traits.is_fenced(model)
+        n, grid, constrained = model.n, model.domain.integral, traits.has_side_constraints(model)
         if "grid" in spent:
             return self._careful("the grid has fewer points than that took nodes", limited=False)
         last = partial(self._last_for_quadratic, standard)
 
-        if not (grid or fenced or self._brief.short) and n <= tuning.few_variables:
+        if not (grid or constrained or self._brief.short) and n <= tuning.few_variables:
             return last("it has few variables", SupportSearch, exact=True)
         if graph := traits.as_graph(presolved, standard, self._brief):
             return self._for_graph(graph, standard_form(model).magnitude)
@@ -172,9 +178,9 @@ class Planner:
                 return self._for_sparse_quadratic(standard, convexification)
             reason = "it is nearly convex" if len(convexification.depths) else "it is convex"
             return last(reason, QPSearch, exact=True, convexification=convexification)
-        if not fenced and grid:
+        if not constrained and grid:
             return last("it is indefinite, on a grid", GridSupportSearch)
-        if not fenced:
+        if not constrained:
             return last("it is indefinite", SupportSearch, exact=True)
 
         if UNCONSTRAINED not in spent and n > tuning.few_variables and traits.has_loose_caps(model):

@@ -16,7 +16,7 @@ from dmdist.presolve.postsolve import Layer
 from dmdist.relaxations.mccormick.search import McCormickSearch
 from dmdist.relaxations.monotone.search import BlackBoxSearch
 from dmdist.relaxations.screening import Screened, Side
-from dmdist.tree.relabelled import Relabelled
+from dmdist.tree.postsolved import Postsolved
 from dmdist.tree.search import Goal, Search, Settings
 
 
@@ -67,9 +67,9 @@ class Stage:
         presolved, search = self.recipe.presolved, self.search
         if sides := _sides_of(self.recipe, search):
             search = Screened(presolved.model, self.recipe.settings, cast(Any, search), sides)
-        if labels := presolved.labels:
+        if value_map := presolved.value_map:
             constrained = presolved.model.is_constrained
-            search = Relabelled(search, labels, self.recipe.goal, constrained=constrained)
+            search = Postsolved(search, value_map, self.recipe.goal, constrained=constrained)
         return search
 
 

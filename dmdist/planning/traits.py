@@ -15,7 +15,7 @@ from dmdist.arrays import Floats, Ints
 from dmdist.combinatorial.cliques.search import CliqueSearch
 from dmdist.combinatorial.cliques.tabu import Tabu, apart_in_core, independent_sets
 from dmdist.errors import OptionError
-from dmdist.model.functions import Expression, GraphForm, Matrix, QuadraticForm
+from dmdist.model.functions import Bordered, Expression, GraphForm, QuadraticForm
 from dmdist.model.model import Model
 from dmdist.oracles.terms import Terms
 from dmdist.planning.brief import Brief
@@ -61,7 +61,7 @@ def is_dense_polynomial(model: Model) -> bool:
 
 def can_be_careful(model: Model) -> bool:
     """Whether the objective can be searched as a formula, as it is written."""
-    if isinstance(model.objective, Matrix | Terms):
+    if isinstance(model.objective, Bordered | Terms):
         return polynomial_size(model).terms <= _MOST_CAREFUL_TERMS
     return isinstance(model.objective, Expression)
 
@@ -98,7 +98,7 @@ def as_standard_form(presolved: Presolved, brief: Brief) -> Presolved | None:
     ):
         return None
     matrix = presolved.then(conversions.to_matrix)
-    return standard_form_of(matrix, brief) if isinstance(matrix.model.objective, Matrix) else None
+    return standard_form_of(matrix, brief) if isinstance(matrix.model.objective, Bordered) else None
 
 
 def standard_form_of(matrix: Presolved, brief: Brief, *unwanted: Pass) -> Presolved:
@@ -128,7 +128,7 @@ def without_constraints(presolved: Presolved) -> Presolved:
     )
 
 
-def is_fenced(standard: Model) -> bool:
+def has_side_constraints(standard: Model) -> bool:
     """Whether more than its own sides can hold the least point of a face of the simplex."""
     domain, only_a_count = standard.domain, standard.cardinality.is_a_count(standard.domain)
     return bool(domain.capped or standard.constraints.count or not only_a_count)
@@ -154,7 +154,9 @@ def nearly_convex(standard: Model, slack: float) -> Convexification | None:
         return None
     # On a grid each cut along a direction keeps every point, so even few variables outweigh it.
     costly = standard.n - (0 if standard.domain.integral else tuning().few_variables)
-    if not is_fenced(standard) and 0 < costly <= tuning().variables_a_direction * len(found.depths):
+    if not has_side_constraints(standard) and 0 < costly <= tuning().variables_a_direction * len(
+        found.depths
+    ):
         return None
     slack = max(slack, _LEAST_RELATIVE_SLACK * standard_form(standard).magnitude)
     return found if 8.0 * found.rounding <= slack else None

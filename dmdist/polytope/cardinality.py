@@ -83,7 +83,7 @@ NO_CARDINALITY = Cardinality(np.zeros(0), np.zeros(0), np.zeros(0), 0)
 
 @inline
 def is_undecided(cardinality: Cardinality, i: int, lo: Floats, hi: Floats) -> bool:
-    """Whether a variable may yet be either in or out."""
+    """Whether a variable may yet be either zero or not."""
     return bool(lo[i] <= cardinality.zero[i] <= hi[i] and lo[i] < hi[i])
 
 

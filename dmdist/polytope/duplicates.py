@@ -13,7 +13,7 @@ from dmdist.polytope.domain import Domain
 
 
 class DuplicateColumns(NamedTuple):
-    """The domain as it was posed, and each group of two or more."""
+    """The domain as it was given, and each group of two or more."""
 
     domain: Domain
     groups: tuple[Ints, ...] = ()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dmdist.arrays import Floats
 from dmdist.model.model import Model
-from dmdist.presolve.postsolve import Labels, Layer, PointMap
+from dmdist.presolve.postsolve import Layer, PointMap, ValueMap
 from dmdist.stopping import check_stop
 
 WayBack = PointMap | Layer
@@ -72,10 +72,10 @@ class Presolved(NamedTuple):
         return _sum_of_offsets(self.layers[::-1])
 
     @property
-    def labels(self) -> Labels | None:
+    def value_map(self) -> ValueMap | None:
         """All the layers but those of the outer offset; None if there are no others."""
         rest = tuple(itertools.dropwhile(_is_offset, self.layers))
-        return Labels(rest) if rest else None
+        return ValueMap(rest) if rest else None
 
 
 def _is_offset(layer: Layer) -> bool:

@@ -18,7 +18,7 @@ from dmdist.model.expansion import (
     terms_of,
 )
 from dmdist.model.expression import Expr, Node, alone
-from dmdist.model.functions import Expression, Matrix
+from dmdist.model.functions import Bordered, Expression
 from dmdist.model.model import Model
 from dmdist.model.unrolling import unrolled
 from dmdist.oracles.terms import Terms
@@ -36,15 +36,15 @@ _MOST_VARIABLES_BY_TERMS = 24  # Of a constrained quadratic. Past this, terms ar
 def to_matrix(model: Model) -> Reduction | None:
     """Makes a matrix of a quadratic, unless it would lose its digits as one."""
     objective, n = model.objective, model.n
-    if isinstance(objective, Matrix) or (degree := polynomial_size(model).degree) > 2:
+    if isinstance(objective, Bordered) or (degree := polynomial_size(model).degree) > 2:
         return None
     if isinstance(objective, Terms):
         (coefficients, factors), bordered = objective, np.zeros((n + 1, n + 1))
         second = factors[:, 1] if degree == 2 else np.full(len(factors), -1)
         np.add.at(bordered, (factors[:, 0], second), coefficients)
-        return Reduction(replace(model, objective=Matrix(bordered)))
+        return Reduction(replace(model, objective=Bordered(bordered)))
     expr = _expandable(model)
-    matrix = Matrix(*quadratic_of(expr, n, model.total, centre=True))
+    matrix = Bordered(*quadratic_of(expr, n, model.total, centre=True))
     sizes = np.abs(matrix.bordered[matrix.bordered != 0])
     if not sizes.max(initial=0.0) * max(model.total, 1.0) ** 2 < LARGEST_VALUE:
         return None
@@ -57,7 +57,7 @@ def to_matrix(model: Model) -> Reduction | None:
 
 def matrix_to_polynomial(model: Model) -> Reduction | None:
     """Lists the terms of a matrix."""
-    if not isinstance(model.objective, Matrix):
+    if not isinstance(model.objective, Bordered):
         return None
     bordered, error = model.objective
     upper = np.triu(bordered + np.tril(bordered, -1).T)
@@ -72,7 +72,7 @@ def to_polynomial(model: Model) -> Reduction | None:
         return matrix_to_polynomial(model)
     size = polynomial_size(model)
     if size.degree <= 2:
-        matrix = Matrix(*quadratic_of(_expandable(model), model.n, model.total, centre=True))
+        matrix = Bordered(*quadratic_of(_expandable(model), model.n, model.total, centre=True))
         return matrix_to_polynomial(replace(model, objective=matrix))
     if not size.is_listable:
         return None
@@ -92,7 +92,7 @@ def polynomial_to_expression(model: Model) -> Reduction | None:
 
 def is_large_and_constrained(model: Model) -> bool:
     """Whether `matrix_to_columns` applies."""
-    large = isinstance(model.objective, Matrix) and model.n > _MOST_VARIABLES_BY_TERMS
+    large = isinstance(model.objective, Bordered) and model.n > _MOST_VARIABLES_BY_TERMS
     return large and model.is_constrained
 
 
@@ -100,7 +100,7 @@ def matrix_to_columns(model: Model) -> Reduction | None:
     """Writes a large constrained quadratic as a product of two columns, x and Qx."""
     if not is_large_and_constrained(model):
         return None
-    (matrix, error), graph, n = cast(Matrix, model.objective), graph_of(model), model.n
+    (matrix, error), graph, n = cast(Bordered, model.objective), graph_of(model), model.n
     factors = np.eye(n), matrix[:n, :n].copy()
     x, products = (column_of(Affine(rows, np.zeros(n)), graph) for rows in factors)
     (linear,) = expressions(Affine(matrix[n:, :n] + matrix[:n, n], matrix[n, n:]), graph)

@@ -2,8 +2,8 @@
 
 from dmdist.presolve import bounds, conversions, formulas, quadratics, rows, simplex
 from dmdist.presolve.chain import Pass
-from dmdist.presolve.floors import add_floors
-from dmdist.presolve.peeling import peel_monotone
+from dmdist.presolve.denominators import bound_denominators
+from dmdist.presolve.monotone import strip_monotone
 
 TO_SIMPLEX = (
     bounds.enclose,
@@ -36,7 +36,11 @@ AS_FORMULA = (
     conversions.polynomial_to_expression,
     formulas.take_constant,
 )
-PEEL, FLOORS, DUPLICATES = (peel_monotone,), (add_floors,), (formulas.merge_duplicate_columns,)
+MONOTONE, DENOMINATORS, DUPLICATES = (
+    (strip_monotone,),
+    (bound_denominators,),
+    (formulas.merge_duplicate_columns,),
+)
 """Passes for a formula, each of which the planner asks for where it is allowed."""
 
 AS_STANDARD_FORM = (
@@ -48,7 +52,7 @@ AS_STANDARD_FORM = (
     quadratics.drop_fixed_columns,
     quadratics.magnify,
 )
-"""The passes for a `Matrix`, which `conversions.to_matrix` makes of any quadratic."""
+"""The passes for a `Bordered`, which `conversions.to_matrix` makes of any quadratic."""
 
 
 def without(passes: tuple[Pass, ...], *unwanted: Pass) -> tuple[Pass, ...]:

@@ -78,7 +78,7 @@ class Layer(NamedTuple):
         return lowest + term * (1.0 - np.copysign(outward, term))
 
 
-class Labels(NamedTuple):
+class ValueMap(NamedTuple):
     """Several layers, of which the last is applied first."""
 
     layers: tuple[Layer, ...]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.atoms.power import Power
-from dmdist.model.functions import GraphForm, Matrix, QuadraticForm
+from dmdist.model.functions import Bordered, GraphForm, QuadraticForm
 from dmdist.model.model import Model
 from dmdist.model.offsets import dwarfs, middle
 from dmdist.polytope.cardinality import Cardinality
@@ -38,18 +38,18 @@ def relax_integers(model: Model) -> Reduction | None:
 
 def take_common_offsets(model: Model) -> Reduction:
     """Takes out what all the entries share, which is a constant where the sum is fixed."""
-    (given, error), n, total = cast(Matrix, model.objective), model.n, model.total
+    (given, error), n, total = cast(Bordered, model.objective), model.n, model.total
     bordered = given + given.T
     bordered *= 0.5
     offsets = total**2 * _take_least(bordered[:n, :n]), 2.0 * total * _take_least(bordered[n, :n])
     bordered[:n, n] = bordered[n, :n]
     layers = tuple(Layer(each, 0.5 * _growth(model) * EPSILON * abs(each)) for each in offsets)
-    return Reduction(replace(model, objective=Matrix(bordered, error)), layers)
+    return Reduction(replace(model, objective=Bordered(bordered, error)), layers)
 
 
 def merge_duplicate_columns(model: Model) -> Reduction | None:
     """Lets one variable stand for all with the same column, in a symmetric matrix and the rows."""
-    bordered = cast(Matrix, model.objective).bordered
+    bordered = cast(Bordered, model.objective).bordered
     square, rows = bordered[:-1, :-1], model.rows.others
     if model.cardinality.binds or np.diff(np.sort(square.diagonal())).all():
         return None
@@ -61,7 +61,7 @@ def merge_duplicate_columns(model: Model) -> Reduction | None:
 
 def to_unit_simplex(model: Model) -> Reduction:
     """Measures each variable from its lower bound, as a share of the mass that those leave free."""
-    (given, error), domain, n = cast(Matrix, model.objective), model.domain, model.n
+    (given, error), domain, n = cast(Bordered, model.objective), model.domain, model.n
     spare, corner = domain.spare / domain.divisor, np.append(domain.lo / domain.divisor, 1.0)
     # The errors in the new entries are relative, but for what negative terms have cancelled.
     lows = given[:n, :n].min(), (given[n, :n] + given[:n, n]).min(), given[n, n]
@@ -77,7 +77,7 @@ def to_unit_simplex(model: Model) -> Reduction:
     standard = Model.on(
         free,
         model.rows.others.in_terms_of(corner[:n], spare),
-        objective=Matrix(bordered),
+        objective=Bordered(bordered),
         cardinality=cardinality,
         tol=model.tol,
     )
@@ -89,14 +89,14 @@ def to_unit_simplex(model: Model) -> Reduction:
 
 def take_constant(model: Model) -> Reduction | None:
     """Takes out the constant of a quadratic on the unit simplex, if that dwarfs the rest."""
-    bordered, n = cast(Matrix, model.objective).bordered, model.n
+    bordered, n = cast(Bordered, model.objective).bordered, model.n
     constant = float(bordered[n, n])
     if not dwarfs(constant, middle(np.abs(bordered.diagonal() + bordered[n])[:n])):
         return None
     bordered = bordered.copy()
     bordered[n, n] = 0.0
     allowance = 0.5 * (4.0 + math.sqrt(n)) * EPSILON * abs(constant)
-    return Reduction(replace(model, objective=Matrix(bordered)), (Layer(constant, allowance),))
+    return Reduction(replace(model, objective=Bordered(bordered)), (Layer(constant, allowance),))
 
 
 def homogenise(model: Model) -> Reduction:
@@ -104,7 +104,7 @@ def homogenise(model: Model) -> Reduction:
 
     The searches then take their differences from small entries.
     """
-    bordered, n = cast(Matrix, model.objective).bordered, model.n
+    bordered, n = cast(Bordered, model.objective).bordered, model.n
     half = bordered[:n, :n] + (bordered[n, :n] + bordered[:n, n] + bordered[n, n])[:, None]
     half *= 0.5
     order = np.argsort(half.diagonal(), kind="stable")

@@ -1,6 +1,6 @@
 """Passes that turn a finite box and a range of totals into a simplex with a box.
 
-The way back of each is a `Frame`, which the front end also uses to trace functions on the result.
+The way back of each is a `Transform`, through which the front end traces functions.
 """
 
 import math
@@ -14,7 +14,7 @@ from dmdist.model.model import Model
 from dmdist.options import MAX_M, MOST_TOTAL
 from dmdist.polytope.bounds import check_not_empty, counts_above, remedy_on_grid
 from dmdist.polytope.domain import Box
-from dmdist.polytope.frame import Frame
+from dmdist.polytope.transform import Transform
 from dmdist.presolve.chain import Reduction
 
 _MIXED = 1024.0  # Variables whose ranges differ by more than this get units of their own.
@@ -45,8 +45,8 @@ def scale_columns(model: Model) -> Reduction | None:
     scale = np.exp2(np.ceil(np.log2(np.where(reach_of(box) > 0, reach_of(box), 1.0))))
     lower, upper = model.lower / scale, model.upper / scale
     scaled = model.with_rows(rows._replace(matrix=rows.matrix * scale), (-math.inf, upper.sum()))
-    frame = Frame(np.zeros(model.n), scale=scale)
-    return Reduction(replace(scaled, lower=lower, upper=upper), (frame,))
+    transform = Transform(np.zeros(model.n), scale=scale)
+    return Reduction(replace(scaled, lower=lower, upper=upper), (transform,))
 
 
 def shift_and_add_slack(model: Model) -> Reduction:
@@ -77,5 +77,5 @@ def shift_and_add_slack(model: Model) -> Reduction:
         integer=np.full(len(lower), integer),
     )
     return Reduction(
-        shifted, (Frame(shift / divisor + 0.0, slack, divisor * integer, total=total),)
+        shifted, (Transform(shift / divisor + 0.0, slack, divisor * integer, total=total),)
     )

@@ -223,7 +223,7 @@ def number(word: str) -> Fraction:
     return Fraction(*(int(part if len(part) < 600 else Decimal(part)) for part in word.split("/")))
 
 
-def whole(word: str, least: float = -math.inf, most: float = math.inf) -> int:
+def integer(word: str, least: float = -math.inf, most: float = math.inf) -> int:
     require("/" not in word and least <= (k := int(number(word))) <= most, "a number is amiss")
     return k
 
@@ -234,13 +234,13 @@ def read_claim(lines: Iterator[list[str]]) -> dict[str, Any]:
     for line in lines:
         match line:
             case ["variables", count] if not n:
-                n = whole(count, 1, MOST_VARIABLES)
+                n = integer(count, 1, MOST_VARIABLES)
             case ["term", coefficient, *factors] if n and not point and len(factors) <= MOST_DEGREE:
-                m = tuple(sorted(whole(j, 1, n) - 1 for j in factors))
+                m = tuple(sorted(integer(j, 1, n) - 1 for j in factors))
                 require(not terms or m > next(reversed(terms)), "its terms are out of order")
                 terms[m] = number(coefficient)
             case ["weight", j, weight]:
-                point[whole(j, 1, n) - 1] = whole(weight, 1)
+                point[integer(j, 1, n) - 1] = integer(weight, 1)
             case [("minimum" | "maximum") as sense, lower, upper] if point:
                 ends = {"sense": sense, "lower": number(lower), "upper": number(upper)}
                 return {"n": n, "terms": terms, "digest": digest.hexdigest(), "point": point} | ends
@@ -262,20 +262,20 @@ def check(path: Any) -> dict[str, Any]:
         node, depth = stack[-1] if stack else (None, 0)
         match line, node:
             case ["branch", j], Face() as face:
-                p = whole(j, 1, n) - 1
+                p = integer(j, 1, n) - 1
                 require(p in face.candidates, f"step {count} takes no candidate", Refuted)
                 stack[-1:] = (face.without(p), depth + 1), (face.including(p), depth + 1)
             case ["split", a, b], Cell() as cell:
-                i, k = whole(a, 1, n) - 1, whole(b, int(a) + 1, n) - 1
+                i, k = integer(a, 1, n) - 1, integer(b, int(a) + 1, n) - 1
                 require(depth < DEEPEST, f"its tree is more than {DEEPEST:,} deep")
                 afford(len(stack) * len(cell.coefficients), max(map(abs, cell.coefficients)))
                 stack[-1:] = (cell.half(k, i), depth + 1), (cell.half(i, k), depth + 1)
             case ["close"], Face() | Cell():
                 require(stack.pop()[0].closes(z), f"step {count} leaves its node open", Refuted)
             case ["weight", j, weight], Face():
-                point[whole(j, 1, n) - 1] = whole(weight, 1)
+                point[integer(j, 1, n) - 1] = integer(weight, 1)
             case ["square", weight, *form], Face() if len(squares) < n >= len(form):
-                squares.append((number(weight), list(map(whole, form))))
+                squares.append((number(weight), list(map(integer, form))))
             case ["cover"], Face() as face:
                 require(face.covered(z, point, squares), f"step {count}'s squares fail", Refuted)
                 stack, point, squares = stack[:-1], {}, []

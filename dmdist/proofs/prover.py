@@ -121,7 +121,7 @@ def check_provable(request: Request) -> None:
     for name, given in {
         "a grid": options.m is not None,
         "constraints, max_nonzero or threshold": options.restricted,
-        "another total, or a lower": not request.frame.is_plain or request.total != 1,
+        "another total, or a lower": not request.transform.is_plain or request.total != 1,
         "lower or upper": domain.lo.any() or domain.capped,
     }.items():
         if given:

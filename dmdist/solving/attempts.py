@@ -10,9 +10,9 @@ from dmdist.compiler.clock import ending_at, now
 from dmdist.compiler.variants import without_waiting
 from dmdist.display.text import point_text
 from dmdist.errors import DmdistError, ObjectiveError
+from dmdist.frontend.options_to_model import outer_box, requested, stored
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.request import Attempt, Known, Request
-from dmdist.frontend.requests import outer_box, requested, stored
 from dmdist.options import Options, check_each
 from dmdist.planning.planner import UNCONSTRAINED
 from dmdist.polytope.domain import Box
@@ -32,7 +32,7 @@ _NODES_IN_A_WIDE_BOX = 200
 _MOST_NARROWINGS, _MOST_INFEASIBLE_POINTS = 3, 8
 
 
-def before_any_frame(problem: Problem, sense: str, options: Options, controls: Controls) -> Result:
+def before_presolve(problem: Problem, sense: str, options: Options, controls: Controls) -> Result:
     """The result of a solve that was stopped while its constraints were searched for a box."""
     unit = check_each({"constraints": options.constraints, "tol": options.tol})
     request = requested(problem, 1.0 if sense == "minimize" else -1.0, unit, math.inf)
@@ -146,14 +146,14 @@ class Attempts:
     @property
     def _may_narrow(self) -> bool:
         request = self._request
-        shifted = request.attempt.box or not request.frame.is_plain
+        shifted = request.attempt.box or not request.transform.is_plain
         room = request.attempt.narrowings < _MOST_NARROWINGS
         return bool(shifted and room and not request.domain.integral)
 
     def _is_futile(self, box: Box, reporter: Reporter, last_look: int, ledger: Ledger) -> bool:
         """Whether the box dwarfs the best point; or is wide, and has had its few nodes."""
         if not self._futile and is_loose(box, np.zeros(1), _FAR_TOO_WIDE):
-            best, outer = ledger.incumbent, self._request.frame.back
+            best, outer = ledger.incumbent, self._request.transform.back
             found = best.value < math.inf
             dwarfs = found and is_loose(box, outer(reporter.locate(best)), _FAR_TOO_WIDE)
             self._futile = dwarfs or ledger.counters.nodes >= last_look
@@ -179,7 +179,7 @@ def _reason(controls: Controls) -> Status:
 
 def _show_outer_point(error: DmdistError, request: Request) -> None:
     if error.point is not None:
-        inner, outer = map(point_text, (error.point, request.frame.back(error.point)))
+        inner, outer = map(point_text, (error.point, request.transform.back(error.point)))
         error.args, error.point = (str(error).replace(inner, outer),), None
 
 

@@ -22,11 +22,11 @@ from dmdist.combinatorial.supports.grid import GridSupportSearch
 from dmdist.combinatorial.supports.search import SupportSearch
 from dmdist.frontend.bounds import bounds_of, range_of
 from dmdist.frontend.constraints.traced import constrained
+from dmdist.frontend.options_to_model import requested
 from dmdist.frontend.problem import Problem, digest
 from dmdist.frontend.request import Attempt, Formulation, Request
-from dmdist.frontend.requests import requested
 from dmdist.model.coefficients import quotient
-from dmdist.model.functions import Expression, GraphForm, Matrix, Oracle
+from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle
 from dmdist.model.model import Model
 from dmdist.oracles.terms import Terms
 from dmdist.planning import traits
@@ -39,9 +39,9 @@ from dmdist.presolve.chain import Pass, Presolved
 from dmdist.presolve.passes import (
     AS_EVALUATED_POLYNOMIAL,
     AS_FORMULA,
+    DENOMINATORS,
     DUPLICATES,
-    FLOORS,
-    PEEL,
+    MONOTONE,
     TO_SIMPLEX,
     without,
 )
@@ -81,7 +81,7 @@ _WITH_KINDS = ("stationary", "stationary+convex", "convex", "perspective")
 _NEW_IN_2 = (
     *(formulas.take_constant, formulas.take_polynomial_offset, formulas.merge_duplicate_columns),
     *(quadratics.take_common_offsets, quadratics.merge_duplicate_columns),
-    *(quadratics.take_constant, quadratics.drop_fixed_columns, *PEEL, *FLOORS),
+    *(quadratics.take_constant, quadratics.drop_fixed_columns, *MONOTONE, *DENOMINATORS),
 )
 
 
@@ -107,7 +107,7 @@ def covered(checkpoint: Checkpoint, plan: Plan, frontier: Floats, columns: int) 
     for cover, box in zip(covers, boxes[firsts]):
         lo, hi = box_of(cover, tree)
         lo[:], hi[:] = box.reshape(2, n)
-    if plan.stage.recipe.presolved.labels:
+    if plan.stage.recipe.presolved.value_map:
         covers[:, -1] = frontier[firsts, -1]
     return covers
 
@@ -173,7 +173,9 @@ class _Old:
             "given bounds": request.attempt.box and digest(*given),
             "off_grid": options.off_grid,
             "objective": problem.fingerprint(formulation.values, domain),
-            "shift by lower": None if request.frame.is_plain else digest(request.frame.shift),
+            "shift by lower": None
+            if request.transform.is_plain
+            else digest(request.transform.shift),
             "max_nonzero": options.max_nonzero,
             "threshold": digest(cardinality.above) if cardinality.binds else None,
             "list of constraints": request.constraints and request.constraints.fingerprint(),
@@ -254,7 +256,7 @@ class _Old:
             terms = given.then(*self._passes(AS_EVALUATED_POLYNOMIAL))
             return brief.recipe(BlackBoxSearch, terms, model.tol, bounding=bounding)
         as_written = careful or brief.branching or model.oracles
-        presolved = given if as_written else self._peeled(given, brief)
+        presolved = given if as_written else self._stripped(given, brief)
         if bounding == "bernstein":
             terms = presolved.then(*self._passes(AS_EVALUATED_POLYNOMIAL))
             is_polynomial = isinstance(terms.model.objective, Terms)
@@ -265,18 +267,18 @@ class _Old:
             return self._for_formula(brief, formula, model.tol, careful)
         return self._for_quadratic(brief, presolved, model) if bounding in _OF_QUADRATICS else None
 
-    def _peeled(self, presolved: Presolved, brief: Brief) -> Presolved:
+    def _stripped(self, presolved: Presolved, brief: Brief) -> Presolved:
         """The model with monotone functions off and denominators bounded, down to a quadratic."""
         while isinstance(presolved.model.objective, Expression):
             standard = traits.as_standard_form(presolved, brief)
             if standard and not traits.is_better_as_formula(standard.model):
                 break
             formula = presolved.then(*self._passes(AS_FORMULA))
-            inner = formula.then(*self._passes(PEEL * math.isinf(brief.ceiling)))
+            inner = formula.then(*self._passes(MONOTONE * math.isinf(brief.ceiling)))
             if inner is formula and not (
                 self.bounding == "tangent" and traits.is_convex(formula.model)
             ):
-                inner = formula.then(*self._passes(FLOORS))
+                inner = formula.then(*self._passes(DENOMINATORS))
             if inner is formula:
                 break
             presolved = inner
@@ -296,7 +298,7 @@ class _Old:
         choices: dict[str, Any] = {}
         if not isinstance(model.objective, GraphForm):
             presolved = presolved.then(conversions.to_matrix)
-            if not isinstance(presolved.model.objective, Matrix):
+            if not isinstance(presolved.model.objective, Bordered):
                 return None
             if self._is_relaxed(model, brief):
                 presolved = traits.without_constraints(presolved)
@@ -327,10 +329,10 @@ class _Old:
             return False
         if isinstance(model.objective, GraphForm):
             return False
-        standard = traits.as_standard_form(self._peeled(Presolved(model), brief), brief)
+        standard = traits.as_standard_form(self._stripped(Presolved(model), brief), brief)
         if standard is None:
             return False
-        return traits.is_fenced(standard.model) or (
+        return traits.has_side_constraints(standard.model) or (
             self.bounding == "colouring" and model.is_constrained
         )
 

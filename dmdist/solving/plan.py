@@ -66,7 +66,7 @@ class Plan(NamedTuple):
 def formulated(problem: Problem, request: Request) -> Formulation:
     """The problem's model. The objective of an infeasible one is not read: it may be undefined."""
     if request.model.infeasible:
-        return Formulation(request.model, request.framed(problem.values), 0.0, degree=0)
+        return Formulation(request.model, request.transformed(problem.values), 0.0, degree=0)
     return problem.plan(request)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from dmdist.compiler.cache import cache_folder
 from dmdist.errors import FileError
 from dmdist.frontend.constraints.traced import constrained
+from dmdist.frontend.options_to_model import requested
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.clique import MotzkinStraus
 from dmdist.frontend.problems.dm import DM
@@ -20,7 +21,6 @@ from dmdist.frontend.problems.lipschitz import Lipschitz
 from dmdist.frontend.problems.mixed import MixedMonotone
 from dmdist.frontend.problems.polynomial import Polynomial
 from dmdist.frontend.problems.quadratic import Quadratic
-from dmdist.frontend.requests import requested
 from dmdist.graph import Graph
 from dmdist.options import parse_options
 from dmdist.planning.planner import Planner

@@ -43,7 +43,7 @@ class Candidate(NamedTuple):
         """The candidate at a point, with its value and violation. `values` takes a search's x."""
         x = request.outer(u)
         violation = request.constraints.violation(u, x) if request.constraints else 0.0
-        if request.frame.is_plain:
+        if request.transform.is_plain:
             return cls(u, x, float(values(x[None, :])[0]), violation)
         violation = max(violation, _total_violation(x, request))
         return cls(u, x, float(problem.values(x[None, :])[0]), violation)
@@ -162,7 +162,7 @@ class Reporter:
         if request.attempt.known is None:
             return Candidate.none(request)
         x, violation = np.array(request.attempt.known.x), request.attempt.known.violation
-        u = request.frame.forth(x) * request.domain.divisor
+        u = request.transform.forth(x) * request.domain.divisor
         u = np.rint(u) if request.integer else u
         return Candidate(u, x, float(self._problem.values(x[None, :])[0]), violation)
 
@@ -206,7 +206,7 @@ class Reporter:
             or domain.capped
             or domain.lo.any()
             or options.restricted
-            or not self._request.frame.is_plain
+            or not self._request.transform.is_plain
         ):
             return None
         known = math.isfinite(self._plan.formulation.degree) or options.eps is None
@@ -226,7 +226,7 @@ def before_any_search(problem: Problem, request: Request, status: Status, second
     """The result of a solve that was stopped in its set-up."""
     u, bound = problem.without_search(request.domain)
     best, bound = (
-        _first_known(problem, request, request.framed(problem.values), u),
+        _first_known(problem, request, request.transformed(problem.values), u),
         request.sign * bound,
     )
     best = best._replace(fun=request.sign * math.inf) if math.isnan(best.fun) else best
@@ -270,10 +270,12 @@ def _first_known(
 
 
 def _about(problem: Problem, request: Request, best: Candidate, status: Status) -> dict[str, Any]:
-    frame, domain, m = request.frame, request.domain, request.options.m
+    transform, domain, m = request.transform, request.domain, request.options.m
     x, counts = best.x, None
     if best.u is not None and domain.integral and (best.u == np.rint(best.u)).all():
-        counts = (best.u[: problem.n] + np.rint(frame.shift * frame.divisor)).astype(np.int64)
+        counts = (best.u[: problem.n] + np.rint(transform.shift * transform.divisor)).astype(
+            np.int64
+        )
     return {
         "x": x,
         "fun": best.fun,

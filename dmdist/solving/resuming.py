@@ -16,11 +16,11 @@ from dmdist.display.text import printable
 from dmdist.errors import BrokenPromiseError
 from dmdist.frontend.bounds import bounds_of, one_each, range_of
 from dmdist.frontend.constraints.traced import constrained
+from dmdist.frontend.options_to_model import checked_request
 from dmdist.frontend.problem import Problem, digest
 from dmdist.frontend.request import Attempt, Formulation, Known, Notes, Request
-from dmdist.frontend.requests import on_frame
 from dmdist.model.constraints import NonlinearConstraint
-from dmdist.model.functions import Expression, GraphForm, Matrix, Oracle, QuadraticForm
+from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle, QuadraticForm
 from dmdist.model.model import Model
 from dmdist.model.sparse_rows import SparseRows
 from dmdist.oracles.terms import Terms
@@ -28,7 +28,7 @@ from dmdist.planning.stage import Recipe, Stage
 from dmdist.polytope.cardinality import Cardinality
 from dmdist.polytope.domain import Domain
 from dmdist.polytope.duplicates import DuplicateColumns
-from dmdist.polytope.frame import Frame
+from dmdist.polytope.transform import Transform
 from dmdist.presolve.chain import Presolved
 from dmdist.presolve.postsolve import Columns, Layer, Substitution
 from dmdist.proofs.prover import Prover
@@ -43,8 +43,8 @@ from dmdist.tree.search import Goal, Incumbent, Settings, Step
 
 # These names, and those of their fields, are part of the file format.
 _RECORDS = (
-    *(Model, SparseRows, NonlinearConstraint, Cardinality, Domain, Frame),
-    *(Matrix, QuadraticForm, GraphForm, Terms, Expression),
+    *(Model, SparseRows, NonlinearConstraint, Cardinality, Domain, Transform),
+    *(Bordered, QuadraticForm, GraphForm, Terms, Expression),
     *(Presolved, Layer, Columns, Substitution, DuplicateColumns),
     *(Recipe, Settings, Goal, Convexification, Attempt, Known, PlanStep),
 )
@@ -68,7 +68,7 @@ def describe(
     boxes = stage.search if isinstance(stage.search, BoxSearch) else None
     description = {
         "simplex": untraced,
-        "frame": request.frame,
+        "transform": request.transform,
         "sampled": request.domain,
         "attempt": request.attempt,
         "plan": steps,
@@ -123,10 +123,10 @@ def _restored(
         held = decode(Encoded(saved.members["stage.json"], saved.members["arrays"]), _RECORDS)
         state, recipe = saved.state(saved.header["open"]), held["recipe"]
         request = replace(
-            given, model=held["simplex"], frame=held["frame"], attempt=held["attempt"]
+            given, model=held["simplex"], transform=held["transform"], attempt=held["attempt"]
         )
         request = replace(request, notes=Notes(black_box=held["black box"]))
-    request = constrained(problem, on_frame(problem, request))
+    request = constrained(problem, checked_request(problem, request))
     exact = exact_plan_if_held(checkpoint, problem, request, prover)
     formulation = exact.formulation if exact else formulated(problem, request)
     checkpoint.check_identity(_of_functions(problem, request, formulation, held["sampled"], prover))

@@ -14,9 +14,9 @@ from dmdist.display.progress import Watcher
 from dmdist.display.text import nodes_text
 from dmdist.errors import DmdistError, ProblemError
 from dmdist.frontend.constraints.traced import constrained
+from dmdist.frontend.options_to_model import requested
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.request import Attempt, Formulation, Request
-from dmdist.frontend.requests import requested
 from dmdist.options import Options
 from dmdist.planning.planner import Planner
 from dmdist.proofs.prover import Prover
@@ -88,7 +88,7 @@ class Searcher:
         self._unfinished: Outcome | None = None
 
     def turn_to(self, attempt: Attempt) -> None:
-        """Another box or other margins call for another frame, and for traces on that."""
+        """Another box or other margins call for another transform, and for traces on that."""
         old, before = self.request, self.request.attempt
         self.request = dataclasses.replace(old, attempt=attempt)
         if (attempt.box, attempt.infeasible_points) != (before.box, before.infeasible_points):

@@ -1,12 +1,12 @@
-"""Short searches of parts of the domain, each in a frame of its own."""
+"""Short searches of parts of the domain, each with a presolve of its own."""
 
 import math
 from typing import NamedTuple
 
 from dmdist.arrays import Floats
 from dmdist.errors import EmptyBoundsError, OptionError, ProblemError
+from dmdist.frontend.options_to_model import requested, stored
 from dmdist.frontend.request import Attempt
-from dmdist.frontend.requests import requested, stored
 from dmdist.planning.planner import UNCONSTRAINED
 from dmdist.polytope.domain import Box
 from dmdist.result import Result

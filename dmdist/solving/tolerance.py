@@ -13,7 +13,7 @@ from dmdist.arrays import EPSILON, Floats
 from dmdist.display.text import point_text
 from dmdist.errors import OptionError, UnprovableError
 from dmdist.frontend.request import DEFAULT_RELATIVE_TOL, Attempt, Request
-from dmdist.model.functions import Expression, Matrix
+from dmdist.model.functions import Bordered, Expression
 from dmdist.options import Options
 from dmdist.oracles.terms import Terms
 from dmdist.planning import traits
@@ -25,7 +25,7 @@ from dmdist.solving.plan import Plan
 _LAST_PLACES = 32.0 * EPSILON
 _AS_GOOD_AS_ZERO = 1e-14  # A share of the terms' size.
 # How many times too loose a tolerance has to be for the search to be worth repeating.
-_LOOSE_GUESS, _LOOSE_AIM, _LOOSE_FRAME = 100.0, 10.0, 4.0
+_LOOSE_GUESS, _LOOSE_AIM, _LOOSE_BOX = 100.0, 10.0, 4.0
 # Shares of the terms' size, and of the least change nearby. The searches' own allowances need this.
 _TIE, _TIE_NEARBY = 1e-11, 1e-7
 _WIDEST_TIE = 1e-9  # Where no careful search can do better.
@@ -132,7 +132,7 @@ class Review:
             return planned
         if _is_shifted(request.options) and self._has_scales:
             own = self._tol_of_the_point()
-            return own if self._result.gap <= own or _LOOSE_FRAME * own < planned else planned
+            return own if self._result.gap <= own or _LOOSE_BOX * own < planned else planned
         too_loose = _LOOSE_GUESS if request.attempt.tol is None else _LOOSE_AIM
         in_proportion = planned <= too_loose * DEFAULT_RELATIVE_TOL * self._height
         if in_proportion or not self._has_scales:
@@ -155,12 +155,12 @@ class Review:
     @cached_property
     def _reach(self) -> Floats:
         """How far each variable may go to the points nearby, in the domain's units."""
-        request, frame, x = self._request, self._request.frame, self._result.x
+        request, transform, x = self._request, self._request.transform, self._result.x
         reach = np.full(len(self._u), request.domain.spare, dtype=float)
         if request.domain.integral or not (_is_shifted(request.options)):
             return reach
-        sizes = np.abs(x) if frame.is_scaled else np.abs(x).sum()
-        reach[: len(x)] = np.minimum(np.maximum(sizes, 1.0) / frame.scale, request.domain.spare)
+        sizes = np.abs(x) if transform.is_scaled else np.abs(x).sum()
+        reach[: len(x)] = np.minimum(np.maximum(sizes, 1.0) / transform.scale, request.domain.spare)
         return reach
 
     def _care_may_help(self) -> bool:
@@ -198,7 +198,7 @@ class Review:
 
     @property
     def _has_scales(self) -> bool:
-        return isinstance(self._plan.formulation.model.objective, Matrix | Terms | Expression)
+        return isinstance(self._plan.formulation.model.objective, Bordered | Terms | Expression)
 
     @cached_property
     def _nearby(self) -> Nearby:

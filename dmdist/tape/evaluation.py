@@ -14,8 +14,8 @@ from dmdist.errors import ProblemError
 from dmdist.polytope.domain import Domain, tighten
 from dmdist.stopping import check_stop
 from dmdist.tape.composites import BODY, Composites, enclose_any
+from dmdist.tape.convex_pieces import cut_into_pieces
 from dmdist.tape.entries import FORGIVEN, Tape, enclose_variables, evaluate_at, sensitivity
-from dmdist.tape.survey import surveyed
 
 _WORK_A_CALL = 300_000  # Uncompiled, a fraction of a second.
 _ROUNDING = -1  # In place of an entry.
@@ -66,7 +66,7 @@ def cells_over(tape: Tape, domain: Domain, composites: Composites | None = None)
     cells = np.zeros(len(tape.entries), dtype=CELL)
     if composites is None:
         count = np.count_nonzero(tape.entries["kind"] == COMPOSITE)
-        composites = surveyed([], [])._replace(bodies=np.zeros(count, dtype=BODY))
+        composites = cut_into_pieces([], [])._replace(bodies=np.zeros(count, dtype=BODY))
     _enclose(tape, composites, cells, domain.box(), domain)
     return cells
 

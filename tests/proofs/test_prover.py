@@ -129,7 +129,7 @@ def singular_at_the_centre():
         singular_at_the_centre(),
         nearly_convex(40, 0),
     ],
-    ids=["identity", "covariance", "twins", "singular", "nearly convex"],
+    ids=["identity", "covariance", "duplicates", "singular", "nearly convex"],
 )
 def test_a_large_support_needs_no_large_tree(Q, path):
     plain = dmdist.minimize(dmdist.Quadratic(Q), backend="serial")

@@ -10,8 +10,8 @@ import families
 import forcing
 import numpy as np
 import pytest
+import random_cardinality
 import random_constraints
-import random_selections
 from clusters import start_python, wait_until
 from deployment import SAMPLES, SLOW
 from families import ENDLESS, Opaque, endless
@@ -89,11 +89,13 @@ def test_the_same_for_solved_relaxations(text, bounding, m, tmp_path, force):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("kind", random_constraints.KINDS)
-@pytest.mark.parametrize("posed", [random_constraints.posed, random_selections.posed])
-def test_the_same_with_constraints(posed, kind, tmp_path):
+@pytest.mark.parametrize(
+    "drawn_problem", [random_constraints.drawn_problem, random_cardinality.drawn_problem]
+)
+def test_the_same_with_constraints(drawn_problem, kind, tmp_path):
     for seed in seeds(5):
         family = random_constraints.OBJECTIVES[2 * seed % len(random_constraints.OBJECTIVES)]
-        problem = posed(family, kind, seed)
+        problem = drawn_problem(family, kind, seed)
         options = {"m": problem.space.m, "local_search": False, "checkpoint": tmp_path / str(seed)}
         steps = (problem.solve(**options, node_limit=limit) for limit in range(100))
         result = next(each for each in steps if not each or each.status != "node_limit")

@@ -25,7 +25,7 @@ class BlackBox:
     def __init__(self, statement: LimitedProblem, request: Request) -> None:
         self.statement, self._request = statement, request
         (self._least,), (self._most,) = statement.limits(1)
-        self._sampled = statement.g.values(request.frame.back(request.domain.sample(_SAMPLED)))
+        self._sampled = statement.g.values(request.transform.back(request.domain.sample(_SAMPLED)))
         side = min(abs(self._least), abs(self._most))
         typical = float(lower_quartiles(np.abs(self._sampled)[None, :])[0])
         self._limit = side if side < math.inf else 0.0
@@ -38,19 +38,19 @@ class BlackBox:
 
     def _scale_at(self, point: Floats) -> float:
         """The scale at a point, from samples no further from it than it is from 0."""
-        frame, sample = self._request.frame, self._request.domain.sample(_SAMPLED)
-        x = frame.back(point)
-        distances = np.abs(frame.back(sample) - x).max(axis=1)
+        transform, sample = self._request.transform, self._request.domain.sample(_SAMPLED)
+        x = transform.back(point)
+        distances = np.abs(transform.back(sample) - x).max(axis=1)
         shares = (np.abs(x).max() or 1.0) / np.maximum(distances, 1e-300)
         if shares.min() >= _NEAR_ENOUGH:
             return self._scale
         near = point + np.minimum(shares, 1.0)[:, None] * (sample - point)
-        typical = lower_quartiles(np.abs(self.statement.g.values(frame.back(near)))[None, :])
+        typical = lower_quartiles(np.abs(self.statement.g.values(transform.back(near)))[None, :])
         return min(self._scale, max(self._limit, float(typical[0]))) or self._scale
 
     def excess(self, point: Floats) -> float:
         """How far a point breaks the constraint, as a share of its scale on the whole domain."""
-        excesses = self.statement.excesses(self._request.frame.back(point))
+        excesses = self.statement.excesses(self._request.transform.back(point))
         assert excesses is not None
         return float(np.nan_to_num(excesses[0], nan=math.inf, posinf=math.inf)) / self._scale
 
@@ -69,7 +69,7 @@ class BlackBox:
         room = margin if request.domain.integral else _ROUNDING * scale
         for sign, limit in ((1.0, self._most), (-1.0, -self._least)):
             if limit < math.inf:
-                model = g.plan(Request(request.model, request.frame, sign, plain)).model
+                model = g.plan(Request(request.model, request.transform, sign, plain)).model
                 if isinstance(model.objective, GraphForm):
                     raise ProblemError(
                         f"{label} cannot be a constraint: it has no bounds on boxes."

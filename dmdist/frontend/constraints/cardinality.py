@@ -16,20 +16,20 @@ from dmdist.polytope.domain import Domain, resolution
 
 def cardinality_of(request: Request, domain: Domain) -> Cardinality:
     """The options' cardinality constraint, in the units of the request's domain or a part of it."""
-    options, frame, n = request.options, request.frame, len(request.frame.shift)
+    options, transform, n = request.options, request.transform, len(request.transform.shift)
     most = n if options.max_nonzero is None else min(options.max_nonzero, n)
-    sizes = _thresholds(request) / frame.scale * domain.divisor
+    sizes = _thresholds(request) / transform.scale * domain.divisor
     if most == n and not sizes.any():
         return NO_CARDINALITY
-    zero = (0.0 - frame.origin[:n]) * domain.divisor
+    zero = (0.0 - transform.origin[:n]) * domain.divisor
     if domain.integral:
         zero, sizes = np.rint(zero), np.maximum(counts_above(sizes), 1.0)
     stated = _thresholds(request)
-    for i in np.flatnonzero(sizes).tolist() if not frame.is_plain else ():
+    for i in np.flatnonzero(sizes).tolist() if not transform.is_plain else ():
         for sign in (1.0, -1.0):
             request.notes.stated_values[i, zero[i] + sign * sizes[i]] = sign * stated[i]
     ends = np.array([zero, zero - sizes, zero + sizes])
-    if frame.slack:  # It has a place of its own, and is never at its zero.
+    if transform.slack:  # It has a place of its own, and is never at its zero.
         ends, most = np.column_stack([ends, np.full(3, -domain.mass)]), most + 1
     return Cardinality(ends[0], ends[1], ends[2], most).mapped(lambda part: part, domain)
 
@@ -54,7 +54,7 @@ def check_cardinality(request: Request, names: tuple[str, ...]) -> None:
 
 
 def _thresholds(request: Request) -> Floats:
-    sizes = one_each(request.options.threshold, len(request.frame.shift), "threshold")
+    sizes = one_each(request.options.threshold, len(request.transform.shift), "threshold")
     if not ((sizes >= 0) & (sizes < math.inf)).all():
         raise OptionError("threshold is a size, so it has to be finite and not negative.")
     return sizes

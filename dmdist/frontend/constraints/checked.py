@@ -81,7 +81,7 @@ class Checked:
     def _check_at(self, points: Floats) -> None:
         scales = self._by_owner(np.maximum(self.scaled.scales, self.scaled.spreads))
         for point, values in zip(points, self.scaled.values(points)):
-            if (own := self._own(self._request.frame.back(point))) is None:
+            if (own := self._own(self._request.transform.back(point))) is None:
                 continue
             traced = self._by_owner(self.scaled.beyond(values))
             if np.isnan(values).any():
@@ -97,7 +97,7 @@ class Checked:
         """Where the trace is undefined, and so taken to be broken: whether the code holds there."""
         if (own <= 0).all():
             (near,) = inwards(self._request.domain, point)[:1]
-            again = self._own(self._request.frame.back(near))
+            again = self._own(self._request.transform.back(near))
             assert self.scaled.tape is not None
             entries = np.arange(len(self.scaled.tape.entries))
             lo, hi = enclosure(self.scaled.tape, entries, self._request.domain, near)

@@ -74,7 +74,7 @@ def stated_rows(
     for statement in statements_of(options.constraints, problem):
         try:
             relations = _reformulated(statement.relations(graph), graph)
-        except UntraceableError:  # Unless it is a black box, posing it will report that.
+        except UntraceableError:  # Unless it is a black box, tracing it later will report that.
             parts.append((Rows.none(n)[:3], False))
             continue
         linear = np.isfinite(relations.matrix).all(axis=1) & relations.matrix.any(axis=1)
@@ -97,13 +97,13 @@ def _reformulated(relations: Relations, graph: ExpressionGraph) -> Relations:
     """Reformulates nonlinear relations, so that abs(sum(x) - 1) <= 0 shows its two rows."""
     plain = [
         each
-        for k, expr in relations.curved.items()
+        for k, expr in relations.nonlinear.items()
         for excess in NonlinearConstraint(
             expr, relations.least[k], relations.most[k], 0.0, 1.0
         ).excesses()
         for each in reformulated(excess, lambda _: False)
     ]
-    kept = [k for k in range(len(relations.least)) if k not in relations.curved]
+    kept = [k for k in range(len(relations.least)) if k not in relations.nonlinear]
     matrix, _, least, most, owners = relations
     linear = Relations(matrix[kept], {}, least[kept], most[kept], owners[kept])
     new = Relations.of(plain, graph)._replace(least=np.full(len(plain), -math.inf))

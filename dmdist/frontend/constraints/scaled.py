@@ -40,9 +40,9 @@ class Scaled:
                 "A constraint has an undefined or infinite number, "
                 "as a missing value in its data is. Mend it."
             )
-        self.places, self._shift = list(relations.curved), request.frame.origin
+        self.places, self._shift = list(relations.nonlinear), request.transform.origin
         if self.places:
-            exprs = tuple(relations.curved.values())
+            exprs = tuple(relations.nonlinear.values())
             layout = Layout(Expr(0.0), len(domain.lo), request.total, also=exprs)
             self.tape, self.entries = layout.tape, np.array(list(map(layout.place, exprs)))
         lo, hi = (corner / domain.divisor for corner in domain.box())
@@ -89,7 +89,7 @@ class Scaled:
     def scales_at(self, point: Floats, rows: Any) -> tuple[Floats, Floats]:
         """The scales of some rows at a point, and how far the shift may have rounded them."""
         x = np.abs(point + self._shift)
-        x[len(self.request.frame.shift) :] = 0.0
+        x[len(self.request.transform.shift) :] = 0.0
         # A sum ties the variables' rounding to the largest of them, and a shift ties it to that.
         reach = max(x.max(), min(np.abs(self._shift).max(), 1.0)) * (x > 0)
         # Just aside, since on a kink, or at a double root, the slope says nothing of the terms.
@@ -120,10 +120,10 @@ class Scaled:
 
     def _residues(self, point: Floats, rows: Any) -> Floats:
         """Limits as small as 0.1 + 0.2 - 0.3, which a linear row's search cannot tell from 0."""
-        slopes = np.abs(self.relations.matrix[rows, : len(self.request.frame.shift)])
-        slopes = slopes / self.request.frame.scale
+        slopes = np.abs(self.relations.matrix[rows, : len(self.request.transform.shift)])
+        slopes = slopes / self.request.transform.scale
         least = slopes.min(axis=1, where=slopes > 0, initial=math.inf)
-        size = min(np.abs(self.request.frame.back(point)).max(), 1.0)
+        size = min(np.abs(self.request.transform.back(point)).max(), 1.0)
         return np.where(least < math.inf, 4.0 * EPSILON * least, 0.0) * size
 
     def tangents(self, point: Floats) -> Rows:
@@ -147,7 +147,7 @@ class Scaled:
         """The size of each row's limit in the user's own variables, before they were shifted."""
         relations, shift = self.relations, self._shift
         moved = relations.matrix @ shift
-        for k, expr in relations.curved.items() if shift.any() else ():
+        for k, expr in relations.nonlinear.items() if shift.any() else ():
             moved[k] = sum(f * shift[n.age] for n, f in expr.terms.items() if not n.operands)
         sizes = np.abs(np.add([relations.least, relations.most], moved)).min(axis=0)
         return np.where(sizes < math.inf, sizes, 0.0)

@@ -62,7 +62,9 @@ class TracedConstraints:
 
     def __init__(self, statements: list[Statement], request: Request) -> None:
         self._request, self.domain = request, request.domain
-        self.graph = ExpressionGraph(len(self.domain.lo), self.domain, request.frame, shared=True)
+        self.graph = ExpressionGraph(
+            len(self.domain.lo), self.domain, request.transform, shared=True
+        )
         self.graph.stated_values = request.notes.stated_values
         lend_prover(self.graph)
         self.untraced = request.model
@@ -105,8 +107,8 @@ class TracedConstraints:
     def repairs(self, u: Floats) -> Iterator[Floats]:
         """Points beside one, each of which may keep the traced constraints where that does not."""
         part = self.cardinality.round_the_support(u, self.domain)
-        zero = -self._request.frame.origin * self.domain.divisor
-        size = np.abs(u - zero)[: len(self._request.frame.shift)].max()
+        zero = -self._request.transform.origin * self.domain.divisor
+        size = np.abs(u - zero)[: len(self._request.transform.shift)].max()
         for dust in _DUSTS if part and self._traced and not self._request.integer else ():
             assert part is not None
             (lo, hi), near = part.box(), dust * size + 8.0 * resolution(part)
@@ -161,11 +163,11 @@ class TracedConstraints:
 
     def _stated(self) -> Model:
         """The request's model with the traced constraints, each with its margin."""
-        parts, nonlinear = [Rows.none(len(self.domain.lo))], []
+        parts, functions = [Rows.none(len(self.domain.lo))], []
         for statement, scaled, share in self._reformulated():
-            (matrix, curved, least, most, owners), spreads = scaled.relations, scaled.spreads
+            (matrix, nonlinear, least, most, owners), spreads = scaled.relations, scaled.spreads
             margins = 0.5 * share * self._request.options.feasibility_tol * scaled.scales
-            linear = [k for k in range(len(spreads)) if k not in curved]
+            linear = [k for k in range(len(spreads)) if k not in nonlinear]
             # A linear row's value is rounded as its largest term is, wherever the point lies.
             rounded = linear if self._request.attempt.infeasible_points else slice(None)
             margins[rounded] = np.maximum(margins, 2.0 * _ROUNDING * spreads)[rounded]
@@ -173,18 +175,18 @@ class TracedConstraints:
             check_stop()
             sources = (owner if owner >= 0 else None for owner in owners[linear].tolist())
             self._row_sources += [(statement, source) for source in sources]
-            for k, expr in curved.items():
+            for k, expr in nonlinear.items():
                 numbers = (float(part[k]) for part in (least, most, margins, spreads))
-                nonlinear.append(NonlinearConstraint(expr, *numbers))
-        if len(nonlinear) > MOST_NONLINEAR:
-            raise ProblemError(f"The option constraints {too_many(len(nonlinear))}.")
+                functions.append(NonlinearConstraint(expr, *numbers))
+        if len(functions) > MOST_NONLINEAR:
+            raise ProblemError(f"The option constraints {too_many(len(functions))}.")
         rows = Rows(*map(np.concatenate, zip(*parts)))
         if rows.matrix.size > MOST_COEFFICIENTS:
             raise ProblemError(
                 f"Linear constraints may have {MOST_COEFFICIENTS:,} coefficients in all, "
                 "zeros included. Use fewer rows."
             )
-        return replace(self._request.model.with_rows(rows), nonlinear=tuple(nonlinear))
+        return replace(self._request.model.with_rows(rows), nonlinear=tuple(functions))
 
     def _reformulated(self) -> Iterator[tuple[Statement, Scaled, float]]:
         """Each statement's rows, some rewritten; and their share of the tolerance."""
@@ -196,8 +198,8 @@ class TracedConstraints:
             )
             rewritten: list[Expr] = []
             owners: list[int] = []
-            least, most, curved = relations.least.copy(), relations.most.copy(), {}
-            for k, expr in relations.curved.items():
+            least, most, nonlinear = relations.least.copy(), relations.most.copy(), {}
+            for k, expr in relations.nonlinear.items():
                 excesses = list(
                     NonlinearConstraint(expr, float(least[k]), float(most[k]), 0.0, 1.0).excesses()
                 )
@@ -205,13 +207,13 @@ class TracedConstraints:
                     each for excess in excesses for each in reformulated(excess, self._is_positive)
                 ]
                 if plain and all(new is old for new, old in zip(plain, excesses)):
-                    curved[k] = expr
+                    nonlinear[k] = expr
                 else:
                     least[k], most[k] = -math.inf, math.inf
                     rewritten += plain
                     owners += [relations.owners[k]] * len(plain)
             several = len(set(relations.owners.tolist())) > 1
-            kept = relations._replace(curved=curved, least=least, most=most)
+            kept = relations._replace(nonlinear=nonlinear, least=least, most=most)
             yield (
                 statement,
                 scaled.of(kept._replace(owners=np.where(several, kept.owners, -1))),

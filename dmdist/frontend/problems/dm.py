@@ -47,7 +47,7 @@ class DM(Traceable):
 
     def plan(self, request: Request) -> Formulation:
         probes = [
-            Probe.of(part.within(request.frame), *rising_pairs(request.domain))
+            Probe.of(part.within(request.transform), *rising_pairs(request.domain))
             for part in self._parts
         ]
         for probe in probes:
@@ -59,4 +59,4 @@ class DM(Traceable):
         f1, f2 = [*(probe.for_kernels() for probe in probes), None][:2]
         parts = (f1, f2) if request.sign > 0 else (f2, f1)
         oracle = Oracle(request.paper_bound or "u1", parts, _REMEDY, margin_of(*probes))
-        return request.formulation(oracle, request.framed(self.values), tol)
+        return request.formulation(oracle, request.transformed(self.values), tol)

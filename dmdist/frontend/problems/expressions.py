@@ -15,7 +15,7 @@ from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.model.functions import Expression
 from dmdist.model.layout import Layout, lay_out
 from dmdist.polytope.domain import SAMPLE_SIZE
-from dmdist.polytope.frame import Frame
+from dmdist.polytope.transform import Transform
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import evaluate, evaluate_entries, undefined_near
 
@@ -26,7 +26,7 @@ def formulate(
     source: Callable[[ExpressionGraph], Expr], request: Request, original: Values | None
 ) -> Formulation:
     """The model of the expression that `source` builds, which should equal `original`."""
-    original, sign = original and request.framed(original), request.sign
+    original, sign = original and request.transformed(original), request.sign
     if source not in request.notes.traces:
         request.notes.traces[source] = _checked(source, request, original)
     objective, tape = request.notes.traces[source]
@@ -90,9 +90,9 @@ def _signed_values(tape: Tape, sign: float, points: Floats) -> Floats:
 
 def values_anywhere(source: Callable[[ExpressionGraph], Expr], points: Floats) -> Floats:
     """The values of the expression that `source` builds, at points of any sign and sum."""
-    frame = Frame(points.min(axis=0, initial=0.0))
-    graph = ExpressionGraph(frame.width, None, frame, shared=not frame.is_plain)
-    return evaluate(lay_out(source(graph), frame.width, 1.0), points - frame.shift)
+    transform = Transform(points.min(axis=0, initial=0.0))
+    graph = ExpressionGraph(transform.width, None, transform, shared=not transform.is_plain)
+    return evaluate(lay_out(source(graph), transform.width, 1.0), points - transform.shift)
 
 
 def values_of(traced: Values, original: Values | None) -> Values:

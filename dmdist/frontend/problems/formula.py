@@ -86,7 +86,7 @@ class Formula(Problem):
             return formulate(self.expression, request, original)
         except UntraceableError as reason:
             if self._function:  # Its own errors come first.
-                request.framed(self._function.unchecked)(request.domain.sample(1))
+                request.transformed(self._function.unchecked)(request.domain.sample(1))
             raise _not_a_formula(reason) from None
 
     def _original(self, points: Floats) -> Floats:

@@ -69,10 +69,10 @@ class Lipschitz(Traceable):
             self._constant,
             self._norm,
         )
-        return request.formulation(oracle, request.framed(self.values), tol)
+        return request.formulation(oracle, request.transformed(self.values), tol)
 
     def _probe(self, request: Request, starts: Floats, ends: Floats) -> Probe:
-        probe = Probe.of(self._g.within(request.frame), starts, ends)
+        probe = Probe.of(self._g.within(request.transform), starts, ends)
         changes = np.nan_to_num(np.abs(probe.falls()), nan=math.inf, posinf=math.inf)
         distances = np.linalg.norm((starts - ends)[:, : self.n], self._norm, axis=1)[: len(changes)]
         steepest = (changes / np.maximum(distances, 1e-12)).max()

@@ -40,11 +40,11 @@ class MixedMonotone(Problem):
             starts, ends = np.repeat(wide, 2, axis=0), _diagonals(low, high)
         else:
             starts, ends = _diagonals(low, high), np.repeat(np.hstack([high, low]), 2, axis=0)
-        probe = Probe.of(self._function.within(request.frame), starts, ends)
+        probe = Probe.of(self._function.within(request.transform), starts, ends)
         probe.require(probe.falls(), "goes the wrong way (its arguments are end to end)", _REMEDY)
         parts = (probe.for_kernels(),)
         oracle = Oracle("mixed-monotone", parts, _REMEDY, margin_of(probe), request.sign)
-        return request.formulation(oracle, request.framed(self.values), tol)
+        return request.formulation(oracle, request.transformed(self.values), tol)
 
 
 def _diagonals(low: Floats, high: Floats) -> Floats:

@@ -59,9 +59,9 @@ class Polynomial(Problem):
     def plan(self, request: Request) -> Formulation:
         if not np.isfinite(self._terms.sizes(request.total).sum()):
             raise ProblemError("At this total the polynomial overflows. Scale the variables down.")
-        if request.frame.shift.any() or request.frame.is_scaled:
+        if request.transform.shift.any() or request.transform.is_scaled:
             return formulate(self.expression, request, self.values)
-        values = request.framed(self.values)
+        values = request.transformed(self.values)
         terms, tol = self._terms.times(request.sign), request.tolerance(values)
         return request.formulation(terms, values, tol, degree=self.degree())
 

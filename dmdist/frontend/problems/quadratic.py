@@ -12,7 +12,7 @@ from dmdist.frontend.request import Formulation, Request, Values
 from dmdist.frontend.tracing.trace import trace
 from dmdist.labels import aligned, labels_in_order
 from dmdist.model.expression import Expr, ExpressionGraph
-from dmdist.model.functions import Matrix
+from dmdist.model.functions import Bordered
 from dmdist.polytope.domain import Domain
 from dmdist.presolve.conversions import LARGEST_VALUE
 from dmdist.rationals import MOST_VARIABLES as MOST_EXACT
@@ -76,18 +76,18 @@ class Quadratic(Problem):
             raise ProblemError(
                 f"Q times total^2 may be as large as {LARGEST_VALUE:g}. Scale it down."
             )
-        values, width = request.framed(self.values), request.frame.width
+        values, width = request.transformed(self.values), request.transform.width
         bordered, error = np.zeros((width + 1, width + 1)), 0.0
         bordered[: self.n, : self.n], bordered[-1, : self.n] = self.Q, self.c
-        if (shift := request.frame.shift).any():
+        if (shift := request.transform.shift).any():
             bordered[-1, : self.n] += shift @ (self.Q + self.Q.T)
             bordered[-1, -1] = self.values(shift[None, :])[0]
             pulls = np.abs(shift) @ (np.abs(self.Q) + np.abs(self.Q.T)) + np.abs(self.c)
-            error = 4.0 * EPSILON * float((pulls * request.frame.scale).max() * total)
-        if request.frame.is_scaled:
-            units = np.pad(request.frame.scale, (0, width + 1 - self.n), constant_values=1.0)
+            error = 4.0 * EPSILON * float((pulls * request.transform.scale).max() * total)
+        if request.transform.is_scaled:
+            units = np.pad(request.transform.scale, (0, width + 1 - self.n), constant_values=1.0)
             bordered *= np.outer(units, units)
         bordered *= request.sign
         return request.formulation(
-            Matrix(bordered, error), values, request.tolerance(values), degree=2
+            Bordered(bordered, error), values, request.tolerance(values), degree=2
         )

@@ -48,7 +48,7 @@ def inwards(domain: Domain, x: Floats, stride: float = _STRIDES[0]) -> Floats:
 
 def mismatch(request: Request, x: Floats, own: object, traced: object) -> str:
     """The facts of one, to follow a subject."""
-    where = point_text(request.frame.back(x))
+    where = point_text(request.transform.back(x))
     return f"gives other values when traced: at {where} the code has {own}, and the trace {traced}"
 
 

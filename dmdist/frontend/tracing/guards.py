@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from dmdist.analysis.curvature import Curvature
 from dmdist.analysis.definedness import evidently_defined
-from dmdist.analysis.floors import floor_of
+from dmdist.analysis.lower_bounds import lower_bound_of
 from dmdist.analysis.structure import Structure
 from dmdist.atoms.step import Above, AtLeast
 from dmdist.frontend.tracing.symbolic.symbols import Symbol, Truth
@@ -64,4 +64,4 @@ def _always_above_0(lead: Expr, or_at: bool) -> bool:
     if structure.interval(lead, strictly=True)[0] > 0:
         return True
     shape = curvature.of(lead)
-    return (or_at and shape.nonnegative) or (shape.convex and floor_of(lead, curvature) > 0)
+    return (or_at and shape.nonnegative) or (shape.convex and lower_bound_of(lead, curvature) > 0)

@@ -23,13 +23,13 @@ _BRANCHES = (
 
 
 class Relations(NamedTuple):
-    """least <= matrix x + `curved` <= most. That has an expression for each nonlinear row.
+    """least <= matrix x + `nonlinear` <= most. That has an expression for each nonlinear row.
 
     `owners` numbers the values that the user's code gives: one truth may stand for several rows.
     """
 
     matrix: Floats
-    curved: dict[int, Expr]
+    nonlinear: dict[int, Expr]
     least: Floats
     most: Floats
     owners: Ints
@@ -39,8 +39,8 @@ class Relations(NamedTuple):
         """The relations which state that some single expressions are 0."""
         linear = [expr if expr.degree() <= 1 else Expr(expr.constant) for expr in exprs]
         matrix, offsets = coefficients(linear, len(graph.variables))
-        curved = {k: Expr(0.0, expr.terms) for k, expr in enumerate(exprs) if expr.degree() > 1}
-        return cls(matrix, curved, -offsets, -offsets, np.arange(len(exprs)))
+        nonlinear = {k: Expr(0.0, expr.terms) for k, expr in enumerate(exprs) if expr.degree() > 1}
+        return cls(matrix, nonlinear, -offsets, -offsets, np.arange(len(exprs)))
 
     @classmethod
     def of_column(cls, column: Expr, length: int, graph: ExpressionGraph) -> "Relations":
@@ -61,11 +61,13 @@ class Relations(NamedTuple):
             *parts,
         ]
         firsts = np.cumsum([0, *(len(part.least) for part in parts)]).tolist()
-        curved = {
-            first + k: expr for part, first in zip(parts, firsts) for k, expr in part.curved.items()
+        nonlinear = {
+            first + k: expr
+            for part, first in zip(parts, firsts)
+            for k, expr in part.nonlinear.items()
         }
         matrix, _, *rest = zip(*parts)
-        return cls(np.vstack(matrix), curved, *map(np.concatenate, rest))
+        return cls(np.vstack(matrix), nonlinear, *map(np.concatenate, rest))
 
     def between(self, lower: Any, upper: Any) -> "Relations":
         """The relations with these intervals, which go by owner, in place of 0."""

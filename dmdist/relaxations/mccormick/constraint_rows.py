@@ -35,12 +35,12 @@ class ConstraintRows(NamedTuple):
         n, linear = len(domain.lo), linear_rows(tape)
         count = 2 * (len(tape.limits) - len(linear.least))
         margins = tape.limits["margin"][: count // 2].repeat(2)
-        curved = Rows(
+        nonlinear = Rows(
             np.zeros((count, n)), np.full(count, -math.inf), np.full(count, math.inf), margins
         )
         linear = linear._replace(matrix=linear.matrix / domain.divisor)
         return cls(
-            DualSimplex.of(Rows(*map(np.concatenate, zip(curved, linear)))), np.zeros((count, n))
+            DualSimplex.of(Rows(*map(np.concatenate, zip(nonlinear, linear)))), np.zeros((count, n))
         )
 
 

@@ -167,9 +167,7 @@ def _bound_and_shrink(model: McCormick, node: Floats, tree: Tree, run: Run) -> i
     if sum_of(hi) - sum_of(lo) < _WORTH_ANOTHER_LOOK * girth:
         return AGAIN
     add_row_scores(model.constraints, cells, cutoff(run) - node[BOUND])
-    if (
-        not regular
-    ):  # Beside a pole branching score does not fall with a side's width, so it is made to.
+    if not regular:  # Beside a pole a score does not fall with a side's width, so it is made to.
         for i in range(len(lo)):
             cells[i].score = min(cells[i].score, 1.0) * (hi[i] - lo[i])
     return _highest_score(cells, lo, hi, domain)

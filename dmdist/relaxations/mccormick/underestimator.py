@@ -1,7 +1,7 @@
 """The backward pass: a linear function of x below the objective, all over a box.
 
 Each entry in turn is replaced by a line below it or above it, as the sign of its weight asks.
-The lines err by the square of the box's width, which is why nodes grow only as log m.
+The relaxation errs by the square of the box's width, which is why nodes grow only as log m.
 """
 
 import math

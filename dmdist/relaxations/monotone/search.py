@@ -110,10 +110,10 @@ class BlackBoxSearch(SamplingSearch):
     def explain_fault(self) -> NoReturn:
         for callee in self.callees:
             callee.raise_failure()
-        batch, frame = self._batch, self.callees[0].function.frame if self.callees else None
+        batch, transform = self._batch, self.callees[0].function.transform if self.callees else None
         b = int(np.argmin(batch.values >= batch.nodes[:, BOUND] - self.oracle.margin))
         x = batch.points[b] / self.tree.domain.divisor
-        where = point_text(frame.back(x) if frame else x)
+        where = point_text(transform.back(x) if transform else x)
         if math.isnan(batch.values[b]):
             raise ObjectiveError(
                 f"f1 and f2 are both infinite at {where}. "

@@ -29,7 +29,6 @@ from dmdist.tree.nodes import BOX, LEAF, PAUSED, Tree, box_of, split_at
 from dmdist.tree.run import BOUND, SHARE, Run, cutoff, is_seed, offer
 from dmdist.tree.search import Budget, Incumbent, Method, Settings
 
-MOST_SEMIDEFINITE_VARIABLES = 300
 _ITERATIONS_A_LOOK, _LOOKS_A_REVIEW = 10, 4
 _NODES_A_REVIEW, _NODES_A_LOOK = 400, 200
 _HOPE = 8.0  # A node goes on while so many more reviews at its pace would close it.

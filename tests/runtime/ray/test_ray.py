@@ -14,8 +14,8 @@ import networkx as nx
 import numpy as np
 import psutil
 import pytest
+import random_cardinality
 import random_constraints
-import random_selections
 from clusters import can_make_namespaces, start_python, wait_until
 from deployment import SLOW
 from families import ENDLESS, PAPERS, Opaque, check_on_grid, endless
@@ -95,7 +95,9 @@ def test_solved_relaxations_give_their_serial_answers(force):
 def test_constraints_give_enumerations_answer(kind):
     for seed, family in enumerate(random_constraints.OBJECTIVES):
         random_constraints.check_on_grid(family, kind, 2 * seed, workers=2, split_depth=0)
-        random_constraints.check_on_grid(family, kind, seed, random_selections.posed, **ON_WORKERS)
+        random_constraints.check_on_grid(
+            family, kind, seed, random_cardinality.drawn_problem, **ON_WORKERS
+        )
 
 
 def test_the_semidefinite_search_gives_its_serial_answer(force):

@@ -194,16 +194,16 @@ class Copier:
             self._scopes[id(original)] = original | {"__builtins__": own}
         scope, cells = self._scopes[id(original)], function.__closure__ or ()
         closure = tuple(CellType() for _ in cells)
-        twin = FunctionType(function.__code__, scope, None, None, closure)
-        self._copies[id(function)], twin.__dict__ = (function, twin), function.__dict__
-        twin.__defaults__ = self.stand_in(function.__defaults__)
-        twin.__kwdefaults__ = self.stand_in(function.__kwdefaults__)
+        clone = FunctionType(function.__code__, scope, None, None, closure)
+        self._copies[id(function)], clone.__dict__ = (function, clone), function.__dict__
+        clone.__defaults__ = self.stand_in(function.__defaults__)
+        clone.__kwdefaults__ = self.stand_in(function.__kwdefaults__)
         for name in original.keys() & names_in(function.__code__):
             scope[name] = self.stand_in(original[name])
         for name, old, new in zip(function.__code__.co_freevars, cells, closure):
             if old != new:  # An empty cell stays so.
                 new.cell_contents = self.attribute(name, old.cell_contents)
-        return twin
+        return clone
 
     def _import(self, *arguments: Any) -> Any:
         return self.stand_in(builtins.__import__(*arguments))

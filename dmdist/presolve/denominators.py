@@ -1,6 +1,6 @@
 """Keeping a convex denominator away from 0, where intervals cannot: a variance, or a shortfall.
 
-Its least value is a convex problem. The greater of it and that floor is the same function on the
+Its least value is a convex problem. The greater of it and that bound is the same function on the
 domain, with a finite reciprocal on every box. So too for a linear one that constraints keep from 0.
 """
 
@@ -8,8 +8,8 @@ import math
 from dataclasses import replace
 from typing import cast
 
-from dmdist.analysis.floors import floor_by_rows, floor_of
 from dmdist.analysis.formula import analyse, expression_in
+from dmdist.analysis.lower_bounds import lower_bound_by_rows, lower_bound_of
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.power import Power
 from dmdist.model.algebra import applied
@@ -19,28 +19,30 @@ from dmdist.model.model import Model
 from dmdist.model.univariate import rebuilt, remade
 from dmdist.presolve.chain import Reduction
 
-_MOST_FLOORS = 20
+_MOST_DENOMINATORS = 20
 
 
-def add_floors(model: Model) -> Reduction | None:
-    """Puts a proven floor under each denominator of a formula that needs one."""
+def bound_denominators(model: Model) -> Reduction | None:
+    """Builds a proven lower bound into each denominator of a formula that needs one."""
     analysis, graph = analyse(model), cast(Expression, model.objective).graph
     objective, curvature, is_defined = analysis.expr, analysis.curvature, analysis.shows_defined
     poles = (node for node in objective.used_nodes() if node.atom.has_pole(node.number))
     floors: dict[Node, float] = {}
-    for node in list(dict.fromkeys(map(_innermost_root, poles)))[:_MOST_FLOORS]:
+    for node in list(dict.fromkeys(map(_innermost_root, poles)))[:_MOST_DENOMINATORS]:
         base = node.operands[0]
         lo, hi = curvature.structure.interval(base)
         if node.length or not lo <= 0 <= hi or not is_defined(base):
             continue
         if base.degree() < 2:
             for sign in (1.0, -1.0):
-                if floor := floor_by_rows(base.scaled(sign), curvature):
+                if floor := lower_bound_by_rows(base.scaled(sign), curvature):
                     floors[node] = sign * floor
             continue
         may_be_negative = node.atom is Power and node.number.is_integer()
         sign = -1.0 if may_be_negative and curvature.of(base).concave else 1.0
-        if curvature.of(base, sign).convex and (floor := floor_of(base.scaled(sign), curvature)):
+        if curvature.of(base, sign).convex and (
+            floor := lower_bound_of(base.scaled(sign), curvature)
+        ):
             floors[node] = sign * floor
 
     def make(node: Node, operands: list[Expr]) -> Expr:

@@ -24,7 +24,7 @@ _OUTWARD = 8.0 * EPSILON
 _AT, _SLOPE, _BEND = 0, 2, 4
 
 
-def surveyed(bodies: Sequence[Tape], ranges: Sequence[Interval]) -> Composites:
+def cut_into_pieces(bodies: Sequence[Tape], ranges: Sequence[Interval]) -> Composites:
     """The composites of these tapes in one variable, each over its range."""
     table, first, addend = np.zeros(len(bodies), dtype=BODY), 0, 0
     entries, addends = [np.zeros(0, dtype=ENTRY)], [np.zeros(0, dtype=ADDEND)]
@@ -42,12 +42,12 @@ def surveyed(bodies: Sequence[Tape], ranges: Sequence[Interval]) -> Composites:
     composites = Composites(table, *joined, pieces, jets)
     if bodies:
         check_stop()
-        _survey(composites, np.array(ranges, dtype=np.float64), np.zeros((first, 6)))
+        _find_pieces(composites, np.array(ranges, dtype=np.float64), np.zeros((first, 6)))
     return composites
 
 
 @kernel
-def _survey(composites: Composites, ranges: Floats, jets: Floats) -> None:
+def _find_pieces(composites: Composites, ranges: Floats, jets: Floats) -> None:
     for b in range(len(ranges)):
         body, t, end = composites.bodies[b], ranges[b, 0], ranges[b, 1]
         step, tries, negligible = end - t, 0, _NEGLIGIBLE

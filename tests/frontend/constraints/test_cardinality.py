@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import random_constraints
 from oracles import seeds
+from random_cardinality import check_quadratic, drawn_problem, no_constraints
 from random_constraints import KINDS, OBJECTIVES, check_off_grid, check_on_grid
-from random_selections import check_quadratic, no_constraints, posed
 
 import dmdist
 from benchmarks import instances, public
@@ -25,9 +25,9 @@ def test_every_objective_against_its_grid(family):
     for seed in seeds(14):
         kind = [no_constraints, *KINDS, no_constraints, no_constraints][seed % 7]
         seed += 1000 * OBJECTIVES.index(family)
-        check_on_grid(family, kind, seed, posed, backend="serial")
+        check_on_grid(family, kind, seed, drawn_problem, backend="serial")
         if seed % 2:
-            check_off_grid(family, kind, seed, posed, **OFF_GRID)
+            check_off_grid(family, kind, seed, drawn_problem, **OFF_GRID)
 
 
 @pytest.mark.parametrize(
@@ -40,8 +40,8 @@ def test_every_objective_against_its_grid(family):
 def test_with_solved_relaxations(way, family, force):
     way(force)
     for seed in seeds(15):
-        check_on_grid(family, no_constraints, seed, posed, backend="serial")
-        check_off_grid(family, no_constraints, seed, posed, **OFF_GRID)
+        check_on_grid(family, no_constraints, seed, drawn_problem, backend="serial")
+        check_off_grid(family, no_constraints, seed, drawn_problem, **OFF_GRID)
 
 
 @pytest.mark.parametrize("shape", ["convex", "singular", "indefinite"])

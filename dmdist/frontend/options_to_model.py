@@ -21,8 +21,8 @@ from dmdist.model.sparse_rows import SparseRows
 from dmdist.options import Options
 from dmdist.polytope.bounds import check_not_empty, counts_above, remedy_on_grid, rounding_of_sum
 from dmdist.polytope.domain import Box
-from dmdist.polytope.frame import Frame
 from dmdist.polytope.rows import Rows
+from dmdist.polytope.transform import Transform
 from dmdist.presolve import bounds, simplex
 from dmdist.presolve.chain import Pass, Presolved
 from dmdist.presolve.passes import TO_SIMPLEX, without
@@ -40,8 +40,8 @@ def requested(
     attempt, model = attempt or Attempt(), _stated(problem, options)
     least, most = model.rows.total
     if least == most and (model.lower >= 0).all():
-        return on_frame(
-            problem, Request(model, Frame.plain(model.n), sign, options, ceiling, attempt)
+        return checked_request(
+            problem, Request(model, Transform.plain(model.n), sign, options, ceiling, attempt)
         )
     if attempt.box:
         model = replace(model, lower=np.array(attempt.box[0]), upper=np.array(attempt.box[1]))
@@ -52,26 +52,26 @@ def requested(
     if not _may_scale(problem, options):
         passes = without(passes, simplex.scale_columns)
     try:
-        model, frames = Presolved(model).then(*passes)
+        model, transforms = Presolved(model).then(*passes)
     except bounds.UnboundedError as error:
         raise _unbounded(problem, *error.args) from None
-    frame = functools.reduce(Frame.then, cast(tuple[Frame, ...], frames))
+    transform = functools.reduce(Transform.then, cast(tuple[Transform, ...], transforms))
     # The rows are traced again on the simplex, which gives them their scales and their margins.
     model = model.with_rows(Rows.none(model.n))
-    return on_frame(problem, Request(model, frame, sign, options, ceiling, attempt))
+    return checked_request(problem, Request(model, transform, sign, options, ceiling, attempt))
 
 
-def on_frame(problem: Problem, request: Request) -> Request:
+def checked_request(problem: Problem, request: Request) -> Request:
     """A request that has been checked, and that knows the user's own numbers for its bounds."""
-    frame, model, options = request.frame, request.model, request.options
+    transform, model, options = request.transform, request.model, request.options
     rounding = 4 * model.n * EPSILON * model.total
     check_not_empty(model.lower, model.upper, model.rows.total, rounding, "Loosen them.")
     if options.m is not None:
         domain = model.domain
         upper = -counts_above(-np.minimum(model.upper * model.divisor, domain.mass))
         check_not_empty(domain.lo, upper, (domain.mass,) * 2, 0.0, remedy_on_grid(domain.mass))
-    for ends in () if frame.is_plain else bounds_of(problem.n, options):
-        inner = (ends - frame.shift) / frame.scale
+    for ends in () if transform.is_plain else bounds_of(problem.n, options):
+        inner = (ends - transform.shift) / transform.scale
         request.notes.stated_values |= zip(enumerate(inner.tolist()), ends.tolist())
     if options.restricted:
         check_cardinality(request, problem.names)
@@ -94,7 +94,7 @@ def outer_box(request: Request) -> Box:
     if box := request.attempt.box:
         return np.array(box[0]), np.array(box[1])
     lo, hi = map(request.outer, request.domain.box())
-    room = 8.0 * np.spacing(request.total) * request.frame.scale
+    room = 8.0 * np.spacing(request.total) * request.transform.scale
     lower, upper = bounds_of(len(lo), request.options)
     return np.maximum(lo - room, lower), np.minimum(hi + room, upper)
 

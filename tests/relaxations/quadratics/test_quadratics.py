@@ -13,7 +13,7 @@ from dmdist.analysis.standard_form import standard_form
 from dmdist.combinatorial.supports import grid as grid_supports
 from dmdist.combinatorial.supports.faces import extend, stationary_point
 from dmdist.combinatorial.supports.search import SupportPath
-from dmdist.model.functions import Matrix
+from dmdist.model.functions import Bordered
 from dmdist.model.model import Model
 from dmdist.presolve.chain import Presolved
 from dmdist.presolve.quadratics import homogenise, to_unit_simplex
@@ -146,7 +146,7 @@ def test_a_cores_ray_costs_are_below_each_grid_point_of_a_face_on_which_it_is_le
     for seed in seeds(60):
         random = np.random.default_rng(seed)
         problem, m = dmdist.Quadratic(families.matrix(random, n)), int(random.integers(2, 12))
-        model = Model.on(domain_of(n, m=m), objective=Matrix(np.pad(problem.Q, (0, 1))))
+        model = Model.on(domain_of(n, m=m), objective=Bordered(np.pad(problem.Q, (0, 1))))
         form = standard_form(Presolved(model).then(to_unit_simplex, homogenise).model)
         points = grid_points(n, m)
         for face in filter(any, itertools.product([False, True], repeat=n)):

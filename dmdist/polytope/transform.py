@@ -10,7 +10,7 @@ from dmdist.compiler.kernels import inline
 _INTEGER = 1e-7
 
 
-class Frame(NamedTuple):
+class Transform(NamedTuple):
     """The user's x is a search's times `scale`, plus `shift`.
 
     With `slack`, one more variable makes up the sum.
@@ -27,8 +27,8 @@ class Frame(NamedTuple):
     """What a search's variables sum to, if one of them is a slack."""
 
     @classmethod
-    def plain(cls, n: int) -> "Frame":
-        """The frame that changes nothing."""
+    def plain(cls, n: int) -> "Transform":
+        """The transform that changes nothing."""
         return cls(np.zeros(n))
 
     @property
@@ -51,8 +51,8 @@ class Frame(NamedTuple):
         """The shift in a search's units, with a 0 for any slack."""
         return np.append(self.shift / self.scale, [0.0] * self.slack)
 
-    def then(self, inner: "Frame") -> "Frame":
-        """This frame, which has no slack, followed by another."""
+    def then(self, inner: "Transform") -> "Transform":
+        """This transform, which has no slack, followed by another."""
         shift, scale = self.shift + inner.shift * self.scale, self.scale * inner.scale
         return inner._replace(shift=shift, scale=scale)
 
@@ -74,7 +74,7 @@ class Frame(NamedTuple):
 
 @inline
 def outer_value(value: float, shift: float, divisor: float) -> float:
-    """`Frame.back` for one variable, in compiled code."""
+    """`Transform.back` for one variable, in compiled code."""
     x = value + shift
     count = np.rint(x * divisor) + 0.0
     return count / divisor if divisor > 0.0 and abs(x * divisor - count) < _INTEGER else x

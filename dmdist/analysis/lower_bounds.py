@@ -15,7 +15,7 @@ _ACCURACY = 1e-6  # As a share of how much the expression varies.
 _STEPS_AN_OCTAVE = 4  # A floor is rounded down, so that every machine lays out the same tape.
 
 
-def floor_of(base: Expr, curvature: Curvature) -> float:
+def lower_bound_of(base: Expr, curvature: Curvature) -> float:
     """A positive number below a convex expression, or 0."""
     domain = curvature.structure.domain
     if (smooth := convex_form(base, Curvature(curvature.structure.lifted(base)))) is None:
@@ -26,7 +26,7 @@ def floor_of(base: Expr, curvature: Curvature) -> float:
     return _rounded_down(float(solver.state["bound"]))
 
 
-def floor_by_rows(base: Expr, curvature: Curvature) -> float:
+def lower_bound_by_rows(base: Expr, curvature: Curvature) -> float:
     """A positive number below a linear expression where the rows hold, or 0."""
     domain, rows = curvature.structure.domain, linear_rows(curvature.structure.layout.tape)
     if not len(rows.least):

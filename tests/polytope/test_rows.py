@@ -1,4 +1,4 @@
-"""The prices of linear rows, against HiGHS."""
+"""The multipliers of linear rows, against HiGHS."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from dmdist.polytope.dual_simplex import least_over
 from dmdist.polytope.rows import Rows
 
 
-def test_the_bound_over_rows_is_the_linear_programmes_value():
+def test_the_bound_over_rows_is_the_value_of_the_lp():
     outcomes = set()
     for seed in seeds(150):
         random = np.random.default_rng(seed)

@@ -39,7 +39,7 @@ class _Second(Problem):
                 f"The second function has {len(zeros.least)} values. Reduce them to one."
             )
         (linear,) = expressions(Affine(zeros.matrix, -zeros.least), graph)
-        return combine((1.0, part) for part in (linear, *zeros.curved.values()))
+        return combine((1.0, part) for part in (linear, *zeros.nonlinear.values()))
 
     def values(self, points: Floats) -> Floats:
         own = [self._statement.values(x) for x in points]

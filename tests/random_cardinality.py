@@ -32,9 +32,9 @@ def no_constraints(random, points, anchor):
     return Drawn([], lambda points, *_: np.ones(len(points), dtype=bool))
 
 
-def posed(family, kind, seed):
-    """A problem of `random_constraints`, whose points have to keep a selection too."""
-    problem = random_constraints.posed(family, kind, seed)
+def drawn_problem(family, kind, seed):
+    """A problem of `random_constraints`, whose points keep a cardinality constraint too."""
+    problem = random_constraints.drawn_problem(family, kind, seed)
     space, (given, holds) = problem.space, problem.drawn
     step = np.max(space.options["total"]) / space.m
     chosen = limits(np.random.default_rng([seed, 1]), space.points.shape[1], step)

@@ -1,4 +1,4 @@
-"""Linear programmes in mixed units with no bounds, against their vertices in exact arithmetic."""
+"""LPs in mixed units with no bounds, against their vertices in exact arithmetic."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ import dmdist
 from dmdist.presolve.duality import proven_empty, proven_greatest
 
 
-def programme(seed):
+def random_lp(seed):
     """Rows round a point, two-sided where they have to bound it; and the units of the variables."""
     random = np.random.default_rng(seed)
     n = int(random.integers(2, 5))
@@ -36,7 +36,7 @@ def least(A, b, costs):
 
 def test_a_dual_bound_is_never_below_the_greatest_value_and_is_tight():
     for seed in seeds(40):
-        A, b, costs = programme(seed)
+        A, b, costs = random_lp(seed)
         free = np.full(len(costs), -math.inf), np.full(len(costs), math.inf)
         rows, greatest = (A, np.full(len(b), -math.inf), b), -least(A, b, -costs)
         assert (
@@ -48,7 +48,7 @@ def test_a_dual_bound_is_never_below_the_greatest_value_and_is_tight():
 @pytest.mark.parametrize("lower", [0.0, -math.inf])
 def test_the_optimum_is_proven(lower):
     for seed in (*seeds(25), 748):  # That one's multipliers are degenerate.
-        A, b, costs = programme(seed)
+        A, b, costs = random_lp(seed)
         problem = dmdist.Formula(lambda x, costs=costs: costs @ x, n=len(costs))
         result = dmdist.minimize(
             problem, total=None, lower=lower, constraints=dmdist.Constraint(A, upper=b)

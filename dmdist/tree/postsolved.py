@@ -7,16 +7,23 @@ from typing import Any
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.presolve.postsolve import Labels
+from dmdist.presolve.postsolve import ValueMap
 from dmdist.tree.run import BOUND
 from dmdist.tree.search import Budget, Goal, Incumbent, Search, Step
 
 
-class Relabelled(Search):
+class Postsolved(Search):
     """A node's last column is its inner bound, and a point's last entry its inner value."""
 
-    def __init__(self, inner: Search, labels: Labels, goal: Goal, *, constrained: bool) -> None:
-        self.inner, self.labels, self.goal, self.constrained = inner, labels, goal, constrained
+    def __init__(
+        self, inner: Search, value_map: ValueMap, goal: Goal, *, constrained: bool
+    ) -> None:
+        self.inner, self.value_map, self.goal, self.constrained = (
+            inner,
+            value_map,
+            goal,
+            constrained,
+        )
         self.method, self.most_slack = inner.method, inner.goal.slack
 
     def root(self) -> Floats:
@@ -41,26 +48,26 @@ class Relabelled(Search):
         slack = self._slack(before.value) if len(frontier) else self.most_slack
         self.inner.goal = Goal(slack)
         left, best, done = self.inner.advance(inner_frontier, before, budget)
-        # An infinite inner value may have a finite label, but under constraints it may be no point.
+        # An infinite inner value may have a finite image, but under constraints it may be no point.
         doubtful = self.constrained and best.value == math.inf
-        value = math.inf if doubtful else float(self.labels.value(best.value))
+        value = math.inf if doubtful else float(self.value_map.value(best.value))
         found = Incumbent(value, np.append(best.point, best.value))
         if (
             len(frontier)
             and best.value < before.value
             and 1.5 * self._slack(best.value) < min(slack, best.value - done.floor)
         ):
-            # Down here the labels are steeper, so what was pruned has to be seen again.
+            # Down here the map is steeper, so what was pruned has to be seen again.
             return Step(frontier, found, replace(done, floor=math.inf))
-        left, floor = self._frontier(left), float(self.labels.bound(done.floor))
+        left, floor = self._frontier(left), float(self.value_map.bound(done.floor))
         left[:, BOUND] = left[:, BOUND].clip(min=frontier[:, BOUND].min(initial=math.inf))
         floor = floor if done.floor < math.inf or doubtful else math.inf
         return Step(left, found, replace(done, floor=floor))
 
     def _slack(self, inner: float) -> float:
-        return min(self.labels.slack(inner, 0.6 * self.goal.slack), self.most_slack)
+        return min(self.value_map.slack(inner, 0.6 * self.goal.slack), self.most_slack)
 
     def _frontier(self, inner: Floats) -> Floats:
         frontier = np.column_stack([inner, inner[:, BOUND]])
-        frontier[:, BOUND] = self.labels.bound(inner[:, BOUND])
+        frontier[:, BOUND] = self.value_map.bound(inner[:, BOUND])
         return frontier

@@ -17,28 +17,28 @@ from dmdist.model.expression import Expr, Node, alone
 from dmdist.model.functions import Expression
 from dmdist.model.model import Model
 from dmdist.presolve.chain import Reduction
-from dmdist.presolve.postsolve import Labels, Layer
+from dmdist.presolve.postsolve import Layer, ValueMap
 
 
-class Peeled(NamedTuple):
+class Stripped(NamedTuple):
     """The objective is the layers of `inner`, last first. Each of them rises."""
 
     layers: tuple[Layer, ...]
     inner: Expr
 
 
-def peel_monotone(model: Model) -> Reduction | None:
+def strip_monotone(model: Model) -> Reduction | None:
     """Takes monotone functions off the top of a formula, which keeps its minimiser."""
     analysis, graph = analyse(model), cast(Expression, model.objective).graph
-    if not analysis.is_regular or (found := _peeled(analysis.expr, analysis.curvature)) is None:
+    if not analysis.is_regular or (found := _stripped(analysis.expr, analysis.curvature)) is None:
         return None
     inner = expression_in(model, found.inner, graph)
     best = float(np.nanmin(inner.sampled, initial=np.inf))
-    tol = Labels(found.layers).slack(best, model.tol) if model.tol else 0.0
+    tol = ValueMap(found.layers).slack(best, model.tol) if model.tol else 0.0
     return Reduction(replace(model, objective=inner, tol=tol), found.layers)
 
 
-def _peeled(objective: Expr, curvature: Curvature) -> Peeled | None:
+def _stripped(objective: Expr, curvature: Curvature) -> Stripped | None:
     layers, inner = [], objective
     while len(inner.terms) == 1:
         ((node, factor),) = inner.terms.items()
@@ -52,7 +52,7 @@ def _peeled(objective: Expr, curvature: Curvature) -> Peeled | None:
         inner = node.operands[0].scaled(sign)
     if last := _by_logarithm(inner, curvature) or _as_quotient(inner, curvature):
         layers, inner = [*layers, *last.layers], last.inner
-    return Peeled(tuple(layers), inner) if inner.key() != objective.key() else None
+    return Stripped(tuple(layers), inner) if inner.key() != objective.key() else None
 
 
 def _is_odd(power: Node) -> bool:
@@ -69,18 +69,18 @@ def _direction(node: Node, curvature: Curvature) -> float:
     return math.copysign(monotone, node.number)
 
 
-def _by_logarithm(objective: Expr, curvature: Curvature) -> Peeled | None:
+def _by_logarithm(objective: Expr, curvature: Curvature) -> Stripped | None:
     """A product that is to be large, and whose logarithm is concave."""
     if len(objective.terms) == 1 and objective.degree() > 2:
         ((node, factor),) = objective.terms.items()
         shape = curvature.of_node(node) if factor < 0 and not issubclass(node.atom, Curve) else None
         if shape and shape.nonnegative and 0 <= shape.concave_to < 1:
             layer = Layer(float(objective.constant), 0.0, Exp, float(factor), 0.0, -1.0, -math.inf)
-            return Peeled((layer,), log(alone(node)).scaled(-1.0))
+            return Stripped((layer,), log(alone(node)).scaled(-1.0))
     return None
 
 
-def _as_quotient(objective: Expr, curvature: Curvature) -> Peeled | None:
+def _as_quotient(objective: Expr, curvature: Curvature) -> Stripped | None:
     """log a - log b, where that is not convex as it stands."""
     if (found := as_log_quotient(objective)) is None:
         return None
@@ -88,4 +88,4 @@ def _as_quotient(objective: Expr, curvature: Curvature) -> Peeled | None:
     if curvature.of_node(top).convex and curvature.of_node(bottom).concave:
         return None
     layer = Layer(float(objective.constant), 0.0, Log, float(above), 0.0, 1.0, 0.0)
-    return Peeled((layer,), divide(top.operands[0], bottom.operands[0]))
+    return Stripped((layer,), divide(top.operands[0], bottom.operands[0]))
