@@ -16,6 +16,7 @@ SECTIONS = (
     "quadratics",
     "constraints",
     "cardinality",
+    "qp_solvers",
     "proofs",
     "cliques",
     "black_boxes",

@@ -18,7 +18,7 @@ from dmdist.version import __version__
 Value = TypeVar("Value")
 
 DOCS = Path(__file__).parents[1] / "docs"
-_PEERS = ("pyscipopt", "highspy", "clarabel", "maingopy", "cvxpy", "polyblocks")
+_PEERS = ("pyscipopt", "highspy", "clarabel", "maingopy", "cvxpy", "daqp", "polyblocks")
 
 
 @dataclass(frozen=True)

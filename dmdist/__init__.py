@@ -84,7 +84,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("dmdist.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'dmdist' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"dmdist.{_HOMES[name]}"), name)
+    globals()[name] = getattr(importlib.import_module(f"dmdist.{_HOMES[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

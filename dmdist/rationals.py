@@ -73,7 +73,7 @@ def as_given(values: Any, doubles: Any) -> Any:
         return as_written
     plain = values if hasattr(values, "toarray") else np.asarray(values)
     usual = plain.dtype.kind in "biuf" and plain.dtype.itemsize <= 8
-    largest = max(np.max(doubles, initial=0.0), -np.min(doubles, initial=0.0))
+    largest = np.maximum.reduce(np.abs(doubles), axis=None, initial=0.0)
     return None if usual and largest < 2.0**53 else _objects(values)
 
 

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -47,7 +46,7 @@ def graph_of(model: Model) -> ExpressionGraph:
 def without_objective(model: Model) -> Model:
     """The model of its constraints of known form alone, with the objective 0."""
     zero = Expression(Expr(0.0), graph_of(model), np.zeros(1))
-    return replace(model, objective=zero, oracles=())
+    return model.changed(objective=zero, oracles=())
 
 
 class FormulaAnalysis:

@@ -27,11 +27,11 @@ class Scales(NamedTuple):
 
 def spread(values: Floats) -> float:
     """The range of some values, less any outliers, since a pole would dwarf the rest."""
-    values = values[np.isfinite(values)]
+    values = np.sort(values[np.isfinite(values)])
     if not len(values):
         return 0.0
-    least, whole = float(values.min()), float(np.ptp(values))
-    usual = float(np.sort(values)[len(values) // 4]) - least
+    least = float(values[0])
+    usual, whole = float(values[len(values) // 4]) - least, float(values[-1]) - least
     return min(whole, max(_OUTLIER * usual, abs(least))) if usual else whole
 
 

@@ -2,23 +2,18 @@
 
 from typing import Any
 
-import numpy as np
-
 from dmdist.arrays import EPSILON
 from dmdist.compiler.kernels import inline
+from dmdist.compiler.records import record_type
 
-CELL = np.dtype(
-    [
-        (name, np.float64)
-        for name in (
-            *("at", "lo", "hi"),  # Its value at a point, and its interval over a box.
-            *("at_lo", "at_hi"),  # A curve's values at its argument's ends.
-            "padding",  # How much of `lo` may be rounding.
-            *("weight", "gross_weight"),  # Its factor in the underestimator.
-            *("score", "stiffness"),  # Its part in the error, and how fast its weight changes.
-            *("least_slope", "most_slope"),  # The objective's derivative in it.
-        )
-    ]
+CELL = record_type(
+    "",
+    "at lo hi",  # Its value at a point, and its interval over a box.
+    "at_lo at_hi",  # A curve's values at its argument's ends.
+    "padding",  # How much of `lo` may be rounding.
+    "weight gross_weight",  # Its factor in the underestimator.
+    "score stiffness",  # Its part in the error, and how fast its weight changes.
+    "least_slope most_slope",  # The objective's derivative in it.
 )
 ALLOWANCE = 8.0 * EPSILON
 """The rounding allowance of a line or a plane, as a share of the size of its terms."""

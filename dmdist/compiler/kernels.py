@@ -14,7 +14,12 @@ from numba.core import types
 from numba.extending import models, overload_method, register_jitable, register_model, typeof_impl
 
 from dmdist.compiler.interpreter import helpers
-from dmdist.compiler.linking import IS_TESTED_RELEASE, call_by_symbol, helper_options
+from dmdist.compiler.linking import (
+    IS_TESTED_RELEASE,
+    call_by_symbol,
+    helper_options,
+    scalar_options,
+)
 from dmdist.compiler.variants import Variant
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -108,12 +113,17 @@ def _register_method(example: FunctionType) -> None:
 
 def kernel(function: Function) -> Function:
     """An entry point from Python: compiled once a machine, when that proves worth while."""
-    return cast(Function, _Kernel(function))
+    return cast(Function, _Kernel(function, {}))
+
+
+def scalar_kernel(function: Function) -> Function:
+    """A kernel whose loops are so short that vectorising them would slow it down."""
+    return cast(Function, _Kernel(function, scalar_options()))
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function, self._options = function, _OPTIONS | {"nogil": True} | options
         self._variants: dict[str, Variant] = {}
 
     def __call__(self, model: tuple[Any, ...], *arguments: Any) -> Any:
@@ -121,8 +131,7 @@ class _Kernel:
 
     def variant(self, name: str) -> Variant:
         if name not in self._variants:
-            options = _OPTIONS | {"nogil": True}
-            self._variants.setdefault(name, Variant(self._function, name, options))
+            self._variants.setdefault(name, Variant(self._function, name, self._options))
         return self._variants[name]
 
 

@@ -1,7 +1,7 @@
-"""Two shortcuts through Numba's pipeline, which would compile each helper anew for every caller.
+"""Shortcuts through Numba's pipeline, which would compile each helper anew for every caller.
 
 A small helper is only ever linked into a kernel, so its LLVM text is enough. A large one is
-compiled and cached by itself, and kernels call it by a symbol. Both lean on Numba's internals, so
+compiled and cached by itself, and kernels call it by a symbol. These lean on Numba's internals, so
 they are used only with releases on which the tests have run.
 """
 
@@ -41,6 +41,24 @@ class _TextOnlyCompiler(Compiler):
         entry_point = [result].copy
         state.targetctx.insert_user_function(entry_point, result.fndesc, [result.library])
         return result._replace(entry_point=entry_point)
+
+
+class _ScalarLibrary(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager(loop_vectorize=False)
+        passes.run(self._final_module, builder)
+
+
+class _ScalarCompiler(Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _ScalarLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
+
+
+def scalar_options() -> dict[str, Any]:
+    """Numba's options for a kernel whose loops are not to be vectorised."""
+    return {"pipeline_class": _ScalarCompiler} if IS_TESTED_RELEASE else {}
 
 
 def helper_options() -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -44,10 +43,13 @@ def requested(
             problem, Request(model, Transform.plain(model.n), sign, options, ceiling, attempt)
         )
     if attempt.box:
-        model = replace(model, lower=np.array(attempt.box[0]), upper=np.array(attempt.box[1]))
+        model = model.changed(lower=np.array(attempt.box[0]), upper=np.array(attempt.box[1]))
         passes = tuple(bounds.cap_total if p is bounds.tighten_loose else p for p in passes)
     _check_box(model)
-    if bounds.is_unbounded(model) or (bounds.tighten_loose in passes and bounds.is_wide(model)):
+    # Reading the rows takes a trace of its own, so that is done only for a pass that needs them.
+    loose = bounds.tighten_loose in passes and bounds.is_wide(model)
+    ranged = bounds.find_sum_row in passes and least < most and options.m is None
+    if bounds.is_unbounded(model) or loose or ranged:
         model = _with_linear_rows(model, problem, options)
     if not _may_scale(problem, options):
         passes = without(passes, simplex.scale_columns)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -136,7 +136,7 @@ class Request:
         self, objective: Objective, values: Values, tol: float, **more: Any
     ) -> Formulation:
         """The model with this objective, which already has the request's sign."""
-        return Formulation(replace(self.model, objective=objective, tol=tol), values, tol, **more)
+        return Formulation(self.model.changed(objective=objective, tol=tol), values, tol, **more)
 
     def graph(self) -> ExpressionGraph:
         """The graph to trace the objective on."""

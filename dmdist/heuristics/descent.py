@@ -11,17 +11,15 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import copy
 from dmdist.polytope.domain import Domain
 from dmdist.tree.run import Run, offer
 
-PROGRESS = np.dtype(
-    (
-        np.record,
-        [(name, np.int64) for name in ("sweeps", "donor", "improved")]
-        # `step` is 0 when no descent is under way. `credit` is how many points it may still try.
-        + [(name, np.float64) for name in ("step", "credit", "allowance")],
-    )
+PROGRESS = record_type(
+    "sweeps donor improved",
+    # `step` is 0 when no descent is under way. `credit` is how many points it may still try.
+    "step credit allowance",
 )
 
 _SWEEPS_A_STEP = 12

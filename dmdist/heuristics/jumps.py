@@ -12,13 +12,13 @@ from dmdist.atoms.table import ABOVE, ABSOLUTE, AT_LEAST, SUM
 from dmdist.compiler.kernels import routine
 from dmdist.linalg.vectors import copy, sum_of
 from dmdist.polytope.domain import Domain, make_feasible, resolution
-from dmdist.tape.entries import Tape
+from dmdist.tape.entries import Tape, of_kind
 
 
 def jumps_of(tape: Tape, n: int) -> Floats:
     """Rows of a variable and a value, for each comparison of a x + b, or of its size."""
     found: set[tuple[int, float]] = set()
-    steps = tape.entries[np.isin(tape.entries["kind"], (ABOVE, AT_LEAST))]
+    steps = tape.entries[of_kind(tape.entries, ABOVE, AT_LEAST)]
     waiting: list[tuple[int, float]] = steps[["a", "number"]].tolist()
     while waiting:
         place, level = waiting.pop()

@@ -14,6 +14,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import compiled_methods, routine
+from dmdist.compiler.records import record_type
 from dmdist.heuristics.descent import Descent, descend, start_descent
 from dmdist.heuristics.rounding import conform
 from dmdist.linalg.vectors import copy
@@ -24,13 +25,9 @@ from dmdist.tree.nodes import Tree, box_of
 from dmdist.tree.run import BOUND, Run, cutoff, is_seed, offer
 from dmdist.tree.search import Budget, Goal, Incumbent
 
-STATE = np.dtype(
-    (
-        np.record,
-        # `waiting` trial points are to be evaluated. The others are as of the last batch.
-        [("improve", np.int64), ("waiting", np.int64)]
-        + [(name, np.float64) for name in ("value", "noise", "cutoff")],
-    )
+STATE = record_type(
+    "improve waiting",  # So many trial points are waiting to be evaluated.
+    "value noise cutoff",  # These are as of the last batch.
 )
 
 _TRIALS_A_NODE = 4.0  # The descent's credit where evaluations may be slow.

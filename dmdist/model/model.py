@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -105,13 +105,22 @@ class Model:
         """What analysis and presolve have made of it, so that they do nothing twice."""
         return {}
 
+    def changed(self, **fields: Any) -> "Model":
+        """A copy of the model with other values in some fields."""
+        model = object.__new__(Model)  # A frozen class's own __init__ is slow.
+        vars(model).update({name: vars(self)[name] for name in self.__dataclass_fields__}, **fields)
+        same_box = fields.keys().isdisjoint(("lower", "upper", "integer", "divisor"))
+        if same_box and "domain" in vars(self) and model.rows.total == self.rows.total:
+            vars(model)["domain"] = self.domain
+        return model
+
     def within(self, domain: Domain) -> "Model":
         """A copy of the model with the bounds of a part of its domain."""
-        return replace(self, lower=domain.lo / self.divisor, upper=domain.hi / self.divisor)
+        return self.changed(lower=domain.lo / self.divisor, upper=domain.hi / self.divisor)
 
     def with_rows(self, rows: Rows, total: Range | None = None) -> "Model":
         """A copy of the model with other rows beside its sum row, and perhaps another total."""
-        return replace(self, rows=SparseRows.of(total or self.rows.total, rows))
+        return self.changed(rows=SparseRows.of(total or self.rows.total, rows))
 
 
 def once_a_model(function: Callable[[Model], Found]) -> Callable[[Model], Found]:

@@ -1,7 +1,4 @@
-"""A model's linear constraints, in compressed sparse rows.
-
-SciPy's sparse arrays would add more to a small solve than all the rest of its set-up.
-"""
+"""A model's linear constraints, in compressed sparse rows."""
 
 import math
 from dataclasses import dataclass
@@ -32,15 +29,15 @@ class SparseRows:
     @classmethod
     def of(cls, total: Range, rows: Rows) -> "SparseRows":
         """A row on the sum of all the variables, and then some dense rows."""
-        n, (owners, columns) = rows.matrix.shape[1], np.nonzero(rows.matrix)
-        starts = np.append(0, n + np.searchsorted(owners, np.arange(len(rows.least) + 1)))
-        entries = (
-            np.append(np.arange(n), columns),
-            np.append(np.ones(n), rows.matrix[owners, columns]),
-        )
-        sides = map(np.append, (*total, 0.0), rows[1:])
-        sparse = cls(n, starts, *entries, *sides)
-        vars(sparse).update(sum_row=0, others=rows)  # They are known, so none need work them out.
+        (count, n), sides = rows.matrix.shape, np.empty((3, len(rows.least) + 1))
+        starts, columns, values = np.array([0, n]), np.arange(n), np.ones(n)
+        sides[:, 0] = *total, 0.0
+        if count:
+            matrix, sides[:, 1:] = np.concatenate([values[None, :], rows.matrix]), rows[1:]
+            owners, columns = matrix.nonzero()
+            starts, values = owners.searchsorted(np.arange(count + 2)), matrix[owners, columns]
+        sparse = cls(n, starts, columns, values, sides[0], sides[1], sides[2])
+        vars(sparse).update(sum_row=0, others=rows)  # This spares working them out again.
         return sparse
 
     @cached_property
@@ -51,7 +48,7 @@ class SparseRows:
                 return int(k)
         return None
 
-    @property
+    @cached_property
     def total(self) -> Range:
         """The least and the greatest sum that this row allows."""
         k = self.sum_row

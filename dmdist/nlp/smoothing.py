@@ -8,8 +8,6 @@ that lets Newton's method cross kinks, and the estimate is the mixture that a bo
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from dmdist.arrays import Floats
 from dmdist.atoms.table import (
     ABSOLUTE,
@@ -24,18 +22,15 @@ from dmdist.atoms.table import (
     curve_derivatives,
 )
 from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import fill
 from dmdist.tape.composites import Composites, jet
 from dmdist.tape.entries import Tape, value_of
 from dmdist.tape.order_statistics import share_out
 
-LINK = np.dtype(
-    # An entry's gradient is `scale` times that in its slot. A constant has no slot.
-    [(name, np.int64) for name in ("slot", "unknown")]
-    + [
-        (name, np.float64)
-        for name in ("scale", "in_a", "in_b", "move", "dual", "width", "least_width")
-    ]
+LINK = record_type(
+    "slot unknown",  # An entry's gradient is `scale` times that in its slot. A constant has none.
+    "scale in_a in_b move dual width least_width",
 )
 NO_SLOT = -1
 

@@ -2,33 +2,26 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline
+from dmdist.compiler.records import record_type
 from dmdist.nlp.smoothing import (
     Smoothed,
 )
 from dmdist.polytope.domain import Domain
 
-UNKNOWN = np.dtype([(name, np.float64) for name in ("lo", "hi", "at_lo", "at_hi", "slope", "unit")])
+UNKNOWN = record_type("", "lo hi at_lo at_hi slope unit")
 """An unknown's bounds, which are infinite if they cannot bind, their multipliers, and its scale."""
-STATE = np.dtype(
-    (
-        np.record,
-        [
-            (name, np.int64)
-            for name in ("convex", "done", "iterations", "stage", "stalls", "pivot", "bounds")
-        ]
-        + [("burst", np.int64)]  # How many iterations one call of the kernel may take.
-        # The levels for which top - level * bottom is convex, and the one in use.
-        + [(name, np.float64) for name in ("least_level", "most_level", "level")]
-        + [(name, np.float64) for name in ("barrier", "scale", "smoothed", "shift", "merit")]
-        # What to stop at: a gap, a bound that is enough, or a share of the way to that.
-        # A negative gap is a share of `scale`.
-        + [(name, np.float64) for name in ("gap", "cutoff", "share")]
-        + [(name, np.float64) for name in ("value", "bound", "plane", "multiplier", "noise")],
-    )
+STATE = record_type(
+    # `burst` is how many iterations one call of the kernel may take.
+    "convex done iterations stage stalls pivot bounds burst",
+    # The levels for which top - level * bottom is convex, and the one in use.
+    "least_level most_level level",
+    "barrier scale smoothed shift merit",
+    # What to stop at: a gap, a bound that is enough, or a share of the way to that.
+    # A negative gap is a share of `scale`.
+    "gap cutoff share",
+    "value bound plane multiplier noise",
 )
 LEAST_SMOOTHING = 1e-14
 

@@ -1,7 +1,6 @@
 """The questions that the planner asks of a model."""
 
 import math
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -124,7 +123,7 @@ def without_constraints(presolved: Presolved) -> Presolved:
     model, way_back = presolved.then(conversions.to_matrix)
     upper, rows = np.full(model.n, math.inf), Rows.none(model.n)
     return Presolved(
-        replace(model.with_rows(rows), upper=upper, cardinality=NO_CARDINALITY), way_back
+        model.with_rows(rows).changed(upper=upper, cardinality=NO_CARDINALITY), way_back
     )
 
 

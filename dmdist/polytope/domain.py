@@ -34,12 +34,12 @@ class Domain(NamedTuple):
     @property
     def spare(self) -> float:
         """The mass that the lower bounds leave free."""
-        return max(self.mass - float(self.lo.sum()), 0.0)
+        return max(self.mass - float(np.add.reduce(self.lo)), 0.0)
 
     @property
     def capped(self) -> bool:
         """Whether any upper bound binds."""
-        return bool(np.isfinite(self.hi).any())
+        return bool(np.count_nonzero(self.hi < math.inf))
 
     def grid_size(self) -> int:
         """How many grid points it would have without its upper bounds."""
@@ -65,6 +65,14 @@ class Domain(NamedTuple):
         counts = np.floor(u)
         rank = np.argsort(np.argsort(counts - u + (counts >= hi), axis=-1), axis=-1)
         return counts + (rank < self.mass - counts.sum(axis=-1, keepdims=True))
+
+    def vertices(self, costs: Floats) -> Floats:
+        """For each row of costs, the point x at which they are least."""
+        (lo, hi), order = self.box(), costs.argsort(axis=1)
+        filled = np.minimum((hi - lo)[order].cumsum(axis=1), self.spare)
+        filled[:, 1:] -= filled[:, :-1]
+        filled[np.arange(len(order))[:, None], order] = filled.copy()
+        return np.asarray(np.minimum(lo + filled, hi) / self.divisor)
 
     def middle(self, *, integer: bool) -> Floats:
         """A feasible point far from the bounds."""

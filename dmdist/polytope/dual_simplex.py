@@ -13,11 +13,12 @@ from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.compiler.clock import alarm
 from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, kernel, routine, shared
+from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import copy, dot, fill
 from dmdist.polytope.domain import Domain, knapsack, shrink, tighten
 from dmdist.polytope.rows import Rows
 
-UNKNOWN = np.dtype([(name, np.float64) for name in ("at", "lo", "hi", "tolerance")])
+UNKNOWN = record_type("", "at lo hi tolerance")
 _LEAST_PIVOT, _TIE, _ROUNDING = 1e-10, 1e-14, 4.0 * EPSILON
 _PIVOTS_A_ROW, _LARGE_TABLEAU = 12, 20_000
 

@@ -39,7 +39,7 @@ class Transform(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether it changes nothing."""
-        return not (self.slack or self.shift.any() or self.is_scaled)
+        return not (self.slack or np.count_nonzero(self.shift) or self.is_scaled)
 
     @property
     def is_scaled(self) -> bool:

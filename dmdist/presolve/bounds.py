@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -39,6 +38,15 @@ def is_wide(model: Model) -> bool:
     return not model.integer.any() and (mixed or bool(reach_of(box).max() > _WIDE))
 
 
+def find_sum_row(model: Model) -> Reduction | None:
+    """Narrows the total by any other rows on the sum, which may spare the simplex its slack."""
+    rows = model.rows.others
+    total = narrowed_sum(rows[:3], (model.lower, model.upper), model.rows.total)
+    if model.integer.any() or total == model.rows.total:
+        return None
+    return Reduction(model.with_rows(rows, total))
+
+
 def enclose(model: Model) -> Reduction | None:
     """Gives finite bounds to the variables and to their sum, each proven by an LP's multipliers."""
     if not is_unbounded(model):
@@ -63,7 +71,7 @@ def enclose(model: Model) -> Reduction | None:
     if lower.sum() > most:
         lower = np.minimum(lower, np.where(np.isinf(box[0]), most - lower.sum() + lower, lower))
     total = least, float(upper.sum()) if most == math.inf else most
-    return Reduction(replace(model.with_rows(stated, total), lower=lower, upper=upper))
+    return Reduction(model.with_rows(stated, total).changed(lower=lower, upper=upper))
 
 
 def tighten_loose(model: Model) -> Reduction | None:
@@ -76,7 +84,7 @@ def tighten_loose(model: Model) -> Reduction | None:
         loose = upper - lower > _LOOSE * (hi - lo)
         lower = np.where(loose, np.maximum(lo, lower), lower)
         upper = np.where(loose, np.minimum(hi, upper), upper)
-    return cap_total(replace(model, lower=lower, upper=upper))
+    return cap_total(model.changed(lower=lower, upper=upper))
 
 
 def cap_total(model: Model) -> Reduction:

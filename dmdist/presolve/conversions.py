@@ -1,6 +1,5 @@
 """Passes that give an objective another form: a matrix, a polynomial or an expression."""
 
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -42,7 +41,7 @@ def to_matrix(model: Model) -> Reduction | None:
         (coefficients, factors), bordered = objective, np.zeros((n + 1, n + 1))
         second = factors[:, 1] if degree == 2 else np.full(len(factors), -1)
         np.add.at(bordered, (factors[:, 0], second), coefficients)
-        return Reduction(replace(model, objective=Bordered(bordered)))
+        return Reduction(model.changed(objective=Bordered(bordered)))
     expr = _expandable(model)
     matrix = Bordered(*quadratic_of(expr, n, model.total, centre=True))
     sizes = np.abs(matrix.bordered[matrix.bordered != 0])
@@ -52,7 +51,7 @@ def to_matrix(model: Model) -> Reduction | None:
     mixed = len(sizes) and sizes.max() > _WIDEST_SAFE_RANGE * sizes.min()
     if mixed and n <= _MOST_VARIABLES_UNEXPANDED and any(map(_squares_a_sum, expr.terms)):
         return None
-    return Reduction(replace(model, objective=matrix))
+    return Reduction(model.changed(objective=matrix))
 
 
 def matrix_to_polynomial(model: Model) -> Reduction | None:
@@ -63,7 +62,7 @@ def matrix_to_polynomial(model: Model) -> Reduction | None:
     upper = np.triu(bordered + np.tril(bordered, -1).T)
     factors = np.argwhere(upper)
     terms = Terms(upper[upper != 0], np.where(factors < model.n, factors, -1))
-    return Reduction(replace(model, objective=terms), (Layer(0.0, error),))
+    return Reduction(model.changed(objective=terms), (Layer(0.0, error),))
 
 
 def to_polynomial(model: Model) -> Reduction | None:
@@ -73,12 +72,12 @@ def to_polynomial(model: Model) -> Reduction | None:
     size = polynomial_size(model)
     if size.degree <= 2:
         matrix = Bordered(*quadratic_of(_expandable(model), model.n, model.total, centre=True))
-        return matrix_to_polynomial(replace(model, objective=matrix))
+        return matrix_to_polynomial(model.changed(objective=matrix))
     if not size.is_listable:
         return None
     expr = _expandable(model)
     terms, error = terms_of(expr, model.n, model.total), expansion_error(expr, model.total)
-    return Reduction(replace(model, objective=terms), (Layer(0.0, error),))
+    return Reduction(model.changed(objective=terms), (Layer(0.0, error),))
 
 
 def polynomial_to_expression(model: Model) -> Reduction | None:
@@ -87,7 +86,7 @@ def polynomial_to_expression(model: Model) -> Reduction | None:
         return None
     graph, sampled = graph_of(model), terms.at(model.domain.sample(_SAMPLED_POINTS))
     expr = expression_of(terms, list(map(alone, graph.variables)))
-    return Reduction(replace(model, objective=Expression(expr, graph, sampled)))
+    return Reduction(model.changed(objective=Expression(expr, graph, sampled)))
 
 
 def is_large_and_constrained(model: Model) -> bool:
@@ -107,7 +106,7 @@ def matrix_to_columns(model: Model) -> Reduction | None:
     points = np.column_stack([model.domain.sample(_SAMPLED_POINTS), np.ones(_SAMPLED_POINTS)])
     expr, sampled = add(total(multiply(x, products), n), linear), (points @ matrix) * points
     objective = Expression(expr, graph, sampled.sum(axis=1))
-    return Reduction(replace(model, objective=objective), (Layer(0.0, error),))
+    return Reduction(model.changed(objective=objective), (Layer(0.0, error),))
 
 
 def _expandable(model: Model) -> Expr:

@@ -5,7 +5,6 @@ domain, with a finite reciprocal on every box. So too for a linear one that cons
 """
 
 import math
-from dataclasses import replace
 from typing import cast
 
 from dmdist.analysis.formula import analyse, expression_in
@@ -54,9 +53,7 @@ def bound_denominators(model: Model) -> Reduction | None:
 
     if not floors:
         return None
-    return Reduction(
-        replace(model, objective=expression_in(model, rebuilt(objective, make), graph))
-    )
+    return Reduction(model.changed(objective=expression_in(model, rebuilt(objective, make), graph)))
 
 
 def _innermost_root(pole: Node) -> Node:

@@ -1,7 +1,5 @@
 """Passes on an objective that is an expression or a polynomial."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dmdist.analysis.formula import analyse
@@ -26,10 +24,10 @@ def take_constant(model: Model) -> Reduction | None:
     if dwarfs(expr.constant, np.sort(left)[len(left) // 4]):
         offset = float(expr.constant)
         rest = Expression(Expr(0.0, expr.terms), graph, sampled - offset)
-        return Reduction(replace(model, objective=rest), (Layer(offset, EPSILON * abs(offset)),))
+        return Reduction(model.changed(objective=rest), (Layer(offset, EPSILON * abs(offset)),))
     if expr is written:
         return None
-    return Reduction(replace(model, objective=Expression(expr, graph, sampled)))
+    return Reduction(model.changed(objective=Expression(expr, graph, sampled)))
 
 
 def take_polynomial_offset(model: Model) -> Reduction | None:
@@ -37,14 +35,14 @@ def take_polynomial_offset(model: Model) -> Reduction | None:
     if not isinstance(model.objective, Terms):
         return None
     terms, offset = without_offset(model.objective, model.n, model.total)
-    return Reduction(replace(model, objective=terms), (Layer(offset, EPSILON * abs(offset)),))
+    return Reduction(model.changed(objective=terms), (Layer(offset, EPSILON * abs(offset)),))
 
 
 def allow_for_evaluation(model: Model) -> Reduction | None:
     """Notes the rounding of a polynomial's value, for searches that do not allow for it."""
     if not isinstance(model.objective, Terms):
         return None
-    return Reduction(replace(model), (Layer(0.0, 2.0 * model.objective.rounding(model.total)),))
+    return Reduction(model.changed(), (Layer(0.0, 2.0 * model.objective.rounding(model.total)),))
 
 
 def merge_duplicate_columns(model: Model) -> Reduction | None:

@@ -1,7 +1,6 @@
 """The pass that takes monotone functions off the top of an objective."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -35,7 +34,7 @@ def strip_monotone(model: Model) -> Reduction | None:
     inner = expression_in(model, found.inner, graph)
     best = float(np.nanmin(inner.sampled, initial=np.inf))
     tol = ValueMap(found.layers).slack(best, model.tol) if model.tol else 0.0
-    return Reduction(replace(model, objective=inner, tol=tol), found.layers)
+    return Reduction(model.changed(objective=inner, tol=tol), found.layers)
 
 
 def _stripped(objective: Expr, curvature: Curvature) -> Stripped | None:

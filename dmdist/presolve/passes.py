@@ -7,6 +7,7 @@ from dmdist.presolve.monotone import strip_monotone
 
 TO_SIMPLEX = (
     bounds.enclose,
+    bounds.find_sum_row,
     bounds.tighten_loose,
     simplex.scale_columns,
     simplex.shift_and_add_slack,

@@ -1,7 +1,6 @@
 """Passes that bring a quadratic into standard form: y'My on the unit simplex."""
 
 import math
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -29,8 +28,8 @@ def relax_integers(model: Model) -> Reduction | None:
     domain, (zero, below, above, most) = model.domain, model.cardinality
     levels = (part / model.divisor for part in (zero, below, above))
     cardinality = Cardinality._make((*levels, most))
-    continuous = replace(
-        model.within(domain), integer=~model.integer, divisor=1.0, cardinality=cardinality
+    continuous = model.within(domain).changed(
+        integer=~model.integer, divisor=1.0, cardinality=cardinality
     )
     substitution = Substitution(np.zeros(model.n), model.divisor, cardinality.zero, zero)
     return Reduction(continuous, (substitution,))
@@ -44,7 +43,7 @@ def take_common_offsets(model: Model) -> Reduction:
     offsets = total**2 * _take_least(bordered[:n, :n]), 2.0 * total * _take_least(bordered[n, :n])
     bordered[:n, n] = bordered[n, :n]
     layers = tuple(Layer(each, 0.5 * _growth(model) * EPSILON * abs(each)) for each in offsets)
-    return Reduction(replace(model, objective=Bordered(bordered, error)), layers)
+    return Reduction(model.changed(objective=Bordered(bordered, error)), layers)
 
 
 def merge_duplicate_columns(model: Model) -> Reduction | None:
@@ -96,7 +95,7 @@ def take_constant(model: Model) -> Reduction | None:
     bordered = bordered.copy()
     bordered[n, n] = 0.0
     allowance = 0.5 * (4.0 + math.sqrt(n)) * EPSILON * abs(constant)
-    return Reduction(replace(model, objective=Bordered(bordered)), (Layer(constant, allowance),))
+    return Reduction(model.changed(objective=Bordered(bordered)), (Layer(constant, allowance),))
 
 
 def homogenise(model: Model) -> Reduction:
@@ -126,7 +125,7 @@ def magnify(model: Model) -> Reduction | None:
     if not 0 < (size := float(max(matrix.max(), -matrix.min()))) < _TINY:
         return None
     unit = math.ldexp(1.0, math.frexp(size)[1])
-    larger = replace(model, objective=QuadraticForm(matrix / unit), tol=model.tol / unit)
+    larger = model.changed(objective=QuadraticForm(matrix / unit), tol=model.tol / unit)
     return Reduction(larger, (Layer(0.0, atom=Power, factor=unit),))
 
 
@@ -139,14 +138,15 @@ def to_graph(model: Model) -> Reduction | None:
     if not (edge := float(matrix.min())) < loop or ((matrix > edge) & (matrix < loop)).any():
         return None
     graph = GraphForm(np.argwhere(np.triu(matrix == edge)), np.ones(model.n), (edge, loop))
-    return Reduction(replace(model, objective=graph))
+    return Reduction(model.changed(objective=graph))
 
 
 def _picked(model: Model, matrix: Floats, columns: Ints) -> Reduction:
     rows, (zero, below, above, most) = model.rows.others, model.cardinality
     levels = (part[columns] if len(part) else part for part in (zero, below, above))
-    picked = replace(
-        model.with_rows(rows._replace(matrix=rows.matrix.take(columns, axis=1))),
+    if len(rows.least) or len(columns) < model.n:
+        model = model.with_rows(rows._replace(matrix=rows.matrix.take(columns, axis=1)))
+    picked = model.changed(
         lower=model.lower[columns],
         upper=model.upper[columns],
         integer=model.integer[columns],

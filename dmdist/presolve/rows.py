@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -89,7 +88,7 @@ def widen(model: Model) -> Reduction | None:
         for each, (least, most, margin) in zip(model.nonlinear, nonlinear)
     )
     rows = _widened(model.rows.others, 1.0, integral=integral)
-    return Reduction(replace(model.with_rows(rows), nonlinear=widened))
+    return Reduction(model.with_rows(rows).changed(nonlinear=widened))
 
 
 def _widened(rows: Rows, sizes: Any, *, integral: bool) -> Rows:
@@ -118,12 +117,7 @@ def drop_idle_sides(rows: Rows, domain: Domain) -> Rows:
 def _least(matrix: Floats, domain: Domain) -> Floats:
     if not domain.capped:
         return (matrix @ domain.lo + domain.spare * matrix.min(axis=1)) / domain.divisor
-    lo, hi = domain.box()
-    order = np.argsort(matrix, axis=1)
-    filled = np.diff(np.minimum(np.cumsum((hi - lo)[order], axis=1), domain.spare), prepend=0.0)
-    return (
-        matrix @ lo + (np.take_along_axis(matrix, order, 1) * filled).sum(axis=1)
-    ) / domain.divisor
+    return np.asarray((matrix * domain.vertices(matrix)).sum(axis=1))
 
 
 @_on_rows
@@ -182,7 +176,7 @@ def check_feasible(model: Model) -> Reduction | None:
     if not len(rows.least) or _may_hold(rows, model.domain):
         return None
     rows = _loosened(rows)  # Data are often at odds by less than the tolerance.
-    return Reduction(replace(model.with_rows(rows), infeasible=not _may_hold(rows, model.domain)))
+    return Reduction(model.with_rows(rows).changed(infeasible=not _may_hold(rows, model.domain)))
 
 
 def pair_nonlinear(model: Model) -> Reduction | None:
@@ -200,7 +194,7 @@ def pair_nonlinear(model: Model) -> Reduction | None:
         found |= {key: both} if both.least <= both.most else {len(found): each}
     if len(found) == len(model.nonlinear):
         return None
-    return Reduction(replace(model, nonlinear=tuple(found.values())))
+    return Reduction(model.changed(nonlinear=tuple(found.values())))
 
 
 def conflicting_rows(model: Model) -> Ints:

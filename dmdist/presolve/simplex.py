@@ -70,8 +70,7 @@ def shift_and_add_slack(model: Model) -> Reduction:
         lower, upper = np.append(lower, ballast), np.append(upper, ballast + most - least)
         rows = rows._replace(matrix=np.pad(rows.matrix, ((0, 0), (0, 1))))
     total = float((max(mass, 0.0) + ballast) / divisor)
-    shifted = replace(
-        model.with_rows(rows, (total, total)),
+    shifted = model.with_rows(rows, (total, total)).changed(
         lower=lower / divisor,
         upper=upper / divisor,
         integer=np.full(len(lower), integer),

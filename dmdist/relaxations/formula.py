@@ -68,7 +68,7 @@ class FormulaSearch(BoxSearch):
     def evaluated(self, point: Floats) -> Incumbent:
         """The incumbent that any point of the domain gives."""
         start = Incumbent(math.inf, self.fitted(point))
-        return super().advance(self.root()[:0], start, Budget(0)).incumbent
+        return super().advance(self._root[:0], start, Budget(0)).incumbent
 
     def fitted(self, point: Floats) -> Floats:
         """A point of the domain near any other, which is feasible if all goes well."""

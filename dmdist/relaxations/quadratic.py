@@ -20,8 +20,9 @@ class QuadraticSearch(Search):
         """The start; or else the best vertex, or as much of each in turn as its cap allows."""
         if start is not None:
             return start
-        filled = np.minimum(np.cumsum(self.form.domain.box()[1]), self.form.domain.mass)
-        return np.diff(filled, prepend=0.0)
+        filled = np.minimum(self.form.domain.box()[1].cumsum(), self.form.domain.mass)
+        filled[1:] -= filled[:-1]
+        return filled
 
     def offer_seed(self, run: Run) -> None:
         """Evaluates the point of a call that has no other work."""

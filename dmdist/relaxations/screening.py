@@ -18,7 +18,7 @@ from dmdist.model.model import Model
 from dmdist.polytope.cardinality import allows
 from dmdist.polytope.rows import Rows
 from dmdist.tree.boxes import BoxSearch
-from dmdist.tree.loop import Batch
+from dmdist.tree.loop import Batch, search_boxes
 from dmdist.tree.nodes import LEAF, WIDEST, Tree
 from dmdist.tree.run import BOUND, HEADER, SHARE, Run, cutoff, discard, is_seed, offer
 from dmdist.tree.search import Goal, Incumbent, Settings
@@ -45,7 +45,7 @@ class Side(NamedTuple):
 class Screened(BoxSearch):
     """An objective's search, with the searches of the constraints that screen its boxes."""
 
-    compiled, timed, node_work = False, True, 10_000
+    loop, timed, node_work = staticmethod(search_boxes), True, 10_000
     _credit = 0.0
     """How many evaluations it may spend on restoring feasibility."""
 

@@ -1,5 +1,6 @@
 """What the coordinator asks of whatever runs its tasks, and the executor that needs no Ray."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -10,7 +11,8 @@ from dmdist.tree.search import Budget, Incumbent, Search, Step
 from dmdist.tuning import tuning
 
 SLICE_SECONDS = 0.05
-_FIRST_ROUND, _FIRST_TIMED_ROUND = 1024, 8  # Nodes.
+_FIRST_ROUND = 1024  # Nodes.
+_FIRST_TIMED_ROUND = 0.002  # As a share of the longest round.
 
 
 @dataclass(eq=False)
@@ -89,8 +91,8 @@ class SerialExecutor:
         # Rounds start short, so that the lowest bounds get an early look.
         nodes = _FIRST_ROUND + 2 * self._done
         if self._search.timed:
-            longest = int(self._work // self._search.node_work) + 1
-            nodes = min(_FIRST_TIMED_ROUND + self._done // 4, longest)
+            longest = self._work / self._search.node_work
+            nodes = math.ceil(min(_FIRST_TIMED_ROUND * longest + self._done / 4, longest))
         self._next = task, incumbent, min(task.nodes, nodes)
 
     def collect(self) -> list[Reply]:

@@ -121,7 +121,8 @@ def migrated(
         old = _Old(saved.header)
         attempt, state = old.attempt(), saved.state(saved.header["rows"], "rows")
     # Before version 5 no loose bound was tightened, and from then on the attempt has the box.
-    passes = TO_SIMPLEX if attempt.box else (bounds.enclose, simplex.shift_and_add_slack)
+    newer = () if attempt.box else (bounds.tighten_loose, simplex.scale_columns)
+    passes = without(TO_SIMPLEX, bounds.find_sum_row, *newer)
     request = requested(problem, given.sign, given.options, given.ceiling, attempt, passes)
     request.notes.black_box = old.bounding in ("u1", "lipschitz")
     request = constrained(problem, request)

@@ -42,7 +42,7 @@ from dmdist.tree.boxes import BoxSearch
 from dmdist.tree.search import Goal, Incumbent, Settings, Step
 
 # These names, and those of their fields, are part of the file format.
-_RECORDS = (
+RECORDS = (
     *(Model, SparseRows, NonlinearConstraint, Cardinality, Domain, Transform),
     *(Bordered, QuadraticForm, GraphForm, Terms, Expression),
     *(Presolved, Layer, Columns, Substitution, DuplicateColumns),
@@ -120,7 +120,7 @@ def _restored(
     saved = cast(Saved, checkpoint.saved)
     with checkpoint.refusing_damage():
         checkpoint.check_identity(_of_options(problem, given))
-        held = decode(Encoded(saved.members["stage.json"], saved.members["arrays"]), _RECORDS)
+        held = decode(Encoded(saved.members["stage.json"], saved.members["arrays"]), RECORDS)
         state, recipe = saved.state(saved.header["open"]), held["recipe"]
         request = replace(
             given, model=held["simplex"], transform=held["transform"], attempt=held["attempt"]
@@ -135,7 +135,7 @@ def _restored(
     with checkpoint.refusing_damage():
         model, own = recipe.presolved.model, formulation.model
         objective = own.objective if model.objective is None else model.objective
-        model = replace(model, objective=objective, oracles=own.oracles)
+        model = model.changed(objective=objective, oracles=own.oracles)
         recipe = recipe._replace(
             presolved=recipe.presolved._replace(model=model),
             settings=recipe.settings._replace(improve=request.options.local_search),

@@ -23,13 +23,14 @@ from dmdist.atoms.table import (
     curve_value,
 )
 from dmdist.compiler.kernels import inline, routine, shared
+from dmdist.compiler.records import record_type
 from dmdist.polytope.domain import Domain
 from dmdist.tape.entries import Tape, enclose_entry
 
-BODY = np.dtype([(name, np.int64) for name in ("first", "end", "pieces")])
-PIECE = np.dtype([(name, np.float64) for name in ("lo", "hi", "least", "most", "sag", "bulge")])
+BODY = record_type("first end pieces")
+PIECE = record_type("", "lo hi least most sag bulge")
 """Between `lo` and `hi` the values are from `least` to `most`, the bend from `sag` to `bulge`."""
-JET = np.dtype([(name, np.float64) for name in ("at", "slope", "bend", "size")])
+JET = record_type("", "at slope bend size")
 
 _MOST_STEPS, _MOST_CHORDS = 40, 8
 

@@ -30,6 +30,7 @@ from dmdist.atoms.table import (
     curve_value,
 )
 from dmdist.compiler.kernels import inline, routine, shared
+from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import sum_of
 from dmdist.polytope.domain import Domain, resolution
 from dmdist.polytope.duplicates import DuplicateColumns
@@ -43,7 +44,7 @@ ENTRY = np.dtype(
     + [(name, np.float64) for name in ("number", "start", "grace")]
     + [("has_pole", np.int64)]
 )
-ADDEND = np.dtype([("entry", np.int64), ("factor", np.float64)])
+ADDEND = record_type("entry", "factor")
 
 FORGIVEN = 256.0 * EPSILON
 """An argument's rounding error may be this much of its sensitivity."""
@@ -85,10 +86,13 @@ class Tape(NamedTuple):
         n = len(domain.lo)
         functions = self.entries[self.entries["kind"] >= FIRST_BIVARIATE]
         uses = self.addends["entry"], functions["a"], functions["b"], self.limits["entry"]
-        direct = np.concatenate(uses)
-        return DuplicateColumns.among(
-            np.setdiff1d(np.arange(n), direct[direct < n]), self.forms.T, domain
-        )
+        counts = np.bincount(np.concatenate(uses), minlength=n)
+        return DuplicateColumns.among(np.flatnonzero(counts[:n] == 0), self.forms.T, domain)
+
+
+def of_kind(entries: Any, *kinds: int) -> Any:
+    """Whether each entry is of one of these kinds."""
+    return (entries["kind"][:, None] == kinds).any(axis=1)
 
 
 @shared

@@ -3,18 +3,17 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from dmdist.arrays import Floats
 from dmdist.atoms.table import LINEAR
 from dmdist.compiler.kernels import inline
+from dmdist.compiler.records import record_type
 from dmdist.polytope.rows import Rows
 
-LIMIT = np.dtype(
-    [("entry", np.int64)]
+LIMIT = record_type(
+    "entry",
     # Nothing from `least` to `most` is pruned, and `margin` more is accepted. `spread` is about
     # how much the entry varies.
-    + [(name, np.float64) for name in ("least", "most", "margin", "spread")]
+    "least most margin spread",
 )
 
 

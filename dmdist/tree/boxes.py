@@ -18,8 +18,8 @@ class BoxSearch(Search):
     """Runs the node loop with the relaxation that a subclass supplies."""
 
     headroom, batch_size = 128, 1
-    compiled = True
-    """Whether the relaxation is a named tuple with compiled methods."""
+    loop = staticmethod(search_compiled)
+    """The form of the node loop. `search_boxes` itself runs it as Python."""
 
     def __init__(self, model: Model, settings: Settings, auxiliary: Any = ()) -> None:
         """`auxiliary` says of each column after the variables whether it is discrete."""
@@ -48,8 +48,7 @@ class BoxSearch(Search):
 
     def run_loop(self, run: Run) -> int:
         """Calls the node loop, and returns what that does."""
-        loop = search_compiled if self.compiled else search_boxes
-        return loop(self._relaxation, self._heuristic, self._batch, self.tree, run)
+        return self.loop(self._relaxation, self._heuristic, self._batch, self.tree, run)
 
     @cached_property
     def _relaxation(self) -> Any:
@@ -61,5 +60,5 @@ class BoxSearch(Search):
 
     @cached_property
     def _batch(self) -> Batch:
-        kind = Batch if self.compiled else PythonBatch
-        return kind.empty(self.batch_size, self.root().shape[1], len(self.tree.domain.lo))
+        kind = PythonBatch if self.loop is search_boxes else Batch
+        return kind.empty(self.batch_size, self._root.shape[1], len(self.tree.domain.lo))

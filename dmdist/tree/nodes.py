@@ -7,10 +7,9 @@ paper's subproblem P(a,K) is the box with lo = a, and with room left in the vari
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline
+from dmdist.compiler.records import record_type
 from dmdist.polytope.domain import Box, Domain
 from dmdist.tree.run import HEADER
 
@@ -30,12 +29,7 @@ WIDEST, LEAF, TIGHT, AGAIN, PAUSED = -1, -2, -3, -4, -5
 - PAUSED: none yet, as its bound is unfinished. The call ends, and the node is not counted.
 """
 
-VERDICT = np.dtype(
-    (
-        np.record,
-        [("column", np.int64), ("indicator", np.int64), ("cut", float), ("toward", float)],
-    )
-)
+VERDICT = record_type("column indicator", "cut toward")
 """How to branch: on a column's indicator, or by splitting it at `cut`, or with NaN by the tree's
 own rule. The child that holds the value `toward` is searched first."""
 

@@ -3,11 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from dmdist.arrays import Floats
 from dmdist.compiler.intrinsics import FOR_EVER, clock
 from dmdist.compiler.kernels import inline
+from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import copy
 from dmdist.polytope.cardinality import Cardinality, allows
 
@@ -16,16 +15,13 @@ BOUND, SHARE, HEADER = 0, 1, 2
 
 UNLIMITED = 2**62
 
-TALLY = np.dtype(
-    (
-        np.record,
-        [(name, np.int64) for name in ("height", "node_limit", "nodes", "evaluations", "fault")]
-        + [(name, np.float64) for name in ("value", "slack", "ceiling", "seconds", "floor")]
-        # Work is counted in operations: so many for each node and evaluation, and `work` more.
-        + [(name, np.float64) for name in ("work_limit", "node_work", "evaluation_work", "work")]
-        # Values closer than `noise` cannot be told apart in double precision.
-        + [(name, np.float64) for name in ("noise", "deadline")],
-    )
+TALLY = record_type(
+    "height node_limit nodes evaluations fault",
+    "value slack ceiling seconds floor",
+    # Work is counted in operations: so many for each node and evaluation, and `work` more.
+    "work_limit node_work evaluation_work work",
+    # Values closer than `noise` cannot be told apart in double precision.
+    "noise deadline",
 )
 
 
@@ -47,9 +43,8 @@ def start_clock(run: Run) -> None:
 
 
 @inline
-def work_done(run: Run) -> float:
-    """About how many operations the call has taken."""
-    tally = run.tally
+def work_done(tally: Any) -> float:
+    """About how many operations a call has taken."""
     counted = tally.nodes * tally.node_work + tally.evaluations * tally.evaluation_work
     return float(counted + tally.work)
 
@@ -60,7 +55,7 @@ def within_budget(run: Run) -> bool:
     tally = run.tally
     if tally.nodes >= tally.node_limit or tally.fault:
         return False
-    return tally.nodes == 0 or (work_done(run) < tally.work_limit and clock() < tally.deadline)
+    return tally.nodes == 0 or (work_done(tally) < tally.work_limit and clock() < tally.deadline)
 
 
 @inline

@@ -11,6 +11,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -146,9 +148,13 @@ class Search(ABC):
         """Computed numbers that the meaning of a node depends on, for checkpoints to compare."""
         return []
 
+    @cached_property
+    def _root(self) -> Floats:
+        return self.root()
+
     def begin(self, start: Floats | None = None) -> Step:
         """The root and a first incumbent. This also loads the kernel."""
-        root = self.root()
+        root = self._root.copy()
         step = self.advance(root[:0], Incumbent(math.inf, self.seed(start)), Budget(0))
         return step._replace(frontier=root)
 
@@ -156,13 +162,9 @@ class Search(ABC):
         """Searches the nodes, last first and depth first, until they or the budget run out."""
         run = self.new_run(frontier, incumbent, budget, self.goal)
         self.run_kernel(run)
-        tally = run.tally
-        counts = int(tally["nodes"]), int(tally["evaluations"])
-        return Step(
-            run.stack[: tally["height"]].copy(),
-            Incumbent(float(tally["value"]), run.point),
-            Counters(*counts, float(tally["floor"]), work=work_done(run)),
-        )
+        tally = SimpleNamespace(**dict(zip(TALLY.names, run.tally.item())))
+        done = Counters(tally.nodes, tally.evaluations, tally.floor, work=work_done(tally))
+        return Step(run.stack[: tally.height].copy(), Incumbent(tally.value, run.point), done)
 
     def new_run(self, frontier: Floats, incumbent: Incumbent, budget: Budget, goal: Goal) -> Run:
         """A kernel's view of some nodes."""

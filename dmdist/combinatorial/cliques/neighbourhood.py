@@ -7,12 +7,11 @@ import numpy as np
 from dmdist.arrays import Bits, Floats, Ints
 from dmdist.combinatorial.cliques.degeneracy_order import OrderedGraph, arcs_from
 from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import fill
 
 ONE = np.uint64(1)
-LEVEL = np.dtype(
-    [("chosen", np.int64), ("waiting", np.int64), ("weight", np.float64), ("share", np.float64)]
-)
+LEVEL = record_type("chosen waiting", "weight share")
 """At level k the last vertex and k others are chosen, and have that weight together."""
 
 

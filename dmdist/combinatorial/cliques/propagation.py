@@ -14,9 +14,10 @@ from dmdist.arrays import Bits
 from dmdist.combinatorial.cliques.neighbourhood import ONE, bit
 from dmdist.compiler.intrinsics import lowest_bit
 from dmdist.compiler.kernels import inline
+from dmdist.compiler.records import record_type
 
 _SPARES_A_VERTEX = 8
-_SIZES = np.dtype([(name, np.int64) for name in ("colours", "spares", "forced", "gone", "core")])
+_SIZES = record_type("colours spares forced gone core")
 _SPARE = np.dtype([(name, np.int32) for name in ("first", "end", "next", "gone")])
 """A spare vertex: its conflict runs from `first` to `end`; `next` shares its colour, or is -1."""
 

@@ -8,11 +8,12 @@ import numpy as np
 from dmdist.arrays import Floats, Ints
 from dmdist.combinatorial.cliques.degeneracy_order import OrderedGraph
 from dmdist.compiler.kernels import inline, kernel
+from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import copy, fill
 
 MOST_TABU_VERTICES = 3000
 _TENURE, _STEPS_A_START = 7, 4000
-_STATE = np.dtype([(name, np.int64) for name in ("random", "step", "size", "best_size")])
+_STATE = record_type("random step size best_size")
 
 
 class Tabu(NamedTuple):

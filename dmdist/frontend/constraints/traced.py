@@ -87,7 +87,7 @@ class TracedConstraints:
         oracles = tuple(side for box in self.black_boxes for side in box.sides(bare))
         if oracles:
             request.stated_tolerance(f"{oracles[0].name} is one")
-        self.model = replace(model, cardinality=self.cardinality, oracles=oracles)
+        self.model = model.changed(cardinality=self.cardinality, oracles=oracles)
 
     def violation(self, u: Floats, x: Floats) -> float:
         """How far a point breaks any of them, as a share of its scale there.
@@ -186,7 +186,7 @@ class TracedConstraints:
                 f"Linear constraints may have {MOST_COEFFICIENTS:,} coefficients in all, "
                 "zeros included. Use fewer rows."
             )
-        return replace(self._request.model.with_rows(rows), nonlinear=tuple(functions))
+        return self._request.model.with_rows(rows).changed(nonlinear=tuple(functions))
 
     def _reformulated(self) -> Iterator[tuple[Statement, Scaled, float]]:
         """Each statement's rows, some rewritten; and their share of the tolerance."""

@@ -1,14 +1,14 @@
 """Where a trace is most likely to part from its code: at corners, and beside kinks and jumps."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from dmdist.arrays import Floats, Ints
 from dmdist.atoms.table import ABOVE, ABSOLUTE, AT_LEAST, MAXIMUM
 from dmdist.polytope.domain import SAMPLE_SIZE, Domain
-from dmdist.tape.entries import Tape
+from dmdist.tape.entries import Tape, of_kind
 from dmdist.tape.evaluation import evaluate_entries, value_and_gradient
 
 _MOST_CORNERS, _MOST_KINKS, _MOST_SOUGHT = 24, 12, 4
@@ -23,26 +23,21 @@ Switches = Callable[[Floats], Floats]
 def corners(domain: Domain, work: int = 0) -> Floats:
     """Vertices at which one variable is as large as it can be, and the rest fill up at random."""
     n, most = len(domain.lo), _MOST_CORNERS if work < _MUCH_WORK else _FEW_CORNERS
-    count = min(n * (1 + domain.capped), most)
+    return domain.vertices(_corner_costs(n, min(n * (1 + domain.capped), most)))
+
+
+@lru_cache(maxsize=16)
+def _corner_costs(n: int, count: int) -> Floats:
     costs = np.random.default_rng(0).random((count, n))
     costs[np.arange(count), _spread_over(n, count)] = -1.0
-    return vertices(domain, costs)
-
-
-def vertices(domain: Domain, costs: Floats) -> Floats:
-    """For each row of costs, the point x of the domain at which they are least."""
-    (lo, hi), order = domain.box(), np.argsort(costs, axis=1)
-    filled = np.minimum(np.cumsum((hi - lo)[order], axis=1), domain.spare)
-    amounts = np.empty_like(filled)
-    np.put_along_axis(amounts, order, np.diff(filled, prepend=0.0), axis=1)
-    return np.asarray(np.minimum(lo + amounts, hi) / domain.divisor)
+    return costs
 
 
 def beside_kinks(tape: Tape, domain: Domain, known: Floats) -> Floats:
     """Points on both sides of some of a tape's kinks, jumps and edges, as far as any are found."""
     entries, n = tape.entries, len(domain.lo)
-    kinds, edges = entries["kind"], entries["start"] > -np.inf
-    kinks = np.flatnonzero(np.isin(kinds, (ABOVE, AT_LEAST, ABSOLUTE, MAXIMUM)) | edges)
+    edges = entries["start"] > -np.inf
+    kinks = np.flatnonzero(of_kind(entries, ABOVE, AT_LEAST, ABSOLUTE, MAXIMUM) | edges)
     if not len(kinks) or tape.work >= _MUCH_WORK:
         return np.zeros((0, n))
     kinks = kinks[_spread_over(len(kinks), min(len(kinks), _MOST_KINKS))]
@@ -53,7 +48,7 @@ def beside_kinks(tape: Tape, domain: Domain, known: Floats) -> Floats:
     lopsided = np.flatnonzero(~((at > 0).any(axis=1) & (at < 0).any(axis=1)))[:_MOST_SOUGHT]
     if len(lopsided):
         slopes = [_slope_towards_0(tape, kinks[k], points, at[k]) for k in lopsided]
-        sought = vertices(domain, np.nan_to_num(slopes))
+        sought = domain.vertices(np.nan_to_num(slopes))
         points, at = np.vstack([points, sought]), np.hstack([at, switches(sought)])
     return np.vstack([points[len(points) - len(lopsided) :], crossings(switches, points, at)])
 
@@ -79,15 +74,15 @@ def crossings(switches: Switches, points: Floats, at: Floats) -> Floats:
 
 
 def _spread_over(size: int, count: int) -> Ints:
-    return np.linspace(0, size - 1, count).round().astype(np.int64)
+    return np.rint(np.arange(count) * ((size - 1) / max(count - 1, 1))).astype(np.int64)
 
 
 def _switches(tape: Tape, kinks: Ints, points: Floats) -> Floats:
     """NaN, where an argument has passed its edge, counts as below it."""
     entries = tape.entries[kinks]
     wanted = np.concatenate([entries["a"], entries["b"]])
-    first, second = np.split(evaluate_entries(tape, points, wanted), 2)
-    steps = np.isin(entries["kind"], (ABOVE, AT_LEAST))
+    first, second = evaluate_entries(tape, points, wanted).reshape(2, len(kinks), -1)
+    steps = of_kind(entries, ABOVE, AT_LEAST)
     edges = entries["start"] > -np.inf
     levels = np.where(steps, entries["number"], np.where(edges, entries["start"], 0.0))[:, None]
     with np.errstate(invalid="ignore"):
@@ -96,7 +91,7 @@ def _switches(tape: Tape, kinks: Ints, points: Floats) -> Floats:
 
 
 def _slope_towards_0(tape: Tape, kink: int, points: Floats, at: Floats) -> Floats:
-    entry, nearest = tape.entries[kink], int(np.nan_to_num(np.abs(at), nan=np.inf).argmin())
+    entry, nearest = tape.entries[kink], int(np.fmin(np.abs(at), np.inf).argmin())
     slope = value_and_gradient(tape, points[nearest], entry["a"])[1]
     if entry["kind"] == MAXIMUM:
         slope = slope - value_and_gradient(tape, points[nearest], entry["b"])[1]

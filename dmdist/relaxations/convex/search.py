@@ -22,7 +22,7 @@ from dmdist.relaxations.evaluator import NOISE
 from dmdist.relaxations.formula import FormulaSearch
 from dmdist.tape.evaluation import cells_over, undefined_near, value_and_sensitivity
 from dmdist.tree.branching import most_fractional
-from dmdist.tree.loop import Batch
+from dmdist.tree.loop import Batch, search_boxes
 from dmdist.tree.nodes import LEAF, PAUSED, Tree, box_of, split_at
 from dmdist.tree.run import BOUND, SHARE, Run, cutoff, discard, offer
 from dmdist.tree.search import Method, Settings
@@ -40,7 +40,7 @@ _WORK_A_NODE = 300_000  # Python's own.
 class TangentSearch(FormulaSearch):
     """A long node pauses between calls, and starts again if it goes to another process."""
 
-    name, method, compiled = "convex", Method("tangent", "bisect"), False
+    name, method, loop = "convex", Method("tangent", "bisect"), staticmethod(search_boxes)
     _best = b"", 0.0, 0.0  # The last incumbent that this process saw, its value and sensitivity.
     _paused: tuple[bytes, Iterator[None]] | None = None
     _next_report = 0

@@ -27,7 +27,7 @@ from dmdist.relaxations.lp.tableau import CUT_OFF, EFFORT, NOTE, UNFINISHED, Nod
 from dmdist.relaxations.lp.tightening import tighten_arguments
 from dmdist.relaxations.lp.warm_starts import WarmStartCache, take_place
 from dmdist.relaxations.lp.workspace import LPWorkspace
-from dmdist.tape.entries import Tape
+from dmdist.tape.entries import Tape, of_kind
 from dmdist.tape.evaluation import undefined_near
 from dmdist.tape.propagation import propagate
 from dmdist.tree.branching import most_fractional
@@ -55,7 +55,7 @@ class LPSearch(FormulaSearch, SamplingSearch):
         """`relaxed` has the objective and the nonlinear constraints again, rewritten for the LP."""
         structure = analyse(model).laid_out(relaxed)
         self.relaxed, self.composites = structure.layout.tape, structure.composites
-        steps = np.isin(self.relaxed.entries["kind"][model.n :], (ABOVE, AT_LEAST))
+        steps = of_kind(self.relaxed.entries[model.n :], ABOVE, AT_LEAST)
         super().__init__(model, settings, polish, steps)
         self.intervals = np.array([structure.cells["lo"], structure.cells["hi"]])
 
@@ -93,8 +93,7 @@ class LPSearch(FormulaSearch, SamplingSearch):
 
 def tableau_shape(tape: Tape) -> tuple[int, int]:
     """The height and the width of the tableau for a tape."""
-    kinds = tape.entries["kind"]
-    return len(kinds), int(np.count_nonzero((kinds != LINEAR) & (kinds != SUM)))
+    return len(tape.entries), int(np.count_nonzero(~of_kind(tape.entries, LINEAR, SUM)))
 
 
 @compiled_methods

@@ -14,26 +14,20 @@ from dmdist.arrays import Floats, Ints
 from dmdist.atoms.cells import size_of
 from dmdist.atoms.table import LINEAR, SUM
 from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import fill
 from dmdist.tape.composites import Composites
 from dmdist.tape.entries import Tape
 
-NOTE = np.dtype(
-    [
-        (name, np.float64)
-        for name in (
-            *("unit", "first_width"),  # A scale for its cuts' slacks, and its width at the root.
-            "multiplier",  # Of a constraint: about how much the objective rises with its excess.
-            "carried",  # The part of its weight that its own cuts take.
-            *(
-                "rise",
-                "fall",
-            ),  # How much the objective may do so with it, whatever the multipliers.
-            "kink",  # Where a cut would settle a maximum; else NaN.
-        )
-    ]
+NOTE = record_type(
+    "",
+    "unit first_width",  # A scale for its cuts' slacks, and its width at the root.
+    "multiplier",  # Of a constraint: about how much the objective rises with its excess.
+    "carried",  # The part of its weight that its own cuts take.
+    "rise fall",  # How much the objective may do so with it, whatever the multipliers.
+    "kink",  # Where a cut would settle a maximum; else NaN.
 )
-EFFORT = np.dtype((np.record, [(name, np.int64) for name in ("work", "limit", "visits")]))
+EFFORT = record_type("work limit visits")
 OPTIMAL, CUT_OFF, INFEASIBLE, UNFINISHED = range(4)
 
 _FEASIBLE, _ROUNDING = 1e-10, 2e-15  # Shares of an entry's width, and of its size.

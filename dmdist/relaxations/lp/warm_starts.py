@@ -6,12 +6,13 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import copy
 from dmdist.relaxations.lp.separation import CUTS_AN_ENTRY
 from dmdist.relaxations.lp.tableau import CUT, store
 from dmdist.tree.run import Run
 
-USAGE = np.dtype([(name, np.int64) for name in ("children", "age")])
+USAGE = record_type("children age")
 
 _MOST_KEPT, _FEWEST_KEPT, _MOST_NUMBERS = 40, 8, 8_000_000
 

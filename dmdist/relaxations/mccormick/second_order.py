@@ -24,27 +24,22 @@ from dmdist.atoms.table import (
     curve_twist,
 )
 from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import fill
 from dmdist.polytope.domain import Domain, resolution, widest
 from dmdist.relaxations.mccormick.quadratic_model import QuadraticModel
-from dmdist.tape.entries import Tape, arc_of, error_growth
+from dmdist.tape.entries import Tape, arc_of, error_growth, of_kind
 
-JET = np.dtype(
-    [
-        (name, np.float64)
-        for name in (
-            *("middle", "radius"),  # The interval of an entry less its tangent plane.
-            *("slope", "bend"),  # A curve's derivatives.
-            *("least", "most"),  # The interval of a curve less its parabola.
-            "rounding",
-        )
-    ]
+JET = record_type(
+    "",
+    "middle radius",  # The interval of an entry less its tangent plane.
+    "slope bend",  # A curve's derivatives.
+    "least most",  # The interval of a curve less its parabola.
+    "rounding",
 )
 
 
-USE = np.dtype(
-    (np.record, [("nodes", np.int64), ("work", float), ("wins", float), ("needed", float)])
-)
+USE = record_type("nodes", "work wins needed")
 """How often it closes a box that the first order left open, and how often it has to, to pay."""
 
 _MOST_VARIABLES, _MOST_GRADIENT_ENTRIES = 20, 2_000_000
@@ -64,7 +59,9 @@ class Expansion(NamedTuple):
     def of(cls, tape: Tape, n: int, *, eager: bool) -> "Expansion":
         """Allocates the workspace. It takes sums, products and curves, in few variables."""
         kinds, use = tape.entries["kind"], np.zeros(1, dtype=USE)[0]
-        smooth = (np.isin(kinds, (VARIABLE, LINEAR, SUM, PRODUCT)) | (kinds >= FIRST_CURVE)).all()
+        smooth = (
+            of_kind(tape.entries, VARIABLE, LINEAR, SUM, PRODUCT) | (kinds >= FIRST_CURVE)
+        ).all()
         small = n <= _MOST_VARIABLES and len(kinds) * n <= _MOST_GRADIENT_ENTRIES
         passes = 1.0 + n / 4 + n * n / 25  # About how many evaluations it costs.
         count = len(kinds) if smooth and small else 0

@@ -53,8 +53,9 @@ class MonotoneBound(NamedTuple):
                 least = min(least, self.f1.values[cube])
                 most = max(most, self.f2.values[cube])
             if self.cubes[b] > first:
-                lo, _ = box_of(batch.nodes[b], tree)
-                bound = least - most - self.lift * _shortfall(self.level, lo, tree.domain)
+                (lo, _), bound = box_of(batch.nodes[b], tree), least - most
+                if self.lift > 0.0:
+                    bound -= self.lift * _shortfall(self.level, lo, tree.domain)
                 if bound > batch.nodes[b, BOUND]:
                     batch.nodes[b, BOUND] = bound
             first = self.cubes[b]

@@ -18,7 +18,7 @@ from dmdist.polytope.domain import Domain
 from dmdist.relaxations.monotone.lipschitz import LipschitzBound
 from dmdist.relaxations.monotone.mixed import MixedMonotoneBound
 from dmdist.relaxations.monotone.paper_bounds import MonotoneBound
-from dmdist.tree.loop import Batch
+from dmdist.tree.loop import Batch, search_scalar
 from dmdist.tree.nodes import Tree
 from dmdist.tree.run import BOUND, Run
 from dmdist.tree.search import Method, Settings
@@ -53,7 +53,7 @@ class CheckedBound(NamedTuple):
 class BlackBoxSearch(SamplingSearch):
     """The search of an oracle by the bound that its promise gives, or by one of the paper's."""
 
-    name = "monotone"
+    name, loop = "monotone", staticmethod(search_scalar)
 
     def __init__(self, model: Model, settings: Settings, bounding: str) -> None:
         """`bounding` is u1, u2, u3, lipschitz or mixed-monotone."""
@@ -77,7 +77,8 @@ class BlackBoxSearch(SamplingSearch):
         self.headroom, self.timed = 256 + 16 * self.batch_size, bool(self.callees)
         if isinstance(objective, Terms):
             self.evaluation_work = 2 * objective.factors.size + model.n
-        self.node_work = _WORK_A_VARIABLE * model.n * self.cubes + _WORK_IN_PYTHON * bool(paths)
+        calls = _WORK_IN_PYTHON * bool(paths) / self.batch_size
+        self.node_work = _WORK_A_VARIABLE * model.n * self.cubes + calls
 
     def functions(self) -> dict[str, Any]:
         return {callee.function.name: callee.function.function for callee in self.callees}

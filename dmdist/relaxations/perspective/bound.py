@@ -14,22 +14,17 @@ from dmdist.analysis.spectrum import hessian_of
 from dmdist.analysis.standard_form import StandardForm
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.records import record_type
+from dmdist.model.offsets import middle
 from dmdist.polytope.cardinality import Cardinality, is_undecided, places_left
 from dmdist.polytope.rows import is_equality
 
 ROUNDING = 1e-13
 _STIFFNESS = 1e4  # Of the penalties, as a multiple of a typical curvature.
 
-LIMIT = np.dtype(
-    [
-        (name, np.float64)
-        for name in ("least", "most", "equal", "stiffness", "anchor", "side", "multiplier")
-    ]
-)
+LIMIT = record_type("", "least most equal stiffness anchor side multiplier")
 """A row's penalty: the `side` that it is held to, or NaN, and as `anchor` its last multiplier."""
-PIECE = np.dtype(
-    [(name, np.float64) for name in ("bottom", "top", "left", "right", "reach", "gain")]
-)
+PIECE = record_type("", "bottom top left right reach gain")
 """A variable's cost is linear from its zero to `bottom` and to `top`, and quadratic beyond.
 
 A free variable is on the piece from `left` to `right`. `reach` is 1 / sqrt(d).
@@ -74,9 +69,9 @@ class Perspective(NamedTuple):
         linear = 2.0 * (mass * (rest[0] - rest[0, 0]) + diagonal * centre)
         constant = mass**2 * rest[0, 0] - diagonal @ centre**2
         bends = convex.diagonal() + diagonal + np.abs(linear) / mass
-        typical = float(np.median(bends[bends > 0])) if (bends > 0).any() else 1.0 / mass**2
+        typical = middle(bends[bends > 0]) if (bends > 0).any() else 1.0 / mass**2
         # A row that is nearly the plane would be slow to settle beside it.
-        middles = np.median(rows.matrix, axis=1)
+        middles = np.sort(rows.matrix, axis=1)[:, n // 2]
         table = np.vstack([rows.matrix - middles[:, None], np.ones(n), np.zeros(n)])
         limits, rounding = np.zeros(len(table), dtype=LIMIT), 4.0 * EPSILON * np.abs(middles) * mass
         limits["least"][:-1] = np.append(rows.least - middles * mass - rounding, mass)

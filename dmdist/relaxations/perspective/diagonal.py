@@ -39,4 +39,6 @@ def separable_part(matrix: Floats, weights: Floats) -> Floats:
 
 
 def _less(hessian: Floats, d: Floats) -> Floats:
-    return np.asarray(hessian - d[0] - np.diag(d[1:]))
+    less = hessian - d[0]
+    less.flat[:: len(d)] -= d[1:]
+    return np.asarray(less)

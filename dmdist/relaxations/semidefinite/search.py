@@ -6,7 +6,6 @@ A node costs milliseconds, and there are few of them.
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from dmdist.relaxations.qp.search import QPSearch
 from dmdist.relaxations.quadratic import QuadraticSearch
 from dmdist.relaxations.semidefinite.doubly_nonnegative import DoublyNonnegative, Polytope
 from dmdist.tree.boxes import BoxSearch
-from dmdist.tree.loop import Batch
+from dmdist.tree.loop import Batch, search_boxes
 from dmdist.tree.nodes import BOX, LEAF, PAUSED, Tree, box_of, split_at
 from dmdist.tree.run import BOUND, SHARE, Run, cutoff, is_seed, offer
 from dmdist.tree.search import Budget, Incumbent, Method, Settings
@@ -43,15 +42,16 @@ _WORK_AN_ITERATION, _WORK_A_CUBED_SIZE = 150_000, 10  # Python's own, and LAPACK
 class SemidefiniteSearch(QuadraticSearch, BoxSearch):
     """A node pauses between calls, and starts again if it goes to another process."""
 
-    name, method, compiled = "semidefinite", Method("semidefinite", "bisect"), False
+    name, method = "semidefinite", Method("semidefinite", "bisect")
+    loop = staticmethod(search_boxes)
     _paused: tuple[bytes, Iterator[tuple[float, int, float]]] | None = None
 
     def __init__(self, model: Model, settings: Settings) -> None:
         super().__init__(model, settings)
-        self.model, self.settings, self.form = replace(model), settings, standard_form(model)
+        self.model, self.settings, self.form = model.changed(), settings, standard_form(model)
         # Told that the form is convex, this finds a local minimum. Its bounds are not used.
         as_if_convex = Convexification.unknown(model.n)._replace(known=True)
-        relaxed = replace(model, cardinality=NO_CARDINALITY)
+        relaxed = model.changed(cardinality=NO_CARDINALITY)
         self.descent = QPSearch(relaxed, Settings(improve=not self.cardinality.binds), as_if_convex)
 
     def root(self) -> Floats:
