@@ -19,6 +19,10 @@ class Tuning(NamedTuple):
     set up. Most small formulas close within it; past 20 variables hardly any does."""
     most_starts: int = 6
     """Starts of local search before the tree. More seldom beat what the tree finds."""
+    enough_repeats: int = 2
+    """Repeats of the best minimum that end those starts. A search that lasts tries more."""
+    last_starts: int = 10
+    """Starts of local search once a limit has stopped the tree, which can then find no more."""
     few_arguments: float = 0.5
     """Nonconvex arguments a variable, up to which the LP wins too often to be worth probing."""
     most_tableau_entries: int = 2_000_000

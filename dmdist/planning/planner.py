@@ -50,8 +50,12 @@ from dmdist.tree.run import UNLIMITED
 from dmdist.tree.search import EmptySearch, Incumbent, Search
 from dmdist.tuning import tuning
 
-UNCONSTRAINED, CAREFUL = "unconstrained", "careful"
-"""The stages that a solve may rule out by name."""
+FIRST_LOOK = "first look"
+"""A cheap stage that closes most models of its kind, and so spares them a dear set-up."""
+UNCONSTRAINED = "unconstrained"
+"""A stage without the constraints, whose optimum is the answer if it happens to keep them."""
+CAREFUL = "careful"
+"""A stage on the objective as it is written, whose rounding is the least."""
 
 MOST_CAPPED_INDEFINITE_VARIABLES = 1000
 
@@ -87,6 +91,7 @@ class Planner:
         return self._for_structure(given)
 
     def _for_structure(self, presolved: Presolved) -> Stage:
+        """Quadratics and dense polynomials have searches of their own, however they are written."""
         model, tuning = presolved.model, self._tuning
         standard = traits.as_standard_form(presolved, self._brief)
         if standard and not traits.is_better_as_formula(standard.model):
@@ -96,6 +101,7 @@ class Planner:
             return self._bernstein(presolved, math.inf) or self._for_formula(presolved)
 
         formula = self._formula(presolved)
+        # A pass that changes the formula may uncover such a structure, so the rules start again.
         may_strip = written and math.isinf(self._brief.ceiling)
         if may_strip and (inner := formula.then(*MONOTONE)) is not formula:
             return self._for_structure(inner)
@@ -119,16 +125,14 @@ class Planner:
         return self._for_formula(presolved)
 
     def _for_formula(self, presolved: Presolved) -> Stage:
+        """Any formula gets a first look, and then whichever relaxation promises to close first."""
         formula = self._formula(presolved).then(*DUPLICATES)
-        if not ({"first look", "convex"} & set(self._spent) or self._tuning.formula_relaxation):
-            if nodes := traits.first_look_nodes(formula.model):
-                reason = "most small formulas close soon with the cheapest bound"
-                return self._mccormick("first look", reason, formula, nodes)
-            reason = "one cheap node gives a bound before the long set-up"
-            return self._mccormick("first look", reason, formula, 1, improve=False)
+        if not ({FIRST_LOOK, "convex"} & set(self._spent) or self._tuning.formula_relaxation):
+            return self._first_look(formula)
         return self._probed(formula)
 
     def _probed(self, formula: Presolved) -> Stage:
+        """Lists the relaxations that apply to a formula, and picks one. A new one joins here."""
         model, tuning, analysis = formula.model, self._tuning, analyse(formula.model)
         convex = analysis.convex_once_merged
         plain = convex is not None and convex.bottom < 0  # A ratio is convex at some levels only.
@@ -159,9 +163,11 @@ class Planner:
             winner, first, budget = probe(searches, first, overrun, last_is_outsider=outsider)
             reason = f"probing expects the least work of it, among {len(searches)} relaxations"
         name, start = f"probed {names[winner]}", formula.back(first.point)
-        return Stage(name, reason, recipes[winner], searches[winner], budget, start)
+        last = None if plain else partial(self._last_starts, searches[0], formula)
+        return Stage(name, reason, recipes[winner], searches[winner], budget, start, last)
 
     def _for_quadratic(self, presolved: Presolved, standard: Presolved) -> Stage:
+        """Goes by a quadratic's curvature, and by whether anything but the simplex holds it."""
         model, tuning, spent = standard.model, self._tuning, self._spent
         n, grid, constrained = model.n, model.domain.integral, traits.has_side_constraints(model)
         if "grid" in spent:
@@ -198,13 +204,14 @@ class Planner:
         if grid or n > tuning.most_semidefinite_variables:
             return shifts("it is indefinite, and on a grid or too large for a semidefinite bound")
         # Without rows the semidefinite bound is the quicker, for all but a few variables.
-        if "first look" not in spent and (model.constraints.count or n <= tuning.few_variables):
+        if FIRST_LOOK not in spent and (model.constraints.count or n <= tuning.few_variables):
             budget = max(tuning.qp_first_look_work // n**3, 1)
             stage = shifts("diagonal shifts soon close most small indefinite problems")
-            return replace(stage, name="first look", budget=budget)
+            return replace(stage, name=FIRST_LOOK, budget=budget)
         return last("it is indefinite, on a polytope", SemidefiniteSearch)
 
     def _for_sparse_quadratic(self, standard: Presolved, convexification: Convexification) -> Stage:
+        """The perspective bound. Its second stage goes on with the open nodes of the first."""
         form, n = standard_form(standard.model), standard.model.n
 
         def stage_with(diagonal: Floats, reason: str = "") -> Stage:
@@ -215,9 +222,9 @@ class Planner:
         if convexification.rounding:  # It is flat somewhere, so no diagonal can be taken from it.
             return stage_with(np.zeros(n), reason)
         plain = stage_with(separable_part(form.matrix, np.ones(n)), reason)
-        if "first look" not in self._spent:
+        if FIRST_LOOK not in self._spent:
             return replace(
-                plain, name="first look", budget=self._tuning.perspective_nodes + n**2 // 10
+                plain, name=FIRST_LOOK, budget=self._tuning.perspective_nodes + n**2 // 10
             )
         values = (plain.search.begin(standard.forth(u)).incumbent.value for u in self._known)
         diagonal = focused_diagonal(
@@ -228,12 +235,13 @@ class Planner:
         return stage_with(diagonal, "a long search repays a diagonal that is tuned to its root")
 
     def _for_graph(self, graph: Presolved, magnitude: float = math.inf) -> Stage:
+        """The clique search. A dense graph that outlasts a first look gets a tabu search first."""
         tuning, form, n = self._tuning, cast(GraphForm, graph.model.objective), graph.model.n
         stage = self._stage("cliques", "it is a graph's quadratic", CliqueSearch, graph, magnitude)
         if n > MOST_TABU_VERTICES or len(form.edges) <= tuning.dense_graph * n * (n - 1) / 2:
             return stage
-        if "first look" not in self._spent:
-            return replace(stage, name="first look", budget=tuning.clique_nodes + n * n // 16)
+        if FIRST_LOOK not in self._spent:
+            return replace(stage, name=FIRST_LOOK, budget=tuning.clique_nodes + n * n // 16)
         start, order = traits.clique_and_order(cast(CliqueSearch, stage.search))
         reason = "a long search repays a tabu search for a large clique"
         if order is not None:
@@ -252,41 +260,34 @@ class Planner:
         return replace(stage, budget=float(np.floor(work / search.coefficients_a_node)))
 
     def _careful(self, reason: str, *, limited: bool) -> Stage:
+        """McCormick's bound on the objective as it is written, to the last places."""
         formula = self._formula(self._given)
         formula = formula if self._brief.branching else formula.then(*DUPLICATES)
         nodes = self._tuning.careful_work // (analyse(formula.model).tape.work + 50)
-        return self._mccormick(
-            CAREFUL, reason, formula, nodes if limited else math.inf, careful=True
-        )
+        return self._mccormick(CAREFUL, reason, formula, nodes if limited else math.inf)
+
+    def _first_look(self, formula: Presolved) -> Stage:
+        """McCormick's bound on a small budget. It leaves the local search to the next stage."""
+        if nodes := traits.first_look_nodes(formula.model):
+            reason = "most small formulas close soon with the cheapest bound"
+            stage = self._mccormick(FIRST_LOOK, reason, formula, nodes)
+        else:
+            recipe = self._recipe(McCormickSearch, formula, eager=self._tuning.always_second_order)
+            recipe = recipe._replace(settings=recipe.settings._replace(improve=False))
+            reason = "one cheap node gives a bound before the long set-up"
+            stage = Stage(FIRST_LOOK, reason, recipe, recipe.search(), 1)
+        smooth = self._recipe(McCormickSearch, formula, polish="smooth")
+        return replace(stage, at_a_limit=lambda: self._last_starts(smooth.search(), formula))
 
     def _mccormick(
-        self,
-        name: str,
-        reason: str,
-        formula: Presolved,
-        budget: float = math.inf,
-        *,
-        improve: bool = True,
-        careful: bool = False,
+        self, name: str, reason: str, formula: Presolved, budget: float = math.inf
     ) -> Stage:
         """Under constraints it gets Newton's method, since no sample may be feasible by chance."""
-        polish = improve and formula.model.is_constrained and not formula.model.oracles
-        choices = {"careful": careful, "eager": self._tuning.always_second_order}
-        recipe = self._recipe(
-            McCormickSearch, formula, polish="smooth" if polish else None, **choices
-        )
-        if not improve:
-            recipe = recipe._replace(settings=recipe.settings._replace(improve=False))
-        search, starts = recipe.search(), self._tuning.most_starts
-        stage = Stage(name, reason, recipe, search, budget)
-        if polish:
-            return replace(
-                stage, start=formula.back(self._first_point(search, formula, starts).point)
-            )
-        if name != "first look":
-            return stage
-        smooth = self._recipe(McCormickSearch, formula, polish="smooth")
-        return replace(stage, deferred=lambda: self._first_point(smooth.search(), formula, starts))
+        polish = "smooth" if formula.model.is_constrained and not formula.model.oracles else None
+        choices = {"careful": name == CAREFUL, "eager": self._tuning.always_second_order}
+        stage = self._stage(name, reason, McCormickSearch, formula, polish=polish, **choices)
+        first = polish and self._first_point(stage.search, formula, self._tuning.most_starts)
+        return replace(stage, budget=budget, start=formula.back(first.point) if first else None)
 
     def _last_for_quadratic(
         self,
@@ -339,9 +340,16 @@ class Planner:
         return self._brief.integer or model.cardinality.binds
 
     def _first_point(self, search: Any, formula: Presolved, starts: int) -> Incumbent:
-        wanted = self._brief.improve and self._brief.multistart
-        starts, self._multistarted = starts * (wanted and not self._multistarted), True
-        for best in search.multistart(list(map(formula.forth, self._known)), starts):
+        """The best of the known points and of a multistart, which runs once for a model."""
+        wanted, self._multistarted = self._brief.multistart and not self._multistarted, True
+        return self._multistart(search, formula, starts * wanted, self._tuning.enough_repeats)
+
+    def _last_starts(self, search: Any, formula: Presolved) -> None:
+        self._multistart(search, formula, self._tuning.last_starts, math.inf)
+
+    def _multistart(self, search: Any, formula: Presolved, starts: int, enough: float) -> Incumbent:
+        known = list(map(formula.forth, self._known))
+        for best in search.multistart(known, starts * self._brief.improve, enough):
             if best.value < math.inf:
                 self._known[:] = [formula.back(best.point)]
         return cast(Incumbent, best)

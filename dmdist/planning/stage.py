@@ -51,8 +51,8 @@ class Stage:
     """After this many nodes the next stage takes over."""
     start: Floats | None = None
     """A good point of the first model that the planning has found."""
-    deferred: Callable[[], object] | None = None
-    """The local search that it leaves to the next stage, to be run if a limit stops it first."""
+    at_a_limit: Callable[[], object] | None = None
+    """A last local search for the planner's known points, to be run if a limit stops the stage."""
     relaxed: bool = False
     """Whether it ignores the constraints and the caps, so that its best point may violate them."""
 

@@ -17,7 +17,6 @@ from dmdist.tree.run import BOUND
 from dmdist.tree.search import Budget, Incumbent, Settings, Step
 
 _MULTISTART_WORK, _FEWEST_STARTS = 100_000_000, 3
-_ENOUGH_REPEATS = 2  # Of the best value. A search that lasts goes on to try more starts.
 
 
 class FormulaSearch(BoxSearch):
@@ -48,8 +47,13 @@ class FormulaSearch(BoxSearch):
                 best = best.or_better(self.evaluated(near.point))
         return step._replace(incumbent=best)
 
-    def multistart(self, known: list[Floats], most_starts: int) -> Iterator[Incumbent]:
-        """Ever better incumbents: the best of the known points, and then local minima."""
+    def multistart(
+        self, known: list[Floats], most_starts: int, enough: float
+    ) -> Iterator[Incumbent]:
+        """Ever better incumbents: the best of the known points, and then local minima.
+
+        It ends once the best value has been found again `enough` times.
+        """
         best = min(map(self.evaluated, known or [self.seed(None)]), key=lambda each: each.value)
         yield best
         if not most_starts:
@@ -62,7 +66,7 @@ class FormulaSearch(BoxSearch):
                 repeats = repeats + 1 if found.value >= best.value - slack else 0
             if found.value < math.inf and (self.tree.integer or found.value < best.value):
                 yield (best := best.or_better(self.evaluated(found.point)))
-            if repeats == _ENOUGH_REPEATS:
+            if repeats >= enough:
                 return
 
     def evaluated(self, point: Floats) -> Incumbent:

@@ -31,7 +31,7 @@ from dmdist.model.model import Model
 from dmdist.oracles.terms import Terms
 from dmdist.planning import traits
 from dmdist.planning.brief import Brief
-from dmdist.planning.planner import CAREFUL, UNCONSTRAINED, Planner
+from dmdist.planning.planner import CAREFUL, FIRST_LOOK, UNCONSTRAINED, Planner
 from dmdist.planning.stage import Recipe, Stage
 from dmdist.polytope.domain import Box
 from dmdist.presolve import bounds, conversions, formulas, quadratics, rows, simplex
@@ -151,7 +151,7 @@ class _Old:
     def attempt(self) -> Attempt:
         old = self._attempt | {"infeasible_points": self._attempt.get("strays", ())}
         spent = [UNCONSTRAINED] * old.get("constrained", False)
-        spent += ["first look", "convex", "bernstein"] * old.get("final", False)
+        spent += [FIRST_LOOK, "convex", "bernstein"] * old.get("final", False)
         spent += [CAREFUL] * (not old.get("limited", True))
         fields = {name: old[name] for name in Attempt._fields if name in old}
         return TypeAdapter(Attempt).validate_python(fields | {"spent": spent})

@@ -23,7 +23,7 @@ from dmdist.frontend.problems.polynomial import Polynomial
 from dmdist.frontend.problems.quadratic import Quadratic
 from dmdist.graph import Graph
 from dmdist.options import parse_options
-from dmdist.planning.planner import Planner
+from dmdist.planning.planner import FIRST_LOOK, Planner
 from dmdist.runtime.cpus import local_cpus
 from dmdist.solving.plan import brief_of
 from dmdist.tree.search import Budget
@@ -55,7 +55,7 @@ EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
     "constraints": lambda: (MixedMonotone(_first, n=3), {"m": 5, "constraints": "x1 <= x2"}),
     "cliques": lambda: (
         Quadratic(np.eye(3)[::-1] * [1, 0, 1] + np.eye(3)),
-        {"m": 5, "spent": ("first look",)},
+        {"m": 5, "spent": (FIRST_LOOK,)},
     ),
     "weighted cliques": lambda: (MotzkinStraus(Graph.of(range(2), [0, 1]), np.ones(2)), {}),
     "indefinite quadratics": lambda: (Quadratic(_INDEFINITE), {}),

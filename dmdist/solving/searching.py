@@ -202,12 +202,12 @@ class Searcher:
             start = ledger.state()
 
     def _polished(self, plan: Plan, ledger: Ledger) -> bool:
-        """Runs any local search that a stopped stage has deferred. True if the incumbent gains."""
-        if self._short or not plan.stage.deferred:
+        """Runs the last local search of a stopped stage, if any. True if the incumbent gains."""
+        if self._short or not plan.stage.at_a_limit:
             return False
         before, known = ledger.incumbent, self.request.notes.points
         with suppress(Stopped), setting_up(self.request.options, self.controls):
-            plan.stage.deferred()
+            plan.stage.at_a_limit()
         ledger.incumbent = before.or_better(plan.begin(known).incumbent)
         return ledger.incumbent is not before
 

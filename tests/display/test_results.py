@@ -64,6 +64,14 @@ def test_the_committed_samples_of_format_2_open():
     assert (exact.verdict, sum(exact.witness), exact.exact.fun) == ("boundary", 1, 0)
 
 
+def test_the_committed_samples_of_format_3_open():
+    (step,) = dmdist.Result.load(SAMPLES / "result-3.json").plan
+    assert (step.relaxation, step.reason) == ("convex", "it is convex")
+    assert dmdist.CliqueResult.load(SAMPLES / "clique-3.json").search.plan[0].reason
+    assert dmdist.CopositivityResult.load(SAMPLES / "copositivity-3.json").search.plan
+    assert dmdist.Result.load(SAMPLES / "result-2.json").plan == ()
+
+
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [

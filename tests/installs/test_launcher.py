@@ -40,6 +40,7 @@ nsenter --target $! --net --mount --uts --pid=/proc/$!/ns/pid_for_children sh ~/
 sh ~/head/boot
 ray get-auth-token --generate > /dev/null
 ray up --yes --no-config-cache --disable-usage-stats ~/cluster.yaml
+(until [ -e ~/head/c ]; do sleep 1; done; sleep 330; touch ~/late) &  # Over 40% of the limit.
 ray submit ~/cluster.yaml scripts/submit.py -- problem/portfolio.json --output r.json \\
     --checkpoint c --time-limit 800 &
 busy() { grep -lsa '^ray::dmdis[t]' /proc/[0-9]*/cmdline | cut -d/ -f3 | grep -m1 .; }
@@ -78,7 +79,7 @@ def prepare_machine(folder, name, address):
         (home / "ray_bootstrap_config.yaml").write_text("{}")
 
 
-def test_ray_submit_outlives_a_killed_worker(folder):
+def test_ray_submit_outlives_a_late_worker_and_a_killed_one(folder):
     config = yaml.safe_load((ROOT / "configs" / "cluster.yaml").read_text())
     head, worker = config["provider"]["head_ip"], config["provider"]["worker_ips"][0]
     config["provider"]["worker_ips"] = [worker]
@@ -87,6 +88,7 @@ def test_ray_submit_outlives_a_killed_worker(folder):
     config["auth"] = {"ssh_user": "root", "ssh_private_key": str(folder / "key")}
     config["head_start_ray_commands"][-1] += f" --node-ip-address={head} --num-cpus=0"
     config["worker_start_ray_commands"][-1] += f" --node-ip-address={worker}"
+    config["worker_start_ray_commands"].insert(0, f"until [ -e {folder}/late ]; do sleep 1; done")
     (folder / "cluster.yaml").write_text(yaml.dump(config | {"min_workers": 1, "max_workers": 1}))
     (folder / "hosts").write_text(f"127.0.0.1 localhost\n{head} head\n{worker} worker\n")
     run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / "key")

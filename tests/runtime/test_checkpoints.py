@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import random_cardinality
 import random_constraints
+from applications import risk_parity
 from clusters import start_python, wait_until
 from deployment import SAMPLES, SLOW
 from families import ENDLESS, Opaque, endless
@@ -20,6 +21,7 @@ from scipy.special import log_ndtr
 
 import dmdist
 from benchmarks.instances import sample_covariance
+from dmdist.planning.planner import Planner
 from dmdist.runtime.checkpoint import FORMAT_VERSION
 
 SMALL = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (5, 5)) + np.eye(5))
@@ -27,6 +29,18 @@ WELLS = "sum(sin(9 * cumsum(x))) + x @ x"
 BOWL = "sum(exp(3 * cumsum(x))) / 50 + x @ log(x)"
 BISECT = {"branching": "bisect"}
 SLOWLY = {"m": 12, "bounding": "u1", "backend": "serial"}
+
+
+def header_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("header.json"))
+
+
+def least_open_bound(path):
+    header = header_of(path)
+    member, count = ("frontier", header["open"]) if "open" in header else ("rows", header["rows"])
+    with zipfile.ZipFile(path) as archive:
+        return np.frombuffer(archive.read(member)).reshape(count, -1)[:, 0].min()
 
 
 def in_steps(problem, least, path, random, **options):
@@ -240,8 +254,7 @@ def test_a_time_limit_that_ends_in_set_up_still_shows_a_checkpoints_progress(tmp
 
 
 def test_a_newer_format_is_refused(saved):
-    with zipfile.ZipFile(saved) as archive:
-        header = json.loads(archive.read("header.json"))
+    header = header_of(saved)
     with zipfile.ZipFile(saved, "w") as archive:
         archive.writestr("header.json", json.dumps(header | {"version": FORMAT_VERSION + 1}))
     with pytest.raises(dmdist.CheckpointError, match="newer"):
@@ -290,10 +303,8 @@ def test_the_same_command_resumes_after_a_signal(number, first, then, tmp_path):
     command = ["-m", "dmdist", "solve", tmp_path / "run.yaml", "--json"]
 
     def saved_nodes():
-        if (tmp_path / "run.ckpt").exists():
-            with zipfile.ZipFile(tmp_path / "run.ckpt") as archive:
-                return json.loads(archive.read("header.json"))["nodes"]
-        return 0
+        path = tmp_path / "run.ckpt"
+        return header_of(path)["nodes"] if path.exists() else 0
 
     with start_python(
         *command, *first, env=os.environ | {"PAUSE": "0.01"}, process_group=0
@@ -314,7 +325,7 @@ def test_the_same_command_resumes_after_a_signal(number, first, then, tmp_path):
 
 
 def sample_problems():
-    """One for each layout of a row. The entries are whole, so they are the same on any machine."""
+    """One for each layout of a node. Their entries are integers, the same on any machine."""
     i, j = np.indices((14, 14))
     rough = (i**2 * j**2 + 7 * i * j + 3 * (i + j) ** 3 // 5) % 11 - 5.0 + 6 * np.eye(14)
     bowl = np.minimum(i, j) + 1.0 + np.diag(np.arange(14.0, 0, -1)) * 3
@@ -383,6 +394,11 @@ def sample_problems():
         ),
         "wide": (dmdist.Formula(WELLS, n=3), {"upper": [1, 2e4, 1], "total": None, "tol": 1e-8}),
         "narrowed": (dmdist.Formula(WELLS, n=4), BISECT | {"lower": -1e9, "tol": 1e-8}),
+        "covered": (
+            dmdist.Formula(risk_parity(np.random.default_rng(0), 6), n=6),
+            {"max_nonzero": 3},
+        ),
+        "stripped": (dmdist.Formula(f"sqrt({WELLS} + 9)", n=4), {}),
         "tangent": (dmdist.Formula(BOWL, n=6), {"m": 40}),
         "monotone": (dmdist.DM(Opaque(lambda x: x @ x), Opaque(np.max), n=4), {"m": 20}),
         "lipschitz": (dmdist.Lipschitz(Opaque(lambda x: np.sin(5 * x).sum()), 10, n=4), {"m": 20}),
@@ -391,13 +407,43 @@ def sample_problems():
 
 
 @pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("*.ckpt")))
-def test_the_committed_samples_resume(sample, tmp_path, monkeypatch):
+def test_the_committed_samples_resume(sample, tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     problem, options = sample_problems()[Path(sample).stem.split("-")[2]]
     path = shutil.copy(SAMPLES / sample, tmp_path)
-    dmdist.minimize(problem, **options, checkpoint=path, node_limit=1)  # Now in today's format.
+    before = header_of(path)
+    first = dmdist.minimize(problem, **options, checkpoint=path, node_limit=0)
+    after = header_of(path)
+    assert after["version"] == FORMAT_VERSION and first.nodes == before["nodes"]
+    assert first.nfev >= before["evaluations"]
+    if "no longer exists" not in caplog.text:
+        assert after["open"] == before.get("open", before.get("rows"))
+    assert float(after["value"]) <= float(before["value"]) and after["floor"] == before["floor"]
+    assert least_open_bound(path) == least_open_bound(SAMPLES / sample)
     resumed = dmdist.minimize(problem, **options, checkpoint=path)
-    assert resumed.success and resumed.nodes > resumed.history[0].nodes > 1
+    assert resumed.success and resumed.nodes > resumed.history[0].nodes == before["nodes"] > 0
     if "proof" in options:
         assert float(dmdist.verify(options["proof"], problem).upper) == resumed.fun
     assert resumed.fun == pytest.approx(dmdist.minimize(problem, **options).fun, abs=1e-8)
+
+
+@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("checkpoint-6-*")))
+def test_resuming_plans_nothing_and_unpickles_nothing(sample, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    problem, options = sample_problems()[Path(sample).stem.split("-")[2]]
+    path = shutil.copy(SAMPLES / sample, tmp_path)
+    with zipfile.ZipFile(path) as archive:
+        assert {*archive.namelist()} == {
+            *("header.json", "stage.json", "arrays", "frontier", "point", "trail")
+        }
+        assert json.loads(archive.read("stage.json"))["value"]
+    monkeypatch.setattr(Planner, "next_stage", pytest.fail)
+    result = dmdist.minimize(problem, **options, checkpoint=path, node_limit=0)
+    assert sum(step.nodes for step in result.plan) == result.nodes > 1
+
+
+def test_a_node_whose_layout_is_gone_is_covered_with_a_notice(tmp_path, caplog):
+    problem, options = sample_problems()["covered"]
+    path = shutil.copy(SAMPLES / "checkpoint-4-covered.ckpt", tmp_path)
+    assert dmdist.minimize(problem, **options, checkpoint=path).success
+    assert caplog.text.count("replaced by one that covers it") == 1
