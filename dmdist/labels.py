@@ -1,7 +1,7 @@
 """Numbers that are given by the variables' names: a dict, or a pandas Series."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,13 +63,18 @@ def labels_in_order(table: Any) -> list[str]:
     return columns if counted and set(rows) != set(columns) else rows
 
 
+def reordering(labels: Iterable[Any], names: Sequence[str]) -> list[int]:
+    """The place of each name among labels that are just those in another order; else empty."""
+    texts = list(map(str, labels))
+    places = {label: i for i, label in enumerate(texts)}
+    order = [places.get(name, -1) for name in names]
+    return order if order != sorted(order) == list(range(len(texts))) else []
+
+
 def aligned(table: Any, names: Sequence[str]) -> Any:
     """A Series or a DataFrame with each axis that holds just these names put in their order."""
-    for number, axis in enumerate(
-        table.axes if hasattr(table, "take") and hasattr(table, "axes") else ()
-    ):
-        places = {str(label): i for i, label in enumerate(axis)}
-        if len(axis) == len(names) == len(places) and places.keys() == set(names):
-            order = [places[name] for name in names]
-            table = table if order == sorted(order) else table.take(order, axis=number)
+    axes = table.axes if hasattr(table, "take") and hasattr(table, "axes") else ()
+    for number, axis in enumerate(axes):
+        if len(axis) == len(names) and (order := reordering(axis, names)):
+            table = table.take(order, axis=number)
     return table

@@ -56,6 +56,8 @@ class Attempt(NamedTuple):
     """Points that earlier searches accepted, though they violate the constraints by too much."""
     known: Known | None = None
     """The best point from before the box or the margins last changed."""
+    cause: str = ""
+    """Why the planning starts again, if it does. It goes before the next stage's reason."""
 
 
 @dataclass

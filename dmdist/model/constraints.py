@@ -43,11 +43,6 @@ class Constraints(NamedTuple):
     rows: Rows
     nonlinear: tuple[NonlinearConstraint, ...] = ()
 
-    @classmethod
-    def none(cls, n: int) -> "Constraints":
-        """No constraints, in n variables."""
-        return cls(Rows.none(n))
-
     @property
     def count(self) -> int:  # type: ignore[override]
         """How many there are."""

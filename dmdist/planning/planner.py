@@ -152,7 +152,7 @@ class Planner:
         names = [recipe.relaxation for recipe in recipes]
         # Cutting arguments has the edge where they are few, and none where they outnumber x.
         arguments = smooth_arguments(analysis.expr, analysis.curvature) / model.n
-        if tuning.formula_relaxation in names:
+        if tuning.formula_relaxation in set(names) - set(self._spent):
             winner, budget = names.index(tuning.formula_relaxation), math.inf
             reason = "that relaxation was forced"
         elif "lp" in names and not convex and arguments <= tuning.few_arguments:

@@ -52,7 +52,7 @@ class Coordinator:
             controls.checkpoint.trail if controls.checkpoint else None,
         )
         self.journal = Journal()
-        self._here = SerialExecutor(search, controls.deadline)
+        self._here = SerialExecutor(search, controls.deadline, controls.stop)
         self.executor: Executor = self._here
         self.backend, self.workers = self._here.name, 1
         self._launcher = controls.launcher or RayLauncher(options)

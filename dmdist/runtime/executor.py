@@ -1,18 +1,23 @@
 """What the coordinator asks of whatever runs its tasks, and the executor that needs no Ray."""
 
 import math
+import threading
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from dmdist.arrays import Floats
 from dmdist.compiler.clock import now
+from dmdist.stopping import Stopped, stopping_when
 from dmdist.tree.run import BOUND
 from dmdist.tree.search import Budget, Incumbent, Search, Step
 from dmdist.tuning import tuning
 
 SLICE_SECONDS = 0.05
 _FIRST_ROUND = 1024  # Nodes.
-_FIRST_TIMED_ROUND = 0.002  # As a share of the longest round.
+_FIRST_TIMED_ROUND = 0.001  # As a share of the longest round.
+_GROWTH_A_NODE, _MOST_GROWTH = 1 / 80_000, 0.25  # The dearer a node, the slower the rounds grow.
+_GRACE_SECONDS = 0.5  # A slice that outlasts a stop, and has taken this long, is dropped.
 
 
 @dataclass(eq=False)
@@ -82,8 +87,8 @@ class SerialExecutor:
     workers = seats = 1
     silent = False
 
-    def __init__(self, search: Search, deadline: float) -> None:
-        self._search, self._deadline, self._done = search, deadline, 0
+    def __init__(self, search: Search, deadline: float, stop: threading.Event) -> None:
+        self._search, self._deadline, self._stop, self._done = search, deadline, stop, 0
         self._next: tuple[Task, Incumbent, int] | None = None
         self._work = tuning().round_work
 
@@ -92,7 +97,8 @@ class SerialExecutor:
         nodes = _FIRST_ROUND + 2 * self._done
         if self._search.timed:
             longest = self._work / self._search.node_work
-            nodes = math.ceil(min(_FIRST_TIMED_ROUND * longest + self._done / 4, longest))
+            growth = min(_GROWTH_A_NODE * longest, _MOST_GROWTH) * self._done
+            nodes = math.ceil(min(_FIRST_TIMED_ROUND * longest + growth, longest))
         self._next = task, incumbent, min(task.nodes, nodes)
 
     def collect(self) -> list[Reply]:
@@ -101,11 +107,18 @@ class SerialExecutor:
         (task, incumbent, nodes), self._next = self._next, None
         start, timed = now(), self._search.timed
         limits = (SLICE_SECONDS,) if timed else (self._deadline - start, self._work)
-        step = self._search.advance(task.frontier, incumbent, Budget(nodes, *limits))
+        try:
+            with stopping_when(lambda: self._is_overdue(start)) if timed else nullcontext():
+                step = self._search.advance(task.frontier, incumbent, Budget(nodes, *limits))
+        except Stopped:  # The ledger still has the task's nodes.
+            return []
         self._done, nodes = self._done + step.counters.nodes, nodes - step.counters.nodes
         if timed and nodes and len(step.frontier):
             self._next = task, step.incumbent, nodes
         return [Reply(task, step, "local", now() - start, paused=self._next is not None)]
+
+    def _is_overdue(self, start: float) -> bool:
+        return (self._stop.is_set() or now() > self._deadline) and now() > start + _GRACE_SECONDS
 
     def swap(self, incumbent: Incumbent) -> Incumbent:
         return incumbent

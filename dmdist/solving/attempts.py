@@ -102,7 +102,7 @@ class Attempts:
         if searcher.earlier is not result:
             review = searcher.review(outcome._replace(result=searcher.earlier))
         if prover and closed and (attempt is None or attempt.careful):
-            attempt = Attempt(tol=review.tol, exact=True)
+            attempt = Attempt(first_node=result.nodes, tol=review.tol, exact=True)
         return review.verdict() if attempt is None else attempt
 
     def _refined(
@@ -128,11 +128,13 @@ class Attempts:
             box, count = self._narrowed(best), attempt.narrowings + 1
             afresh = self._knowing(afresh._replace(narrowings=count))
             if box or self._futile:
-                return afresh._replace(box=stored(box) if box else attempt.box)
+                cause = "the box has been narrowed" if box else "the wide box cannot be narrowed"
+                return afresh._replace(box=stored(box) if box else attempt.box, cause=cause)
             following = following and self._knowing(following._replace(narrowings=count))
         if infeasible is not None and len(attempt.infeasible_points) < _MOST_INFEASIBLE_POINTS:
             tol = attempt.tol if result.x is None else review.tol
             infeasible_points = (*attempt.infeasible_points, tuple(infeasible.tolist()))
+            afresh = afresh._replace(cause="the constraints need the margins of the best point")
             return self._knowing(afresh._replace(infeasible_points=infeasible_points, tol=tol))
         return following
 

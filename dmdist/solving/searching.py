@@ -141,7 +141,10 @@ class Searcher:
             )
             self._planning = formulation, Planner(formulation.model, brief, known)
         formulation, planner = self._planning
-        return Plan(formulation, planner.next_stage(attempt.spent, careful=attempt.careful))
+        stage = planner.next_stage(attempt.spent, careful=attempt.careful)
+        if attempt.cause:
+            stage = dataclasses.replace(stage, reason=f"{attempt.cause}, and {stage.reason}")
+        return Plan(formulation, stage)
 
     def _carried_over(self, plan: Plan, fresh: Step) -> Step:
         """The open tree of the last stage, if this one can take it; else a root with its bound."""

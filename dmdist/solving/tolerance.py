@@ -60,7 +60,7 @@ class Review:
     def next_attempt(self, *, closed: bool) -> Attempt | None:
         """What the next stage is to know, if one may prove more."""
         stage, gap = self._plan.stage, self._result.gap
-        following = self._request.attempt._replace(first_node=self._result.nodes)
+        following = self._request.attempt._replace(first_node=self._result.nodes, cause="")
         unfinished = not (closed or stage.is_careful)
         if unfinished or (stage.relaxed and gap > self._plan.tol):
             return following._replace(spent=(*following.spent, stage.name))
@@ -73,7 +73,9 @@ class Review:
         if math.isfinite(self._request.ceiling) or gap <= self.tol:
             return None
         if self.tol < self._plan.tol and closed:
-            return following._replace(tol=self.tol)
+            return following._replace(
+                tol=self.tol, cause="the values near the best point need a smaller tol"
+            )
         if stage.is_careful or not can_be_careful or not self._care_may_help():
             return None
         return following._replace(careful=True)

@@ -116,6 +116,17 @@ def test_a_stronger_diagonal_goes_on_with_the_open_tree():
     assert len(after.plan) == 2 and after.settled >= before.settled > 0
 
 
+def test_a_stage_that_starts_again_says_why():
+    options = {"total": None, "upper": 1e6, "constraints": "x1 * x2 >= 1"}
+    plan = dmdist.minimize(dmdist.Formula("x1 + x2"), **options).plan
+    assert "narrowed" not in plan[0].reason and "narrowed" in plan[1].reason
+
+
+def test_a_proof_is_a_stage_with_nodes_of_its_own(tmp_path):
+    result = dmdist.minimize(dmdist.Quadratic(np.eye(3) - 1), proof=tmp_path / "p")
+    assert len(result.plan) == 2 and sum(step.nodes for step in result.plan) == result.nodes
+
+
 def test_verbose_tells_the_plan_on_standard_error(cli):
     quiet, verbose = (
         cli("solve", "example:portfolio", "--backend", "serial", *flag)

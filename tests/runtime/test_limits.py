@@ -3,13 +3,14 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
 import pytest
 from clusters import wait_until
-from families import ENDLESS, endless
+from families import ENDLESS, Opaque, endless
 
 import dmdist
 from dmdist import stopping
@@ -210,3 +211,21 @@ def test_a_limit_on_a_drawdown_is_a_constraint_like_any_other():
     problem = dmdist.Formula(lambda w: (R @ w).mean(), n=4)
     result = dmdist.maximize(problem, constraints=lambda w: drawdown(w) <= most)
     assert result.success and drawdown(result.x) == pytest.approx(most, rel=1e-4)
+
+
+def test_a_stop_does_not_wait_for_a_batch_of_slow_calls():
+    slow_calls, searching = [], []
+
+    def g(x):
+        if searching and searching[-1].nodes > 2000:
+            if not slow_calls:
+                os.kill(os.getpid(), signal.SIGINT)
+            slow_calls.append(x)
+            time.sleep(0.3)
+        return x @ x
+
+    cap = dmdist.Constraint(dmdist.DM(Opaque(g), n=12), upper=0.1)
+    options = {"m": 1000, "callback": searching.append, "backend": "serial"}
+    result = dmdist.minimize(endless(), constraints=cap, **options)
+    assert result.status == "interrupted" and len(slow_calls) < 10
+    assert result.nodes > 2000 and -np.inf < result.bound < result.fun

@@ -15,6 +15,7 @@ from dmdist.display.text import quoted
 from dmdist.frontend.files.cells import Row
 from dmdist.frontend.files.numerals import evidence, exact_number, is_number, number
 from dmdist.frontend.files.source import Source
+from dmdist.labels import reordering
 
 _CELLS_JUDGED = 8
 _NO_VALUE = re.compile(r"\W*(na|nan|n/a|null|none|inf|infinity)?\W*|#.+|.*\d.*", re.IGNORECASE)
@@ -277,9 +278,8 @@ def _columns_in_order(header: Row | None, row_labels: list[str] | None) -> list[
     """The column of each row's label, if the columns have just those in another order."""
     if not (header and row_labels and len(header.cells) - len(row_labels) in (0, 1)):
         return []
-    places = {label.casefold(): k for k, label in enumerate(header.cells[-len(row_labels) :])}
-    order = [places.get(label.casefold(), -1) for label in row_labels]
-    return order if order != sorted(order) == list(range(len(order))) else []
+    columns = map(str.casefold, header.cells[-len(row_labels) :])
+    return reordering(columns, [label.casefold() for label in row_labels])
 
 
 def _names(

@@ -14,11 +14,12 @@ from dmdist.errors import ClusterError, DmdistError
 from dmdist.runtime.executor import SLICE_SECONDS
 from dmdist.runtime.ray.embedded import restore_home
 from dmdist.runtime.ray.incumbent_client import IncumbentClient
-from dmdist.tree.run import SHARE
+from dmdist.tree.run import SHARE, UNLIMITED
 from dmdist.tree.search import Budget, Counters, Incumbent, Search, Step
 
 _SEARCHES_KEPT = 4
 _FANNED_NODES, _FAN_OUT_SECONDS = 128, 0.01
+_MOST_GROWTH = 16.0  # Of the nodes in a slice, from one to the next.
 _searches: dict[str, Search] = {}
 
 
@@ -57,13 +58,20 @@ def work(message: bytes, payload: Any, actor: Any) -> tuple[Step, str, float] | 
 def _advance(search: Search, order: Order, client: IncumbentClient) -> Step:
     deadline = time.monotonic() + order.budget.seconds
     frontier, incumbent, counters = order.frontier, order.incumbent, Counters()
+    # A batch of slow calls cannot pause, so such a search starts with few nodes a slice.
+    most = 1 if search.timed else UNLIMITED
     while True:
         incumbent = client.swap(incumbent)
         if counters.nodes and client.recalls > order.recalls:
             return _fan_out(search, Step(frontier, incumbent, counters), order)
-        budget = Budget(order.budget.nodes - counters.nodes, SLICE_SECONDS)
-        frontier, incumbent, done = search.advance(frontier, incumbent, budget)
+        nodes, start = min(order.budget.nodes - counters.nodes, most), time.monotonic()
+        frontier, incumbent, done = search.advance(
+            frontier, incumbent, Budget(nodes, SLICE_SECONDS)
+        )
         counters += done
+        if search.timed:
+            growth = min(2.0 * SLICE_SECONDS / (time.monotonic() - start), _MOST_GROWTH)
+            most = max(int(growth * done.nodes), 1)
         if (
             not len(frontier)
             or counters.nodes >= order.budget.nodes

@@ -21,6 +21,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     retyped,
     wrapped,
 )
+from dmdist.labels import reordering
 
 # Of a missing value, these make one that is not.
 _HIDING_NAN = ("greater", "less", "equal", "not_equal", "logical", "where", "fmax", "fmin")
@@ -214,12 +215,10 @@ def check_order(operands: Any) -> None:
         each for each in operands if isinstance(each, StandIn) and not has_labels(each)
     ]
     vectors = [each for each in bare if len(graph.names) in np.shape(each)]
-    places = {name: i for i, name in enumerate(graph.names)} if vectors else {}
-    for table in filter(has_labels, operands) if places else ():
-        for axis in (axis for axis in table.axes if len(axis) == len(places)):
-            order = [places.get(str(label), -1) for label in axis]
-            misordered = order != sorted(order) == list(range(len(order)))
-            if misordered and not all(_follows(each, order) for each in vectors):
+    for table in filter(has_labels, operands) if vectors else ():
+        for axis in (axis for axis in table.axes if len(axis) == len(graph.names)):
+            order = reordering(graph.names, list(map(str, axis)))
+            if order and not all(_follows(each, order) for each in vectors):
                 reason = "joins x with a table that has its names in another order. Reindex that"
                 refuse(reason, MisorderError)
 
