@@ -81,11 +81,9 @@ class CopositivityResult(ShownAsFacts):
         own = {name: getattr(self, name) for name in ("verdict", "witness", "fun", "bound", "tol")}
         own["exact"] = None
         if self.exact:
-            bound, fun, x = (
-                written(self.exact.bound),
-                written(self.exact.fun),
-                [*map(written, self.exact.x)],
-            )
+            bound = written(self.exact.bound)
+            fun = written(self.exact.fun)
+            x = [*map(written, self.exact.x)]
             own |= {
                 "exact": {"bound": bound, "fun": fun, "x": x},
                 "witness": x if self.exact.fun <= 0 else None,

@@ -218,10 +218,8 @@ def _expand(net: ControlNet, n: int, domain: Domain, run: Run) -> None:
 
 @inline
 def _offer_vertex(net: ControlNet, node: Floats, n: int, i: int, run: Run) -> None:
-    vertex, value = (
-        node[HEADER + i * n : HEADER + (i + 1) * n],
-        node[HEADER + n * n + net.corners[i]],
-    )
+    vertex = node[HEADER + i * n : HEADER + (i + 1) * n]
+    value = node[HEADER + n * n + net.corners[i]]
     if value < run.tally.value and admits(net.mixing.rows, vertex):
         offer(run, value, vertex)
 

@@ -133,11 +133,12 @@ class ExpressionGraph:
 class Expr:
     """constant + the sum of factor * node over `terms`. Never changed once made."""
 
-    __slots__ = ("_key", "constant", "terms")
+    __slots__ = ("_key", "_used", "constant", "terms")
 
     def __init__(self, constant: float, terms: dict[Node, float] | None = None) -> None:
         self.constant, self.terms = constant, terms or {}
         self._key: Hashable = None
+        self._used: list[Node] | None = None
 
     def key(self) -> Hashable:
         """Equal for equal expressions."""
@@ -146,11 +147,11 @@ class Expr:
 
     def degree(self) -> float:
         """The degree as a polynomial; infinite if it is none."""
-        return max((node.degree for node in self.terms), default=0)
+        return max([node.degree for node in self.terms] or [0])
 
     def length(self) -> int:
         """How many rows it has; 0 for a single number."""
-        return max((node.length for node in self.terms), default=0)
+        return max([node.length for node in self.terms] or [0])
 
     def nonnegative(self) -> bool:
         """Whether its form alone shows that it is never negative."""
@@ -197,13 +198,15 @@ class Expr:
 
     def used_nodes(self) -> list[Node]:
         """Every node that it depends on, oldest first."""
-        found, fresh = set(self.terms), list(self.terms)
-        while fresh:
-            for operand in fresh.pop().operands:
-                new = operand.terms.keys() - found
-                found |= new
-                fresh += new
-        return sorted(found, key=lambda node: node.age)
+        if self._used is None:
+            found, fresh = set(self.terms), list(self.terms)
+            while fresh:
+                for operand in fresh.pop().operands:
+                    new = operand.terms.keys() - found
+                    found |= new
+                    fresh += new
+            self._used = sorted(found, key=lambda node: node.age)
+        return self._used.copy()
 
 
 def combine(parts: Iterable[tuple[float, Expr]]) -> Expr:

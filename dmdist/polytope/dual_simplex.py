@@ -244,10 +244,8 @@ def _add_rows(simplex: DualSimplex, costs: Floats, hi: Floats, mass: float) -> f
         for i in range(len(costs)):
             costs[i] += multiplier * rows.matrix[k, i]
             if hi[i] > 0.0:
-                largest, gross = (
-                    max(largest, abs(rows.matrix[k, i])),
-                    gross + abs(rows.matrix[k, i]) * hi[i],
-                )
+                largest = max(largest, abs(rows.matrix[k, i]))
+                gross += abs(rows.matrix[k, i]) * hi[i]
         constant -= multiplier * side
         size += abs(multiplier) * (abs(side) + min(gross, largest * mass))
     return constant - 2.0 * _ROUNDING * size

@@ -37,12 +37,11 @@ AS_FORMULA = (
     conversions.polynomial_to_expression,
     formulas.take_constant,
 )
-MONOTONE, DENOMINATORS, DUPLICATES = (
-    (strip_monotone,),
-    (bound_denominators,),
-    (formulas.merge_duplicate_columns,),
-)
-"""Passes for a formula, each of which the planner asks for where it is allowed."""
+
+# The planner asks for each of these on a formula, where it is allowed.
+MONOTONE = (strip_monotone,)
+DENOMINATORS = (bound_denominators,)
+DUPLICATES = (formulas.merge_duplicate_columns,)
 
 AS_STANDARD_FORM = (
     quadratics.take_common_offsets,

@@ -68,6 +68,9 @@ def to_unit_simplex(model: Model) -> Reduction:
     bordered = given * (spare * spare)
     bordered[n, :n], bordered[:n, n] = spare * (given @ corner + corner @ given)[:n], 0.0
     bordered[n, n] = corner @ given @ corner
+    rounding = Layer(0.0, error + EPSILON * _growth(model) * cancelled)
+    if not (domain.integral or np.count_nonzero(domain.lo)) and spare == 1.0:
+        return Reduction(model.changed(objective=Bordered(bordered)), (rounding,))
     counts = domain.integral and domain.spare > 0
     mass, unit = (domain.spare, 1.0) if counts else (1.0, domain.spare)
     room = (domain.hi - domain.lo) / unit if unit else np.full(n, math.inf)
@@ -81,9 +84,7 @@ def to_unit_simplex(model: Model) -> Reduction:
         tol=model.tol,
     )
     substitution = Substitution(domain.lo, unit, cardinality.zero, model.cardinality.zero)
-    return Reduction(
-        standard, (substitution, Layer(0.0, error + EPSILON * _growth(model) * cancelled))
-    )
+    return Reduction(standard, (substitution, rounding))
 
 
 def take_constant(model: Model) -> Reduction | None:

@@ -161,10 +161,8 @@ class Screened(BoxSearch):
 
     def _linearised(self, u: Floats, run: Run) -> Rows:
         """The constraints made linear at a point, by differences between points of the domain."""
-        domain, parts = (
-            self.tree.domain,
-            [self.feasibility.tangents(u) if self.feasibility else Rows.none(len(u))],
-        )
+        domain = self.tree.domain
+        parts = [self.feasibility.tangents(u) if self.feasibility else Rows.none(len(u))]
         self._credit -= 2 * _EVALUATIONS_A_CALL + len(u) * len(self.sides)
         nearby = domain.fit(u + _DIFFERENCE * domain.mass * np.eye(len(u)), integer=False)
         for side in (side for side in self.sides if side.most < math.inf):

@@ -109,11 +109,9 @@ class Attempts:
         self, outcome: Outcome, review: Review, following: Attempt | None
     ) -> Attempt | None:
         """A narrower box or narrower margins, where those stand in the way; else what follows."""
-        result, infeasible, attempt = (
-            outcome.result,
-            outcome.reporter.infeasible,
-            self._request.attempt,
-        )
+        result = outcome.result
+        infeasible = outcome.reporter.infeasible
+        attempt = self._request.attempt
         best = Finding.of(outcome, self._request.sign)
         if best.hint is None and self._futile:
             best = best._replace(hint=np.clip(0.0, *outer_box(self._request)))

@@ -93,10 +93,8 @@ def first_plan(problem: Problem, request: Request) -> Plan:
 
 def exact_plan(problem: Problem, request: Request, prover: Prover) -> Plan:
     """The plan of the search that writes a proof. It has the problem in exact numbers."""
-    (search, tol), recipe = (
-        prover.search(request),
-        Recipe("", Presolved(request.model), Settings(), {}, Goal()),
-    )
+    search, tol = prover.search(request)
+    recipe = Recipe("", Presolved(request.model), Settings(), {}, Goal())
     stage = Stage("proof", "an exact proof was asked for", recipe, search)
     return Plan(Formulation(request.model, problem.values, tol), stage)
 

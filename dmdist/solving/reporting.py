@@ -225,10 +225,8 @@ def stopped(result: Result, status: Status) -> Result:
 def before_any_search(problem: Problem, request: Request, status: Status, seconds: float) -> Result:
     """The result of a solve that was stopped in its set-up."""
     u, bound = problem.without_search(request.domain)
-    best, bound = (
-        _first_known(problem, request, request.transformed(problem.values), u),
-        request.sign * bound,
-    )
+    best = _first_known(problem, request, request.transformed(problem.values), u)
+    bound = request.sign * bound
     best = best._replace(fun=request.sign * math.inf) if math.isnan(best.fun) else best
     return Result(
         **_about(problem, request, best, status),

@@ -59,10 +59,8 @@ def describe(
     prover: Prover | None,
 ) -> None:
     """Tells a checkpoint what its next saves are of. `steps` are the stages that have ended."""
-    stage, untraced = (
-        plan.stage,
-        request.constraints.untraced if request.constraints else request.model,
-    )
+    stage = plan.stage
+    untraced = request.constraints.untraced if request.constraints else request.model
     checkpoint.identity = _of_options(problem, request)
     checkpoint.identity |= _of_functions(problem, request, plan.formulation, request.domain, prover)
     boxes = stage.search if isinstance(stage.search, BoxSearch) else None

@@ -135,10 +135,8 @@ class Searcher:
         if self.prover and attempt.exact:
             return exact_plan(self.problem, request, self.prover)
         if self._planning is None:
-            formulation, brief = (
-                formulated(self.problem, request),
-                brief_of(request, short=self._short),
-            )
+            formulation = formulated(self.problem, request)
+            brief = brief_of(request, short=self._short)
             self._planning = formulation, Planner(formulation.model, brief, known)
         formulation, planner = self._planning
         stage = planner.next_stage(attempt.spent, careful=attempt.careful)

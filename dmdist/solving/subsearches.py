@@ -34,10 +34,8 @@ class Finding(NamedTuple):
     def of(cls, outcome: Outcome, sign: float) -> "Finding":
         """What a search's outcome shows, in the sense of this sign."""
         result, infeasible = outcome.result, outcome.reporter.infeasible
-        hint, found = (
-            result.x if infeasible is None else infeasible,
-            None if result.x is None else result,
-        )
+        hint = result.x if infeasible is None else infeasible
+        found = None if result.x is None else result
         return cls(sign * result.bound, hint, found, sign * result.fun)
 
 

@@ -18,12 +18,8 @@ class Postsolved(Search):
     def __init__(
         self, inner: Search, value_map: ValueMap, goal: Goal, *, constrained: bool
     ) -> None:
-        self.inner, self.value_map, self.goal, self.constrained = (
-            inner,
-            value_map,
-            goal,
-            constrained,
-        )
+        self.inner, self.value_map = inner, value_map
+        self.goal, self.constrained = goal, constrained
         self.method, self.most_slack = inner.method, inner.goal.slack
 
     def root(self) -> Floats:

@@ -48,10 +48,8 @@ def apart_in_core(graph: OrderedGraph) -> Any:
     """The complement's adjacency matrix on a graph's first vertices, its densest part."""
     size, (starts, neighbours) = min(len(graph.labels), MOST_TABU_VERTICES), graph.earlier
     apart = 1 - np.eye(size, dtype=np.uint8)
-    tails, heads = (
-        np.repeat(np.arange(size), np.diff(starts[: size + 1])),
-        neighbours[: starts[size]],
-    )
+    tails = np.repeat(np.arange(size), np.diff(starts[: size + 1]))
+    heads = neighbours[: starts[size]]
     apart[tails, heads] = apart[heads, tails] = 0
     return apart
 

@@ -86,11 +86,9 @@ class SupportSearch(QuadraticSearch):
     name, method = "supports", Method("stationary", "support")
 
     def __init__(self, model: Model, settings: Settings) -> None:
-        self.form, self.goal, self.cardinality = (
-            standard_form(model),
-            settings.goal,
-            model.cardinality,
-        )
+        self.form = standard_form(model)
+        self.goal = settings.goal
+        self.cardinality = model.cardinality
         self.headroom, self.node_work = model.n + 2, 30
 
     def root(self) -> Floats:

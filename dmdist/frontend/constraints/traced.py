@@ -191,11 +191,8 @@ class TracedConstraints:
     def _reformulated(self) -> Iterator[tuple[Statement, Scaled, float]]:
         """Each statement's rows, some rewritten; and their share of the tolerance."""
         for checked in self._traced:
-            statement, scaled, relations = (
-                checked.statement,
-                checked.scaled,
-                checked.scaled.relations,
-            )
+            statement, scaled = checked.statement, checked.scaled
+            relations = scaled.relations
             rewritten: list[Expr] = []
             owners: list[int] = []
             least, most, nonlinear = relations.least.copy(), relations.most.copy(), {}

@@ -88,10 +88,8 @@ class BlackBoxSearch(SamplingSearch):
 
     def make_relaxation(self) -> CheckedBound:
         oracle, n, size = self.oracle, len(self.tree.domain.lo), self.batch_size
-        capacity, room = (
-            max(self.capacity, size * self.cubes),
-            (np.zeros((size, n)), np.zeros(size)),
-        )
+        capacity = max(self.capacity, size * self.cubes)
+        room = np.zeros((size, n)), np.zeros(size)
 
         def callable_(part: KernelFunction | Terms | None) -> Any:
             if isinstance(part, Terms):

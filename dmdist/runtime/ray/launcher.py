@@ -92,10 +92,8 @@ class RayLauncher:
     def prepare(self, search: Search) -> None:
         """Turns to a solve's next search."""
         self._search, self._payload, self._executor = search, b"", None
-        self._waiting_until, self._due = (
-            math.inf,
-            min(self._due, now() + self._tuning.seconds_before_ray),
-        )
+        self._waiting_until = math.inf
+        self._due = min(self._due, now() + self._tuning.seconds_before_ray)
 
     def start_if_required(self) -> None:
         """Gets Ray going, if the search will wait for it."""

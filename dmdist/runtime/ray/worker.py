@@ -92,10 +92,8 @@ def _fan_out(search: Search, step: Step, order: Order) -> Step:
             break
         largest = int(frontier[:, SHARE].argmax())
         children, incumbent, done = search.advance(frontier[[largest]], incumbent, Budget(nodes=1))
-        frontier, counters = (
-            np.vstack([np.delete(frontier, largest, axis=0), children]),
-            counters + done,
-        )
+        frontier = np.vstack([np.delete(frontier, largest, axis=0), children])
+        counters += done
     return Step(frontier, incumbent, counters)
 
 
