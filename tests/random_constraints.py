@@ -212,10 +212,6 @@ def check_on_grid(family, kind, seed, drawn_problem=drawn_problem, **options):
     return result
 
 
-def is_equality(constraint):
-    return constraint.lower == constraint.upper
-
-
 def check_off_grid(family, kind, seed, drawn_problem=drawn_problem, **options):
     """The bound is finite and below a grid's feasible points. If there are any, one is found."""
     problem = drawn_problem(family, kind, seed)
@@ -225,8 +221,8 @@ def check_off_grid(family, kind, seed, drawn_problem=drawn_problem, **options):
         return result
     assert problem.sign * result.bound <= best + 1e-10 * (1 + abs(best)), (seed, best, result)
     assert problem.sign * result.bound > -np.inf, (seed, result)
-    # No sample meets a black box's equality by chance, so that may take more nodes.
-    elusive = kind is black_box and any(map(is_equality, np.ravel(problem.drawn.given)))
+    # A black box may leave a set with no interior, which no sample meets by chance.
+    elusive = kind is black_box and problem.drawn.holds(problem.space.points).sum() == 1
     assert result.x is not None or best == np.inf or elusive, (seed, best, result)
     if result.x is not None:
         assert problem.drawn.holds(result.x[None], 1e-7)[0], (seed, result)
