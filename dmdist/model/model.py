@@ -107,6 +107,8 @@ class Model:
 
     def changed(self, **fields: Any) -> "Model":
         """A copy of the model with other values in some fields."""
+        if unknown := fields.keys() - self.__dataclass_fields__:
+            raise TypeError(f"a Model has no field {min(unknown)!r}")
         model = object.__new__(Model)  # A frozen class's own __init__ is slow.
         vars(model).update({name: vars(self)[name] for name in self.__dataclass_fields__}, **fields)
         same_box = fields.keys().isdisjoint(("lower", "upper", "integer", "divisor"))

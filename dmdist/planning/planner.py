@@ -276,8 +276,8 @@ class Planner:
             recipe = recipe._replace(settings=recipe.settings._replace(improve=False))
             reason = "one cheap node gives a bound before the long set-up"
             stage = Stage(FIRST_LOOK, reason, recipe, recipe.search(), 1)
-        smooth = self._recipe(McCormickSearch, formula, polish="smooth")
-        return replace(stage, at_a_limit=lambda: self._last_starts(smooth.search(), formula))
+        smooth = partial(self._recipe, McCormickSearch, formula, polish="smooth")
+        return replace(stage, at_a_limit=lambda: self._last_starts(smooth().search(), formula))
 
     def _mccormick(
         self, name: str, reason: str, formula: Presolved, budget: float = math.inf

@@ -28,11 +28,11 @@ class Rows(NamedTuple):
         """The rows that an index or a mask picks."""
         return Rows(*(np.ascontiguousarray(part[which]) for part in self))
 
-    def in_terms_of(self, corner: Floats, unit: float, order: Any = slice(None)) -> "Rows":
-        """The rows in terms of v, where u = corner + unit * v, with the columns in some order."""
+    def in_terms_of(self, corner: Floats, unit: float) -> "Rows":
+        """The rows in terms of v, where u = corner + unit * v."""
         there = self.matrix @ corner
         rounding = _ROUNDING * (np.abs(self.matrix) @ np.abs(corner))
-        matrix = np.ascontiguousarray(unit * self.matrix[:, order])
+        matrix = np.ascontiguousarray(unit * self.matrix)
         return Rows(
             matrix, self.least - there - rounding, self.most - there + rounding, self.margins
         )

@@ -85,10 +85,10 @@ def brief_of(request: Request, *, short: bool = False) -> Brief:
     )
 
 
-def first_plan(problem: Problem, request: Request) -> Plan:
-    """The plan that a solve would begin with, for a request whose constraints are traced."""
+def first_plan(problem: Problem, request: Request, spent: tuple[str, ...] = ()) -> Plan:
+    """The first plan that is not spent, for a request whose constraints are traced."""
     formulation = formulated(problem, request)
-    return Plan(formulation, Planner(formulation.model, brief_of(request), []).next_stage())
+    return Plan(formulation, Planner(formulation.model, brief_of(request), []).next_stage(spent))
 
 
 def exact_plan(problem: Problem, request: Request, prover: Prover) -> Plan:

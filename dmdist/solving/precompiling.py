@@ -23,9 +23,9 @@ from dmdist.frontend.problems.polynomial import Polynomial
 from dmdist.frontend.problems.quadratic import Quadratic
 from dmdist.graph import Graph
 from dmdist.options import parse_options
-from dmdist.planning.planner import FIRST_LOOK, Planner
+from dmdist.planning.planner import FIRST_LOOK
 from dmdist.runtime.cpus import local_cpus
-from dmdist.solving.plan import brief_of
+from dmdist.solving.plan import first_plan
 from dmdist.tree.search import Budget
 from dmdist.tuning import tuned
 
@@ -78,8 +78,7 @@ def set_up(name: str) -> str:
     options = parse_options(given)
     request = constrained(problem, requested(problem, 1.0, options, math.inf))
     with tuned(formula_relaxation=relaxation):
-        planner = Planner(problem.plan(request).model, brief_of(request), [])
-        search = planner.next_stage(spent).complete
+        search = first_plan(problem, request, spent).search
     frontier, incumbent, _ = search.begin()
     search.advance(frontier, incumbent, Budget(1))
     return name

@@ -56,6 +56,12 @@ def test_a_stored_formula_has_the_same_tape(family):
     assert np.array_equal(ours.forms, theirs.forms)
 
 
+def test_a_misspelt_field_is_refused():
+    model = first_plan_of(dmdist.Quadratic(np.eye(2))).formulation.model
+    with pytest.raises(TypeError, match="uper"):
+        model.changed(uper=model.upper)
+
+
 def test_a_file_can_name_no_class_but_a_models_own():
     text = b'{"graphs": [], "value": {"record": "Popen", "fields": {"args": "true"}}}'
     with pytest.raises(KeyError, match="Popen"):
