@@ -20,6 +20,7 @@ SECTIONS = (
     "proofs",
     "cliques",
     "black_boxes",
+    "calls",
     "first_answers",
     "overheads",
     "scaling",

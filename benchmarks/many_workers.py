@@ -93,12 +93,12 @@ def _real_rates(count: int) -> tuple[float, float]:
 
     from dmdist.runtime.ray.executor import RayExecutor
     from dmdist.runtime.ray.incumbent_actor import IncumbentActor
-    from dmdist.runtime.ray.pickling import pack
+    from dmdist.runtime.ray.pickling import Shipment, pack
     from dmdist.tuning import Tuning
 
     coordinator = _coordinator()
     dmdist.minimize(dmdist.Quadratic(np.eye(2)), workers=2)  # Starts Ray.
-    executor = RayExecutor(pack(coordinator.search), 2, True, Tuning())
+    executor = RayExecutor(pack(Shipment(coordinator.search, {})), 2, True, Tuning())
     rows, incumbent = np.repeat(coordinator.search.root(), 32, axis=0), coordinator.ledger.incumbent
 
     def flood() -> None:

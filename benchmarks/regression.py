@@ -7,22 +7,13 @@ process of its own, and they take turns, so that a drift in the machine's speed 
 import argparse
 import csv
 import importlib
-import io
 import itertools
 import math
-import os
-import pickle
-import subprocess
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cloudpickle
-
-import benchmarks
-import dmdist
+from benchmarks.checkouts import Run, Solver, serving
 from benchmarks.report import (
     DOCS,
     Settings,
@@ -42,31 +33,6 @@ SECTIONS = (
 )
 _SLOWEST_FAMILY = 1.3
 _MOST_TURNS, _SECONDS_AN_INSTANCE = 9, 2.0
-_SERVER = """
-import pickle, sys, time
-while sys.stdin.buffer.peek(1):
-    solve = pickle.load(sys.stdin.buffer)
-    start = time.perf_counter()
-    r = solve()
-    seconds, sign = time.perf_counter() - start, 1 if r.sense == "minimize" else -1
-    facts = r.bounding, r.branching, r.status, r.nodes, seconds, sign * r.fun, sign * r.bound
-    pickle.dump(facts, sys.stdout.buffer)
-    sys.stdout.flush()
-"""
-
-Solver = Callable[[], dmdist.Result]
-
-
-class Run(NamedTuple):
-    """One solve. Its value and its bound are those of a minimum."""
-
-    bounding: str
-    branching: str
-    status: str
-    nodes: int
-    seconds: float
-    value: float
-    bound: float
 
 
 class Line(NamedTuple):
@@ -78,32 +44,6 @@ class Line(NamedTuple):
     theirs: Run
 
 
-class _ByPublicName(cloudpickle.Pickler):
-    """The other checkout may keep a class in another module."""
-
-    def reducer_override(self, value: Any) -> Any:
-        name = getattr(value, "__name__", None)
-        if isinstance(name, str) and name in dmdist.__all__ and getattr(dmdist, name) is value:
-            return getattr, (dmdist, name)
-        return super().reducer_override(value)
-
-
-@contextmanager
-def _serving(checkout: Path) -> Iterator[Callable[[Solver], Run]]:
-    """A function that runs a solver with that checkout's dmdist."""
-    command, environment = [sys.executable, "-P", "-c", _SERVER], {"PYTHONPATH": str(checkout)}
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen(command, env=os.environ | environment, **pipes) as server:
-
-        def run(solver: Solver) -> Run:
-            _ByPublicName(message := io.BytesIO()).dump(solver)
-            server.stdin.write(message.getvalue())
-            server.stdin.flush()
-            return Run(*pickle.load(server.stdout))
-
-        yield run
-
-
 def _solvers(section: str, settings: Settings) -> Iterator[tuple[str, Solver]]:
     module = importlib.import_module(f"benchmarks.{section}")
     if hasattr(module, "solvers"):
@@ -113,9 +53,8 @@ def _solvers(section: str, settings: Settings) -> Iterator[tuple[str, Solver]]:
 
 def compare(checkout: Path, sections: Sequence[str], settings: Settings) -> list[Line]:
     """Solves each instance with both, several times unless it takes long."""
-    cloudpickle.register_pickle_by_value(benchmarks)
     lines = []
-    with _serving(DOCS.parent) as here, _serving(checkout) as there:
+    with serving(DOCS.parent) as here, serving(checkout) as there:
         for section in sections:
             for family, solver in _solvers(section, settings):
                 turns = [(here(solver), there(solver))]
@@ -126,7 +65,6 @@ def compare(checkout: Path, sections: Sequence[str], settings: Settings) -> list
                 require(highest <= least + 1e-7 * abs(least) + 1e-9, f"{family}: they disagree")
                 note(family, *(f"{r.bounding} {r.nodes} {r.seconds:.3g} s" for r in (ours, theirs)))
                 lines.append(Line(section, family, ours, theirs))
-    cloudpickle.unregister_pickle_by_value(benchmarks)
     return lines
 
 

@@ -14,6 +14,8 @@ from dmdist.errors import DmdistError, pandas_or_error
 from dmdist.storage import load_document, save_document
 
 FORMAT = "dmdist-result"
+WHILE_RAY_STARTS = {True: "Searching here while Ray starts.", False: "Waiting while Ray starts."}
+"""The message of a running solve, by whether it searches meanwhile."""
 _VARIABLES_SHOWN = 20
 
 Status = Literal[
@@ -92,7 +94,9 @@ class Result:
         """The work done, in words."""
         where = f"{self.workers} Ray worker{'s' * (self.workers != 1)}"
         where = where if self.backend == "ray" else "one core"
-        return f"{nodes_text(self.nodes)} in {self.seconds:.3g} s on {where}"
+        earlier = self.history[0].nodes if self.history else 0
+        effort = f"{nodes_text(self.nodes - earlier)} in {self.seconds:.3g} s on {where}"
+        return f"{effort}, after {earlier:,} before its checkpoint" if earlier else effort
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON data, in which an infinite number is null."""

@@ -84,6 +84,12 @@ class Tuning(NamedTuple):
     tight_colouring: float = 1.3
     """Colours a vertex of the best clique, up to which the order by colour wins."""
 
+    # Black boxes.
+    known_megabytes: float = 100.0
+    """The memory for one function's known values. It holds half a million in six variables."""
+    slow_call_seconds: float = 5e-4
+    """From here on, calls are worth a message to a worker. Below, workers get subtrees."""
+
     # Exact proofs.
     squares_everywhere: bool = False
     """Whether a sum of squares is sought at every face, and not only where it is likely to pay."""

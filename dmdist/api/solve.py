@@ -17,6 +17,7 @@ from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.approximation import grid_for
 from dmdist.frontend.request import Request
 from dmdist.options import Options, parse_options
+from dmdist.oracles.calls import using
 from dmdist.proofs.prover import Prover, check_provable
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
@@ -66,12 +67,14 @@ def solve(
         started = request.options.model_copy(update={"x0": guess.tolist()})
         request = dataclasses.replace(request, options=started)
     prover = prover or (Prover(problem, options.proof) if options.proof else None)
-    with stop_on_signals(controls.stop), progress_display(options.progress, problem.shown) as bar:
+    display = progress_display(options.progress, problem.shown)
+    with stop_on_signals(controls.stop), display as bar, using(controls.calls):
         watchers = [watcher for watcher in (bar, watch, options.callback) if watcher]
         result = Attempts(Searcher(problem, request, controls, watchers, prover)).run()
         if bar:
             bar(result)
-    return result
+    late = controls.calls.take_count()
+    return dataclasses.replace(result, nfev=result.nfev + late) if late else result
 
 
 def make_request(

@@ -16,7 +16,9 @@ from dmdist.errors import DmdistError, OptionError, pandas_or_error
 from dmdist.frontend.bounds import in_order
 from dmdist.frontend.problem import Problem
 from dmdist.options import SWEPT, Options, parse_options
+from dmdist.oracles.calls import Calls, Memory
 from dmdist.result import Result
+from dmdist.runtime.coordinator import Controls
 from dmdist.storage import write_atomically
 
 MOST_RUNS = 10_000
@@ -89,8 +91,9 @@ def sweep(
     """Solve once for each combination of the options that are given as lists.
 
     For `lower`, `upper` and `threshold`, a flat list of n numbers is one limit a variable.
-    Each run starts from the best feasible point so far, rounded to its own grid; `warm_start=False`
-    gives fair timings. Ctrl-C ends the sweep and keeps its rows. An error carries them as `sweep`.
+    Each run starts from the best feasible point so far, rounded to its own grid, and knows the
+    values that black boxes have given; `warm_start=False` gives fair timings. Ctrl-C ends the sweep
+    and keeps its rows. An error carries them as `sweep`.
     """
     combinations = _combinations(options, getattr(problem, "n", 0))
     runs = [parse_options(options | combination) for combination in combinations]
@@ -99,9 +102,14 @@ def sweep(
     runs = [in_order(run, problem) for run in runs]
     settings = [{name: getattr(run, name) for name in combinations[0]} for run in runs]
     results: list[Result] = []
+    memory: Memory | None = {} if warm_start else None
     try:
         for number, run in enumerate(runs, start=1):
-            results.append(solve(problem, sense, _adapted(run, number, results * warm_start)))
+            run, controls = (
+                _adapted(run, number, results * warm_start),
+                Controls(calls=Calls(memory)),
+            )
+            results.append(solve(problem, sense, run, controls))
             if results[-1].status == "interrupted":
                 raise KeyboardInterrupt
     except KeyboardInterrupt:

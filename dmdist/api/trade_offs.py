@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,9 @@ from dmdist.errors import DmdistError, OptionError
 from dmdist.frontend.constraints.as_objective import as_problem
 from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Problem
 from dmdist.options import Options, parse_options
+from dmdist.oracles.calls import Calls, Memory
 from dmdist.result import Result
+from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ray.launcher import pool_if_worth_it
 
 _NEIGHBOURS = 32
@@ -95,13 +97,21 @@ class _Curve:
     second: Any
     rising: bool
     options: Options
+    memory: Memory = field(default_factory=dict)
+    """The values that black boxes have given in this process."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"memory": {}}
 
     def __call__(self, level: float, changes: dict[str, Any]) -> Result:
         limit = Constraint(
             self.second, *((level, None) if self.rising else (None, level)), name="the level"
         )
         changes = {"constraints": (*self.options.constraints, limit), **changes}
-        return solve(self.problem, self.sense, self.options.model_copy(update=changes))
+        return self._solved(self.problem, self.sense, self.options.model_copy(update=changes))
+
+    def _solved(self, problem: Problem, sense: str, options: Options) -> Result:
+        return solve(problem, sense, options, Controls(calls=Calls(self.memory)))
 
     def functions(self) -> dict[str, Any]:
         """What has to be pickled, by name."""
@@ -110,7 +120,7 @@ class _Curve:
     def ends(self, second: Problem) -> Iterator[Result]:
         """The best point, and that of the second function."""
         options = self.options.model_copy(update={"checkpoint": None, "target": None})
-        yield (best := solve(self.problem, self.sense, options))
+        yield (best := self._solved(self.problem, self.sense, options))
         if best.x is not None and best.status != "interrupted":
             # The tolerance is in the first function's units, but a black box needs some.
             boxes = (getattr(each, "g", each) for each in (second, *options.constraints))
@@ -122,7 +132,7 @@ class _Curve:
                 "m": best.m,
                 "callback": None,
             }
-            yield solve(
+            yield self._solved(
                 second,
                 "maximize" if self.rising else "minimize",
                 options.model_copy(update=changes),

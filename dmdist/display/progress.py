@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from dmdist.result import Result
+from dmdist.result import WHILE_RAY_STARTS, Result
 
 _QUIET_SECONDS = 0.5
 _LOG_SECONDS = 5.0
@@ -40,8 +40,9 @@ def _figures(result: Result, shown: Callable[[float], float]) -> str:
     recent = result.history[-min(len(result.history), 20)]
     rate = (result.nodes - recent.nodes) / max(result.seconds - recent.seconds, 1e-9)
     best = "no feasible point" if result.x is None else f"best {shown(result.fun):.7g}"
+    note = f"{result.message}  " if result.message in WHILE_RAY_STARTS.values() else ""
     return (
-        f"{result.settled:.1%} settled  {best}  "
+        f"{note}{result.settled:.1%} settled  {best}  "
         f"bound {shown(result.bound):.7g}  {rate:.3g} nodes/s  {result.seconds:.0f} s"
     )
 
@@ -82,12 +83,13 @@ def _terminal_bar(stack: ExitStack) -> Callable[[Result, str], None]:
 
 
 def _log(_: ExitStack) -> Callable[[Result, str], None]:
-    due = 0.0
+    due, said = 0.0, ""
 
     def draw(result: Result, figures: str) -> None:
-        nonlocal due
-        if result.seconds >= due or result.status != "running":
-            due = result.seconds + _LOG_SECONDS
+        nonlocal due, said
+        is_news = result.message != said and result.message in WHILE_RAY_STARTS.values()
+        if result.seconds >= due or result.status != "running" or is_news:
+            due, said = result.seconds + _LOG_SECONDS, result.message
             print(figures, file=sys.stderr, flush=True)
 
     return draw

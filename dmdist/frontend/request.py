@@ -127,6 +127,11 @@ class Request:
         return None if self.options.bounding == "auto" else self.options.bounding
 
     @property
+    def as_printed(self) -> bool:
+        """Whether the paper's bounds or its branching were asked for."""
+        return bool(self.paper_bound) or self.options.branching == "unit"
+
+    @property
     def start(self) -> Floats | None:
         """A point of the domain near x0. It need not keep the constraints."""
         if self.options.x0 is None:

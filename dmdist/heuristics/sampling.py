@@ -111,10 +111,11 @@ class SamplingSearch(BoxSearch):
     def run_kernel(self, run: Run) -> None:
         self._run(run, run.point[None, :] if is_seed(run) else ())
 
-    def values_at(self, points: Floats) -> Floats:
-        """The objective at up to `capacity` points, for a search that is not alone."""
+    def values_at(self, points: Floats, tally: Any) -> Floats:
+        """The objective at up to `capacity` points, for another search, which has this tally."""
         none = Incumbent(math.inf, points[0])
-        self._run(self.new_run(self._batch.nodes[:0], none, Budget(), self.goal), points)
+        self._run(run := self.new_run(self._batch.nodes[:0], none, Budget(), self.goal), points)
+        tally.evaluations += run.tally.evaluations
         return np.array(self._heuristic.descent.values[: len(points)])
 
     def assessed(self, nodes: Floats, best: Incumbent, goal: Goal) -> tuple[Batch, Any]:

@@ -1,6 +1,6 @@
 """The forms that a model's objective can have. Each keeps the structure that a search can use."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dmdist.arrays import Floats, Ints
 from dmdist.model.expression import Expr, ExpressionGraph
@@ -54,6 +54,22 @@ class Oracle(NamedTuple):
     sign: float = 1.0
     lipschitz: float = 0.0
     norm: float = 2.0
+    as_printed: bool = False
+    """Whether it is to be searched just as the paper does, however costly its calls are."""
+
+    @property
+    def callees(self) -> list[KernelFunction]:
+        """The parts that are the user's functions."""
+        return [part for part in self.parts if isinstance(part, KernelFunction)]
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether calls are worth saving at some cost in time: whether any runs as Python."""
+        return any(f.evaluation != "compiled" for f in self.callees)
+
+    def fingerprint(self) -> list[Any]:
+        """JSON data that tells it from others, beside the values of its functions."""
+        return [self.lipschitz, 1 / self.norm, *(part is None for part in self.parts)]
 
 
 Objective = Bordered | QuadraticForm | GraphForm | Terms | Expression | Oracle

@@ -15,7 +15,8 @@ from dmdist.compiler.kernels import compiled_methods
 class Callback(NamedTuple):
     """`sign` times a user's function, behind a C address. Address 0 is the zero function.
 
-    Where that gives NaN, the function at `arbiter` has the last word.
+    If it is compiled, the function at `arbiter` has the last word wherever it gives NaN. If not,
+    there is no arbiter, and Python counts the calls.
     """
 
     address: int
@@ -29,7 +30,7 @@ class Callback(NamedTuple):
             return
         points, values = self.points.ctypes.data, self.values.ctypes.data
         call_address(self.address, points, values, count)
-        run.tally.evaluations += count
+        run.tally.evaluations += count if self.arbiter != 0 else 0
         for p in range(count):
             if math.isnan(self.values[p]) and self.arbiter != 0 and not run.tally.fault:
                 call_address(self.arbiter, points, values, p)

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.compiler.clock import clock_running
 from dmdist.compiler.intrinsics import doubles_at
 from dmdist.compiler.linking import helper_options
 from dmdist.oracles.jumps import may_jump_differently
@@ -28,7 +29,7 @@ _compiled: dict[Hashable, tuple[Any, list[Any]]] = {}
 def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
     """A function compiled to `BATCH`, giving NaN where Python should be asked; or None."""
     source = getattr(user.function, "py_func", user.function)
-    if numba.config.DISABLE_JIT or not isinstance(source, FunctionType):
+    if numba.config.DISABLE_JIT or user.vectorized or not isinstance(source, FunctionType):
         return None
     held: list[Any] = []
     transform = user.transform or Transform.plain(width // user.arity)
@@ -42,7 +43,7 @@ def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
     )
     if (kept := _compiled.pop(key, None)) is None:
         try:
-            with warnings_ignored():
+            with warnings_ignored(), clock_running(False):
                 kept = _compile(source, user.arity, transform, continuous), held
         except Exception:  # Numba refuses in many ways, and Python will do.
             kept = None, held

@@ -1,7 +1,8 @@
 """The one gate through which Python calls a user's function."""
 
 import copy
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,14 @@ class UserFunction:
         self, function: Callable[..., Any], name: str, *, vectorized: bool = False, arity: int = 1
     ) -> None:
         self.function, self.name, self.vectorized, self.arity = function, name, vectorized, arity
+        self.identity: Hashable = id(function), arity, vectorized
+        """What all the gates to one function share, and so share their known values by."""
+        self._given = function  # So that no other object comes to have that id.
 
-    def within(self, transform: Transform) -> "UserFunction":
-        """A copy of the function that takes a search's variables."""
+    def within(self, transform: Transform | None) -> "UserFunction":
+        """A copy of the function that takes a search's variables, or with None the user's."""
         transformed = copy.copy(self)
-        transformed.transform = None if transform.is_plain else transform
+        transformed.transform = None if transform is None or transform.is_plain else transform
         return transformed
 
     def outer(self, points: Floats) -> Floats:
@@ -41,14 +45,18 @@ class UserFunction:
 
     def at(self, points: Floats) -> Floats:
         """The values at some points. The function gets copies, which it may change."""
-        values = self.unchecked(points)
-        if np.isnan(values).any():
-            where = point_text(self.outer(points[np.isnan(values)][0]))
+        with np.errstate(all="ignore"):
+            return np.array(self.numbers(self.outer(points)))
+
+    def numbers(self, points: Floats) -> list[float]:
+        """The values at points in the user's own variables. NaN is refused."""
+        values = self._batch(points).tolist() if self.vectorized else [*map(self._number, points)]
+        for point in (points[p] for p, value in enumerate(values) if math.isnan(value)):
             raise ObjectiveError(
-                f"{self.name} returned NaN at {where}. "
+                f"{self.name} returned NaN at {point_text(point)}. "
                 "Define it there, or keep the search away from there with lower= or upper=."
             )
-        return values
+        return list(values)
 
     def unchecked(self, points: Floats) -> Floats:
         """The function's values at some points, with NaN allowed."""

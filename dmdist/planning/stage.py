@@ -13,6 +13,7 @@ from dmdist.model.functions import Oracle
 from dmdist.presolve.chain import Presolved
 from dmdist.presolve.passes import AS_FORMULA
 from dmdist.presolve.postsolve import Layer
+from dmdist.relaxations.frugal.search import FrugalSearch
 from dmdist.relaxations.mccormick.search import McCormickSearch
 from dmdist.relaxations.monotone.search import BlackBoxSearch
 from dmdist.relaxations.screening import Screened, Side
@@ -65,8 +66,13 @@ class Stage:
     def complete(self) -> Search:
         """The search with all the constraints, and with the first model's values less an offset."""
         presolved, search = self.recipe.presolved, self.search
-        if sides := _sides_of(self.recipe, search):
-            search = Screened(presolved.model, self.recipe.settings, cast(Any, search), sides)
+        sides = _sides_of(self.recipe, search)
+        consulted = search, *(side.search for side in sides)
+        oracles = [each.oracle for each in consulted if isinstance(each, BlackBoxSearch)]
+        frugal = any(o.is_costly for o in oracles) and not any(o.as_printed for o in oracles)
+        if frugal or sides:
+            kind = FrugalSearch if frugal else Screened
+            search = kind(presolved.model, self.recipe.settings, cast(Any, search), sides)
         if value_map := presolved.value_map:
             constrained = presolved.model.is_constrained
             search = Postsolved(search, value_map, self.recipe.goal, constrained=constrained)

@@ -60,11 +60,7 @@ class Domain(NamedTuple):
         room = np.where(missing > 0, (hi - u) * ((u > lo) | ~tiny), u - lo)
         u = u + room * missing / np.maximum(room.sum(axis=-1, keepdims=True), 1e-300)
         u = np.clip(u, lo, hi)
-        if not integer:
-            return u
-        counts = np.floor(u)
-        rank = np.argsort(np.argsort(counts - u + (counts >= hi), axis=-1), axis=-1)
-        return counts + (rank < self.mass - counts.sum(axis=-1, keepdims=True))
+        return rounded(u, hi, self.mass) if integer else u
 
     def vertices(self, costs: Floats) -> Floats:
         """For each row of costs, the point x at which they are least."""
@@ -81,6 +77,13 @@ class Domain(NamedTuple):
     def sample(self, count: int) -> Floats:
         """The same feasible points x at every call: the middle, some corners, then random ones."""
         return _sample(np.append(self.lo, self.hi).tobytes(), count, *self[2:]).copy()
+
+
+def rounded(u: Floats, hi: Floats, mass: float) -> Floats:
+    """Grid points beside some feasible ones, by the largest remainders."""
+    counts = np.floor(u)
+    rank = np.argsort(np.argsort(counts - u + (counts >= hi), axis=-1), axis=-1)
+    return counts + (rank < mass - counts.sum(axis=-1, keepdims=True))
 
 
 @functools.lru_cache(maxsize=4)

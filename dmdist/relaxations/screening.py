@@ -15,6 +15,7 @@ from dmdist.heuristics.feasibility import Feasibility
 from dmdist.heuristics.restoration import restored
 from dmdist.heuristics.sampling import SamplingSearch
 from dmdist.model.model import Model
+from dmdist.oracles.user_functions import UserFunction
 from dmdist.polytope.cardinality import allows
 from dmdist.polytope.rows import Rows
 from dmdist.tree.boxes import BoxSearch
@@ -23,10 +24,11 @@ from dmdist.tree.nodes import LEAF, WIDEST, Tree
 from dmdist.tree.run import BOUND, HEADER, SHARE, Run, cutoff, discard, is_seed, offer
 from dmdist.tree.search import Goal, Incumbent, Settings
 
-_LARGEST_BATCH, _MOST_NUMBERS = 256, 2_000_000
+_MOST_NUMBERS = 2_000_000
 _DIFFERENCE = 1e-7  # As a share of the mass.
 _RESTORING_SHARE = 0.25  # Of the evaluations.
 _EVALUATIONS_A_CALL = 100  # What Python adds to a batch, or to a step of restoration.
+_EVALUATIONS_A_BOUND = 2
 
 
 class Side(NamedTuple):
@@ -46,6 +48,7 @@ class Screened(BoxSearch):
     """An objective's search, with the searches of the constraints that screen its boxes."""
 
     loop, timed, node_work = staticmethod(search_boxes), True, 10_000
+    largest_batch = 256
     _credit = 0.0
     """How many evaluations it may spend on restoring feasibility."""
 
@@ -56,21 +59,21 @@ class Screened(BoxSearch):
         self.objective, self.sides, self.method = objective, sides, objective.method
         searches = [objective, *(side.search for side in sides)]
         largest = max(search.numbers_a_box() for search in searches)
-        self.batch_size = max(min(_LARGEST_BATCH, _MOST_NUMBERS // largest), 1)
+        self.batch_size = max(min(self.largest_batch, _MOST_NUMBERS // largest), 1)
         self.headroom = 256 + 16 * self.batch_size
         for search in searches:
             search.tree, search.batch_size = self.tree._replace(alone=False), self.batch_size
             search.headroom, search.cardinality = self.batch_size + 1, self.cardinality
         self.feasibility = None
+        named = ((side.name, side.search.functions()) for side in sides)
+        self.called = objective.functions() | {
+            f"{name} of {owner}": f for owner, functions in named for name, f in functions.items()
+        }
         if model.constraints.count:
             self.feasibility = Feasibility(analyse(without_objective(model)).tape, model.domain)
 
-    def functions(self) -> dict[str, Any]:
-        named = ((side.name, side.search.functions()) for side in self.sides)
-        theirs = {
-            f"{name} of {owner}": f for owner, functions in named for name, f in functions.items()
-        }
-        return self.objective.functions() | theirs
+    def functions(self) -> dict[str, UserFunction]:
+        return self.called
 
     def make_relaxation(self) -> "Screened":
         return self
@@ -83,23 +86,34 @@ class Screened(BoxSearch):
 
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         """Puts the nodes that survive first in the batch, and closes the rest."""
-        tally, nodes = run.tally, batch.nodes[:count][::-1].copy()
-        before, batch.nodes[:count, BOUND] = tally.evaluations, math.inf
+        if not len(nodes := self._screened(batch, count, run)):
+            return
+        own, floor = self._with_objective(nodes, run)
+        self._offer_samples(own, floor, run)
+        for part, assessed in zip(batch, own):
+            part[: len(assessed)] = assessed
+        bounds = _EVALUATIONS_A_BOUND * count * (1 + len(self.sides))
+        self._credit += _RESTORING_SHARE * (_EVALUATIONS_A_CALL + bounds)
+        if self._credit > 0 and own.nodes[:, BOUND].min(initial=math.inf) < cutoff(run):
+            self._restore(own.points[own.nodes[:, BOUND].argmin()], run)
+
+    def _screened(self, batch: Batch, count: int, run: Run) -> Floats:
+        """Closes a batch's nodes, and returns copies of those that no constraint rules out."""
+        nodes = batch.nodes[:count][::-1].copy()
+        batch.nodes[:count, BOUND] = math.inf
         for side in self.sides:
             nodes = self._surviving(nodes, side, run)
-        if not len(nodes):
-            return
+        return nodes
+
+    def _with_objective(self, nodes: Floats, run: Run) -> tuple[Batch, float]:
+        """The nodes as the objective's search assesses them, and the least bound it gave up."""
+        tally = run.tally
         own, done = self.objective.assessed(nodes, Incumbent(tally.value, run.point), self.goal)
         tally.evaluations, tally.noise = tally.evaluations + done.evaluations, done.noise
         discard(run, max(done.floor, cutoff(run)))
-        self._offer_samples(own, done.floor, run)
         # The objective's choice of side would ignore the constraints.
         own.verdicts["column"][own.verdicts["column"] != LEAF] = WIDEST
-        for part, assessed in zip(batch, own):
-            part[: len(assessed)] = assessed
-        self._credit += _RESTORING_SHARE * (_EVALUATIONS_A_CALL + tally.evaluations - before)
-        if self._credit > 0 and own.nodes[:, BOUND].min(initial=math.inf) < cutoff(run):
-            self._restore(own.points[own.nodes[:, BOUND].argmin()], run)
+        return own, done.floor
 
     def _offer_samples(self, own: Batch, floor: float, run: Run) -> None:
         """Offers the best feasible sample, and closes each infeasible leaf."""
@@ -138,17 +152,13 @@ class Screened(BoxSearch):
         accepted = np.array([allows(self.cardinality, point) for point in points], dtype=bool)
         for side in self.sides:
             if accepted.any():
-                values = self._values(side.search, points[accepted], run)
+                values = side.search.values_at(points[accepted], run.tally)
                 accepted[accepted] = (values <= side.most + side.margin) & (values < math.inf)
         return accepted
 
-    def _values(self, search: SamplingSearch, points: Floats, run: Run) -> Floats:
-        run.tally.evaluations += len(points)
-        return search.values_at(points)
-
     def _try(self, points: Floats, run: Run) -> None:
         if self._accepted(points, run)[0]:
-            offer(run, self._values(self.objective, points, run)[0], points[0])
+            offer(run, self.objective.values_at(points, run.tally)[0], points[0])
 
     def _restore(self, point: Floats, run: Run) -> None:
         """No sample meets an equality by chance, and few lie close to a boundary."""
@@ -167,7 +177,7 @@ class Screened(BoxSearch):
         nearby = domain.fit(u + _DIFFERENCE * domain.mass * np.eye(len(u)), integer=False)
         for side in (side for side in self.sides if side.most < math.inf):
             (at,), around = (
-                self._values(side.search, points, run) for points in (u[None, :], nearby)
+                side.search.values_at(points, run.tally) for points in (u[None, :], nearby)
             )
             with np.errstate(invalid="ignore"):
                 changes = np.nan_to_num(around - at, posinf=0.0, neginf=0.0)

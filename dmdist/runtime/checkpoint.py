@@ -1,4 +1,4 @@
-"""Checkpoints: a ZIP file of a JSON header, a description of the stage, the nodes, and a trail."""
+"""Checkpoints: a ZIP file of a header, the stage, the nodes, known values and a trail."""
 
 import json
 import logging
@@ -12,14 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmdist.arrays import Floats
 from dmdist.errors import CheckpointError, DmdistError, FileError
+from dmdist.oracles.known_values import Sample
 from dmdist.runtime.codec import Encoded
 from dmdist.runtime.trail import Trail
 from dmdist.storage import check_writable, writing_atomically
 from dmdist.tree.search import Counters, Incumbent, Step
 
 FORMAT = "dmdist-checkpoint"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 _log = logging.getLogger("dmdist")
 _DAMAGE = (
@@ -46,6 +48,16 @@ class Saved(NamedTuple):
             Counters(int(header["nodes"]), int(header["evaluations"]), float(header["floor"])),
         )
 
+    def known(self) -> Iterator[tuple[str, Floats, Floats]]:
+        """Each black box's name, with the points that it was called at and its values there."""
+        numbers = np.frombuffer(self.members.get("known", b""), "<f8")
+        if np.isnan(numbers).any():
+            raise ValueError("a known value is NaN")
+        for name, (count, width) in self.header.get("known", {}).items():
+            table, numbers = np.split(numbers, [count * (width + 1)])
+            table = table.reshape(count, width + 1)
+            yield name, table[:, :-1], table[:, -1]
+
 
 class Checkpoint:
     """The file of one problem, which is read at once if it exists."""
@@ -67,7 +79,7 @@ class Checkpoint:
         self.saved = self._read() if path.exists() else None
         """What the file held, until a search has taken it up."""
 
-    def save(self, state: Step) -> None:
+    def save(self, state: Step, known: dict[str, Sample]) -> None:
         """Replaces the file. If that fails the last one stays, and the search goes on."""
         header = {
             "format": FORMAT,
@@ -77,6 +89,7 @@ class Checkpoint:
             "open": len(state.frontier),
             "nodes": state.counters.nodes,
             "evaluations": state.counters.evaluations,
+            "known": {name: sample.points.shape for name, sample in known.items()},
             # As text, since JSON has no infinity.
             "value": repr(state.incumbent.value),
             "floor": repr(state.counters.floor),
@@ -88,6 +101,8 @@ class Checkpoint:
                 archive.writestr("arrays", self.description.arrays)
                 archive.writestr("frontier", state.frontier.astype("<f8").tobytes())
                 archive.writestr("point", state.incumbent.point.astype("<f8").tobytes())
+                tables = (np.column_stack([each.points, each.values]) for each in known.values())
+                archive.writestr("known", b"".join(t.astype("<f8").tobytes() for t in tables))
                 with archive.open("trail", "w", force_zip64=True) as member:
                     member.writelines(self.trail.chunks())
         except FileError as error:

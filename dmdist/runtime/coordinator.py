@@ -6,22 +6,23 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from dmdist.compiler.clock import now
-from dmdist.errors import BrokenPromiseError, ClusterError, ObjectiveError
+from dmdist.errors import BrokenPromiseError, ClusterError
 from dmdist.options import Options
+from dmdist.oracles.calls import Calls
 from dmdist.result import Snapshot, Status, Stint
 from dmdist.runtime.checkpoint import Checkpoint
-from dmdist.runtime.executor import Executor, Reply, SerialExecutor, Task
+from dmdist.runtime.executor import MOST_LOSSES, Executor, Reply, SerialExecutor, Task, crashing
 from dmdist.runtime.journal import Journal
 from dmdist.runtime.ledger import Ledger
 from dmdist.runtime.ray.launcher import RayLauncher
 from dmdist.tree.run import UNLIMITED
-from dmdist.tree.search import Budget, Search, Step
+from dmdist.tree.search import Budget, Counters, Search, Step
 from dmdist.tuning import tuning
 
 _REPORT_SECONDS = 0.1
 _AUTOMATIC_SPLIT_SECONDS = 0.2
 _SEARCHING_A_SAVE = 4.0  # However large the checkpoint, the search gets this much more time.
-_MOST_LOSSES = 5
+_TASKS_A_DOUBLING, _MOST_LEAD = 8, 1.5
 _FEWEST_NODES, _MOST_TASK_BYTES = 32, 2e6
 
 
@@ -39,6 +40,7 @@ class Controls:
     checkpoint: Checkpoint | None = None
     report: Callable[[], None] | None = None
     launcher: RayLauncher | None = None
+    calls: Calls = field(default_factory=Calls)
 
 
 class Coordinator:
@@ -67,6 +69,30 @@ class Coordinator:
         """The time since the solve began."""
         return now() - self.controls.started
 
+    @property
+    def awaits_ray(self) -> bool:
+        """Whether the search is to move to a Ray that is still starting."""
+        return self._launcher.starting
+
+    @property
+    def searches_meanwhile(self) -> bool:
+        """Whether it runs in this process until then."""
+        return self._spreads_calls or not self._launcher.waiting
+
+    @property
+    def _spreads_calls(self) -> bool:
+        return self.search.keeps_values and self.controls.calls.are_slow(self.search.functions())
+
+    def count_calls(self) -> None:
+        """Books the calls that black boxes have had since the last time, and who made them."""
+        calls, started = self.controls.calls, self.controls.started
+        if calls.uncounted:
+            self.ledger.counters += Counters(evaluations=calls.take_count())
+        while calls.pool and calls.pool.stints:
+            worker, start, end, _ = calls.pool.stints.pop(0)
+            self.journal.add_stint(Stint(worker, start - started, end - started, 0))
+            self.backend, self.workers = "ray", max(self.workers, calls.pool.workers)
+
     def run(self) -> Status:
         """Searches, and leaves a checkpoint however that ends."""
         try:
@@ -86,7 +112,7 @@ class Coordinator:
         return "optimal" if self._closed() else status
 
     def _turn(self) -> None:
-        if self.executor is self._here:
+        if self.executor is self._here and not self._spreads_calls:
             if (ray := self._launcher.poll()) is not None:
                 self._turn_to(ray)
                 self.backend = ray.name
@@ -96,7 +122,8 @@ class Coordinator:
                 return
         self._deal()
         try:
-            replies = self.executor.collect()
+            with self.controls.calls.meanwhile(self._keep_records):
+                replies = self.executor.collect()
         except ClusterError as error:
             self._launcher.give_up(error)
             self._turn_to(self._here)
@@ -148,20 +175,34 @@ class Coordinator:
                 return
 
     def _deal(self) -> None:
-        ledger, executor = self.ledger, self.executor
+        ledger, executor, limited = self.ledger, self.executor, self.options.node_limit is not None
         while len(ledger.out) < executor.seats and ledger.waiting:
             nodes_left = self.controls.last_node - ledger.counters.nodes - self._nodes_promised
-            if nodes_left <= 0:
+            nodes = -(-nodes_left // (executor.seats - len(ledger.out)))
+            if limited and executor is not self._here and tuning().hand_back:
+                nodes = min(nodes, self._nodes_in_step())
+            if nodes <= 0:
                 return
             fair_share = math.ceil(len(ledger.waiting) / executor.seats)
             most = self._dealt_at_once if tuning().hand_back else 1
+            most = (self.search.breadth() if executor is self._here else 0) or most
             task = ledger.deal(min(most, fair_share))
-            task.nodes = -(-nodes_left // (executor.seats - len(ledger.out) + 1))
-            if self.options.node_limit is not None:
-                self._nodes_promised += task.nodes
+            task.nodes, task.visited_before = nodes, ledger.counters.nodes
+            self._nodes_promised += task.nodes * limited
             executor.submit(task, ledger.incumbent)
         if len(ledger.out) < executor.workers:
             executor.recall()
+
+    def _nodes_in_step(self) -> int:
+        """A task's budget under a node limit, which no worker may spend ahead of the others.
+
+        The bound is that of the worst node, so one that lags would leave it low at the stop.
+        """
+        visited, seats = self.ledger.counters.nodes, self.executor.seats
+        oldest = min((task.visited_before for task in self.ledger.out), default=visited)
+        if visited > _MOST_LEAD * oldest + _FEWEST_NODES * seats:
+            return 0
+        return max(visited // (_TASKS_A_DOUBLING * seats), _FEWEST_NODES)
 
     def _absorb(self, reply: Reply) -> None:
         task, step = reply.task, reply.step
@@ -179,24 +220,23 @@ class Coordinator:
         wanted = (
             max(self._dealt_at_once // 2, _FEWEST_NODES) if len(step.frontier) else 4 * task.dealt
         )
+        if self.search.keeps_values:  # It goes best first, which a few nodes leave no room for.
+            wanted = max(wanted, step.counters.nodes // 2)
         self._dealt_at_once = min(max(wanted, self._dealt_at_once // 2, 1), self._most_dealt)
 
     def _deal_again(self, task: Task, cause: str) -> None:
         task.losses += 1
-        if task.losses >= _MOST_LOSSES:
-            raise ObjectiveError(
-                f"The same nodes lost their worker {task.losses} times running, so the "
-                "objective seems to crash its process or to exhaust its memory. Try it with "
-                f"backend='serial' to see why. Ray said: {cause}"
-            )
+        if task.losses >= MOST_LOSSES:
+            raise crashing("The same nodes", cause)
         self.executor.submit(task, self.ledger.incumbent)
 
     def _keep_records(self) -> None:
+        self.count_calls()
         seconds, controls = self.seconds, self.controls
         if self.journal.due(seconds, self.ledger.incumbent.value):
             self._take_snapshot()
         if controls.checkpoint and seconds >= self._next_save:
-            controls.checkpoint.save(self.ledger.state())
+            self._save(controls.checkpoint)
             pause = _SEARCHING_A_SAVE * (self.seconds - seconds)
             self._next_save = self.seconds + max(self.options.checkpoint_interval, pause)
         if controls.report and seconds >= self._next_report:
@@ -213,6 +253,10 @@ class Coordinator:
         for reply in self.executor.close():
             self._absorb(reply)
         self._launcher.close()
+        self.count_calls()
         self._take_snapshot()
         if self.controls.checkpoint:
-            self.controls.checkpoint.save(self.ledger.state())
+            self._save(self.controls.checkpoint)
+
+    def _save(self, checkpoint: Checkpoint) -> None:
+        checkpoint.save(self.ledger.state(), self.controls.calls.samples(self.search.functions()))

@@ -8,12 +8,14 @@ from typing import NamedTuple, Protocol
 
 from dmdist.arrays import Floats
 from dmdist.compiler.clock import now
+from dmdist.errors import ObjectiveError
 from dmdist.stopping import Stopped, stopping_when
 from dmdist.tree.run import BOUND
 from dmdist.tree.search import Budget, Incumbent, Search, Step
 from dmdist.tuning import tuning
 
 SLICE_SECONDS = 0.05
+MOST_LOSSES = 5
 _FIRST_ROUND = 1024  # Nodes.
 _FIRST_TIMED_ROUND = 0.001  # As a share of the longest round.
 _GROWTH_A_NODE, _MOST_GROWTH = 1 / 80_000, 0.25  # The dearer a node, the slower the rounds grow.
@@ -27,6 +29,8 @@ class Task:
     frontier: Floats
     nodes: int = 0
     """How many it may visit."""
+    visited_before: int = 0
+    """How many the whole search had visited when it was dealt."""
     losses: int = 0
 
     def __post_init__(self) -> None:
@@ -76,6 +80,24 @@ class Executor(Protocol):
         """Ends every task, with the replies of those that stop promptly."""
 
 
+def nodes_a_round(search: Search, done: int) -> int:
+    """Rounds start short, so that the lowest bounds get an early look."""
+    if not search.timed:
+        return _FIRST_ROUND + 2 * done
+    longest = tuning().round_work / search.node_work
+    growth = min(_GROWTH_A_NODE * longest, _MOST_GROWTH) * done
+    return search.breadth() or math.ceil(min(_FIRST_TIMED_ROUND * longest + growth, longest))
+
+
+def crashing(what: str, cause: str) -> ObjectiveError:
+    """The error for work that keeps losing its worker."""
+    return ObjectiveError(
+        f"{what} lost their worker {MOST_LOSSES} times running, so the objective seems to crash "
+        "its process or to exhaust its memory. Try it with backend='serial' to see why. "
+        f"Ray said: {cause}"
+    )
+
+
 class SerialExecutor:
     """Runs one round at a time in this process.
 
@@ -93,12 +115,7 @@ class SerialExecutor:
         self._work = tuning().round_work
 
     def submit(self, task: Task, incumbent: Incumbent) -> None:
-        # Rounds start short, so that the lowest bounds get an early look.
-        nodes = _FIRST_ROUND + 2 * self._done
-        if self._search.timed:
-            longest = self._work / self._search.node_work
-            growth = min(_GROWTH_A_NODE * longest, _MOST_GROWTH) * self._done
-            nodes = math.ceil(min(_FIRST_TIMED_ROUND * longest + growth, longest))
+        nodes = task.dealt if self._search.keeps_values else nodes_a_round(self._search, self._done)
         self._next = task, incumbent, min(task.nodes, nodes)
 
     def collect(self) -> list[Reply]:

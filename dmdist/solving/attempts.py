@@ -71,6 +71,8 @@ class Attempts:
             except DmdistError as error:
                 _show_outer_point(error, self._request)
                 raise
+            finally:
+                searcher.launcher.close()
 
     def _attempted(self) -> Result | Attempt:
         """Runs a stage, and returns the final result or the attempt that is to follow."""

@@ -12,8 +12,9 @@ from dmdist.frontend.bounds import range_of
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.approximation import guarantee
 from dmdist.frontend.request import Request, Values
+from dmdist.oracles.calls import current_calls
 from dmdist.polytope.domain import SAMPLE_SIZE, resolution
-from dmdist.result import PlanStep, Result, Snapshot, Status
+from dmdist.result import WHILE_RAY_STARTS, PlanStep, Result, Snapshot, Status
 from dmdist.runtime.coordinator import Coordinator
 from dmdist.solving.plan import Plan
 from dmdist.tree.search import Incumbent, Method
@@ -89,8 +90,12 @@ class Reporter:
         step = PlanStep(
             method.bounding, nodes - request.attempt.first_node, self._plan.stage.reason
         )
+        about = _about(self._problem, request, best, status)
+        if status == "running" and coordinator.awaits_ray:
+            about["message"] = WHILE_RAY_STARTS[coordinator.searches_meanwhile]
+        coordinator.count_calls()
         return Result(
-            **_about(self._problem, request, best, status),
+            **about,
             bound=sign * min(sign * self._bound(ledger.bound()), sign * best.fun),
             tol=self._plan.tol,
             guarantee=self._guarantee() if status == "optimal" else None,
@@ -234,7 +239,7 @@ def before_any_search(problem: Problem, request: Request, status: Status, second
         tol=request.options.tol or 0.0,
         guarantee=None,
         nodes=0,
-        nfev=1,
+        nfev=max(current_calls().take_count(), 1),
         seconds=seconds,
         settled=0.0,
         backend="serial",

@@ -2,7 +2,8 @@
 
 It holds the stage's presolved model, the way back from it, and the recipe of its search. So the
 open nodes keep their meaning, whatever presolve and the planner would do today. Only the user's
-own code comes from the caller, and a fingerprint shows that it is the same.
+own code comes from the caller. A fingerprint shows that a formula is the same, and a black box has
+to repeat some of its known values.
 """
 
 import math
@@ -23,6 +24,8 @@ from dmdist.model.constraints import NonlinearConstraint
 from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle, QuadraticForm
 from dmdist.model.model import Model
 from dmdist.model.sparse_rows import SparseRows
+from dmdist.oracles.calls import current_calls
+from dmdist.oracles.known_values import Sample, keys_of
 from dmdist.oracles.terms import Terms
 from dmdist.planning.stage import Recipe, Stage
 from dmdist.polytope.cardinality import Cardinality
@@ -33,13 +36,16 @@ from dmdist.presolve.chain import Presolved
 from dmdist.presolve.postsolve import Columns, Layer, Substitution
 from dmdist.proofs.prover import Prover
 from dmdist.result import PlanStep
-from dmdist.runtime.checkpoint import FORMAT_VERSION, Checkpoint, Saved, same
+from dmdist.runtime.checkpoint import Checkpoint, Saved, same
 from dmdist.runtime.codec import Encoded, decode, encode
 from dmdist.solving.migration import covered, migrated
 from dmdist.solving.plan import Plan, exact_plan_if_held, formulated, storable
 from dmdist.solving.reporting import Reporter
 from dmdist.tree.boxes import BoxSearch
 from dmdist.tree.search import Goal, Incumbent, Settings, Step
+
+_FIRST_WITH_A_MODEL, _FIRST_WITH_VALUES = 6, 7  # Versions of the format.
+_VALUES_ASKED_AGAIN = 4
 
 # These names, and those of their fields, are part of the file format.
 RECORDS = (
@@ -85,7 +91,7 @@ def resumed(
     """The request, the plan and the state that a checkpoint holds, and the stages before those."""
     assert checkpoint.saved is not None
     header, steps = checkpoint.saved.header, tuple[PlanStep, ...]()
-    if header["version"] < FORMAT_VERSION:
+    if header["version"] < _FIRST_WITH_A_MODEL:
         request, plan, state = migrated(checkpoint, problem, request, prover)
     else:
         request, plan, state, steps = _restored(checkpoint, problem, request, prover)
@@ -103,6 +109,7 @@ def resumed(
         raise checkpoint.refusal(
             "belongs to another problem: its best point has another value here"
         )
+    _take_known_values(checkpoint, plan)
     checkpoint.saved = None
     return (
         request,
@@ -110,6 +117,28 @@ def resumed(
         Step(frontier, incumbent.or_better(fresh.incumbent), state.counters),
         steps,
     )
+
+
+def _take_known_values(checkpoint: Checkpoint, plan: Plan) -> None:
+    """Holds them against this run's probes and a few new calls, and then trusts them."""
+    calls, functions, samples = current_calls(), plan.search.functions(), []
+    with checkpoint.refusing_damage():
+        stored = list(cast(Saved, checkpoint.saved).known())
+    for name, points, values in stored:
+        own = calls.memory.get(functions[name].identity) if name in functions else None
+        if own is None or own.width != points.shape[1]:
+            raise checkpoint.refusal(f"belongs to another problem: it has values of another {name}")
+        asked = np.array([key in own.by_key for key in keys_of(points)], dtype=bool)
+        asked[:: -1 - len(points) // _VALUES_ASKED_AGAIN] = True
+        samples.append((Sample(own.function, points, values), asked))
+    answers = calls.answer([(sample.function, sample.points[asked]) for sample, asked in samples])
+    for (sample, asked), here in zip(samples, answers):
+        if sample._replace(values=sample.values[asked]).first_difference(here) is not None:
+            raise checkpoint.refusal(
+                f"belongs to another problem: its {sample.function.name} has other values here"
+            )
+    for sample, _ in samples:
+        calls.remember(sample)
 
 
 def _restored(
@@ -127,7 +156,10 @@ def _restored(
     request = constrained(problem, checked_request(problem, request))
     exact = exact_plan_if_held(checkpoint, problem, request, prover)
     formulation = exact.formulation if exact else formulated(problem, request)
-    checkpoint.check_identity(_of_functions(problem, request, formulation, held["sampled"], prover))
+    facts = _of_functions(problem, request, formulation, held["sampled"], prover)
+    if saved.header["version"] < _FIRST_WITH_VALUES:
+        facts["objective"] = problem.fingerprint(formulation.values, held["sampled"])
+    checkpoint.check_identity(facts)
     if exact:
         return request, exact, state, held["plan"]
     with checkpoint.refusing_damage():
@@ -179,7 +211,9 @@ def _of_functions(
         "bounding": objective.bounding
         if isinstance(objective, Oracle)
         else request.options.bounding,
-        "objective": problem.fingerprint(formulation.values, sampled),
+        "objective": objective.fingerprint()
+        if isinstance(objective, Oracle)
+        else problem.fingerprint(formulation.values, sampled),
         "formula": tape and tape.moments(),
         "exact problem": prover.digest if prover and request.attempt.exact else None,
     }

@@ -81,6 +81,7 @@ class Searcher:
         self._watchers, self.prover, self._short = watchers, prover, most_nodes is not None
         self._most_nodes = most_nodes or request.options.node_limit
         self.launcher = controls.launcher = RayLauncher(request.options)
+        controls.calls.find_pool = self.launcher.pool
         self.earlier: Result | None = None
         self._steps: tuple[PlanStep, ...] = ()
         self._last_node: int | None = None

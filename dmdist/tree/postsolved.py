@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.oracles.user_functions import UserFunction
 from dmdist.presolve.postsolve import ValueMap
 from dmdist.tree.run import BOUND
 from dmdist.tree.search import Budget, Goal, Incumbent, Search, Step
@@ -31,7 +31,7 @@ class Postsolved(Search):
     def locate(self, point: Floats) -> Floats:
         return self.inner.locate(point[:-1])
 
-    def functions(self) -> dict[str, Any]:
+    def functions(self) -> dict[str, UserFunction]:
         return self.inner.functions()
 
     def layout(self) -> list[float]:

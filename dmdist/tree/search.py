@@ -19,6 +19,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.model.model import Model
+from dmdist.oracles.user_functions import UserFunction
 from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality
 from dmdist.tree.run import HEADER, TALLY, UNLIMITED, Run, work_done
 
@@ -119,6 +120,9 @@ class Search(ABC):
     """About how many operations a node and an evaluation take, beside what the kernel tallies."""
     timed = False
     """Whether only a clock can tell a node's cost. A pause then has to leave its course alone."""
+    keeps_values = False
+    """Whether it asks for many values at once, and gains by seeing all that have been found. It
+    then stays in one process if its functions are slow, and workers make the calls."""
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -140,9 +144,13 @@ class Search(ABC):
         """An incumbent's point as one of the model's."""
         return point
 
-    def functions(self) -> dict[str, Any]:
+    def functions(self) -> dict[str, UserFunction]:
         """The user's functions that travel with the search, by name."""
         return {}
+
+    def breadth(self) -> int:
+        """How many of the lowest nodes it wants as its next round; 0 if it goes depth first."""
+        return 0
 
     def layout(self) -> list[float]:
         """Computed numbers that the meaning of a node depends on, for checkpoints to compare."""

@@ -427,13 +427,13 @@ def test_the_committed_samples_resume(sample, tmp_path, monkeypatch, caplog):
     assert resumed.fun == pytest.approx(dmdist.minimize(problem, **options).fun, abs=1e-8)
 
 
-@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("checkpoint-6-*")))
+@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("checkpoint-[67]-*")))
 def test_resuming_plans_nothing_and_unpickles_nothing(sample, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     problem, options = sample_problems()[Path(sample).stem.split("-")[2]]
     path = shutil.copy(SAMPLES / sample, tmp_path)
     with zipfile.ZipFile(path) as archive:
-        assert {*archive.namelist()} == {
+        assert {*archive.namelist()} - {"known"} == {
             *("header.json", "stage.json", "arrays", "frontier", "point", "trail")
         }
         assert json.loads(archive.read("stage.json"))["value"]

@@ -9,7 +9,7 @@ from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
 from dmdist.frontend.constraints.scaled import lower_quartiles
 from dmdist.frontend.constraints.statements import LimitedProblem
-from dmdist.frontend.problems.traceable import Traceable
+from dmdist.frontend.problems.promised import Promised
 from dmdist.frontend.request import Request
 from dmdist.model.functions import GraphForm
 from dmdist.model.model import OracleConstraint
@@ -62,7 +62,7 @@ class BlackBox:
     def sides(self, request: Request) -> Iterator[OracleConstraint]:
         """A constraint for each limit, whose model is that of minimising the excess."""
         g, options, label = self.statement.g, request.options, self.statement.label
-        bounding = options.bounding if isinstance(g, Traceable) else "auto"
+        bounding = options.bounding if isinstance(g, Promised) and g.has_papers_bounds else "auto"
         plain = options.model_copy(update={"tol": 0.0, "bounding": bounding})
         scale = min([self._scale, *map(self._scale_at, request.points_to_scale_by())])
         margin = 0.5 * options.feasibility_tol * scale

@@ -9,21 +9,30 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
 from dmdist.frontend.problem import MOST_BLACK_BOX_VARIABLES
-from dmdist.frontend.problems.probes import Probe, feasible_pairs, margin_of, rising_pairs
-from dmdist.frontend.problems.traceable import Traceable
-from dmdist.frontend.request import Formulation, Request, Values
-from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
+from dmdist.frontend.problems.probes import (
+    Pairs,
+    Probe,
+    feasible_pairs,
+    margin_of,
+    probed,
+    rising_pairs,
+)
+from dmdist.frontend.problems.promised import Promised
+from dmdist.frontend.request import Request, Values
 from dmdist.frontend.tracing.trace import trace
 from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.model.functions import Oracle
+from dmdist.oracles.calls import ask
 from dmdist.polytope.domain import Domain
 
 
-class Lipschitz(Traceable):
+class Lipschitz(Promised):
     """g(x), where |g(a) - g(b)| <= L |a - b| in the norm 1, 2 or inf.
 
     That must hold on the simplex; under the bounds u1, u2 and u3, on all of [0, 1]^n.
     """
+
+    continuous = True
 
     def __init__(
         self,
@@ -44,7 +53,7 @@ class Lipschitz(Traceable):
         self._constant, self._norm = float(L), float(norm)
 
     def values(self, points: Floats) -> Floats:
-        return self._g.at(points)
+        return ask(self._g, points)
 
     def traced(self, graph: ExpressionGraph) -> Expr:
         return trace(self._g, graph, black_box=True)
@@ -52,27 +61,26 @@ class Lipschitz(Traceable):
     def fingerprint(self, values: Values, domain: Domain) -> Any:
         return [self._constant, 1 / self._norm, *super().fingerprint(values, domain)]
 
-    def plan(self, request: Request) -> Formulation:
-        probe = self._probe(request, *feasible_pairs(request.domain))
+    def probes(self, request: Request, thorough: bool) -> list[Probe]:
+        probe = self._probe(request, feasible_pairs(request.domain, thorough), thorough)
         if request.paper_bound:
-            self._probe(request, *rising_pairs(request.domain))
-        try:
-            return self.formulate_traced(request)
-        except UntraceableError as reason:
-            tol = request.stated_tolerance(str(reason))
-        oracle = Oracle(
+            self._probe(request, rising_pairs(request.domain, thorough), thorough)
+        return [probe]
+
+    def oracle(self, request: Request, probes: list[Probe]) -> Oracle:
+        return Oracle(
             request.paper_bound or "lipschitz",
-            (probe.for_kernels(continuous=True), None),
+            (probes[0].for_kernels(continuous=True), None),
             f"So L={self._constant:g} is too small. Give a larger one.",
-            margin_of(probe),
+            margin_of(*probes),
             request.sign,
             self._constant,
             self._norm,
         )
-        return request.formulation(oracle, request.transformed(self.values), tol)
 
-    def _probe(self, request: Request, starts: Floats, ends: Floats) -> Probe:
-        probe = Probe.of(self._g.within(request.transform), starts, ends)
+    def _probe(self, request: Request, pairs: Pairs, thorough: bool) -> Probe:
+        starts, ends = pairs
+        (probe,) = probed([self._g.within(request.transform)], pairs, thorough)
         changes = np.nan_to_num(np.abs(probe.falls()), nan=math.inf, posinf=math.inf)
         distances = np.linalg.norm((starts - ends)[:, : self.n], self._norm, axis=1)[: len(changes)]
         steepest = (changes / np.maximum(distances, 1e-12)).max()

@@ -8,12 +8,13 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import compiled_methods
 from dmdist.display.text import point_text
-from dmdist.errors import BrokenPromiseError, ObjectiveError, ProblemError
+from dmdist.errors import BrokenPromiseError, DmdistError, ObjectiveError, ProblemError
 from dmdist.heuristics.sampling import SamplingSearch
 from dmdist.model.functions import Oracle
 from dmdist.model.model import Model
 from dmdist.oracles.kernel_functions import KernelFunction, zero_oracle
 from dmdist.oracles.terms import Terms
+from dmdist.oracles.user_functions import UserFunction
 from dmdist.polytope.domain import Domain
 from dmdist.relaxations.monotone.lipschitz import LipschitzBound
 from dmdist.relaxations.monotone.mixed import MixedMonotoneBound
@@ -64,7 +65,7 @@ class BlackBoxSearch(SamplingSearch):
         )
         assert isinstance(oracle, Oracle)
         self.oracle = oracle
-        self.callees = [part for part in oracle.parts if isinstance(part, KernelFunction)]
+        self.callees = oracle.callees
         paths = {callee.evaluation for callee in self.callees} - {"compiled"}
         branching = "unit" if settings.unit else "bisect"
         self.method = Method(bounding, branching, min(paths, default="compiled"))
@@ -80,8 +81,8 @@ class BlackBoxSearch(SamplingSearch):
         calls = _WORK_IN_PYTHON * bool(paths) / self.batch_size
         self.node_work = _WORK_A_VARIABLE * model.n * self.cubes + calls
 
-    def functions(self) -> dict[str, Any]:
-        return {callee.function.name: callee.function.function for callee in self.callees}
+    def functions(self) -> dict[str, UserFunction]:
+        return {callee.function.name: callee.function for callee in self.callees}
 
     def numbers_a_box(self) -> int:
         return int(self.cubes * super().numbers_a_box())
@@ -109,23 +110,29 @@ class BlackBoxSearch(SamplingSearch):
     def explain_fault(self) -> NoReturn:
         for callee in self.callees:
             callee.raise_failure()
-        batch, transform = self._batch, self.callees[0].function.transform if self.callees else None
+        batch = self._batch
         b = int(np.argmin(batch.values >= batch.nodes[:, BOUND] - self.oracle.margin))
         x = batch.points[b] / self.tree.domain.divisor
-        where = point_text(transform.back(x) if transform else x)
-        if math.isnan(batch.values[b]):
-            raise ObjectiveError(
-                f"f1 and f2 are both infinite at {where}. "
-                "Keep the search away from there with lower=."
-            )
-        raise BrokenPromiseError(
-            f"The objective at {where} passes the bound for a box round that point by "
-            f"{batch.nodes[b, BOUND] - batch.values[b]:.3g}. {self.oracle.remedy}"
+        raise broken_bound(self.oracle, x, batch.nodes[b, BOUND] - batch.values[b])
+
+
+def broken_bound(oracle: Oracle, x: Floats, excess: float) -> DmdistError:
+    """The error for a value that is so far below the bound of its box, or that is NaN."""
+    transform = oracle.callees[0].function.transform if oracle.callees else None
+    where = point_text(transform.back(x) if transform else x)
+    if math.isnan(excess):
+        return ObjectiveError(
+            f"f1 and f2 are both infinite at {where}. Keep the search away from there with lower=."
         )
+    return BrokenPromiseError(
+        f"The objective at {where} passes the bound for a box round that point by {excess:.3g}. "
+        f"{oracle.remedy}"
+    )
 
 
 def _split_by_sign(terms: Terms, total: float) -> Oracle:
     """A polynomial as its positive terms less its negative ones, both of which rise."""
     parts = terms.positive_part(), terms.times(-1.0).positive_part()
     size = np.abs(terms.coefficients).sum() * max(total, 1.0) ** terms.factors.shape[1]
-    return Oracle("u1", parts, "Scale the variables so that total is 1.", 1e-9 * float(size))
+    remedy = "Scale the variables so that total is 1."
+    return Oracle("u1", parts, remedy, 1e-9 * float(size), as_printed=True)

@@ -27,6 +27,8 @@ _NO_STATISTICS = {
     "RAY_raylet_report_resources_period_milliseconds": "1000",
     "REPORTER_UPDATE_INTERVAL_MS": "600000",
 }
+# Ray would end the workers beyond its CPUs after an idle second, and each takes seconds to start.
+_PATIENT = {"RAY_idle_worker_killing_time_threshold_ms": "300000"}
 
 started: "weakref.WeakSet[EmbeddedRay]" = weakref.WeakSet()
 """The Rays of this process. Each lasts until every copy of its pipe is closed, a forked one too."""
@@ -77,7 +79,7 @@ class EmbeddedRay:
         with (self.folder / "keeper.log").open("w+") as log:
             self._keeper = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, str(self.folder), str(cpus)],
-                env=inherited | path | _NO_STATISTICS | loopback_settings(self.folder),
+                env=inherited | path | _NO_STATISTICS | _PATIENT | loopback_settings(self.folder),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,

@@ -12,14 +12,16 @@ from dmdist.compiler.clock import now
 from dmdist.display.text import printable
 from dmdist.errors import ClusterError, DmdistError
 from dmdist.options import Options
+from dmdist.oracles.calls import current_calls
 from dmdist.runtime.cpus import local_cpus
 from dmdist.runtime.executor import SLICE_SECONDS, Executor
 from dmdist.runtime.ray.forks import forked_from_ray, ray_is_initialized
-from dmdist.runtime.ray.pickling import pack
+from dmdist.runtime.ray.pickling import Shipment, pack
 from dmdist.tree.search import Search
 from dmdist.tuning import tuning
 
 _POOL_SECONDS = 20.0  # Two workers then save more than Ray's start costs.
+_VALUES_SHIPPED = 2000
 
 _log = logging.getLogger("dmdist")
 
@@ -87,6 +89,7 @@ class RayLauncher:
         self._joining: Future[Any] | None = None
         self._payload = b""
         self._executor: Any = None
+        self._pool: Any = None
         self._waiting_until = math.inf
 
     def prepare(self, search: Search) -> None:
@@ -110,6 +113,29 @@ class RayLauncher:
             self.give_up(error)
             return None
 
+    def pool(self, seconds: float) -> Any:
+        """The pool for a slow function's calls, if Ray has workers within so many seconds."""
+        self._due = min(self._due, now() + self._tuning.seconds_before_ray)
+        if not self._wanted or now() < self._due or self._executor or not self._has_cpus():
+            return None
+        try:
+            if self._pool is None and wait([joining := self._start()], min(seconds, 1.0)).done:
+                embedded = joining.result()
+                from dmdist.runtime.ray.call_pool import CallPool
+
+                self._pool = CallPool(self._options.workers, embedded, self._tuning)
+            if self._pool and self._pool.failure:
+                raise self._pool.failure
+        except DmdistError as error:
+            self.give_up(error)
+            return None
+        return self._pool if self._pool and self._pool.answers_within(0.0) else None
+
+    @property
+    def starting(self) -> bool:
+        """Whether Ray is being started or joined."""
+        return self._wanted and self._joining is not None and not self._joining.done()
+
     @property
     def waiting(self) -> bool:
         """Whether the search should wait for Ray, rather than go on in this process."""
@@ -126,12 +152,20 @@ class RayLauncher:
         """Ends whatever is still waiting on Ray."""
         if self._executor:
             self._executor.close()
+        if pool := self._pool:
+            self._pool = None
+            pool.close()
+
+    def _has_cpus(self) -> bool:
+        self._wanted = bool(self._joining or self.required or local_cpus() > 1)
+        return self._wanted
 
     def _progress(self) -> Executor | None:
-        if not (self._payload or self.required or local_cpus() > 1):
-            self._wanted = False
+        if not self._has_cpus():
             return None
-        self._payload = self._payload or pack(self._search)
+        if not self._payload:
+            samples = current_calls().samples(self._search.functions(), _VALUES_SHIPPED)
+            self._payload = pack(Shipment(self._search, samples))
         joining, seconds = self._start(), SLICE_SECONDS if self.waiting else 0
         if self._executor is None:
             if not wait([joining], seconds).done:
@@ -146,7 +180,7 @@ class RayLauncher:
             # One that runs on Ray already has a CPU of its own, and may well hold the last.
             expected = self._executor.workers and (self._asked or not inside_worker())
             self._waiting_until = now() + (self._tuning.seconds_before_ray if expected else 0.0)
-        return self._executor if self._executor.answers(seconds) else None
+        return self._executor if self._executor.answers_within(seconds) else None
 
     def _start(self) -> Future[Any]:
         if self._joining is None:

@@ -8,22 +8,38 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
 from dmdist.errors import ProblemError
+from dmdist.oracles.known_values import Sample
+from dmdist.oracles.user_functions import UserFunction
+from dmdist.tree.search import Search
 
 _LOCKS = {type(make()): make for make in (threading.Lock, threading.RLock)}
 _registry_lock = threading.Lock()
 
 
+class Shipment(NamedTuple):
+    """What workers are sent: any search, and some values of the user's functions, by name."""
+
+    search: Search | None
+    samples: dict[str, Sample]
+
+    def functions(self) -> dict[str, UserFunction]:
+        """The user's functions in it."""
+        own = {name: sample.function for name, sample in self.samples.items()}
+        return self.search.functions() if self.search else own
+
+
 def pack(search: Any) -> bytes:
-    """A search, or anything with its `functions`, with the user's modules as they are now."""
+    """A shipment, or anything else with `functions`, with the user's modules as they are now."""
     modules = _users_modules()
     with suppress(Exception), _by_value(modules):
         return bytes(cloudpickle.dumps(search))
     for name, function in search.functions().items():
+        function = function.function if isinstance(function, UserFunction) else function
         try:
             cloudpickle.dumps(function)
         except Exception as error:

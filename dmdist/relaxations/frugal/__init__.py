@@ -1,0 +1,1 @@
+"""The search of black boxes whose calls cost more than anything else."""
