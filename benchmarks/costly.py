@@ -92,3 +92,27 @@ def limited_cost(random: np.random.Generator, n: int) -> Case:
 
 
 FAMILIES = (split_by_sign, sum_rate, costs_less_yields, mixed_rates, waves, limited_cost)
+
+
+def responses(random: np.random.Generator, count: int, shape: str) -> list[Costly]:
+    """Channels' rising responses to their own shares: "S-shaped", "tiered" or "concave"."""
+
+    def response() -> Callable[[float], float]:
+        height, half, power = random.uniform([1, 0.02, 1], [3, 0.15, 4])
+        edges, tiers = np.sort(random.integers(1, 30, 6)) / 100, random.random(7).cumsum()
+        shapes = {
+            "S-shaped": lambda t: height * t**power / (half**power + t**power),
+            "tiered": lambda t: tiers[np.searchsorted(edges, t, "right")],
+            "concave": lambda t: height * np.log1p(t / half),
+        }
+        return shapes[shape]
+
+    return [Costly(response()) for _ in range(count)]
+
+
+def best_by_dynamic_programming(functions: list[Costly], m: int) -> float:
+    """The greatest sum of responses on a grid, from all their values."""
+    best, *others = (np.array([g.function(k / m) for k in range(m + 1)]) for g in functions)
+    for values in others:
+        best = np.array([(best[: k + 1] + values[k::-1]).max() for k in range(m + 1)])
+    return float(best[m])

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from dmdist.errors import OptionError as OptionError
     from dmdist.errors import ProblemError as ProblemError
     from dmdist.errors import ProofError as ProofError
+    from dmdist.frontend.black_box import black_box as black_box
     from dmdist.frontend.files.graphs import read_graph as read_graph
     from dmdist.frontend.files.matrices import read_matrix as read_matrix
     from dmdist.frontend.problem import Problem as Problem
@@ -58,6 +59,7 @@ _NAMES = {
     "verdicts": "CopositivityResult",
     "errors": "DmdistError OptionError ProblemError ObjectiveError FileError CheckpointError "
     "ProofError ClusterError MissingExtraError",
+    "frontend.black_box": "black_box",
     "frontend.files.graphs": "read_graph",
     "frontend.files.matrices": "read_matrix",
     "api.handles": "submit Handle",

@@ -38,6 +38,10 @@ class ProblemError(DmdistError, ValueError):
     """A problem is malformed, or breaks a promise that its bounds rest on."""
 
 
+class MisuseError(ProblemError):
+    """A black box is declared or called wrongly, which no other way of tracing would mend."""
+
+
 class BrokenPromiseError(ProblemError):
     """A black box was seen to break its promise, which voids all that its search has pruned."""
 

@@ -33,6 +33,8 @@ _INFEASIBLE, _UNPROVEN = ("infeasible", _GREY, ":"), ("not proven", _ORANGE, "--
 _SHADES = LinearSegmentedColormap.from_list("objective", ["#5aa7dc", "#d5eef0", "#ffe9a8"])
 _MOST_BARS, _LONGEST_LABEL = 25, 28
 _CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, math.sqrt(0.75)]])
+_PANELS = {"nodes": "nodes", "seconds": "seconds", "fun": "best value", "nfev": "calls"}
+_LABEL_WIDTH = 0.045  # Of one character, as a share of a panel's width.
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
@@ -99,7 +101,7 @@ def timeline(result: Result, axes: Any = None) -> Figure:
 
 
 def cost_and_value(sweep: Sweep) -> Figure:
-    """Nodes, seconds and the best value against m; against the first swept option without it."""
+    """Nodes, seconds, the best value and calls against m; or else the first swept option."""
     if not sweep.settings or not sweep.settings[0]:
         raise OptionError("This sweep varies nothing. Give a list, as in m=[10, 100, 1000].")
     across = "m" if "m" in sweep.settings[0] else next(iter(sweep.settings[0]))
@@ -108,17 +110,18 @@ def cost_and_value(sweep: Sweep) -> Figure:
         label = ", ".join(f"{key}={value}" for key, value in setting.items() if key != across)
         listed = isinstance(row[across], list | None)
         lines[label].append(row | {across: str(row[across]) if listed else row[across]})
-    figure = _Figure(figsize=(11, 3.5), layout="constrained")
-    for axes, column in zip(figure.subplots(1, 3), ("nodes", "seconds", "fun")):
+    figure = _Figure(figsize=(13, 3.4), layout="constrained")
+    for axes, column in zip(figure.subplots(1, len(_PANELS)), _PANELS):
         for label, rows in lines.items():
             axes.plot(*zip(*((row[across], row[column]) for row in rows)), "o-", label=label)
         for row in itertools.chain(*lines.values()):
             if row["status"] not in ("optimal", "infeasible"):
                 axes.plot(row[across], row[column], "kx", ms=11)
                 figure.supxlabel("A cross marks a run that stopped early.", fontsize=9)
-        axes.set(xlabel=across, ylabel="best value" if column == "fun" else column)
+        axes.set(xlabel=across, ylabel=_PANELS[column])
         if across in ("m", "eps", "tol"):
             axes.set_xscale("log")
+            _mark_values(axes, [row[across] for row in sweep.rows()])
         if column == "fun":
             axes.ticklabel_format(axis="y", useOffset=False)
         elif any(row[column] for row in sweep.rows()):
@@ -223,6 +226,20 @@ def _draw_triangle(axes: Any, problem: Problem, history: Replay) -> Figure:
     axes.set_axis_off()
     axes.legend(loc="lower center", ncols=3, fontsize=8, frameon=False)
     return _figure_of(axes)
+
+
+def _mark_values(axes: Any, values: list[Any]) -> None:
+    """Labels a logarithmic axis at the values themselves, as many as have room."""
+    if len(marks := sorted({value for value in values if value})) < 2 or None in values:
+        return
+    labels, span, end = {}, math.log(marks[-1] / marks[0]), -math.inf
+    for mark in marks:
+        text = f"{mark:.5g}".replace("e+0", "e").replace("e-0", "e-")
+        place, half = math.log(mark / marks[0]) / span, 0.5 * _LABEL_WIDTH * (len(text) + 1)
+        if place - half >= end:
+            labels[mark], end = text, place + half
+    axes.set_xticks(list(labels), list(labels.values()))
+    axes.set_xticks([], minor=True)
 
 
 def _new_axes(size: tuple[float, float] = (6.0, 4.0)) -> Any:

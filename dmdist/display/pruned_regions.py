@@ -3,6 +3,8 @@
 import itertools
 import math
 import threading
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -14,14 +16,22 @@ from dmdist.compiler.variants import without_waiting
 from dmdist.errors import ProblemError
 from dmdist.frontend.constraints.traced import constrained
 from dmdist.frontend.problem import Problem
+from dmdist.frontend.request import Request
 from dmdist.options import parse_options
+from dmdist.oracles.calls import Calls, using
 from dmdist.polytope.domain import Domain
-from dmdist.solving.plan import first_plan
+from dmdist.solving.plan import Plan, first_plan
+from dmdist.stopping import Stopped, stopping_when
+from dmdist.tape.evaluation import evaluate
 from dmdist.tree.boxes import BoxSearch
 from dmdist.tree.nodes import box_of
+from dmdist.tree.run import BOUND
 from dmdist.tree.search import Budget
+from dmdist.tuning import tuning
 
-_MOST_NODES, _MOST_SECONDS, _MESH_STEPS = 20_000, 10.0, 60
+_MOST_NODES, _MOST_SECONDS = 20_000, 10.0
+_SEARCHING_SHARE = 0.7  # Of a time limit. The rest is for the mesh.
+_MESH_STEPS, _COSTLY_MESH_STEPS = (6, 60), (3, 6, 12)
 
 
 class Replay(NamedTuple):
@@ -64,45 +74,65 @@ def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
     if checked.branching == "auto":
         checked = checked.model_copy(update={"branching": "bisect"})
     whole = make_request(problem, sense, checked)
-    request, outer = constrained(problem, whole), whole.transform.back
-    domain, plan = request.domain, first_plan(problem, request)
-    root, incumbent, _ = plan.begin([] if request.start is None else [request.start])
-    regions: list[Floats] = []
-    stack, deadline = list(root), now() + _MOST_SECONDS
-    while stack and len(regions) < _MOST_NODES and now() < deadline:
-        node = stack.pop()
-        regions.append(
-            outer(
-                _polygon(*box_of(node, cast(BoxSearch, plan.search).tree), domain) / domain.divisor
-            )
+    limit = math.inf if checked.time_limit is None else checked.time_limit
+    start, limit = now(), max(limit, tuning().least_set_up_seconds)
+    corners, unknown = whole.transform.back(_mesh(whole.domain, 1)), np.full(3, math.nan)
+    drawn = Replay([], 0, False, None, False, corners, unknown, unknown, whole.transform.shift)
+    with using(Calls()), stopping_when(lambda: now() > start + limit), suppress(Stopped):
+        request = constrained(problem, whole)
+        plan = first_plan(problem, request)
+        drawn = _searched(
+            drawn, plan, request, start + min(_SEARCHING_SHARE * limit, _MOST_SECONDS)
         )
-        children, incumbent, _ = plan.search.advance(node[None, :], incumbent, Budget(nodes=1))
-        stack += list(children)
-    mesh, constraints = _mesh(whole.domain), request.constraints
-    best = (
-        None
-        if constraints and incumbent.value == math.inf
-        else outer(incumbent.point / domain.divisor)
-    )
-    excesses = constraints.excesses(mesh) if constraints else np.full(len(mesh), -1.0)
-    drawn = [region for region in regions if len(region) > 2]
-    return Replay(
-        drawn,
-        len(regions),
-        not stack,
-        best,
-        not stack,
-        outer(mesh),
-        plan.formulation.values(mesh),
-        excesses,
-        whole.transform.shift,
+        for finer in _meshes(problem, plan, request, whole.domain):
+            drawn = drawn._replace(**finer)
+    return drawn
+
+
+def _searched(drawn: Replay, plan: Plan, request: Request, deadline: float) -> Replay:
+    search, domain, outer = cast(BoxSearch, plan.search), request.domain, request.transform.back
+    root, incumbent, _ = plan.begin([] if request.start is None else [request.start])
+    stack, regions = list(root), list[Floats]()
+    with suppress(Stopped):
+        while stack and len(regions) < _MOST_NODES and now() < deadline:
+            if search.keeps_values:  # Best first takes the fewest calls.
+                stack.sort(key=lambda node: -node[BOUND])
+            node = stack[-1]
+            children, incumbent, _ = search.advance(node[None, :], incumbent, Budget(nodes=1))
+            regions.append(outer(_polygon(*box_of(node, search.tree), domain) / domain.divisor))
+            stack[-1:] = children
+    is_feasible = not request.constraints or incumbent.value < math.inf
+    return drawn._replace(
+        regions=[region for region in regions if len(region) > 2],
+        nodes=len(regions),
+        whole=not stack,
+        best=outer(incumbent.point / domain.divisor) if is_feasible else None,
+        proven=not stack,
     )
 
 
-def _mesh(domain: Domain) -> Floats:
-    first, second = np.triu_indices(_MESH_STEPS + 1)
-    shares = np.column_stack([first, second - first, _MESH_STEPS - second]) / _MESH_STEPS
-    return domain.fit(domain.lo + domain.spare * shares, integer=False) / domain.divisor
+def _meshes(
+    problem: Problem, plan: Plan, request: Request, domain: Domain
+) -> Iterator[dict[str, Any]]:
+    """Ever finer ones, with their values. A black box's are coarse, and on its grid."""
+    search, tape, constraints = plan.search, plan.formulation.tape, request.constraints
+    is_costly = search.keeps_values or (
+        search.functions() and search.method.evaluation != "compiled"
+    )
+    for steps in _COSTLY_MESH_STEPS if is_costly else _MESH_STEPS:
+        mesh = _mesh(domain, steps, integer=bool(is_costly) and domain.integral)
+        values = request.sign * evaluate(tape, mesh) if tape and problem.is_black_box else None
+        yield {
+            "mesh": request.transform.back(mesh),
+            "values": plan.formulation.values(mesh) if values is None else values,
+            "violations": constraints.excesses(mesh) if constraints else np.full(len(mesh), -1.0),
+        }
+
+
+def _mesh(domain: Domain, steps: int, *, integer: bool = False) -> Floats:
+    first, second = np.triu_indices(steps + 1)
+    shares = np.column_stack([first, second - first, steps - second]) / steps
+    return domain.fit(domain.lo + domain.spare * shares, integer=integer) / domain.divisor
 
 
 def _polygon(lo: Floats, hi: Floats, domain: Domain) -> Floats:

@@ -33,6 +33,7 @@ class Problem(ABC):
     constants: Mapping[str, Any] = {}
     """What its text, and that of its constraints, may use by name."""
     is_black_box = False
+    _code: UserFunction | None = None  # The function that its expression is a trace of.
 
     def __init__(self, n: int, names: Sequence[str] | None, most: int) -> None:
         if isinstance(n, bool) or not isinstance(n, int | np.integer) or not 1 <= n <= most:

@@ -86,6 +86,8 @@ class Formulation(NamedTuple):
     """The tape of the objective as it is written, if it was traced."""
     check: Callable[[Floats, float], None] | None = None
     """Holds the trace against its code at a search's x, to within a tolerance."""
+    fingerprint: Callable[[], list[Any]] | None = None
+    """Gives JSON data that tells the objective from others, where its values would cost calls."""
 
 
 @dataclass(frozen=True)
@@ -187,13 +189,13 @@ class Request:
             else lambda points: values(self.transform.back(points))
         )
 
-    def tolerance(self, values: Values) -> float:
+    def tolerance(self, values: Values, samples: int = SAMPLE_SIZE) -> float:
         """The gap to prove. By default it is a first guess, made before any good point is known."""
         if self.options.tol is not None or self.domain.integral:
             return self.options.tol or 0.0
         if self.attempt.tol is not None:
             return self.attempt.tol
-        return DEFAULT_RELATIVE_TOL * spread(self.sign * values(self.domain.sample(SAMPLE_SIZE)))
+        return DEFAULT_RELATIVE_TOL * spread(self.sign * values(self.domain.sample(samples)))
 
     def stated_tolerance(self, reason: str) -> float:
         """The gap to prove for a black box, whose cost grows too fast to choose for the user."""

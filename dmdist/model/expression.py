@@ -95,6 +95,8 @@ class ExpressionGraph:
         self.memo: dict[Hashable, Any] = {}
         """Rewritten products and factorised matrices, so that none is done twice."""
         self.domain, self.exact, self.has_columns = domain, exact, False
+        self.has_calls = False
+        """Whether any node is a black box's."""
         self._known: dict[Any, Node] = {}
         self._terms = 0
 

@@ -7,6 +7,7 @@ from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.model.layout import Layout
 from dmdist.oracles.kernel_functions import KernelFunction
 from dmdist.oracles.terms import Terms
+from dmdist.oracles.user_functions import UserFunction
 
 
 class Bordered(NamedTuple):
@@ -72,4 +73,14 @@ class Oracle(NamedTuple):
         return [self.lipschitz, 1 / self.norm, *(part is None for part in self.parts)]
 
 
-Objective = Bordered | QuadraticForm | GraphForm | Terms | Expression | Oracle
+class GreyBox(NamedTuple):
+    """A formula that calls black boxes."""
+
+    expr: Expr
+    code: UserFunction | None
+    """The function of a search's x that it was traced from, if any."""
+    sign: float = 0.0
+    """If not 0, the formula is this times the value of that code."""
+
+
+Objective = Bordered | QuadraticForm | GraphForm | Terms | Expression | Oracle | GreyBox

@@ -21,6 +21,7 @@ from dmdist.atoms.table import (
     VARIABLE,
 )
 from dmdist.errors import ProblemError
+from dmdist.model.calls import Call
 from dmdist.model.columns import (
     Largest,
     Ranked,
@@ -127,6 +128,8 @@ class Layout:
             check_stop()
             if node.atom is Variable:
                 self.places[node] = node.age
+            elif node.atom is Call or node.atom is Slack:
+                self.places[node] = self._leaf(node)
             elif not (node.length and node.degree <= 1):  # Those are folded into their sums.
                 self.places[node] = _PLACERS.get(node.atom, Layout._function)(self, node)
         for expr in also:
@@ -258,7 +261,9 @@ class Layout:
         fields = COMPOSITE, self.place(node.operands[0]), len(self.bodies) - 1, 0.0
         return self._extend(node.length, *fields) if node.length else self._append(*fields)
 
-    def _slack(self, node: Node) -> int:
+    def _leaf(self, node: Node) -> int:
+        if node.atom is Call:
+            raise TypeError("only a CallTape can give a black box's entry its value")
         return self._append(SLACK, 0, 0, node.number)
 
     def _operand(self, node: Node) -> Any:
@@ -332,7 +337,6 @@ def _ranks(forms: Floats) -> Any:
 
 _PLACERS: dict[type[Atom], Any] = {
     Composite: Layout._composite,
-    Slack: Layout._slack,
     **dict.fromkeys((Determinant, InverseEntry, LogDeterminant), Layout._operand),
     Stack: Layout._stack,
     Take: Layout._take,

@@ -12,7 +12,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
 from dmdist.model.constraints import Constraints, NonlinearConstraint
-from dmdist.model.functions import Objective
+from dmdist.model.functions import GreyBox, Objective
 from dmdist.model.sparse_rows import SparseRows
 from dmdist.polytope.bounds import counts_above
 from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality
@@ -84,6 +84,12 @@ class Model:
     def is_constrained(self) -> bool:
         """Whether a point of the domain may be infeasible."""
         return bool(self.constraints.count or self.oracles or self.cardinality.binds)
+
+    @property
+    def is_grey_box(self) -> bool:
+        """Whether its objective or a constraint is a formula that calls black boxes."""
+        models = self, *(each.model for each in self.oracles)
+        return any(isinstance(model.objective, GreyBox) for model in models)
 
     @cached_property
     def domain(self) -> Domain:

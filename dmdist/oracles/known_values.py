@@ -61,7 +61,8 @@ class KnownValues:
         self.by_key.update(pairs)
         self.count += len(self.by_key) - before
         if len(self.by_key) > self._capacity:
-            self.by_key = dict(itertools.islice(self.by_key.items(), len(self.by_key) // 2, None))
+            forgotten = len(self.by_key) - int(self._capacity / 2)
+            self.by_key = dict(itertools.islice(self.by_key.items(), forgotten, None))
 
     def latest(self, count: int | None = None) -> Sample:
         """So many of the newest values, or all of them, in the order in which they came."""

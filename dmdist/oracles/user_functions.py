@@ -70,13 +70,17 @@ class UserFunction:
         """A point, or its symbols, as the function is given it."""
         return x
 
+    def apply(self, point: Floats) -> Any:
+        """Hands the function a point in the form that it takes."""
+        if self.arity == 1:
+            return self.function(self.argument(point))
+        return self.function(*np.split(point, self.arity))
+
     def invoke(self, points: Floats) -> Any:
         """Whatever it returns, for points of its own."""
         check_stop()
         try:
-            if self.arity == 1:
-                return self.function(self.argument(points.copy()))
-            return self.function(*np.split(points.copy(), self.arity))
+            return self.apply(points.copy())
         except Exception as error:
             # The frames go in the message, as an exception's cause does not survive pickling.
             raise ObjectiveError(

@@ -22,7 +22,7 @@ from dmdist.combinatorial.cliques.tabu import MOST_TABU_VERTICES
 from dmdist.combinatorial.supports.grid import GridSupportSearch
 from dmdist.combinatorial.supports.search import SupportSearch
 from dmdist.errors import ProblemError
-from dmdist.model.functions import Expression, GraphForm, Oracle
+from dmdist.model.functions import Expression, GraphForm, GreyBox, Oracle
 from dmdist.model.model import Model
 from dmdist.planning import traits
 from dmdist.planning.brief import Brief
@@ -38,6 +38,7 @@ from dmdist.presolve.passes import (
     MONOTONE,
 )
 from dmdist.relaxations.convex.search import TangentSearch
+from dmdist.relaxations.grey_box.search import GreyBoxSearch
 from dmdist.relaxations.lp.search import LPSearch
 from dmdist.relaxations.mccormick.search import McCormickSearch
 from dmdist.relaxations.monotone.search import BlackBoxSearch
@@ -74,6 +75,9 @@ class Planner:
         model, objective = given.model, given.model.objective
         if model.infeasible:
             return self._stage("empty", "the linear rows leave no point", EmptySearch, given)
+        if model.is_grey_box:
+            whole = given if isinstance(objective, Oracle | GreyBox) else self._formula(given)
+            return self._stage("grey box", "a formula calls black boxes", GreyBoxSearch, whole)
         if isinstance(objective, Oracle):
             reason, bound = "the objective is a black box", objective.bounding
             return self._stage("black box", reason, BlackBoxSearch, given, bounding=bound)

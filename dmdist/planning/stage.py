@@ -66,7 +66,7 @@ class Stage:
     def complete(self) -> Search:
         """The search with all the constraints, and with the first model's values less an offset."""
         presolved, search = self.recipe.presolved, self.search
-        sides = _sides_of(self.recipe, search)
+        sides = [] if presolved.model.is_grey_box else _sides_of(self.recipe, search)
         consulted = search, *(side.search for side in sides)
         oracles = [each.oracle for each in consulted if isinstance(each, BlackBoxSearch)]
         frugal = any(o.is_costly for o in oracles) and not any(o.as_printed for o in oracles)

@@ -60,6 +60,8 @@ def is_dense_polynomial(model: Model) -> bool:
 
 def can_be_careful(model: Model) -> bool:
     """Whether the objective can be searched as a formula, as it is written."""
+    if model.is_grey_box:
+        return False
     if isinstance(model.objective, Bordered | Terms):
         return polynomial_size(model).terms <= _MOST_CAREFUL_TERMS
     return isinstance(model.objective, Expression)

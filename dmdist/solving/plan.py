@@ -6,7 +6,7 @@ from typing import NamedTuple
 from dmdist.arrays import Floats
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.request import Formulation, Request
-from dmdist.model.functions import Expression, Oracle
+from dmdist.model.functions import Expression, GreyBox, Oracle
 from dmdist.planning.brief import Brief
 from dmdist.planning.planner import Planner
 from dmdist.planning.stage import Recipe, Stage
@@ -100,11 +100,11 @@ def exact_plan(problem: Problem, request: Request, prover: Prover) -> Plan:
 
 
 def storable(presolved: Presolved) -> Presolved:
-    """A presolved model without its oracles, and without the tape that can be laid out again."""
+    """A presolved model without its black boxes, or the tape that can be laid out again."""
     objective = presolved.model.objective
     if isinstance(objective, Expression):
         objective = objective._replace(layout=None)
-    objective = None if isinstance(objective, Oracle) else objective
+    objective = None if isinstance(objective, Oracle | GreyBox) else objective
     return presolved._replace(model=replace(presolved.model, objective=objective, oracles=()))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from dmdist.compiler.cache import cache_folder
 from dmdist.errors import FileError
+from dmdist.frontend.black_box import black_box
 from dmdist.frontend.constraints.traced import constrained
 from dmdist.frontend.options_to_model import requested
 from dmdist.frontend.problem import Problem
@@ -44,6 +45,10 @@ EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
     "quadratics on a grid or with upper": lambda: (Quadratic(_INDEFINITE), {"m": 5}),
     "convex quadratics": lambda: (Quadratic(np.diag([1.0, 2.0, 3.0])), {"upper": 0.5}),
     "convex quadratics with max_nonzero": lambda: (Quadratic(np.eye(13)), {"max_nonzero": 2}),
+    "formulas with black boxes": lambda: (
+        Formula("g(x1) * x2", constants={"g": black_box(math.exp, convex=True)}),
+        {"m": 5},
+    ),
     "DM": lambda: (DM(_first, n=2), {"m": 5}),
     "the paper's bounds on polynomials": lambda: (
         Quadratic(_INDEFINITE),

@@ -211,8 +211,8 @@ def _of_functions(
         "bounding": objective.bounding
         if isinstance(objective, Oracle)
         else request.options.bounding,
-        "objective": objective.fingerprint()
-        if isinstance(objective, Oracle)
+        "objective": formulation.fingerprint()
+        if formulation.fingerprint
         else problem.fingerprint(formulation.values, sampled),
         "formula": tape and tape.moments(),
         "exact problem": prover.digest if prover and request.attempt.exact else None,

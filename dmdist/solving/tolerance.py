@@ -176,6 +176,8 @@ class Review:
         excess = self._result.gap - self._last_places
         if excess <= 0 or excess > _WIDEST_TIE * self._unit:
             return excess <= 0
+        if leniently and excess <= _TIE * self._height:  # The points nearby may be costly.
+            return True
         size, nearby = self._scales.size, self._nearby
         widest = min(_TIE * size, _TIE_NEARBY * nearby.least)
         if size < EPSILON * nearby.least:  # Every term vanishes here.

@@ -1,3 +1,6 @@
+import itertools
+import time
+
 import numpy as np
 import pytest
 from clusters import start_python
@@ -5,6 +8,7 @@ from matplotlib.path import Path
 from oracles import grid_points
 
 import dmdist
+from benchmarks import costly
 from benchmarks.instances import split_by_sign
 from dmdist import plots
 from dmdist.display.pruned_regions import replay
@@ -51,6 +55,38 @@ def test_cost_and_value_has_a_line_for_each_other_setting():
     nodes = [line.get_ydata().tolist() for line in figure.axes[0].lines]
     assert nodes == [[table[k].nodes, table[k + 2].nodes] for k in (0, 1)]
     assert [text.get_text() for text in figure.legends[0].texts] == ["bounding=u1", "bounding=u3"]
+
+
+@pytest.mark.parametrize(
+    "m", [[10, 20, 40, 80], [100, 101, 102, 10**6], [10**k for k in range(10)]]
+)
+def test_cost_and_value_shows_the_calls_and_no_label_overprints(m):
+    table = dmdist.sweep(PROBLEM, m=m)
+    figure = plots.cost_and_value(table)
+    figure.draw_without_rendering()
+    assert figure.axes[3].get_ylabel() == "calls"
+    assert figure.axes[3].lines[0].get_ydata().tolist() == [run.nfev for run in table]
+    for axes in figure.axes:
+        boxes = [label.get_window_extent() for label in axes.get_xticklabels(which="both")]
+        assert len(boxes) > 1 and all(a.x1 < b.x0 for a, b in itertools.pairwise(boxes))
+
+
+def test_the_triangle_is_frugal_with_a_black_box_and_keeps_to_its_time_limit(monkeypatch):
+    case = costly.sum_rate(np.random.default_rng(0), 3)
+    assert plots.triangle(case.problem, m=12)._repr_png_() and case.calls < 4 * 91
+    whole, monotonic = case.calls, time.monotonic
+    monkeypatch.setattr(time, "monotonic", lambda: monotonic() + case.calls)  # A second a call.
+    for limit in (5, 60):
+        before = case.calls
+        assert plots.triangle(case.problem, m=12, time_limit=limit)._repr_png_()
+        assert case.calls - before <= limit + 2 < whole
+
+
+def test_the_triangle_of_a_formula_with_black_boxes():
+    root = dmdist.black_box(np.sqrt, increasing=True)
+    problem = dmdist.Formula(lambda x: root(x) @ [1, 2, 2], n=3)
+    history = replay(problem, "maximize", {"m": 9, "constraints": lambda x: root(x[1]) <= 0.9})
+    assert history.proven and problem(history.best) == pytest.approx(3) == history.values.max()
 
 
 @pytest.mark.parametrize(

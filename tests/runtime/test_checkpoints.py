@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import random_cardinality
 import random_constraints
+import random_grey_boxes
 from applications import risk_parity
 from clusters import start_python, wait_until
 from deployment import SAMPLES, SLOW
@@ -116,6 +117,35 @@ def test_the_same_with_constraints(drawn_problem, kind, tmp_path):
         assert (problem.sign * result.fun if result else np.inf) == pytest.approx(problem.best()), (
             seed
         )
+
+
+def test_the_same_for_formulas_with_black_boxes(tmp_path):
+    for seed in seeds(8):
+        case, random = random_grey_boxes.case(seed), np.random.default_rng(seed)
+        if case.sign > 0 and len(case.points):
+            result = in_steps(
+                case.problem, case.least(), tmp_path / str(seed), random, **case.options
+            )
+            assert result.fun == pytest.approx(case.least(), rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("g", "promise", "sign", "what"),
+    [
+        (np.expm1, {"convex": True}, 1, "another value|other values"),
+        (lambda t: np.exp(t) + max(t - 0.9, 0), {"convex": True}, 1, "other values"),
+        (np.exp, {"increasing": True}, 1, "objective differs"),
+        (np.exp, {"convex": True}, -1, "objective differs"),
+    ],
+)
+def test_an_edited_formula_or_black_box_in_it_is_told_apart(g, promise, sign, what, tmp_path):
+    def solve(box, sign):
+        problem = dmdist.Formula(lambda x: box(x).sum() + sign * x[0] / 9, n=3)
+        dmdist.minimize(problem, m=1000, node_limit=2, checkpoint=tmp_path / "c")
+
+    solve(dmdist.black_box(np.exp, convex=True), 1)
+    with pytest.raises(dmdist.CheckpointError, match=what):
+        solve(dmdist.black_box(g, **promise), sign)
 
 
 @pytest.mark.parametrize(
@@ -340,6 +370,7 @@ def sample_problems():
     }
     waves, forms = "sum(sin(2 * A @ x)) + x @ x", np.arange(72.0).reshape(3, 24) ** 3 % 7 - 3
     rows = dmdist.Constraint(forms[:, :14], upper=[-0.5, 0.0, 0.5])
+    wave = dmdist.black_box(lambda t: np.sin(7 * t), lipschitz=7)
     cap = dmdist.Constraint(dmdist.DM(Opaque(lambda x: x @ x), n=4), upper=0.4)
     return {
         "rows": (
@@ -400,6 +431,10 @@ def sample_problems():
         ),
         "stripped": (dmdist.Formula(f"sqrt({WELLS} + 9)", n=4), {}),
         "tangent": (dmdist.Formula(BOWL, n=6), {"m": 40}),
+        "grey": (
+            dmdist.Formula(lambda x: wave(x) @ [1, 2, 3, 4] + wave(x[0] - x[3]) + x @ x, n=4),
+            {"m": 200, "constraints": lambda x: wave(x[1] + x[2]) <= 0.5},
+        ),
         "monotone": (dmdist.DM(Opaque(lambda x: x @ x), Opaque(np.max), n=4), {"m": 20}),
         "lipschitz": (dmdist.Lipschitz(Opaque(lambda x: np.sin(5 * x).sum()), 10, n=4), {"m": 20}),
         "mixed": (dmdist.MixedMonotone(Opaque(lambda x, y: x @ x - y.max()), n=4), {"m": 20}),

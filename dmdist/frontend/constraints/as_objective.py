@@ -49,4 +49,6 @@ class _Second(Problem):
         return np.ravel(own) if known else values_anywhere(self.expression, points)  # type: ignore[arg-type]
 
     def plan(self, request: Request) -> Formulation:
-        return self._own.plan(request) if self._own else formulate(self.expression, request, None)
+        if self._own:
+            return self._own.plan(request)
+        return formulate(self.expression, request, None, self._statement.code)

@@ -54,6 +54,9 @@ class BlackBox:
         assert excesses is not None
         return float(np.nan_to_num(excesses[0], nan=math.inf, posinf=math.inf)) / self._scale
 
+    def check_answer(self, point: Floats) -> None:
+        """Does nothing, since it has no trace to doubt."""
+
     def fingerprint(self) -> list[float]:
         """Numbers that tell it from others."""
         numbers = np.append(self._sampled, [self._least, self._most]) / self._scale
@@ -65,8 +68,6 @@ class BlackBox:
         bounding = options.bounding if isinstance(g, Promised) and g.has_papers_bounds else "auto"
         plain = options.model_copy(update={"tol": 0.0, "bounding": bounding})
         scale = min([self._scale, *map(self._scale_at, request.points_to_scale_by())])
-        margin = 0.5 * options.feasibility_tol * scale
-        room = margin if request.domain.integral else _ROUNDING * scale
         for sign, limit in ((1.0, self._most), (-1.0, -self._least)):
             if limit < math.inf:
                 model = g.plan(Request(request.model, request.transform, sign, plain)).model
@@ -74,4 +75,10 @@ class BlackBox:
                     raise ProblemError(
                         f"{label} cannot be a constraint: it has no bounds on boxes."
                     )
-                yield OracleConstraint(model, limit, room, margin, label)
+                yield OracleConstraint(model, limit, *room_of(scale, request), label)
+
+
+def room_of(scale: float, request: Request) -> tuple[float, float]:
+    """How far past its limit a constraint of this scale is not pruned, and how far accepted."""
+    margin = float(0.5 * request.options.feasibility_tol * scale)
+    return margin if request.domain.integral else float(_ROUNDING * scale), margin

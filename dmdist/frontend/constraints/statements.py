@@ -19,6 +19,7 @@ from dmdist.frontend.tracing.trace import NamedFunction, means_undefined, traced
 from dmdist.labels import ByName
 from dmdist.model.columns import coefficients
 from dmdist.model.expression import ExpressionGraph
+from dmdist.oracles.user_functions import UserFunction
 
 _FORMS = (
     'Give text such as "x1 + x2 <= 0.4", a function that returns comparisons, a dmdist.Constraint, '
@@ -31,6 +32,8 @@ class Statement(ABC):
 
     label: str
     row_labels: tuple[str, ...] = ()
+    code: UserFunction | None = None
+    """The user's function that it is traced from, if there is one."""
     has_code = True
 
     @abstractmethod
@@ -65,6 +68,7 @@ class Comparisons(Statement):
 
     def __init__(self, function: Callable[..., Any], label: str, problem: Problem) -> None:
         self.label, self._code = label, _Code(function, label, problem)
+        self.code = self._code.user
 
     def relations(self, graph: ExpressionGraph) -> Relations:
         return self._code.traced(graph, lambda call: of_code(call, graph))
@@ -172,6 +176,7 @@ class LimitedFunction(Limited):
     def __init__(self, given: Constraint, label: str, problem: Problem) -> None:
         super().__init__(given, label, problem)
         self._code = _Code(given.g, label, problem)
+        self.code = self._code.user
 
     def zeros(self, graph: ExpressionGraph) -> Relations:
         return self._code.traced(graph, lambda call: of_values(call(), graph))
@@ -186,6 +191,7 @@ class LimitedProblem(Limited):
     def __init__(self, given: Constraint, label: str, problem: Problem) -> None:
         super().__init__(given, label, problem)
         self.g: Problem = given.g
+        self.code = self.g._code
         if self.g.n != problem.n:
             raise OptionError(
                 f"{label} has {self.g.n} variables, and the problem has {problem.n}. "
@@ -243,19 +249,19 @@ class _Code:
     """A user's function of x, in which x may also be indexed by name."""
 
     def __init__(self, function: Callable[..., Any], label: str, problem: Problem) -> None:
-        self._user = NamedFunction(
+        self.user = NamedFunction(
             function, label, problem.labels or problem.names, problem.text_names
         )
 
     def traced(
         self, graph: ExpressionGraph, read: Callable[[Callable[[], Any]], Relations]
     ) -> Relations:
-        return traced_by(self._user, graph, read)
+        return traced_by(self.user, graph, read)
 
     def values(self, x: Floats) -> Floats | None:
         try:
             with np.errstate(all="ignore"):
-                return np.array(list(_flat(self._user.invoke(x))), dtype=float)
+                return np.array(list(_flat(self.user.invoke(x))), dtype=float)
         except ObjectiveError as error:
             if means_undefined(error):
                 return None

@@ -13,6 +13,7 @@ from dmdist.errors import ProblemError
 from dmdist.frontend.constraints.black_boxes import BlackBox
 from dmdist.frontend.constraints.cardinality import cardinality_of, labels_of
 from dmdist.frontend.constraints.checked import Checked
+from dmdist.frontend.constraints.grey_boxes import GreyConstraint
 from dmdist.frontend.constraints.scaled import Scaled
 from dmdist.frontend.constraints.statements import LimitedProblem, Statement, statements_of
 from dmdist.frontend.problem import Problem
@@ -21,6 +22,7 @@ from dmdist.frontend.tracing.guards import lend_prover
 from dmdist.frontend.tracing.relations import MOST_NONLINEAR, Relations, too_many
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.heuristics.restoration import restored
+from dmdist.model.calls import calls_in
 from dmdist.model.columns import least
 from dmdist.model.constraints import NonlinearConstraint
 from dmdist.model.expression import Expr, ExpressionGraph
@@ -52,8 +54,9 @@ def constrained(problem: Problem, request: Request) -> Request:
 def untraceable(reason: Exception) -> ProblemError:
     """The error for a constraint that is no formula."""
     return ProblemError(
-        f"A constraint cannot be traced as a formula: {reason}. Any code can be given as "
-        "Constraint(g, ...), where g is a DM, a Lipschitz or a MixedMonotone."
+        f"A constraint cannot be traced as a formula: {reason}. Any code can be a part of one "
+        "as dmdist.black_box(g, ...); or give Constraint(g, ...), where g is a DM, a Lipschitz or "
+        "a MixedMonotone."
     )
 
 
@@ -70,7 +73,7 @@ class TracedConstraints:
         self.untraced = request.model
         """The model without them."""
         self._traced: list[Checked] = []
-        self.black_boxes: list[BlackBox] = []
+        self.black_boxes: list[BlackBox | GreyConstraint] = []
         for statement in statements:
             self._trace(statement)
         self._row_sources: list[tuple[Statement, Any]] = []
@@ -85,8 +88,8 @@ class TracedConstraints:
         self.cardinality = cardinality_of(request, self.domain)
         bare = replace(request, model=request.model.within(self.domain))
         oracles = tuple(side for box in self.black_boxes for side in box.sides(bare))
-        if oracles:
-            request.stated_tolerance(f"{oracles[0].name} is one")
+        for side in (each for each in oracles if not each.model.is_grey_box):
+            request.stated_tolerance(f"{side.name} is one")
         self.model = model.changed(cardinality=self.cardinality, oracles=oracles)
 
     def violation(self, u: Floats, x: Floats) -> float:
@@ -103,6 +106,8 @@ class TracedConstraints:
         """Holds each trace against its code at a point."""
         for each in self._traced:
             each.check_answer(point)
+        for box in self.black_boxes:
+            box.check_answer(point)
 
     def repairs(self, u: Floats) -> Iterator[Floats]:
         """Points beside one, each of which may keep the traced constraints where that does not."""
@@ -156,6 +161,9 @@ class TracedConstraints:
             if not isinstance(statement, LimitedProblem):
                 raise untraceable(reason) from None
             self.black_boxes.append(BlackBox(statement, self._request))
+            return
+        if calls_in(*relations.nonlinear.values()):
+            self.black_boxes.append(GreyConstraint(statement, relations, self.graph, self._request))
             return
         self._traced.append(Checked(statement, Scaled(relations, self._request)))
         if self._request.notes.checking:

@@ -14,6 +14,7 @@ from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field
 
 from dmdist.display.text import quoted, traceback_text
 from dmdist.errors import FileError, ProblemError, suggestion
+from dmdist.frontend.black_box import BlackBoxFunction, black_box
 from dmdist.frontend.files.matrices import read_array, read_matrix, read_numbers
 from dmdist.frontend.files.numerals import exact_number
 from dmdist.frontend.problem import Problem
@@ -134,6 +135,30 @@ class PolynomialKind(Kind):
         return Polynomial(terms, names=self.names)
 
 
+class FunctionKeys(BaseModel):
+    """The keys of a black box in a formula."""
+
+    model_config = ConfigDict(extra="allow")
+    function: str
+    increasing: bool | list[bool] | None = None
+    convex: bool = False
+    concave: bool = False
+    lipschitz: Real | None = None
+
+    def build(self, folder: Folder) -> BlackBoxFunction:
+        """The black box that these keys describe."""
+        for key in self.model_extra or ():
+            hint = suggestion(key, type(self).model_fields)
+            raise ProblemError(f"{quoted(self.function)} has no key {quoted(key)}. {hint}")
+        g, promises = folder.function(self.function), self.model_dump(exclude_defaults=True)
+        del promises["function"]
+        return g if isinstance(g, BlackBoxFunction) and not promises else black_box(g, **promises)
+
+
+def _function_keys(given: Any) -> Any:
+    return {"function": given} if isinstance(given, str) else given
+
+
 class FormulaKind(Kind):
     """The keys of a formula."""
 
@@ -142,10 +167,18 @@ class FormulaKind(Kind):
         None, description="How many variables, unless names or x1, x2, ... tell."
     )
     constants: dict[str, Any] = Field({}, description="Numbers, lists, rows or files, by name.")
+    functions: dict[str, Annotated[FunctionKeys, BeforeValidator(_function_keys)]] = Field(
+        {},
+        description='Black boxes by name. Each has `function`, as "file.py:name", and the promises '
+        "of `black_box`; or is just such a name, of one that its file has made.",
+    )
 
     def build(self, folder: Folder) -> Problem:
         formula = folder.function(self.formula) if ".py:" in self.formula else self.formula
         constants = {name: folder.as_written(given) for name, given in self.constants.items()}
+        if twice := constants.keys() & self.functions.keys():
+            raise ProblemError(f"{quoted(min(twice))} is a constant and a function. Rename one.")
+        constants |= {name: keys.build(folder) for name, keys in self.functions.items()}
         return Formula(formula, n=self.n, names=self.names, constants=constants)
 
 

@@ -11,9 +11,13 @@ from dmdist.arrays import Floats
 from dmdist.atoms.table import PIVOT
 from dmdist.frontend.request import Formulation, Request, Values
 from dmdist.frontend.tracing.agreement import Agreement
+from dmdist.frontend.tracing.grey_boxes import SCALING_POINTS, GreyTrace
+from dmdist.model.call_tape import CallTape
+from dmdist.model.calls import calls_in
 from dmdist.model.expression import Expr, ExpressionGraph
-from dmdist.model.functions import Expression
+from dmdist.model.functions import Expression, GreyBox
 from dmdist.model.layout import Layout, lay_out
+from dmdist.oracles.user_functions import UserFunction
 from dmdist.polytope.domain import SAMPLE_SIZE
 from dmdist.polytope.transform import Transform
 from dmdist.tape.entries import Tape
@@ -23,12 +27,21 @@ _NEARLY_SINGULAR = 1e8  # Times a pivot's floor. There an inverse has lost half 
 
 
 def formulate(
-    source: Callable[[ExpressionGraph], Expr], request: Request, original: Values | None
+    source: Callable[[ExpressionGraph], Expr],
+    request: Request,
+    original: Values | None,
+    code: UserFunction | None = None,
 ) -> Formulation:
-    """The model of the expression that `source` builds, which should equal `original`."""
+    """The model of the expression that `source` builds, which should equal `original`.
+
+    The `code` behind that is needed if it calls black boxes.
+    """
     original, sign = original and request.transformed(original), request.sign
     if source not in request.notes.traces:
-        request.notes.traces[source] = _checked(source, request, original)
+        graph = request.graph()
+        if calls_in(expr := source(graph).scaled(sign)):
+            return _with_black_boxes(expr, request, original, code)
+        request.notes.traces[source] = _checked(expr, graph, request, original)
     objective, tape = request.notes.traces[source]
     return request.formulation(
         objective,
@@ -40,12 +53,34 @@ def formulate(
     )
 
 
+def _with_black_boxes(
+    objective: Expr, request: Request, original: Values | None, code: UserFunction | None
+) -> Formulation:
+    trace, sign = GreyTrace([objective], code, request), request.sign
+
+    def signed(values: Floats) -> Floats:
+        return sign * values[:, 0]
+
+    def traced(points: Floats) -> Floats:
+        return signed(trace.tape.values(points))
+
+    def check(x: Floats, _: float) -> None:
+        if original and not trace.tape.tape.jumps:
+            trace.check_at(x[None, :], "The objective", original, signed)
+
+    if original:
+        trace.check("The objective", original, signed)
+    tol = request.tolerance(traced, SCALING_POINTS)
+    grey_box = GreyBox(objective, trace.code, sign)
+    more = {"check": check, "fingerprint": trace.fingerprint}
+    return request.formulation(grey_box, values_of(traced, original), tol, **more)
+
+
 def _checked(
-    source: Callable[[ExpressionGraph], Expr], request: Request, original: Values | None
+    objective: Expr, graph: ExpressionGraph, request: Request, original: Values | None
 ) -> tuple[Expression, Tape]:
     """What is to be minimised, and its tape as it is written."""
-    model, graph, points = request.model, request.graph(), request.domain.sample(SAMPLE_SIZE)
-    objective = source(graph).scaled(request.sign)
+    model, points = request.model, request.domain.sample(SAMPLE_SIZE)
     graph = objective.graph if objective.terms else graph
     layout = centred = layout_of(objective, model)
     if not layout.is_as_written:
@@ -92,7 +127,9 @@ def values_anywhere(source: Callable[[ExpressionGraph], Expr], points: Floats) -
     """The values of the expression that `source` builds, at points of any sign and sum."""
     transform = Transform(points.min(axis=0, initial=0.0))
     graph = ExpressionGraph(transform.width, None, transform, shared=not transform.is_plain)
-    return evaluate(lay_out(source(graph), transform.width, 1.0), points - transform.shift)
+    if calls_in(expr := source(graph)):
+        return CallTape([expr], transform.width, 1.0).values(points - transform.shift)[:, 0]
+    return evaluate(lay_out(expr, transform.width, 1.0), points - transform.shift)
 
 
 def values_of(traced: Values, original: Values | None) -> Values:

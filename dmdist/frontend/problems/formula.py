@@ -9,6 +9,7 @@ import numpy as np
 
 from dmdist.arrays import Floats, finite_array
 from dmdist.errors import ObjectiveError, ProblemError
+from dmdist.frontend.black_box import BlackBoxFunction
 from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Problem
 from dmdist.frontend.problems.expressions import formulate, values_anywhere, values_of
 from dmdist.frontend.request import Formulation, Request
@@ -25,8 +26,8 @@ from dmdist.rationals import ExactTerms, as_given, restored
 class Formula(Problem):
     """A function of the vector x, or text in x, in x1, x2, ..., or in the given `names`.
 
-    Text may use `constants`: numbers, vectors and matrices by name. A function is traced at each
-    solve, so it sees its globals as they are then.
+    Text may use `constants`: numbers, vectors, matrices and black boxes by name. A function is
+    traced at each solve, so it sees its globals as they are then.
     """
 
     def __init__(
@@ -43,22 +44,23 @@ class Formula(Problem):
             raise ProblemError("Say how many variables the formula has: give n, or names.")
         super().__init__(n, names, MOST_VARIABLES)
         if isinstance(f, str):
-            self._function = None
-            self.constants = self._checked(constants or {})
+            functions = {k: g for k, g in (constants or {}).items() if callable(g)}
+            data = {k: value for k, value in (constants or {}).items() if k not in functions}
+            self.constants = self._checked(data, functions)
             self._given = {
                 name: as_given(aligned(value, self.names), self.constants[name])
-                for name, value in (constants or {}).items()
+                for name, value in data.items()
             }
             self._text = f, self.text_names, self.constants
             self._parsed = parse(*self._text, ExpressionGraph(self.n))
         elif constants:
             raise ProblemError("constants are for text. A function can use its own variables.")
         else:
-            self._function = self.function_of_x(f, "f")
+            self._code = self.function_of_x(f, "f")
 
     def values(self, points: Floats) -> Floats:
         as_traced = partial(values_anywhere, self._everywhere)
-        return values_of(as_traced, self._original if self._function else None)(points)
+        return values_of(as_traced, self._original if self._code else None)(points)
 
     def degree(self) -> float:
         return self._everywhere(ExpressionGraph(self.n)).degree()
@@ -66,14 +68,14 @@ class Formula(Problem):
     def exact_terms(self) -> ExactTerms:
         graph = ExpressionGraph(self.n, exact=True)
         try:
-            if self._function:
-                expression = trace(self._function, graph)
+            if self._code:
+                expression = trace(self._code, graph)
             else:
                 constants = {
-                    name: restored(doubles, self._given[name], name)[()]
-                    for name, doubles in self.constants.items()
+                    name: restored(self.constants[name], given, name)[()]
+                    for name, given in self._given.items()
                 }
-                expression = parse(*self._text[:2], constants, graph)
+                expression = parse(*self._text[:2], {**self.constants, **constants}, graph)
         except UntraceableError as reason:
             raise ProblemError(f"This has no exact proof: {reason}. {WHAT_CAN_BE_PROVEN}") from None
         if (terms := exact_terms_of(expression)) is None:
@@ -81,19 +83,19 @@ class Formula(Problem):
         return terms
 
     def plan(self, request: Request) -> Formulation:
-        original = self._original if self._function else None
+        original = self._original if self._code else None
         try:
-            return formulate(self.expression, request, original)
+            return formulate(self.expression, request, original, self._code)
         except UntraceableError as reason:
-            if self._function:  # Its own errors come first.
-                request.transformed(self._function.unchecked)(request.domain.sample(1))
+            if self._code:  # Its own errors come first.
+                request.transformed(self._code.unchecked)(request.domain.sample(1))
             raise _not_a_formula(reason) from None
 
     def _original(self, points: Floats) -> Floats:
         """The function's own values, with NaN where it raises for want of one."""
-        assert self._function is not None
+        assert self._code is not None
         try:
-            return self._function.unchecked(points)
+            return self._code.unchecked(points)
         except ObjectiveError as error:
             if not means_undefined(error):
                 raise
@@ -102,9 +104,9 @@ class Formula(Problem):
             return np.concatenate([self._original(point[None, :]) for point in points])
 
     def expression(self, graph: ExpressionGraph) -> Expr:
-        if self._function:
+        if self._code:
             with guards_decided(graph):
-                return trace(self._function, graph)
+                return trace(self._code, graph)
         # A domain tells the signs of factors, which do not matter to a polynomial.
         again = graph.shared or self._parsed.degree() == math.inf
         return parse(*self._text, graph) if again else self._parsed
@@ -112,22 +114,28 @@ class Formula(Problem):
     def _everywhere(self, graph: ExpressionGraph) -> Expr:
         """An expression that holds off the domain too."""
         try:
-            return self.expression(graph) if self._function or graph.shared else self._parsed
+            return self.expression(graph) if self._code or graph.shared else self._parsed
         except UntraceableError as reason:
             raise _not_a_formula(reason) from None
 
-    def _checked(self, constants: Mapping[str, Any]) -> dict[str, Any]:
-        if len({*self.names, *constants}) < self.n + len(constants):
+    def _checked(self, constants: dict[str, Any], functions: dict[str, Any]) -> dict[str, Any]:
+        if len({*self.names, *constants, *functions}) < self.n + len(constants) + len(functions):
             raise ProblemError("Two variables or constants have the same name. Rename one.")
+        for name in (name for name, g in functions.items() if not isinstance(g, BlackBoxFunction)):
+            raise ProblemError(
+                f"The function {name} has no promise. Give it as dmdist.black_box({name}, ...)."
+            )
         arrays = {
             name: finite_array(aligned(value, self.names), f"The constant {name}")
             for name, value in constants.items()
         }
-        return {name: array if array.ndim else float(array) for name, array in arrays.items()}
+        return {
+            name: each if each.ndim else float(each) for name, each in arrays.items()
+        } | functions
 
 
 def _not_a_formula(reason: Exception) -> ProblemError:
     return ProblemError(
-        f"This cannot be traced as a formula: {reason}. Any code can be given as a DM, "
-        "a Lipschitz or a MixedMonotone."
+        f"This cannot be traced as a formula: {reason}. Any code can be a part of one as "
+        "dmdist.black_box(g, ...), or be the whole as a DM, a Lipschitz or a MixedMonotone."
     )

@@ -8,6 +8,7 @@ from dmdist.frontend.problems.expressions import formulate
 from dmdist.frontend.problems.probes import Probe
 from dmdist.frontend.request import Formulation, Request
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
+from dmdist.model.calls import calls_in
 from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.model.functions import Oracle
 
@@ -42,7 +43,8 @@ class Promised(Problem):
             if all(probe.compiles(continuous=self.continuous) for probe in probes):
                 probes = self.probes(request, thorough=True)
             oracle = self.oracle(request, probes)._replace(as_printed=request.as_printed)
-            return request.formulation(oracle, request.transformed(self.values), tol)
+            values = request.transformed(self.values)
+            return request.formulation(oracle, values, tol, fingerprint=oracle.fingerprint)
         if formulation.tape:
             self.probes(request, thorough=True)
         return formulation
@@ -58,6 +60,8 @@ class Promised(Problem):
         objective = self.traced(graph)
         if any(node.atom.jumps for node in objective.used_nodes()):
             raise UntraceableError("it compares values")
+        if calls_in(objective):
+            raise UntraceableError("it calls a black box")
         return objective
 
     def _formulate_traced(self, request: Request) -> Formulation:

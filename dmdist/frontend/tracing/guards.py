@@ -10,6 +10,7 @@ from dmdist.analysis.structure import Structure
 from dmdist.atoms.step import Above, AtLeast
 from dmdist.frontend.tracing.symbolic.symbols import Symbol, Truth
 from dmdist.model.algebra import add
+from dmdist.model.calls import calls_in
 from dmdist.model.columns import Total, affine_of, least
 from dmdist.model.expression import Expr, ExpressionGraph, Node
 from dmdist.model.layout import Layout
@@ -55,7 +56,7 @@ def _always_above_0(lead: Expr, or_at: bool) -> bool:
     if lead.degree() <= 1:
         lowest = affine_of(lead, lead.graph, max(lead.length(), 1)).least(domain).min()
         return bool(lowest > 0 or (or_at and lowest == 0))
-    if lead.length():
+    if lead.length() or calls_in(lead):
         return least(lead) > 0 or (or_at and least(lead) == 0)
     structure = Structure(Layout(lead, len(domain.lo), domain.mass / domain.divisor), domain)
     curvature = Curvature(structure)

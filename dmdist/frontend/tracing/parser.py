@@ -225,6 +225,8 @@ class _Parser:
             found = quoted(token.text) if token.text else "the end"
             self.fail(token, f"a number, a name or a bracket was expected, not {found}.")
         if self.accept("("):
+            if callable(own := self.scope.get(token.text)):
+                return self.compute(token, own, *self.items(self.comparison, ")"))
             if token.text not in WORDS:
                 hint = suggestion(token.text, WORDS)
                 self.fail(token, f"there is no function {quoted(token.text)}. {hint}")
@@ -235,7 +237,9 @@ class _Parser:
         if token.text not in self.scope:
             hint = suggestion(token.text[:40], self.scope)
             self.fail(token, f"{quoted(token.text)} is no variable or constant. {hint}")
-        return self.scope[token.text]
+        if callable(value := self.scope[token.text]):
+            self.fail(token, f"{quoted(token.text)} is a function. Give its arguments in brackets.")
+        return value
 
     def items(self, item: Callable[[], Any], closing: str) -> list[Any]:
         found = [item()]

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.errors import ObjectiveError, ProblemError
+from dmdist.errors import MisuseError, ObjectiveError, ProblemError
 from dmdist.frontend.tracing.symbolic.libraries import Copier
 from dmdist.frontend.tracing.symbolic.named import named
 from dmdist.frontend.tracing.symbolic.refusals import (
@@ -110,6 +110,8 @@ def traced_by(
                 break  # Its true tables would join x by position, unseen.
             try:
                 return _with_remedies(user, graph, read, buffers)
+            except (MisuseError, ObjectiveError):  # A black box's.
+                raise
             except ProblemError as error:  # Past a limit.
                 reason = f"{user.name} is too large. {str(error).rstrip('.')}"
                 raise UntraceableError(reason) from None

@@ -104,6 +104,27 @@ def test_a_worker_and_then_the_actor_are_killed_and_nothing_is_left_behind(node,
     assert ray.is_initialized()
 
 
+@pytest.mark.parametrize("fault", ["kill", "suspend"])
+def test_a_slow_functions_calls_outlive_their_worker(node, tmp_path, fault, force):
+    force(silence_seconds=0)
+    problem = dmdist.DM(Opaque(F1, pause=0.003), Opaque(F2), n=5)
+    handle = dmdist.submit(problem, m=30)
+
+    def a_worker():
+        stints = handle.progress().timeline if handle.progress() else ()
+        return [int(s.worker.split(":")[1]) for s in stints if s.worker != "local"]
+
+    worker = psutil.Process(wait_until(a_worker)[0])
+    getattr(worker, fault)()
+    try:
+        assert not handle.done()
+        serial = dmdist.minimize(dmdist.DM(F1, F2, n=5), m=30, backend="serial")
+        assert handle.result(200).success and handle.result().fun == pytest.approx(serial.fun)
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            worker.kill()
+
+
 def test_a_proof_outlives_a_killed_worker(node, tmp_path):
     problem = dmdist.Quadratic(nowak(200, 0.7, 0))
     handle = dmdist.submit(problem, proof=tmp_path / "a.proof", backend="ray")

@@ -16,12 +16,14 @@ import psutil
 import pytest
 import random_cardinality
 import random_constraints
+import random_grey_boxes
 from clusters import can_make_namespaces, start_python, wait_until
 from deployment import SLOW
 from families import ENDLESS, PAPERS, Opaque, check_on_grid, endless
 from oracles import grid_points
 
 import dmdist
+from benchmarks import costly
 from benchmarks.instances import cutting_rows, dense_polynomial, nowak, sample_covariance
 from dmdist.api.solve import solve
 from dmdist.options import parse_options
@@ -186,6 +188,82 @@ def test_tasks_hand_back_a_lopsided_tree():
     for stint in result.timeline:
         nodes[stint.worker] += stint.nodes
     assert result.status == "time_limit" and len(result.timeline) > 2 and len(nodes) >= 2
+
+
+def test_a_stopped_run_has_a_bound_like_a_serial_runs():
+    problem = costly.costs_less_yields(np.random.default_rng(0), 6).problem
+    for options in ({}, {"bounding": "u1"}):
+        serial = dmdist.minimize(problem, m=200, node_limit=1000, backend="serial", **options)
+        on_ray = dmdist.minimize(problem, m=200, node_limit=4000, workers=2, **options)
+        assert on_ray.backend == "ray" and on_ray.bound >= serial.bound
+
+
+def logged(function, path, seconds=0.003):
+    """A slow black box that notes each call's process and point."""
+
+    def call(*arguments):
+        with open(path, "a") as log:
+            log.write(f"{os.getpid()} {np.hstack(arguments).tobytes().hex()}\n")
+        return function(*arguments)
+
+    return Opaque(call, seconds)
+
+
+@pytest.mark.parametrize("kind", ["whole", "in a formula"])
+def test_a_slow_functions_calls_are_spread_and_none_is_repeated(kind, tmp_path):
+    def problem(wrap):
+        if kind == "whole":
+            return dmdist.Lipschitz(wrap(lambda x: np.sin(5 * x).sum()), 10, n=4)
+        g = dmdist.black_box(wrap(lambda w, t: np.tanh(9 * t - w)), increasing=[False, True])
+        return dmdist.Formula(lambda x: -g(np.arange(8.0) / 3, x).sum(), n=8)
+
+    dmdist.minimize(dmdist.Quadratic(np.eye(2)), workers=2)
+    m, log = 20 if kind == "whole" else 200, tmp_path / "log"
+    result = dmdist.minimize(problem(lambda f: logged(f, log, 0.01)), m=m, workers=2)
+    processes, points = zip(*map(str.split, log.read_text().splitlines()))
+    assert result.backend == "ray" and result.workers == 2 and len(set(processes)) >= 3
+    assert result.nfev == len(points) == len(set(points)) + 1  # One shows that it is the same.
+    assert processes.count(str(os.getpid())) < len(points) / 2
+    assert result.fun == pytest.approx(dmdist.minimize(problem(Opaque), m=m, backend="serial").fun)
+
+
+def test_a_slow_function_is_searched_here_while_ray_starts(monkeypatch, capsys):
+    from dmdist.runtime.ray import connection
+
+    connect, searched = connection.connect, threading.Event()
+    monkeypatch.setattr(connection, "connect", lambda *a: searched.wait(100) and connect(*a))
+
+    def watch(result):
+        if result.nodes > 5 and "here while Ray starts" in result.message:
+            searched.set()
+        if result.backend == "ray":
+            raise StopIteration
+
+    flat = Opaque(np.sum, pause=0.002)
+    problem = dmdist.DM(flat, Opaque(np.sum), n=5)
+    result = dmdist.minimize(problem, m=1000, workers=2, callback=watch, progress=True)
+    assert searched.is_set() and result.backend == "ray" and result.bound <= 0
+    assert "Searching here while Ray starts" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("action", "error", "message"),
+    [
+        (lambda x: 2 * x.sum(), dmdist.ClusterError, r"f1 is .* on a worker"),
+        (lambda x: 1 / 0, dmdist.ObjectiveError, "ZeroDivisionError"),
+        pytest.param(lambda x: os._exit(1), dmdist.ObjectiveError, "crash", marks=SLOW),
+    ],
+)
+def test_a_slow_function_that_fails_on_workers_says_so(action, error, message):
+    problem = dmdist.DM(Opaque(on_workers_only(action), 0.002), Opaque(np.sum), n=5)
+    with pytest.raises(error, match=message):
+        dmdist.minimize(problem, m=1000, workers=2, time_limit=100)
+
+
+def test_formulas_with_quick_black_boxes_give_enumerations_answer():
+    for seed in range(8):
+        result = random_grey_boxes.check_on_grid(seed, backend="ray", workers=2, split_depth=0)
+        assert result.backend == "ray"
 
 
 def test_a_node_limit_is_kept():

@@ -1,0 +1,75 @@
+"""A constraint whose formula calls black boxes."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.frontend.constraints.black_boxes import room_of
+from dmdist.frontend.constraints.scaled import lower_quartiles
+from dmdist.frontend.constraints.statements import Statement
+from dmdist.frontend.request import Request
+from dmdist.frontend.tracing.grey_boxes import SCALING_POINTS, GreyTrace
+from dmdist.frontend.tracing.relations import Relations
+from dmdist.model.columns import Affine, expressions
+from dmdist.model.expression import ExpressionGraph
+from dmdist.model.functions import GreyBox
+from dmdist.model.model import OracleConstraint
+
+
+class GreyConstraint:
+    """A statement's rows. The scale of each is its limit, or its lesser values at a few points."""
+
+    def __init__(
+        self, statement: Statement, relations: Relations, graph: ExpressionGraph, request: Request
+    ) -> None:
+        self.statement, self._request = statement, request
+        self._least, self._most = relations.least, relations.most
+        linear = expressions(Affine(relations.matrix, np.zeros(len(self._least))), graph)
+        self._exprs = [relations.nonlinear.get(k, expr) for k, expr in enumerate(linear)]
+        self._trace = GreyTrace(self._exprs, statement.code, request)
+        self._trace.check(statement.label, self._own_excess, self._greatest_excess)
+        sampled = self._trace.tape.values(request.domain.sample(SCALING_POINTS))
+        limits = np.minimum(np.abs(self._least), np.abs(self._most))
+        scales = np.maximum(np.nan_to_num(limits, posinf=0.0), lower_quartiles(np.abs(sampled.T)))
+        self._scales = np.where(scales > 0, scales, 1.0)
+
+    def excess(self, point: Floats) -> float:
+        """How far a point breaks any row, as a share of its scale."""
+        beyond = self._beyond(self._trace.tape.values(point[None, :]))
+        return float((beyond / self._scales).max())
+
+    violation = excess
+
+    def check_answer(self, point: Floats) -> None:
+        """Holds the trace against its code at a point."""
+        if self.statement.code and not self._trace.tape.tape.jumps:
+            summaries = self._own_excess, self._greatest_excess
+            self._trace.check_at(point[None, :], self.statement.label, *summaries)
+
+    def fingerprint(self) -> list[float]:
+        """Numbers that tell it from others."""
+        limits = np.arctan(np.append(self._least, self._most) / np.tile(self._scales, 2))
+        return [*self._trace.fingerprint(), *(10.0 + limits).tolist()]
+
+    def sides(self, request: Request) -> Iterator[OracleConstraint]:
+        """A constraint for each limit."""
+        for expr, least, most, scale in zip(self._exprs, self._least, self._most, self._scales):
+            for sign, limit in ((1.0, most), (-1.0, -least)):
+                if limit < math.inf:
+                    objective = GreyBox(expr.scaled(sign), self._trace.code)
+                    model, label = request.model.changed(objective=objective), self.statement.label
+                    yield OracleConstraint(model, float(limit), *room_of(scale, request), label)
+
+    def _beyond(self, values: Floats) -> Floats:
+        with np.errstate(invalid="ignore"):
+            beyond = np.fmax(np.fmax(self._least - values, values - self._most), -math.inf)
+        return np.where(np.isnan(values), math.inf, beyond)
+
+    def _greatest_excess(self, values: Floats) -> Floats:
+        return np.asarray(self._beyond(values).max(axis=1))
+
+    def _own_excess(self, points: Floats) -> Floats:
+        found = map(self.statement.excesses, self._request.transform.back(points))
+        return np.array([math.nan if each is None else each.max() for each in found])
