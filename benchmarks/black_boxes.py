@@ -14,7 +14,7 @@ from benchmarks.report import Settings, figure, require, table, targets, timed, 
 from dmdist.arrays import Floats
 from tests import paper
 
-_RATE_TOL = 1e-2
+RATE_TOL = 1e-2
 
 
 def solvers(settings: Settings) -> Iterator[tuple[str, Callable[[], dmdist.Result]]]:
@@ -45,16 +45,15 @@ def _interior(m: int, **options: Any) -> dmdist.Result:
     return dmdist.minimize(problem, m=m, backend="serial", **options)
 
 
-def _sum_rate_parts(n: int) -> tuple[Any, Any]:
+def sum_rate_parts(n: int) -> tuple[Any, Any]:
+    """All that is received, and the interference, as vectorized functions."""
     G = instances.gains(n, 0)
     return _log_sum(G), _log_sum(G - np.diag(np.diag(G)))
 
 
 def _sum_rate(n: int, limit: float) -> dmdist.Result:
-    problem = dmdist.DM(*_sum_rate_parts(n), n=n, vectorized=True)
-    return dmdist.maximize(
-        problem, tol=_RATE_TOL, bounding="u1", backend="serial", time_limit=limit
-    )
+    problem = dmdist.DM(*sum_rate_parts(n), n=n, vectorized=True)
+    return dmdist.maximize(problem, tol=RATE_TOL, bounding="u1", backend="serial", time_limit=limit)
 
 
 def run(settings: Settings) -> list[str]:
@@ -125,14 +124,16 @@ def _growth(settings: Settings) -> tuple[str, float]:
 def _beside_polyblocks(settings: Settings) -> str:
     rows = []
     for n in settings.pick((2, 3, 4, 5), (2,)):
-        received, interference = _sum_rate_parts(n)
+        received, interference = sum_rate_parts(n)
         result, seconds = timed_warm(partial(_sum_rate, n, settings.limit))
         peer = math.nan
         if importlib.util.find_spec("polyblocks") and not settings.quick:
-            _polyblocks(received, interference, n, 0.1)  # It compiles on first use.
-            answer, peer = timed(partial(_polyblocks, received, interference, n, settings.limit))
+            polyblocks_answer(received, interference, n, 0.1)  # It compiles on first use.
+            answer, peer = timed(
+                partial(polyblocks_answer, received, interference, n, settings.limit)
+            )
             require(answer.obj <= result.bound + 1e-9, "polyblocks found a point past our bound")
-            close = answer.obj >= result.fun - 2 * _RATE_TOL
+            close = answer.obj >= result.fun - 2 * RATE_TOL
             require(close or not answer.success, "polyblocks calls a poor point optimal")
             peer = peer if answer.success else math.inf
         shown = (
@@ -147,7 +148,7 @@ def _log_sum(matrix: Floats) -> Any:
     return lambda points: np.log1p(points @ matrix.T).sum(axis=1)
 
 
-def _polyblocks(f1: Any, f2: Any, n: int, limit: float) -> Any:
+def polyblocks_answer(f1: Any, f2: Any, n: int, limit: float) -> Any:
     """Maximises f1(x) + t with t + f2(x) <= 0. More power never hurts, so sum x <= 1 will do."""
     from polyblocks import TreePOA
 
@@ -159,7 +160,7 @@ def _polyblocks(f1: Any, f2: Any, n: int, limit: float) -> Any:
         x_l=np.append(np.zeros(n), -f2(np.ones((1, n)))),
         x_u=np.append(np.ones(n), 0.0),
         ub_oracle=lambda z: (powers(z).sum(axis=1) <= 1) & (z[:, n] + f2(powers(z)) <= 0),
-        eps_obj_abs=_RATE_TOL,
+        eps_obj_abs=RATE_TOL,
         eps_obj_rel=0.0,
         time_limit=limit,
     )

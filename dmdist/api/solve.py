@@ -59,7 +59,7 @@ def solve(
     controls = controls or Controls()
     controls.started = now()
     try:
-        with setting_up(options, controls):
+        with setting_up(options, controls), using(controls.calls):
             request = make_request(problem, sense, options, ceiling)
     except Stopped:
         return before_presolve(problem, sense, options, controls)

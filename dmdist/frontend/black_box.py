@@ -11,12 +11,13 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.display.text import printable
 from dmdist.errors import MisuseError
-from dmdist.frontend.tracing.symbolic.refusals import refuse
+from dmdist.frontend.tracing.symbolic.refusals import graph_in_use, refuse
 from dmdist.frontend.tracing.symbolic.symbols import Symbol, expression, plain, wrapped
 from dmdist.frontend.tracing.symbolic.tables import is_symbolic, values_of
 from dmdist.model.call_tape import MOST_CALLS, too_many_calls
 from dmdist.model.calls import Call
 from dmdist.model.expression import alone
+from dmdist.oracles.known_values import keys_of
 from dmdist.oracles.promises import Callee, FunctionOfNumbers, Promise
 from dmdist.oracles.rehearsal import answer
 
@@ -106,7 +107,10 @@ class BlackBoxFunction:
         points = np.empty((*shape, len(arrays)))
         for k, array in enumerate(arrays):
             points[..., k] = array
-        return answer(function, points.reshape(-1, len(arrays))).reshape(shape)[()]
+        values = answer(function, points := points.reshape(-1, len(arrays)))
+        if graph := graph_in_use.get(None):
+            graph.constant_calls |= zip(((self._name, key) for key in keys_of(points)), values)
+        return values.reshape(shape)[()]
 
 
 def _is_truth(value: Any) -> bool:

@@ -24,6 +24,7 @@ from dmdist.frontend.problems.polynomial import Polynomial
 from dmdist.frontend.problems.quadratic import Quadratic
 from dmdist.graph import Graph
 from dmdist.options import parse_options
+from dmdist.oracles.calls import Calls, using
 from dmdist.planning.planner import FIRST_LOOK
 from dmdist.runtime.cpus import local_cpus
 from dmdist.solving.plan import first_plan
@@ -84,8 +85,9 @@ def set_up(name: str) -> str:
     request = constrained(problem, requested(problem, 1.0, options, math.inf))
     with tuned(formula_relaxation=relaxation):
         search = first_plan(problem, request, spent).search
-    frontier, incumbent, _ = search.begin()
-    search.advance(frontier, incumbent, Budget(1))
+    with using(Calls()):
+        frontier, incumbent, _ = search.begin()
+        search.advance(frontier, incumbent, Budget(1))
     return name
 
 

@@ -11,6 +11,7 @@ from dmdist.frontend.tracing.agreement import REMEDY, mismatch
 from dmdist.model.call_tape import CallTape
 from dmdist.model.calls import calls_in
 from dmdist.model.expression import Expr
+from dmdist.oracles.known_values import keys_of
 from dmdist.oracles.rehearsal import Understudy, made_up, rehearsing
 from dmdist.oracles.user_functions import UserFunction
 from dmdist.polytope.domain import SAMPLE_SIZE
@@ -30,6 +31,7 @@ class GreyTrace:
         self.tape = CallTape(
             exprs, request.model.n, request.total, [self.code] if self.code else []
         )
+        self._constant_calls = next(expr for expr in exprs if expr.terms).graph.constant_calls
         off_the_grid = request.domain._replace(integral=False)  # There rounding decides no jump.
         self._rehearsed = off_the_grid.sample(SAMPLE_SIZE)[-_REHEARSED_POINTS:]
         if not all(call.data.promise.is_curved for call in calls_in(*exprs)):
@@ -38,8 +40,13 @@ class GreyTrace:
     def check(self, what: str, own: Values, traced: Callable[[Floats], Floats]) -> None:
         """Refuses a trace whose `traced` summary of its values is not the code's `own`."""
         if self.code and self._request.notes.checking:
-            with rehearsing(made_up):
-                self.check_at(self._rehearsed, what, own, traced, made_up)
+            with rehearsing(self._made_up):
+                self.check_at(self._rehearsed, what, own, traced, self._made_up)
+
+    def _made_up(self, function: UserFunction, points: Floats) -> Floats:
+        """But a call with constant arguments keeps its true value, which the trace holds."""
+        keys = ((function.name, key) for key in keys_of(points))
+        return np.array([*map(self._constant_calls.get, keys, made_up(function, points))])
 
     def check_at(
         self,

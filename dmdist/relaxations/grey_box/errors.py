@@ -1,17 +1,19 @@
 """Where the LP's solution parts from the problem, and so what would raise a node's bound."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.relaxations.grey_box.envelope import Envelope
+from dmdist.relaxations.grey_box.boxes import Enclosure
+from dmdist.relaxations.grey_box.envelope import Columns, Envelope
 from dmdist.relaxations.grey_box.lp import Programme, Solution
 from dmdist.relaxations.grey_box.planes import Planes
 
 _IDLE_ROW = 1e-3  # A constraint that seems to hold weighs this share of one that is broken.
 _VALUES_A_PIECE = 2.0
+_MOST_DOUBT = 10.0  # Times what a bound lacks, so that one call does not hide the others.
 
 
 class Errors(NamedTuple):
@@ -19,6 +21,8 @@ class Errors(NamedTuple):
 
     doubts: Floats
     """For each call, what more of its values would."""
+    blurred: Any
+    """For each call, whether most of that is in its interval, which the planes depend on."""
     weights: Floats
     """For each call, what a unit of its value is worth."""
     cuts: Floats
@@ -30,6 +34,7 @@ class Errors(NamedTuple):
 
 
 def errors_of(
+    enclosure: Enclosure,
     programme: Programme,
     solution: Solution,
     planes: Planes,
@@ -51,26 +56,38 @@ def errors_of(
     scores = np.nan_to_num(planes.scores, posinf=1e200).clip(min=0.0)
     scores = sags @ (scores / (scores.sum(axis=1, keepdims=True) + 1e-300))
     columns, doubts = np.append(scores[:n], np.zeros(lifted.auxiliary)), np.zeros(len(envelopes))
+    blurs = np.zeros(len(envelopes))
     for j, (envelope, (mixed, shares)) in enumerate(zip(envelopes, used)):
-        t, every = arguments[lifted.spans[j]], programme.columns[j]
-        doubt = float(shares @ mixed.doubt)
+        t, (start, end) = arguments[lifted.spans[j]], enclosure.ranges[j]
+        doubt, own_columns = float(shares @ mixed.doubt), [axis.column for axis in envelope.axes]
         bridged = abs(envelope.guess(t[None, :])[0] - z[n + j]) - doubt
         bridged = weights[n + j] * bridged if len(shares) > 1 and bridged > 0 else 0.0
-        doubts[j] = min(weights[n + j] * doubt, 10.0 * lack) if doubt < math.inf else lack
+        doubts[j] = min(weights[n + j] * doubt, _MOST_DOUBT * lack) if doubt < math.inf else lack
+        for axis, argument in ((a, v) for a, v in zip(envelope.axes, t) if not a.factor):
+            at[axis.column] = argument
         if _is_finer_than_the_grid(programme, j, envelope):
             widths = np.subtract(*programme.box[::-1]) * lifted.supports[j]
             columns[widths.argmax()] += doubts[j] + bridged + scores[n + j]
-            doubts[j] = bridged = scores[n + j] = 0.0
-        ranges = every.hi.max(axis=0) - every.lo.min(axis=0)
-        apart = np.ptp(mixed.lo + mixed.hi, axis=0) / (ranges + 1e-300)
-        own_columns = [axis.column for axis in envelope.axes]
+            doubts[j] = 0.0
+            continue
+        widths = np.array([a.traced(e) - a.traced(s) for a, s, e in zip(envelope.axes, start, end)])
+        sizes = widths / [axis.size or abs(v) + 1e-300 for axis, v in zip(envelope.axes, t)]
+        blurs[j] = scores[n + j] and scores[n + j] * _blur(programme.columns[j], widths)
+        apart = np.minimum(np.ptp(mixed.lo + mixed.hi, axis=0) / (widths + 1e-300), 1.0) * sizes
         np.add.at(columns, own_columns, bridged * apart / (apart.sum() + 1e-300))
-        sizes = ranges / [axis.size or abs(end) + 1e-300 for axis, end in zip(envelope.axes, t)]
-        columns[own_columns[int(sizes.argmax())]] += scores[n + j]
-        for axis, argument in ((a, v) for a, v in zip(envelope.axes, t) if not a.factor):
-            at[axis.column] = argument
+        columns[own_columns[int(sizes.argmax())]] += scores[n + j] - blurs[j]
     cuts = worth * (drawn - own).clip(min=0.0)
-    return Errors(doubts, weights[n : n + len(envelopes)], cuts, np.nan_to_num(columns), at)
+    weights = weights[n : n + len(envelopes)]
+    return Errors(doubts + blurs, blurs > doubts, weights, cuts, np.nan_to_num(columns), at)
+
+
+def _blur(columns: Columns, widths: Floats) -> float:
+    """How much of a call's interval is due to its coarse pieces, and not to the node's widths."""
+    if not columns.doubt.any():
+        return 0.0
+    spans = columns.hi.max(axis=0) - columns.lo.min(axis=0)
+    in_doubt = np.nan_to_num(columns.doubt.max() / np.ptp(columns.values), nan=1.0)
+    return float(np.clip(max(in_doubt, 1.0 - widths.sum() / spans.sum()), 0.0, 1.0))
 
 
 def _is_finer_than_the_grid(programme: Programme, j: int, envelope: Envelope) -> bool:

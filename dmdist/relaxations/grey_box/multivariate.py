@@ -161,7 +161,8 @@ class MultivariateEnvelope(Envelope):
         at, own, parts = corners.reshape(-1, len(self.axes)), values[:, :-1], []
         mirrored, count = 2.0 * values[:, -1:] - own[:, ::-1], own.shape[1]
         room = 4.0 * self.allowance(np.abs(values).max(axis=1, keepdims=True)) * can_be_cut[:, None]
-        doubt = np.repeat(np.abs(mirrored - own).max(axis=1) * can_be_cut, count)
+        # Even a plane's piece may have to be cut, for a narrower interval.
+        doubt = np.repeat((np.abs(mirrored - own).max(axis=1) + 1e-300) * can_be_cut, count)
         for side in self.sides:
             is_hull = self.promise.concave if side > 0 else self.promise.convex
             bounds = ((own if is_hull else mirrored) - side * room).ravel()

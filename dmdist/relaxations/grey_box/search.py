@@ -125,8 +125,11 @@ class GreyBoxSearch(BoxSearch):
             self._points.offer(point.copy(), run)
             if domain.integral:
                 return []
-        if (bounded := self._bounded(node, point, run)) is None or verdict.column == LEAF:
+        if (bounded := self._bounded(node, point, run)) is None:
             return []
+        if verdict.column == LEAF:  # It is too thin to split, but more calls may prune it.
+            verdict.column = AGAIN if bounded.errors.doubts.sum() > self._noise else LEAF
+            return self._refinements(bounded, ahead=False) if verdict.column == AGAIN else []
         point[:] = bounded.errors.at[:n].clip(lo[:n], hi[:n])
         self._look_for_points(bounded, point, node[BOUND], run)
         if node[BOUND] >= cutoff(run):
@@ -179,7 +182,7 @@ class GreyBoxSearch(BoxSearch):
     def _bounded(self, node: Floats, middle: Floats, run: Run) -> _Bounded | None:
         """Raises a node's bound by its LP. None if that prunes it, or has no solution."""
         (lo, hi), lifted, n = intervals_of(node, self.tree), self.lifted, self.lifted.n
-        if (enclosure := self._envelopes.enclosure(lo, hi)) is None:
+        if (enclosure := (envelopes := self._envelopes).enclosure(lo, hi)) is None:
             node[BOUND] = math.inf
             return None
         programme = self._programme(enclosure, (lo[:n], hi[:n]), middle)
@@ -191,7 +194,9 @@ class GreyBoxSearch(BoxSearch):
             planes = self._planes_at(solution.z, programme, enclosure.cells)
             excesses = self._points.likely_excesses(solution.z[:n] * self.tree.domain.divisor)
             lack = _lack(programme, solution, node[BOUND], run)
-            errors = errors_of(programme, solution, planes, self._envelopes.all, excesses, lack)
+            errors = errors_of(
+                enclosure, programme, solution, planes, envelopes.all, excesses, lack
+            )
             kept = programme.planes.worth_keeping(solution.multipliers[len(lifted.sides) :] > 0)
             self._planes = kept.joined(planes.picked(errors.cuts > 0))
             others = errors.doubts.sum(), errors.columns.sum(), _LEAST_SHARE * lack, self._noise
@@ -258,6 +263,8 @@ class GreyBoxSearch(BoxSearch):
             likely = np.fmin.reduce(rises + errors.weights[j] * columns.doubt, initial=math.inf)
             rivals = np.flatnonzero((rises < _RIVALRY * likely) & (columns.doubt > 0))
             rivals = rivals[np.argsort(rises[rivals], kind="stable")[: _MOST_RIVALS * ahead]]
+            if errors.blurred[j]:
+                rivals = np.flatnonzero(columns.doubt >= 0.5 * columns.doubt.max())[:_MOST_RIVALS]
             pieces = np.union1d(own.piece[own.doubt > 0], columns.piece[rivals])
             envelope = self._envelopes.all[j]
             wanted.append((envelope, envelope.refine(pieces, *enclosure.ranges[j])))

@@ -8,11 +8,16 @@ import pytest
 import random_grey_boxes
 import scipy.optimize
 from families import Opaque
+from forcing import first_plan_of
 from oracles import grid_points, seeds
 
 import dmdist
 from benchmarks.costly import Costly, best_by_dynamic_programming, responses
 from dmdist import black_box
+from dmdist.oracles.calls import Calls, using
+from dmdist.tree.nodes import box_of
+from dmdist.tree.run import BOUND
+from dmdist.tree.search import Budget, Goal, Incumbent
 
 
 def budget(functions, **promise):
@@ -29,6 +34,28 @@ def test_random_formulas_on_grids(first):
 def test_random_formulas_off_grids():
     for seed in seeds(20):
         random_grey_boxes.check_off_grid(seed)
+
+
+def test_each_nodes_own_bound_holds_whatever_the_incumbent_hides():
+    for seed in seeds(40):
+        random = np.random.default_rng(seed)
+        problem = dmdist.Formula(random_grey_boxes.formula(random, 3), n=3)
+        counts, calls = grid_points(3, 10) * 10, Calls()
+        values = np.array([problem(x) for x in grid_points(3, 10)])
+        with using(calls), np.errstate(all="ignore"):
+            search = first_plan_of(problem, m=10).search
+            step = search.begin()
+            for _ in range(6):
+                if len(step.frontier):
+                    step = search.advance(step.frontier, step.incumbent, Budget(1))
+                corners = counts[random.integers(len(counts), size=3)].round()
+                node = search.root()[0]
+                lo, hi = box_of(node, search.tree)
+                lo[:], hi[:] = corners.min(axis=0), corners.max(axis=0)
+                run = search.new_run(node[None], Incumbent(math.inf, lo), Budget(), Goal())
+                search._bounded(node, corners[0], run)
+                inside = ((lo <= counts.round()) & (counts.round() <= hi)).all(axis=1)
+                assert -math.inf < node[BOUND] <= values[inside].min(), seed
 
 
 def test_a_budget_over_20_rising_channels_takes_a_fraction_of_the_calls():
@@ -202,6 +229,11 @@ def test_it_may_be_made_in_the_formula_or_named_in_text():
     assert dmdist.minimize(text, m=20, constraints="g(x1) <= 0.9").fun == pytest.approx(best)
     with pytest.raises(dmdist.ProblemError, match="has no promise"):
         dmdist.Formula("g(x1)", constants={"g": math.gamma})
+
+
+def test_a_call_with_constant_arguments_is_a_number():
+    problem = dmdist.Formula(lambda x: RISING(x) @ [3, 4] / RISING(4.0) + RISING(0 * x[0]), n=2)
+    assert dmdist.maximize(problem, m=25).fun == pytest.approx(2.5)
 
 
 def test_inside_a_whole_black_box_it_is_plain_code():
