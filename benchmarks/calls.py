@@ -85,6 +85,7 @@ def _beside_polyblocks(settings: Settings) -> str:
             asked.update((f, point.tobytes()) for point in points)
             return f(points)
 
+        polyblocks_answer(f1, f2, n, 0.1)  # It compiles on first use.
         answer = polyblocks_answer(partial(noted, f1), partial(noted, f2), n, settings.limit)
         require(answer.obj <= result.bound + 1e-9, "polyblocks found a point past our bound")
         rows.append([n, result.nfev, f"{'' if answer.success else '> '}{len(asked):,}"])

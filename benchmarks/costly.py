@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.linalg import norm  # For `np.linalg`, cloudpickle would send `dmdist.linalg` too.
 
 import dmdist
 from dmdist.arrays import Floats
@@ -80,7 +81,7 @@ def waves(random: np.random.Generator, n: int) -> Case:
     A = 4.0 * random.normal(size=(3, n))
     A -= A.mean(axis=1, keepdims=True)
     g = Costly(lambda x: np.sin(A @ x).sum())
-    return Case(dmdist.Lipschitz(g, 3**0.5 * np.linalg.norm(A, 2), n=n), [g])
+    return Case(dmdist.Lipschitz(g, 3**0.5 * norm(A, 2), n=n), [g])
 
 
 def limited_cost(random: np.random.Generator, n: int) -> Case:

@@ -87,6 +87,8 @@ class Tuning(NamedTuple):
     # Black boxes.
     known_megabytes: float = 100.0
     """The memory for one function's known values. It holds half a million in six variables."""
+    frugal_vectorized_nodes: float = 20_000
+    """About a second. NumPy makes a hundred calls in the time that it takes to save one."""
     slow_call_seconds: float = 5e-4
     """From here on, calls are worth a message to a worker. Below, workers get subtrees."""
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.oracles.known_values import KnownValues
+from dmdist.oracles.known_values import KnownValues, keys_of
 
 _NEIGHBOURS, _APPROXIMATION = 16, 0.5
 _MOST_INDEXED_NUMBERS, _FEWEST_RECENT = 1_000_000, 512
@@ -92,7 +92,17 @@ class Surrogate:
         heights, (guess, slopes) = np.sqrt(_SHAPE + squares), self._trend.at(points)
         guess += level[:, 0] + (weights * (_LEVEL - heights)).sum(axis=1)
         slopes += ((weights * (_TILT + 1.0 / heights))[:, None] @ offsets)[:, 0] / radius
-        return Nearby(self._points[rows], self._values[rows], distances.min(axis=1), guess, slopes)
+        near = Nearby(self._points[rows], self._values[rows], distances.min(axis=1), guess, slopes)
+        if len(self._values) < len(self.known.by_key):
+            self._recall(points, near)
+        return near
+
+    def _recall(self, points: Floats, near: Nearby) -> None:
+        """Puts in known values that the trees have dropped, or they would be wanted for ever."""
+        values = np.array([self.known.by_key.get(key, np.nan) for key in keys_of(points)])
+        own = ~np.isnan(values)
+        near.points[own, -1], near.values[own, -1] = points[own], values[own]
+        near.distance[own], near.guess[own] = 0.0, values[own].clip(*self._range)
 
     def _neighbours(self, points: Floats) -> tuple[Any, ...]:
         rows, distances, first = list[Any](), list[Any](), 0

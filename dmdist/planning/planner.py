@@ -80,7 +80,8 @@ class Planner:
             return self._stage("grey box", "a formula calls black boxes", GreyBoxSearch, whole)
         if isinstance(objective, Oracle):
             reason, bound = "the objective is a black box", objective.bounding
-            return self._stage("black box", reason, BlackBoxSearch, given, bounding=bound)
+            stage = self._stage("black box", reason, BlackBoxSearch, given, bounding=bound)
+            return self._frugal_while_it_pays(stage)
         if isinstance(objective, GraphForm):
             return self._for_graph(given)
         if careful:
@@ -89,10 +90,21 @@ class Planner:
             terms, reason = traits.as_polynomial(given, brief.bounding), "that bound was asked for"
             return self._stage("asked", reason, BlackBoxSearch, terms, bounding=brief.bounding)
         if model.oracles:
-            return self._mccormick("asked", "a constraint is a black box", self._formula(given))
+            stage = self._mccormick("asked", "a constraint is a black box", self._formula(given))
+            return self._frugal_while_it_pays(stage)
         if brief.branching:
             return self._mccormick("asked", "that branching was asked for", self._formula(given))
         return self._for_structure(given)
+
+    def _frugal_while_it_pays(self, stage: Stage) -> Stage:
+        """A long search of vectorized functions goes on with the open nodes, for speed."""
+        if not traits.is_vectorized(self._given.model):
+            return stage
+        if FIRST_LOOK not in self._spent:
+            return replace(stage, name=FIRST_LOOK, budget=self._tuning.frugal_vectorized_nodes)
+        recipe = stage.recipe._replace(settings=stage.recipe.settings._replace(frugal=False))
+        reason = "vectorized functions are quicker to call than to spare"
+        return replace(stage, reason=reason, recipe=recipe)
 
     def _for_structure(self, presolved: Presolved) -> Stage:
         """Quadratics and dense polynomials have searches of their own, however they are written."""

@@ -70,6 +70,7 @@ class Stage:
         consulted = search, *(side.search for side in sides)
         oracles = [each.oracle for each in consulted if isinstance(each, BlackBoxSearch)]
         frugal = any(o.is_costly for o in oracles) and not any(o.as_printed for o in oracles)
+        frugal = frugal and self.recipe.settings.frugal
         if frugal or sides:
             kind = FrugalSearch if frugal else Screened
             search = kind(presolved.model, self.recipe.settings, cast(Any, search), sides)

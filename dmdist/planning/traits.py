@@ -14,7 +14,7 @@ from dmdist.arrays import Floats, Ints
 from dmdist.combinatorial.cliques.search import CliqueSearch
 from dmdist.combinatorial.cliques.tabu import Tabu, apart_in_core, independent_sets
 from dmdist.errors import OptionError
-from dmdist.model.functions import Bordered, Expression, GraphForm, QuadraticForm
+from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle, QuadraticForm
 from dmdist.model.model import Model
 from dmdist.oracles.terms import Terms
 from dmdist.planning.brief import Brief
@@ -65,6 +65,14 @@ def can_be_careful(model: Model) -> bool:
     if isinstance(model.objective, Bordered | Terms):
         return polynomial_size(model).terms <= _MOST_CAREFUL_TERMS
     return isinstance(model.objective, Expression)
+
+
+def is_vectorized(model: Model) -> bool:
+    """Whether it would be searched frugally, though all that runs as Python takes batches."""
+    objectives = model.objective, *(each.model.objective for each in model.oracles)
+    oracles = [each for each in objectives if isinstance(each, Oracle)]
+    ways = {callee.evaluation for oracle in oracles for callee in oracle.callees}
+    return ways - {"compiled"} == {"vectorized"} and not any(o.as_printed for o in oracles)
 
 
 def is_convex(model: Model) -> bool:

@@ -89,6 +89,8 @@ class Settings(NamedTuple):
     """Whether to branch as the paper does, by cutting a side at its lower end."""
     improve: bool = True
     """Whether to improve new incumbents by local search."""
+    frugal: bool = True
+    """Whether to spend time on saving calls of black boxes that run as Python."""
 
 
 class Method(NamedTuple):

@@ -9,7 +9,7 @@ from oracles import grid_points, seeds
 
 import dmdist
 from benchmarks import costly
-from dmdist.oracles import compiling
+from dmdist.oracles import compiling, surrogates
 from dmdist.oracles.calls import Calls
 from dmdist.oracles.user_functions import UserFunction
 
@@ -120,3 +120,33 @@ def test_a_resumed_run_has_the_values_of_the_first_and_counts_them_once(tmp_path
     assert case.calls - sum(len(set(f.points)) for f in case.functions) < 60  # Probes and checks.
     assert result.effort.startswith(f"{result.nodes - 1000:,} nodes") and "1,000" in result.effort
     assert result.fun == pytest.approx(least(case, 4, 20))
+
+
+@pytest.mark.parametrize("limited", [False, True])
+def test_a_long_search_of_vectorized_functions_goes_on_for_speed(force, tmp_path, limited):
+    force(frugal_vectorized_nodes=40)
+    box = dmdist.DM(
+        Opaque(lambda X: X**2 @ [1, 2, 3, 4]),
+        lambda X: np.sqrt(X).sum(axis=1),
+        n=4,
+        vectorized=True,
+    )
+    points, options = grid_points(4, 20), {"m": 20, "checkpoint": tmp_path / "c"}
+    problem, values = box, box.values(points)
+    if limited:
+        problem, values = dmdist.Formula("x1 - x2 * x3 + x4"), values <= -1.3
+        options["constraints"] = dmdist.Constraint(box, upper=-1.3)
+        values = problem.values(points[values])
+    assert not dmdist.minimize(problem, node_limit=20, **options).success
+    assert not dmdist.minimize(problem, node_limit=40, **options).success
+    result = dmdist.minimize(problem, **options)
+    assert result.success and result.fun == pytest.approx(values.min(), abs=1e-12)
+    assert len(result.plan) == 2 and "quicker to call" in result.plan[1].reason
+
+
+def test_it_ends_though_the_surrogates_hold_only_some_of_the_known_values(monkeypatch):
+    monkeypatch.setattr(surrogates, "_MOST_INDEXED_NUMBERS", 0)
+    monkeypatch.setattr(surrogates, "_FEWEST_RECENT", 32)
+    case = costly.sum_rate(np.random.default_rng(0), 4)
+    result = dmdist.minimize(case.problem, m=24, node_limit=30_000, backend="serial")
+    assert result.success and result.fun == pytest.approx(least(case, 4, 24), abs=1e-12)
