@@ -93,7 +93,7 @@ def _beside_polyblocks(settings: Settings) -> str:
 
 
 def _on_workers(settings: Settings) -> tuple[str, list[Goal]]:
-    cases = (costly.sum_rate, 4, 24), (costly.costs_less_yields, 4, 36), (costly.waves, 5, 25)
+    cases = (costly.sum_rate, 4, 32), (costly.costs_less_yields, 4, 36), (costly.waves, 5, 25)
     workers, rows, gains = settings.pick(_WORKERS, 2), [], []
     # This starts Ray, and each of its workers.
     _solved(costly.sum_rate, 4, settings.pick(30, 3), _CALL_SECONDS, workers=workers)
