@@ -1,6 +1,7 @@
 """The values that one black box has given so far, so that no point is asked twice."""
 
 import itertools
+import math
 import statistics
 from collections import deque
 from collections.abc import Iterable
@@ -54,6 +55,10 @@ class KnownValues:
     def is_slow(self) -> bool:
         """Whether a call is worth sending to a worker."""
         return self.seconds_a_call >= tuning().slow_call_seconds
+
+    def keep_all(self) -> None:
+        """Lifts the limit, for a bound that rests on every value."""
+        self._capacity = math.inf
 
     def add(self, pairs: Iterable[tuple[bytes, float]]) -> None:
         """Takes in keys with their values."""

@@ -52,6 +52,7 @@ class Envelope(ABC):
         self.callee, self.template = axes[0].site.callee, axes[0].template
         self.promise, self.places = self.callee.promise, [axis.place for axis in axes]
         self._pattern = self.callee.points(self.template[None, :])[0]
+        current_calls().known(self.callee.function, len(self._pattern)).keep_all()
         self.points, self.values = np.zeros((0, len(self._pattern))), np.zeros(0)
         """What is known of the function, at the points that have the call's constants."""
         self.size, self._seen = 0.0, 0

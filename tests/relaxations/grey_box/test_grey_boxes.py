@@ -36,6 +36,14 @@ def test_random_formulas_off_grids():
         random_grey_boxes.check_off_grid(seed)
 
 
+def test_no_value_that_a_bound_rests_on_is_forgotten(force):
+    force(known_megabytes=0.001)
+    for seed in seeds(5):
+        problem = dmdist.Formula(random_grey_boxes.formula(np.random.default_rng(seed), 4), n=4)
+        least = min(map(problem, grid_points(4, 8)))
+        assert dmdist.minimize(problem, m=8, backend="serial").fun == pytest.approx(least)
+
+
 def test_each_nodes_own_bound_holds_whatever_the_incumbent_hides():
     for seed in seeds(40):
         random = np.random.default_rng(seed)
