@@ -45,17 +45,16 @@ class UserFunction:
 
     def at(self, points: Floats) -> Floats:
         """The values at some points. The function gets copies, which it may change."""
-        with np.errstate(all="ignore"):
-            return np.array(self.numbers(self.outer(points)))
+        values = self.unchecked(points)
+        if np.isnan(values).any():
+            raise self._undefined(self.outer(points[np.isnan(values)][0]))
+        return values
 
     def numbers(self, points: Floats) -> list[float]:
-        """The values at points in the user's own variables. NaN is refused."""
+        """The values at points in the user's own variables, as a list. NaN is refused."""
         values = self._batch(points).tolist() if self.vectorized else [*map(self._number, points)]
-        for point in (points[p] for p, value in enumerate(values) if math.isnan(value)):
-            raise ObjectiveError(
-                f"{self.name} returned NaN at {point_text(point)}. "
-                "Define it there, or keep the search away from there with lower= or upper=."
-            )
+        if any(map(math.isnan, values)):
+            raise self._undefined(points[np.isnan(values)][0])
         return list(values)
 
     def unchecked(self, points: Floats) -> Floats:
@@ -87,6 +86,12 @@ class UserFunction:
                 f"{self.name} raised {type(error).__name__} at {point_text(points)}:\n"
                 f"{traceback_text(error)}"
             ) from error
+
+    def _undefined(self, point: Floats) -> ObjectiveError:
+        return ObjectiveError(
+            f"{self.name} returned NaN at {point_text(point)}. "
+            "Define it there, or keep the search away from there with lower= or upper=."
+        )
 
     def _number(self, point: Floats) -> float:
         value = self.invoke(point)
