@@ -32,7 +32,7 @@ Q = np.array({Q.tolist()})
 
 def f1(x):
     pathlib.Path("/tmp/busy").touch()
-    time.sleep(0.005)
+    time.sleep(0.5)
     return float(x @ np.maximum(Q, 0) @ x)
 
 def f2(x):
