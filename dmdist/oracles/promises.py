@@ -22,6 +22,11 @@ class Promise(NamedTuple):
     """Whether its arguments are x, and it holds only where that is feasible."""
 
     @property
+    def may_jump(self) -> bool:
+        """Whether it allows a function that is not continuous."""
+        return not self.is_curved and self.lipschitz is None
+
+    @property
     def is_curved(self) -> bool:
         """Whether it gives bounds of second order."""
         return self.convex or self.concave

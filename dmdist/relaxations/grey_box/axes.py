@@ -35,6 +35,8 @@ class Axis:
     factor: float = 0.0
     divisor: float = 0.0
     """The counts in a unit of x, if it is on a lattice."""
+    clipped: bool = False
+    """Whether the code limits it, so that no rounding takes it out of its range."""
     coded: dict[float, float] = field(default_factory=dict)
     """The argument that the user's code passes, by its position on the lattice."""
 
@@ -83,8 +85,7 @@ class Lattice:
             # The trace has x1 for x1 / sum(x), whose last digit depends on the others too.
             on, off = (_coded(axis, *each) for each in rehearsals)
             axis.divisor = domain.divisor
-            promise = axis.site.callee.promise
-            may_jump = not promise.is_curved and promise.lipschitz is None
+            may_jump = axis.site.callee.promise.may_jump
             if axis.blur < _WIDEST_BLUR and not (may_jump and on is not None and off is None):
                 self._axes[axis.column].append(axis)
             else:

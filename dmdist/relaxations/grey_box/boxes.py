@@ -136,22 +136,37 @@ class Envelopes:
         }
 
     def _survey(self, level: list[int], cells: Any, lo: Floats, hi: Floats) -> None:
+        ends = {}
         for j, envelope in ((j, self.all[j]) for j in level):
-            ends = np.array([self._range(axis, cells, lo, hi) for axis in envelope.axes])
-            if not np.isfinite(ends).all():
+            ends[j] = np.array([self._range(axis, cells, lo, hi) for axis in envelope.axes])
+            if not np.isfinite(ends[j]).all():
                 raise ProblemError(
                     f"An argument of {envelope.callee.function.name} has no finite range. Keep it "
                     "from its pole with lower= or upper=, or limit it with np.clip."
                 )
-            self._whole[j] = tuple(np.array([*map(_cleaned, ends, envelope.axes)]).T)
+        cleaned = {j: np.array([*map(_cleaned, ends[j], self.all[j].axes)]) for j in level}
+        # At a grid point, the code's rounding may carry an argument over a jump at its range's end.
+        jumps = [j for j in level if self._domain.integral and self.all[j].promise.may_jump]
+        firm = {j: (cleaned[j] == 0) | [[a.clipped] for a in self.all[j].axes] for j in jumps}
+        wider = {j: np.where(firm[j], cleaned[j], ends[j]) for j in jumps}
+        if any((wider[j] != cleaned[j]).any() for j in jumps):
+            try:
+                return self._span(cleaned | wider)
+            except ObjectiveError:  # It is not defined there, so it has no such jump.
+                current_calls().uncounted += 1
         try:
-            self.ask([(self.all[j], self.all[j].first_positions(*self._whole[j])) for j in level])
+            self._span(cleaned)
         except ObjectiveError as error:
             error.args = (
                 f"{error}\nA black box is called on all the range that interval arithmetic gives "
                 "its arguments. If that is too wide, limit them with np.clip.",
             )
             raise
+
+    def _span(self, ends: dict[int, Floats]) -> None:
+        """Makes these the whole ranges of some calls, and asks their first values."""
+        self._whole |= {j: tuple(own.T) for j, own in ends.items()}
+        self.ask([(self.all[j], self.all[j].first_positions(*self._whole[j])) for j in ends])
 
 
 def _cleaned(ends: Floats, axis: Axis) -> Floats:

@@ -16,6 +16,7 @@ from dmdist.analysis.curvature import Curvature
 from dmdist.analysis.rewriting import separated
 from dmdist.analysis.structure import Structure
 from dmdist.arrays import Floats
+from dmdist.atoms.maximum import Maximum
 from dmdist.model.algebra import add, subtract
 from dmdist.model.call_tape import CallTape
 from dmdist.model.calls import Call, calls_in
@@ -101,7 +102,8 @@ class Lifted:
                     line = node.age, float(operand.constant), float(factor)
                 else:
                     line, self.auxiliary = (self.n + self.auxiliary, 0.0, 0.0), self.auxiliary + 1
-                self.axes[-1].append(Axis(site, place, template, *line))
+                clipped = any(term.atom is Maximum for term in operand.terms)
+                self.axes[-1].append(Axis(site, place, template, *line, clipped=clipped))
         counts = np.cumsum([0, *map(len, self.axes)])
         self.spans = [np.arange(start, end) for start, end in itertools.pairwise(counts)]
         """The numbers of each call's axes among them all."""

@@ -36,6 +36,31 @@ def test_random_formulas_off_grids():
         random_grey_boxes.check_off_grid(seed)
 
 
+def test_rounding_may_carry_an_argument_over_a_jump_at_the_end_of_its_range():
+    steps = black_box(lambda t: math.floor(5 * t), increasing=True)
+    problem = dmdist.Formula(lambda x: steps(x[0] + x[1] + x[2]) + 0.5 * x[1] * x[2], n=3)
+    least = min(map(problem, grid_points(3, 10)))
+    assert least < 5 and dmdist.minimize(problem, m=10).fun == least
+
+
+def test_code_that_fails_just_past_the_end_of_its_range_is_solved():
+    root = Costly(lambda t: math.sqrt(1 - t))
+    falling = black_box(root, increasing=False)
+    problem = dmdist.Formula(lambda x: falling(x[0] + x[1]) + x[0] + 2 * x[1], n=3)
+    result = dmdist.maximize(problem, m=16)
+    assert result.nfev == len(root.points)
+    assert result.fun == max(map(problem, grid_points(3, 16)))
+
+
+def test_a_clipped_argument_stays_within_its_limits():
+    steps = black_box(table := Costly(lambda t: math.floor(5 * t)), increasing=True)
+    for inner in (lambda x: 3 * x[0] - x[1], lambda x: 9 * x[0] * x[1]):
+        problem = dmdist.Formula(lambda x, t=inner: steps(np.clip(t(x), 0.1, 1)) + x[2], n=3)
+        dmdist.minimize(problem, m=10)
+    asked = np.frombuffer(b"".join(table.points))
+    assert (asked.min(), asked.max()) == (0.1, 1)
+
+
 def test_no_value_that_a_bound_rests_on_is_forgotten(force):
     force(known_megabytes=0.001)
     for seed in seeds(5):
