@@ -19,7 +19,7 @@ from dmdist.model.calls import Call
 from dmdist.model.expression import alone
 from dmdist.oracles.known_values import keys_of
 from dmdist.oracles.promises import Callee, FunctionOfNumbers, Promise
-from dmdist.oracles.rehearsal import answer
+from dmdist.oracles.rehearsal import aliases, answer
 
 
 def black_box(
@@ -109,7 +109,8 @@ class BlackBoxFunction:
             points[..., k] = array
         values = answer(function, points := points.reshape(-1, len(arrays)))
         if graph := graph_in_use.get(None):
-            graph.constant_calls |= zip(((self._name, key) for key in keys_of(points)), values)
+            for alias in aliases(function, len(arrays)):
+                graph.constant_calls.setdefault(alias, {}).update(zip(keys_of(points), values))
         return values.reshape(shape)[()]
 
 

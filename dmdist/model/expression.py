@@ -97,8 +97,8 @@ class ExpressionGraph:
         self.domain, self.exact, self.has_columns = domain, exact, False
         self.has_calls = False
         """Whether any node is a black box's."""
-        self.constant_calls: dict[tuple[str, bytes], float] = {}
-        """The values of black boxes that have become constants, by their names and points."""
+        self.constant_calls: dict[Any, dict[bytes, float]] = {}
+        """The values of black boxes that have become constants, by their aliases and points."""
         self._known: dict[Any, Node] = {}
         self._terms = 0
 

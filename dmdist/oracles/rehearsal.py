@@ -5,7 +5,7 @@ A rehearsal shows the very arguments that the code would pass, and costs no call
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
@@ -42,6 +42,11 @@ def rehearsing(understudy: Understudy) -> Iterator[None]:
         _understudy.reset(token)
 
 
+def aliases(function: UserFunction, width: int) -> tuple[Hashable, Hashable]:
+    """What to look a black box up by: its identity, and then its name, as code may make it anew."""
+    return function.identity, (function.name, width)
+
+
 def if_known(function: UserFunction, points: Floats) -> Floats:
     """The understudy that has the values which are known, and NaN for the rest."""
     known = current_calls().memory.get(function.identity)
@@ -66,8 +71,7 @@ class Rehearsal:
 
     def nearest(self, function: UserFunction, traced: Floats, sizes: Floats) -> Floats | None:
         """The code's own form of the trace's arguments, of which NaN matches anything."""
-        keys = function.identity, (function.name, len(traced))  # The code may make it anew.
-        for passed in filter(None, map(self._passed.get, keys)):
+        for passed in filter(None, map(self._passed.get, aliases(function, len(traced)))):
             if len(passed) > 1:
                 passed[:] = [np.vstack(passed)]
             apart = np.where(np.isnan(traced), 0.0, np.abs(passed[0] - traced) / (sizes + 1e-300))
@@ -77,6 +81,6 @@ class Rehearsal:
         return None
 
     def _noted(self, function: UserFunction, points: Floats) -> Floats:
-        for key in (function.identity, (function.name, points.shape[1])):
+        for key in aliases(function, points.shape[1]):
             self._passed.setdefault(key, []).append(points)
         return if_known(function, points)

@@ -1,5 +1,6 @@
 """The model of a formula that calls black boxes. Checking its trace costs no call."""
 
+from collections import ChainMap
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from dmdist.model.call_tape import CallTape
 from dmdist.model.calls import calls_in
 from dmdist.model.expression import Expr
 from dmdist.oracles.known_values import keys_of
-from dmdist.oracles.rehearsal import Understudy, made_up, rehearsing
+from dmdist.oracles.rehearsal import Understudy, aliases, made_up, rehearsing
 from dmdist.oracles.user_functions import UserFunction
 from dmdist.polytope.domain import SAMPLE_SIZE
 
@@ -44,9 +45,10 @@ class GreyTrace:
                 self.check_at(self._rehearsed, what, own, traced, self._made_up)
 
     def _made_up(self, function: UserFunction, points: Floats) -> Floats:
-        """But a call with constant arguments keeps its true value, which the trace holds."""
-        keys = ((function.name, key) for key in keys_of(points))
-        return np.array([*map(self._constant_calls.get, keys, made_up(function, points))])
+        """Made-up values, except for calls with constant arguments, which the trace holds."""
+        tables = map(self._constant_calls.get, aliases(function, points.shape[1]))
+        held = ChainMap(*filter(None, tables))
+        return np.array([*map(held.get, keys_of(points), made_up(function, points))])
 
     def check_at(
         self,

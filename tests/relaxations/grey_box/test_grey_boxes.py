@@ -269,6 +269,18 @@ def test_a_call_with_constant_arguments_is_a_number():
     assert dmdist.maximize(problem, m=25).fun == pytest.approx(2.5)
 
 
+def test_constant_calls_of_black_boxes_with_one_name_are_told_apart():
+    g = black_box(lambda t: 2 * math.sqrt(t), concave=True)
+    h = black_box(lambda t: math.log1p(t), concave=True)
+
+    def shares(x):
+        anew = black_box(lambda t: math.tanh(t), concave=True)
+        return g(x[0]) / g(1.0) + h(x[1]) / h(1.0) + anew(x[1]) / anew(2.0)
+
+    best = max(map(shares, grid_points(2, 20)))
+    assert dmdist.maximize(dmdist.Formula(shares, n=2), m=20).fun == pytest.approx(best)
+
+
 def test_inside_a_whole_black_box_it_is_plain_code():
     result = dmdist.maximize(dmdist.DM(lambda x: RISING(x) @ [3, 4], n=2), m=25)
     assert result.fun == pytest.approx(5) and result.bounding == "u1"
