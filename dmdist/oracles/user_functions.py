@@ -52,6 +52,7 @@ class UserFunction:
 
     def numbers(self, points: Floats) -> list[float]:
         """The values at points in the user's own variables, as a list. NaN is refused."""
+        # Not by `at`, whose arrays double the time of one call of a quick function.
         values = self._batch(points).tolist() if self.vectorized else [*map(self._number, points)]
         if any(map(math.isnan, values)):
             raise self._undefined(points[np.isnan(values)][0])
