@@ -97,13 +97,22 @@ def reduce_to_plane(model: Newton) -> None:
         for j in range(i + 1):
             scale = unknown.unit * unknowns[j].unit
             matrix[i, j] = matrix[i, j] * scale if scale > 0.0 else 1.0 * (i == j)
-    model.state.shift = model.state.shift / 10.0 if model.state.shift > 1e-9 else 0.0
+    least = 1e-9 if model.state.convex else 1e-5 * _first_shift(model.state)
+    model.state.shift = model.state.shift / 10.0 if model.state.shift > least else 0.0
+
+
+@inline
+def _first_shift(state: Any) -> float:
+    """A smoothed kink fills the diagonal as the barrier falls, so the shift has to fall with it."""
+    if state.convex:
+        return 1e-13
+    return float(min(max(0.01 * state.barrier, 1e-16), 1e-4)) if state.smoothed > 0.0 else 1e-4
 
 
 @inline
 def raise_shift(state: Any) -> bool:
     """Raises the diagonal shift after a failed factorisation. False if that is hopeless."""
-    state.shift = max(state.shift * 8.0, 1e-13 if state.convex else 1e-4)
+    state.shift = max(state.shift * 8.0, _first_shift(state))
     state.done = state.shift > 1e20
     return not state.done
 
