@@ -16,6 +16,7 @@ SECTIONS = (
     "quadratics",
     "constraints",
     "cardinality",
+    "counts",
     "qp_solvers",
     "proofs",
     "cliques",

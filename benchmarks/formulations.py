@@ -147,14 +147,21 @@ def with_indicators(peer: Modeller, portfolio: Portfolio, diagonal: Floats | Non
         peer.require(peer.dot(means, x) >= least_return)
     if diagonal is None:
         return peer.form(Q, x), x
+    return perspective_form(peer, Q, diagonal, x, x, used), x
+
+
+def perspective_form(
+    peer: Modeller, Q: Floats, diagonal: Floats, x: Any, changes: Any, used: Any
+) -> Any:
+    """x'(Q - diagonal)x, plus the diagonal's squares of some changes that are 0 unless used."""
     squares = [peer.variable(0, 1) for _ in x]
-    for weight, z, square in zip(x, used, squares):
-        peer.require(weight * weight <= square * z)
+    for change, z, square in zip(changes, used, squares):
+        peer.require(change * change <= square * z)
     # The rest is convex on the plane alone, so it gets the square of the sum as well.
     rest, lift = Q - np.diag(diagonal), 0.0
     while np.linalg.eigvalsh(rest + lift)[0] < 0:
         lift = 2 * lift or float(diagonal.mean())
-    return peer.form(rest + lift, x) + peer.dot(diagonal, squares) - lift, x
+    return peer.form(rest + lift, x) + peer.dot(diagonal, squares) - lift
 
 
 def as_published(peer: Modeller, model: public.Equilibrium) -> Model:

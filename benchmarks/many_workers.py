@@ -7,12 +7,12 @@ import numpy as np
 
 import dmdist
 from benchmarks.report import Settings, figure, require, table, targets, timed
-from dmdist.api.solve import make_request
 from dmdist.arrays import Floats
 from dmdist.options import parse_options
 from dmdist.runtime.coordinator import Controls, Coordinator
 from dmdist.runtime.executor import Reply, Task
 from dmdist.solving.plan import first_plan
+from dmdist.solving.requests import make_request
 from dmdist.tree.search import Counters, Incumbent, Step
 
 _PAUSE = 0.02

@@ -11,11 +11,11 @@ import numpy as np
 import dmdist
 from benchmarks import instances
 from benchmarks.report import Settings, geometric_mean, require, table, timed
-from dmdist.api.solve import make_request
 from dmdist.arrays import Floats
 from dmdist.frontend.constraints.traced import constrained
 from dmdist.options import parse_options
 from dmdist.solving.plan import first_plan
+from dmdist.solving.requests import make_request
 from dmdist.tree.nodes import BOX
 from dmdist.tree.search import Budget, Incumbent
 

@@ -50,6 +50,8 @@ class Entry:
     forms: dict[str, Callable[[], StandardForm]] = field(default_factory=dict)
     time_share: float = 1.0
     """Its time limit, as a multiple of the usual one."""
+    peers: tuple[str, ...] = ()
+    """The only ones to be raced, if any are named."""
 
     def solver(self, settings: Settings) -> Callable[[], dmdist.Result]:
         """dmdist's whole call, on one core."""
@@ -90,7 +92,7 @@ def race(entry: Entry, settings: Settings) -> Race:
     limit = entry.time_share * settings.limit
     result, ours = timed_warm(entry.solver(settings), limit)
     theirs: dict[str, tuple[float, str]] = {}
-    for peer in peers.installed():
+    for peer in (each for each in peers.installed() if each.name in (entry.peers or [each.name])):
         for name, way in _ways(entry, peer):
             best = theirs.setdefault(peer.name, (math.inf, ""))
             answer, seconds = _in_own_process(peer, way, entry.tol, min(best[0], limit))

@@ -29,7 +29,7 @@ from benchmarks.report import (
 RECORD = Path(__file__).with_name("record.csv")
 SECTIONS = (
     *("black_boxes", "cliques", "constraints", "formulas", "nowak", "polynomials"),
-    *("quadratics", "cardinality", "wide_suite"),
+    *("quadratics", "cardinality", "counts", "wide_suite"),
 )
 _SLOWEST_FAMILY = 1.3
 _MOST_TURNS, _SECONDS_AN_INSTANCE = 9, 2.0

@@ -49,6 +49,10 @@ if TYPE_CHECKING:
     from dmdist.frontend.problems.quadratic import Quadratic as Quadratic
     from dmdist.result import Result as Result
     from dmdist.runtime.ray.launcher import shutdown as shutdown
+    from dmdist.variables import Choice as Choice
+    from dmdist.variables import Integer as Integer
+    from dmdist.variables import Real as Real
+    from dmdist.variables import Simplex as Simplex
     from dmdist.verdicts import CopositivityResult as CopositivityResult
 
 _NAMES = {
@@ -71,6 +75,7 @@ _NAMES = {
     "frontend.problems.polynomial": "Polynomial",
     "frontend.problems.quadratic": "Quadratic",
     "result": "Result",
+    "variables": "Simplex Real Integer Choice",
     "runtime.ray.launcher": "shutdown",
     "api.scipy_methods": "scipy_method",
     "api.sweeps": "sweep Sweep",

@@ -27,14 +27,20 @@ class ByName:
             return cls(tuple(map(str, given.index)), tuple(given.tolist()), ordered=True)
         return given if isinstance(given, ByName) else None
 
+    @property
+    def is_counted(self) -> bool:
+        """Whether its labels are 0, 1, 2 and so on, which may mean nothing."""
+        return self.labels == tuple(map(str, range(len(self.labels))))
+
     def in_order(
         self, names: Sequence[str], labels: Sequence[str] | None, what: str, *, missing: float
     ) -> list[Any]:
         """The numbers in the variables' order. `labels` are those that the user gave, if any."""
         places = {name: i for known in (labels or (), names) for i, name in enumerate(known)}
         unknown = [label for label in self.labels if label not in places]
-        counted = self.labels == tuple(map(str, range(len(self.labels))))
-        meaningless = (counted and unknown) or (not labels and len(unknown) == len(self.labels))
+        meaningless = (self.is_counted and unknown) or (
+            not labels and len(unknown) == len(self.labels)
+        )
         if self.labels == tuple(names) or (self.ordered and meaningless):
             return list(self.values)
         if unknown:
@@ -52,6 +58,29 @@ class ByName:
 
     def __str__(self) -> str:
         return ", ".join(f"{label}: {value}" for label, value in zip(self.labels, self.values))
+
+
+Group = tuple[int, Sequence[str]]
+"""The labels of some variables in a row, and the index of the first."""
+
+
+class Grouped(tuple[str, ...]):
+    """The names of variables that come in blocks, any of which a table may be labelled by."""
+
+    groups: Sequence[Group]
+    places: Any
+
+    @classmethod
+    def of(cls, names: Iterable[str], groups: Sequence[Group], places: Any) -> "Grouped":
+        """`places` finds each variable and block by name."""
+        grouped = cls(names)
+        grouped.groups, grouped.places = groups, places
+        return grouped
+
+
+def groups_of(names: Sequence[str]) -> list[Group]:
+    """All the names, and then each block's labels."""
+    return [(0, names), *getattr(names, "groups", ())]
 
 
 def labels_in_order(table: Any) -> list[str]:
@@ -75,6 +104,7 @@ def aligned(table: Any, names: Sequence[str]) -> Any:
     """A Series or a DataFrame with each axis that holds just these names put in their order."""
     axes = table.axes if hasattr(table, "take") and hasattr(table, "axes") else ()
     for number, axis in enumerate(axes):
-        if len(axis) == len(names) and (order := reordering(axis, names)):
+        orders = (reordering(axis, own) for _, own in groups_of(names) if len(own) == len(axis))
+        if order := next(filter(None, orders), None):
             table = table.take(order, axis=number)
     return table

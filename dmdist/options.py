@@ -1,7 +1,7 @@
 """The options of a solve. Keywords, config keys, flags and their docs all come from here."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,6 +12,8 @@ from pydantic import (
     ConfigDict,
     Field,
     InstanceOf,
+    StrictBool,
+    StrictStr,
     TypeAdapter,
     ValidationError,
 )
@@ -22,7 +24,7 @@ from dmdist.labels import ByName
 MAX_M = 10**9
 LEAST_TOTAL, MOST_TOTAL = 1e-100, 1e100  # Its square, times a number of some size, has to be one.
 SWEPT = (
-    *("m", "eps", "tol", "bounding", "branching", "lower", "upper"),
+    *("m", "eps", "tol", "rel_tol", "bounding", "branching", "lower", "upper"),
     *("max_nonzero", "threshold"),
     *("backend", "workers", "split_depth"),
 )
@@ -30,10 +32,13 @@ RUN_OPTIONS = (
     *("backend", "workers", "address", "split_depth", "time_limit", "node_limit"),
     *("checkpoint", "checkpoint_interval", "frontier_memory", "callback", "progress"),
 )
+_FLAGS = {"true": True, "1": True, "false": False, "0": False}
 _NAMES_ELSEWHERE = {
     "lower and upper": "bounds bound weight_bounds limits lb ub min_weight max_weight",
     "time_limit or node_limit": "maxiter max_iter maxfev timeout maxtime max_time",
-    "tol": "ftol atol rtol gap tolerance",
+    "tol": "ftol atol gap tolerance",
+    "rel_tol": "rtol reltol rel_gap mip_gap mipgap mip_rel_gap",
+    "integer": "integrality integers integral",
     "total": "sum budget",
     "max_nonzero": "k cardinality max_assets",
     "workers": "n_jobs threads processes",
@@ -60,6 +65,11 @@ def _numbers(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _point(value: Any) -> Any:
+    """Leaves what is given by name as it is, since a block or a choice is no number."""
+    return ByName.of(value) or _numbers(value)
+
+
 def _limits(value: Any) -> Any:
     value = _numbers(value)
     return value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
@@ -80,6 +90,30 @@ def _total(value: Any) -> Any:
     return least, most
 
 
+def _selection(value: Any) -> Any:
+    """Reads True, names or a mask. Any other number is refused, as it may be meant as a place."""
+    if (by_name := ByName.of(value)) is not None and not any(map(_is_name, by_name.values)):
+        return replace(by_name, values=tuple(map(_flag, by_name.values)))
+    if isinstance(value, str):
+        words = [_FLAGS.get(word.strip().lower(), word.strip()) for word in value.split(",")]
+        return words[0] if words in ([True], [False]) else words
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(value, Iterable):
+        return _flag(value)
+    items = list(value)
+    return items if all(map(_is_name, items)) else list(map(_flag, items))
+
+
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str)
+
+
+def _flag(value: Any) -> bool:
+    if value not in (0, 1):
+        raise ValueError("a mask holds True and False, or 1 and 0")
+    return bool(value)
+
+
 def _flattened(value: Any) -> tuple[Any, ...]:
     if not isinstance(value, list | tuple | Iterator):
         return (value,)
@@ -95,7 +129,7 @@ Integer = Annotated[int, BeforeValidator(_number)]
 Real = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 _REALS = TypeAdapter(list[Annotated[float, BeforeValidator(_number)]])
 Limits = Annotated[float | list[float] | InstanceOf[ByName], BeforeValidator(_limits)]
-Point = Annotated[list[Real] | InstanceOf[ByName], BeforeValidator(_numbers)]
+Point = Annotated[list[Real] | InstanceOf[ByName], BeforeValidator(_point)]
 
 
 class Options(BaseModel):
@@ -111,6 +145,12 @@ class Options(BaseModel):
         ge=0,
         description="The absolute gap to prove. Without it: 0 on a grid, else 1e-6 of the "
         "objective's scale near the best point.",
+    )
+    rel_tol: Real | None = Field(
+        None,
+        gt=0,
+        lt=1,
+        description="A gap as a share of the best value. The search ends at this or at tol.",
     )
     eps: Real | None = Field(
         None, gt=0, description="Polynomials: choose m by Proposition 3.1 for this relative error."
@@ -132,6 +172,10 @@ class Options(BaseModel):
     total: Annotated[Real | tuple[float, float] | None, BeforeValidator(_total)] = Field(
         1.0, description="What the variables sum to: a number, a pair (least, most), or None."
     )
+    integer: Annotated[
+        StrictBool | list[StrictBool] | list[StrictStr] | InstanceOf[ByName],
+        BeforeValidator(_selection),
+    ] = Field(False, description="Which variables are whole numbers: True, names, or a mask.")
     max_nonzero: Integer | None = Field(
         None, ge=0, description="At most so many variables are not 0."
     )
@@ -189,7 +233,8 @@ class Options(BaseModel):
     @property
     def restricted(self) -> bool:
         """Whether a point within the bounds may yet be infeasible."""
-        return bool(self.constraints) or self.max_nonzero is not None or self.threshold != 0
+        limited = self.max_nonzero is not None or self.threshold != 0
+        return bool(self.constraints or self.integer or limited)
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
@@ -249,7 +294,7 @@ def check_together(options: Options) -> None:
             raise OptionError("branching='unit' steps through a grid. Give m, or use 'bisect'.")
         if options.off_grid:
             raise OptionError("off_grid needs a grid. Give m, or leave off_grid out.")
-        if options.tol == 0:
-            raise OptionError("tol=0 can be proven on a grid only. Give m, or a positive tol.")
+    elif options.integer:
+        raise OptionError("m and eps make a grid of the total. Leave them out, or integer.")
     if options.backend == "serial" and (options.address or (options.workers or 1) > 1):
         raise OptionError("backend='serial' uses no workers or address. Leave one or other out.")

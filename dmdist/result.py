@@ -1,6 +1,7 @@
 """What a solve returns, how it shows, and how it is stored."""
 
 import dataclasses
+import json
 import math
 import os
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Ints
+from dmdist.blocks import Block, unknown
 from dmdist.display.text import html_table, nodes_text, plain_table
 from dmdist.errors import DmdistError, pandas_or_error
 from dmdist.storage import load_document, save_document
@@ -16,7 +18,7 @@ from dmdist.storage import load_document, save_document
 FORMAT = "dmdist-result"
 WHILE_RAY_STARTS = {True: "Searching here while Ray starts.", False: "Waiting while Ray starts."}
 """The message of a running solve, by whether it searches meanwhile."""
-_VARIABLES_SHOWN = 20
+_VARIABLES_SHOWN, _LONGEST_VALUE = 100, 60
 
 Status = Literal[
     "optimal", "infeasible", "time_limit", "node_limit", "target", "interrupted", "running"
@@ -78,6 +80,20 @@ class Result:
     timeline: tuple[Stint, ...]
     violation: float = 0.0
     plan: tuple[PlanStep, ...] = ()
+    blocks: tuple[Block, ...] = ()
+
+    __iter__ = None  # Or Python would take `__getitem__` for a sequence's.
+
+    def __getitem__(self, name: str) -> Any:
+        """A block or a variable of the point, by its name."""
+        spans = {name: Block(name, i) for i, name in enumerate(self.names)}
+        for block in self.blocks:
+            places = range(block.span.start, block.span.stop)
+            spans |= {self.names[i]: Block(self.names[i], i, None, block.integer) for i in places}
+        spans |= {block.name: block for block in self.blocks}
+        if name not in spans:
+            raise unknown(name, spans)
+        return spans[name].of(self._point())
 
     @property
     def success(self) -> bool:
@@ -105,9 +121,21 @@ class Result:
 
     def to_series(self) -> Any:
         """The point as a pandas Series, by the variables' names."""
+        return pandas_or_error().Series(self._point(), index=list(self.names), copy=True)
+
+    def entries(self) -> list[Any]:
+        """Each variable's value, with a choice as its value; or None for each, without a point."""
+        entries = [None] * len(self.names) if self.x is None else self.x.tolist()
+        for block in () if self.x is None else self.blocks:
+            if block.integer:
+                own = block.of(self.x)
+                entries[block.span] = [own] if block.labels is None else own.tolist()
+        return entries
+
+    def _point(self) -> Any:
         if self.x is None:
             raise DmdistError(f"This result has no point; check `x` first. {self.message}")
-        return pandas_or_error().Series(self.x, index=list(self.names), copy=True)
+        return self.x
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON, atomically."""
@@ -147,33 +175,61 @@ class Result:
         return facts
 
     def _variables(self) -> list[tuple[object, ...]]:
-        """The largest variables, in their own order."""
+        """The choices and what is not 0, in their own order. Of very many, the largest."""
         if self.x is None:
             return []
-        shown = np.sort(np.argsort(-np.abs(self.x), kind="stable")[:_VARIABLES_SHOWN])
-        if len(self.x) > _VARIABLES_SHOWN:
-            shown = shown[self.x[shown] != 0]
+        sizes, entries = np.abs(self.x), self.entries()
+        sizes[[block.start for block in self.blocks if block.values]] = math.inf
+        shown = np.sort(np.argsort(-sizes, kind="stable")[:_VARIABLES_SHOWN])
         rows: list[tuple[object, ...]] = [("variable", "x", "count")]
-        for i in shown:
+        for i in shown[sizes[shown] != 0]:
             count = None if self.counts is None else int(self.counts[i])
-            rows.append((self.names[i], f"{self.x[i]:.6g}", count))
-        if len(shown) < len(self.x):
-            rest = np.delete(self.x, shown)
-            rows.append((f"({len(rest)} others)", f"{rest.sum():.6g}", None))
-        return rows if self.counts is not None else [row[:2] for row in rows]
+            rows.append((self.names[i], value_text(entries[i]), count))
+        if len(rest := np.delete(self.x, shown)[np.delete(sizes, shown) != 0]):
+            rows.append((f"({len(rest):,} smaller)", f"{rest.sum():.6g}", None))
+        if zeros := int(np.count_nonzero(sizes == 0)):
+            rows.append((f"({zeros:,} other{'s' * (zeros > 1)})", "0", None))
+        return rows if self.counts is not None and self.m else [row[:2] for row in rows]
+
+
+def value_text(entry: Any) -> str:
+    """A variable's value in a few characters. A whole number keeps all its digits."""
+    if not isinstance(entry, float):
+        return str(entry)[:_LONGEST_VALUE]
+    return f"{entry:.0f}" if entry.is_integer() and abs(entry) < 1e15 else f"{entry:.6g}"
 
 
 def json_data(value: Any) -> Any:
     """Plain lists, dicts and numbers, with None for a number that JSON cannot hold."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, Snapshot | Stint | PlanStep):
+    if isinstance(value, Block) and value.values:
+        value = value._replace(values=tuple(map(_storable, value.values)))
+    if isinstance(value, Snapshot | Stint | PlanStep | Block):
         value = value._asdict()
     if isinstance(value, dict):
         return {key: json_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [json_data(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _storable(value: Any) -> Any:
+    """A choice's value, or its text if JSON cannot hold it."""
+    try:
+        return json.loads(json.dumps(value, allow_nan=False, default=lambda each: each.tolist()))
+    except (TypeError, ValueError, AttributeError):
+        return str(value)
+
+
+def _block_from(entry: dict[str, Any], n: int) -> Block:
+    labels, values = (
+        None if entry[key] is None else tuple(entry[key]) for key in ("labels", "values")
+    )
+    block = Block(str(entry["name"]), int(entry["start"]), labels, bool(entry["integer"]), values)
+    if not 0 <= block.start < block.span.stop <= n:
+        raise ValueError("a block lies outside the point")
+    return block
 
 
 def _fields_from(document: dict[str, Any]) -> dict[str, Any]:
@@ -185,7 +241,7 @@ def _fields_from(document: dict[str, Any]) -> dict[str, Any]:
             "bound": -worst if entry["bound"] is None else float(entry["bound"]),
         }
 
-    document = {"violation": 0.0, "plan": (), **document}  # Versions 2 and 3 brought these.
+    document = {"violation": 0.0, "plan": (), "blocks": (), **document}  # From versions 2 to 4.
     fields = {field.name: document[field.name] for field in dataclasses.fields(Result)}
     bound = {"bound": worst} if fields["status"] == "infeasible" else {}
     return fields | {
@@ -197,5 +253,6 @@ def _fields_from(document: dict[str, Any]) -> dict[str, Any]:
         "names": tuple(fields["names"]),
         "history": tuple(Snapshot(**entry | values(entry)) for entry in fields["history"]),
         "plan": tuple(PlanStep(**entry) for entry in fields["plan"]),
+        "blocks": tuple(_block_from(entry, len(fields["names"])) for entry in fields["blocks"]),
         "timeline": tuple(Stint(**entry) for entry in fields["timeline"]),
     }

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, TypeVar
 
 from dmdist.errors import FileError
 
-VERSIONS = {"dmdist-result": 3, "dmdist-clique": 3, "dmdist-copositivity": 3}
+VERSIONS = {"dmdist-result": 4, "dmdist-clique": 4, "dmdist-copositivity": 4}
 
 Loaded = TypeVar("Loaded")
 

@@ -34,6 +34,9 @@ class Tuning(NamedTuple):
     always_second_order: bool = False
     """Whether McCormick's second-order bound is tried on every box, however seldom it prunes."""
 
+    nodes_a_combination: int = 1000
+    """The first look at a combination of choices. Most close in it, once a good point is known."""
+
     # Probing.
     probing_work: float = 4e8
     """The most that is spent on estimating the sizes of trees: a fraction of a second."""

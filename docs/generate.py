@@ -24,6 +24,7 @@ _RACES = {
     "quadratics": "other quadratics",
     "constraints": "with constraints",
     "cardinality": "at most k weights, least sizes and caps",
+    "counts": "sector counts, trades, fees and whole shares",
 }
 
 
@@ -70,7 +71,8 @@ def _kind_rows() -> Iterator[list[str]]:
     for kind, model in KINDS.items():
         fields = (item for item in model.model_fields.items() if item[0] != "names")
         for place, (name, field) in enumerate(fields):
-            key = f"**`{name}`**" if field.is_required() else f"`{name}`"
+            key = f"`{field.alias or name}`"
+            key = f"**{key}**" if field.is_required() else key
             yield ["" if place else f"`{kind}`", key, str(field.description)]
 
 

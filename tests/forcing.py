@@ -6,10 +6,10 @@ Each takes the fixture `force`, which fails the test unless that bound has run.
 import numpy as np
 
 import dmdist
-from dmdist.api.solve import make_request
 from dmdist.frontend.constraints.traced import constrained
 from dmdist.options import parse_options
 from dmdist.solving.plan import first_plan
+from dmdist.solving.requests import make_request
 from dmdist.tree.nodes import BOX_NODE
 from dmdist.tree.search import root_node
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 import dmdist
-from dmdist.api.solve import make_request
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.model.layout import lay_out
 from dmdist.options import parse_options
+from dmdist.solving.requests import make_request
 from dmdist.tape.evaluation import evaluate
 
 NAMES = ["a", "b", "c"]

@@ -37,7 +37,7 @@ from dmdist.model.columns import (
     split_affine,
 )
 from dmdist.model.expression import Expr, Node, alone
-from dmdist.model.layout import Composite
+from dmdist.model.layout import Composite, Ramp
 from dmdist.model.matrices import Determinant, InverseEntry, LogDeterminant
 from dmdist.stopping import check_stop
 
@@ -268,6 +268,7 @@ _RULES: dict[type[Atom], Callable[[Curvature, Node], Shape]] = {
     **dict.fromkeys((Stack, Take), _rows),
     Total: lambda curvature, node: of_sum([curvature.of(node.operands[0])]),
     Composite: _composite,
+    Ramp: lambda *_: Shape.plain(True, False, True),
     Determinant: lambda _, node: Shape(math.inf, 1.0 / node.number, True),
     LogDeterminant: lambda *_: Shape.plain(False, True),
 }

@@ -9,9 +9,11 @@ import numpy as np
 from dmdist.analysis.convexity import Penalised, convex_form, smooth_form
 from dmdist.analysis.curvature import Curvature
 from dmdist.analysis.definedness import evidently_defined, with_crossed_poles
+from dmdist.analysis.ramps import with_ramps
 from dmdist.analysis.rewriting import as_worst_case, merged, separated
 from dmdist.analysis.scales import spread
 from dmdist.analysis.structure import Structure
+from dmdist.model.constraints import Constraints
 from dmdist.model.expression import Expr, ExpressionGraph, combine_all
 from dmdist.model.functions import Expression
 from dmdist.model.layout import Layout
@@ -55,7 +57,7 @@ class FormulaAnalysis:
     def __init__(self, model: Model) -> None:
         assert isinstance(model.objective, Expression)
         self.expr, self._graph, self._sampled, layout = model.objective
-        self._domain, self._constraints = model.domain, model.constraints
+        self._model, self._domain, self._constraints = model, model.domain, model.constraints
         fits = layout and all(map(operator.is_, layout.constraints or (), self._constraints))
         self.layout = layout if layout and fits else layout_of(self.expr, model)
         self.structure = Structure(self.layout, model.domain)
@@ -93,7 +95,9 @@ class FormulaAnalysis:
 
     @cached_property
     def convex(self) -> Smooth | None:
-        """The formula's convex form, if its atoms show that it has one."""
+        """The formula's convex form, if its atoms show that it has one. Indicators are relaxed."""
+        if self.is_regular and self._model.indicators:
+            return self._convex_form_of(*with_ramps(self.expr, self._model))
         return convex_form(self.expr, self.curvature, self._penalised) if self.is_regular else None
 
     @cached_property
@@ -101,16 +105,20 @@ class FormulaAnalysis:
         """The convex form, if need be with terms merged, as those of Huber's loss have to be."""
         if self.convex or not self.is_regular:
             return self.convex
-        merged_expr = self._merged(_by_rows(self.expr), lattice=False)
-        constraints = self._constraints.rewritten(
-            lambda e: self._merged(_by_rows(e), lattice=False)
-        )
-        pairs = zip((merged_expr, *constraints.exprs), (self.expr, *self._constraints.exprs))
+        expr, given = self.expr, self._constraints
+        if self._model.indicators:
+            expr, given = with_ramps(expr, self._model)
+        merged_expr = self._merged(_by_rows(expr), lattice=False)
+        constraints = given.rewritten(lambda e: self._merged(_by_rows(e), lattice=False))
+        pairs = zip((merged_expr, *constraints.exprs), (expr, *given.exprs))
         if all(new.key() == old.key() for new, old in pairs):
             return None
-        structure = self.structure.lifted(merged_expr, also=constraints.exprs)
+        return self._convex_form_of(merged_expr, constraints)
+
+    def _convex_form_of(self, expr: Expr, constraints: Constraints) -> Smooth | None:
+        structure = self.structure.lifted(expr, also=constraints.exprs)
         penalised = self._penalised and self._penalised._replace(conditions=constraints)
-        return convex_form(merged_expr, Curvature(structure), penalised)
+        return convex_form(expr, Curvature(structure), penalised)
 
     def form(self, name: str) -> Smooth:
         """The "convex" or the "smooth" form of the formula, for the interior-point method."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from dmdist.model.constraints import Constraints
 from dmdist.model.expression import Expr, Node
-from dmdist.model.layout import Layout, lay_out
+from dmdist.model.layout import Layout, Ramp, lay_out
 from dmdist.nlp.solver import Smooth
 from dmdist.polytope.domain import Domain
 from dmdist.tape.composites import Composites
@@ -104,10 +104,16 @@ class Structure:
         penalties = [s for first, end in sums[["a", "b"]].tolist() for s in range(first, end)]
         thresholds = np.array(layout.thresholds, dtype=np.int64)
         rows = [(place, doubt) for expr, doubt in doubts for place in np.ravel(layout.found(expr))]
+        ramps = [
+            (place - 1, node.data[0], node.number)
+            for node, place in layout.places.items()
+            if isinstance(node, Node) and node.atom is Ramp
+        ]
         return Smooth(
             layout.tape,
             self.composites,
             thresholds,
             doubts=np.array(rows, dtype=float).reshape(-1, 2),
             penalties=np.array(penalties, dtype=np.int64),
+            ramps=np.array(ramps, dtype=np.int64).reshape(-1, 3),
         )

@@ -4,11 +4,12 @@ import threading
 from concurrent.futures import Future
 from typing import Any
 
-from dmdist.api.solve import make_request, solve
+from dmdist.api.solve import solve
 from dmdist.frontend.problem import Problem
 from dmdist.options import Options, parse_options
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
+from dmdist.solving.requests import make_request
 
 
 class Handle:

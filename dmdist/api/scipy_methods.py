@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from dmdist.api.solve import make_request, solve
+from dmdist.api.solve import solve
 from dmdist.arrays import Floats
 from dmdist.errors import OptionError, UnprovableError
 from dmdist.frontend.bounds import bounds_of, in_order
@@ -22,6 +22,7 @@ from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.formula import Formula
 from dmdist.options import Options, check_each, check_together
 from dmdist.result import Result
+from dmdist.solving.requests import make_request
 
 # These steer a local method's steps. Its `eps` is a step of finite differences, and not dmdist's.
 _OF_LOCAL_METHODS = frozenset(
@@ -86,6 +87,10 @@ def _problem(fun: Any, args: tuple[Any, ...], n: int) -> Problem:
         return Formula(partial(_value_alone, fun.fun, args), n=n)
     if not isinstance(fun, Problem):
         return Formula(with_arguments(fun, args), n=n)
+    if fun.space:
+        raise OptionError(
+            "SciPy's call has one vector. Give a formula in blocks to dmdist.minimize."
+        )
     if fun.n != n:
         raise OptionError(f"x0 has {n} entries, but there are {fun.n} variables.")
     return fun
@@ -101,6 +106,8 @@ def _options_of(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options
         del given["workers"]
     # What a later SciPy passes on by default is None.
     own = {k: v for k, v in given.items() if k not in _OF_LOCAL_METHODS and v is not None}
+    if "integrality" in own:  # As differential_evolution and milp have it.
+        own["integer"] = _mask(own.pop("integrality"), problem.n)
     if own.get("tol") == 0:
         del own["tol"]
     options = in_order(check_each({"lower": -math.inf, "total": None} | own), problem)
@@ -114,6 +121,16 @@ def _options_of(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options
         stated = plain.model_copy(update={"constraints": options.constraints, "proof": None})
         constrained(problem, make_request(problem, "minimize", stated))
     return plain
+
+
+def _mask(integrality: Any, n: int) -> list[bool]:
+    codes = np.ravel(integrality).tolist()
+    if len(codes) not in (1, n) or not all(code in (0, 1) for code in codes):
+        raise OptionError(
+            f"integrality is 0 or 1, for all or for each of the {n} variables. "
+            "For a semicontinuous variable, give threshold."
+        )
+    return [bool(code) for code in codes] * (n // len(codes))
 
 
 def _ends(bounds: Any, n: int) -> tuple[Floats, Floats]:

@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.api.solve import make_request, solve
+from dmdist.api.solve import solve
+from dmdist.arrays import Floats
 from dmdist.display.text import csv_cell, html_table, plain_table
 from dmdist.errors import DmdistError, OptionError, pandas_or_error
+from dmdist.frontend.blocks.flattening import main_block
 from dmdist.frontend.bounds import in_order
 from dmdist.frontend.problem import Problem
 from dmdist.options import SWEPT, Options, parse_options
 from dmdist.oracles.calls import Calls, Memory
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
+from dmdist.solving.requests import make_request
 from dmdist.storage import write_atomically
 
 MOST_RUNS = 10_000
@@ -80,8 +83,7 @@ class Sweep:
         header = self._header()
         names = self.results[0].names if self.results else ()
         variables = [f"x[{name}]" if name in header else name for name in names]
-        points = ([None] * len(names) if result.x is None else result.x.tolist() for result in self)
-        rows = ([*row.values(), *x] for row, x in zip(self.rows(), points))
+        rows = ([*row.values(), *result.entries()] for row, result in zip(self.rows(), self))
         return [header + variables, *rows]
 
 
@@ -95,21 +97,21 @@ def sweep(
     values that black boxes have given; `warm_start=False` gives fair timings. Ctrl-C ends the sweep
     and keeps its rows. An error carries them as `sweep`.
     """
-    combinations = _combinations(options, getattr(problem, "n", 0))
+    space = getattr(problem, "space", None)
+    main = space and main_block(space)
+    combinations = _combinations(options, len(main.places) if main else getattr(problem, "n", 0))
     runs = [parse_options(options | combination) for combination in combinations]
     for run in runs:
         make_request(problem, sense, run)  # A bad setting is refused before the first run.
-    runs = [in_order(run, problem) for run in runs]
+    runs = runs if space else [in_order(run, problem) for run in runs]
     settings = [{name: getattr(run, name) for name in combinations[0]} for run in runs]
     results: list[Result] = []
     memory: Memory | None = {} if warm_start else None
     try:
         for number, run in enumerate(runs, start=1):
-            run, controls = (
-                _adapted(run, number, results * warm_start),
-                Controls(calls=Calls(memory)),
-            )
-            results.append(solve(problem, sense, run, controls))
+            run = run.model_copy(update=numbered_files(run, number))
+            guess = _warm_start(run, results * warm_start)
+            results.append(solve(problem, sense, run, Controls(calls=Calls(memory)), guess=guess))
             if results[-1].status == "interrupted":
                 raise KeyboardInterrupt
     except KeyboardInterrupt:
@@ -143,16 +145,16 @@ def _combinations(options: Mapping[str, Any], n: int) -> list[dict[str, Any]]:
     return [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
 
 
-def _adapted(run: Options, number: int, earlier: list[Result]) -> Options:
-    """The run with its warm start, and with files of its own."""
-    changes = numbered_files(run, number)
-    earlier = [result for result in earlier if result.x is not None]
-    lower, upper = np.array(run.lower), np.array(np.inf if run.upper is None else run.upper)
-    earlier = [r for r in earlier if np.count_nonzero(r.x) <= (run.max_nonzero or len(r.x))]
-    if feasible := [r for r in earlier if (r.x >= lower).all() and (r.x <= upper).all()]:
-        best = (min if feasible[0].sense == "minimize" else max)(feasible, key=lambda r: r.fun)
-        changes["x0"] = best.x.tolist()
-    return run.model_copy(update=changes)
+def _warm_start(run: Options, earlier: list[Result]) -> Floats | None:
+    """The best earlier point that keeps a run's bounds. One in blocks is fitted to them."""
+    found = [result for result in earlier if result.x is not None]
+    if found and not found[0].blocks:
+        lower, upper = np.array(run.lower), np.array(np.inf if run.upper is None else run.upper)
+        found = [r for r in found if np.count_nonzero(r.x) <= (run.max_nonzero or len(r.x))]
+        found = [r for r in found if (r.x >= lower).all() and (r.x <= upper).all()]
+    if not found:
+        return None
+    return np.asarray((min if found[0].sense == "minimize" else max)(found, key=lambda r: r.fun).x)
 
 
 def numbered_files(run: Options, number: int) -> dict[str, Any]:

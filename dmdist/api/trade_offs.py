@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.api.solve import make_request, solve
+from dmdist.api.solve import solve
 from dmdist.api.sweeps import MOST_RUNS, Sweep, numbered_files
 from dmdist.arrays import Floats, finite_array
 from dmdist.compiler.clock import now
@@ -22,6 +22,7 @@ from dmdist.oracles.calls import Calls, Memory
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ray.launcher import pool_if_worth_it
+from dmdist.solving.requests import make_request
 
 _NEIGHBOURS = 32
 

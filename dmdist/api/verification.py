@@ -152,10 +152,10 @@ def _compared(given: Any, n: int, terms: ExactTerms, sense: str) -> str:
 
 
 def _problem_in(config: Any, sense: str) -> Any:
-    from dmdist.api.solve import make_request
     from dmdist.frontend.files.configs import read_job
     from dmdist.options import parse_options
     from dmdist.proofs.prover import check_provable
+    from dmdist.solving.requests import make_request
 
     job = read_job(config)
     checker.require(job.sense == sense, f"the config says {job.sense}.", checker.Refuted)

@@ -4,6 +4,7 @@ import io
 import itertools
 import math
 import os
+import textwrap
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,8 @@ from dmdist.display.pruned_regions import Replay, has_triangle, replay
 from dmdist.display.text import printable
 from dmdist.errors import FileError, OptionError, missing_extra
 from dmdist.frontend.problem import Problem
-from dmdist.result import Result
+from dmdist.labels import ByName
+from dmdist.result import Result, value_text
 from dmdist.storage import check_writable, write_atomically
 
 try:
@@ -31,7 +33,7 @@ _CURVES = (_BLUE, "#2e8b57", "#7b4fa6", "#b03050")
 _INFEASIBLE, _UNPROVEN = ("infeasible", _GREY, ":"), ("not proven", _ORANGE, "--")
 # Light enough throughout for the outlines to show.
 _SHADES = LinearSegmentedColormap.from_list("objective", ["#5aa7dc", "#d5eef0", "#ffe9a8"])
-_MOST_BARS, _LONGEST_LABEL = 25, 28
+_MOST_BARS, _LONGEST_LABEL, _LONGEST_LINE = 25, 28, 60
 _CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, math.sqrt(0.75)]])
 _PANELS = {"nodes": "nodes", "seconds": "seconds", "fun": "best value", "nfev": "calls"}
 _LABEL_WIDTH = 0.045  # Of one character, as a share of a panel's width.
@@ -62,23 +64,29 @@ def convergence(result: Result, axes: Any = None) -> Figure:
 
 
 def weights(result: Result, axes: Any = None) -> Figure:
-    """The solution's largest variables."""
+    """The solution's largest variables. Of blocks, the vectors; the others stand beneath."""
     axes = axes or _new_axes()
     if result.x is None:
         axes.set(title="Weights (no feasible point)", xticks=[], yticks=[])
         return _figure_of(axes)
-    shown = np.argsort(-np.abs(result.x), kind="stable")[:_MOST_BARS]
-    if len(result.x) > _MOST_BARS:
-        shown = shown[result.x[shown] != 0]
-    bars = axes.barh(range(len(shown)), result.x[shown], color=_BLUE)
+    apart = [block for block in result.blocks if block.labels is None]
+    apart = apart if len(apart) < len(result.blocks) else [b for b in apart if b.values]
+    places = np.delete(np.arange(len(result.x)), [block.start for block in apart])
+    x = result.x[places]
+    shown = np.argsort(-np.abs(x), kind="stable")[:_MOST_BARS]
+    if len(x) > _MOST_BARS:
+        shown = shown[x[shown] != 0]
+    bars = axes.barh(range(len(shown)), x[shown], color=_BLUE)
     axes.bar_label(bars, fmt="%.3g", padding=3, fontsize=8)
-    axes.set_yticks(range(len(shown)), [_label(result.names[i]) for i in shown], parse_math=False)
-    part = f" (the largest {len(shown)} of {len(result.x):,})" if len(shown) < len(result.x) else ""
-    axes.set(
-        xlabel="x",
-        title=f"Weights{part}",
-        xlim=(1.3 * min(result.x.min(), 0.0), 1.15 * max(result.x.max(), 0.0) or None),
+    names = [_label(result.names[i]) for i in places[shown]]
+    axes.set_yticks(range(len(shown)), names, parse_math=False)
+    part = f" (the largest {len(shown)} of {len(x):,})" if len(shown) < len(x) else ""
+    ends = 1.3 * x.min(initial=0.0), 1.15 * x.max(initial=0.0) or None
+    axes.set(title=f"Weights{part}", xlim=ends)
+    beneath = (
+        f"{_label(b.name)} = {_label(value_text(b.of(result.x)))}" for b in apart[:_MOST_BARS]
     )
+    axes.set_xlabel(textwrap.fill(", ".join(beneath), _LONGEST_LINE) or "x", parse_math=False)
     axes.invert_yaxis()
     return _figure_of(axes)
 
@@ -108,7 +116,7 @@ def cost_and_value(sweep: Sweep) -> Figure:
     lines = defaultdict(list)
     for setting, row in zip(sweep.settings, sweep.rows()):
         label = ", ".join(f"{key}={value}" for key, value in setting.items() if key != across)
-        listed = isinstance(row[across], list | None)
+        listed = isinstance(row[across], list | ByName | None)
         lines[label].append(row | {across: str(row[across]) if listed else row[across]})
     figure = _Figure(figsize=(13, 3.4), layout="constrained")
     for axes, column in zip(figure.subplots(1, len(_PANELS)), _PANELS):
@@ -119,7 +127,7 @@ def cost_and_value(sweep: Sweep) -> Figure:
                 axes.plot(row[across], row[column], "kx", ms=11)
                 figure.supxlabel("A cross marks a run that stopped early.", fontsize=9)
         axes.set(xlabel=across, ylabel=_PANELS[column])
-        if across in ("m", "eps", "tol"):
+        if across in ("m", "eps", "tol", "rel_tol"):
             axes.set_xscale("log")
             _mark_values(axes, [row[across] for row in sweep.rows()])
         if column == "fun":

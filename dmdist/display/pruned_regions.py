@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from dmdist.api.solve import make_request
 from dmdist.arrays import Floats
 from dmdist.compiler.clock import now
 from dmdist.compiler.variants import without_waiting
@@ -21,6 +20,7 @@ from dmdist.options import parse_options
 from dmdist.oracles.calls import Calls, using
 from dmdist.polytope.domain import Domain
 from dmdist.solving.plan import Plan, first_plan
+from dmdist.solving.requests import make_request
 from dmdist.stopping import Stopped, stopping_when
 from dmdist.tape.evaluation import evaluate
 from dmdist.tree.boxes import BoxSearch
@@ -55,6 +55,7 @@ def has_triangle(problem: Problem, options: dict[str, Any]) -> bool:
     """Whether it has three variables with a fixed sum."""
     return (
         problem.n == 3
+        and not problem.space
         and not make_request(problem, "minimize", parse_options(options)).transform.slack
     )
 
@@ -62,6 +63,8 @@ def has_triangle(problem: Problem, options: dict[str, Any]) -> bool:
 @without_waiting(threading.Event())
 def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
     """Searches by boxes, even where a solve would choose another tree."""
+    if problem.space:
+        raise ProblemError("The triangle is for one vector. Give the formula n or names.")
     if problem.n != 3:
         raise ProblemError(
             f"The triangle is for three variables, and this problem has {problem.n}."

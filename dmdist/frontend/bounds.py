@@ -1,4 +1,4 @@
-"""Reading the options lower, upper, total and x0."""
+"""Reading the options lower, upper, total, integer and x0."""
 
 import math
 from typing import Any
@@ -9,19 +9,38 @@ from dmdist.arrays import Floats
 from dmdist.errors import OptionError
 from dmdist.frontend.problem import Problem
 from dmdist.labels import ByName
-from dmdist.options import Options
+from dmdist.options import Options, check_each
 
 _X0_TOLERANCE = 1e-6
 
 
 def in_order(options: Options, problem: Problem) -> Options:
     """The options, with what was given by name as lists."""
-    changes = {
+    changes: dict[str, Any] = {
         name: given.in_order(problem.names, problem.labels, name, missing=missing)
         for name, missing in (("lower", 0.0), ("upper", math.inf), ("threshold", 0.0), ("x0", 0.0))
         if isinstance(given := getattr(options, name), ByName)
     }
+    if "x0" in changes:
+        changes["x0"] = check_each({"x0": changes["x0"]}).x0
+    if not isinstance(options.integer, bool):
+        mask = integers_of(problem, options)
+        changes["integer"] = mask.tolist() if mask.any() else False
     return options.model_copy(update=changes) if changes else options
+
+
+def integers_of(problem: Problem, options: Options) -> Any:
+    """The option integer, as a mask."""
+    given: Any = options.integer or False
+    if isinstance(given, list) and isinstance(given[0], str):
+        given = ByName(tuple(dict.fromkeys(given)), (True,) * len(set(given)), ordered=False)
+    if isinstance(given, ByName):
+        given = given.in_order(problem.names, problem.labels, "integer", missing=False)
+    if isinstance(given, list) and len(given) != problem.n:
+        raise OptionError(
+            f"integer has {len(given)} entries. Give True, names, or a mask of {problem.n}."
+        )
+    return np.full(problem.n, given, dtype=bool)
 
 
 def bounds_of(n: int, options: Options) -> tuple[Floats, Floats]:

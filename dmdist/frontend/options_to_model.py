@@ -2,14 +2,14 @@
 
 import functools
 import math
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
-from dmdist.arrays import EPSILON
+from dmdist.arrays import EPSILON, Floats
 from dmdist.display.text import quoted
-from dmdist.errors import OptionError, ProblemError
-from dmdist.frontend.bounds import bounds_of, check_start, range_of
+from dmdist.errors import EmptyBoundsError, OptionError, ProblemError
+from dmdist.frontend.bounds import bounds_of, check_start, integers_of, range_of
 from dmdist.frontend.constraints.cardinality import check_cardinality
 from dmdist.frontend.constraints.implied import linear_rows_of
 from dmdist.frontend.problem import Problem
@@ -17,14 +17,20 @@ from dmdist.frontend.request import Attempt, Point, Request
 from dmdist.model.expression import MOST_VARIABLES
 from dmdist.model.model import Model
 from dmdist.model.sparse_rows import SparseRows
-from dmdist.options import Options
-from dmdist.polytope.bounds import check_not_empty, counts_above, remedy_on_grid, rounding_of_sum
-from dmdist.polytope.domain import Box
+from dmdist.options import MAX_M, Options
+from dmdist.polytope.bounds import (
+    check_not_empty,
+    counts_above,
+    remedy_on_grid,
+    rounding_of_sum,
+    whole_box,
+)
+from dmdist.polytope.domain import Box, Range
 from dmdist.polytope.rows import Rows
 from dmdist.polytope.transform import Transform
 from dmdist.presolve import bounds, simplex
 from dmdist.presolve.chain import Pass, Presolved
-from dmdist.presolve.passes import TO_SIMPLEX, without
+from dmdist.presolve.passes import SHIFTING, TO_SIMPLEX, without
 
 
 def requested(
@@ -38,26 +44,33 @@ def requested(
     """The request for an attempt, on its box; or on the best box that the options show."""
     attempt, model = attempt or Attempt(), _stated(problem, options)
     least, most = model.rows.total
-    if least == most and (model.lower >= 0).all():
+    if least == most and (model.lower >= 0).all() and problem.divisors is None:
         return checked_request(
             problem, Request(model, Transform.plain(model.n), sign, options, ceiling, attempt)
         )
     if attempt.box:
         model = model.changed(lower=np.array(attempt.box[0]), upper=np.array(attempt.box[1]))
         passes = tuple(bounds.cap_total if p is bounds.tighten_loose else p for p in passes)
+    if options.m is not None:
+        passes = without(passes, bounds.find_sum_row, bounds.tighten_loose, simplex.scale_columns)
     _check_box(model)
     # Reading the rows takes a trace of its own, so that is done only for a pass that needs them.
     loose = bounds.tighten_loose in passes and bounds.is_wide(model)
-    ranged = bounds.find_sum_row in passes and least < most and options.m is None
+    ranged = bounds.find_sum_row in passes and least < most
     if bounds.is_unbounded(model) or loose or ranged:
         model = _with_linear_rows(model, problem, options)
     if not _may_scale(problem, options):
         passes = without(passes, simplex.scale_columns)
+    if problem.divisors is not None:
+        counting = functools.partial(simplex.to_counts, divisors=problem.divisors)
+        passes = (*without(passes, *SHIFTING), counting, *(p for p in passes if p in SHIFTING))
     try:
         model, transforms = Presolved(model).then(*passes)
     except bounds.UnboundedError as error:
         raise _unbounded(problem, *error.args) from None
     transform = functools.reduce(Transform.then, cast(tuple[Transform, ...], transforms))
+    if problem.divisors is not None:
+        transform = transform._replace(divisor=problem.divisors)
     # The rows are traced again on the simplex, which gives them their scales and their margins.
     model = model.with_rows(Rows.none(model.n))
     return checked_request(problem, Request(model, transform, sign, options, ceiling, attempt))
@@ -110,8 +123,34 @@ def _stated(problem: Problem, options: Options) -> Model:
         raise OptionError(
             f"total must be above 0, not {total[1]:g}, unless lower is negative and there is no m."
         )
-    rows, integer = SparseRows.of(total, Rows.none(problem.n)), np.full(problem.n, m is not None)
-    return Model(lower, upper, integer, rows, m / total[1] if m else 1.0)
+    integer = integers_of(problem, options)
+    if integer.any():
+        lower, upper, total = _in_whole_numbers(problem, integer, (lower, upper), total)
+    rows = SparseRows.of(total, Rows.none(problem.n))
+    return Model(lower, upper, integer | (m is not None), rows, m / total[1] if m else 1.0)
+
+
+def _in_whole_numbers(
+    problem: Problem, integer: Any, box: Box, total: Range
+) -> tuple[Floats, Floats, Range]:
+    """The bounds of the integers rounded inwards; and the total too, if there are no others."""
+    lower, upper = whole_box(box, integer)
+    if (empty := (lower > upper) & (box[0] <= box[1])).any():
+        i = int(empty.argmax())
+        raise EmptyBoundsError(
+            f"{quoted(problem.names[i])} is an integer, and no whole number lies between "
+            f"{box[0][i]:.10g} and {box[1][i]:.10g}. Loosen its bounds."
+        )
+    if integer.all():
+        least, most = map(float, whole_box(total, True))
+        if least > most:
+            raise EmptyBoundsError(
+                f"Whole numbers cannot sum to {total[1]:g}. Give another total, or total=None."
+            )
+        if MAX_M < most <= least:
+            raise OptionError(f"Whole numbers may sum to {MAX_M:,}. Count in larger lots.")
+        total = least, most
+    return lower, upper, total
 
 
 def _check_box(model: Model) -> None:

@@ -5,16 +5,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from dmdist.arrays import Floats, finite_array
 from dmdist.errors import ProblemError
+from dmdist.frontend.blocks.space import Space
 from dmdist.frontend.request import Formulation, Request, Values
+from dmdist.frontend.tracing.symbolic.named import Places
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.trace import NamedFunction
-from dmdist.labels import ByName
+from dmdist.labels import ByName, Grouped
 from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.oracles.user_functions import UserFunction
 from dmdist.polytope.domain import SAMPLE_SIZE, Domain
@@ -33,6 +35,10 @@ class Problem(ABC):
     constants: Mapping[str, Any] = {}
     """What its text, and that of its constraints, may use by name."""
     is_black_box = False
+    space: Space | None = None
+    """Its blocks of variables, if it has any."""
+    divisors: Floats | None = None
+    """For each variable, the steps in a unit if it has a grid of its own; else 0."""
     _code: UserFunction | None = None  # The function that its expression is a trace of.
 
     def __init__(self, n: int, names: Sequence[str] | None, most: int) -> None:
@@ -44,6 +50,7 @@ class Problem(ABC):
         self.n = int(n)
         numbered = (f"x{i}" for i in range(1, n + 1))
         self.names = tuple(numbered if names is None else map(str, names))
+        self.names = names if isinstance(names, Grouped) else self.names
         self.labels = None if names is None else self.names
         """What a pandas Series is matched against; None if the user gave the variables none."""
         if len(self.names) != n:
@@ -53,7 +60,9 @@ class Problem(ABC):
 
     def __call__(self, x: Any) -> float:
         """The objective at a point."""
-        if (by_name := ByName.of(x)) is not None:
+        if self.space:
+            x = self.space.point(x, "x")
+        elif (by_name := ByName.of(x)) is not None:
             x = by_name.in_order(self.names, self.labels, "x", missing=0.0)
         point = finite_array(x, "x")
         if point.shape != (self.n,):
@@ -72,11 +81,16 @@ class Problem(ABC):
         """Checks the problem against a request, and states it as a model."""
 
     @cached_property
-    def text_names(self) -> dict[str, int]:
+    def text_names(self) -> Places:
         """The place of each variable by its name, and by any other label that it has."""
-        return {
-            name: i for known in (self.labels or (), self.names) for i, name in enumerate(known)
-        }
+        if isinstance(self.names, Grouped):
+            return cast(Places, self.names.places)
+        known = self.labels or (), self.names
+        return Places((name, i) for names in known for i, name in enumerate(names))
+
+    def given(self, combination: int) -> "Problem":
+        """The problem of a flat vector that a combination of its `space`'s choices leaves."""
+        return self
 
     def expression(self, graph: ExpressionGraph) -> Expr:
         """The objective as a formula in the graph's x; or UntraceableError."""
@@ -89,6 +103,18 @@ class Problem(ABC):
     def degree(self) -> float:
         """The objective's degree as a polynomial; infinite if it is not known to be one."""
         return math.inf
+
+    def values_by_choices(self, points: Floats) -> Floats:
+        """The objective at each row, by the problem that its choices leave."""
+        assert self.space is not None
+        combinations, values = (
+            np.array([*map(self.space.combination_at, points)]),
+            np.zeros(len(points)),
+        )
+        for combination in np.unique(combinations).tolist():
+            rows = combinations == combination
+            values[rows] = self.given(combination).values(self.space.flat(points[rows]))
+        return values
 
     def fingerprint(self, values: Values, domain: Domain) -> Any:
         """JSON data that tells this objective from others: by default, some of its values."""

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dmdist.frontend.constraints.traced import TracedConstraints
 
 DEFAULT_RELATIVE_TOL = 1e-6
+_UNDER_REL_TOL = 0.01  # The scale may be a hundred times the best value.
 
 Values = Callable[[Floats], Floats]
 """The objective at each of some points."""
@@ -58,6 +59,8 @@ class Attempt(NamedTuple):
     """The best point from before the box or the margins last changed."""
     cause: str = ""
     """Why the planning starts again, if it does. It goes before the next stage's reason."""
+    cutoff: float = math.inf
+    """What it is enough to prove of the minimum, since other choices have given a good point."""
 
 
 @dataclass
@@ -172,7 +175,7 @@ class Request:
         if result.x is None:
             return None
         u = self.transform.forth(result.x) * self.domain.divisor
-        u = self.model.cardinality.cleaned(u, resolution(self.domain)).clip(*self.domain.box())
+        u = self.model.decisions.cleaned(u, resolution(self.domain)).clip(*self.domain.box())
         return u if result.counts is None else np.rint(u)
 
     def points_to_scale_by(self) -> list[Floats]:
@@ -195,11 +198,16 @@ class Request:
             return self.options.tol or 0.0
         if self.attempt.tol is not None:
             return self.attempt.tol
-        return DEFAULT_RELATIVE_TOL * spread(self.sign * values(self.domain.sample(samples)))
+        return self.default_share * spread(self.sign * values(self.domain.sample(samples)))
+
+    @property
+    def default_share(self) -> float:
+        """The default tolerance as a share of the objective's scale. It keeps below a rel_tol."""
+        return min(DEFAULT_RELATIVE_TOL, _UNDER_REL_TOL * (self.options.rel_tol or 1.0))
 
     def stated_tolerance(self, reason: str) -> float:
         """The gap to prove for a black box, whose cost grows too fast to choose for the user."""
-        if self.options.tol is None and not self.domain.integral:
+        if self.options.tol is None and not (self.domain.integral or self.options.rel_tol):
             raise OptionError(
                 f"This problem is a black box ({reason}), so it needs a grid or a tolerance. "
                 "Give m (50, say), or tol."

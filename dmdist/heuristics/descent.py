@@ -13,6 +13,7 @@ from dmdist.compiler.intrinsics import clock
 from dmdist.compiler.kernels import inline, routine
 from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import copy
+from dmdist.polytope.decisions import is_integer
 from dmdist.polytope.domain import Domain
 from dmdist.tree.run import Run, offer
 
@@ -55,7 +56,7 @@ def descend(evaluator: Any, descent: Descent, domain: Domain, integer: bool, run
     """Goes on while it has credit. Returns False if the call's time ran out first."""
     trials, values, progress = descent
     while progress.step > 0.0 and progress.credit > 0.0 and not run.tally.fault:
-        count = _exchanges(run.point, progress.donor, progress.step, domain, trials)
+        count = _exchanges(run, progress.donor, progress.step, domain, trials)
         evaluator.evaluate(trials, count, values, domain, run)
         for trial in range(0 if run.tally.fault else count):
             progress.improved |= offer(run, values[trial], trials[trial])
@@ -79,11 +80,13 @@ def _shorten_step(progress: Any, domain: Domain, integer: bool) -> None:
 
 
 @routine
-def _exchanges(point: Floats, donor: int, step: float, domain: Domain, trials: Floats) -> int:
-    """Writes the points at which the donor has given up to `step` to one other variable."""
-    count = 0
+def _exchanges(run: Run, donor: int, step: float, domain: Domain, trials: Floats) -> int:
+    """Writes the incumbent with its donor having given up to `step` to one other variable."""
+    point, count = run.point, 0
     for taker in range(len(point)):
         moved = min(step, point[donor] - domain.lo[donor], domain.hi[taker] - point[taker])
+        if is_integer(run.decisions, donor) or is_integer(run.decisions, taker):
+            moved = np.floor(moved)
         if taker != donor and moved > 0.0:
             copy(point, trials[count])
             trials[count, donor] = max(point[donor] - moved, domain.lo[donor])

@@ -8,7 +8,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.compiler.clock import time_is_up
 from dmdist.nlp.solver import Smooth, Solver
-from dmdist.polytope.cardinality import Cardinality
+from dmdist.polytope.decisions import Decisions
 from dmdist.polytope.domain import Box, Domain
 from dmdist.stopping import should_stop
 from dmdist.tree.search import Incumbent
@@ -22,8 +22,8 @@ _WORK_A_START = 200_000  # Python's own.
 class LocalSearch:
     """Multistart local search. Its values are the smoothed ones, so its points need a check."""
 
-    def __init__(self, smooth: Smooth, domain: Domain, cardinality: Cardinality) -> None:
-        self._solver, self._cardinality = Solver(smooth, domain, convex=False), cardinality
+    def __init__(self, smooth: Smooth, domain: Domain, decisions: Decisions) -> None:
+        self._solver, self._decisions = Solver(smooth, domain, convex=False), decisions
         self.work = 30 * self._solver.work + _WORK_A_START
         """About that of one start."""
         self._domain, self._random = domain, np.random.default_rng(0)
@@ -31,8 +31,8 @@ class LocalSearch:
         self._most_iterations = math.inf
 
     def polish(self, point: Floats) -> Incumbent:
-        """The local minimum beside a point, on a support that the cardinality constraint allows."""
-        if (part := self._cardinality.round_the_support(point, self._domain)) is None:
+        """The local minimum beside a point, with the decisions taken as they are there."""
+        if (part := self._decisions.part_at(point, self._domain)) is None:
             return Incumbent(math.inf, point)
         start = point if part is self._domain else part.fit(point, integer=False)
         return self._descend(start, part.box(), _POLISHING_BARRIER)
@@ -46,7 +46,7 @@ class LocalSearch:
         start = domain.fit(domain.lo + domain.spare * weights / weights.sum(), integer=False)
         barrier = _NARROW_BARRIER if k % 3 else _WIDE_BARRIER
         found = self._descend(start, domain.box(), barrier)
-        return self.polish(found.point) if self._cardinality.binds else found
+        return self.polish(found.point) if self._decisions.binds else found
 
     def beside_a_search(
         self, new: Floats | None, work: float, box: Box | None

@@ -18,7 +18,7 @@ from dmdist.compiler.records import record_type
 from dmdist.heuristics.descent import Descent, descend, start_descent
 from dmdist.heuristics.rounding import conform
 from dmdist.linalg.vectors import copy
-from dmdist.polytope.cardinality import allows
+from dmdist.polytope.decisions import allows, has_decisions
 from dmdist.tree.boxes import BoxSearch
 from dmdist.tree.loop import Batch
 from dmdist.tree.nodes import Tree, box_of
@@ -43,7 +43,7 @@ class Sampling(NamedTuple):
     def inspect(self, relaxation: Any, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         for b in range(count):
             offer(run, batch.values[b], batch.points[b])
-        if len(run.cardinality.zero):
+        if has_decisions(run.decisions):
             _try_rounded_samples(relaxation, self.descent, batch, count, tree, run)
         if run.tally.value < self.state.cutoff and self.state.improve:
             start_descent(self.descent, tree.domain, tree.integer)
@@ -74,10 +74,10 @@ class Sampling(NamedTuple):
 def _try_rounded_samples(
     relaxation: Any, descent: Descent, batch: Batch, count: int, tree: Tree, run: Run
 ) -> None:
-    """Tries one point for each open box whose own sample violates the cardinality constraint."""
+    """Tries one point for each open box whose own sample the decisions do not allow."""
     trials, values, wanted = descent.trials, descent.values, 0
     for b in range(count):
-        if batch.nodes[b, BOUND] < cutoff(run) and not allows(run.cardinality, batch.points[b]):
+        if batch.nodes[b, BOUND] < cutoff(run) and not allows(run.decisions, batch.points[b]):
             copy(batch.points[b], trials[wanted])
             box = box_of(batch.nodes[b], tree)
             wanted += conform(trials[wanted], box, tree.domain, tree.integer, run)

@@ -11,6 +11,8 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dmdist.atoms.base import Atom
 from dmdist.atoms.product import Product
 from dmdist.errors import ProblemError
@@ -74,6 +76,9 @@ class ExpressionGraph:
         scales = transform.scale.tolist() if transform and transform.is_scaled else [1.0] * n
         self.x = [Expr(c, {node: s}) for c, s, node in zip(shifts, scales, self.variables)]
         """The user's variables."""
+        own_grids = transform is not None and np.ndim(transform.divisor)
+        self.divisors = transform.divisor.tolist() if transform and own_grids else [0.0] * n
+        """For each variable that has a grid of its own, the steps in a unit."""
         self.refusal: Exception | None = None
         """Why tracing failed, kept here in case the user's code swallows the exception."""
         self.pending: dict[Hashable, Exception] = {}

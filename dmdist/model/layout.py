@@ -1,7 +1,7 @@
 """Laying an expression out as a tape. A column becomes an entry for each of its rows."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,18 @@ class Composite(Atom):
 
 class Slack(Atom):
     """An unknown number between -p and p, for what a rewriting may have lost to rounding."""
+
+
+class Ramp(Atom):
+    """The convex envelope of an indicator, or with p = -1 that of its opposite: max(a x + b, 0).
+
+    Its data is the indicator's place in the model, and a and b for the whole domain. They get an
+    entry of their own, just before its own, so that a search can fit them to each box.
+    """
+
+    @classmethod
+    def nonnegative(cls, arguments: Sequence[bool], p: float) -> bool:
+        return True
 
 
 def lay_out(objective: Expr, n: int, total: float, *, centre: bool = False) -> Tape:
@@ -261,6 +273,11 @@ class Layout:
         fields = COMPOSITE, self.place(node.operands[0]), len(self.bodies) - 1, 0.0
         return self._extend(node.length, *fields) if node.length else self._append(*fields)
 
+    def _ramp(self, node: Node) -> int:
+        zero, (_, slope, offset) = self.place(Expr(0.0)), node.data
+        first = self._addends.append(self.place(node.operands[0]), slope)
+        return self._append(MAXIMUM, self._append(SUM, first, first + 1, offset), zero, 0.0)
+
     def _leaf(self, node: Node) -> int:
         if node.atom is Call:
             raise TypeError("only a CallTape can give a black box's entry its value")
@@ -337,6 +354,7 @@ def _ranks(forms: Floats) -> Any:
 
 _PLACERS: dict[type[Atom], Any] = {
     Composite: Layout._composite,
+    Ramp: Layout._ramp,
     **dict.fromkeys((Determinant, InverseEntry, LogDeterminant), Layout._operand),
     Stack: Layout._stack,
     Take: Layout._take,

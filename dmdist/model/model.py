@@ -12,11 +12,14 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.errors import ProblemError
 from dmdist.model.constraints import Constraints, NonlinearConstraint
-from dmdist.model.functions import GreyBox, Objective
+from dmdist.model.expression import combine_all
+from dmdist.model.functions import Expression, GreyBox, Objective
 from dmdist.model.sparse_rows import SparseRows
 from dmdist.polytope.bounds import counts_above
 from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality
+from dmdist.polytope.decisions import Decisions
 from dmdist.polytope.domain import Domain, Range
+from dmdist.polytope.indicators import INDICATOR
 from dmdist.polytope.rows import Rows
 
 Found = TypeVar("Found")
@@ -32,6 +35,15 @@ class OracleConstraint(NamedTuple):
     margin: float
     """A point is accepted up to this much more."""
     name: str
+
+
+class Indicator(NamedTuple):
+    """A row of the table in `polytope/indicators.py`, in the units of the model's domain."""
+
+    variable: int
+    below: float
+    above: float
+    level: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +68,8 @@ class Model:
     tol: float = 0.0
     infeasible: bool = False
     """Whether presolve has shown that no point is feasible."""
+    indicators: tuple[Indicator, ...] = ()
+    """The comparisons of single variables that presolve has found in its formulas."""
 
     @classmethod
     def on(cls, domain: Domain, rows: Rows | None = None, **fields: Any) -> "Model":
@@ -83,7 +97,30 @@ class Model:
     @property
     def is_constrained(self) -> bool:
         """Whether a point of the domain may be infeasible."""
-        return bool(self.constraints.count or self.oracles or self.cardinality.binds)
+        return bool(self.constraints.count or self.oracles or self.decisions.binds)
+
+    @cached_property
+    def decisions(self) -> Decisions:
+        """Its discrete decisions, in the form that kernels take."""
+        mixed = self.integer.any() and not self.integer.all()
+        indicators = np.array(list(map(tuple, self.indicators)), dtype=INDICATOR)
+        return Decisions(self.cardinality, self.integer[: self.n * mixed].copy(), indicators)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all its variables are whole numbers, and not the steps of a grid."""
+        return self.domain.integral and self.divisor == 1.0
+
+    @property
+    def has_disjunctions(self) -> bool:
+        """Whether it has decisions other than a grid and a cardinality constraint."""
+        return bool(self.indicators or len(self.decisions.integer))
+
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether any of its formulas has a comparison."""
+        own = [self.objective.expr] if isinstance(self.objective, Expression) else []
+        return any(n.atom.jumps for n in combine_all(*self.constraints.exprs, *own).used_nodes())
 
     @property
     def is_grey_box(self) -> bool:
@@ -95,11 +132,9 @@ class Model:
     def domain(self) -> Domain:
         """The simplex that its sum row and its bounds make, in the form that kernels take."""
         (least, total), lower, upper = self.rows.total, self.lower, self.upper
-        integral = bool(self.integer[0])
-        if least != total or lower.min() < 0 or (self.integer != integral).any():
-            raise ProblemError(
-                "A search needs variables of one type that are not negative and have a fixed sum."
-            )
+        integral = bool(self.integer.all())
+        if least != total or lower.min() < 0:
+            raise ProblemError("A search needs variables that are not negative, with a fixed sum.")
         if integral:
             lower, total = counts_above(lower * self.divisor), float(round(total * self.divisor))
             upper = -counts_above(-np.minimum(upper * self.divisor, total))

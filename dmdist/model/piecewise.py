@@ -25,6 +25,8 @@ from dmdist.model.columns import least
 from dmdist.model.expression import Expr, Node, Variable, alone, combine
 from dmdist.model.univariate import Cores, rebuilt, remade, substituted
 
+_ON_A_STEP = 1e-6
+
 
 class Test(NamedTuple):
     """Whether `lead` is above 0; or, if `inclusive`, at least 0."""
@@ -40,11 +42,31 @@ class Test(NamedTuple):
         """1 or 0. A variable is held against its threshold itself, so that no tie is rounded."""
         atom, terms = AtLeast if self.inclusive else Above, self.lead.terms
         _note_stated(self.lead)
+        if (on_a_grid := self._on_a_step()) is not None:
+            return on_a_grid
         if list(terms.values()) == [-1.0]:
             return subtract(ONE, self.negated().outcome())
         if list(terms.values()) == [1.0]:
             return applied(atom, alone(*terms), number=-float(self.lead.constant))
         return applied(atom, self.lead)
+
+    def _on_a_step(self) -> Expr | None:
+        """The outcome at a level on a variable's own grid, whose values are count / divisor."""
+        (node, factor), *others = self.lead.terms.items() or [(None, 0.0)]
+        if others or node is None or node.atom is not Variable or node.age >= len(node.graph.x):
+            return None
+        divisor, x = node.graph.divisors[node.age], node.graph.x[node.age]
+        if not (divisor and abs(factor) == x.terms[node] and math.isfinite(self.lead.constant)):
+            return None
+        if factor < 0:
+            return subtract(ONE, self.negated().outcome())
+        level = float(plus(x.constant, times(-1.0, self.lead.constant)))
+        near = round(level * divisor)
+        holds = near / divisor >= level if self.inclusive else near / divisor > level
+        if abs(level * divisor - near) > _ON_A_STEP:
+            return None
+        count = float(near - round(x.constant * divisor))
+        return applied(AtLeast if holds else Above, alone(node), number=count)
 
 
 def _note_stated(lead: Expr) -> None:

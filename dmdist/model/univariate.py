@@ -3,13 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from dmdist.atoms.base import Curve
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.pivot import Pivot
 from dmdist.atoms.product import Product
 from dmdist.atoms.table import CODES
-from dmdist.model.algebra import applied, proportion
-from dmdist.model.columns import split_affine
+from dmdist.model.algebra import add, applied, multiply, proportion
+from dmdist.model.columns import (
+    Affine,
+    Stack,
+    Take,
+    Total,
+    column_of,
+    split_affine,
+    stacked,
+    take,
+    total,
+)
 from dmdist.model.expression import Expr, Node, alone, combine, combine_all
 
 
@@ -64,8 +76,22 @@ def remade(node: Node, operands: list[Expr]) -> Expr:
     """A node's function applied to other operands."""
     if all(new is old for new, old in zip(operands, node.operands)):
         return alone(node)
+    if node.atom is Product and not all(operand.terms for operand in operands):
+        return multiply(*operands)
     if node.atom in CODES:
         return applied(node.atom, *operands, number=node.number)
+    if node.atom is Stack:
+        return stacked(operands, node.graph)
+    # The operand may have become linear, or have rows that are all alike.
+    rows, is_plain = node.operands[0].length(), operands[0].degree() <= 1
+    if node.atom in (Total, Take) and (is_plain or not operands[0].length()):
+        return (
+            total(operands[0], rows)
+            if node.atom is Total
+            else take(operands[0], rows, node.data[0])
+        )
+    if rows and not operands[0].length():
+        operands = [add(operands[0], column_of(Affine(None, np.zeros(rows)), node.graph))]
     return alone(node.graph.node(node.atom, tuple(operands), node.number, node.data, node.length))
 
 

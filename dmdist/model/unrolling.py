@@ -1,10 +1,15 @@
 """A node for each row of a formula's columns, so that each row may be treated on its own."""
 
+import math
+
+import numpy as np
+
 from dmdist.atoms.power import Power
 from dmdist.atoms.product import Product
 from dmdist.atoms.table import CODES
 from dmdist.model.algebra import applied, multiply, power
 from dmdist.model.columns import (
+    AffineColumn,
     Stack,
     Take,
     Total,
@@ -15,9 +20,10 @@ from dmdist.model.columns import (
     take,
 )
 from dmdist.model.expression import Expr, Node, alone, combine
-from dmdist.model.univariate import remade
+from dmdist.model.univariate import rebuilt, remade
 
 _MOST_WORTH_UNROLLING = 4000  # Rows of nonlinear nodes.
+_MOST_SINGLE_ROWS = 20_000
 
 
 def rows_differ(objective: Expr) -> bool:
@@ -32,6 +38,24 @@ def rows_differ(objective: Expr) -> bool:
         [term.degree for operand in node.operands for term in operand.terms] for node in columns
     )
     return any(min(each) == 0 and max(each) > 1 for each in degrees)
+
+
+def with_single_variables_unrolled(expr: Expr) -> Expr:
+    """An expression whose sums over functions of one variable each are written out, bar squares."""
+    if not (expr.terms and expr.graph.has_columns):
+        return expr
+
+    def make(node: Node, operands: list[Expr]) -> Expr:
+        new = remade(node, operands)
+        if node.length or node.atom not in (Total, Take) or node.degree < math.inf:
+            return new
+        columns = [each for each in new.used_nodes() if each.length]
+        forms = (each.data[0] for each in columns if each.atom is AffineColumn and each.degree)
+        single = all(np.count_nonzero(matrix, axis=1).max() == 1 for matrix in forms)
+        few = sum(each.length for each in columns if each.degree > 1) <= _MOST_SINGLE_ROWS
+        return unrolled(new) if single and few and new.terms else new
+
+    return rebuilt(expr, make)
 
 
 def unrolled(objective: Expr) -> Expr:

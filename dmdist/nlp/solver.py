@@ -56,6 +56,8 @@ class Smooth(NamedTuple):
     levels: tuple[float, float] = (-math.inf, math.inf)
     doubts: Floats = np.zeros((0, 2))
     penalties: Ints = np.zeros(0, dtype=np.int64)
+    ramps: Ints = np.zeros((0, 3), dtype=np.int64)
+    """For each `Ramp`: the entry of its line, its indicator's place, and its p."""
 
 
 class Solver:

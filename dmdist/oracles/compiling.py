@@ -33,6 +33,8 @@ def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
         return None
     held: list[Any] = []
     transform = user.transform or Transform.plain(width // user.arity)
+    if np.ndim(transform.divisor):
+        return None
     key = (
         _frozen(source, held),
         user.arity,

@@ -28,6 +28,9 @@ class Brief(NamedTuple):
     short: bool = False
     """Whether the search is one of many in a narrowing, which gets few nodes."""
     multistart: bool = True
+    rel_tol: float = 0.0
+    cutoff: float = math.inf
+    """A point is known elsewhere, so that only values below this would be a gain."""
 
     def recipe(
         self,
@@ -45,14 +48,17 @@ class Brief(NamedTuple):
         careful, inner = bool(choices.get("careful")), presolved.model
         goal = own = self._goal(tol, presolved.outer_offset, careful)
         if presolved.value_map:
-            own = self._goal(inner.tol, presolved.inner_offset, careful)
+            own = Goal(self._goal(inner.tol, presolved.inner_offset, careful).slack)
         if self.default_tol:
             own = own._replace(slack=min(own.slack, _TIGHT_SLACK * magnitude))
         unit = self.branching == "unit" and not careful
-        settings = Settings(own, self.integer and inner.domain.integral, unit, self.improve)
+        integer = self.integer and inner.domain.integral
+        learns = inner.has_disjunctions or (integer and inner.is_whole)
+        settings = Settings(own, integer, unit, self.improve, pseudocosts=learns)
         return Recipe(relaxation.name, presolved, settings, choices, goal)
 
     def _goal(self, tol: float, offset: Layer, careful: bool) -> Goal:
         share = _CAREFUL_SLACK_SHARE if careful else _SLACK_SHARE
         slack = max(share * tol - 2.0 * offset.allowance, 0.25 * tol)
-        return Goal(slack, self.ceiling - offset.constant + 2.0 * offset.allowance)
+        ceiling = min(self.ceiling, self.cutoff) - offset.constant + 2.0 * offset.allowance
+        return Goal(slack, ceiling, share * self.rel_tol, offset.constant if self.rel_tol else 0.0)

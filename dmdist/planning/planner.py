@@ -13,6 +13,7 @@ import numpy as np
 
 from dmdist.analysis.convexity import smooth_arguments
 from dmdist.analysis.formula import analyse
+from dmdist.analysis.separable import Separable, separable_form
 from dmdist.analysis.spectrum import Convexification
 from dmdist.analysis.standard_form import standard_form
 from dmdist.arrays import Floats
@@ -35,6 +36,7 @@ from dmdist.presolve.passes import (
     AS_FORMULA,
     DENOMINATORS,
     DUPLICATES,
+    FIRST,
     MONOTONE,
 )
 from dmdist.relaxations.convex.search import TangentSearch
@@ -42,8 +44,8 @@ from dmdist.relaxations.grey_box.search import GreyBoxSearch
 from dmdist.relaxations.lp.search import LPSearch
 from dmdist.relaxations.mccormick.search import McCormickSearch
 from dmdist.relaxations.monotone.search import BlackBoxSearch
-from dmdist.relaxations.perspective.diagonal import separable_part
-from dmdist.relaxations.perspective.focusing import focused_diagonal
+from dmdist.relaxations.perspective.diagonal import diagonal_of
+from dmdist.relaxations.perspective.focusing import focused_weights
 from dmdist.relaxations.perspective.search import PerspectiveSearch
 from dmdist.relaxations.qp.search import QPSearch
 from dmdist.relaxations.semidefinite.search import SemidefiniteSearch
@@ -66,6 +68,8 @@ class Planner:
 
     def __init__(self, model: Model, brief: Brief, known: list[Floats]) -> None:
         self._given, self._brief, self._known = Presolved(model), brief, known
+        if not model.infeasible:
+            self._given = self._given.then(*FIRST)
         self._tuning, self._spent = tuning(), tuple[str, ...]()
         self._multistarted = False
 
@@ -110,6 +114,9 @@ class Planner:
         """Quadratics and dense polynomials have searches of their own, however they are written."""
         model, tuning = presolved.model, self._tuning
         standard = traits.as_standard_form(presolved, self._brief)
+        discrete = model.is_whole or (not standard and (self._is_discrete(model) or model.jumps))
+        if discrete and (found := traits.as_separable(presolved)):
+            return self._by_perspective(*found, math.inf)
         if standard and not traits.is_better_as_formula(standard.model):
             return self._for_quadratic(presolved, standard)
         dense, written = traits.is_dense_polynomial(model), isinstance(model.objective, Expression)
@@ -152,11 +159,12 @@ class Planner:
         model, tuning, analysis = formula.model, self._tuning, analyse(formula.model)
         convex = analysis.convex_once_merged
         plain = convex is not None and convex.bottom < 0  # A ratio is convex at some levels only.
-        polish, eager = "convex" if plain else "smooth", tuning.always_second_order
+        polish = "convex" if plain and not model.indicators else "smooth"
+        eager = tuning.always_second_order
         recipes = [self._recipe(McCormickSearch, formula, polish=polish, eager=eager)]
         if convex:
             recipes.append(self._recipe(TangentSearch, formula))
-        if convex and not plain and model.cardinality.binds:
+        if convex and not plain and (model.decisions.binds or recipes[1].settings.pseudocosts):
             reason = "no other bound sees a ratio whole"
             return Stage("ratio", reason, recipes[1], recipes[1].search())
         if traits.suits_cutting_planes(model):
@@ -197,7 +205,8 @@ class Planner:
         slack = self._recipe(QPSearch, standard, standard_form(model).magnitude).settings.goal.slack
         if convexification := traits.nearly_convex(model, slack):
             if model.cardinality.binds and not len(convexification.depths):
-                return self._for_sparse_quadratic(standard, convexification)
+                magnitude = standard_form(model).magnitude
+                return self._by_perspective(standard, convexification.rounding, magnitude)
             reason = "it is nearly convex" if len(convexification.depths) else "it is convex"
             return last(reason, QPSearch, exact=True, convexification=convexification)
         if not constrained and grid:
@@ -226,29 +235,29 @@ class Planner:
             return replace(stage, name=FIRST_LOOK, budget=budget)
         return last("it is indefinite, on a polytope", SemidefiniteSearch)
 
-    def _for_sparse_quadratic(self, standard: Presolved, convexification: Convexification) -> Stage:
+    def _by_perspective(self, presolved: Presolved, doubt: float, magnitude: float) -> Stage:
         """The perspective bound. Its second stage goes on with the open nodes of the first."""
-        form, n = standard_form(standard.model), standard.model.n
+        model, n = presolved.model, presolved.model.n
+        form = cast(Separable, separable_form(model))
 
-        def stage_with(diagonal: Floats, reason: str = "") -> Stage:
-            choices = {"convexification": convexification, "diagonal": diagonal}
-            return self._last_for_quadratic(standard, reason, PerspectiveSearch, True, **choices)
-
-        reason = "it is convex, with a cardinality constraint"
-        if convexification.rounding:  # It is flat somewhere, so no diagonal can be taken from it.
-            return stage_with(np.zeros(n), reason)
-        plain = stage_with(separable_part(form.matrix, np.ones(n)), reason)
-        if FIRST_LOOK not in self._spent:
-            return replace(
-                plain, name=FIRST_LOOK, budget=self._tuning.perspective_nodes + n**2 // 10
+        def stage_for(weights: Floats, reason: str = "") -> Stage:
+            # A form that is flat somewhere has no diagonal to spare.
+            diagonal = np.zeros(n) if doubt else diagonal_of(form, model.domain, weights)
+            choices: dict[str, Any] = {"diagonal": diagonal, "doubt": doubt}
+            return self._stage(
+                "perspective", reason, PerspectiveSearch, presolved, magnitude, **choices
             )
-        values = (plain.search.begin(standard.forth(u)).incumbent.value for u in self._known)
-        diagonal = focused_diagonal(
-            cast(Any, plain.search),
-            lambda d: cast(Any, stage_with(d).search),
-            min(values, default=math.inf),
-        )
-        return stage_with(diagonal, "a long search repays a diagonal that is tuned to its root")
+
+        plain = stage_for(np.ones(n), "it is convex but for its discrete decisions")
+        if doubt or np.count_nonzero(form.matrix) == np.count_nonzero(form.matrix.diagonal()):
+            return plain
+        if FIRST_LOOK not in self._spent:
+            budget = self._tuning.perspective_nodes + n**2 // 10
+            return replace(plain, name=FIRST_LOOK, budget=budget)
+        values = (plain.search.begin(presolved.forth(u)).incumbent.value for u in self._known)
+        value = min(values, default=math.inf)
+        weights = focused_weights(lambda each: cast(Any, stage_for(each).search), n, value)
+        return stage_for(weights, "a long search repays a diagonal that is tuned to its root")
 
     def _for_graph(self, graph: Presolved, magnitude: float = math.inf) -> Stage:
         """The clique search. A dense graph that outlasts a first look gets a tabu search first."""
@@ -353,7 +362,7 @@ class Planner:
         return formula
 
     def _is_discrete(self, model: Model) -> bool:
-        return self._brief.integer or model.cardinality.binds
+        return self._brief.integer or model.decisions.binds
 
     def _first_point(self, search: Any, formula: Presolved, starts: int) -> Incumbent:
         """The best of the known points and of a multistart, which runs once for a model."""

@@ -92,7 +92,7 @@ def probe(
         incumbent = first.descend(incumbent)[0]
         for _ in range(_FIRST_LEVELS):
             incumbent = last.descend(incumbent)[0] if len(last.frontier) else incumbent
-        gap = incumbent.value - last.frontier[:, BOUND].min(initial=math.inf)
+        gap = float(incumbent.value) - float(last.frontier[:, BOUND].min(initial=math.inf))
         if len(first.frontier) and gap > _GAP_LEFT * (incumbent.value - first.root_bound):
             probes.pop()
     while len(probes) > 1 and spent < tuning().probing_work:

@@ -8,6 +8,7 @@ import numpy as np
 from dmdist.analysis.formula import analyse
 from dmdist.analysis.polynomials import polynomial_size
 from dmdist.analysis.scales import Scales, polynomial_scales, tape_scales
+from dmdist.analysis.separable import separable_form
 from dmdist.analysis.spectrum import Convexification
 from dmdist.analysis.standard_form import convexification_of, standard_form
 from dmdist.arrays import Floats, Ints
@@ -21,7 +22,7 @@ from dmdist.planning.brief import Brief
 from dmdist.polytope.cardinality import NO_CARDINALITY
 from dmdist.polytope.domain import resolution
 from dmdist.polytope.rows import Rows
-from dmdist.presolve import conversions, quadratics
+from dmdist.presolve import conversions, formulas, quadratics
 from dmdist.presolve.chain import Pass, Presolved
 from dmdist.presolve.passes import (
     AS_EVALUATED_POLYNOMIAL,
@@ -32,6 +33,7 @@ from dmdist.presolve.passes import (
 )
 from dmdist.relaxations.lp.search import tableau_shape
 from dmdist.relaxations.mccormick.search import passes_a_node
+from dmdist.relaxations.perspective.diagonal import doubt_of
 from dmdist.tuning import tuning
 
 _MOST_CAREFUL_TERMS = 50_000  # More would take too long to lay out as a formula.
@@ -53,7 +55,7 @@ def as_polynomial(presolved: Presolved, bounding: str) -> Presolved:
 def is_dense_polynomial(model: Model) -> bool:
     """Whether it is one of degree 3 or more, on a whole simplex with linear rows at most."""
     size, domain = polynomial_size(model), model.domain
-    plain = not (domain.integral or domain.capped or model.nonlinear or model.cardinality.binds)
+    plain = not (domain.integral or domain.capped or model.nonlinear or model.decisions.binds)
     dense = size.degree > 2 and size.terms > tuning().dense_terms * model.n
     return plain and dense and domain.spare > 1e-6 * domain.mass and size.is_cheap_to_list
 
@@ -101,13 +103,26 @@ def suits_cutting_planes(model: Model) -> bool:
 def as_standard_form(presolved: Presolved, brief: Brief) -> Presolved | None:
     """The standard form of a quadratic whose constraints are linear; None for anything else."""
     model = presolved.model
-    # A standard form blows a single point up into a simplex, which indicators cannot follow.
-    if model.nonlinear or (
-        model.cardinality.binds and model.domain.spare <= resolution(model.domain)
-    ):
+    # A standard form blows a single point up into a simplex, which a cardinality cannot follow.
+    is_a_point = model.cardinality.binds and model.domain.spare <= resolution(model.domain)
+    if model.nonlinear or model.has_disjunctions or is_a_point:
         return None
     matrix = presolved.then(conversions.to_matrix)
     return standard_form_of(matrix, brief) if isinstance(matrix.model.objective, Bordered) else None
+
+
+def as_separable(presolved: Presolved) -> tuple[Presolved, float] | None:
+    """A model whose separable form is convex, and the doubt of that; None for any other."""
+    if isinstance(presolved.model.objective, Expression):
+        presolved = presolved.then(formulas.take_constant)
+    if polynomial_size(presolved.model).degree <= 2:
+        presolved = presolved.then(conversions.to_matrix)
+        if not isinstance(presolved.model.objective, Bordered):
+            return None
+    if tuning().formula_relaxation or (form := separable_form(presolved.model)) is None:
+        return None
+    doubt = doubt_of(form, presolved.model.domain)
+    return None if doubt is None else (presolved, doubt)
 
 
 def standard_form_of(matrix: Presolved, brief: Brief, *unwanted: Pass) -> Presolved:

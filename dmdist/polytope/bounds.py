@@ -14,6 +14,13 @@ def counts_above(amounts: Any) -> Floats:
     return np.asarray(np.ceil(amounts * (1 - 8 * EPSILON * np.sign(amounts))))
 
 
+def whole_box(box: Any, integer: Any) -> tuple[Floats, Floats]:
+    """Lower and upper bounds, with those of the integers rounded inwards."""
+    lower, upper = map(np.asarray, box)
+    whole = counts_above(lower) + 0.0, 0.0 - counts_above(-upper)
+    return np.where(integer, whole[0], lower), np.where(integer, whole[1], upper)
+
+
 def check_not_empty(
     lo: Floats, hi: Floats, total: tuple[float, float], rounding: float, remedy: str
 ) -> None:
@@ -22,6 +29,8 @@ def check_not_empty(
     if (lo > hi).any():
         i = int(np.argmax(lo > hi))
         cause = f"variable {i + 1} has lower {lo[i]:.10g} above upper {hi[i]:.10g}"
+    elif least > most:
+        cause = "the total is no whole number"
     elif lo.sum() > most + rounding:
         cause = f"lower sums to {lo.sum():.10g}, more than {most:.10g}"
     elif hi.sum() < least - rounding:

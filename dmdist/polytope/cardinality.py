@@ -70,13 +70,6 @@ class Cardinality(NamedTuple):
         u = np.where((self.below < u) & (u < self.below + dust), self.below, u)
         return np.where(np.abs(u - self.zero) < dust, self.zero, u)
 
-    def round_the_support(self, u: Floats, domain: Domain) -> Domain | None:
-        """The part of a domain in which a point's largest variables are in, and the rest out."""
-        if not self.binds:
-            return domain
-        lo, hi = domain.box()
-        return domain._replace(lo=lo, hi=hi) if fix_support(self, u, lo, hi, domain) else None
-
 
 NO_CARDINALITY = Cardinality(np.zeros(0), np.zeros(0), np.zeros(0), 0)
 
@@ -105,8 +98,8 @@ def places_left(cardinality: Cardinality, lo: Floats, hi: Floats) -> int:
 
 
 @routine
-def allows(cardinality: Cardinality, u: Floats) -> bool:
-    """Whether it accepts a point."""
+def keeps_cardinality(cardinality: Cardinality, u: Floats) -> bool:
+    """Whether a point keeps the constraint."""
     for i in range(len(cardinality.zero)):
         if is_too_small(cardinality, i, u[i]):
             return False
@@ -136,17 +129,6 @@ def narrow(cardinality: Cardinality, lo: Floats, hi: Floats, domain: Domain) -> 
     if left < 0 or reach + left * longest < domain.mass - resolution(domain):
         return EMPTY
     return outcome if outcome == SAME or tighten(lo, hi, domain) else EMPTY
-
-
-@inline
-def holds_a_point(cardinality: Cardinality, lo: Floats, hi: Floats, domain: Domain) -> bool:
-    """Propagates the sum row and the cardinality constraint. False if the box is then empty."""
-    if not tighten(lo, hi, domain):
-        return False
-    outcome = NARROWED if len(cardinality.zero) else SAME
-    while outcome == NARROWED:
-        outcome = narrow(cardinality, lo, hi, domain)
-    return outcome != EMPTY
 
 
 @shared

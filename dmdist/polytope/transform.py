@@ -16,11 +16,12 @@ class Transform(NamedTuple):
     With `slack`, one more variable makes up the sum.
 
     On a grid `divisor` is the counts in a unit, and the shift is integer counts; else it is 0.
+    Where variables have grids of their own it is an array, and their scales are their steps.
     """
 
     shift: Floats
     slack: bool = False
-    divisor: float = 0.0
+    divisor: Any = 0.0
     scale: Any = 1.0
     """A power of two for each variable, if they are in units of very different sizes."""
     total: float = 1.0
@@ -61,10 +62,11 @@ class Transform(NamedTuple):
         if self.is_plain:
             return points
         x = points[..., : len(self.shift)] * self.scale + self.shift
-        if not self.divisor:
+        if not np.any(self.divisor):
             return x
         counts = np.rint(x * self.divisor) + 0.0
-        return np.where(np.abs(x * self.divisor - counts) < _INTEGER, counts / self.divisor, x)
+        on_grid = (np.abs(x * self.divisor - counts) < _INTEGER) & (self.divisor > 0)
+        return np.divide(counts, self.divisor, out=x, where=on_grid)
 
     def forth(self, x: Floats) -> Floats:
         """One of the user's points in a search's variables."""

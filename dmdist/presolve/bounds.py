@@ -7,13 +7,12 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.model.model import Model
-from dmdist.polytope.bounds import rounding_of_sum
 from dmdist.polytope.domain import Box, Range
 from dmdist.polytope.ranges import StatedRows, narrowed_sum
 from dmdist.polytope.rows import Rows
 from dmdist.presolve.chain import Reduction
 from dmdist.presolve.duality import highs_options, proven_empty, proven_greatest
-from dmdist.presolve.simplex import has_binding_total, reach_of, spans_scales
+from dmdist.presolve.simplex import finite_box, has_binding_total, reach_of, spans_scales
 from dmdist.stopping import check_stop
 
 _ROUNDS = 6
@@ -33,16 +32,16 @@ def is_unbounded(model: Model) -> bool:
 
 def is_wide(model: Model) -> bool:
     """Whether a finite box is so wide, or its sides so unlike, that its bounds may be loose."""
-    box = _finite_box(model)
+    box = finite_box(model)
     mixed = not has_binding_total(model) and spans_scales(box)
-    return not model.integer.any() and (mixed or bool(reach_of(box).max() > _WIDE))
+    return mixed or bool(reach_of(box).max() > _WIDE)
 
 
 def find_sum_row(model: Model) -> Reduction | None:
     """Narrows the total by any other rows on the sum, which may spare the simplex its slack."""
     rows = model.rows.others
     total = narrowed_sum(rows[:3], (model.lower, model.upper), model.rows.total)
-    if model.integer.any() or total == model.rows.total:
+    if total == model.rows.total:
         return None
     return Reduction(model.with_rows(rows, total))
 
@@ -78,7 +77,7 @@ def tighten_loose(model: Model) -> Reduction | None:
     """Draws in each bound of a wide box that propagating the rows shows to be far too loose."""
     if not is_wide(model):
         return None
-    lower, upper = box = _finite_box(model)
+    lower, upper = box = finite_box(model)
     if found := _propagated(*_with_sum_row(model.rows.others, model.rows.total), box):
         lo, hi = (s * np.array(list(map(_rounded_up, s * end))) for s, end in zip((-1, 1), found))
         loose = upper - lower > _LOOSE * (hi - lo)
@@ -92,12 +91,6 @@ def cap_total(model: Model) -> Reduction:
     least, most = model.rows.total
     total = least, max(min(most, float(model.upper.sum())), least)
     return Reduction(model.with_rows(model.rows.others, total))
-
-
-def _finite_box(model: Model) -> Box:
-    lower, total = model.lower, model.total
-    room = total - lower.sum() + rounding_of_sum(np.append(lower, lower.sum()), total)
-    return lower, np.minimum(model.upper, lower + room)
 
 
 def _with_sum_row(rows: Rows, total: Range) -> StatedRows:

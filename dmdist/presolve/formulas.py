@@ -47,7 +47,7 @@ def allow_for_evaluation(model: Model) -> Reduction | None:
 
 def merge_duplicate_columns(model: Model) -> Reduction | None:
     """Lets one variable stand for all that have the same coefficient in every linear form."""
-    if model.cardinality.binds or model.oracles:
+    if model.decisions.binds or model.oracles:
         return None
     return merging(model, analyse(model).tape.duplicates(model.domain))
 

@@ -3,15 +3,12 @@
 from dmdist.presolve import bounds, conversions, formulas, quadratics, rows, simplex
 from dmdist.presolve.chain import Pass
 from dmdist.presolve.denominators import bound_denominators
+from dmdist.presolve.indicators import find_indicators
 from dmdist.presolve.monotone import strip_monotone
+from dmdist.presolve.sum_rows import centre_on_sum_rows
 
-TO_SIMPLEX = (
-    bounds.enclose,
-    bounds.find_sum_row,
-    bounds.tighten_loose,
-    simplex.scale_columns,
-    simplex.shift_and_add_slack,
-)
+SHIFTING = (simplex.scale_columns, simplex.shift_and_add_slack)
+TO_SIMPLEX = (bounds.enclose, bounds.find_sum_row, bounds.tighten_loose, *SHIFTING)
 """Any bounds and any total become a simplex with a box. The front end traces functions on that."""
 
 CONSTRAINTS = (
@@ -25,6 +22,9 @@ CONSTRAINTS = (
     rows.pair_nonlinear,
 )
 """The passes for any model, once its constraints are traced."""
+
+FIRST = (find_indicators, centre_on_sum_rows)
+"""The planner's first passes, for any model."""
 
 AS_POLYNOMIAL = (conversions.to_polynomial, formulas.take_polynomial_offset)
 AS_EVALUATED_POLYNOMIAL = (*AS_POLYNOMIAL, formulas.allow_for_evaluation)

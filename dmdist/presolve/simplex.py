@@ -12,12 +12,13 @@ from dmdist.arrays import Floats
 from dmdist.errors import OptionError
 from dmdist.model.model import Model
 from dmdist.options import MAX_M, MOST_TOTAL
-from dmdist.polytope.bounds import check_not_empty, counts_above, remedy_on_grid
+from dmdist.polytope.bounds import check_not_empty, remedy_on_grid, rounding_of_sum, whole_box
 from dmdist.polytope.domain import Box
 from dmdist.polytope.transform import Transform
 from dmdist.presolve.chain import Reduction
 
 _MIXED = 1024.0  # Variables whose ranges differ by more than this get units of their own.
+_MOST_WITH_INTEGERS = 1e12  # Past this the rounding of the sum nears a unit.
 
 
 def reach_of(box: Box) -> Floats:
@@ -31,6 +32,13 @@ def spans_scales(box: Box) -> bool:
     return bool(reach.max() > _MIXED * reach[reach > 0].min(initial=math.inf))
 
 
+def finite_box(model: Model) -> Box:
+    """The bounds, with the upper ones no higher than a finite total allows."""
+    lower, total = model.lower, model.total
+    room = total - lower.sum() + rounding_of_sum(np.append(lower, lower.sum()), total)
+    return lower, np.minimum(model.upper, np.where(np.isfinite(lower), lower, 0.0) + room)
+
+
 def has_binding_total(model: Model) -> bool:
     """Whether the sum row says more than the bounds do."""
     least, most = model.rows.total
@@ -39,11 +47,23 @@ def has_binding_total(model: Model) -> bool:
 
 def scale_columns(model: Model) -> Reduction | None:
     """Measures each variable in a power of two near its range, where no sum ties them together."""
-    box, rows = (model.lower, model.upper), model.rows.others
-    if model.integer.any() or has_binding_total(model) or not spans_scales(box):
+    box = model.lower, model.upper
+    if model.integer.all() or has_binding_total(model) or not spans_scales(box):
         return None
-    scale = np.exp2(np.ceil(np.log2(np.where(reach_of(box) > 0, reach_of(box), 1.0))))
-    lower, upper = model.lower / scale, model.upper / scale
+    reach = np.where((reach_of(box) > 0) & ~model.integer, reach_of(box), 1.0)
+    return _in_units(model, np.exp2(np.ceil(np.log2(reach))))
+
+
+def to_counts(model: Model, divisors: Floats) -> Reduction:
+    """Measures each variable that has a grid of its own in steps of that, as an integer."""
+    counted = model.changed(upper=finite_box(model)[1], integer=model.integer | (divisors > 0))
+    return _in_units(counted, 1.0 / np.where(divisors > 0, divisors, 1.0))
+
+
+def _in_units(model: Model, scale: Floats) -> Reduction:
+    """Rescales the variables, and gives up the sum row."""
+    rows = model.rows.others
+    lower, upper = whole_box((model.lower / scale, model.upper / scale), model.integer)
     scaled = model.with_rows(rows._replace(matrix=rows.matrix * scale), (-math.inf, upper.sum()))
     transform = Transform(np.zeros(model.n), scale=scale)
     return Reduction(replace(scaled, lower=lower, upper=upper), (transform,))
@@ -52,17 +72,24 @@ def scale_columns(model: Model) -> Reduction | None:
 def shift_and_add_slack(model: Model) -> Reduction:
     """Shifts negative lower bounds to 0, and adds a variable that makes up a range of totals."""
     (least, most), lower, upper = model.rows.total, model.lower, model.upper
-    integer, divisor = bool(model.integer.any()), model.divisor
+    integer, divisor = bool(model.integer.all()), model.divisor
     if integer:  # In counts, where -0.07 * 100 is meant to be -7.
-        lower, least = counts_above(lower * divisor), float(counts_above(least * divisor))
-        upper, most = -counts_above(-upper * divisor), round(most * divisor)
-        check_not_empty(lower, upper, (least, most), 0.0, remedy_on_grid(most))
+        least, most = map(float, whole_box((least * divisor, most * divisor), True))
+    if model.integer.any():
+        lower, upper = whole_box((lower * divisor, upper * divisor), model.integer)
+        remedy = (
+            remedy_on_grid(most) if divisor != 1.0 else "That is in whole numbers. Loosen them."
+        )
+        rounding = 0.0 if integer else rounding_of_sum(lower, most)
+        check_not_empty(lower, upper, (least, most), rounding, remedy)
     shift = np.minimum(lower, 0.0)
     lower, upper, mass = lower - shift, upper - shift, most - shift.sum()
-    if not mass <= (MAX_M if integer else MOST_TOTAL):
+    if not mass <= (
+        MAX_M if integer else _MOST_WITH_INTEGERS if model.integer.any() else MOST_TOTAL
+    ):
         raise OptionError(
             f"total and the negative lower bounds span {mass:.3g}{' counts' * integer}, "
-            "which is too much. Bring lower nearer to 0."
+            "which is too much. Bring lower nearer to 0, or give upper bounds that sum to less."
         )
     # A single point has no mass, so its slack is given some.
     ballast, rows = 1.0 * (mass <= 0), model.rows.others.in_terms_of(shift / divisor, 1.0)
@@ -73,7 +100,7 @@ def shift_and_add_slack(model: Model) -> Reduction:
     shifted = model.with_rows(rows, (total, total)).changed(
         lower=lower / divisor,
         upper=upper / divisor,
-        integer=np.full(len(lower), integer),
+        integer=np.append(model.integer, np.full(int(slack), integer)),
     )
     return Reduction(
         shifted, (Transform(shift / divisor + 0.0, slack, divisor * integer, total=total),)

@@ -76,7 +76,7 @@ class FormulaSearch(BoxSearch):
 
     def fitted(self, point: Floats) -> Floats:
         """A point of the domain near any other, which is feasible if all goes well."""
-        domain = self.cardinality.round_the_support(point, self.tree.domain) or self.tree.domain
+        domain = self.decisions.part_at(point, self.tree.domain) or self.tree.domain
         point = domain.fit(point, integer=self.tree.integer)
         return point if self.tree.integer else self._feasibility.restored(point, domain)
 
@@ -87,4 +87,4 @@ class FormulaSearch(BoxSearch):
     @cached_property
     def _local(self) -> LocalSearch:
         assert self.smooth is not None
-        return LocalSearch(self.smooth, self.tree.domain, self.cardinality)
+        return LocalSearch(self.smooth, self.tree.domain, self.decisions)

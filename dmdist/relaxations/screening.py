@@ -16,7 +16,7 @@ from dmdist.heuristics.restoration import restored
 from dmdist.heuristics.sampling import SamplingSearch
 from dmdist.model.model import Model
 from dmdist.oracles.user_functions import UserFunction
-from dmdist.polytope.cardinality import allows
+from dmdist.polytope.decisions import allows
 from dmdist.polytope.rows import Rows
 from dmdist.tree.boxes import BoxSearch
 from dmdist.tree.loop import Batch, search_boxes
@@ -63,7 +63,7 @@ class Screened(BoxSearch):
         self.headroom = 256 + 16 * self.batch_size
         for search in searches:
             search.tree, search.batch_size = self.tree._replace(alone=False), self.batch_size
-            search.headroom, search.cardinality = self.batch_size + 1, self.cardinality
+            search.headroom, search.decisions = self.batch_size + 1, self.decisions
         self.feasibility = None
         named = ((side.name, side.search.functions()) for side in sides)
         self.called = objective.functions() | {
@@ -119,7 +119,7 @@ class Screened(BoxSearch):
         """Offers the best feasible sample, and closes each infeasible leaf."""
         bounds, leaves = own.nodes[:, BOUND], own.verdicts["column"] == LEAF
         if not self.tree.domain.integral:
-            # The cardinality constraint may have narrowed a box to a point since it was screened.
+            # The decisions may have narrowed a box to a point since it was screened.
             for b in np.flatnonzero(leaves):
                 if not all(len(self._surviving(own.nodes[[b]], side, run)) for side in self.sides):
                     bounds[b] = math.inf
@@ -149,7 +149,7 @@ class Screened(BoxSearch):
         return np.hstack([nodes[left[:, SHARE].astype(int), :HEADER], left[:, HEADER:]])
 
     def _accepted(self, points: Floats, run: Run) -> Any:
-        accepted = np.array([allows(self.cardinality, point) for point in points], dtype=bool)
+        accepted = np.array([allows(self.decisions, point) for point in points], dtype=bool)
         for side in self.sides:
             if accepted.any():
                 values = side.search.values_at(points[accepted], run.tally)
@@ -162,7 +162,7 @@ class Screened(BoxSearch):
 
     def _restore(self, point: Floats, run: Run) -> None:
         """No sample meets an equality by chance, and few lie close to a boundary."""
-        domain = self.cardinality.round_the_support(point, self.tree.domain)
+        domain = self.decisions.part_at(point, self.tree.domain)
         if domain and not self.tree.integer:
             point = restored(
                 domain.fit(point, integer=False), domain, lambda u: self._linearised(u, run)

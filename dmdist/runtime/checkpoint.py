@@ -21,7 +21,7 @@ from dmdist.storage import check_writable, writing_atomically
 from dmdist.tree.search import Counters, Incumbent, Step
 
 FORMAT = "dmdist-checkpoint"
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 _log = logging.getLogger("dmdist")
 _DAMAGE = (
@@ -69,6 +69,8 @@ class Checkpoint:
         """JSON data that tells this problem from others."""
         self.description: Encoded = Encoded(b"", b"")
         """The presolved model, the stage that searches it, and the plan so far."""
+        self.standing: Any = None
+        """What the other combinations of choices have come to, for the description."""
         self.broken_promise: str | None = None
         """The error that voided the search, if any did."""
         self.current = False

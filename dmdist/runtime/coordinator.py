@@ -140,8 +140,7 @@ class Coordinator:
         self.executor, self._nodes_promised = executor, 0
 
     def _closed(self) -> bool:
-        goal = self.search.goal
-        return self.ledger.closed(min(self.ledger.incumbent.value - goal.slack, goal.ceiling))
+        return self.ledger.closed(self.search.goal.cutoff(self.ledger.incumbent.value))
 
     def _reason_to_stop(self) -> Status | None:
         # A clock has chosen where a round pauses, so the search's own state decides nothing there.

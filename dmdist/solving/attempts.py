@@ -20,6 +20,7 @@ from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ledger import Ledger
+from dmdist.solving.attainment import check_attained
 from dmdist.solving.narrowing import Narrowing, is_loose
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
 from dmdist.solving.searching import Outcome, Searcher, end_of_set_up, setting_up
@@ -105,7 +106,11 @@ class Attempts:
             review = searcher.review(outcome._replace(result=searcher.earlier))
         if prover and closed and (attempt is None or attempt.careful):
             attempt = Attempt(first_node=result.nodes, tol=review.tol, exact=True)
-        return review.verdict() if attempt is None else attempt
+        if attempt is not None:
+            return attempt
+        if (result := review.verdict()).success and not review.is_beaten:
+            check_attained(searcher.problem, self._request, plan, result)
+        return result
 
     def _refined(
         self, outcome: Outcome, review: Review, following: Attempt | None
@@ -118,7 +123,7 @@ class Attempts:
         if best.hint is None and self._futile:
             best = best._replace(hint=np.clip(0.0, *outer_box(self._request)))
         proven = result.x is not None and result.gap <= review.tol and following is None
-        if best.hint is None or proven or not (outcome.closed or self._futile):
+        if best.hint is None or proven or review.is_beaten or not (outcome.closed or self._futile):
             return following
         afresh = attempt._replace(
             spent=(UNCONSTRAINED,), first_node=result.nodes, tol=None, careful=False

@@ -97,6 +97,13 @@ def covered(checkpoint: Checkpoint, plan: Plan, frontier: Floats, columns: int) 
         "it, so some work may be repeated.",
         checkpoint.path,
     )
+    return with_same_boxes(plan, frontier, columns)
+
+
+def with_same_boxes(plan: Plan, frontier: Floats, columns: int) -> Floats:
+    """Nodes of the plan's search, with the bounds and the variables' boxes of some others."""
+    if not len(frontier):
+        return frontier
     tree, n = cast(BoxSearch, plan.stage.search).tree, plan.stage.recipe.presolved.model.n
     frontier = frontier[np.argsort(frontier[:, BOUND], kind="stable")]
     boxes = np.hstack([frontier[:, BOX : BOX + n], frontier[:, BOX + columns : BOX + columns + n]])
@@ -233,7 +240,9 @@ class _Old:
             nodes = np.insert(nodes, KIND, BOX_NODE, axis=1)
             columns = (nodes.shape[1] - BOX) // 2
         frontier = np.hstack([nodes, inner_bounds[:, :1]])
-        if columns > n and not same(layout, self._layout):
+        if self.bounding == "perspective":
+            frontier = with_same_boxes(plan, frontier, columns)
+        elif columns > n and not same(layout, self._layout):
             frontier = covered(checkpoint, plan, frontier, columns)
         return Step(frontier, incumbent, counters)
 
@@ -318,10 +327,15 @@ class _Old:
             found, n = convexification_of(presolved.model), presolved.model.n
             spectral = self._identity["branching"] == "spectral"
             fits = found is not None and spectral == bool(len(found.depths))
-            choices["convexification"] = found if fits else Convexification.unknown(n)
             if self.bounding == "perspective":
-                matrix, flat = standard_form(presolved.model).matrix, not found or found.rounding
-                choices["diagonal"] = np.zeros(n) if flat else separable_part(matrix, np.ones(n))
+                matrix, doubt = (
+                    standard_form(presolved.model).matrix,
+                    found.rounding if found else 0.0,
+                )
+                diagonal = np.zeros(n) if doubt else separable_part(matrix, np.ones(n))
+                choices = {"diagonal": diagonal, "doubt": doubt}
+            else:
+                choices["convexification"] = found if fits else Convexification.unknown(n)
         return brief.recipe(_OF_QUADRATICS[self.bounding], presolved, model.tol, **choices)
 
     def _is_relaxed(self, model: Model, brief: Brief) -> bool:

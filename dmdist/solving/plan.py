@@ -44,10 +44,16 @@ class Plan(NamedTuple):
         return self.stage.recipe.presolved.back(self.search.locate(incumbent.point))
 
     def begin(self, known: list[Floats]) -> Step:
-        """The root, with the best incumbent that the stage's start or the known points give."""
+        """The root, with the best incumbent that the stage's start or any other point gives."""
         starts = known if self.stage.start is None else [self.stage.start, *known]
         distinct = {start.tobytes(): self.stage.recipe.presolved.forth(start) for start in starts}
         steps = [self.search.begin(start) for start in distinct.values()] or [self.search.begin()]
+        model = self.stage.recipe.presolved.model
+        if (
+            model.indicators
+            and (obvious := model.decisions.obvious_point(model.domain)) is not None
+        ):
+            steps.append(self.search.begin(obvious))
         best = min(steps, key=lambda step: step.incumbent.value)
         return best._replace(counters=sum((step.counters for step in steps), Counters()))
 
@@ -82,6 +88,8 @@ def brief_of(request: Request, *, short: bool = False) -> Brief:
         default_tol=options.tol is None,
         short=short,
         multistart=not (attempt.narrowings and attempt.known),  # A narrowing has done the looking.
+        rel_tol=options.rel_tol or 0.0,
+        cutoff=attempt.cutoff,
     )
 
 

@@ -46,6 +46,10 @@ EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
     "quadratics on a grid or with upper": lambda: (Quadratic(_INDEFINITE), {"m": 5}),
     "convex quadratics": lambda: (Quadratic(np.diag([1.0, 2.0, 3.0])), {"upper": 0.5}),
     "convex quadratics with max_nonzero": lambda: (Quadratic(np.eye(13)), {"max_nonzero": 2}),
+    "formulas with counts": lambda: (
+        Formula("sum(exp(x)) + sum(x > 0)", n=3),
+        {"relaxation": "convex", "spent": (FIRST_LOOK,)},
+    ),
     "formulas with black boxes": lambda: (
         Formula("g(x1) * x2", constants={"g": black_box(math.exp, convex=True)}),
         {"m": 5},

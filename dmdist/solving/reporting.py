@@ -13,6 +13,7 @@ from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.approximation import guarantee
 from dmdist.frontend.request import Request, Values
 from dmdist.oracles.calls import current_calls
+from dmdist.polytope.decisions import Decisions
 from dmdist.polytope.domain import SAMPLE_SIZE, resolution
 from dmdist.result import WHILE_RAY_STARTS, PlanStep, Result, Snapshot, Status
 from dmdist.runtime.coordinator import Coordinator
@@ -179,7 +180,10 @@ class Reporter:
         if self._seen is None or self._seen[0] != incumbent.value:
             request, u = self._request, self.locate(incumbent)
             found, self.infeasible = self._at(u), None
-            if request.constraints and not np.array_equal(clean := _without_dust(u, request), u):
+            searched = self._plan.stage.recipe.presolved.model
+            decisions = (searched if searched.indicators else request.model).decisions
+            is_dusty = request.constraints or searched.indicators
+            if is_dusty and not np.array_equal(clean := _without_dust(u, request, decisions), u):
                 other = self._at(clean)
                 no_worse = request.sign * (other.fun - found.fun) <= 1e-3 * self._plan.tol
                 found = (
@@ -208,6 +212,7 @@ class Reporter:
         if (
             options.m is None
             or options.tol
+            or options.rel_tol
             or domain.capped
             or domain.lo.any()
             or options.restricted
@@ -250,11 +255,11 @@ def before_any_search(problem: Problem, request: Request, status: Status, second
     )
 
 
-def _without_dust(u: Floats, request: Request) -> Floats:
+def _without_dust(u: Floats, request: Request, decisions: Decisions) -> Floats:
     """Rows are widened by their rounding, which lets a variable stray that far from a bound."""
     lo, hi, near = request.domain.lo, request.domain.hi, 8.0 * resolution(request.domain)
     u = np.where(u - lo < near, lo, np.where(hi - u < near, hi, u))
-    return request.model.cardinality.cleaned(u, near).clip(lo, hi)
+    return decisions.cleaned(u, near).clip(lo, hi)
 
 
 def _first_known(

@@ -7,22 +7,24 @@ to repeat some of its known values.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from dmdist.analysis.spectrum import Convexification
+from dmdist.blocks import Block
 from dmdist.display.text import printable
 from dmdist.errors import BrokenPromiseError
-from dmdist.frontend.bounds import bounds_of, one_each, range_of
+from dmdist.frontend.bounds import bounds_of, integers_of, one_each, range_of
 from dmdist.frontend.constraints.traced import constrained
 from dmdist.frontend.options_to_model import checked_request
 from dmdist.frontend.problem import Problem, digest
 from dmdist.frontend.request import Attempt, Formulation, Known, Notes, Request
 from dmdist.model.constraints import NonlinearConstraint
 from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle, QuadraticForm
-from dmdist.model.model import Model
+from dmdist.model.model import Indicator, Model
 from dmdist.model.sparse_rows import SparseRows
 from dmdist.oracles.calls import current_calls
 from dmdist.oracles.known_values import Sample, keys_of
@@ -38,9 +40,10 @@ from dmdist.proofs.prover import Prover
 from dmdist.result import PlanStep
 from dmdist.runtime.checkpoint import Checkpoint, Saved, same
 from dmdist.runtime.codec import Encoded, decode, encode
-from dmdist.solving.migration import covered, migrated
+from dmdist.solving.migration import covered, migrated, with_same_boxes
 from dmdist.solving.plan import Plan, exact_plan_if_held, formulated, storable
 from dmdist.solving.reporting import Reporter
+from dmdist.solving.standing import Best, Standing
 from dmdist.tree.boxes import BoxSearch
 from dmdist.tree.search import Goal, Incumbent, Settings, Step
 
@@ -49,10 +52,10 @@ _VALUES_ASKED_AGAIN = 4
 
 # These names, and those of their fields, are part of the file format.
 RECORDS = (
-    *(Model, SparseRows, NonlinearConstraint, Cardinality, Domain, Transform),
+    *(Model, Indicator, SparseRows, NonlinearConstraint, Cardinality, Domain, Transform),
     *(Bordered, QuadraticForm, GraphForm, Terms, Expression),
     *(Presolved, Layer, Columns, Substitution, DuplicateColumns),
-    *(Recipe, Settings, Goal, Convexification, Attempt, Known, PlanStep),
+    *(Recipe, Settings, Goal, Convexification, Attempt, Known, PlanStep, Standing, Best),
 )
 
 
@@ -81,6 +84,7 @@ def describe(
         "black box": isinstance(plan.formulation.model.objective, Oracle),
         "layout": stage.search.layout(),
         "columns": boxes and len(boxes.tree.discrete),
+        "standing": checkpoint.standing,
     }
     checkpoint.description = encode(description)
 
@@ -170,12 +174,49 @@ def _restored(
             presolved=recipe.presolved._replace(model=model),
             settings=recipe.settings._replace(improve=request.options.local_search),
         )
+        if (
+            is_outdated := "convexification" in recipe.choices
+            and recipe.relaxation == "perspective"
+        ):
+            doubt = recipe.choices["convexification"].rounding
+            recipe = recipe._replace(
+                choices={"diagonal": recipe.choices["diagonal"], "doubt": doubt}
+            )
         plan = Plan(formulation, Stage(**held["stage"], recipe=recipe, search=recipe.search()))
-        if not same(plan.search.layout(), list(held["layout"])):
+        if is_outdated:
+            state = state._replace(frontier=with_same_boxes(plan, state.frontier, held["columns"]))
+        elif not same(plan.search.layout(), list(held["layout"])):
             state = state._replace(
                 frontier=covered(checkpoint, plan, state.frontier, held["columns"])
             )
     return request, plan, state, held["plan"]
+
+
+def standing_in(checkpoint: Checkpoint, blocks: list[Block]) -> Standing:
+    """What a checkpoint holds of the combinations of choices."""
+    saved = cast(Saved, checkpoint.saved)
+    with checkpoint.refusing_damage():
+        checkpoint.check_identity({"variables": blocks_text(blocks)})
+        held = decode(Encoded(saved.members["stage.json"], saved.members["arrays"]), RECORDS)
+        return Standing(*held["standing"])
+
+
+def blocks_text(blocks: Iterable[Block]) -> str | None:
+    """The names and the sizes of some blocks; None if there are none."""
+    return ", ".join(f"{b.name}:{len(b.values or b.labels or ' ')}" for b in blocks) or None
+
+
+def fingerprint_of(problem: Problem, request: Request) -> tuple[Any, ...]:
+    """What tells a request from others, in a few numbers, since there may be a thousand."""
+    request, found = constrained(problem, request), list[Any]()
+    facts = _of_functions(problem, request, formulated(problem, request), request.domain, None)
+    for fact in (_of_options(problem, request) | facts).values():
+        if isinstance(fact, list):
+            weights = 2.0 + np.sin(np.arange(len(fact)))
+            found += [float(weights @ np.arcsinh(np.abs(np.nan_to_num(np.array(fact, float)))))]
+        else:
+            found += [fact if isinstance(fact, float) else str(fact)[:12]]
+    return tuple(found)
 
 
 def _of_options(problem: Problem, request: Request) -> dict[str, Any]:
@@ -184,6 +225,7 @@ def _of_options(problem: Problem, request: Request) -> dict[str, Any]:
     with np.errstate(invalid="ignore"):
         upper = np.where(upper >= lower + (total[1] - lower.sum()), math.inf, upper)
     return {
+        "variables": blocks_text(getattr(problem.text_names, "blocks", {}).values()),
         "n": problem.n,
         "sense": "minimize" if request.sign > 0 else "maximize",
         "m": options.m,
@@ -194,6 +236,8 @@ def _of_options(problem: Problem, request: Request) -> dict[str, Any]:
         "threshold": digest(one_each(options.threshold, problem.n, "threshold")),
         "question": "optimum" if math.isinf(request.ceiling) else "sign",
         "tol": options.tol or None,
+        "rel_tol": options.rel_tol,
+        "integer": digest(integers) if (integers := integers_of(problem, options)).any() else None,
         "branching": "unit" if options.branching == "unit" else "bisect",
     }
 

@@ -12,7 +12,7 @@ from dmdist.analysis.scales import Scales
 from dmdist.arrays import EPSILON, Floats
 from dmdist.display.text import point_text
 from dmdist.errors import OptionError, UnprovableError
-from dmdist.frontend.request import DEFAULT_RELATIVE_TOL, Attempt, Request
+from dmdist.frontend.request import Attempt, Request
 from dmdist.model.functions import Bordered, Expression
 from dmdist.options import Options
 from dmdist.oracles.terms import Terms
@@ -62,7 +62,9 @@ class Review:
         stage, gap = self._plan.stage, self._result.gap
         following = self._request.attempt._replace(first_node=self._result.nodes, cause="")
         unfinished = not (closed or stage.is_careful)
-        if unfinished or (stage.relaxed and gap > self._plan.tol):
+        if self.is_beaten:
+            return None
+        if unfinished or (stage.relaxed and gap > max(self._plan.tol, self._relative_tol)):
             return following._replace(spent=(*following.spent, stage.name))
         can_be_careful = traits.can_be_careful(self._plan.formulation.model)
         if self._u is None:
@@ -82,15 +84,17 @@ class Review:
 
     def verdict(self) -> Result:
         """The result as optimal, with any tolerance that had to grow made known; or an error."""
+        if self.is_beaten and not self._infeasible:
+            return self._result
         if self._u is None:
             return self._without_a_point()
         result, tol = self._result, self.tol
         note = ""
         if result.gap > tol and math.isinf(self._request.ceiling):
             tied = self._is_tie(leniently=True)
-            if result.m and tied:
+            if self._request.domain.integral and tied:
                 result = dataclasses.replace(result, bound=result.fun)
-            elif self._request.options.tol:
+            elif self._request.options.tol or self._relative_tol >= tol > 0:
                 raise self._refusal()
             elif not tied:
                 if result.gap > max(_USELESS * self._nearby.typical, _WIDEST_TIE * abs(result.fun)):
@@ -98,9 +102,10 @@ class Review:
                 _log.warning("%s It is optimal to within that gap only.", self._shortfall())
                 note = f": double precision cannot prove {tol:.3g} here"
             tol = max(tol, result.gap)
-        where = "the whole simplex" if result.m is None else f"the grid m={result.m:,}"
+        where = " on the whole simplex" if result.m is None else f" on the grid m={result.m:,}"
+        where = " in whole numbers" if self._request.options.integer else where
         within = f", to within {tol:.3g}" if tol else ""
-        return dataclasses.replace(result, tol=tol, message=f"Optimal on {where}{within}{note}.")
+        return dataclasses.replace(result, tol=tol, message=f"Optimal{where}{within}{note}.")
 
     @property
     def _infeasible(self) -> bool:
@@ -120,6 +125,7 @@ class Review:
             constraints.conflict or constraints.culprits or "the constraints cannot hold together"
         )
         where = "" if result.m is None else f" on the grid m={result.m:,}"
+        where = " in whole numbers" if self._request.options.integer else where
         finite = (
             "" if self._plan.formulation.degree < math.inf else ", where the objective is finite"
         )
@@ -128,7 +134,23 @@ class Review:
 
     @cached_property
     def tol(self) -> float:
-        """The gap that is wanted. The default gives way to the scale near the best point."""
+        """The gap that is wanted."""
+        relative = self._relative_tol
+        return relative if 0 < relative >= self._plan.tol else max(self._absolute_tol(), relative)
+
+    @property
+    def _relative_tol(self) -> float:
+        fun = abs(self._result.fun)
+        return (self._request.options.rel_tol or 0.0) * fun if fun < math.inf else 0.0
+
+    @property
+    def is_beaten(self) -> bool:
+        """Whether its bound shows that other choices have given a point that is good enough."""
+        cutoff = self._request.attempt.cutoff
+        return cutoff < math.inf and self._request.sign * self._result.bound >= cutoff
+
+    def _absolute_tol(self) -> float:
+        """The default gives way to the scale near the best point."""
         request, planned = self._request, self._plan.tol
         if request.options.tol is not None or request.domain.integral:
             return planned
@@ -136,14 +158,14 @@ class Review:
             own = self._tol_of_the_point()
             return own if self._result.gap <= own or _LOOSE_BOX * own < planned else planned
         too_loose = _LOOSE_GUESS if request.attempt.tol is None else _LOOSE_AIM
-        in_proportion = planned <= too_loose * DEFAULT_RELATIVE_TOL * self._height
+        in_proportion = planned <= too_loose * self._request.default_share * self._height
         if in_proportion or not self._has_scales:
             return planned
         size, grain = self._scales
         dust = request.options.feasibility_tol if request.constraints else _AS_GOOD_AS_ZERO
         own = self._height if self._height > dust * size else size
         own = max(own, min(grain, self._nearby.typical)) or math.inf
-        local = DEFAULT_RELATIVE_TOL * min(self._nearby.scale, own, self._unit)
+        local = self._request.default_share * min(self._nearby.scale, own, self._unit)
         local = max(local, self._last_places)
         return local if too_loose * local < planned else planned
 
@@ -152,7 +174,7 @@ class Review:
         nearby, fun = self._nearby, abs(self._result.fun)
         is_zero = fun <= self._request.options.feasibility_tol * nearby.typical
         own = min(nearby.typical, max(fun, 1.0)) if is_zero else fun
-        return max(DEFAULT_RELATIVE_TOL * min(nearby.scale, own), self._last_places)
+        return max(self._request.default_share * min(nearby.scale, own), self._last_places)
 
     @cached_property
     def _reach(self) -> Floats:

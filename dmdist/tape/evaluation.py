@@ -15,7 +15,8 @@ from dmdist.polytope.domain import Domain, tighten
 from dmdist.stopping import check_stop
 from dmdist.tape.composites import BODY, Composites, enclose_any
 from dmdist.tape.convex_pieces import cut_into_pieces
-from dmdist.tape.entries import FORGIVEN, Tape, enclose_variables, evaluate_at, sensitivity
+from dmdist.tape.entries import FORGIVEN, Tape, enclose, enclose_variables, evaluate_at, sensitivity
+from dmdist.tape.propagation import narrow_by_limits
 
 _WORK_A_CALL = 300_000  # Uncompiled, a fraction of a second.
 _ROUNDING = -1  # In place of an entry.
@@ -69,6 +70,13 @@ def cells_over(tape: Tape, domain: Domain, composites: Composites | None = None)
         composites = cut_into_pieces([], [])._replace(bodies=np.zeros(count, dtype=BODY))
     _enclose(tape, composites, cells, domain.box(), domain)
     return cells
+
+
+@kernel
+def narrow_by_constraints(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> bool:
+    """Trims a box by the intervals that the constraints allow. False if no point is left."""
+    enclose(tape, cells, lo, hi, domain)
+    return narrow_by_limits(tape, cells, lo, hi, domain)
 
 
 @kernel

@@ -24,10 +24,10 @@ class BoxSearch(Search):
     def __init__(self, model: Model, settings: Settings, auxiliary: Any = ()) -> None:
         """`auxiliary` says of each column after the variables whether it is discrete."""
         domain = model.domain
-        discrete = np.append(np.full(model.n, domain.integral), np.array(auxiliary, dtype=bool))
+        discrete = np.append(model.integer, np.array(auxiliary, dtype=bool))
         self.tree = Tree(domain, discrete, settings.integer, settings.unit)
         self.goal, self.improve = settings.goal, settings.improve
-        self.cardinality = model.cardinality
+        self.decisions, self.rounds_seeds = model.decisions, model.has_disjunctions
 
     @abstractmethod
     def make_relaxation(self) -> Any:
@@ -41,7 +41,10 @@ class BoxSearch(Search):
         return root_node([self.tree.kind], *self.tree.domain.box())
 
     def seed(self, start: Floats | None) -> Floats:
-        return self.tree.domain.middle(integer=self.tree.integer) if start is None else start
+        domain, integer = self.tree.domain, self.tree.integer
+        point = domain.middle(integer=integer) if start is None else start
+        part = self.decisions.part_at(point, domain) if self.rounds_seeds else None
+        return point if part is None else part.fit(point, integer=integer)
 
     def run_kernel(self, run: Run) -> None:
         self.run_loop(run)

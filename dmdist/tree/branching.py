@@ -12,13 +12,15 @@ from dmdist.polytope.cardinality import (
     NARROWED,
     SAME,
     Cardinality,
-    allows,
     is_too_small,
     is_undecided,
+    keeps_cardinality,
     narrow,
     places_left,
 )
+from dmdist.polytope.decisions import Decisions
 from dmdist.polytope.domain import Box, resolution, widest
+from dmdist.polytope.indicators import is_open, nearest_open
 from dmdist.tree.nodes import AGAIN, BOX, LEAF, TIGHT, Tree, box_of
 from dmdist.tree.run import BOUND, SHARE, Run, discard, pruned, push
 
@@ -34,7 +36,11 @@ def branch(node: Floats, verdict: Any, point: Floats, tree: Tree, run: Run) -> N
         # A grid point has been evaluated. A box too thin to cut keeps its bound.
         if not tree.domain.integral:
             discard(run, node[BOUND])
-    elif len(run.cardinality.zero) and _branched_on_indicator(node, verdict, point, tree, run):
+    elif not math.isnan(verdict.start):
+        _push_children(
+            node, verdict.column, verdict.cut, verdict.start, verdict.toward, 0.5, tree, run
+        )
+    elif len(run.decisions.cardinality.zero) and _branched_on_support(node, point, tree, run):
         pass
     elif verdict.column == TIGHT:
         discard(run, node[BOUND])
@@ -57,15 +63,48 @@ def most_fractional(u: Floats, box: Box, weights: Floats, least: float) -> int:
 
 
 @inline
+def widest_undecided(decisions: Decisions, lo: Floats, hi: Floats) -> int:
+    """The widest variable that is an unfixed integer or has an open indicator; -1 if none is."""
+    best, most = -1, 0.0
+    for i in range(len(decisions.integer)):
+        if decisions.integer[i] and hi[i] - lo[i] > most:
+            best, most = i, hi[i] - lo[i]
+    for k in range(len(decisions.indicators)):
+        i = decisions.indicators[k].variable
+        if is_open(decisions.indicators[k], lo, hi) and hi[i] - lo[i] > most:
+            best, most = i, hi[i] - lo[i]
+    return best
+
+
+@inline
 def _split(
     node: Floats, column: int, cut: float, toward: float, above: float, tree: Tree, run: Run
 ) -> None:
-    """Splits a column's interval. The upper child gets the part `above` of the node's share."""
-    lo, hi = BOX + column, BOX + len(tree.discrete) + column
+    """Splits a column's interval, and leaves out any gap at the cut."""
     end = start = cut
-    if tree.discrete[column]:
-        end = min(np.floor(cut), np.rint(node[hi]) - 1.0)
+    indicators, box = run.decisions.indicators, box_of(node, tree)
+    k = nearest_open(indicators, column, cut, box[0], box[1])
+    if k >= 0 and indicators[k].below <= cut <= indicators[k].above:
+        end, start = indicators[k].below, indicators[k].above
+    elif tree.discrete[column]:
+        end = min(np.floor(cut), np.rint(node[BOX + len(tree.discrete) + column]) - 1.0)
         start = end + 1.0
+    _push_children(node, column, end, start, toward, above, tree, run)
+
+
+@inline
+def _push_children(
+    node: Floats,
+    column: int,
+    end: float,
+    start: float,
+    toward: float,
+    above: float,
+    tree: Tree,
+    run: Run,
+) -> None:
+    """The upper child gets the part `above` of the node's share."""
+    lo, hi = BOX + column, BOX + len(tree.discrete) + column
     upper_first = toward > 0.5 * (end + start)
     for upper in (not upper_first, upper_first):
         child = run.stack[push(run, node)]
@@ -76,7 +115,7 @@ def _split(
 
 @inline
 def _split_by_rule(node: Floats, side: int, tree: Tree, run: Run) -> None:
-    """Cuts a variable in the middle, or as the paper does at its lower end."""
+    """Cuts a variable at an indicator or in the middle, or as the paper does at its lower end."""
     (lo, hi), domain = box_of(node, tree), tree.domain
     if side < 0 or hi[side] - lo[side] <= resolution(domain):
         side = widest(lo, hi)
@@ -84,6 +123,10 @@ def _split_by_rule(node: Floats, side: int, tree: Tree, run: Run) -> None:
         push(run, node)
         return
     cut, step = lo[side] if tree.unit else 0.5 * (lo[side] + hi[side]), 1.0 * domain.integral
+    k = -1 if tree.unit else nearest_open(run.decisions.indicators, side, cut, lo, hi)
+    if k >= 0:
+        _split(node, side, run.decisions.indicators[k].level, run.point[side], 0.5, tree, run)
+        return
     above = _share_above(lo, hi, side, np.floor(cut) + step if step else cut, step, domain.mass)
     # Unit cuts always search the slice first, or the stack would grow with m.
     _split(node, side, cut, -math.inf if tree.unit else run.point[side], above, tree, run)
@@ -106,13 +149,12 @@ def _share_above(lo: Floats, hi: Floats, side: int, cut: float, step: float, mas
 
 
 @routine
-def _branched_on_indicator(node: Floats, verdict: Any, u: Floats, tree: Tree, run: Run) -> bool:
-    """Branches if the verdict asks for it, or if the point violates the cardinality constraint."""
-    (lo, hi), cardinality, side = box_of(node, tree), run.cardinality, verdict.column
-    if not verdict.indicator:
-        if allows(cardinality, u):
-            return False
-        side = _largest_offender(cardinality, lo, hi, u)
+def _branched_on_support(node: Floats, u: Floats, tree: Tree, run: Run) -> bool:
+    """Branches if the point violates the cardinality constraint."""
+    (lo, hi), cardinality = box_of(node, tree), run.decisions.cardinality
+    if keeps_cardinality(cardinality, u):
+        return False
+    side = _largest_offender(cardinality, lo, hi, u)
     if side < 0:
         outcome = narrow(cardinality, lo, hi, tree.domain)
         if outcome == NARROWED:

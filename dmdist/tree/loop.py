@@ -18,7 +18,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.compiler.kernels import compiled_methods, inline, kernel, scalar_kernel
 from dmdist.linalg.vectors import copy
-from dmdist.polytope.cardinality import holds_a_point
+from dmdist.polytope.decisions import holds_a_point
 from dmdist.polytope.domain import resolution, widest
 from dmdist.tree.branching import branch
 from dmdist.tree.nodes import KIND, LEAF, PAUSED, VERDICT, WIDEST, Tree, box_of
@@ -49,10 +49,10 @@ class Batch(NamedTuple):
             node, verdict = self.nodes[count], self.verdicts[count]
             copy(run.stack[tally.height], node)
             lo, hi = box_of(node, tree)
-            if not pruned(run, node[BOUND]) and holds_a_point(run.cardinality, lo, hi, domain):
+            if not pruned(run, node[BOUND]) and holds_a_point(run.decisions, lo, hi, domain):
                 side = widest(lo, hi)
                 verdict.column = LEAF if hi[side] - lo[side] <= resolution(domain) else WIDEST
-                verdict.indicator, verdict.cut = False, math.nan
+                verdict.cut = verdict.start = math.nan
                 count += 1
         return count
 

@@ -16,7 +16,7 @@ from dmdist.tree.run import HEADER
 KIND, BOX = HEADER, HEADER + 1
 """Where a node has its kind, and where its bounds start."""
 
-SUPPORT_NODE, BOX_NODE, PERSPECTIVE_NODE = 0.0, 1.0, 2.0
+SUPPORT_NODE, BOX_NODE = 0.0, 1.0
 """The kinds of node. One stack may hold two kinds, on which two kernels take turns."""
 
 WIDEST, LEAF, TIGHT, AGAIN, PAUSED = -1, -2, -3, -4, -5
@@ -29,9 +29,10 @@ WIDEST, LEAF, TIGHT, AGAIN, PAUSED = -1, -2, -3, -4, -5
 - PAUSED: none yet, as its bound is unfinished. The call ends, and the node is not counted.
 """
 
-VERDICT = record_type("column indicator", "cut toward")
-"""How to branch: on a column's indicator, or by splitting it at `cut`, or with NaN by the tree's
-own rule. The child that holds the value `toward` is searched first."""
+VERDICT = record_type("column", "cut start toward")
+"""How to branch: by splitting a column at `cut`, or with NaN by the tree's own rule. The child that
+holds the value `toward` is searched first. Unless `start` is NaN, the upper child starts there, and
+the tree may not prefer another split."""
 
 
 class Tree(NamedTuple):
@@ -72,3 +73,9 @@ def state_start(tree: Tree) -> int:
 def split_at(verdict: Any, column: int, cut: float, toward: float) -> None:
     """Fills in a verdict that splits a column's interval."""
     verdict.column, verdict.cut, verdict.toward = column, cut, toward
+
+
+@inline
+def split_between(verdict: Any, column: int, end: float, start: float, toward: float) -> None:
+    """Fills in a verdict that is a disjunction: a column is at most `end`, or at least `start`."""
+    verdict.column, verdict.cut, verdict.start, verdict.toward = column, end, start, toward

@@ -42,7 +42,7 @@ class Postsolved(Search):
         inner_frontier = frontier[:, :-1].copy()
         inner_frontier[:, BOUND] = frontier[:, -1]
         slack = self._slack(before.value) if len(frontier) else self.most_slack
-        self.inner.goal = Goal(slack)
+        self.inner.goal = Goal(slack, self._ceiling(before.value))
         left, best, done = self.inner.advance(inner_frontier, before, budget)
         # An infinite inner value may have a finite image, but under constraints it may be no point.
         doubtful = self.constrained and best.value == math.inf
@@ -62,6 +62,13 @@ class Postsolved(Search):
 
     def _slack(self, inner: float) -> float:
         return min(self.value_map.slack(inner, 0.6 * self.goal.slack), self.most_slack)
+
+    def _ceiling(self, inner: float) -> float:
+        """The inner bound that a relative gap, or a ceiling, makes enough."""
+        if not (math.isfinite(inner) and (self.goal.relative or self.goal.ceiling < math.inf)):
+            return math.inf
+        value = float(self.value_map.value(inner))
+        return inner - self.value_map.slack(inner, value - self.goal.cutoff(value))
 
     def _frontier(self, inner: Floats) -> Floats:
         frontier = np.column_stack([inner, inner[:, BOUND]])

@@ -8,7 +8,7 @@ from dmdist.compiler.intrinsics import FOR_EVER, clock
 from dmdist.compiler.kernels import inline
 from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import copy
-from dmdist.polytope.cardinality import Cardinality, allows
+from dmdist.polytope.decisions import Decisions, allows
 
 BOUND, SHARE, HEADER = 0, 1, 2
 """A node's public columns, its lower bound and its share of the problem; and where they end."""
@@ -17,7 +17,8 @@ UNLIMITED = 2**62
 
 TALLY = record_type(
     "height node_limit nodes evaluations fault",
-    "value slack ceiling seconds floor",
+    "value slack seconds floor",
+    "least_slack ceiling relative offset",  # The fields of the `Goal`.
     # Work is counted in operations: so many for each node and evaluation, and `work` more.
     "work_limit node_work evaluation_work work",
     # Values closer than `noise` cannot be told apart in double precision.
@@ -31,7 +32,7 @@ class Run(NamedTuple):
     stack: Floats
     point: Floats
     tally: Any
-    cardinality: Cardinality
+    decisions: Decisions
     scratch: Floats
     """Room for a box."""
 
@@ -88,9 +89,12 @@ def pruned(run: Run, bound: float) -> bool:
 
 @inline
 def offer(run: Run, value: float, point: Floats) -> bool:
-    """Takes the point as the incumbent if it is better, and keeps the cardinality constraint."""
-    if value < run.tally.value and allows(run.cardinality, point):
-        run.tally.value = value
+    """Takes the point as the incumbent if it is better, and the decisions allow it."""
+    tally = run.tally
+    if value < tally.value and allows(run.decisions, point):
+        tally.value = value
+        if tally.relative > 0.0 and value > -math.inf:
+            tally.slack = max(tally.least_slack, tally.relative * abs(value + tally.offset))
         copy(point, run.point)
         return True
     return False

@@ -20,7 +20,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.model.model import Model
 from dmdist.oracles.user_functions import UserFunction
-from dmdist.polytope.cardinality import NO_CARDINALITY, Cardinality
+from dmdist.polytope.decisions import NO_DECISIONS, Decisions
 from dmdist.tree.run import HEADER, TALLY, UNLIMITED, Run, work_done
 
 
@@ -77,6 +77,18 @@ class Goal(NamedTuple):
 
     slack: float = 0.0
     ceiling: float = math.inf
+    relative: float = 0.0
+    """The slack grows to this share of the best value, which for the user is z* plus `offset`."""
+    offset: float = 0.0
+
+    def slack_at(self, value: float) -> float:
+        """The slack when z* has this value."""
+        grows = self.relative and math.isfinite(value)
+        return max(self.slack, self.relative * abs(value + self.offset)) if grows else self.slack
+
+    def cutoff(self, value: float) -> float:
+        """The bound from which on a node is closed, when z* has this value."""
+        return min(value - self.slack_at(value), self.ceiling)
 
 
 class Settings(NamedTuple):
@@ -91,6 +103,8 @@ class Settings(NamedTuple):
     """Whether to improve new incumbents by local search."""
     frugal: bool = True
     """Whether to spend time on saving calls of black boxes that run as Python."""
+    pseudocosts: bool = False
+    """Whether to branch by pseudocosts, for which a node has to keep its origin."""
 
 
 class Method(NamedTuple):
@@ -115,8 +129,8 @@ class Search(ABC):
     goal: Goal
     headroom: int
     """How many nodes a call may need beyond those that it is given."""
-    cardinality: Cardinality = NO_CARDINALITY
-    """The cardinality constraint, which every incumbent has to keep."""
+    decisions: Decisions = NO_DECISIONS
+    """The discrete decisions, which have to allow every incumbent."""
     node_work: float = 0.0
     evaluation_work: float = 0.0
     """About how many operations a node and an evaluation take, beside what the kernel tallies."""
@@ -181,11 +195,11 @@ class Search(ABC):
         stack = np.empty((len(frontier) + self.headroom, frontier.shape[1]))
         stack[: len(frontier)] = frontier
         counts = len(frontier), min(budget.nodes, UNLIMITED), 0, 0, 0
-        values = incumbent.value, *goal, budget.seconds, math.inf
+        values = incumbent.value, goal.slack_at(incumbent.value), budget.seconds, math.inf, *goal
         work = budget.work, self.node_work, self.evaluation_work, 0.0
         tally = np.array([(*counts, *values, *work, 0.0, 0.0)], dtype=TALLY)[0]
         point = incumbent.point.copy()
-        return Run(stack, point, tally, self.cardinality, np.empty(2 * len(point)))
+        return Run(stack, point, tally, self.decisions, np.empty(2 * len(point)))
 
     def __getstate__(self) -> dict[str, Any]:
         """Private attributes hold scratch space and addresses, which each process makes anew."""

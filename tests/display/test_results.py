@@ -30,9 +30,12 @@ def test_names_carry_through_and_stay_text():
         assert "\\x1b[2Jred" in repr(answer) and "\x1b" not in repr(answer)
 
 
-def test_a_long_solution_shows_its_largest_variables():
-    shown = repr(dmdist.minimize(dmdist.Quadratic(np.diag(np.arange(1.0, 101)))))
-    assert "x20 " in shown and "x21 " not in shown and "(80 others)" in shown
+def test_a_printed_result_lists_what_is_not_0_and_counts_the_rest():
+    problem = dmdist.Quadratic(np.diag(np.arange(1.0, 131)))
+    shown = repr(dmdist.minimize(problem, upper=[1.0] * 25 + [0.0] * 105))
+    assert "x25 " in shown and "x26 " not in shown and shown.endswith("(105 others)  0")
+    shown = repr(dmdist.minimize(problem))
+    assert "x100 " in shown and "x101 " not in shown and "(30 smaller)" in shown
 
 
 def test_each_kind_of_result_loads_as_it_was_saved(tmp_path):
@@ -70,6 +73,14 @@ def test_the_committed_samples_of_format_3_open():
     assert dmdist.CliqueResult.load(SAMPLES / "clique-3.json").search.plan[0].reason
     assert dmdist.CopositivityResult.load(SAMPLES / "copositivity-3.json").search.plan
     assert dmdist.Result.load(SAMPLES / "result-2.json").plan == ()
+
+
+def test_the_committed_samples_of_format_4_open():
+    result = dmdist.Result.load(SAMPLES / "result-4.json")
+    assert (result["oven"], result["passes"], result["mix"]["fat"]) == ("fan", 3, 0.25)
+    assert dmdist.CliqueResult.load(SAMPLES / "clique-4.json").search.blocks == ()
+    assert dmdist.CopositivityResult.load(SAMPLES / "copositivity-4.json").search.blocks == ()
+    assert dmdist.Result.load(SAMPLES / "result-3.json")["a"] > 0
 
 
 @pytest.mark.parametrize(

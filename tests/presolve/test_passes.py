@@ -6,6 +6,7 @@ feasible point of the new model comes back to one. The oracle reads a model's ow
 
 import itertools
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import families
@@ -13,10 +14,10 @@ import numpy as np
 import pytest
 import random_cardinality
 import random_constraints
+import random_decisions
 from oracles import grid_counts, seeds
 
 import dmdist
-from dmdist.api.solve import make_request
 from dmdist.frontend.constraints.traced import constrained
 from dmdist.model.functions import Bordered, Expression, GraphForm, QuadraticForm
 from dmdist.model.layout import lay_out
@@ -27,7 +28,10 @@ from dmdist.oracles.terms import Terms
 from dmdist.polytope.rows import Rows
 from dmdist.presolve import bounds, conversions, passes, quadratics
 from dmdist.presolve.chain import Presolved
+from dmdist.presolve.indicators import find_indicators
 from dmdist.presolve.postsolve import ValueMap
+from dmdist.presolve.sum_rows import centre_on_sum_rows
+from dmdist.solving.requests import make_request
 from dmdist.tape.evaluation import evaluate
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -140,6 +144,37 @@ def models_of(draw, count):
         except dmdist.OptionError:
             continue
         yield problem.plan(request).model
+
+
+def test_finding_indicators_keeps_every_value_and_every_point():
+    def models():
+        for seed in seeds(60):
+            random, n = np.random.default_rng(seed), 4
+            old = random.multinomial(6, np.ones(n) / n) / 6
+            kind = random.choice(["fees", "fixed costs", "discounts", "ratio"])
+            rule = random.choice(["count", "sectors", "trades", "large ones", "budget"])
+            g, _ = random_decisions.CONSTRAINTS[rule](random, old)
+            options = restricted(random, n) | {
+                "constraints": dmdist.Constraint(g, upper=g(old) + 1)
+            }
+            problem = dmdist.Formula(random_decisions.OBJECTIVES[kind](random, old), n=n)
+            with suppress(dmdist.OptionError):
+                yield problem.plan(request_of(problem, **options)).model
+
+    check_each(models(), [find_indicators])
+
+
+def test_centring_on_sum_rows_keeps_every_value_on_them():
+    def models():
+        for seed in seeds(10):
+            slopes = np.random.default_rng(seed).uniform(-0.9, -0.6, (1 + 200 * (seed % 2), 4))
+            problem = dmdist.Formula(
+                lambda x, A=slopes: np.sqrt(2 + 2 * A[:, :2] @ x[:2]).sum() * x[3], n=4
+            )
+            row = dmdist.Constraint([1, 1, 0, 0], 1, 1)
+            yield problem.plan(request_of(problem, total=7, constraints=row)).model
+
+    check_each(models(), [centre_on_sum_rows])
 
 
 def quadratic(random, n):

@@ -24,6 +24,8 @@ import dmdist
 from benchmarks.instances import sample_covariance
 from dmdist.planning.planner import Planner
 from dmdist.runtime.checkpoint import FORMAT_VERSION
+from dmdist.runtime.codec import Encoded, decode
+from dmdist.solving.resuming import RECORDS
 
 SMALL = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (5, 5)) + np.eye(5))
 WELLS = "sum(sin(9 * cumsum(x))) + x @ x"
@@ -35,6 +37,12 @@ SLOWLY = {"m": 12, "bounding": "u1", "backend": "serial"}
 def header_of(path):
     with zipfile.ZipFile(path) as archive:
         return json.loads(archive.read("header.json"))
+
+
+def nodes_of_other_choices(path):
+    with zipfile.ZipFile(path) as archive:
+        held = decode(Encoded(archive.read("stage.json"), archive.read("arrays")), RECORDS)
+    return held["standing"].nodes if held["standing"] else 0
 
 
 def least_open_bound(path):
@@ -386,6 +394,28 @@ def sample_problems():
             dmdist.Quadratic(rough + 30 * np.eye(14)),
             {"max_nonzero": 4, "threshold": 0.2},
         ),
+        "counts": (
+            dmdist.Formula(
+                lambda x: x @ (rough + 30 * np.eye(14)) @ x + (x != 1 / 14).sum() / 20, n=14
+            ),
+            {"constraints": lambda x: (x.reshape(7, 2).sum(axis=1) > 0.15).sum() <= 2},
+        ),
+        "integers": (
+            dmdist.Formula("sum(exp(cumsum(x) / 9 - 1)) + x @ log(x + 0.5) - 3 * sum(x)", n=6),
+            {"integer": ["x1", "x2", "x3", "x4", "x5"], "total": (0, 14.5)},
+        ),
+        "choices": (
+            dmdist.Formula(
+                "sum(sin(9 * cumsum(mix))) + mix @ mix + shift[way] * mix[0] + (k - 2.4)^2",
+                constants={"shift": [0, 1, -1]},
+                variables={
+                    "mix": dmdist.Simplex(4),
+                    "way": dmdist.Choice(["a", "b", "c"]),
+                    "k": dmdist.Integer(0, 5),
+                },
+            ),
+            {},
+        ),
         "selected": (
             dmdist.Formula(WELLS, n=6),
             {"max_nonzero": 3, "threshold": 0.1, "branching": "bisect"},
@@ -449,20 +479,21 @@ def test_the_committed_samples_resume(sample, tmp_path, monkeypatch, caplog):
     before = header_of(path)
     first = dmdist.minimize(problem, **options, checkpoint=path, node_limit=0)
     after = header_of(path)
-    assert after["version"] == FORMAT_VERSION and first.nodes == before["nodes"]
+    nodes = before["nodes"] + nodes_of_other_choices(path)
+    assert after["version"] == FORMAT_VERSION and first.nodes == nodes
     assert first.nfev >= before["evaluations"]
     if "no longer exists" not in caplog.text:
         assert after["open"] == before.get("open", before.get("rows"))
     assert float(after["value"]) <= float(before["value"]) and after["floor"] == before["floor"]
     assert least_open_bound(path) == least_open_bound(SAMPLES / sample)
     resumed = dmdist.minimize(problem, **options, checkpoint=path)
-    assert resumed.success and resumed.nodes > resumed.history[0].nodes == before["nodes"] > 0
+    assert resumed.success and resumed.nodes > resumed.history[0].nodes == nodes > 0
     if "proof" in options:
         assert float(dmdist.verify(options["proof"], problem).upper) == resumed.fun
     assert resumed.fun == pytest.approx(dmdist.minimize(problem, **options).fun, abs=1e-8)
 
 
-@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("checkpoint-[67]-*")))
+@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("checkpoint-[678]-*")))
 def test_resuming_plans_nothing_and_unpickles_nothing(sample, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     problem, options = sample_problems()[Path(sample).stem.split("-")[2]]

@@ -88,7 +88,7 @@ class SupportSearch(QuadraticSearch):
     def __init__(self, model: Model, settings: Settings) -> None:
         self.form = standard_form(model)
         self.goal = settings.goal
-        self.cardinality = model.cardinality
+        self.decisions = model.decisions
         self.headroom, self.node_work = model.n + 2, 30
 
     def root(self) -> Floats:

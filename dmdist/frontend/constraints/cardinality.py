@@ -22,10 +22,11 @@ def cardinality_of(request: Request, domain: Domain) -> Cardinality:
     if most == n and not sizes.any():
         return NO_CARDINALITY
     zero = (0.0 - transform.origin[:n]) * domain.divisor
-    if domain.integral:
-        zero, sizes = np.rint(zero), np.maximum(counts_above(sizes), 1.0)
+    integer = request.model.integer[:n]
+    zero = np.where(integer, np.rint(zero), zero)
+    sizes = np.where(integer, np.maximum(counts_above(sizes), 1.0), sizes)
     stated = _thresholds(request)
-    for i in np.flatnonzero(sizes).tolist() if not transform.is_plain else ():
+    for i in np.flatnonzero((sizes > 0) & ~integer).tolist() if not transform.is_plain else ():
         for sign in (1.0, -1.0):
             request.notes.stated_values[i, zero[i] + sign * sizes[i]] = sign * stated[i]
     ends = np.array([zero, zero - sizes, zero + sizes])

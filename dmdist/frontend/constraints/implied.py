@@ -11,6 +11,7 @@ from dmdist.frontend.constraints.statements import statements_of
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.tracing.relations import Relations
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
+from dmdist.model.columns import split_affine
 from dmdist.model.constraints import NonlinearConstraint
 from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph
 from dmdist.model.reformulation import reformulated
@@ -94,7 +95,10 @@ def linear_rows_of(problem: Problem, options: Options, lower: Floats) -> Rows | 
 
 
 def _reformulated(relations: Relations, graph: ExpressionGraph) -> Relations:
-    """Reformulates nonlinear relations, so that abs(sum(x) - 1) <= 0 shows its two rows."""
+    """Reformulates nonlinear relations, so that abs(sum(x) - 1) <= 0 shows its two rows.
+
+    A limit on a linear part plus terms that are never negative, such as costs, holds for that part.
+    """
     plain = [
         each
         for k, expr in relations.nonlinear.items()
@@ -103,6 +107,8 @@ def _reformulated(relations: Relations, graph: ExpressionGraph) -> Relations:
         ).excesses()
         for each in reformulated(excess, lambda _: False)
     ]
+    parts = [split_affine(each) for each in plain if each.degree() > 1]
+    plain += [linear for linear, rest in parts if rest.nonnegative() and not linear.length()]
     kept = [k for k in range(len(relations.least)) if k not in relations.nonlinear]
     matrix, _, least, most, owners = relations
     linear = Relations(matrix[kept], {}, least[kept], most[kept], owners[kept])

@@ -55,6 +55,10 @@ class Scaled:
             typical[self.places] = lower_quartiles(np.abs(sampled))
             self.spreads[self.places] = np.maximum(_ranges(sampled), 1e-3 * typical[self.places])
         self._limits = self._sizes_of_limits()
+        for k, expr in relations.nonlinear.items():  # A comparison has a size, though no slope.
+            if any(node.atom.jumps for node in expr.used_nodes()):
+                steps = (abs(factor) for node, factor in expr.terms.items() if node.atom.jumps)
+                self._limits[k] = max(self._limits[k], max(steps, default=typical[k]))
         floors = self.spreads * (_ROUNDING / request.options.feasibility_tol)
         self.scales = np.maximum.reduce([self._limits, typical, floors])
         self.scales[self.scales == 0] = 1.0

@@ -85,12 +85,13 @@ class TracedConstraints:
             sources = (self._row_sources[k] for k in conflicting_rows(stated))
             self.conflict = _clause([_row_label(*source) for source in sources])
         self.graph.domain = self.domain = model.domain
-        self.cardinality = cardinality_of(request, self.domain)
+        cardinality = cardinality_of(request, self.domain)
         bare = replace(request, model=request.model.within(self.domain))
         oracles = tuple(side for box in self.black_boxes for side in box.sides(bare))
         for side in (each for each in oracles if not each.model.is_grey_box):
             request.stated_tolerance(f"{side.name} is one")
-        self.model = model.changed(cardinality=self.cardinality, oracles=oracles)
+        self.model = model.changed(cardinality=cardinality, oracles=oracles)
+        self.decisions = self.model.decisions
 
     def violation(self, u: Floats, x: Floats) -> float:
         """How far a point breaks any of them, as a share of its scale there.
@@ -100,7 +101,7 @@ class TracedConstraints:
         point = u / self.domain.divisor
         own = (each.violation(point, x) for each in self._traced)
         boxes = (box.violation(point) for box in self.black_boxes)
-        return max([self.cardinality.violation(u), *own, *boxes])
+        return max([self.decisions.violation(u), *own, *boxes])
 
     def check_answer(self, point: Floats) -> None:
         """Holds each trace against its code at a point."""
@@ -111,7 +112,7 @@ class TracedConstraints:
 
     def repairs(self, u: Floats) -> Iterator[Floats]:
         """Points beside one, each of which may keep the traced constraints where that does not."""
-        part = self.cardinality.round_the_support(u, self.domain)
+        part = self.decisions.part_at(u, self.domain)
         zero = -self._request.transform.origin * self.domain.divisor
         size = np.abs(u - zero)[: len(self._request.transform.shift)].max()
         for dust in _DUSTS if part and self._traced and not self._request.integer else ():

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from dmdist.display.text import quoted
 from dmdist.errors import FileError, OptionError, ProblemError, suggestion
+from dmdist.frontend.blocks.flattening import with_choices
 from dmdist.frontend.constraints.statements import LimitedRows, Text, statement_of
 from dmdist.frontend.files.constraints import code_or_text, limited
 from dmdist.frontend.files.documents import MOST_BYTES, Lines, read_document
@@ -96,7 +97,7 @@ class _Config:
         constraints = [
             each
             for path, items in given.items()
-            for each in self._constraints(items, problem, *path)
+            for each in self._constraints(items, problem.given(0), *path)
         ]
         return Job(problem, sense, options | ({"constraints": constraints} if constraints else {}))
 
@@ -115,7 +116,7 @@ class _Config:
                             self._section(keys["problem"], *path), *path
                         )
                     item = limited(keys, self.folder)
-                statement = statement_of(item, f"constraint {number}", problem)
+                statement = statement_of(with_choices(item, 0), f"constraint {number}", problem)
                 if isinstance(statement, Text | LimitedRows) and problem.n <= MOST_VARIABLES:
                     statement.relations(ExpressionGraph(problem.n))
             except (ProblemError, OptionError) as error:

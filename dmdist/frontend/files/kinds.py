@@ -10,11 +10,12 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from dmdist.display.text import quoted, traceback_text
 from dmdist.errors import FileError, ProblemError, suggestion
 from dmdist.frontend.black_box import BlackBoxFunction, black_box
+from dmdist.frontend.files.blocks import block_of
 from dmdist.frontend.files.matrices import read_array, read_matrix, read_numbers
 from dmdist.frontend.files.numerals import exact_number
 from dmdist.frontend.problem import Problem
@@ -162,6 +163,7 @@ def _function_keys(given: Any) -> Any:
 class FormulaKind(Kind):
     """The keys of a formula."""
 
+    names: list[str] | None = Field(None, description="The variables' names.")
     formula: str = Field(description='Text, or a NumPy-style function as "file.py:name".')
     n: Integer | None = Field(
         None, description="How many variables, unless names or x1, x2, ... tell."
@@ -173,13 +175,37 @@ class FormulaKind(Kind):
         "of `black_box`; or is just such a name, of one that its file has made.",
     )
 
+    blocks: dict[str, Any] | None = Field(
+        None,
+        alias="variables",
+        description="Blocks by name. Each has one of the keys `simplex`, `real`, `integer` and "
+        "`choice`, and that class's other arguments. A list is taken as `names`.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _names_or_blocks(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        listed = "variables" in keys and not isinstance(keys["variables"], dict)
+        if listed and "names" not in keys:
+            return {"names" if key == "variables" else key: value for key, value in keys.items()}
+        return keys
+
     def build(self, folder: Folder) -> Problem:
         formula = folder.function(self.formula) if ".py:" in self.formula else self.formula
-        constants = {name: folder.as_written(given) for name, given in self.constants.items()}
+        constants = {name: _constant(given, folder) for name, given in self.constants.items()}
         if twice := constants.keys() & self.functions.keys():
             raise ProblemError(f"{quoted(min(twice))} is a constant and a function. Rename one.")
         constants |= {name: keys.build(folder) for name, keys in self.functions.items()}
-        return Formula(formula, n=self.n, names=self.names, constants=constants)
+        blocks = self.blocks and {
+            k: block_of(k, keys, folder.numbers) for k, keys in self.blocks.items()
+        }
+        return Formula(formula, n=self.n, names=self.names, constants=constants, variables=blocks)
+
+
+def _constant(given: Any, folder: Folder) -> Any:
+    if isinstance(given, dict):
+        return {key: folder.numbers(value) for key, value in given.items()}
+    return folder.as_written(given)
 
 
 class BlackBoxKind(Kind):

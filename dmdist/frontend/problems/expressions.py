@@ -20,6 +20,7 @@ from dmdist.model.layout import Layout, lay_out
 from dmdist.oracles.user_functions import UserFunction
 from dmdist.polytope.domain import SAMPLE_SIZE
 from dmdist.polytope.transform import Transform
+from dmdist.presolve.sum_rows import onto_sum_rows
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import evaluate, evaluate_entries, undefined_near
 
@@ -88,6 +89,8 @@ def _checked(
     sampled, regular = _sample(layout.tape, points)
     if original and request.notes.checking:
         Agreement(layout.tape, original, request).check(partial(_is_regular, layout.tape), sampled)
+    if (on_rows := onto_sum_rows(model, points)) is not None:  # Off them it may have no value.
+        points, (sampled, regular) = on_rows, _sample(layout.tape, on_rows)
     # It need only be defined where the constraints hold.
     feasible = (
         request.constraints.excesses(points) <= 0

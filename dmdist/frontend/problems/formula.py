@@ -10,11 +10,13 @@ import numpy as np
 from dmdist.arrays import Floats, finite_array
 from dmdist.errors import ObjectiveError, ProblemError
 from dmdist.frontend.black_box import BlackBoxFunction
+from dmdist.frontend.blocks.constants import by_position
+from dmdist.frontend.blocks.space import Space
 from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Problem
 from dmdist.frontend.problems.expressions import formulate, values_anywhere, values_of
 from dmdist.frontend.request import Formulation, Request
 from dmdist.frontend.tracing.guards import guards_decided
-from dmdist.frontend.tracing.parser import numbered_variables, parse
+from dmdist.frontend.tracing.parser import Lookup, numbered_variables, parse
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.trace import means_undefined, trace
 from dmdist.labels import aligned
@@ -22,10 +24,13 @@ from dmdist.model.exact_expansion import exact_terms_of
 from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph
 from dmdist.rationals import ExactTerms, as_given, restored
 
+_NOT_DATA = BlackBoxFunction, Lookup
+
 
 class Formula(Problem):
     """A function of the vector x, or text in x, in x1, x2, ..., or in the given `names`.
 
+    With `variables`, a dict of blocks, the function gets `v`, in which each is found by its name.
     Text may use `constants`: numbers, vectors, matrices and black boxes by name. A function is
     traced at each solve, so it sees its globals as they are then.
     """
@@ -37,14 +42,27 @@ class Formula(Problem):
         n: int | None = None,
         names: Sequence[str] | None = None,
         constants: Mapping[str, Any] | None = None,
+        variables: Mapping[str, Any] | None = None,
     ) -> None:
+        if variables is not None:
+            if n is not None or names is not None:
+                raise ProblemError(
+                    "variables has the names and their number. Leave n and names out."
+                )
+            self.space, self._f = Space(variables), f
+            super().__init__(len(self.space.names), self.space.names, MOST_VARIABLES)
+            self.constants = by_position(constants or {}, self.space)
+            self.given(0)  # It checks the rest.
+            return
         if n is None and names is not None:
             n = len(names)
         elif n is None and not (isinstance(f, str) and (n := numbered_variables(f))):
             raise ProblemError("Say how many variables the formula has: give n, or names.")
         super().__init__(n, names, MOST_VARIABLES)
         if isinstance(f, str):
-            functions = {k: g for k, g in (constants or {}).items() if callable(g)}
+            functions = {
+                k: g for k, g in (constants or {}).items() if callable(g) or isinstance(g, Lookup)
+            }
             data = {k: value for k, value in (constants or {}).items() if k not in functions}
             self.constants = self._checked(data, functions)
             self._given = {
@@ -58,14 +76,23 @@ class Formula(Problem):
         else:
             self._code = self.function_of_x(f, "f")
 
+    def given(self, combination: int) -> "Formula":
+        if not self.space:
+            return self
+        return Formula(self._f, names=self.space.flat_names(combination), constants=self.constants)
+
     def values(self, points: Floats) -> Floats:
+        if self.space:
+            return self.values_by_choices(points)
         as_traced = partial(values_anywhere, self._everywhere)
         return values_of(as_traced, self._original if self._code else None)(points)
 
     def degree(self) -> float:
-        return self._everywhere(ExpressionGraph(self.n)).degree()
+        return math.inf if self.space else self._everywhere(ExpressionGraph(self.n)).degree()
 
     def exact_terms(self) -> ExactTerms:
+        if self.space:
+            return super().exact_terms()
         graph = ExpressionGraph(self.n, exact=True)
         try:
             if self._code:
@@ -104,6 +131,10 @@ class Formula(Problem):
             return np.concatenate([self._original(point[None, :]) for point in points])
 
     def expression(self, graph: ExpressionGraph) -> Expr:
+        if self.space:
+            raise ProblemError(
+                "A formula in blocks can only constrain one with the same variables."
+            )
         if self._code:
             with guards_decided(graph):
                 return trace(self._code, graph)
@@ -121,7 +152,7 @@ class Formula(Problem):
     def _checked(self, constants: dict[str, Any], functions: dict[str, Any]) -> dict[str, Any]:
         if len({*self.names, *constants, *functions}) < self.n + len(constants) + len(functions):
             raise ProblemError("Two variables or constants have the same name. Rename one.")
-        for name in (name for name, g in functions.items() if not isinstance(g, BlackBoxFunction)):
+        for name in (name for name, g in functions.items() if not isinstance(g, _NOT_DATA)):
             raise ProblemError(
                 f"The function {name} has no promise. Give it as dmdist.black_box({name}, ...)."
             )

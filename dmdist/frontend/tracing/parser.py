@@ -11,6 +11,7 @@ from dmdist.display.text import printable, quoted
 from dmdist.errors import ProblemError, suggestion
 from dmdist.frontend.tracing.symbolic import symbols
 from dmdist.frontend.tracing.symbolic.elementwise import operate
+from dmdist.frontend.tracing.symbolic.named import Places
 from dmdist.frontend.tracing.symbolic.products import matmul
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.symbolic.symbols import Long
@@ -41,21 +42,30 @@ class Token(NamedTuple):
     start: int
 
 
+class Chosen(NamedTuple):
+    """A choice that has been made: the index of its value among all of them."""
+
+    place: int
+    values: tuple[Any, ...]
+
+
+class Lookup(dict[str, Any]):
+    """Numbers or arrays by the values of a choice, as text."""
+
+
 def numbered_variables(text: str) -> int:
     """The greatest k for which the text says xk."""
     return max(map(int, re.findall(r"\bx([1-9][0-9]{0,8})\b", text[:LONGEST_TEXT])), default=0)
 
 
-def parse(
-    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: ExpressionGraph
-) -> Expr:
+def parse(text: str, names: Places, constants: Mapping[str, Any], graph: ExpressionGraph) -> Expr:
     """The expression of a text in variables that have these places in the vector x."""
     with tracing(graph):
         return _parser(text, names, constants, graph, "formula").formula()
 
 
 def parse_values(
-    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: ExpressionGraph
+    text: str, names: Places, constants: Mapping[str, Any], graph: ExpressionGraph
 ) -> Any:
     """Parses a text that may have any number of values."""
     with tracing(graph):
@@ -63,7 +73,7 @@ def parse_values(
 
 
 def parse_comparisons(
-    text: str, names: Mapping[str, int], constants: Mapping[str, Any], graph: ExpressionGraph
+    text: str, names: Places, constants: Mapping[str, Any], graph: ExpressionGraph
 ) -> list[Any]:
     """The truths of each link in a chain such as 0 <= x1 - x2 <= 1."""
     with tracing(graph):
@@ -72,7 +82,7 @@ def parse_comparisons(
 
 def _parser(
     text: str,
-    names: Mapping[str, int],
+    names: Places,
     constants: Mapping[str, Any],
     graph: ExpressionGraph,
     what: str,
@@ -89,21 +99,23 @@ def _parser(
         "inf": math.inf,
         "x": x,
         **constants,
-        **{name: x[place] for name, place in names.items()},
+        **names.scope(x),
     }
-    return _Parser(text, scope, what)
+    return _Parser(text, scope, names, what)
 
 
 class _Parser:
     """Recursive descent, computing on symbols as it goes."""
 
-    def __init__(self, text: str, scope: Mapping[str, Any], what: str) -> None:
-        self.text, self.scope, self.what = text, scope, what
+    def __init__(self, text: str, scope: Mapping[str, Any], names: Places, what: str) -> None:
+        self.text, self.scope, self.names, self.what = text, scope, names, what
         matches = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
         tokens = (Token(match.lastgroup or "", match[0], match.start()) for match in matches)
         self.tokens = [token for token in tokens if token.kind != "space"]
         self.tokens.append(Token("end", "", len(text)))
         self.place = self.depth = self.operations = 0
+        self.compared = 0, -1
+        """Where the last comparison of a choice starts and ends."""
 
     def formula(self) -> Expr:
         value = self.values()
@@ -118,6 +130,8 @@ class _Parser:
 
     def chain(self) -> list[Any]:
         links, left = [], self.sum()
+        if self.next.kind == "end" and self.compared == (0, self.place):
+            return [left == 1.0]
         while sign := self.accept(*_RELATIONS):
             right = self.sum()
             links.append(self.compute(sign, operate, _RELATIONS[sign.text], left, right))
@@ -182,10 +196,58 @@ class _Parser:
         while sign := self.accept("[", ".T"):
             if sign.text == ".T":
                 value = self.compute(sign, np.transpose, value)
+            elif (entry := self.entry_of(value)) is not None:
+                value = entry
             else:
                 index = tuple(self.items(self.subscript, "]"))
                 value = self.compute(sign, lambda a, i=index: symbols.array_of(a)[i], value)
+        if isinstance(value, Lookup):
+            self.fail(self.next, "a choice in square brackets was expected.")
         return value
+
+    def entry_of(self, value: Any) -> Any:
+        """What follows an opening bracket, if that is a label or a choice; else None."""
+        token, chosen = self.next, self.scope.get(self.next.text)
+        if isinstance(chosen, Chosen):
+            key = chosen.values[chosen.place]
+            if isinstance(value, Lookup):
+                key = str(key)
+            elif not all(type(each) is int for each in chosen.values):
+                key = chosen.place
+                if np.shape(value)[:1] != (len(chosen.values),):
+                    self.fail(
+                        token, f"that needs {len(chosen.values)} entries, one for each value."
+                    )
+        elif token.kind == "quoted":
+            key = token.text[1:-1]
+        else:
+            return None
+        self.take()
+        self.expect("]")
+        try:
+            return value[key]
+        except (LookupError, TypeError):
+            self.fail(token, f"it has no entry {quoted(str(key))}.")
+
+    def choice(self, token: Token, chosen: Chosen) -> Any:
+        """A choice's truth as 0 or 1, if it is compared with a value; or else its number."""
+        texts, start = list(map(str, chosen.values)), self.place - 1
+        other = self.tokens[min(self.place + 1, len(self.tokens) - 1)]
+        text = other.text[1:-1] if other.kind == "quoted" else other.text
+        is_number = all(isinstance(each, int | float) for each in chosen.values)
+        is_whole = start == 0 and len(self.tokens) == 4 and text in texts
+        if (is_whole or not is_number) and (sign := self.accept("==", "=", "!=")):
+            if text not in texts:
+                self.fail(
+                    other, f"{quoted(text)} is not one of its values. {suggestion(text, texts)}"
+                )
+            self.take()
+            self.compared = start, self.place
+            return 1.0 * ((texts[chosen.place] == text) != (sign.text == "!="))
+        if not is_number:
+            example = f"({token.text} == {quoted(texts[0])}), or cost[{token.text}]"
+            self.fail(token, f"{quoted(token.text)} is no number. Write {example}.")
+        return float(chosen.values[chosen.place])
 
     def subscript(self) -> int | slice:
         start = self.integer()
@@ -213,6 +275,7 @@ class _Parser:
             return self.compute(token, stacked, *self.items(self.sum, "]"))
         if (
             token.text == "x"
+            and "x" not in getattr(self.names, "blocks", ())
             and self.tokens[min(self.place + 1, len(self.tokens) - 1)].kind == "quoted"
             and self.accept("[")
         ):
@@ -239,7 +302,7 @@ class _Parser:
             self.fail(token, f"{quoted(token.text)} is no variable or constant. {hint}")
         if callable(value := self.scope[token.text]):
             self.fail(token, f"{quoted(token.text)} is a function. Give its arguments in brackets.")
-        return value
+        return self.choice(token, value) if isinstance(value, Chosen) else value
 
     def items(self, item: Callable[[], Any], closing: str) -> list[Any]:
         found = [item()]

@@ -1,17 +1,17 @@
 """Turning a user's function into an expression, by calling it on symbols."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from sys import modules
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.errors import MisuseError, ObjectiveError, ProblemError
 from dmdist.frontend.tracing.symbolic.libraries import Copier
-from dmdist.frontend.tracing.symbolic.named import named
+from dmdist.frontend.tracing.symbolic.named import Places
 from dmdist.frontend.tracing.symbolic.refusals import (
     AliasError,
     MisorderError,
@@ -20,7 +20,7 @@ from dmdist.frontend.tracing.symbolic.refusals import (
     graph_in_use,
 )
 from dmdist.frontend.tracing.symbolic.restoring import reachable, restoring
-from dmdist.frontend.tracing.symbolic.symbols import expression, variables
+from dmdist.frontend.tracing.symbolic.symbols import StandIn, expression, variables
 from dmdist.frontend.tracing.symbolic.tables import has_labels
 from dmdist.labels import aligned
 from dmdist.model.expression import Expr, ExpressionGraph, Node
@@ -59,12 +59,15 @@ class NamedFunction(UserFunction):
     Only a trace shows whether a table meets x in another order. From then on it is an `InOrder`.
     """
 
+    takes_series = False
+    """Whether a trace has shown that it asks of x what only a Series has, such as `groupby`."""
+
     def __init__(
         self,
         function: Callable[..., Any],
         name: str,
         names: tuple[str, ...],
-        places: Mapping[str, int],
+        places: Places,
         *,
         vectorized: bool = False,
         black_box: bool = False,
@@ -73,7 +76,7 @@ class NamedFunction(UserFunction):
         self.names, self.places, self.traced, self._black_box = names, places, False, black_box
 
     def argument(self, x: Any) -> Any:
-        return x if self.vectorized else named(x, self.places)
+        return x if self.vectorized else self.places.argument(x, series=self.takes_series)
 
     def invoke(self, points: Floats) -> Any:
         if not self.traced and "pandas" in modules:
@@ -130,7 +133,7 @@ def _has_misordered_tables(function: Any, names: tuple[str, ...]) -> bool:
 def _with_remedies(
     user: UserFunction, graph: ExpressionGraph, read: Callable[..., Traced], buffers: bool | None
 ) -> Traced:
-    """Traces one version, and again with its tables in order or its arrays unrolled if need be."""
+    """Traces one version, and again with its tables in order, a Series or unrolled arrays."""
     aliasing: Exception | None = None
     try:
         while True:
@@ -140,6 +143,10 @@ def _with_remedies(
                 if isinstance(user.function, InOrder) or buffers is None:
                     raise
                 user.function = InOrder(user.function, graph.names)
+            except AttributeError as error:
+                if not _needs_a_series(user, error):
+                    raise
+                user.takes_series = True
             except (AliasError, ValueError) as error:
                 if graph.unrolls or not (type(error) is AliasError or "read-only" in str(error)):
                     raise
@@ -148,6 +155,12 @@ def _with_remedies(
         raise aliasing or error from None
     finally:
         graph.unrolls = False
+
+
+def _needs_a_series(user: UserFunction, error: AttributeError) -> TypeGuard[NamedFunction]:
+    if not isinstance(user, NamedFunction) or user.takes_series or "pandas" not in modules:
+        return False
+    return isinstance(error.obj, StandIn) and hasattr(modules["pandas"].Series, error.name or "")
 
 
 def _once(

@@ -2,7 +2,7 @@
 
 An interior-point method finds the least point of a box, and the plane there is the bound. So a
 continuous model is one node. Constraints are exact penalties, which makes the plane that of the
-Lagrangian.
+Lagrangian. Indicators are relaxed by their envelopes on the box.
 """
 
 import math
@@ -13,17 +13,27 @@ from typing import Any
 import numpy as np
 
 from dmdist.analysis.formula import analyse
+from dmdist.analysis.ramps import ramp_lines
 from dmdist.arrays import EPSILON, Floats
+from dmdist.atoms.cells import CELL
 from dmdist.compiler.intrinsics import clock
 from dmdist.model.model import Model
 from dmdist.nlp.solver import Solver
-from dmdist.polytope.domain import shrink
+from dmdist.polytope.domain import Box, shrink
+from dmdist.polytope.indicators import skip_gaps
+from dmdist.relaxations.convex.splits import Split, splits_of_integers, splits_of_ramps
 from dmdist.relaxations.evaluator import NOISE
 from dmdist.relaxations.formula import FormulaSearch
-from dmdist.tape.evaluation import cells_over, undefined_near, value_and_sensitivity
-from dmdist.tree.branching import most_fractional
+from dmdist.tape.evaluation import (
+    cells_over,
+    narrow_by_constraints,
+    undefined_near,
+    value_and_sensitivity,
+)
+from dmdist.tree.branching import most_fractional, widest_undecided
 from dmdist.tree.loop import Batch, search_boxes
-from dmdist.tree.nodes import LEAF, PAUSED, Tree, box_of, split_at
+from dmdist.tree.nodes import LEAF, PAUSED, Tree, box_of, split_at, state_start
+from dmdist.tree.pseudocosts import Pseudocosts, branching_score, learn, no_origin, note_origin
 from dmdist.tree.run import BOUND, SHARE, Run, cutoff, discard, offer
 from dmdist.tree.search import Method, Settings
 
@@ -49,10 +59,14 @@ class TangentSearch(FormulaSearch):
         super().__init__(model, settings, None)
         self.convex, self.highest = analyse(model).form("convex"), math.inf
         self.node_work, self.evaluation_work = _WORK_A_NODE, 0.0
+        self.origin = no_origin(settings.pseudocosts)
         if len(self.tape.limits):  # A box whose bound passes every value has no feasible point.
             top = cells_over(self.tape, self.tree.domain)[-1]
             self.highest = float(top["hi"] + (top["hi"] - top["lo"]) + abs(top["hi"]) + 1e-300)
             self.highest = self.highest if math.isfinite(self.highest) else math.inf
+
+    def root(self) -> Floats:
+        return np.append(super().root(), self.origin)[None, :]
 
     def make_relaxation(self) -> "TangentSearch":
         return self
@@ -65,18 +79,53 @@ class TangentSearch(FormulaSearch):
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         """Bounds the batch's one node."""
         node, verdict = batch.nodes[0], batch.verdicts[0]
+        box, origin = box_of(node, tree), node[state_start(tree) :]
         if verdict.column == LEAF:
-            point = tree.domain.fit(box_of(node, tree)[0], integer=tree.domain.integral)
+            point = self._at_the_corner(box)
             node[BOUND] = max(node[BOUND], self._try(point, run))
             discard(run, node[BOUND])
+        elif len(self.decisions.indicators) and not self._propagated(box):
+            node[BOUND] = math.inf
         elif not self._bound(node, run):
             verdict.column = PAUSED
-        elif node[BOUND] < cutoff(run):
-            self._choose_split(node, batch.points[0], verdict, run)
+        else:
+            learn(self._pseudocosts, origin, box, min(node[BOUND], cutoff(run)))
+            if node[BOUND] < cutoff(run):
+                self._choose_split(node, batch.points[0], verdict, run)
+
+    def _at_the_corner(self, box: Box) -> Floats:
+        """The point of a box that is too thin to cut. No decided variable may leave it."""
+        domain = self.tree.domain
+        within = domain._replace(lo=box[0], hi=box[1]) if self.rounds_seeds else domain
+        return within.fit(box[0], integer=domain.integral)
+
+    def _propagated(self, box: Box) -> bool:
+        """Lets each count that is full decide its other indicators. False if the box is empty."""
+        domain = self.tree.domain
+        if not narrow_by_constraints(self.tape, self._cells, *box, domain):
+            return False
+        skip_gaps(self.decisions.indicators, *box)
+        return True
+
+    @cached_property
+    def _cells(self) -> Any:
+        return np.zeros(len(self.tape.entries), dtype=CELL)
+
+    @cached_property
+    def _pseudocosts(self) -> Pseudocosts:
+        return Pseudocosts.empty(len(self.tree.domain.lo))
 
     @cached_property
     def _solver(self) -> Solver:
-        return Solver(self.convex, self.tree.domain, convex=True)
+        tape = self.convex.tape
+        if len(self.convex.ramps):
+            tape = tape._replace(entries=tape.entries.copy(), addends=tape.addends.copy())
+        return Solver(self.convex._replace(tape=tape), self.tree.domain, convex=True)
+
+    def _fit_ramps(self, box: Box) -> None:
+        tape, (entries, places, ways) = self._solver.model.function.tape, self.convex.ramps.T
+        lines = ramp_lines(self.decisions.indicators[places], ways, box, self.tree.domain.divisor)
+        tape.addends["factor"][tape.entries["a"][entries]], tape.entries["number"][entries] = lines
 
     def _try(self, point: Floats, run: Run, *, known: bool = False) -> float:
         """Offers a point, and returns its value less its rounding."""
@@ -94,7 +143,7 @@ class TangentSearch(FormulaSearch):
 
     def _bound(self, node: Floats, run: Run) -> bool:
         """Raises the node's bound and offers its points. False if it has to pause first."""
-        solver, discrete = self._solver, self.tree.integer or self.cardinality.binds
+        solver, discrete = self._solver, self.tree.integer or self.decisions.binds
         if paused := self._iterate(node, discrete, run):
             if solver.state["iterations"] < self._next_report:
                 return False
@@ -126,6 +175,8 @@ class TangentSearch(FormulaSearch):
             gap = float(tally.slack) * (_AIM if self.convex.bottom < 0 else _AIM_OF_A_RATIO)
             enough = min(float(cutoff(run)) if discrete else math.inf, self.highest)
             stop = gap, enough, _SHARE_OF_THE_WAY * inner
+            if len(self.convex.ramps):
+                self._fit_ramps((lo, hi))
             self._paused = key, solver.solve((lo.copy(), hi.copy()), None, 1.0, stop)
             self._next_report = 0
         work = solver.work * solver.state["burst"]
@@ -145,12 +196,33 @@ class TangentSearch(FormulaSearch):
         can_trim = self.convex.bottom < 0 and 0.0 < lack < math.inf
         if can_trim and shrink(model.costs, state["multiplier"], lack, lo, hi, domain):
             discard(run, cutoff(run))
-        if self.cardinality.binds:
+        if self.decisions.binds:
             point[:] = np.clip(np.nan_to_num(self._solver.points()[0]), lo, hi)
         u = np.clip(np.nan_to_num(model.z[: len(lo)]) * domain.divisor, lo, hi)
         side = most_fractional(u, (lo, hi), u[:0], _LEAST_FRACTION) if domain.integral else -1
-        if side >= 0:
+        if len(self.origin) and (split := self._best_decision(u, (lo, hi))):
+            note_origin(
+                node[state_start(self.tree) :],
+                split.variable,
+                split.cut,
+                node[BOUND],
+                split.distances,
+            )
+            split_at(verdict, split.variable, split.cut, split.toward)
+        elif side >= 0:
             split_at(verdict, side, u[side], u[side])
+        elif (side := widest_undecided(self.decisions, lo, hi)) >= 0:
+            verdict.column = side
         else:
             side = int(np.argmax(hi - lo))
             split_at(verdict, side, 0.5 * (lo[side] + hi[side]), u[side])
+
+    def _best_decision(self, u: Floats, box: Box) -> Split | None:
+        """The indicator whose ramp errs at a point, or else the integer, with the best score."""
+        _, places, ways = self.convex.ramps.T
+        splits = splits_of_ramps(self.decisions.indicators[places], ways, u, box)
+        splits = splits or splits_of_integers(self.tree.discrete, u, _LEAST_FRACTION)
+        return max(splits, key=self._score, default=None)
+
+    def _score(self, split: Split) -> float:
+        return branching_score(self._pseudocosts, split.variable, *split.distances)

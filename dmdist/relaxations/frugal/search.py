@@ -188,8 +188,8 @@ class FrugalSearch(Screened):
         best = centres[np.argsort(guesses, kind="stable")[:_CANDIDATES]]
         start = best[:1] if self._near_miss is None else [self._near_miss]
         candidates = [centres if self.limited else best, *(self._restored(u, run) for u in start)]
-        for u in best if self.cardinality.binds else ():
-            if part := self.cardinality.round_the_support(u, domain):
+        for u in best if self.decisions.binds else ():
+            if part := self.decisions.part_at(u, domain):
                 candidates.append(part.fit(u[None, :], integer=integer))
         value, visited = self._last_descent
         stale = run.tally.value < value or self._visited > _GROWTH_BEFORE_A_DESCENT * visited
@@ -214,7 +214,7 @@ class FrugalSearch(Screened):
 
     def _restored(self, u: Floats, run: Run) -> Floats:
         """None or one point nearby, at which the constraints' surrogates hold."""
-        domain = self.cardinality.round_the_support(u, self.tree.domain)
+        domain = self.decisions.part_at(u, self.tree.domain)
         if not domain or self.tree.integer or not (self.sides or self.limited):
             return np.zeros((0, len(u)))
         start = domain.fit(u, integer=False)

@@ -9,7 +9,7 @@ from dmdist.arrays import Floats
 from dmdist.errors import ObjectiveError
 from dmdist.heuristics.restoration import restored
 from dmdist.oracles.rehearsal import if_known, rehearsing
-from dmdist.polytope.cardinality import allows
+from dmdist.polytope.decisions import allows
 from dmdist.polytope.domain import Domain
 from dmdist.polytope.rows import Rows
 from dmdist.relaxations.grey_box.boxes import Envelopes
@@ -47,7 +47,7 @@ class Points:
 
     def candidate(self, u: Floats, run: Run) -> tuple[float, Floats]:
         """A point near any other, with its likely value; infinite if it is likely infeasible."""
-        if (domain := run.cardinality.round_the_support(u, self._domain)) is None:
+        if (domain := run.decisions.part_at(u, self._domain)) is None:
             return math.inf, u
         u = self._mended(u, domain, 0.0)
         (values,), (least, most, lowest, highest) = self.guessed(u[None, :]), self._limits
@@ -57,10 +57,10 @@ class Points:
 
     def offer(self, u: Floats, run: Run) -> None:
         """Evaluates a point. If it breaks a constraint, its new values show where to try next."""
-        domain = run.cardinality.round_the_support(u, self._domain)
+        domain = run.decisions.part_at(u, self._domain)
         for _ in range(_MOST_RESTORATIONS):
             excesses = self.excesses(values := self._true_values(u))
-            if (excesses <= 0).all() and allows(run.cardinality, u):
+            if (excesses <= 0).all() and allows(run.decisions, u):
                 if math.isnan(values[0]):
                     raise undefined_near(u / self._domain.divisor)
                 offer(run, values[0], u)

@@ -15,7 +15,7 @@ from dmdist.arrays import EPSILON, Floats
 from dmdist.model.model import Model
 from dmdist.oracles.calls import current_calls
 from dmdist.oracles.user_functions import UserFunction
-from dmdist.polytope.cardinality import allows
+from dmdist.polytope.decisions import allows
 from dmdist.polytope.domain import Box, resolution
 from dmdist.relaxations.grey_box.boxes import Enclosure, Envelopes
 from dmdist.relaxations.grey_box.envelope import FINEST, KNOWN, Envelope
@@ -146,8 +146,8 @@ class GreyBoxSearch(BoxSearch):
     ) -> Wanted:
         """Chooses between more calls, more planes and a split. A node that stalls is split."""
         (lo, hi), domain, errors = intervals_of(node, self.tree), self.tree.domain, bounded.errors
-        fractions = np.abs(point - np.rint(point)) * domain.integral
-        is_no_answer = fractions.max() > _FRACTION or not allows(run.cardinality, point)
+        fractions = np.abs(point - np.rint(point)) * self.tree.discrete[: len(point)]
+        is_no_answer = fractions.max() > _FRACTION or not allows(run.decisions, point)
         by_branching, stalls = errors.columns.sum(), node[_STALLS]
         by_rounding = lack if is_no_answer and cutoff(run) < math.inf else 0.0
         enough = max(_BEFORE_BRANCHING * by_branching, _BEFORE_ROUNDING * by_rounding)

@@ -1,6 +1,7 @@
 """Bounds a box by an LP, and branches on the argument whose relaxation errs most.
 
-A node has a column for every entry of the tape, and last the place of its parent's LP in the cache.
+A node has a column for every entry of the tape, then any origin for the pseudocosts, and last the
+place of its parent's LP in the cache.
 """
 
 import math
@@ -32,7 +33,18 @@ from dmdist.tape.evaluation import undefined_near
 from dmdist.tape.propagation import propagate
 from dmdist.tree.branching import most_fractional
 from dmdist.tree.loop import Batch
-from dmdist.tree.nodes import AGAIN, BOX_NODE, LEAF, TIGHT, Tree, box_of, intervals_of, split_at
+from dmdist.tree.nodes import (
+    AGAIN,
+    BOX_NODE,
+    LEAF,
+    TIGHT,
+    Tree,
+    box_of,
+    intervals_of,
+    split_at,
+    state_start,
+)
+from dmdist.tree.pseudocosts import Pseudocosts, best_fractional, learn, no_origin, note_origin
 from dmdist.tree.run import BOUND, SHARE, Run, cutoff, discard
 from dmdist.tree.search import Method, Settings, root_node
 
@@ -40,6 +52,7 @@ _NEGLIGIBLE_SCORE = 0.2  # The share of the gap that is too little to branch for
 _WORTH_ANOTHER_LOOK = 0.3  # The share of the scores that bound tightening has to remove.
 _BLUR = 1e3  # Times the noise: what an LP cannot tell from nothing.
 _DUST = 1e-13
+_MOST_DRIFT = 0.3  # Of the lack. Past it a warm tableau is made afresh.
 _LEAST_FRACTION = 1e-6
 _WORK_AN_ENTRY, _WORK_A_JET = 40, 600  # Of propagation.
 
@@ -58,11 +71,12 @@ class LPSearch(FormulaSearch, SamplingSearch):
         steps = of_kind(self.relaxed.entries[model.n :], ABOVE, AT_LEAST)
         super().__init__(model, settings, polish, steps)
         self.intervals = np.array([structure.cells["lo"], structure.cells["hi"]])
+        self.origin = no_origin(settings.pseudocosts)
 
     def root(self) -> Floats:
         intervals = self.intervals.copy()
         intervals[:, : len(self.tree.domain.lo)] = self.tree.domain.box()
-        return root_node([BOX_NODE], *intervals, [-1.0])
+        return root_node([BOX_NODE], *intervals, self.origin, [-1.0])
 
     def layout(self) -> list[float]:
         return self.relaxed.moments()
@@ -87,6 +101,7 @@ class LPSearch(FormulaSearch, SamplingSearch):
             np.zeros(width),
             np.zeros(width + 1, dtype=np.int64),
             np.zeros(1, dtype=EFFORT)[0],
+            Pseudocosts.empty(n),
         )
         return CuttingPlanes(model)
 
@@ -169,8 +184,11 @@ def _solve(
     before, model.effort.visits = node[BOUND], model.effort.visits + 1
     model.effort.work += lp.tableau.size // 8
     outcome, score = bound_by_cuts(model, lp, warm, node, tree, run)
-    if outcome == CUT_OFF and warm and node[BOUND] < cutoff(run):  # The tableau has drifted.
+    lack = cutoff(run) - node[BOUND]
+    if warm and lack > 0.0 and (outcome == CUT_OFF or _drift(model) > _MOST_DRIFT * lack):
         outcome, score = bound_by_cuts(model, lp, False, node, tree, run)
+    origin = node[state_start(tree) : len(node) - 1]
+    learn(model.pseudocosts, origin, (lo, hi), min(node[BOUND], cutoff(run)))
     if node[BOUND] < cutoff(run):
         try_vertex(model, lp, box_of(node, tree), tree, run)
     if node[BOUND] >= cutoff(run):
@@ -190,35 +208,60 @@ def _solve(
     elif blurred and score < _NEGLIGIBLE_SCORE * lack:
         verdict.column = TIGHT
     else:
-        column, cut = _choose_split(lp, node, vertex, score / lack, score, tree)
+        column = _fractional(model.pseudocosts, origin, node, vertex, tree)
+        column, cut = _choose_split(lp, node, vertex, column, (score, lack), tree)
+        if column < len(vertex) and tree.discrete[column]:
+            down = cut - np.floor(cut)
+            note_origin(origin, column, np.floor(cut) + 0.5, node[BOUND], (down, 1.0 - down))
         unit = domain.divisor if column < len(vertex) else 1.0
         split_at(verdict, column, cut, model.cells[column].at * unit)
 
 
 @inline
+def _drift(model: LPWorkspace) -> float:
+    """How far rounding has parted the LP's objective from the sum of its terms."""
+    cells, last = model.cells, len(model.cells) - 1
+    entry = model.tape.entries[last]
+    drift = entry.number - cells[last].at
+    for s in range(entry.a, entry.b):
+        drift += model.tape.addends[s].factor * cells[model.tape.addends[s].entry].at
+    return float(abs(drift))
+
+
+@inline
 def _read_vertex(cells: Any, box: Box, vertex: Floats, domain: Domain, run: Run) -> None:
     """Writes the LP's point in the domain's units, with exact zeros for indicators."""
+    zero = run.decisions.cardinality.zero
     for i in range(len(vertex)):
         at = cells[i].at * domain.divisor
-        if len(run.cardinality.zero) and abs(at - run.cardinality.zero[i]) < _DUST * domain.mass:
-            at = run.cardinality.zero[i]
+        if len(zero) and abs(at - zero[i]) < _DUST * domain.mass:
+            at = zero[i]
         vertex[i] = min(max(at, box[0][i]), box[1][i])
 
 
 @inline
-def _choose_split(
-    lp: NodeLP, node: Floats, vertex: Floats, share: float, score: float, tree: Tree
-) -> tuple[int, float]:
-    """A fractional count, or the column with the highest score, or else the widest variable.
+def _fractional(
+    costs: Pseudocosts, origin: Floats, node: Floats, vertex: Floats, tree: Tree
+) -> int:
+    """The integer to branch on; -1 if none is fractional."""
+    if len(origin):
+        return best_fractional(costs, tree.discrete, vertex, _LEAST_FRACTION)
+    if tree.domain.integral:
+        return most_fractional(vertex, box_of(node, tree), vertex[:0], _LEAST_FRACTION)
+    return -1
 
-    `score` is the sum of the scores, and `share` is that as a share of the gap.
+
+@inline
+def _choose_split(
+    lp: NodeLP, node: Floats, vertex: Floats, column: int, gap: tuple[float, float], tree: Tree
+) -> tuple[int, float]:
+    """The given fractional column, or that with the highest score, or else the widest variable.
+
+    `gap` has the sum of the scores, and what the bound lacks.
     """
     (lo, hi), box, domain = intervals_of(node, tree), box_of(node, tree), tree.domain
-    column, listing = -1, False
-    if domain.integral:
-        column = most_fractional(vertex, box, vertex[:0], _LEAST_FRACTION)
-        listing = is_cheaper_to_list(box[0], box[1], node[SHARE])
-    cut = vertex[column]
+    listing = domain.integral and is_cheaper_to_list(box[0], box[1], node[SHARE])
+    cut, score, share = vertex[column], gap[0], gap[0] / gap[1]
     if (column < 0 or share > _NEGLIGIBLE_SCORE) and not listing:
         column, cut = highest_score(lp, lo, hi, domain)
     negligible = share < 1e-6 and score < 1e-6 * lp.notes[len(lo) - 1].unit

@@ -7,6 +7,7 @@ from dmdist.relaxations.evaluator import Evaluator
 from dmdist.relaxations.lp.warm_starts import WarmStartCache
 from dmdist.tape.composites import Composites
 from dmdist.tape.entries import Tape
+from dmdist.tree.pseudocosts import Pseudocosts
 
 
 class LPWorkspace(NamedTuple):
@@ -23,3 +24,4 @@ class LPWorkspace(NamedTuple):
     multipliers: Floats
     nonzeros: Ints
     effort: Any
+    pseudocosts: Pseudocosts

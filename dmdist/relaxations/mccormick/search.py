@@ -10,6 +10,7 @@ from dmdist.compiler.kernels import compiled_methods, inline, routine
 from dmdist.heuristics.sampling import SamplingSearch
 from dmdist.linalg.vectors import copy, sum_of
 from dmdist.model.model import Model
+from dmdist.polytope.decisions import has_decisions
 from dmdist.polytope.domain import Domain, centre, knapsack, round_to_grid, shrink, tighten
 from dmdist.polytope.dual_simplex import dualise_rows
 from dmdist.relaxations.evaluator import (
@@ -36,6 +37,7 @@ from dmdist.relaxations.mccormick.underestimator import underestimate
 from dmdist.tape.entries import Tape, enclose, evaluate_at
 from dmdist.tape.evaluation import undefined_near
 from dmdist.tape.limits import within_limits
+from dmdist.tree.branching import widest_undecided
 from dmdist.tree.loop import Batch, search_scalar
 from dmdist.tree.nodes import AGAIN, LEAF, WIDEST, Tree, box_of
 from dmdist.tree.run import BOUND, Run, cutoff, discard, offer
@@ -46,6 +48,7 @@ _PASSES_A_NODE = 5
 _WORTH_ANOTHER_LOOK = 0.7
 _WORTH_ANOTHER_TURN = 0.7
 _MOST_TURNS = 8
+_LOW_SCORE = 0.3  # Of the lack.
 
 
 @compiled_methods
@@ -152,7 +155,7 @@ def _bound_and_shrink(model: McCormick, node: Floats, tree: Tree, run: Run) -> i
     # A minimum is stationary only where no constraint is in its way.
     binding = (
         binding
-        or len(run.cardinality.zero) > 0
+        or has_decisions(run.decisions)
         or (model.exact.jumps and len(model.exact.tape.limits) > 0)
     )
     free = tree.alone and not binding
@@ -170,6 +173,9 @@ def _bound_and_shrink(model: McCormick, node: Floats, tree: Tree, run: Run) -> i
     if not regular:  # Beside a pole a score does not fall with a side's width, so it is made to.
         for i in range(len(lo)):
             cells[i].score = min(cells[i].score, 1.0) * (hi[i] - lo[i])
+    undecided = widest_undecided(run.decisions, lo, hi)
+    if undecided >= 0 and _total_score(cells, len(lo)) < _LOW_SCORE * (cutoff(run) - node[BOUND]):
+        return undecided  # The gap is then more likely that of the decisions.
     return _highest_score(cells, lo, hi, domain)
 
 
@@ -263,6 +269,14 @@ def _try_tangents(model: McCormick, node: Floats, tree: Tree, run: Run) -> None:
             return
         if tree.alone and not tree.integer and within_limits(model.exact.tape.limits, cells):
             offer(run, value, model.exact.point)
+
+
+@inline
+def _total_score(cells: Any, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += cells[i].score
+    return total
 
 
 @inline

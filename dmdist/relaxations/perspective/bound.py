@@ -1,156 +1,122 @@
-"""The perspective relaxation, and the bound that any point and any multipliers give.
+"""The bound that any point and any multipliers give, and reduced-cost fixing by it.
 
-The objective is a convex rest, plus d_i (u_i - centre_i)^2 for each variable. Take the rest's
-tangent, and dualise the rows and the plane: what is left is separable. Each undecided variable then
-has a gain from being in, and only so many gains count as there are places left.
+The convex rest lies above its tangent. With that in its place, and with the rows dualised, what is
+left is separable: each column takes its least value over its live pieces, in whole numbers if it is
+an integer.
 """
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.analysis.spectrum import hessian_of
-from dmdist.analysis.standard_form import StandardForm
-from dmdist.arrays import EPSILON, Floats, Ints
-from dmdist.compiler.kernels import inline, routine
-from dmdist.compiler.records import record_type
-from dmdist.model.offsets import middle
-from dmdist.polytope.cardinality import Cardinality, is_undecided, places_left
-from dmdist.polytope.rows import is_equality
+from dmdist.arrays import Floats
+from dmdist.compiler.kernels import inline, shared
+from dmdist.relaxations.perspective.active_set import take_costs, take_gradient
+from dmdist.relaxations.perspective.hulls import line_on
+from dmdist.relaxations.perspective.workspace import Perspective
 
 ROUNDING = 1e-13
-_STIFFNESS = 1e4  # Of the penalties, as a multiple of a typical curvature.
-
-LIMIT = record_type("", "least most equal stiffness anchor side multiplier")
-"""A row's penalty: the `side` that it is held to, or NaN, and as `anchor` its last multiplier."""
-PIECE = record_type("", "bottom top left right reach gain")
-"""A variable's cost is linear from its zero to `bottom` and to `top`, and quadratic beyond.
-
-A free variable is on the piece from `left` to `right`. `reach` is 1 / sqrt(d).
-"""
-STATE = np.dtype(
-    [("size", np.int64), ("late", np.bool_)]
-    + [(name, np.float64) for name in ("tangent", "bound", "last_in", "first_out")],
-    align=True,
-)
 
 
-class Perspective(NamedTuple):
-    """The rest is u' convex u + linear . u + constant, which is convex off the plane too.
-
-    The table has the rows, then the plane, then the free variables' shares of a place.
-    """
-
-    convex: Floats
-    linear: Floats
-    constant: float
-    diagonal: Floats
-    centre: Floats
-    unit: float
-    """A typical slope."""
-    table: Floats
-    limits: Any
-    pieces: Any
-    state: Any
-    gradient: Floats
-    """The rest's, with the rows' and the plane's multipliers."""
-    free: Ints
-    upper: Floats
-    vector: Floats
-
-    @classmethod
-    def of(cls, objective: Floats, diagonal: Floats, form: StandardForm) -> "Perspective":
-        """Allocates the workspace for u' objective u, where u is a point of the form."""
-        n, mass, rows = len(objective), form.domain.mass, form.rows
-        centre, rest = form.cardinality.zero.clip(0.0), objective - np.diag(diagonal)
-        convex = np.zeros((n, n))
-        convex[1:, 1:] = hessian_of(rest)
-        linear = 2.0 * (mass * (rest[0] - rest[0, 0]) + diagonal * centre)
-        constant = mass**2 * rest[0, 0] - diagonal @ centre**2
-        bends = convex.diagonal() + diagonal + np.abs(linear) / mass
-        typical = middle(bends[bends > 0]) if (bends > 0).any() else 1.0 / mass**2
-        # A row that is nearly the plane would be slow to settle beside it.
-        middles = np.sort(rows.matrix, axis=1)[:, n // 2]
-        table = np.vstack([rows.matrix - middles[:, None], np.ones(n), np.zeros(n)])
-        limits, rounding = np.zeros(len(table), dtype=LIMIT), 4.0 * EPSILON * np.abs(middles) * mass
-        limits["least"][:-1] = np.append(rows.least - middles * mass - rounding, mass)
-        limits["most"][:-1] = np.append(rows.most - middles * mass + rounding, mass)
-        limits["equal"][:-1] = np.append(is_equality(rows.least, rows.most, rows.margins), True)
-        limits["stiffness"] = _STIFFNESS * typical / np.abs(table).max(axis=1).clip(1e-100) ** 2
-        pieces = np.zeros(n, dtype=PIECE)
-        pieces["reach"] = 1.0 / np.sqrt(diagonal.clip(1e-6 * typical))
-        numbers = convex, linear, float(constant), diagonal, centre, typical * mass
-        room = np.zeros(n), np.zeros(n, dtype=np.int64), np.empty((n, n | 1)), np.zeros(n + 1)
-        return cls._make((*numbers, table, limits, pieces, np.zeros(1, dtype=STATE)[0], *room))
-
-
-@routine
-def bound_of(model: Perspective, cardinality: Cardinality, lo: Floats, hi: Floats) -> float:
-    """The bound from the gradient and the multipliers as they stand. It also sets the gains."""
-    state, best, count = model.state, model.vector, 0
-    places, bound = places_left(cardinality, lo, hi), model.constant - state.tangent
-    size = abs(model.constant) + abs(state.tangent)
-    for k in range(len(model.limits) - 1):
-        limit = model.limits[k]
-        if limit.multiplier != 0.0:
-            term = limit.multiplier * (limit.most if limit.multiplier > 0.0 else limit.least)
-            bound, size = bound - term, size + abs(term)
-    for i in range(len(lo)):
-        slope, d, centre = model.gradient[i], model.diagonal[i], model.centre[i]
-        term = slope * centre
-        if is_undecided(cardinality, i, lo, hi):
-            rise = _least(slope, d, cardinality.above[i] - centre, hi[i] - centre)
-            gain = min(rise, _least(slope, d, lo[i] - centre, cardinality.below[i] - centre))
-            model.pieces[i].gain = gain
-            if gain < 0.0:
-                count = _keep_least(best[: places + 1], count, gain)
-        elif lo[i] != centre or hi[i] != centre:
-            term += _least(slope, d, lo[i] - centre, hi[i] - centre)
-        bound, size = bound + term, size + abs(term)
-    for a in range(min(count, places)):
-        bound, size = bound + best[a], size - best[a]
-    state.last_in = best[places - 1] if 0 < places <= count else 0.0
-    state.first_out = best[places] if places < count else 0.0
-    state.bound = bound - 0.1 * ROUNDING * size if math.isfinite(bound) else -math.inf
+@shared
+def bound_of(model: Perspective, lo: Floats, hi: Floats, u: Floats) -> float:
+    """The bound at the multipliers. It notes how far each column's point is from its least."""
+    quadratic, state = take_gradient(model, u), model.state
+    bound, size = _dual_value(model, lo, hi, model.multipliers)
+    state.magnitude = model.magnitude + quadratic
+    for i in range(len(u)):
+        column = model.hulls.columns[i]
+        v = u[i] - column.centre
+        here = column.d * column.square
+        state.magnitude += abs(model.linear[i] * v) + here
+        for j in range(column.first_link, column.end_link):
+            link = model.hulls.links[j]
+            here += model.multipliers[link.row] * link.value
+            state.magnitude += abs(link.value) if link.row == len(model.limits) else 0.0
+        column.mismatch = abs(here + model.costs[i] * v - column.least)
+    bound += model.constant - quadratic - 0.1 * ROUNDING * size
+    state.bound = bound if math.isfinite(bound) else -math.inf
     return float(state.bound)
 
 
 @inline
-def _least(slope: float, d: float, a: float, b: float) -> float:
-    """The least of slope x + d x^2 from a to b."""
-    if a > b:
-        return math.inf
-    x = a if slope + 2.0 * d * a >= 0.0 else b if slope + 2.0 * d * b <= 0.0 else -0.5 * slope / d
-    return x * (slope + d * x)
+def is_infeasible(model: Perspective, lo: Floats, hi: Floats) -> bool:
+    """Whether the last change of the multipliers proves that, by Farkas's lemma."""
+    for k in range(len(model.limits)):
+        change = model.multipliers[k] - model.anchors[k]
+        side = model.limits[k].most if change > 0.0 else model.limits[k].least
+        model.direction[k] = change if math.isfinite(side) else 0.0
+    value, size = _dual_value(model, lo, hi, model.direction)
+    return bool(value > ROUNDING * size)
 
 
-@inline
-def _keep_least(ordered: Floats, count: int, value: float) -> int:
-    """Puts a value among the first so many, in order, and returns how many there now are."""
-    place = count
-    while place > 0 and ordered[place - 1] > value:
-        if place < len(ordered):
-            ordered[place] = ordered[place - 1]
-        place -= 1
-    if place < len(ordered):
-        ordered[place] = value
-    return min(count + 1, len(ordered))
-
-
-@inline
-def decide_by_gains(
-    model: Perspective, cardinality: Cardinality, lo: Floats, hi: Floats, ceiling: float
-) -> bool:
-    """Rules out whatever would raise the last bound to the ceiling; True if there was any."""
-    state, decided = model.state, False
-    room = (ceiling - state.bound) * (1.0 + 1e-9)
+@shared
+def _dual_value(model: Perspective, lo: Floats, hi: Floats, weights: Floats) -> tuple[float, float]:
+    """The least of the separable terms, and their size. The objective has a weight too."""
+    take_costs(model, weights)
+    value = size = 0.0
+    for k in range(len(model.limits)):
+        if weights[k] != 0.0:
+            limit = model.limits[k]
+            term = weights[k] * (limit.most if weights[k] > 0.0 else limit.least)
+            value, size = value - term, size + abs(term) + abs(weights[k]) * _lost(model, k)
     for i in range(len(lo)):
-        if not is_undecided(cardinality, i, lo, hi):
+        column, least = model.hulls.columns[i], math.inf
+        for p in range(column.first_live, column.end_live):
+            least = min(least, _least_on(model, i, p, lo[i], hi[i], weights))
+        column.least, value, size = least, value + least, size + abs(least)
+    return value, size
+
+
+@inline
+def _lost(model: Perspective, k: int) -> float:
+    """What may cancel in a piecewise row. A linear one has its sides widened for that."""
+    return float(model.limits[k].step if k < model.piecewise else 0.0)
+
+
+@inline
+def _least_on(model: Perspective, i: int, p: int, lo: float, hi: float, weights: Floats) -> float:
+    column, piece = model.hulls.columns[i], model.hulls.pieces[p]
+    slope, offset = line_on(model.hulls, i, p, weights)
+    a, b = max(piece.start, lo) - column.centre, min(piece.end, hi) - column.centre
+    d, slope = column.d * weights[len(weights) - 1], slope + model.costs[i]
+    x = a if slope + 2.0 * d * a >= 0.0 else b if slope + 2.0 * d * b <= 0.0 else -0.5 * slope / d
+    x = np.rint(x) if column.integer else x
+    return float(x * (slope + d * x) + offset)
+
+
+@shared
+def fix_by_reduced_costs(model: Perspective, lo: Floats, hi: Floats, ceiling: float) -> bool:
+    """Cuts off the ends at which the last bound would reach the ceiling; True if there were any."""
+    room, changed = (ceiling - model.state.bound) * (1.0 + 1e-9), False
+    for i in range(len(lo) if room < math.inf else 0):
+        column, weights = model.hulls.columns[i], model.multipliers
+        if lo[i] == hi[i] or not (column.undecided or column.integer):
             continue
-        gain, zero = model.pieces[i].gain, cardinality.zero[i]
-        if gain - state.last_in > room:
-            lo[i], hi[i], decided = zero, zero, True
-        elif state.first_out - gain > room and lo[i] == zero:
-            lo[i], decided = cardinality.above[i], True
-    return decided
+        first, last, level = column.first_live, column.end_live - 1, column.least + room
+        while first < last and _least_on(model, i, first, lo[i], hi[i], weights) > level:
+            first += 1
+        while last > first and _least_on(model, i, last, lo[i], hi[i], weights) > level:
+            last -= 1
+        least, most = (
+            max(lo[i], model.hulls.pieces[first].start),
+            min(hi[i], model.hulls.pieces[last].end),
+        )
+        if column.integer:
+            least = max(least, _last_below(model, i, first, level, -1.0))
+            most = min(most, _last_below(model, i, last, level, 1.0))
+        if (least > lo[i] or most < hi[i]) and least <= most:
+            lo[i], hi[i], changed = least, most, True
+    return changed
+
+
+@inline
+def _last_below(model: Perspective, i: int, p: int, level: float, way: float) -> float:
+    """The last whole number, going one way, at which a piece's term may be under a level."""
+    slope, offset = line_on(model.hulls, i, p, model.multipliers)
+    d, slope, room = model.hulls.columns[i].d, way * (slope + model.costs[i]), level - offset
+    root = math.sqrt(max(slope * slope + 4.0 * d * room, 0.0))
+    reach = 2.0 * room / (slope + root) if slope > 0.0 else (root - slope) / (2.0 * d)
+    if math.isnan(reach):
+        return way * math.inf
+    return float(model.hulls.columns[i].centre + way * np.floor(reach + 1e-6 * (1.0 + abs(reach))))

@@ -1,71 +1,33 @@
-"""Good points: the best one on a support, and swaps of one variable for another."""
+"""Improving an incumbent by swaps: one variable goes back to rest, and another takes its move."""
 
 import math
 
 from dmdist.analysis.spectrum import edge_bend
-from dmdist.arrays import Floats
 from dmdist.compiler.intrinsics import clock
-from dmdist.compiler.kernels import inline, routine
-from dmdist.linalg.vectors import copy, quadratic_form
-from dmdist.polytope.cardinality import fix_support
-from dmdist.polytope.domain import make_feasible, round_to_grid
-from dmdist.polytope.rows import admits
-from dmdist.relaxations.perspective.solver import relax
-from dmdist.relaxations.perspective.workspace import PerspectiveWorkspace
-from dmdist.relaxations.qp.active_set import Stop, next_pause
-from dmdist.tree.run import Run, cutoff, offer
+from dmdist.compiler.kernels import inline, shared
+from dmdist.linalg.vectors import copy
+from dmdist.relaxations.perspective.points import POINT, try_rounding
+from dmdist.relaxations.perspective.workspace import Perspective
+from dmdist.tree.run import Run
 
+_CHANGES, _PARTNERS, _SLOPES, _FULL = 3, 4, 5, 6  # Rows of the trial.
 _MOST_SWAPS_TRIED, _MOST_WORK = 16, 400_000_000
-_EXACT = 1e-23  # What a round may still promise at a trial point, as a share of a typical value.
 
 
-@routine
-def try_support(model: PerspectiveWorkspace, lo: Floats, hi: Floats, run: Run) -> bool:
-    """Offers the best point in the trial's largest variables; True if that is a clear gain."""
-    u, domain, tally = model.trial, model.domain, run.tally
-    least, most, before = run.scratch[: len(u)], run.scratch[len(u) :], cutoff(run)
-    copy(lo, least)
-    copy(hi, most)
-    if not fix_support(run.cardinality, u, least, most, domain):
-        return False
-    aim = _EXACT * model.perspective.unit * domain.mass
-    stop = Stop(aim, min(tally.value, model.highest), next_pause(run), run.tally)
-    tally.evaluations += 1
-    if relax(model.perspective, run.cardinality, (least, most, u), stop) >= stop.bound:
-        return False
-    make_feasible(u, least, most, domain.mass)
-    if domain.integral:
-        round_to_grid(u, most, domain.mass)
-    taken = admits(model.rows, u) and offer(run, quadratic_form(model.objective, u, model.pull), u)
-    return taken and tally.value < before
-
-
-@inline
-def swap(model: PerspectiveWorkspace, run: Run) -> None:
-    """Improves a new incumbent by swaps, while they gain."""
+@shared
+def swap(model: Perspective, run: Run) -> None:
+    """Goes on while it gains. The workspace has to be as the incumbent's rounding left it."""
     enough = run.tally.work + _MOST_WORK
     while run.tally.work < enough and clock() < run.tally.deadline and _swap_once(model, run):
         pass
 
 
 @inline
-def _swap_once(model: PerspectiveWorkspace, run: Run) -> bool:
-    """Tries the incumbent's likeliest swaps until one gains; False if none does."""
-    u, zero, perspective = run.point, run.cardinality.zero, model.perspective
-    changes, partners, slopes = model.swaps[0], model.swaps[1], model.pull
-    for i in range(len(u)):
-        slopes[i] = perspective.gradient[i] + 2.0 * perspective.diagonal[i] * (
-            u[i] - perspective.centre[i]
-        )
-        changes[i] = math.inf
-    for i in range(len(u)):
-        weight = u[i] - zero[i]
-        for j in range(len(u) if weight != 0.0 and zero[i] >= 0.0 else 0):
-            bend = edge_bend(model.objective, i, j)
-            # The others make up for about half of what a bare swap costs.
-            change = weight * (slopes[j] - slopes[i] + 0.5 * weight * bend)
-            if u[j] == zero[j] and change < changes[j]:
-                changes[j], partners[j] = change, i
+def _swap_once(model: Perspective, run: Run) -> bool:
+    """Tries the likeliest swaps until one gains; False if none does."""
+    u, columns, trial = run.point, model.hulls.columns, model.trial[POINT]
+    changes, partners = model.trial[_CHANGES], model.trial[_PARTNERS]
+    _rate_swaps(model, run)
     for _ in range(_MOST_SWAPS_TRIED):
         j = 0
         for other in range(len(u)):
@@ -73,8 +35,33 @@ def _swap_once(model: PerspectiveWorkspace, run: Run) -> bool:
         if changes[j] == math.inf:
             break
         i, changes[j] = int(partners[j]), math.inf
-        copy(u, model.trial)
-        model.trial[i], model.trial[j] = zero[i], zero[j] + u[i] - zero[i]
-        if try_support(model, model.domain.lo, model.domain.hi, run):
+        copy(u, trial)
+        trial[i], trial[j] = columns[i].centre, columns[j].centre + u[i] - columns[i].centre
+        if try_rounding(model, model.box[0], model.box[1], run):
             return True
     return False
+
+
+@inline
+def _rate_swaps(model: Perspective, run: Run) -> None:
+    """Notes about what the best swap of each resting variable changes, and its partner in that."""
+    u, columns, limits = run.point, model.hulls.columns, model.limits
+    changes, partners = model.trial[_CHANGES], model.trial[_PARTNERS]
+    slopes, full = model.trial[_SLOPES], model.trial[_FULL]
+    for i in range(len(u)):
+        slopes[i] = model.costs[i] + 2.0 * columns[i].d * (u[i] - columns[i].centre)
+        changes[i], full[i] = math.inf, 0.0
+        for j in range(columns[i].first_link, columns[i].end_link):
+            k = model.hulls.links[j].row
+            if k < model.piecewise and limits[k].at > limits[k].most - 0.5 * limits[k].step:
+                full[i] += math.sqrt(k + 2.0)  # A sum that tells one set of rows from another.
+    for i in range(len(u)):
+        move = u[i] - columns[i].centre
+        for j in range(len(u) if move != 0.0 and columns[i].end > columns[i].first + 1 else 0):
+            if u[j] != columns[j].centre or (full[j] != 0.0 and full[j] != full[i]):
+                continue
+            bend = edge_bend(model.convex, i, j) + columns[i].d + columns[j].d
+            # The others make up for about half of what a bare swap costs.
+            change = move * (slopes[j] - slopes[i] + 0.5 * move * bend)
+            if change < changes[j] and model.box[0, j] <= u[j] + 0.5 * move <= model.box[1, j]:
+                changes[j], partners[j] = change, i

@@ -21,7 +21,7 @@ from dmdist.heuristics.pairwise_exchange import improve
 from dmdist.heuristics.rounding import conform
 from dmdist.linalg.vectors import copy, dot, fill, quadratic_form
 from dmdist.model.model import Model
-from dmdist.polytope.cardinality import allows
+from dmdist.polytope.decisions import allows
 from dmdist.polytope.domain import Domain, knapsack, resolution, round_to_grid, tighten, widest
 from dmdist.polytope.dual_simplex import narrow_by_rows
 from dmdist.polytope.rows import admits
@@ -234,12 +234,12 @@ def _sample(model: QPRelaxation, u: Floats, box: tuple[Floats, Floats], run: Run
     if domain.integral:
         round_to_grid(trial, box[1], domain.mass)
     run.tally.evaluations += 1
-    allowed = allows(run.cardinality, trial) or conform(trial, box, domain, domain.integral, run)
+    allowed = allows(run.decisions, trial) or conform(trial, box, domain, domain.integral, run)
     if not (allowed and admits(model.face.simplex.rows, trial)):
         return
     value = quadratic_form(model.objective, trial, model.pull)
     if model.improve and (value < cutoff(run) or run.tally.evaluations == 1):
-        where = domain, model.face.simplex, run.cardinality
+        where = domain, model.face.simplex, run.decisions.cardinality
         value = improve(model.objective, where, trial, model.pull, run.tally.noise)
     offer(run, value, trial)
 

@@ -52,7 +52,7 @@ class SemidefiniteSearch(QuadraticSearch, BoxSearch):
         # Told that the form is convex, this finds a local minimum. Its bounds are not used.
         as_if_convex = Convexification.unknown(model.n)._replace(known=True)
         relaxed = model.changed(cardinality=NO_CARDINALITY)
-        self.descent = QPSearch(relaxed, Settings(improve=not self.cardinality.binds), as_if_convex)
+        self.descent = QPSearch(relaxed, Settings(improve=not self.decisions.binds), as_if_convex)
 
     def root(self) -> Floats:
         root = super().root()
@@ -81,7 +81,7 @@ class SemidefiniteSearch(QuadraticSearch, BoxSearch):
                 break
             if side >= 0:
                 split_at(verdict, side, cut, run.point[side])
-                batch.points[0] = self.cardinality.cleaned(self._mean, _DUST).clip(lo, hi)
+                batch.points[0] = self.decisions.cleaned(self._mean, _DUST).clip(lo, hi)
                 break
             if tally.work > last_work or clock() > tally.deadline:
                 verdict.column = PAUSED
@@ -173,10 +173,10 @@ class SemidefiniteSearch(QuadraticSearch, BoxSearch):
         if not weights.sum() > 0:
             return
         found = self._local_minimum(weights / weights.sum(), self.form.domain)
-        if self.cardinality.binds:
+        if self.decisions.binds:
             point = found.point if found.value < math.inf else weights / weights.sum()
-            part = self.cardinality.round_the_support(start, self.form.domain)
-            other = self.cardinality.round_the_support(point, self.form.domain)
+            part = self.decisions.part_at(start, self.form.domain)
+            other = self.decisions.part_at(point, self.form.domain)
             for each in filter(None, (part, other)):
                 offer(run, *self._local_minimum(point, each))
         run.tally.evaluations += 1

@@ -16,11 +16,12 @@ import psutil
 import pytest
 import random_cardinality
 import random_constraints
+import random_decisions
 import random_grey_boxes
 from clusters import can_make_namespaces, start_python, wait_until
 from deployment import SLOW
 from families import ENDLESS, PAPERS, Opaque, check_on_grid, endless
-from oracles import grid_points
+from oracles import grid_points, seeds
 
 import dmdist
 from benchmarks import costly
@@ -55,6 +56,17 @@ def test_every_family_bound_and_branching_equals_enumeration(family):
             )
             assert result.backend == "ray" and result.workers == 2
             assert result.timeline and all(stint.worker != "local" for stint in result.timeline)
+
+
+def test_blocks_counts_and_integers_equal_enumeration():
+    on_workers = 0
+    for seed in seeds(25):
+        case = random_decisions.draw(seed)
+        result = dmdist.minimize(case.problem, constraints=case.constraints, **ON_WORKERS)
+        random_decisions.check(case, result)
+        assert result.status in ("optimal", "infeasible")
+        on_workers += any(stint.worker != "local" for stint in result.timeline)
+    assert on_workers > 5
 
 
 def test_every_search_gives_its_serial_answer():

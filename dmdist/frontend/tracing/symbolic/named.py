@@ -1,51 +1,41 @@
 """The vector x, of numbers or of symbols, such that x["name"] is that variable."""
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from dmdist.errors import suggestion
+from dmdist.blocks import Named, NamedNumbers
 from dmdist.frontend.tracing.symbolic.symbols import Symbols
+from dmdist.frontend.tracing.symbolic.tables import Labelled
 
 
-class Named(np.ndarray):
-    """`places` has each name's index."""
+class Places(dict[str, int]):
+    """The index of each variable by name, and what functions and text are shown of x."""
 
-    places: Mapping[str, int] = {}
+    def argument(self, x: Any, *, series: bool = False) -> Any:
+        """What a function is called with. With `series`, its vectors are pandas'."""
+        return as_series(x, self) if series else named(x, self)
 
-    @property
-    def loc(self) -> Any:
-        """Indexing by label, as a pandas Series has it."""
-        return self
-
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str):
-            key = self._place(key)
-        elif not isinstance(key, int | slice | tuple) and np.ndim(key) == 1 and len(key):
-            key = list(map(self._place, key)) if isinstance(next(iter(key)), str) else key
-        return super().__getitem__(key)
-
-    def _place(self, name: str) -> int:
-        if name not in self.places:
-            raise KeyError(f"{name!r} is no variable. {suggestion(name, self.places)}")
-        return self.places[name]
-
-
-class _Numbers(Named):
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return np.asarray(array)[()] if array.ndim == 0 else np.asarray(array)
-
-    def copy(self, order: Any = "C") -> Any:
-        return named(np.array(self), self.places)
+    def scope(self, x: Any) -> dict[str, Any]:
+        """What the names in a text stand for."""
+        return {name: x[place] for name, place in self.items()}
 
 
 class _Symbols(Named, Symbols):
     pass
 
 
+def as_series(x: Any, places: Mapping[str, int]) -> Any:
+    """x as a Series, or the stand-in for one, by each variable's first name."""
+    pandas, labels = sys.modules["pandas"], {i: name for name, i in reversed(list(places.items()))}
+    index = pandas.Index([labels[i] for i in range(len(x))])
+    return Labelled(x, [index]) if isinstance(x, Symbols) else pandas.Series(x, index)
+
+
 def named(x: Any, places: Mapping[str, int]) -> Any:
     """A view of x."""
-    view = x.view(_Symbols if isinstance(x, Symbols) else _Numbers)
+    if not isinstance(x, Symbols):
+        return NamedNumbers.of(x, places)
+    view = x.view(_Symbols)
     view.places = places
     return view

@@ -232,7 +232,7 @@ def _long_attribute(self: Long, name: str) -> Any:
     if name in ON_LONG_VECTORS and self.ndim == 1:
         return partial(ON_LONG_VECTORS[name], self)
     if not hasattr(np.ndarray, name):
-        raise AttributeError(f"an array has no {name}")
+        raise AttributeError(f"an array has no {name}", name=name, obj=self)
     return np.dtype(object) if name == "dtype" else getattr(wrapped(plain(self)), name)
 
 

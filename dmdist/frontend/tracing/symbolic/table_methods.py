@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     wrapped,
 )
 from dmdist.frontend.tracing.symbolic.tables import Labelled, singly
+from dmdist.labels import ByName
 
 _OPERATORS = {"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "pow": "power"}
 _OPERATORS |= {name: name for name in ("subtract", "multiply", "divide")} | {"truediv": "divide"}
@@ -262,6 +263,9 @@ def typed_method(name: str, table: Labelled, *arguments: Any, **keywords: Any) -
     real.__name__ = name
     if name in MENDING:
         check_defined(name, table.cells)
+    key = next(iter(arguments), keywords.get("by")) if name == "groupby" else None
+    if ByName.of(key) and not table.index.isin(list(cast(Any, key).keys())).any():
+        refuse("groups by labels of which it has none. Give the variables those names")
     method = METHODS.get(name) or _QUICKER.get(name) or partial(_called, name)
     if name in ("astype", "to_numpy", "apply", "map", "pipe"):  # These see the type themselves.
         return method(table, *arguments, **keywords)

@@ -21,7 +21,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     retyped,
     wrapped,
 )
-from dmdist.labels import reordering
+from dmdist.labels import groups_of, reordering
 
 # Of a missing value, these make one that is not.
 _HIDING_NAN = ("greater", "less", "equal", "not_equal", "logical", "where", "fmax", "fmin")
@@ -214,10 +214,11 @@ def check_order(operands: Any) -> None:
     bare: list[Any] = [
         each for each in operands if isinstance(each, StandIn) and not has_labels(each)
     ]
-    vectors = [each for each in bare if len(graph.names) in np.shape(each)]
-    for table in filter(has_labels, operands) if vectors else ():
-        for axis in (axis for axis in table.axes if len(axis) == len(graph.names)):
-            order = reordering(graph.names, list(map(str, axis)))
+    axes = [axis for table in filter(has_labels, operands) for axis in table.axes]
+    for start, names in groups_of(graph.names):
+        vectors = [each for each in bare if len(names) in np.shape(each)]
+        for axis in (axis for axis in axes if vectors and len(axis) == len(names)):
+            order = [start + i for i in reordering(names, list(map(str, axis)))]
             if order and not all(_follows(each, order) for each in vectors):
                 reason = "joins x with a table that has its names in another order. Reindex that"
                 refuse(reason, MisorderError)

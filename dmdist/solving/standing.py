@@ -1,0 +1,101 @@
+"""What the searches of a problem's combinations of choices have come to, as one result."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.frontend.blocks.space import Space
+from dmdist.result import PlanStep, Result, Snapshot
+
+UNSEEN, OPEN, CLOSED = 0.0, 1.0, 2.0
+
+
+class Best(NamedTuple):
+    """The best point, in the flat vector of its combination."""
+
+    combination: int
+    x: Floats
+    fun: float
+    violation: float
+    tol: float
+    counts: Any
+
+
+class Standing(NamedTuple):
+    """Each array has an entry for each combination. The bounds are those of a minimum."""
+
+    bounds: Floats
+    states: Floats
+    settled: Floats
+    fingerprints: tuple[Any, ...]
+    current: int = 0
+    """The combination that is being searched. Nothing here counts that search."""
+    best: Best | None = None
+    nodes: int = 0
+    nfev: int = 0
+    plan: tuple[PlanStep, ...] = ()
+
+    @classmethod
+    def at_the_start(cls, count: int) -> "Standing":
+        """That of so many combinations, before any search."""
+        return cls(np.full(count, -math.inf), np.zeros(count), np.zeros(count), (None,) * count)
+
+    def after(self, result: Result, space: Space) -> "Standing":
+        """The standing with a result of the current combination."""
+        k, best, sign = self.current, self.best, _sign_of(result)
+        bounds, states, settled = (part.copy() for part in self[:3])
+        bounds[k], settled[k] = max(bounds[k], sign * result.bound), result.settled
+        states[k] = CLOSED if result.status in ("optimal", "infeasible") else OPEN
+        if result.x is not None and (best is None or sign * (result.fun - best.fun) <= 0):
+            best = Best(k, result.x, result.fun, result.violation, result.tol, result.counts)
+        given = f"with {space.described(k)}, " * bool(space.choices)
+        plan = (*self.plan, *(step._replace(reason=given + step.reason) for step in result.plan))
+        nodes, nfev = self.nodes + result.nodes, self.nfev + result.nfev
+        return Standing(bounds, states, settled, self.fingerprints, k, best, nodes, nfev, plan)
+
+    def result(self, own: Result, space: Space, earlier: Result | None) -> Result:
+        """The whole problem's, given the current combination's and the whole one before that."""
+        after, sign = self.after(own, space), _sign_of(own)
+        best, worst = after.best, sign * math.inf
+        fun, others = best.fun if best else worst, np.delete(self.bounds, self.current)
+        others_bound, known = (
+            others.min(initial=math.inf),
+            sign * (self.best.fun if self.best else worst),
+        )
+        history = tuple(
+            Snapshot(
+                seconds,
+                self.nodes + nodes,
+                sign * min(sign * value, known),
+                sign * min(max(sign * bound, self.bounds[self.current]), others_bound, known),
+            )
+            for seconds, nodes, value, bound in own.history
+        )
+        on_a_grid = best is not None and best.counts is not None and own.m is not None
+        return dataclasses.replace(
+            own,
+            x=best and space.whole(best.x, best.combination),
+            counts=space.whole(best.counts, best.combination) if best and on_a_grid else None,
+            fun=fun,
+            bound=sign * min(float(after.bounds.min()), sign * fun),
+            tol=best.tol if best else own.tol,
+            violation=best.violation if best else math.inf,
+            guarantee=None if space.choices else own.guarantee,
+            names=space.names,
+            blocks=tuple(space.blocks),
+            nodes=after.nodes,
+            nfev=after.nfev,
+            settled=float(after.settled.mean()),
+            plan=after.plan,
+            backend="ray" if earlier and earlier.backend == "ray" else own.backend,
+            workers=max(own.workers, earlier.workers if earlier else 1),
+            history=(*(earlier.history if earlier else ()), *history),
+            timeline=(*(earlier.timeline if earlier else ()), *own.timeline),
+        )
+
+
+def _sign_of(result: Result) -> float:
+    return 1.0 if result.sense == "minimize" else -1.0
