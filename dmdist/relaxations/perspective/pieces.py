@@ -55,15 +55,14 @@ class Pieces(NamedTuple):
         gaps = _gaps(model, counted)
         integer, known, columns = model.integer.tolist(), dict[Any, _Column](), list[_Column]()
         for i in range(len(lo)):
-            functions, zero = form.functions.get(i, {}), zeros[i] if i < len(zeros) else None
+            functions, zero = (
+                form.functions.get(i, {}),
+                zeros[i] if counted and i < model.n else None,
+            )
             if i >= model.n:
                 least = _least_above_0(form.forms[i - model.n], columns, integer)
                 gaps[i] += _gaps_at_jumps(functions, model.divisor, least)
-            ends, whole, zero = (
-                (lo[i], hi[i]),
-                i < model.n and integer[i],
-                zero if counted else None,
-            )
+            ends, whole = (lo[i], hi[i]), i < model.n and integer[i]
             key = i if functions else (ends, whole, zero, *gaps[i])
             if key not in known:
                 column = _column(ends, whole, gaps[i], functions, sides, model.divisor)

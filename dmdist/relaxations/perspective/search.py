@@ -16,6 +16,7 @@ from dmdist.linalg.vectors import copy
 from dmdist.model.model import Model
 from dmdist.polytope.decisions import holds_a_point
 from dmdist.relaxations.perspective.activities import propagate
+from dmdist.relaxations.perspective.allocation import box_of_columns, workspace_of
 from dmdist.relaxations.perspective.bound import ROUNDING, fix_by_reduced_costs
 from dmdist.relaxations.perspective.branching import choose_split
 from dmdist.relaxations.perspective.diagonal import Splitting
@@ -23,7 +24,7 @@ from dmdist.relaxations.perspective.pieces import Pieces
 from dmdist.relaxations.perspective.points import POINT, offer_trial, try_rounding
 from dmdist.relaxations.perspective.solver import relax
 from dmdist.relaxations.perspective.swaps import swap
-from dmdist.relaxations.perspective.workspace import Perspective, box_of_columns, workspace_of
+from dmdist.relaxations.perspective.workspace import Perspective
 from dmdist.relaxations.qp.active_set import Stop, next_pause
 from dmdist.tree.boxes import BoxSearch
 from dmdist.tree.loop import Batch

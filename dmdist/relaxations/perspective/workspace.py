@@ -9,21 +9,10 @@ The piecewise rows come first, then the linear ones, and last the objective, who
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from dmdist.analysis.separable import Separable
-from dmdist.arrays import EPSILON, Floats, Ints
+from dmdist.arrays import Floats, Ints
 from dmdist.compiler.records import record_type
-from dmdist.model.model import Model
-from dmdist.model.offsets import middle
-from dmdist.polytope.domain import Box, Domain, resolution
-from dmdist.polytope.rows import Rows, is_equality
-from dmdist.relaxations.perspective.diagonal import Splitting
-from dmdist.relaxations.perspective.pieces import Pieces
+from dmdist.polytope.domain import Domain
 from dmdist.tree.pseudocosts import Pseudocosts
-
-_STIFFNESS = 1e4  # Of the penalties, as a multiple of a typical curvature.
-_THIN, _TIE = 1e-13, 1e-12  # As shares of a column's range, and of a typical value.
 
 COLUMN = record_type(
     "first end first_link end_link integer first_live end_live undecided end_hull chord",
@@ -106,117 +95,3 @@ class Perspective(NamedTuple):
     trial: Floats
     """The lower bounds, the upper bounds and the point of a heuristic; and room for swaps."""
     pseudocosts: Pseudocosts
-
-
-def box_of_columns(model: Model, form: Separable) -> Box:
-    """The bounds of the variables, and then the ranges of the forms."""
-    domain, forms = model.domain, form.forms
-    ends = [(forms * domain.vertices(s * forms)).sum(axis=1) * domain.divisor for s in (1.0, -1.0)]
-    rounding = np.abs(forms).max(axis=1, initial=0.0) * 4.0 * model.n * EPSILON * domain.mass
-    # A sum of terms that are not negative has to keep its 0 exactly, as it may jump there.
-    least = np.maximum(ends[0] - rounding, np.where(forms.min(axis=1) >= 0, 0.0, -np.inf))
-    most = np.minimum(ends[1] + rounding, np.where(forms.max(axis=1) <= 0, 0.0, np.inf))
-    highest = np.minimum(domain.hi, domain.box()[1] + resolution(domain) / 8.0)
-    return np.append(domain.lo, least), np.append(highest, most)
-
-
-def workspace_of(
-    splitting: Splitting, tables: Pieces, box: Box, given: Rows, integer: Any, *, improve: bool
-) -> Perspective:
-    """Allocates the workspace."""
-    (lo, hi), (form, domain), n, piecewise = box, splitting[:2], len(integer), len(tables.sides)
-    width, centres, reach = len(lo), tables.centres, np.maximum(hi - lo, 1e-100)
-    convex, linear, diagonal, constant, magnitude = splitting.about(centres[:n])
-    linear, diagonal = (np.append(part, np.zeros(width - n)) for part in (linear, diagonal))
-    idle = ~(form.matrix.any(axis=0) | form.forms.any(axis=0) | (form.linear != 0))
-    idle &= ~given.matrix.any(axis=0) & (np.diff(tables.firsts)[:n] == 1)
-    idle &= (np.diff(tables.links)[:n] == 0) & (integer.all() | ~integer)
-    slack = int(np.flatnonzero(idle)[-1]) if idle.any() else -1
-    rows = _linear_rows(splitting, given, slack, box, centres)
-
-    columns, links = np.zeros(width, dtype=COLUMN), np.zeros(len(tables.rows), dtype=LINK)
-    for names, starts in (("first end", tables.firsts), ("first_link end_link", tables.links)):
-        columns[names.split()[0]], columns[names.split()[1]] = starts[:-1], starts[1:]
-    columns["integer"][:n] = integer & (np.arange(n) != slack)
-    columns["pinned"] = np.nan
-    columns["centre"], columns["d"], columns["thin"] = centres, diagonal, _THIN * reach
-    owners, steps = np.repeat(np.arange(width), np.diff(tables.links)), _steps(tables)
-    values = np.abs(linear) * reach + diagonal * reach**2
-    values[:n] += convex.diagonal() * reach[:n] ** 2
-    np.add.at(values, owners[tables.rows < 0], steps[tables.rows < 0])
-    values *= hi > lo
-    unit = middle(values[values > 0]) if (values > 0).any() else 1.0
-    columns["bend"], columns["tie"] = np.where(values > 0, values, unit) / reach**2, _TIE * unit
-
-    limits = np.zeros(piecewise + len(rows.least), dtype=LIMIT)
-    links["row"] = np.where(tables.rows < 0, len(limits), tables.rows)
-    for k, name in enumerate(("least", "most", "margin")):
-        limits[name] = np.append(tables.sides[:, k], rows[k + 1])
-    limits["equal"][piecewise:] = is_equality(*rows[1:])
-    table = np.vstack([np.zeros((piecewise, width)), rows.matrix])
-    changes = np.abs(table) * (hi - lo)
-    changes[tables.rows[tables.rows >= 0], owners[tables.rows >= 0]] = steps[tables.rows >= 0]
-    limits["step"] = changes.max(axis=1).clip(1e-100)
-    limits["given_least"], limits["given_most"] = limits["least"], limits["most"]
-    give = np.minimum(0.5 * limits["margin"], _THIN * 1e3 * limits["step"])
-    limits["give"] = (
-        give * (limits["equal"] == 0) * tables.pieces["parted"][tables.firsts[n] :].any()
-    )
-    for k, row in enumerate(changes / np.sqrt(values.clip(1e-6 * unit) + unit * (values == 0))):
-        typical = max(middle(row[row > 0]), 1e-2 * row.max()) if row.any() else 1.0
-        limits["hardest"][k] = _STIFFNESS / max(typical, 1e-100) ** 2
-
-    numbers = convex, linear, constant, magnitude, splitting.doubt + form.error, unit
-    where = (
-        domain._replace(lo=domain.lo.copy(), hi=domain.hi.copy()),
-        form.forms.copy(),
-        slack,
-        improve,
-        piecewise,
-        np.array([lo, hi]),
-    )
-    arcs, segments = np.zeros(len(tables.pieces), dtype=ARC), np.zeros((width, 2), dtype=SEGMENT)
-    hulls = Hulls(columns, tables.pieces.copy(), links, tables.lines.copy(), arcs, segments)
-    tabled = hulls, table, limits, np.zeros(1, dtype=STATE)[0]
-    weights = np.zeros((3, len(limits) + 1))
-    weights[:2, -1] = 1.0
-    room = *np.zeros((2, width)), np.zeros(width, dtype=np.int64), np.empty((width, width | 1))
-    more = np.zeros(width + 1), np.zeros((7, width)), Pseudocosts.empty(width)
-    return Perspective._make((*numbers, *where, *tabled, *weights, *room, *more))
-
-
-def _linear_rows(splitting: Splitting, given: Rows, slack: int, box: Box, centres: Floats) -> Rows:
-    """The model's rows, the forms' and the sum row, on the columns less their centres."""
-    form, domain = splitting[:2]
-    (count, n), mass = form.forms.shape, domain.mass
-    matrix, plane, totals = given.matrix / domain.divisor, np.ones(n), np.full(2, mass)
-    # A row that is nearly the sum row would be slow to settle beside it.
-    middles = np.sort(matrix, axis=1)[:, n // 2] * (slack < 0)
-    if slack >= 0:
-        plane[slack], totals = 0.0, mass - np.array([box[1][slack], box[0][slack]])
-    table = np.zeros((len(matrix) + count + 1, n + count))
-    table[:, :n] = np.vstack([matrix - middles[:, None], form.forms, plane])
-    table[len(matrix) : -1, n:] = -np.eye(count)
-    sides = np.array([given.least, given.most]) - middles * mass
-    sides = np.hstack([sides, np.zeros((2, count)), totals[:, None]]) - table @ centres
-    sizes = np.abs(table)
-    largest = np.minimum(sizes @ np.abs(box).max(axis=0), 3.0 * mass * sizes[:, :n].max(axis=1))
-    largest[: len(matrix)] += np.abs(middles) * mass
-    margins = np.append(given.margins, 4.0 * n * EPSILON * largest[len(matrix) :])
-    rounding = 4.0 * EPSILON * largest
-    return Rows(table, sides[0] - rounding, sides[1] + rounding, margins)
-
-
-def _steps(tables: Pieces) -> Floats:
-    """For each link, about how much its value varies."""
-    counts, pieces = np.diff(tables.links), tables.pieces
-    columns = np.repeat(np.arange(len(counts)), np.diff(tables.firsts))
-    of_line = np.repeat(np.arange(len(pieces)), counts[columns])
-    links = tables.links[columns[of_line]] + np.arange(len(of_line)) - pieces["line"][of_line]
-    slopes, offsets = tables.lines.T
-    lowest, highest = np.full((2, len(tables.rows)), [[np.inf], [-np.inf]])
-    for end in (pieces["start"], pieces["end"]):
-        values = offsets + slopes * (end - tables.centres[columns])[of_line]
-        np.minimum.at(lowest, links, values)
-        np.maximum.at(highest, links, values)
-    return np.asarray((highest - lowest).clip(0.0))
