@@ -28,7 +28,8 @@ def folder(tmp_path, monkeypatch):
 def test_every_example_is_solved(cli, name):
     code, output, _ = cli("solve", f"example:{name}", "--json", "--backend", "serial")
     result = json.loads(output)
-    assert code == 0 and result["status"] == "optimal" and sum(result["x"]) == pytest.approx(1)
+    shares = result["x"][: len(result["blocks"][0]["labels"]) if result["blocks"] else None]
+    assert code == 0 and result["status"] == "optimal" and sum(shares) == pytest.approx(1)
     if name in PUBLISHED:
         assert result["fun"] == pytest.approx(PUBLISHED[name], rel=1e-4)
 

@@ -1,9 +1,11 @@
 """Blocks, integers, counts and fees, against enumeration."""
 
 import itertools
+import json
 import math
 import os
 import signal
+import zipfile
 from dataclasses import replace
 
 import numpy as np
@@ -117,8 +119,8 @@ def test_a_solve_that_is_stopped_again_and_again_keeps_its_bound_and_resumes(tmp
 KILLED = """
 import sys, dmdist
 from benchmarks.instances import sample_covariance
-Q = 1e4 * sample_covariance(150, 0)
-variables = {"w": dmdist.Simplex(150), "fee": dmdist.Choice([0.02, 0.01, 0.03])}
+Q = 1e4 * sample_covariance(220, 0)
+variables = {"w": dmdist.Simplex(220), "fee": dmdist.Choice([0.02, 0.012, 0.03])}
 cost = lambda v: v["w"] @ Q @ v["w"] + v["fee"] * (v["w"] > 0).sum()
 problem = dmdist.Formula(cost, variables=variables)
 files = {"checkpoint": sys.argv[1], "checkpoint_interval": 0.01} if sys.argv[1:] else {}
@@ -127,11 +129,16 @@ print(result.status, round(result.fun, 6), result["fee"], result.history[0].node
 """
 
 
+def saved_nodes(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("header.json"))["nodes"]
+
+
 @SLOW
 def test_a_killed_solve_resumes_to_the_same_answer(tmp_path):
     path = tmp_path / "run.ckpt"
     with start_python("-c", KILLED, path) as process:
-        wait_until(lambda: path.exists() and path.stat().st_size > 600_000)
+        wait_until(lambda: path.exists() and saved_nodes(path) > 1500)
         os.kill(process.pid, signal.SIGKILL)
     again, whole = (start_python("-c", KILLED, *given).communicate()[0] for given in ([path], []))
     assert again.split()[:3] == whole.split()[:3] and again.split()[::3] == ["optimal", "True"]
