@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from dmdist.frontend.black_box import black_box as black_box
     from dmdist.frontend.files.graphs import read_graph as read_graph
     from dmdist.frontend.files.matrices import read_matrix as read_matrix
+    from dmdist.frontend.fitted.stand_ins import fitted as fitted
     from dmdist.frontend.problem import Problem as Problem
     from dmdist.frontend.problems.dm import DM as DM
     from dmdist.frontend.problems.formula import Formula as Formula
@@ -66,6 +67,7 @@ _NAMES = {
     "frontend.black_box": "black_box",
     "frontend.files.graphs": "read_graph",
     "frontend.files.matrices": "read_matrix",
+    "frontend.fitted.stand_ins": "fitted",
     "api.handles": "submit Handle",
     "frontend.problem": "Problem",
     "frontend.problems.dm": "DM",

@@ -12,6 +12,7 @@ Ints = NDArray[np.int64]
 Bits = NDArray[np.uint64]
 
 EPSILON = float(np.finfo(np.float64).eps)
+SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
 def finite_array(values: Any, name: str) -> Floats:

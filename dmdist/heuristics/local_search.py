@@ -1,7 +1,7 @@
 """Good points, by Newton's method from several starts."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -22,7 +22,15 @@ _WORK_A_START = 200_000  # Python's own.
 class LocalSearch:
     """Multistart local search. Its values are the smoothed ones, so its points need a check."""
 
-    def __init__(self, smooth: Smooth, domain: Domain, decisions: Decisions) -> None:
+    def __init__(
+        self,
+        smooth: Smooth,
+        domain: Domain,
+        decisions: Decisions,
+        part_at: Callable[[Floats], Domain],
+    ) -> None:
+        """`part_at` gives the part of the domain that a descent from a point has to stay in."""
+        self._part_at = part_at
         self._solver, self._decisions = Solver(smooth, domain, convex=False), decisions
         self.work = 30 * self._solver.work + _WORK_A_START
         """About that of one start."""
@@ -32,7 +40,7 @@ class LocalSearch:
 
     def polish(self, point: Floats) -> Incumbent:
         """The local minimum beside a point, with the decisions taken as they are there."""
-        if (part := self._decisions.part_at(point, self._domain)) is None:
+        if (part := self._decisions.part_at(point, self._part_at(point))) is None:
             return Incumbent(math.inf, point)
         start = point if part is self._domain else part.fit(point, integer=False)
         return self._descend(start, part.box(), _POLISHING_BARRIER)
@@ -45,7 +53,7 @@ class LocalSearch:
         weights = self._random.exponential(size=len(domain.lo)) ** (k and 1 + 2 * (k % 3))
         start = domain.fit(domain.lo + domain.spare * weights / weights.sum(), integer=False)
         barrier = _NARROW_BARRIER if k % 3 else _WIDE_BARRIER
-        found = self._descend(start, domain.box(), barrier)
+        found = self._descend(start, self._part_at(start).box(), barrier)
         return self.polish(found.point) if self._decisions.binds else found
 
     def beside_a_search(

@@ -12,6 +12,7 @@ from dmdist.atoms.product import Product
 from dmdist.atoms.table import (
     CODES,
     COMPOSITE,
+    ENSEMBLE,
     LARGEST,
     LINEAR,
     MAXIMUM,
@@ -33,11 +34,14 @@ from dmdist.model.columns import (
     split_affine,
 )
 from dmdist.model.constraints import Constraints
+from dmdist.model.ensembles import Ensemble, tree_nodes
 from dmdist.model.expression import Expr, Node, Variable, combine_all
+from dmdist.model.kernel_models import KernelMean, KernelVariance
 from dmdist.model.matrices import Determinant, InverseEntry, LogDeterminant
 from dmdist.stopping import check_stop
 from dmdist.tape.entries import ADDEND, ENTRY, FORGIVEN, Tape
 from dmdist.tape.limits import LIMIT
+from dmdist.tape.trees import NO_TREES
 
 MOST_ENTRIES = 12_000_000
 MOST_FORM_ENTRIES = 100_000_000
@@ -125,6 +129,7 @@ class Layout:
         also = (*also, *constraints.exprs) if constraints else also
         self._entries, self._addends = _Table(ENTRY, MOST_ENTRIES), _Table(ADDEND, 3 * MOST_ENTRIES)
         self._forms: list[Any] = []
+        self._trees = NO_TREES
         self._form_count, self.constraints = 0, constraints
         self.is_as_written = True
         """Whether no sum has been centred, so that the tape holds off the sum row too."""
@@ -143,7 +148,7 @@ class Layout:
             elif node.atom is Call or node.atom is Slack:
                 self.places[node] = self._leaf(node)
             elif not (node.length and node.degree <= 1):  # Those are folded into their sums.
-                self.places[node] = _PLACERS.get(node.atom, Layout._function)(self, node)
+                self.places[node] = _PLACERS.get(node.atom, type(self)._function)(self, node)
         for expr in also:
             self.place(expr)
         self._objective, limits = objective, self._limits(constraints)
@@ -330,6 +335,13 @@ class Layout:
         self._extend(len(rows) - 1, MAXIMUM, places[:-1], rows[1:], 0.0)
         return places
 
+    def _ensemble(self, node: Node) -> int:
+        places, root = [self.place(operand) for operand in node.operands], len(self._trees)
+        first = int(self._addends.extend(len(places), places, 1.0)[0])
+        own = tree_nodes(node, root)
+        self._trees = np.concatenate([self._trees, own], dtype=own.dtype) if root else own
+        return self._append(ENSEMBLE, first, first + len(places), root)
+
     def _finished(self) -> Tape:
         forms, row = np.zeros((self._form_count, self._n)), 0
         for part in self._forms:
@@ -345,7 +357,7 @@ class Layout:
                 "A constant in the formula is undefined or infinite, as 1/0, log(0) and a missing "
                 "value in its data are. Mend it."
             )
-        return tape
+        return tape._replace(trees=self._trees)
 
 
 def _ranks(forms: Floats) -> Any:
@@ -356,6 +368,8 @@ _PLACERS: dict[type[Atom], Any] = {
     Composite: Layout._composite,
     Ramp: Layout._ramp,
     **dict.fromkeys((Determinant, InverseEntry, LogDeterminant), Layout._operand),
+    **dict.fromkeys((KernelMean, KernelVariance), Layout._operand),
+    Ensemble: Layout._ensemble,
     Stack: Layout._stack,
     Take: Layout._take,
     Total: Layout._total_of,

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from dmdist.arrays import Floats
+from dmdist.atoms.base import Atom
 from dmdist.errors import ProblemError
 from dmdist.model.constraints import Constraints, NonlinearConstraint
 from dmdist.model.expression import combine_all
@@ -119,8 +120,13 @@ class Model:
     @cached_property
     def jumps(self) -> bool:
         """Whether any of its formulas has a comparison."""
+        return any(atom.jumps for atom in self.atoms)
+
+    @cached_property
+    def atoms(self) -> set[type[Atom]]:
+        """The functions that its formulas are made of."""
         own = [self.objective.expr] if isinstance(self.objective, Expression) else []
-        return any(n.atom.jumps for n in combine_all(*self.constraints.exprs, *own).used_nodes())
+        return {node.atom for node in combine_all(*self.constraints.exprs, *own).used_nodes()}
 
     @property
     def is_grey_box(self) -> bool:

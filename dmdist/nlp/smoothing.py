@@ -25,7 +25,7 @@ from dmdist.compiler.kernels import inline, routine
 from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import fill
 from dmdist.tape.composites import Composites, jet
-from dmdist.tape.entries import Tape, value_of
+from dmdist.tape.entries import Tape, is_opaque, value_of
 from dmdist.tape.order_statistics import share_out
 
 LINK = record_type(
@@ -95,7 +95,7 @@ def assign_slots(model: Smoothed, n: int) -> int:
             link.slot = len(model.unknowns) + entry.a
         elif _source(model, entry) >= 0:
             link.slot = links[_source(model, entry)].slot
-        elif entry.kind == SUM and entry.a == entry.b:
+        elif is_opaque(entry) or (entry.kind == SUM and entry.a == entry.b):
             link.slot = NO_SLOT
         else:  # A kink's second slot is for the difference of its sides.
             link.slot = free if link.move or entry.kind == MAXIMUM else NO_SLOT
@@ -165,7 +165,7 @@ def pass_back(model: Smoothed, k: int, n: int) -> None:
         _weigh(cells[entry.a], weight, gross, link.in_a)
         if FIRST_BIVARIATE <= entry.kind < FIRST_CURVE:
             _weigh(cells[entry.b], weight, gross, link.in_b)
-    elif link.unknown < 0:
+    elif link.unknown < 0 and not is_opaque(entry):
         share_out(tape.addends, entry, cells, weight, gross)
 
 

@@ -40,6 +40,7 @@ from dmdist.presolve.passes import (
     MONOTONE,
 )
 from dmdist.relaxations.convex.search import TangentSearch
+from dmdist.relaxations.fitted.search import FittedSearch
 from dmdist.relaxations.grey_box.search import GreyBoxSearch
 from dmdist.relaxations.lp.search import LPSearch
 from dmdist.relaxations.mccormick.search import McCormickSearch
@@ -88,6 +89,8 @@ class Planner:
             return self._frugal_while_it_pays(stage)
         if isinstance(objective, GraphForm):
             return self._for_graph(given)
+        if traits.has_fitted_models(model) and not (model.oracles or brief.bounding):
+            return self._for_fitted(self._formula(given), careful=careful)
         if careful:
             return self._careful("rounding left too wide a gap", limited=CAREFUL not in spent)
         if brief.bounding:
@@ -109,6 +112,18 @@ class Planner:
         recipe = stage.recipe._replace(settings=stage.recipe.settings._replace(frugal=False))
         reason = "vectorized functions are quicker to call than to spare"
         return replace(stage, reason=reason, recipe=recipe)
+
+    def _for_fitted(self, formula: Presolved, *, careful: bool) -> Stage:
+        """One relaxation takes any formula with ensembles of trees or kernel models."""
+        if not careful and math.isinf(self._brief.ceiling):
+            formula = formula.then(*MONOTONE)
+        polish = None if traits.is_linear_in_each_cell(formula.model) else "smooth"
+        name, reason = "fitted", "it holds a fitted model that is best bounded whole"
+        if careful:
+            name, reason = CAREFUL, "rounding left too wide a gap"
+        stage = self._stage(name, reason, FittedSearch, formula, polish=polish, careful=careful)
+        first = polish and self._first_point(stage.search, formula, self._tuning.most_starts)
+        return replace(stage, start=formula.back(first.point) if first else None)
 
     def _for_structure(self, presolved: Presolved) -> Stage:
         """Quadratics and dense polynomials have searches of their own, however they are written."""

@@ -15,7 +15,10 @@ from dmdist.arrays import Floats, Ints
 from dmdist.combinatorial.cliques.search import CliqueSearch
 from dmdist.combinatorial.cliques.tabu import Tabu, apart_in_core, independent_sets
 from dmdist.errors import OptionError
+from dmdist.model.ensembles import Ensemble
+from dmdist.model.expression import Node, combine_all
 from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle, QuadraticForm
+from dmdist.model.kernel_models import KernelMean, KernelVariance
 from dmdist.model.model import Model
 from dmdist.oracles.terms import Terms
 from dmdist.planning.brief import Brief
@@ -67,6 +70,22 @@ def can_be_careful(model: Model) -> bool:
     if isinstance(model.objective, Bordered | Terms):
         return polynomial_size(model).terms <= _MOST_CAREFUL_TERMS
     return isinstance(model.objective, Expression)
+
+
+def has_fitted_models(model: Model) -> bool:
+    """Whether a formula of it holds an ensemble of trees or a kernel model."""
+    return not model.atoms.isdisjoint((Ensemble, KernelMean, KernelVariance))
+
+
+def is_linear_in_each_cell(model: Model) -> bool:
+    """Whether a formula and its constraints are linear wherever no tree changes its leaf."""
+    level = set[Node]()
+    exprs = analyse(model).expr, *model.constraints.exprs
+    for node in combine_all(*exprs).used_nodes():
+        inner = (term for operand in node.operands for term in operand.terms)
+        if node.atom is Ensemble or (node.degree > 1 and level.issuperset(inner)):
+            level.add(node)
+    return all(node in level or node.degree <= 1 for expr in exprs for node in expr.terms)
 
 
 def is_vectorized(model: Model) -> bool:

@@ -40,6 +40,13 @@ class Evaluator(NamedTuple):
         return cls(tape, cells, np.zeros(n), blur, tape.jumps, jumps_of(tape, n))
 
 
+def blur_of(domain: Domain, *, careful: bool) -> float:
+    """An evaluator's `blur`. A careful search tells apart all that doubles can."""
+    if not careful:
+        return NOISE
+    return 0.0 if domain.integral else NOISE / 8.0
+
+
 @inline
 def value_at(exact: Evaluator, point: Floats, domain: Domain, run: Run) -> float:
     """The objective, or infinity at an infeasible point. An undefined value is a fault."""

@@ -10,6 +10,7 @@ from dmdist.arrays import Floats
 from dmdist.heuristics.feasibility import Feasibility
 from dmdist.heuristics.local_search import LocalSearch
 from dmdist.model.model import Model
+from dmdist.polytope.domain import Domain
 from dmdist.stopping import check_stop
 from dmdist.tree.boxes import BoxSearch
 from dmdist.tree.nodes import box_of
@@ -80,6 +81,10 @@ class FormulaSearch(BoxSearch):
         point = domain.fit(point, integer=self.tree.integer)
         return point if self.tree.integer else self._feasibility.restored(point, domain)
 
+    def smooth_part_at(self, point: Floats) -> Domain:
+        """The part of the domain to which Newton's method should keep, if it starts at a point."""
+        return self.tree.domain
+
     @cached_property
     def _feasibility(self) -> Feasibility:
         return Feasibility(self.tape, self.tree.domain)
@@ -87,4 +92,4 @@ class FormulaSearch(BoxSearch):
     @cached_property
     def _local(self) -> LocalSearch:
         assert self.smooth is not None
-        return LocalSearch(self.smooth, self.tree.domain, self.decisions)
+        return LocalSearch(self.smooth, self.tree.domain, self.decisions, self.smooth_part_at)

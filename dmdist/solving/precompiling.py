@@ -13,6 +13,8 @@ from dmdist.compiler.cache import cache_folder
 from dmdist.errors import FileError
 from dmdist.frontend.black_box import black_box
 from dmdist.frontend.constraints.traced import constrained
+from dmdist.frontend.fitted.kernels import Radial
+from dmdist.frontend.fitted.rows import Row
 from dmdist.frontend.options_to_model import requested
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.clique import MotzkinStraus
@@ -38,9 +40,16 @@ def _first(*vectors: Any) -> float:
     return float(np.asarray(vectors[0])[0])
 
 
+def _with_a_kernel_model(x: Any) -> Any:
+    if x.dtype != object:
+        return np.exp(-0.5 * x @ x)
+    return Radial(math.inf, 1.0).weighted(Row(list(x)).numbers, np.zeros((1, 2)), np.ones(1))
+
+
 # The slowest to compile come first.
 EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
     "nonconvex formulas": lambda: (Formula("sin(9*x1) * exp(x1) + x2"), {"relaxation": "lp"}),
+    "fitted models": lambda: (Formula(_with_a_kernel_model, n=2), {}),
     "convex formulas": lambda: (Formula("exp(x1) + x2"), {}),
     "small formulas": lambda: (Formula("sin(9*x1) + x2"), {}),
     "quadratics on a grid or with upper": lambda: (Quadratic(_INDEFINITE), {"m": 5}),

@@ -1,8 +1,8 @@
 """A formula as data, and the forward passes over it. One kernel serves every formula.
 
 The first n entries are the variables and the last is the objective. An entry's operands, a and b,
-come before it. For LINEAR, a is a row of `forms`; for SUM, LARGEST and QUANTILE, a:b is a slice
-of `addends`. COMPOSITE and SLACK entries are for the searches that know them.
+come before it. For LINEAR, a is a row of `forms`; for SUM, LARGEST, QUANTILE and ENSEMBLE, a:b is a
+slice of `addends`. COMPOSITE and SLACK entries are for the searches that know them.
 
 Infinities are values like any other, as they are in NumPy. Intervals hold for the points of a box
 at which the formula is defined.
@@ -13,14 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.arrays import EPSILON, Floats
+from dmdist.arrays import EPSILON, SINGLE_EPSILON, Floats
 from dmdist.atoms.base import Arc
 from dmdist.atoms.table import (
     ABOVE,
     AT_LEAST,
+    ENSEMBLE,
     FIRST_BIVARIATE,
     FIRST_CURVE,
     LINEAR,
+    SLACK,
     SUM,
     bivariate_partials,
     bivariate_span,
@@ -36,11 +38,13 @@ from dmdist.polytope.domain import Domain, resolution
 from dmdist.polytope.duplicates import DuplicateColumns
 from dmdist.tape.limits import LIMIT
 from dmdist.tape.order_statistics import AT, HI, LO, order_statistic, share_out
+from dmdist.tape.trees import NO_TREES, ensemble_range, ensemble_value
 
 ENTRY = np.dtype(
     [(name, np.int64) for name in ("kind", "a", "b")]
-    # `number` is a constant term, a rank, or an atom's p. A curve is undefined below `start`. An
-    # argument less than `grace` below that, or below a pole, may be there by rounding alone.
+    # `number` is a constant term, a rank, an atom's p, or an ensemble's first root. A curve is
+    # undefined below `start`. An argument less than `grace` below that, or below a pole, may be
+    # there by rounding alone.
     + [(name, np.float64) for name in ("number", "start", "grace")]
     + [("has_pole", np.int64)]
 )
@@ -59,11 +63,12 @@ class Tape(NamedTuple):
     forms: Floats
     ranks: Any
     limits: Any = np.zeros(0, dtype=LIMIT)
+    trees: Any = NO_TREES
 
     @property
     def work(self) -> int:
         """About how many operations one pass takes."""
-        return len(self.entries) + len(self.addends) + self.forms.size
+        return len(self.entries) + len(self.addends) + self.forms.size + len(self.trees) // 2
 
     @property
     def evaluation_work(self) -> int:
@@ -72,7 +77,8 @@ class Tape(NamedTuple):
 
     def moments(self) -> list[float]:
         """A few moments of its numbers, which tell one tape from another."""
-        parts = self.entries["number"], self.addends["factor"], self.forms.ravel()
+        parts = [self.entries["number"], self.addends["factor"], self.forms.ravel()]
+        parts += [np.arctan(self.trees["number"])] if len(self.trees) else []
         return [float(np.abs(part) @ np.sqrt(np.arange(1, len(part) + 1))) for part in parts]
 
     @property
@@ -80,6 +86,11 @@ class Tape(NamedTuple):
         """Whether it holds a comparison."""
         kinds = self.entries["kind"]
         return bool(((kinds == ABOVE) | (kinds == AT_LEAST)).any())
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding of the code behind it: more if a model there works in 32 bits."""
+        return SINGLE_EPSILON if self.trees["single"].any() else EPSILON
 
     def duplicates(self, domain: Domain) -> DuplicateColumns:
         """The variables that occur in the linear forms alone, grouped by their coefficients."""
@@ -93,6 +104,12 @@ class Tape(NamedTuple):
 def of_kind(entries: Any, *kinds: int) -> Any:
     """Whether each entry is of one of these kinds."""
     return (entries["kind"][:, None] == kinds).any(axis=1)
+
+
+@inline
+def is_opaque(entry: Any) -> bool:
+    """Whether it has an interval and no slope, as a slack and an ensemble of trees have."""
+    return bool(entry.kind == SLACK or entry.kind == ENSEMBLE)
 
 
 @shared
@@ -123,6 +140,10 @@ def value_of(tape: Tape, cells: Any, n: int, entry: Any) -> float:
         at = curve_value(entry.kind, argument_at(tape, cells, n, entry), entry.number)
     elif entry.kind >= FIRST_BIVARIATE:
         at = bivariate_value(entry.kind, cells[entry.a].at, cells[entry.b].at, entry.number)
+    elif entry.kind == ENSEMBLE:
+        at = ensemble_value(tape.trees, tape.addends[entry.a : entry.b], int(entry.number), cells)
+    elif entry.kind == SLACK:
+        at = 0.0
     else:
         at = order_statistic(tape.addends, entry, cells, AT)[0]
     return float(at)
@@ -164,6 +185,8 @@ def sensitivity(tape: Tape, cells: Any, n: int, last: int) -> float:
                 factor, addend = tape.addends[s].factor, cells[tape.addends[s].entry]
                 addend.weight += weight * factor
                 rounded += abs(factor * addend.at)
+        elif is_opaque(entry):
+            pass
         elif SUM < entry.kind < FIRST_BIVARIATE:
             rounded += order_statistic(tape.addends, entry, cells, AT)[1]
             share_out(tape.addends, entry, cells, weight, 0.0)
@@ -231,6 +254,9 @@ def enclose_entry(
         defined = arc.lo - a.lo <= a.padding
     elif entry.kind >= FIRST_BIVARIATE:
         least, most = bivariate_span(entry.kind, cells[entry.a], cells[entry.b])
+    elif entry.kind == ENSEMBLE:
+        operands = tape.addends[entry.a : entry.b]
+        least, most = ensemble_range(tape.trees, operands, int(entry.number), cells)
     else:
         least, most = _ranked_range(tape, entry, cells)
     if math.isfinite(most - least):

@@ -14,8 +14,8 @@ from dmdist.polytope.decisions import has_decisions
 from dmdist.polytope.domain import Domain, centre, knapsack, round_to_grid, shrink, tighten
 from dmdist.polytope.dual_simplex import dualise_rows
 from dmdist.relaxations.evaluator import (
-    NOISE,
     Evaluator,
+    blur_of,
     least_at,
     noise_at,
     value_at,
@@ -60,6 +60,13 @@ class McCormick(NamedTuple):
     expansion: Expansion
     constraints: ConstraintRows
 
+    @classmethod
+    def of(cls, tape: Tape, domain: Domain, blur: float, *, eager: bool) -> "McCormick":
+        """Allocates the workspace for a tape."""
+        n = len(domain.lo)
+        bounds = Expansion.of(tape, n, eager=eager), ConstraintRows.of(tape, domain)
+        return cls(Evaluator.of(tape, n, blur), np.zeros(n), *bounds)
+
     def assess(self, batch: Batch, count: int, tree: Tree, run: Run) -> None:
         exact, domain = self.exact, tree.domain
         constrained = len(exact.tape.limits) > 0
@@ -81,7 +88,8 @@ class McCormick(NamedTuple):
                 node[BOUND] = max(node[BOUND], least_at(exact, batch.values[b], box[0], domain))
                 discard(run, node[BOUND])
                 continue
-            column = _bound_and_shrink(self, node, tree, run)
+            regular = enclose(exact.tape, exact.cells, box[0], box[1], domain)
+            column = bound_and_shrink(self, node, regular, tree, run)
             verdict.column = LEAF if leaf else column
             if node[BOUND] < cutoff(run):
                 _sample_again(self, batch, b, tree, run)
@@ -131,11 +139,11 @@ def _value_at_vertex(model: McCormick, point: Floats, tree: Tree, run: Run) -> f
 
 
 @inline
-def _bound_and_shrink(model: McCormick, node: Floats, tree: Tree, run: Run) -> int:
-    """Raises the node's bound and trims its box; returns the side to cut."""
+def bound_and_shrink(model: McCormick, node: Floats, regular: bool, tree: Tree, run: Run) -> int:
+    """Raises the node's bound and trims its box, after both forward passes. Returns the side to
+    cut. A box is `regular` if all its intervals are finite and defined."""
     lo, hi = box_of(node, tree)
     cells, domain, girth = model.exact.cells, tree.domain, sum_of(hi) - sum_of(lo)
-    regular = enclose(model.exact.tape, cells, lo, hi, domain)
     node[BOUND] = max(node[BOUND], cells[len(cells) - 1].lo)
     if math.isnan(cells[len(cells) - 1].at):  # The sample is undefined, and has no tangents.
         return WIDEST
@@ -174,7 +182,7 @@ def _bound_and_shrink(model: McCormick, node: Floats, tree: Tree, run: Run) -> i
         for i in range(len(lo)):
             cells[i].score = min(cells[i].score, 1.0) * (hi[i] - lo[i])
     undecided = widest_undecided(run.decisions, lo, hi)
-    if undecided >= 0 and _total_score(cells, len(lo)) < _LOW_SCORE * (cutoff(run) - node[BOUND]):
+    if undecided >= 0 and total_score(cells, len(lo)) < _LOW_SCORE * (cutoff(run) - node[BOUND]):
         return undecided  # The gap is then more likely that of the decisions.
     return _highest_score(cells, lo, hi, domain)
 
@@ -272,7 +280,8 @@ def _try_tangents(model: McCormick, node: Floats, tree: Tree, run: Run) -> None:
 
 
 @inline
-def _total_score(cells: Any, n: int) -> float:
+def total_score(cells: Any, n: int) -> float:
+    """The part of the underestimator's error that is laid to the variables."""
     total = 0.0
     for i in range(n):
         total += cells[i].score
@@ -305,15 +314,11 @@ class McCormickSearch(FormulaSearch, SamplingSearch):
         """`careful` tells apart all that doubles can. `eager` always tries the second order."""
         super().__init__(model, settings, polish)
         self.method = Method("linear", "unit" if settings.unit else "bisect")
-        self.blur, self.eager = NOISE, eager
-        if careful:
-            self.blur = 0.0 if self.tree.domain.integral else NOISE / 8.0
+        self.blur, self.eager = blur_of(self.tree.domain, careful=careful), eager
         self.node_work = passes_a_node(self.tape) * self.evaluation_work
 
     def make_relaxation(self) -> McCormick:
-        tape, domain, n = self.tape, self.tree.domain, len(self.tree.domain.lo)
-        bounds = Expansion.of(tape, n, eager=self.eager), ConstraintRows.of(tape, domain)
-        return McCormick(Evaluator.of(tape, n, self.blur), np.zeros(n), *bounds)
+        return McCormick.of(self.tape, self.tree.domain, self.blur, eager=self.eager)
 
     def explain_fault(self) -> NoReturn:
         raise undefined_near(self._relaxation.exact.cells["at"][: len(self.tree.domain.lo)])

@@ -14,9 +14,11 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.atoms.cells import ALLOWANCE, size_of
 from dmdist.atoms.table import (
+    ENSEMBLE,
     FIRST_CURVE,
     LINEAR,
     PRODUCT,
+    SLACK,
     SUM,
     VARIABLE,
     curve_derivatives,
@@ -28,7 +30,7 @@ from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import fill
 from dmdist.polytope.domain import Domain, resolution, widest
 from dmdist.relaxations.mccormick.quadratic_model import QuadraticModel
-from dmdist.tape.entries import Tape, arc_of, error_growth, of_kind
+from dmdist.tape.entries import Tape, arc_of, error_growth, is_opaque, of_kind
 
 JET = record_type(
     "",
@@ -57,11 +59,10 @@ class Expansion(NamedTuple):
 
     @classmethod
     def of(cls, tape: Tape, n: int, *, eager: bool) -> "Expansion":
-        """Allocates the workspace. It takes sums, products and curves, in few variables."""
+        """Allocates the workspace. It takes no kink of two arguments, and few variables."""
         kinds, use = tape.entries["kind"], np.zeros(1, dtype=USE)[0]
-        smooth = (
-            of_kind(tape.entries, VARIABLE, LINEAR, SUM, PRODUCT) | (kinds >= FIRST_CURVE)
-        ).all()
+        taken = of_kind(tape.entries, VARIABLE, LINEAR, SUM, PRODUCT, SLACK, ENSEMBLE)
+        smooth = (taken | (kinds >= FIRST_CURVE)).all()
         small = n <= _MOST_VARIABLES and len(kinds) * n <= _MOST_GRADIENT_ENTRIES
         passes = 1.0 + n / 4 + n * n / 25  # About how many evaluations it costs.
         count = len(kinds) if smooth and small else 0
@@ -115,6 +116,8 @@ def _differentiate(tape: Tape, cells: Any, model: Expansion, k: int) -> None:
         _chain(cells, model, k, entry.b, cells[entry.a].at)
         most = _reach(cells[entry.a]) * _reach(cells[entry.b])
         least = -most
+    elif is_opaque(entry):
+        least, most = jet.least, jet.most = cell.lo - cell.at, cell.hi - cell.at
     else:
         least, most = _expand_curve(entry, cell, cells[entry.a], jet)
         _chain(cells, model, k, entry.a, jet.slope)
@@ -191,6 +194,8 @@ def _gather(tape: Tape, cells: Any, model: Expansion, n: int) -> float:
             _pass(cells[k], cells[entry.a], cells[entry.b].at)
             _pass(cells[k], cells[entry.b], cells[entry.a].at)
             constant += _add_product(cells, model, entry.a, entry.b, weight)
+        elif is_opaque(entry):
+            constant += weight * (jet.least if weight > 0.0 else jet.most)
         else:
             _pass(cells[k], cells[entry.a], jet.slope)
             constant += weight * (jet.least if weight > 0.0 else jet.most) + 0.0 * jet.least

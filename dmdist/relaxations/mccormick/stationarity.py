@@ -11,7 +11,7 @@ from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.table import FIRST_BIVARIATE, FIRST_CURVE, LINEAR, SUM, bivariate_slopes
 from dmdist.compiler.kernels import inline, routine
 from dmdist.polytope.domain import Domain
-from dmdist.tape.entries import Tape, arc_of
+from dmdist.tape.entries import Tape, arc_of, is_opaque
 from dmdist.tape.envelopes import slopes
 
 _OUTWARD = 16.0 * EPSILON
@@ -51,6 +51,9 @@ def _enclose_slopes(tape: Tape, cells: Any, n: int) -> None:
         elif entry.kind == SUM:
             for s in range(entry.a, entry.b):
                 _chain_constant(cell, cells[tape.addends[s].entry], tape.addends[s].factor)
+        elif is_opaque(entry):  # It may jump just beyond the box.
+            for s in range(entry.a, entry.b):
+                _accumulate(cells[tape.addends[s].entry], -math.inf, math.inf)
         elif entry.kind < FIRST_BIVARIATE:
             for s in range(entry.a, entry.b):
                 _chain(cell, cells[tape.addends[s].entry], 0.0, 1.0)

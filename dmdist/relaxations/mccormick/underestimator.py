@@ -20,7 +20,7 @@ from dmdist.atoms.table import (
     curve_value,
 )
 from dmdist.compiler.kernels import inline, routine
-from dmdist.tape.entries import Tape, arc_of, error_growth
+from dmdist.tape.entries import Tape, arc_of, error_growth, is_opaque
 from dmdist.tape.envelopes import line_below
 from dmdist.tape.order_statistics import AT, HI, LO, kth_largest, share_out
 
@@ -51,7 +51,9 @@ def underestimate(tape: Tape, cells: Any, n: int, top: int, sign: float) -> floa
             size += cell.gross_weight * abs(entry.number)
             _pass_sum(tape, entry, cell, cells)
         else:
-            if entry.kind < FIRST_BIVARIATE:
+            if is_opaque(entry):
+                term = _pass_opaque(tape, entry, cell, cells)
+            elif entry.kind < FIRST_BIVARIATE:
                 term = _pass_ranked(tape, entry, cell, cells)
             else:
                 term = _pass_nonlinear(entry, cell, cells[entry.a], cells[entry.b])
@@ -90,6 +92,23 @@ def _pass_sum(tape: Tape, entry: Any, cell: Any, cells: Any) -> None:
         addend.score += (
             score * abs(factor) * (addend.hi - addend.lo) if width < math.inf else cell.score
         )
+
+
+@routine
+def _pass_opaque(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
+    """Only its interval is known. Its operands share the error by their widths times factors."""
+    reach, error = 1e-300, cell.score + abs(cell.weight) * min(cell.hi - cell.lo, 1e100)
+    for s in range(entry.a, entry.b):
+        reach += _weighted_width(tape.addends[s], cells) ** 2
+    for s in range(entry.a, entry.b):
+        share = _weighted_width(tape.addends[s], cells) ** 2 / reach
+        cells[tape.addends[s].entry].score += error * share
+    return _at_worst(cell)
+
+
+@inline
+def _weighted_width(addend: Any, cells: Any) -> float:
+    return float(addend.factor * min(cells[addend.entry].hi - cells[addend.entry].lo, 1e100))
 
 
 @routine

@@ -22,6 +22,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 from dmdist.model import piecewise
 from dmdist.model.algebra import ONE, add, applied, multiply, subtract
 from dmdist.model.columns import least
+from dmdist.model.expression import Expr, alone
 from dmdist.model.piecewise import Test
 
 
@@ -79,11 +80,22 @@ def _exceeds(a: Any, b: Any, *, inclusive: bool) -> Truth:
 
 
 def _equal(a: Any, b: Any) -> Truth:
+    for one, other in ((a, b), (b, a)):
+        if hasattr(one, "labels") and (truth := one.equals(other)) is not None:
+            return truth  # type: ignore[no-any-return]
     lead = subtract(expression(a), expression(b))
+    truth = _is_zero(lead)
+    if len(lead.terms) == 1 and (step := next(iter(lead.terms))).atom.jumps:  # It has two values.
+        at_0, at_1 = (1.0 * (lead.constant + k * lead.terms[step] == 0) for k in (0, 1))
+        return Truth(add(Expr(at_0), alone(step).scaled(at_1 - at_0)), None, truth.requires)
+    return truth
+
+
+def _is_zero(lead: Expr) -> Truth:
     for side in (lead, lead.scaled(-1.0)) if lead.terms else ():
         if least(side) >= 0:
             return _truth(Test(side.scaled(-1.0), True))
-    both = _both(_exceeds(a, b, inclusive=True), _exceeds(b, a, inclusive=True))
+    both = _both(*(_truth(Test(side, True)) for side in (lead, lead.scaled(-1.0))))
     return Truth(both.expr, None, (Requirement(lead, "=="),))
 
 

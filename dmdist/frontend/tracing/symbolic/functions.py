@@ -27,6 +27,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     plain,
     wrapped,
 )
+from dmdist.frontend.tracing.symbolic.winners import Winner
 from dmdist.model import piecewise
 from dmdist.model.algebra import subtract
 from dmdist.model.expression import Expr, Node, combine_all
@@ -156,6 +157,16 @@ def _corrcoef(x: Any, y: Any = None) -> Any:
 @_named("ptp")
 def _ptp(a: Any, axis: Any = None) -> Any:
     return operate("subtract", reduce("maximum", a, axis), reduce("minimum", a, axis))
+
+
+@_named("argmax")
+def _argmax(a: Any, axis: Any = None) -> Any:
+    return along(lambda scores: Winner.of(range(len(scores)), scores), a, axis)
+
+
+@_named("argmin")
+def _argmin(a: Any, axis: Any = None) -> Any:
+    return _argmax(operate("negative", a), axis)
 
 
 @_named("sort")

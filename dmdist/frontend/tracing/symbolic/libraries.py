@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from dmdist.frontend.fitted import stand_ins
 from dmdist.frontend.tracing.symbolic import pandas_hooks, protocols, scalars, tables
 from dmdist.frontend.tracing.symbolic.elementwise import ELEMENTWISE, operate
 from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS
@@ -86,6 +87,8 @@ class Copier:
             return self._copies[id(value)][1]
         if pandas_hooks.is_table_class(value):
             return view_of(value, self.attribute, functools.partial(self._new_table, value))
+        if own := stand_ins.stand_in(value):
+            return own
         if isinstance(value, _CACHED):
             return functools.partial(self._cached, value)
         package = package_of(getattr(value, "__module__", None) or type(value).__module__)

@@ -26,6 +26,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 )
 
 _METHODS = ("sum", "prod", "mean", "var", "std", "max", "min", "cumsum", "cumprod", "clip", "dot")
+_METHODS += ("argmax", "argmin")
 # NumPy hands these to a table's own methods.
 _SKIPPING_NAN = ("sum", "prod", "mean", "var", "std", "max", "min", "amax", "amin")
 _SHAPES: dict[str, Callable[..., Any]] = {
@@ -43,7 +44,7 @@ _OF_BOOLEANS = {"add": "logical_or", "multiply": "logical_and"}
 _ROUNDING = "Values have to change smoothly with x, or by np.where; for whole lots, give m"
 _WAYS_ROUND = {
     **dict.fromkeys(("floor", "ceil", "rint", "round", "around", "trunc", "remainder"), _ROUNDING),
-    **dict.fromkeys(("argmax", "argmin", "argsort"), "Use np.max, np.min or np.sort on the values"),
+    "argsort": "Use np.max, np.min or np.sort on the values",
     **dict.fromkeys(
         ("nonzero", "searchsorted", "unique", "digitize"), "Use np.where on the values"
     ),

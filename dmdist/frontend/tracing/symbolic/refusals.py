@@ -45,6 +45,12 @@ class MendingError(UntraceableError):
     final = True
 
 
+class UnsupportedError(UntraceableError):
+    """The code uses a fitted model, or a metric, that has no formula here."""
+
+    final = True
+
+
 def refuse(reason: str, kind: type[UntraceableError] = UntraceableError) -> NoReturn:
     """Ends a trace. The graph keeps the error, in case the user's code swallows it."""
     error = here(reason, kind)

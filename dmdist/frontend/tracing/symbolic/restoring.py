@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 LEFT_ALONE = frozenset({"numpy", "scipy", "pandas", "numba", "dmdist", *sys.stdlib_module_names})
+MODEL_LIBRARIES = frozenset({"sklearn", "xgboost", "lightgbm"})
 _MOST_OBJECTS, _MOST_ITEMS = 20_000, 1000
 _PLAIN = frozenset({float, int, bool, str, bytes, type(None), np.float64})
 _ABSENT = object()
@@ -46,7 +47,7 @@ def reachable(root: Any) -> Iterator[Any]:
     waiting, seen = deque([root]), {id(root): root}
     while waiting:
         yield (value := waiting.popleft())
-        for part in () if _is_stand_in(value) else _parts(value):
+        for part in () if _is_stand_in(value) or _is_a_model(value) else _parts(value):
             if type(part) not in _PLAIN and id(part) not in seen and len(seen) < _MOST_OBJECTS:
                 seen[id(part)] = part
                 waiting.append(part)
@@ -74,7 +75,12 @@ def _parts(value: Any) -> Iterator[Any]:
 
 def _is_own(value: Any) -> bool:
     name = value.__name__ if isinstance(value, ModuleType) else value.__module__
-    return package_of(name) not in LEFT_ALONE
+    return package_of(name) not in LEFT_ALONE and package_of(name) not in MODEL_LIBRARIES
+
+
+def _is_a_model(value: Any) -> bool:
+    """Tracing only reads a library's model, and a forest is made of many thousands of objects."""
+    return package_of(type(value).__module__) in MODEL_LIBRARIES
 
 
 def _is_stand_in(value: Any) -> bool:

@@ -1,0 +1,104 @@
+"""Any library's trees as a node of a formula, with that library's own rounding and comparison.
+
+Every split becomes `feature <= threshold` on doubles, for the greatest double that goes left.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats, Ints
+from dmdist.frontend.fitted.rows import Rescaled, Row
+from dmdist.frontend.tracing.symbolic.refusals import graph_in_use
+from dmdist.frontend.tracing.symbolic.symbols import Symbol
+from dmdist.model.columns import Arrays
+from dmdist.model.ensembles import LEAF, Ensemble, Trees, pulled_back
+from dmdist.model.expression import Expr, ExpressionGraph, alone
+
+_CLEARANCE = 1e-9  # In steps of a grid, for each step from 0.
+
+
+class Tree(NamedTuple):
+    """One tree, with its root first. A leaf's left child is negative."""
+
+    features: Ints
+    thresholds: Floats
+    left: Ints
+    right: Ints
+    values: Floats
+
+    @classmethod
+    def of_one_leaf(cls, value: float) -> "Tree":
+        """The tree of a constant."""
+        return cls(np.array([0]), np.zeros(1), np.array([-1]), np.array([-1]), np.array([value]))
+
+
+def in_single_precision(thresholds: Floats) -> Floats:
+    """For each threshold, the greatest double that is no more once it is rounded to 32 bits."""
+    with np.errstate(over="ignore"):
+        near = thresholds.astype(np.float32)
+        below = np.where(near > thresholds, np.nextafter(near, np.float32(-np.inf)), near)
+        tie = 0.5 * (below.astype(float) + np.nextafter(below, np.float32(np.inf)))
+        return np.where(tie.astype(np.float32) == below, tie, np.nextafter(tie, -math.inf))
+
+
+def settled(goes_left: Any) -> Any:
+    """The thresholds of splits whose side is known, as that of a category is."""
+    return np.where(goes_left, math.inf, -math.inf)
+
+
+def ensemble(
+    trees: Sequence[Tree],
+    row: Row,
+    rounding: Callable[[Floats], Floats] | None = None,
+    *,
+    single: bool = False,
+) -> Symbol:
+    """The sum of some trees. `rounding` corrects their thresholds, and `single` their sum."""
+    graph, sizes = graph_in_use.get(), [len(tree.left) for tree in trees]
+    features, thresholds, left, right, values = map(np.concatenate, zip(*trees))
+    roots, is_leaf = np.cumsum([0, *sizes[:-1]]), left < 0
+    left, right = (np.where(is_leaf, 0, side + np.repeat(roots, sizes)) for side in (left, right))
+    thresholds = rounding(thresholds) if rounding else thresholds.astype(float)
+    operands, places = list[Expr](), np.where(is_leaf, LEAF, 0)
+    for k in np.flatnonzero(np.bincount(features[~is_leaf])).tolist():
+        nodes = np.flatnonzero((features == k) & ~is_leaf)
+        feature, own = _unscaled(row.values[k], thresholds[nodes])
+        if feature.terms:
+            places[nodes], thresholds[nodes] = len(operands), _off_the_grid(feature, own, graph)
+            operands.append(feature)
+        else:
+            thresholds[nodes] = settled(feature.constant <= own)
+    # A split whose side is known is left in place, and sends everything left.
+    turned = ~is_leaf & (thresholds == -math.inf)
+    left[turned], right[turned], thresholds[turned] = right[turned], left[turned], math.inf
+    whole = Trees(places, np.where(is_leaf, values, thresholds), left, right, roots)
+    node = graph.node(Ensemble, tuple(operands or graph.x[:1]), 1.0 * single, Arrays(*whole))
+    return Symbol(alone(node))
+
+
+def _unscaled(value: Any, thresholds: Floats) -> tuple[Expr, Floats]:
+    """A feature as it was before any scalers, with the thresholds that split it alike."""
+    while isinstance(value, Rescaled):
+        distinct, places = np.unique(thresholds, return_inverse=True)
+        value, thresholds = value.source, pulled_back(distinct, value.rising)[places]
+    return Row([value]).numbers[0], thresholds
+
+
+def _off_the_grid(feature: Expr, thresholds: Floats, graph: ExpressionGraph) -> Floats:
+    """Moves any threshold that is right at a point of a variable's grid a little to its side.
+
+    The user's code sees count / steps there, which a search's own arithmetic may miss by a bit.
+    """
+    age = next(iter(feature.terms)).age
+    if graph.domain is None or age >= len(graph.x) or feature.key() != graph.x[age].key():
+        return thresholds
+    if not (steps := graph.divisors[age] or graph.domain.divisor * graph.domain.integral):
+        return thresholds
+    with np.errstate(invalid="ignore", over="ignore"):
+        counts = np.rint(thresholds * steps)
+        clearance = np.minimum(_CLEARANCE * (np.abs(counts) + steps), 0.25)
+        aside = (counts + np.where(counts / steps <= thresholds, clearance, -clearance)) / steps
+        return np.where(np.abs(thresholds * steps - counts) < clearance, aside, thresholds)

@@ -1,0 +1,192 @@
+"""All of a model's trees, and the part of them that a box leaves open.
+
+A split is open if points of the box that lie on the plane reach both of its sides. Each side of an
+open split is an edge, which leads to the next open split or to a leaf.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import EPSILON, SINGLE_EPSILON, Floats, Ints
+from dmdist.compiler.kernels import inline, shared
+from dmdist.compiler.records import Record, record_type
+from dmdist.linalg.vectors import sum_of
+from dmdist.model.ensembles import Trees
+from dmdist.polytope.domain import Domain, resolution
+from dmdist.relaxations.fitted.outer_tape import OuterLayout
+from dmdist.tape.trees import added
+
+# It is narrow, since a large forest's nodes do not fit the caches. A leaf's column is -1.
+# `charge` is the multiplier of the edge into the node, which is kept from one box to the next.
+NODE = np.dtype(
+    (
+        Record,
+        [(name, "i4") for name in ("column", "cut", "below", "above")]
+        + [(name, "f8") for name in ("value", "charge")],
+    )
+)
+CUT = record_type("column step", "end start")
+"""A threshold. Its lower side ends at `end`, and its upper side starts at `start`."""
+ENSEMBLE = record_type(
+    "entry single first_tree end_tree",
+    # `fixed` is the sum of the trees that have one leaf left. The library's own sum may be
+    # `rounding` from the true one. `size` is the sum of the trees' sizes.
+    "fixed rounding size",
+)
+SPAN = record_type("splits tops")
+SPLIT = record_type("cut step edge")
+EDGE = record_type(
+    "split node",  # The open split that it leads to, or -1; and the node on its far end.
+    "value rest",  # The leaf's value, or 0; and the least cost beyond the split, or 0.
+    "charge direction taken blame",
+)
+FRAME = record_type("split node on_the_right", "lo hi spare excess")
+
+
+class Forest(NamedTuple):
+    """The open trees and splits of ensemble e are those from `spans[e]` up to `spans[e + 1]`.
+
+    The first edges lead into the open trees. After as many as there are trees come those of the
+    open splits, in pairs. A split is after the one above it.
+    """
+
+    nodes: Any
+    roots: Ints
+    cuts: Any
+    """They are in the order of their columns, and rise within each."""
+    ensembles: Any
+    spans: Any
+    splits: Any
+    edges: Any
+    frames: Any
+
+    @classmethod
+    def of(cls, layout: OuterLayout, discrete: Any) -> "Forest":
+        """The trees of a layout, with room for all their splits to be open."""
+        parts = [Trees.of(node) for node, _, _ in layout.ensembles]
+        firsts = np.cumsum([0, *(len(part.features) for part in parts)])
+        nodes, ends = np.zeros(firsts[-1], dtype=NODE), np.zeros(firsts[-1])
+        nodes["column"], roots = -1, [np.zeros(0, dtype=np.int64)]
+        ensembles = np.zeros(len(parts), dtype=ENSEMBLE)
+        for e, (trees, (node, entry, thresholds)) in enumerate(zip(parts, layout.ensembles)):
+            first, count = firsts[e], sum(map(len, roots))
+            ensembles[e] = entry, node.number, count, count + len(trees.roots), 0.0, 0.0, 0.0
+            roots.append(first + trees.roots)
+            nodes["value"][first : firsts[e + 1]] = trees.numbers
+            for places, column, own, rising in thresholds:
+                sides = first + trees.left[places], first + trees.right[places]
+                nodes["below"][first + places] = sides[not rising]
+                nodes["above"][first + places] = sides[rising]
+                nodes["column"][first + places], ends[first + places] = column, own
+        cuts, all_roots = _numbered_cuts(nodes, ends, discrete), np.concatenate(roots)
+        most, largest = len(nodes) // 2, np.diff(all_roots, append=len(nodes)).max(initial=0)
+        room = len(parts) + 1, most, len(all_roots) + 2 * most, largest // 2 + 1
+        work = (np.zeros(size, dtype) for size, dtype in zip(room, (SPAN, SPLIT, EDGE, FRAME)))
+        return cls(nodes, all_roots, cuts, ensembles, *work)
+
+
+def _numbered_cuts(nodes: Any, ends: Floats, discrete: Any) -> Any:
+    """The distinct thresholds. Each split is given the number of its own."""
+    parts, columns = [np.zeros(0, dtype=CUT)], nodes["column"].copy()
+    for column in np.flatnonzero(np.bincount(columns + 1)[1:]):
+        places = np.flatnonzero(columns == column)
+        own, numbers = np.unique(ends[places], return_inverse=True)
+        nodes["cut"][places] = sum(map(len, parts)) + numbers
+        parts.append(cuts := np.zeros(len(own), dtype=CUT))
+        cuts["column"], cuts["end"], cuts["step"] = column, own, -1
+        cuts["start"] = own + 1.0 if discrete[column] else np.nextafter(own, math.inf)
+    return np.concatenate(parts, dtype=CUT)
+
+
+@inline
+def open_splits(forest: Forest) -> int:
+    """How many splits are open in all."""
+    return int(forest.spans[len(forest.ensembles)].splits)
+
+
+@inline
+def edge_of(forest: Forest, split: int, upper: bool) -> int:
+    """The edge on one side of an open split."""
+    return len(forest.roots) + 2 * split + upper
+
+
+@shared
+def open_trees(
+    forest: Forest, e: int, lo: Floats, hi: Floats, domain: Domain
+) -> tuple[float, float]:
+    """Lists an ensemble's open splits, after those of the earlier ones, and returns its range.
+
+    That is added up as the library adds, so it is exact if no split is open.
+    """
+    ensemble, span, n = forest.ensembles[e], forest.spans[e + 1], len(domain.lo)
+    span.splits, span.tops = forest.spans[e].splits, forest.spans[e].tops
+    spare = domain.mass - sum_of(lo[:n]) + resolution(domain)
+    excess = sum_of(hi[:n]) - domain.mass + resolution(domain)
+    least = most = ensemble.fixed = ensemble.size = sums = 0.0
+    for t in range(ensemble.first_tree, ensemble.end_tree):
+        before = span.splits
+        low, high = _open_tree(forest, forest.roots[t], span, lo, hi, n, spare, excess)
+        if span.splits == before:
+            ensemble.fixed += low
+        else:
+            span.tops += 1
+        least, most = (
+            added(least, low, ensemble.single != 0),
+            added(most, high, ensemble.single != 0),
+        )
+        ensemble.size, sums = ensemble.size + max(-low, high), sums + max(-least, most)
+    ensemble.rounding = sums * (SINGLE_EPSILON if ensemble.single else 2.0 * EPSILON)
+    return least, most
+
+
+@inline
+def _open_tree(
+    forest: Forest,
+    place: int,
+    span: Any,
+    lo: Floats,
+    hi: Floats,
+    n: int,
+    spare: float,
+    excess: float,
+) -> tuple[float, float]:
+    """Walks one tree depth first, and returns its least and greatest leaves that can be reached.
+
+    The box is narrowed on the way down, and put back on the way up. `spare` and `excess` are how
+    far its lower bounds may still rise in all, and its upper bounds fall.
+    """
+    low, high, depth, into = math.inf, -math.inf, 0, span.tops
+    while True:
+        node, edge = forest.nodes[place], forest.edges[into]
+        if node.column >= 0:
+            c, cut = node.column, forest.cuts[node.cut]
+            if hi[c] < cut.start or (c < n and cut.start - lo[c] > spare):
+                place = node.below
+            elif lo[c] > cut.end or (c < n and hi[c] - cut.end > excess):
+                place = node.above
+            else:
+                frame, split = forest.frames[depth], forest.splits[span.splits]
+                frame.split, frame.node, frame.on_the_right = span.splits, place, False
+                frame.lo, frame.hi, frame.spare, frame.excess = lo[c], hi[c], spare, excess
+                split.cut, split.edge, edge.split, edge.value = node.cut, into, span.splits, 0.0
+                excess, hi[c] = excess - (hi[c] - cut.end if c < n else 0.0), cut.end
+                place, into = node.below, edge_of(forest, span.splits, False)
+                forest.edges[into].node, depth = place, depth + 1
+                span.splits += 1
+            continue
+        edge.split, edge.value, edge.rest = -1, node.value, 0.0
+        low, high = min(low, node.value), max(high, node.value)
+        while depth > 0 and forest.frames[depth - 1].on_the_right:
+            depth -= 1
+            lo[forest.nodes[forest.frames[depth].node].column] = forest.frames[depth].lo
+        if depth == 0:
+            return low, high
+        frame = forest.frames[depth - 1]
+        node = forest.nodes[frame.node]
+        c, start = node.column, forest.cuts[node.cut].start
+        lo[c], hi[c], frame.on_the_right = start, frame.hi, True
+        spare, excess = frame.spare - (start - frame.lo if c < n else 0.0), frame.excess
+        place, into = node.above, edge_of(forest, frame.split, True)
+        forest.edges[into].node = place

@@ -1,0 +1,196 @@
+"""The columns' side of the Lagrangian bound on trees: a staircase and a slope for each column.
+
+Their sum is least, on the plane, where the spare mass has gone to the flattest pieces of their
+lower hulls. That only proposes the plane's multiplier: given it, each column is minimised alone.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmdist.arrays import Floats
+from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.records import record_type
+from dmdist.relaxations.fitted.forest import Forest, open_splits
+
+STEP = record_type(
+    "",
+    "end start rise",  # From a threshold's lower side to its upper side, the staircase rises so.
+    "above",  # The share of the solution that is on the upper side.
+    "pull_down pull_up",  # How much the trees want each side.
+)
+COLUMN = record_type(
+    "first end vertex last_vertex",  # Its steps, and the part of its hull that is left to go.
+    "lo hi slope at",
+)
+VERTEX = record_type("", "x y")
+
+
+class Staircases(NamedTuple):
+    """A step for each threshold that has an open split."""
+
+    columns: Any
+    steps: Any
+    hulls: Any
+
+    @classmethod
+    def of(cls, columns: int, cuts: int) -> "Staircases":
+        """Allocates the workspace."""
+        hulls = np.zeros(cuts + 2 * columns, dtype=VERTEX)
+        return cls(np.zeros(columns, dtype=COLUMN), np.zeros(cuts, dtype=STEP), hulls)
+
+
+@routine
+def list_steps(stairs: Staircases, forest: Forest, lo: Floats, hi: Floats) -> None:
+    """Numbers the thresholds that have an open split. An endless side ends at the last of them."""
+    cuts, count = forest.cuts, 0
+    for s in range(open_splits(forest)):
+        cuts[forest.splits[s].cut].step = 0
+    k = 0
+    for c in range(len(stairs.columns)):
+        column = stairs.columns[c]
+        column.first = count
+        while k < len(cuts) and cuts[k].column == c:
+            if cuts[k].step >= 0:
+                step, cuts[k].step, count = stairs.steps[count], count, count + 1
+                step.end, step.start = cuts[k].end, cuts[k].start
+                step.pull_down = step.pull_up = 0.0
+            k += 1
+        column.end, column.lo, column.hi = count, lo[c], hi[c]
+        if lo[c] == -math.inf:
+            column.lo = stairs.steps[column.first].end if count > column.first else min(hi[c], 0.0)
+        if hi[c] == math.inf:
+            column.hi = stairs.steps[count - 1].start if count > column.first else column.lo
+    for s in range(open_splits(forest)):
+        forest.splits[s].step = cuts[forest.splits[s].cut].step
+    for s in range(open_splits(forest)):
+        cuts[forest.splits[s].cut].step = -1
+
+
+@routine
+def minimise(stairs: Staircases, n: int, mass: float) -> tuple[float, float]:
+    """Puts the columns where the hulls are least. Returns that value and the plane's multiplier."""
+    columns, hulls, spare = stairs.columns, stairs.hulls, mass
+    for c in range(len(columns)):
+        _lay_hull(stairs, c)
+        spare -= columns[c].lo if c < n else 0.0
+        while c >= n and _next_slope(columns[c], hulls) < 0.0:
+            columns[c].vertex += 1
+    multiplier, partial, share = 0.0, -1, 0.0
+    while spare > 0.0 and partial < 0:
+        best, flattest = -1, math.inf
+        for c in range(n):
+            if _next_slope(columns[c], hulls) < flattest:
+                best, flattest = c, _next_slope(columns[c], hulls)
+        if best < 0:
+            break
+        width = hulls[columns[best].vertex + 1].x - hulls[columns[best].vertex].x
+        if width > spare:
+            partial, share = best, spare / width
+        else:
+            columns[best].vertex, spare = columns[best].vertex + 1, spare - width
+        multiplier = flattest
+    value = 0.0
+    for c in range(len(columns)):
+        value += _settle(stairs, c, share if c == partial else 0.0)
+    return value, multiplier
+
+
+@inline
+def _lay_hull(stairs: Staircases, c: int) -> None:
+    column, hulls = stairs.columns[c], stairs.hulls
+    column.vertex = top = column.first + 2 * c
+    hulls[top].x, hulls[top].y, height = column.lo, 0.0, 0.0
+    for k in range(column.first, column.end + 1):
+        x, y = column.hi, height
+        if k < column.end:  # Only the foot of a step can be on the hull.
+            step = stairs.steps[k]
+            if step.rise == 0.0:
+                continue
+            height += step.rise
+            x, y = (step.end, y) if step.rise > 0.0 else (step.start, height)
+        if x > hulls[top].x:
+            while top > column.vertex and _is_above_chord(hulls[top - 1], hulls[top], x, y):
+                top -= 1
+            top += 1
+            hulls[top].x, hulls[top].y = x, y
+    column.last_vertex = top
+
+
+@inline
+def _is_above_chord(first: Any, middle: Any, x: float, y: float) -> bool:
+    return bool((middle.y - first.y) * (x - middle.x) >= (y - middle.y) * (middle.x - first.x))
+
+
+@inline
+def _next_slope(column: Any, hulls: Any) -> float:
+    if column.vertex == column.last_vertex:
+        return math.inf
+    here, there = hulls[column.vertex], hulls[column.vertex + 1]
+    return float(column.slope + (there.y - here.y) / (there.x - here.x))
+
+
+@inline
+def _settle(stairs: Staircases, c: int, share: float) -> float:
+    """Puts a column that share of the way along its hull's next piece, and returns its value."""
+    column = stairs.columns[c]
+    here, there = stairs.hulls[column.vertex], stairs.hulls[column.vertex + (share > 0.0)]
+    column.at = here.x + share * (there.x - here.x)
+    for k in range(column.first, column.end):
+        step = stairs.steps[k]
+        step.above = 1.0 if here.x > step.end else share * (there.x > step.end)
+    return float(here.y + share * (there.y - here.y) + column.slope * column.at)
+
+
+@routine
+def least_of(stairs: Staircases, c: int, slope: float) -> float:
+    """The least of a column's staircase plus a multiple of the column."""
+    least, height = math.inf, 0.0
+    for k in range(stairs.columns[c].first, stairs.columns[c].end + 1):
+        start, end, rise = _tread(stairs, c, k)
+        least, height = min(least, height + min(slope * start, slope * end)), height + rise
+    return least
+
+
+@routine
+def trim(stairs: Staircases, c: int, slope: float, most: float, lo: Floats, hi: Floats) -> bool:
+    """Cuts off the outer treads on which that sum is above `most`; True if it cut."""
+    column, first, last, height = stairs.columns[c], -1, -1, 0.0
+    for k in range(column.first, column.end + 1):
+        start, end, rise = _tread(stairs, c, k)
+        if height + min(slope * start, slope * end) <= most:
+            first, last = k if first < 0 else first, k
+        height += rise
+    if first > column.first:
+        lo[c] = stairs.steps[first - 1].start
+    if 0 <= last < column.end:
+        hi[c] = stairs.steps[last].end
+    return bool(first > column.first or 0 <= last < column.end)
+
+
+@inline
+def _tread(stairs: Staircases, c: int, k: int) -> tuple[float, float, float]:
+    """The level part before step k: its two ends, and the rise after it."""
+    column = stairs.columns[c]
+    start = stairs.steps[k - 1].start if k > column.first else column.lo
+    if k == column.end:
+        return start, column.hi, 0.0
+    return start, stairs.steps[k].end, stairs.steps[k].rise
+
+
+@routine
+def most_disputed(stairs: Staircases, lo: Floats, hi: Floats) -> tuple[int, int]:
+    """The column and the step in a box that trees pull hardest to both sides of; -1 if none."""
+    best, where, most = -1, -1, -1.0
+    for c in range(len(stairs.columns)):
+        column, down, up = stairs.columns[c], 0.0, 0.0
+        for k in range(column.first, column.end):
+            up += stairs.steps[k].pull_up
+        for k in range(column.first, column.end):
+            step = stairs.steps[k]
+            down += step.pull_down
+            if lo[c] <= step.end and step.start <= hi[c] and down * max(up, 0.0) > most:
+                best, where, most = c, k, down * max(up, 0.0)
+            up -= step.pull_up
+    return best, where
