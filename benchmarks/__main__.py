@@ -17,6 +17,7 @@ SECTIONS = (
     "constraints",
     "cardinality",
     "counts",
+    "ensembles",
     "qp_solvers",
     "proofs",
     "cliques",

@@ -23,7 +23,8 @@ class StandardForm:
     lower: Floats
     upper: Floats
     integer: Any
-    rows: Floats
+    rows: Any
+    """A dense matrix, or for HiGHS and SCIP a sparse one."""
     row_lower: Floats = field(default_factory=lambda: np.empty(0))
     row_upper: Floats = field(default_factory=lambda: np.empty(0))
     quadratic: Floats | None = None

@@ -14,6 +14,8 @@ from typing import Any
 class _InThread:
     """Stands where a filter has a pattern for the message, and matches in one thread."""
 
+    pattern = ""  # scikit-learn copies the filters into its tasks by this.
+
     def __init__(self) -> None:
         self.thread: int | None = threading.get_ident()
 

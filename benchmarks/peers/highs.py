@@ -1,8 +1,10 @@
 """HiGHS (MIT), for linear, convex quadratic and mixed-integer LPs."""
 
 import math
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from benchmarks.peers.base import Answer, Peer
 from benchmarks.standard_forms import StandardForm
@@ -30,7 +32,7 @@ class Highs(Peer):
             model.setOptionValue(name, value)
         model.addVars(width, form.lower, form.upper)
         model.changeColsCost(width, np.arange(width), form.cost)
-        model.addRows(len(form.rows), form.row_lower, form.row_upper, *_by_rows(form.rows))
+        model.addRows(len(form.row_lower), form.row_lower, form.row_upper, *_by_rows(form.rows))
         if mixed := form.integer.any():
             model.changeColsIntegrality(width, np.arange(width), form.integer.astype(np.uint8))
         if form.quadratic is not None:
@@ -46,7 +48,7 @@ class Highs(Peer):
         return Answer(closed, point, bound, value)
 
 
-def _by_rows(matrix: np.ndarray) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+def _by_rows(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     """The count of nonzeros, and the starts, columns and values of compressed rows."""
-    rows, columns = matrix.nonzero()
-    return len(rows), rows.searchsorted(np.arange(len(matrix))), columns, matrix[rows, columns]
+    rows = sparse.csr_array(matrix)
+    return rows.nnz, rows.indptr[:-1], rows.indices, rows.data

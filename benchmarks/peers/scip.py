@@ -1,9 +1,11 @@
 """SCIP (Apache 2.0), through PySCIPOpt (MIT)."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from benchmarks.peers.base import Answer, Modeller
 from benchmarks.standard_forms import StandardForm
@@ -27,8 +29,11 @@ class Scip(Modeller):
     def solve(self, form: StandardForm, tol: float, seconds: float) -> Answer:
         columns = zip(form.lower.tolist(), form.upper.tolist(), form.integer.tolist())
         x = [self.variable(lo, hi, integer=integer) for lo, hi, integer in columns]
-        for row, lo, hi in zip(form.rows, form.row_lower.tolist(), form.row_upper.tolist()):
-            self.require(self.api.ExprCons(self.dot(row, x), _side(lo), _side(hi)))
+        rows = sparse.csr_array(form.rows)
+        sides = zip(pairwise(rows.indptr), form.row_lower.tolist(), form.row_upper.tolist())
+        for (first, end), lo, hi in sides:
+            terms = self.dot(rows.data[first:end], [x[k] for k in rows.indices[first:end]])
+            self.require(self.api.ExprCons(terms, _side(lo), _side(hi)))
         objective = self.dot(form.cost, x)
         if form.quadratic is not None:
             objective += self.form(form.quadratic, x)

@@ -13,6 +13,7 @@ from dmdist.atoms.logarithms import Log, Log1p
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.power import Power
 from dmdist.atoms.rate import Rate
+from dmdist.atoms.sigmoids import Expit
 from dmdist.model.algebra import add, as_log_quotient, power, quotients_in
 from dmdist.model.columns import Largest, least, split_affine
 from dmdist.model.expression import Expr, Node, combine
@@ -69,12 +70,9 @@ def _undone(excess: Expr, is_positive: IsPositive) -> list[Expr] | None:
         return None
     sign *= math.copysign(1.0, node.number) if node.atom is Power else 1.0
     growth = abs(level) if node.atom.logarithm else abs(math.log(abs(edge) + 1e-300))
-    return [
-        add(
-            node.operands[0].scaled(sign),
-            Expr(-sign * edge - _OUTWARD * (abs(edge) * (1.0 + growth) + (node.atom is Exp))),
-        )
-    ]
+    flatness = 1.0 / (1.0 - level) if node.atom is Expit else 1.0 * (node.atom is Exp)
+    outward = _OUTWARD * (abs(edge) * (1.0 + growth) + flatness)
+    return [add(node.operands[0].scaled(sign), Expr(-sign * edge - outward))]
 
 
 def _is_even(expr: Expr) -> bool:
@@ -108,12 +106,16 @@ def _inverse(node: Node, level: float, is_positive: IsPositive) -> float:
 
     A root stays, as a norm is easier on Newton's method than its square.
     """
-    inverses: dict[Any, Any] = {Exp: np.log, Log: np.exp, Log1p: np.expm1}
+    inverses: dict[Any, Any] = {Exp: np.log, Log: np.exp, Log1p: np.expm1, Expit: _logit}
     with np.errstate(all="ignore"):
         if node.atom is Power and node.number < 0 < level and is_positive(node.operands[0]):
             return float(np.float64(level) ** (1.0 / node.number))
         defined = node.atom in inverses and least(node.operands[0]) >= node.atom.start(node.number)
         return float(inverses[node.atom](level)) if defined else math.nan
+
+
+def _logit(share: float) -> float:
+    return float(np.log(share) - np.log1p(-share))
 
 
 def _without_logarithms(excess: Expr) -> list[Expr] | None:

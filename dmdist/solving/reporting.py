@@ -124,7 +124,9 @@ class Reporter:
             fun = self._at(self.locate(incumbent)).fun
         values = self._values(self._request.domain.sample(SAMPLE_SIZE))
         scale = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-        return bool(abs(fun - claimed) <= _ROUNDING * scale + 4.0 * self._offset.allowance)
+        tape = self._plan.formulation.tape
+        share = max(_ROUNDING, 100.0 * tape.precision) if tape else _ROUNDING
+        return bool(abs(fun - claimed) <= share * scale + 4.0 * self._offset.allowance)
 
     def locate(self, incumbent: Incumbent) -> Floats:
         """An incumbent's point in the domain's units."""

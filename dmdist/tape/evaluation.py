@@ -28,8 +28,9 @@ def evaluate(tape: Tape, points: Floats) -> Floats:
 
 
 def rounding_at(tape: Tape, points: Floats) -> Floats:
-    """How far rounding may move the objective at each point."""
-    return FORGIVEN * evaluate_entries(tape, points, np.array([_ROUNDING]))[0]
+    """How far rounding may move the objective at each point, or the code behind it."""
+    share = max(FORGIVEN, 4.0 * tape.precision)
+    return share * evaluate_entries(tape, points, np.array([_ROUNDING]))[0]
 
 
 def value_and_sensitivity(tape: Tape, x: Floats) -> tuple[float, float]:

@@ -18,6 +18,7 @@ from dmdist.frontend.black_box import BlackBoxFunction, black_box
 from dmdist.frontend.files.blocks import block_of
 from dmdist.frontend.files.matrices import read_array, read_matrix, read_numbers
 from dmdist.frontend.files.numerals import exact_number
+from dmdist.frontend.fitted.stand_ins import FittedModel
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.dm import DM
 from dmdist.frontend.problems.formula import Formula
@@ -146,14 +147,15 @@ class FunctionKeys(BaseModel):
     concave: bool = False
     lipschitz: Real | None = None
 
-    def build(self, folder: Folder) -> BlackBoxFunction:
-        """The black box that these keys describe."""
+    def build(self, folder: Folder) -> Any:
+        """The black box that these keys describe, or the fitted model."""
         for key in self.model_extra or ():
             hint = suggestion(key, type(self).model_fields)
             raise ProblemError(f"{quoted(self.function)} has no key {quoted(key)}. {hint}")
         g, promises = folder.function(self.function), self.model_dump(exclude_defaults=True)
         del promises["function"]
-        return g if isinstance(g, BlackBoxFunction) and not promises else black_box(g, **promises)
+        is_made = isinstance(g, BlackBoxFunction | FittedModel) and not promises
+        return g if is_made else black_box(g, **promises)
 
 
 def _function_keys(given: Any) -> Any:
@@ -172,7 +174,8 @@ class FormulaKind(Kind):
     functions: dict[str, Annotated[FunctionKeys, BeforeValidator(_function_keys)]] = Field(
         {},
         description='Black boxes by name. Each has `function`, as "file.py:name", and the promises '
-        "of `black_box`; or is just such a name, of one that its file has made.",
+        "of `black_box`; or is just such a name, of one that its file has made, or of what "
+        "`fitted` has returned there.",
     )
 
     blocks: dict[str, Any] | None = Field(

@@ -93,7 +93,8 @@ def is_of_a_library(value: Any) -> bool:
 
 def reader_of(model: Any) -> Reader | None:
     """The reader of a model, or of the library's class that the user's own derives from."""
-    cls = next(filter(is_of_a_library, type(model).__mro__), type(model))
+    own = model.__class__  # Traced code has a view of the model, whose type is another.
+    cls = next(filter(is_of_a_library, own.__mro__), own)
     family = _families().get(f"{package_of(cls.__module__)}.{cls.__name__}")
     return family and family(model)
 

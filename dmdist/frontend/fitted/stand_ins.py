@@ -12,8 +12,16 @@ from dmdist.errors import ProblemError
 from dmdist.frontend.fitted.metrics import metric
 from dmdist.frontend.fitted.readers import METHODS, is_of_a_library, output, reader_of
 from dmdist.frontend.fitted.rows import Row, rows_of
-from dmdist.frontend.tracing.symbolic.symbols import plain, wrapped
+from dmdist.frontend.tracing.symbolic.symbols import Symbol, expression, plain, wrapped
 from dmdist.frontend.tracing.symbolic.tables import is_symbolic
+from dmdist.frontend.tracing.symbolic.refusals import graph_in_use, refuse
+from dmdist.model.calls import calls_in
+from dmdist.model.expression import Expr
+from dmdist.model.layout import Layout
+from dmdist.polytope.domain import SAMPLE_SIZE
+from dmdist.tape.evaluation import evaluate_entries
+
+_CHECKED_POINTS, _AGREEMENT = 4, 1e-5
 
 
 def fitted(model: Any) -> "FittedModel":
@@ -54,7 +62,27 @@ class FittedModel:
         if len(features) == 1 and isinstance(features[0], Mapping) and names is not None:
             features = tuple(features[0][name] for name in names)
         values = [each for part in features for each in (plain(part) if np.ndim(part) else [part])]
-        return self.predict(Row(values).as_input(self._model))[0]
+        row = rows_of([values])[0]
+        prediction = self._predicted(row)
+        if not row.is_constant:
+            self._check(row, expression(prediction))
+        return prediction
+
+    def _predicted(self, row: Row) -> Any:
+        return self.predict(row.as_input(self._model))[0]
+
+    def _check(self, row: Row, prediction: Expr) -> None:
+        """Holds the trace against the library, since a formula in text has no code to check by."""
+        graph, varying = graph_in_use.get(), [v.expr for v in row.values if isinstance(v, Symbol)]
+        if (domain := graph.domain) is None or calls_in(*varying):
+            return
+        exprs, points = (prediction, *varying), domain.sample(SAMPLE_SIZE)[-_CHECKED_POINTS:]
+        layout = Layout(Expr(0.0), len(domain.lo), domain.mass / domain.divisor, also=exprs)
+        table = evaluate_entries(layout.tape, points, np.array(list(map(layout.place, exprs))))
+        for traced, *features in table.T[np.isfinite(table).all(axis=0)].tolist():
+            values = [features.pop(0) if isinstance(v, Symbol) else v for v in row.values]
+            if abs((own := self._predicted(Row(values))) - traced) > _AGREEMENT * abs(table[0]).max():
+                refuse(f"uses {self!r}, which predicts {own:.9g} where its trace has {traced:.9g}")
 
 
 def stand_in(value: Any) -> Callable[..., Any] | None:

@@ -12,6 +12,7 @@ from dmdist.errors import ObjectiveError, ProblemError
 from dmdist.frontend.black_box import BlackBoxFunction
 from dmdist.frontend.blocks.constants import by_position
 from dmdist.frontend.blocks.space import Space
+from dmdist.frontend.fitted.stand_ins import FittedModel
 from dmdist.frontend.problem import WHAT_CAN_BE_PROVEN, Problem
 from dmdist.frontend.problems.expressions import formulate, values_anywhere, values_of
 from dmdist.frontend.request import Formulation, Request
@@ -24,15 +25,15 @@ from dmdist.model.exact_expansion import exact_terms_of
 from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph
 from dmdist.rationals import ExactTerms, as_given, restored
 
-_NOT_DATA = BlackBoxFunction, Lookup
+_NOT_DATA = BlackBoxFunction, FittedModel, Lookup
 
 
 class Formula(Problem):
     """A function of the vector x, or text in x, in x1, x2, ..., or in the given `names`.
 
     With `variables`, a dict of blocks, the function gets `v`, in which each is found by its name.
-    Text may use `constants`: numbers, vectors, matrices and black boxes by name. A function is
-    traced at each solve, so it sees its globals as they are then.
+    Text may use `constants`: numbers, vectors, matrices, black boxes and fitted models by name. A
+    function is traced at each solve, so it sees its globals as they are then.
     """
 
     def __init__(

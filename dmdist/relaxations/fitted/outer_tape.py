@@ -12,7 +12,9 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.atoms.base import Atom
+from dmdist.atoms.product import Product
 from dmdist.atoms.table import ENSEMBLE, POWER, PRODUCT, SLACK, SUM
+from dmdist.model.cancellation import cancelled_product
 from dmdist.model.constraints import NonlinearConstraint
 from dmdist.model.ensembles import Ensemble, Trees, pulled_back
 from dmdist.model.expression import Expr, Node, Variable, alone
@@ -76,6 +78,8 @@ class OuterLayout(Layout):
         graph = node.graph
         if node.atom in (KernelMean, KernelVariance):
             return alone(graph.node(Surrogate, tuple(operands[1:]), data=node))
+        if node.atom is Product and (product := cancelled_product(*operands)):
+            return product  # So the expected improvement has a bound where a deviation may be 0.
         if node.atom is not Ensemble:
             return remade(node, operands)
         trees, splits = Trees.of(node), []

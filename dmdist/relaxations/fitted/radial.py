@@ -57,4 +57,4 @@ def remainders(p: float, r: float) -> tuple[float, float, float]:
 @inline
 def steepest_third(p: float) -> float:
     """A bound on a Matern kernel's third derivative along any line. Others have no need of one."""
-    return 10.4 if p == 1.5 else 2.75 if p == 2.5 else math.inf
+    return 10.4 if p == 1.5 else 3.0 if p == 2.5 else math.inf

@@ -11,6 +11,7 @@ from types import FrameType
 from typing import NoReturn
 
 from dmdist.display.text import printable
+from dmdist.frontend.tracing.symbolic.restoring import MODEL_LIBRARIES, package_of
 from dmdist.model.expression import ExpressionGraph
 
 _OURS = os.path.join(Path(__file__).parents[3], "")
@@ -101,6 +102,9 @@ def described(name: str, error: Exception) -> str:
     reason = str(error)
     if not isinstance(error, UntraceableError):
         reason = f"raises {type(error).__name__} when traced: {reason.rstrip('.')}"
+    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__))
+    if not MODEL_LIBRARIES.isdisjoint(map(package_of, modules)):
+        reason += ". If that is a fitted model which tracing has not found, use dmdist.fitted(model)"
     return f"{name}{_place_of(error)} {reason}"
 
 
