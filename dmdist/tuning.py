@@ -25,6 +25,8 @@ class Tuning(NamedTuple):
     """Starts of local search once a limit has stopped the tree, which can then find no more."""
     few_arguments: float = 0.5
     """Nonconvex arguments a variable, up to which the LP wins too often to be worth probing."""
+    steps_a_variable: int = 20
+    """Past so many comparisons, cutting the variables may settle them sooner than the LP does."""
     most_tableau_entries: int = 2_000_000
     """Past this a dense tableau leaves the caches, and the LP is too slow to be a candidate."""
     careful_work: float = 5e7

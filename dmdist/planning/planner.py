@@ -191,10 +191,11 @@ class Planner:
         names = [recipe.relaxation for recipe in recipes]
         # Cutting arguments has the edge where they are few, and none where they outnumber x.
         arguments = smooth_arguments(analysis.expr, analysis.curvature) / model.n
+        few = arguments <= tuning.few_arguments and not traits.has_many_steps(model)
         if tuning.formula_relaxation in set(names) - set(self._spent):
             winner, budget = names.index(tuning.formula_relaxation), math.inf
             reason = "that relaxation was forced"
-        elif "lp" in names and not convex and arguments <= tuning.few_arguments:
+        elif "lp" in names and not convex and few:
             winner, budget, reason = -1, math.inf, "its nonconvex terms have few arguments"
         else:
             overrun = [f"probed {name}" in self._spent for name in names]

@@ -88,6 +88,12 @@ def is_linear_in_each_cell(model: Model) -> bool:
     return all(node in level or node.degree <= 1 for expr in exprs for node in expr.terms)
 
 
+def has_many_steps(model: Model) -> bool:
+    """Whether its objective makes far more comparisons than it has variables, as a score does."""
+    steps = sum(max(node.length, 1) for node in analyse(model).expr.used_nodes() if node.atom.jumps)
+    return steps > tuning().steps_a_variable * model.n
+
+
 def is_vectorized(model: Model) -> bool:
     """Whether it would be searched frugally, though all that runs as Python takes batches."""
     objectives = model.objective, *(each.model.objective for each in model.oracles)

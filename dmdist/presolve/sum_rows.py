@@ -21,7 +21,7 @@ from dmdist.model.univariate import rebuilt, remade
 from dmdist.polytope.domain import Domain
 from dmdist.presolve.chain import Reduction
 
-_EXACT = 1e-13  # The width of a row that only rounding keeps from being an equality.
+EXACT = 1e-13  # The width of a row that only rounding keeps from being an equality.
 
 
 def sum_rows_of(model: Model) -> list[tuple[Any, float]]:
@@ -29,7 +29,7 @@ def sum_rows_of(model: Model) -> list[tuple[Any, float]]:
     found, taken = [], np.zeros(model.n, dtype=bool)
     for row, least, most in zip(*model.rows.others[:3]):
         mask, factor = row != 0, row[np.abs(row).argmax()]
-        is_exact = most - least <= _EXACT * abs(factor) and (row[mask] == factor).all()
+        is_exact = most - least <= EXACT * abs(factor) and (row[mask] == factor).all()
         if is_exact and np.count_nonzero(mask) > 1 and not (mask & taken).any():
             found.append((mask, 0.5 * (least + most) / factor))
             taken |= mask

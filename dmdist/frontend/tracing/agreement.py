@@ -24,6 +24,7 @@ from dmdist.tape.evaluation import cells_over, evaluate, rounding_at
 
 REMEDY = "Write it as a function of x alone, with no state and no type that rounds"
 _CHECKED_POINTS = 16
+_POINTS_WITH_TREES = 4  # And as many corners. A library takes milliseconds for each.
 _USUAL_AGREEMENT = 1e-9
 _WORST_AGREEMENT = 1e-5  # At the odd point a root turns a rounding error into far more.
 _CANCELLATION = 1e-14
@@ -63,12 +64,14 @@ class Agreement:
         """Refuses a trace that parts from the code. `usable` marks the points that can show it."""
         sample = self._domain.sample(SAMPLE_SIZE)
         regular = usable(sample)
+        most = _POINTS_WITH_TREES if len(self._tape.trees) else None
         some = np.flatnonzero(regular & (sampled > -math.inf))[:: -SAMPLE_SIZE // _CHECKED_POINTS]
+        some = some[:most]
         own = self._code(sample[some]) if len(some) else np.zeros(0)
         finite = np.isfinite(sampled[some])
         if len(some) and (np.isinf(own[finite]).any() or np.isnan(own).all()):
             raise UntraceableError("it has no finite value at some feasible points")
-        vertices = corners(self._domain, self._tape.work)
+        vertices = corners(self._domain, self._tape.work)[:most]
         undefined = sample[regular & ~(sampled > -math.inf)][:_CHECKED_POINTS]
         more = np.vstack([vertices, beside_kinks(self._tape, self._domain, vertices), undefined])
         more = more[usable(more)]

@@ -1,6 +1,6 @@
 """All of a model's trees, and the part of them that a box leaves open.
 
-A split is open if points of the box that lie on the plane reach both of its sides. Each side of an
+A split is open if points of the box that keep the sum rows reach both of its sides. Each side of an
 open split is an edge, which leads to the next open split or to a leaf.
 """
 
@@ -12,10 +12,9 @@ import numpy as np
 from dmdist.arrays import EPSILON, SINGLE_EPSILON, Floats, Ints
 from dmdist.compiler.kernels import inline, shared
 from dmdist.compiler.records import Record, record_type
-from dmdist.linalg.vectors import sum_of
 from dmdist.model.ensembles import Trees
-from dmdist.polytope.domain import Domain, resolution
 from dmdist.relaxations.fitted.outer_tape import OuterLayout
+from dmdist.relaxations.fitted.sums import Sums, measure
 from dmdist.tape.trees import added
 
 # It is narrow, since a large forest's nodes do not fit the caches. A leaf's column is -1.
@@ -61,9 +60,14 @@ class Forest(NamedTuple):
     splits: Any
     edges: Any
     frames: Any
+    sums: Sums
+
+    def copy(self) -> "Forest":
+        """A copy whose arrays a kernel may write to."""
+        return Forest._make((*map(np.array, self[:-1]), Sums(*map(np.array, self.sums))))
 
     @classmethod
-    def of(cls, layout: OuterLayout, discrete: Any) -> "Forest":
+    def of(cls, layout: OuterLayout, discrete: Any, sums: Sums) -> "Forest":
         """The trees of a layout, with room for all their splits to be open."""
         parts = [Trees.of(node) for node, _, _ in layout.ensembles]
         firsts = np.cumsum([0, *(len(part.features) for part in parts)])
@@ -84,7 +88,7 @@ class Forest(NamedTuple):
         most, largest = len(nodes) // 2, np.diff(all_roots, append=len(nodes)).max(initial=0)
         room = len(parts) + 1, most, len(all_roots) + 2 * most, largest // 2 + 1
         work = (np.zeros(size, dtype) for size, dtype in zip(room, (SPAN, SPLIT, EDGE, FRAME)))
-        return cls(nodes, all_roots, cuts, ensembles, *work)
+        return cls(nodes, all_roots, cuts, ensembles, *work, sums)
 
 
 def _numbered_cuts(nodes: Any, ends: Floats, discrete: Any) -> Any:
@@ -113,21 +117,18 @@ def edge_of(forest: Forest, split: int, upper: bool) -> int:
 
 
 @shared
-def open_trees(
-    forest: Forest, e: int, lo: Floats, hi: Floats, domain: Domain
-) -> tuple[float, float]:
+def open_trees(forest: Forest, e: int, lo: Floats, hi: Floats) -> tuple[float, float]:
     """Lists an ensemble's open splits, after those of the earlier ones, and returns its range.
 
     That is added up as the library adds, so it is exact if no split is open.
     """
-    ensemble, span, n = forest.ensembles[e], forest.spans[e + 1], len(domain.lo)
+    ensemble, span = forest.ensembles[e], forest.spans[e + 1]
     span.splits, span.tops = forest.spans[e].splits, forest.spans[e].tops
-    spare = domain.mass - sum_of(lo[:n]) + resolution(domain)
-    excess = sum_of(hi[:n]) - domain.mass + resolution(domain)
-    least = most = ensemble.fixed = ensemble.size = sums = 0.0
+    measure(forest.sums, lo, hi)
+    least = most = ensemble.fixed = ensemble.size = running = 0.0
     for t in range(ensemble.first_tree, ensemble.end_tree):
         before = span.splits
-        low, high = _open_tree(forest, forest.roots[t], span, lo, hi, n, spare, excess)
+        low, high = _open_tree(forest, forest.roots[t], span, lo, hi)
         if span.splits == before:
             ensemble.fixed += low
         else:
@@ -136,42 +137,35 @@ def open_trees(
             added(least, low, ensemble.single != 0),
             added(most, high, ensemble.single != 0),
         )
-        ensemble.size, sums = ensemble.size + max(-low, high), sums + max(-least, most)
-    ensemble.rounding = sums * (SINGLE_EPSILON if ensemble.single else 2.0 * EPSILON)
+        ensemble.size, running = ensemble.size + max(-low, high), running + max(-least, most)
+    ensemble.rounding = running * (SINGLE_EPSILON if ensemble.single else 2.0 * EPSILON)
     return least, most
 
 
 @inline
 def _open_tree(
-    forest: Forest,
-    place: int,
-    span: Any,
-    lo: Floats,
-    hi: Floats,
-    n: int,
-    spare: float,
-    excess: float,
+    forest: Forest, place: int, span: Any, lo: Floats, hi: Floats
 ) -> tuple[float, float]:
     """Walks one tree depth first, and returns its least and greatest leaves that can be reached.
 
-    The box is narrowed on the way down, and put back on the way up. `spare` and `excess` are how
-    far its lower bounds may still rise in all, and its upper bounds fall.
+    The box and its sums are narrowed on the way down, and put back on the way up.
     """
     low, high, depth, into = math.inf, -math.inf, 0, span.tops
     while True:
         node, edge = forest.nodes[place], forest.edges[into]
         if node.column >= 0:
             c, cut = node.column, forest.cuts[node.cut]
-            if hi[c] < cut.start or (c < n and cut.start - lo[c] > spare):
+            row = forest.sums.rows[forest.sums.of_column[c]]
+            if hi[c] < cut.start or cut.start - lo[c] > row.spare:
                 place = node.below
-            elif lo[c] > cut.end or (c < n and hi[c] - cut.end > excess):
+            elif lo[c] > cut.end or hi[c] - cut.end > row.excess:
                 place = node.above
             else:
                 frame, split = forest.frames[depth], forest.splits[span.splits]
                 frame.split, frame.node, frame.on_the_right = span.splits, place, False
-                frame.lo, frame.hi, frame.spare, frame.excess = lo[c], hi[c], spare, excess
+                frame.lo, frame.hi, frame.spare, frame.excess = lo[c], hi[c], row.spare, row.excess
                 split.cut, split.edge, edge.split, edge.value = node.cut, into, span.splits, 0.0
-                excess, hi[c] = excess - (hi[c] - cut.end if c < n else 0.0), cut.end
+                row.excess, hi[c] = row.excess - (hi[c] - cut.end), cut.end
                 place, into = node.below, edge_of(forest, span.splits, False)
                 forest.edges[into].node, depth = place, depth + 1
                 span.splits += 1
@@ -180,13 +174,16 @@ def _open_tree(
         low, high = min(low, node.value), max(high, node.value)
         while depth > 0 and forest.frames[depth - 1].on_the_right:
             depth -= 1
-            lo[forest.nodes[forest.frames[depth].node].column] = forest.frames[depth].lo
+            frame = forest.frames[depth]
+            c = forest.nodes[frame.node].column
+            lo[c], forest.sums.rows[forest.sums.of_column[c]].spare = frame.lo, frame.spare
         if depth == 0:
             return low, high
         frame = forest.frames[depth - 1]
         node = forest.nodes[frame.node]
         c, start = node.column, forest.cuts[node.cut].start
+        row = forest.sums.rows[forest.sums.of_column[c]]
         lo[c], hi[c], frame.on_the_right = start, frame.hi, True
-        spare, excess = frame.spare - (start - frame.lo if c < n else 0.0), frame.excess
+        row.spare, row.excess = frame.spare - (start - frame.lo), frame.excess
         place, into = node.above, edge_of(forest, frame.split, True)
         forest.edges[into].node = place

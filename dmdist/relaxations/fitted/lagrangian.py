@@ -7,7 +7,7 @@ that are not negative, the least total is a lower bound. The constraints join wi
 their own. The subgradient method looks for good charges, starting from the last box's.
 
 At its best this is the bound of Misic's linear relaxation, made tighter by leaving out the leaves
-that miss the plane. A step takes one pass over the open splits, and no matrix is factorised.
+that miss a sum row. A step takes one pass over the open splits, and no matrix is factorised.
 """
 
 import math
@@ -30,7 +30,7 @@ ROW = record_type("", "multiplier direction range")
 STEPS = 15
 _MOMENTUM = 0.3
 _OVERSHOOT = 0.1  # Of the first gap. Steps that aim at the cutoff itself only tend to it.
-_LEAST_PULL = 1e-9
+_LEAST_PULL, _NEARLY_KEPT = 1e-9, 1e-10
 
 
 class Lagrangian(NamedTuple):
@@ -63,30 +63,24 @@ class Lagrangian(NamedTuple):
 
 @shared
 def lagrangian_bound(
-    dual: Lagrangian,
-    forest: Forest,
-    box: tuple[Floats, Floats],
-    plane: tuple[int, float],
-    known: tuple[float, float],
+    dual: Lagrangian, forest: Forest, lo: Floats, hi: Floats, floor: float, cutoff: float
 ) -> tuple[float, bool]:
     """A bound on the first plane, and whether the box has lost parts that are above the cutoff.
 
-    The `plane` is the number of variables and their sum. `known` is a bound, and the cutoff.
+    `floor` is about the bound that no charges at all would give.
     """
-    (n, mass), (floor, cutoff) = plane, known
-    list_steps(dual.stairs, forest, box[0], box[1])
+    list_steps(dual.stairs, forest, lo, hi)
     _start(dual, forest, True)
     fill(dual.mean, 0.0)
     aim, dual.best[0] = cutoff, math.nan
-    multiplier = trees = overshoot = 0.0
+    trees = overshoot = 0.0
     for step in range(STEPS):
         trees = _price_trees(dual, forest)
-        columns, multiplier = minimise(dual.stairs, n, mass)
-        if step == 0 and not trees + columns >= floor:  # The charges were for a box far away.
+        bound = trees + minimise(dual.stairs, forest.sums)
+        if step == 0 and not bound >= floor:  # The charges were for a box far away.
             _start(dual, forest, False)
             trees = _price_trees(dual, forest)
-            columns, multiplier = minimise(dual.stairs, n, mass)
-        bound = trees + columns
+            bound = trees + minimise(dual.stairs, forest.sums)
         if not bound < cutoff:
             break
         _follow_trees(dual, forest)
@@ -100,7 +94,7 @@ def lagrangian_bound(
         if step < STEPS - 1:
             _step(dual, forest, max(aim + overshoot - bound, 0.0))
     _finish(dual, forest)
-    return _certify(dual, forest, trees, multiplier, box, plane, cutoff)
+    return _certify(dual, forest, trees, lo, hi, cutoff)
 
 
 @routine
@@ -188,7 +182,7 @@ def _leaf_at(forest: Forest, place: int, columns: Any) -> float:
 @inline
 def _is_accepted(dual: Lagrangian) -> bool:
     for r in range(1, len(dual.rows)):
-        if dual.rows[r].range > 0.0 and dot(dual.planes[r], dual.actual) > 0.0:
+        if 0.0 < _NEARLY_KEPT * dual.rows[r].range < dot(dual.planes[r], dual.actual):
             return False
     return True
 
@@ -247,27 +241,23 @@ def _finish(dual: Lagrangian, forest: Forest) -> None:
 
 @routine
 def _certify(
-    dual: Lagrangian,
-    forest: Forest,
-    trees: float,
-    multiplier: float,
-    box: tuple[Floats, Floats],
-    plane: tuple[int, float],
-    cutoff: float,
+    dual: Lagrangian, forest: Forest, trees: float, lo: Floats, hi: Floats, cutoff: float
 ) -> tuple[float, bool]:
     """The dual's value at the last multipliers, less its rounding. It trims the box by that."""
-    (n, mass), stairs, count = plane, dual.stairs, len(dual.stairs.columns)
-    bound, trimmed = trees + multiplier * mass, False
-    for c in range(count):
-        bound += least_of(stairs, c, stairs.columns[c].slope - multiplier * (c < n))
-    size = _size_of_terms(dual, forest) + n * abs(multiplier) * mass
+    stairs, sums, bound, trimmed = dual.stairs, forest.sums, trees, False
+    size = _size_of_terms(dual, forest)
+    for g in range(len(sums.rows)):
+        row = sums.rows[g]
+        bound += row.multiplier * row.total - abs(row.multiplier) * row.rounding
+        size += 2.0 * abs(row.multiplier * row.total)
+    for c in range(len(stairs.columns)):
+        stairs.columns[c].slope -= sums.rows[sums.of_column[c]].multiplier
+        bound += least_of(stairs, c)
     bound -= 4.0 * ALLOWANCE * error_growth(open_splits(forest)) * size
     if not math.isfinite(bound):
         return -math.inf, False
-    for c in range(count if bound < cutoff else 0):
-        slope = stairs.columns[c].slope - multiplier * (c < n)
-        most = least_of(stairs, c, slope) + (cutoff - bound)
-        trimmed |= trim(stairs, c, slope, most, box[0], box[1])
+    for c in range(len(stairs.columns) if bound < cutoff else 0):
+        trimmed |= trim(stairs, c, least_of(stairs, c) + (cutoff - bound), lo, hi)
     return bound, trimmed
 
 

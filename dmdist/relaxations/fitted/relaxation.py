@@ -19,9 +19,10 @@ from dmdist.relaxations.evaluator import Evaluator, least_at, noise_at, value_at
 from dmdist.relaxations.fitted.forest import Forest, open_splits, open_trees
 from dmdist.relaxations.fitted.lagrangian import STEPS, Lagrangian, lagrangian_bound
 from dmdist.relaxations.fitted.staircases import most_disputed
+from dmdist.relaxations.fitted.sums import variation
 from dmdist.relaxations.fitted.surrogates import Surrogates
 from dmdist.relaxations.fitted.taylor import Taylor, fit_surrogate
-from dmdist.relaxations.mccormick.search import McCormick, bound_and_shrink, total_score
+from dmdist.relaxations.mccormick.search import McCormick, bound_and_shrink, highest_score, total_score
 from dmdist.relaxations.mccormick.underestimator import underestimate
 from dmdist.tape.entries import enclose_entry, enclose_variables, evaluate_at, is_opaque
 from dmdist.tape.limits import may_bind, within_limits
@@ -32,6 +33,7 @@ from dmdist.tree.run import BOUND, Run, cutoff, discard, offer
 
 _WORK_A_SPLIT = 12 * STEPS + 60
 _FORMULAS_SHARE = 0.5  # Of the lack. A formula that errs by more is branched on before the trees.
+_BLUR = 4.0  # Times what a kernel model's bound allows for rounding, or no tie would be pruned.
 _FIRST_MARGIN, _MARGINS = 1e-2, 3
 
 
@@ -85,7 +87,9 @@ class Fitted(NamedTuple):
         column = bound_and_shrink(self.outer, node, regular, self.consulted, run)
         if node[BOUND] >= cutoff(run):
             return
-        error = total_score(cells, len(lo))
+        error = _formulas_error(self, disputed, len(lo))
+        if disputed and column != AGAIN:
+            column = highest_score(cells, lo, hi, domain)
         verdict.column = LEAF if leaf else column
         run.tally.fault |= leaf and node[BOUND] == -math.inf
         if disputed and (leaf or not error > _FORMULAS_SHARE * (cutoff(run) - node[BOUND])):
@@ -98,7 +102,10 @@ class Fitted(NamedTuple):
         values_at(self.exact, points, count, values, domain, run)
 
     def noise(self, point: Floats, domain: Domain) -> float:
-        return noise_at(self.exact, point, domain)
+        noise, models = noise_at(self.exact, point, domain), self.surrogates.models
+        for m in range(len(models)):  # That has left each entry's derivative in its cell.
+            noise += _BLUR * abs(self.exact.cells[models[m].written].weight) * models[m].wobble
+        return noise
 
 
 @inline
@@ -135,7 +142,7 @@ def _enclose(model: Fitted, node: Floats, anew: bool, tree: Tree) -> tuple[bool,
         if not is_opaque(entry):
             regular &= enclose_entry(tape, cells, k, lo[:n], hi[:n], spare, tree.domain)
         elif anew and entry.kind == ENSEMBLE:
-            ranges[k, 0], ranges[k, 1] = open_trees(model.forest, ensembles, lo, hi, tree.domain)
+            ranges[k, 0], ranges[k, 1] = open_trees(model.forest, ensembles, lo, hi)
             ensembles += 1
         elif anew:
             fit_surrogate(model.surrogates, surrogates, model.taylor, tape, cells, ranges)
@@ -165,9 +172,7 @@ def _bound_trees(model: Fitted, node: Floats, tree: Tree, run: Run) -> bool:
     floor += knapsack(dual.planes[0, :n], lo[:n], hi[:n], domain.mass)[0]
     for r in range(1, len(dual.rows)):
         dual.rows[r].range = _read_row(model, r, lo, hi, domain)
-    bound, trimmed = lagrangian_bound(
-        dual, model.forest, (lo, hi), (n, domain.mass), (floor, level)
-    )
+    bound, trimmed = lagrangian_bound(dual, model.forest, lo, hi, floor, level)
     if trimmed and level < unreached:
         discard(run, level)
     empty = bound >= unreached or not tighten(lo[:n], hi[:n], domain)
@@ -200,20 +205,26 @@ def _read_row(model: Fitted, r: int, lo: Floats, hi: Floats, domain: Domain) -> 
         return 0.0
     if math.isnan(_read_plane(model, limit.entry, sign, plane, domain)):
         return 0.0
-    squares, level = 0.0, 0.0
     if is_feature:
-        plane[n + c], squares = -sign, min(hi[n + c] - lo[n + c], 1e100) ** 2
+        plane[n + c] = -sign
     else:
         side = limit.most if sign > 0.0 else -limit.least
         plane[len(plane) - 1] -= side + ALLOWANCE * abs(side)
-    for i in range(n):  # What the coefficients share does not vary on the plane.
-        level += plane[i] * (hi[i] - lo[i]) / (sum_of(hi[:n]) - sum_of(lo[:n]) + 1e-300)
-    for i in range(n):
-        squares += ((plane[i] - level) * (hi[i] - lo[i])) ** 2
+    squares = variation(model.forest.sums, plane, lo, hi) ** 2
     for e in range(len(model.forest.ensembles)):
         cell = cells[model.forest.ensembles[e].entry]
         squares += (plane[len(lo) + e] * (cell.hi - cell.lo)) ** 2
     return math.sqrt(squares)
+
+
+@inline
+def _formulas_error(model: Fitted, disputed: bool, n: int) -> float:
+    """The variables' scores in all. The Lagrangian's multipliers add the constraints' errors."""
+    cells, scores = model.outer.exact.cells, model.outer.constraints.scores
+    for k in range(len(scores) if disputed else 0):
+        for i in range(n if model.dual.rows[k + 1].multiplier > 0.0 else 0):
+            cells[i].score += model.dual.rows[k + 1].multiplier * min(scores[k, i], 1e200)
+    return total_score(cells, n)
 
 
 @inline

@@ -21,6 +21,8 @@ from dmdist.relaxations.fitted.surrogates import Surrogates
 from dmdist.relaxations.fitted.taylor import Taylor
 from dmdist.relaxations.formula import FormulaSearch
 from dmdist.relaxations.mccormick.search import McCormick, passes_a_node
+from dmdist.relaxations.fitted.sums import Sums
+from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import undefined_near
 from dmdist.tree.loop import search_scalar
 from dmdist.tree.search import Budget, Incumbent, Method, Settings, Step, root_node
@@ -43,7 +45,7 @@ class FittedSearch(FormulaSearch, SamplingSearch):
         self.outer = layout.tape
         if not analysis.is_regular:  # Feasible points lie on both sides of some pole.
             self.outer.entries["grace"][self.outer.entries["start"] == -math.inf] = 0.0
-        self.forest = Forest.of(layout, self.tree.discrete)
+        self.forest = Forest.of(layout, self.tree.discrete, Sums.of(model, len(self.tree.discrete)))
         self.surrogates = Surrogates.of(layout, model)
         self.features = np.array([analysis.layout.place(f) for f in layout.features], dtype=int)
         self.blur, has_trees = blur_of(model.domain, careful=careful), len(self.forest.roots) > 0
@@ -59,7 +61,7 @@ class FittedSearch(FormulaSearch, SamplingSearch):
 
     def make_relaxation(self) -> Fitted:
         # The kernel writes in the outer tape and the forest, so each process needs its own.
-        outer, forest = (type(each)(*map(np.array, each)) for each in (self.outer, self.forest))
+        outer, forest = Tape(*map(np.array, self.outer)), self.forest.copy()
         domain = self.tree.domain
         return Fitted(
             Evaluator.of(self.tape, len(domain.lo), self.blur),

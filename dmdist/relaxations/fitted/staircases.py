@@ -1,7 +1,7 @@
 """The columns' side of the Lagrangian bound on trees: a staircase and a slope for each column.
 
-Their sum is least, on the plane, where the spare mass has gone to the flattest pieces of their
-lower hulls. That only proposes the plane's multiplier: given it, each column is minimised alone.
+Under a sum row they are least where the spare mass has gone to the flattest pieces of their lower
+hulls. That only proposes the row's multiplier: given it, each column is minimised alone.
 """
 
 import math
@@ -13,6 +13,7 @@ from dmdist.arrays import Floats
 from dmdist.compiler.kernels import inline, routine
 from dmdist.compiler.records import record_type
 from dmdist.relaxations.fitted.forest import Forest, open_splits
+from dmdist.relaxations.fitted.sums import Sums
 
 STEP = record_type(
     "",
@@ -23,6 +24,7 @@ STEP = record_type(
 COLUMN = record_type(
     "first end vertex last_vertex",  # Its steps, and the part of its hull that is left to go.
     "lo hi slope at",
+    "next_slope share",  # Of the next piece of its hull; and how far along that it is.
 )
 VERTEX = record_type("", "x y")
 
@@ -69,32 +71,41 @@ def list_steps(stairs: Staircases, forest: Forest, lo: Floats, hi: Floats) -> No
 
 
 @routine
-def minimise(stairs: Staircases, n: int, mass: float) -> tuple[float, float]:
-    """Puts the columns where the hulls are least. Returns that value and the plane's multiplier."""
-    columns, hulls, spare = stairs.columns, stairs.hulls, mass
+def minimise(stairs: Staircases, sums: Sums) -> float:
+    """Puts the columns where the hulls are least, and returns that value."""
+    columns, free, value = stairs.columns, len(sums.rows) - 1, 0.0
     for c in range(len(columns)):
         _lay_hull(stairs, c)
-        spare -= columns[c].lo if c < n else 0.0
-        while c >= n and _next_slope(columns[c], hulls) < 0.0:
+        while sums.of_column[c] == free and _next_slope(columns[c], stairs.hulls) < 0.0:
             columns[c].vertex += 1
-    multiplier, partial, share = 0.0, -1, 0.0
-    while spare > 0.0 and partial < 0:
-        best, flattest = -1, math.inf
-        for c in range(n):
-            if _next_slope(columns[c], hulls) < flattest:
-                best, flattest = c, _next_slope(columns[c], hulls)
-        if best < 0:
-            break
-        width = hulls[columns[best].vertex + 1].x - hulls[columns[best].vertex].x
-        if width > spare:
-            partial, share = best, spare / width
-        else:
-            columns[best].vertex, spare = columns[best].vertex + 1, spare - width
-        multiplier = flattest
-    value = 0.0
+    for g in range(free):
+        _share_out(stairs, sums, g)
     for c in range(len(columns)):
-        value += _settle(stairs, c, share if c == partial else 0.0)
-    return value, multiplier
+        value += _settle(stairs, c)
+    return value
+
+
+@inline
+def _share_out(stairs: Staircases, sums: Sums, g: int) -> None:
+    """Gives a sum's spare mass to the flattest pieces. The last one's slope is its multiplier."""
+    columns, hulls, row = stairs.columns, stairs.hulls, sums.rows[g]
+    spare, row.multiplier = row.total, 0.0
+    for c in range(len(columns)):
+        spare -= columns[c].lo if sums.of_column[c] == g else 0.0
+    while spare > 0.0:
+        best, flattest = -1, math.inf
+        for c in range(len(columns)):
+            if sums.of_column[c] == g and columns[c].next_slope < flattest:
+                best, flattest = c, columns[c].next_slope
+        if best < 0:
+            return
+        column, row.multiplier = columns[best], flattest
+        width = hulls[column.vertex + 1].x - hulls[column.vertex].x
+        if width > spare:
+            column.share = spare / width
+            return
+        column.vertex, spare = column.vertex + 1, spare - width
+        column.next_slope = _next_slope(column, hulls)
 
 
 @inline
@@ -115,7 +126,8 @@ def _lay_hull(stairs: Staircases, c: int) -> None:
                 top -= 1
             top += 1
             hulls[top].x, hulls[top].y = x, y
-    column.last_vertex = top
+    column.last_vertex, column.share = top, 0.0
+    column.next_slope = _next_slope(column, hulls)
 
 
 @inline
@@ -132,9 +144,9 @@ def _next_slope(column: Any, hulls: Any) -> float:
 
 
 @inline
-def _settle(stairs: Staircases, c: int, share: float) -> float:
-    """Puts a column that share of the way along its hull's next piece, and returns its value."""
-    column = stairs.columns[c]
+def _settle(stairs: Staircases, c: int) -> float:
+    """Puts a column at its place on its hull, and returns its value there."""
+    column, share = stairs.columns[c], stairs.columns[c].share
     here, there = stairs.hulls[column.vertex], stairs.hulls[column.vertex + (share > 0.0)]
     column.at = here.x + share * (there.x - here.x)
     for k in range(column.first, column.end):
@@ -144,9 +156,9 @@ def _settle(stairs: Staircases, c: int, share: float) -> float:
 
 
 @routine
-def least_of(stairs: Staircases, c: int, slope: float) -> float:
-    """The least of a column's staircase plus a multiple of the column."""
-    least, height = math.inf, 0.0
+def least_of(stairs: Staircases, c: int) -> float:
+    """The least of a column's staircase plus its slope times the column."""
+    least, height, slope = math.inf, 0.0, stairs.columns[c].slope
     for k in range(stairs.columns[c].first, stairs.columns[c].end + 1):
         start, end, rise = _tread(stairs, c, k)
         least, height = min(least, height + min(slope * start, slope * end)), height + rise
@@ -154,12 +166,12 @@ def least_of(stairs: Staircases, c: int, slope: float) -> float:
 
 
 @routine
-def trim(stairs: Staircases, c: int, slope: float, most: float, lo: Floats, hi: Floats) -> bool:
+def trim(stairs: Staircases, c: int, most: float, lo: Floats, hi: Floats) -> bool:
     """Cuts off the outer treads on which that sum is above `most`; True if it cut."""
     column, first, last, height = stairs.columns[c], -1, -1, 0.0
     for k in range(column.first, column.end + 1):
         start, end, rise = _tread(stairs, c, k)
-        if height + min(slope * start, slope * end) <= most:
+        if height + min(column.slope * start, column.slope * end) <= most:
             first, last = k if first < 0 else first, k
         height += rise
     if first > column.first:

@@ -4,12 +4,14 @@ Features that are affine in x lie on a plane, since x does. A Gaussian process t
 knows nothing of the directions off it, so its Taylor polynomials are kept to the plane.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
+from dmdist.analysis.formula import analyse
 from dmdist.arrays import EPSILON, Floats
 from dmdist.compiler.kernels import kernel
 from dmdist.compiler.records import record_type
@@ -19,16 +21,17 @@ from dmdist.model.kernel_models import KernelSum, KernelVariance, Posterior
 from dmdist.model.model import Model
 from dmdist.presolve.sum_rows import sum_rows_of
 from dmdist.relaxations.fitted.outer_tape import OuterLayout
-from dmdist.relaxations.fitted.radial import profile
+from dmdist.relaxations.fitted.radial import moments, profile
 from dmdist.stopping import check_stop
 
 SURROGATE = record_type(
-    # Its slack's entry, and where its rows start and end in `centres` and in `projectors`.
-    "entry first_centre end_centre first_feature end_feature is_variance",
+    # Its slack's entry; its entry on the tape as written; and its rows of the arrays.
+    "entry written first_centre end_centre first_feature end_feature is_variance",
     "p norm",  # Its kernel; and a mean's norm in that kernel's space.
     "factor constant noise",  # A variance's prior.
     "inflation",  # The share by which that prior has to grow for rounding to leave a true variance.
     "drift",  # How far off their plane rounding may take the scaled features.
+    "wobble",  # How far that may move its value.
 )
 
 _FLAT = 1e-12  # A direction that the features move along by this share is none.
@@ -57,6 +60,9 @@ class Surrogates(NamedTuple):
             weights.append(_described(own, node))
             projector, own.drift = _plane_of(surrogate.operands, node.data[0], model)
             projectors.append(projector)
+            size = 2.0 * (own.factor + own.constant) * (1.0 + own.inflation) + own.norm
+            own.wobble = 2.0 * math.sqrt(moments(own.p)[0]) * size * own.drift
+            own.written = analyse(model).layout.places[node]
             own.end_centre, own.end_feature = sum(map(len, centres)), sum(map(len, projectors))
         return cls(models, *map(_padded, (centres, weights, projectors)))
 

@@ -173,7 +173,7 @@ def _fit_mean(surrogates: Surrogates, m: int, room: Taylor, radius: float) -> Fi
         gross += abs(weight)
         add_multiple(weight, own, jet)
     constant, linear, quadratic = remainders(model.p, radius)
-    rounding = size * _rounding(room, d, radius) + 4.0 * model.norm * model.drift
+    rounding = size * _rounding(room, d, radius) + model.wobble
     third = min(model.norm * quadratic, gross * steepest_third(model.p) * radius**3 / 6.0)
     second = min(model.norm * linear, 0.5 * _greatest_form(jet, room, d, radius) + third)
     change = min(model.norm * constant, _greatest_rise(room, d, radius) + second) + rounding
@@ -269,7 +269,7 @@ def _fit_variance(surrogates: Surrogates, m: int, room: Taylor, radius: float) -
             for j in range(i + 1):
                 q = _second(d, i, j)
                 jet[q] -= 2.0 * (factor * second * planes[i, 1 + j] + _inner(jets, 0, q))
-    rounding = (size + prior) * _rounding(room, d, radius) + 8.0 * prior * model.drift
+    rounding = (size + prior) * _rounding(room, d, radius) + model.wobble
     shift = model.noise + model.factor + model.constant - prior
     jet[0] += shift
     lo, hi = least * least + shift - rounding, min(most * most, prior) + shift + rounding

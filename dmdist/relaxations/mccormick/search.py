@@ -184,7 +184,7 @@ def bound_and_shrink(model: McCormick, node: Floats, regular: bool, tree: Tree, 
     undecided = widest_undecided(run.decisions, lo, hi)
     if undecided >= 0 and total_score(cells, len(lo)) < _LOW_SCORE * (cutoff(run) - node[BOUND]):
         return undecided  # The gap is then more likely that of the decisions.
-    return _highest_score(cells, lo, hi, domain)
+    return highest_score(cells, lo, hi, domain)
 
 
 @routine
@@ -289,7 +289,8 @@ def total_score(cells: Any, n: int) -> float:
 
 
 @inline
-def _highest_score(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> int:
+def highest_score(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> int:
+    """The side to cut, by the scores and by what trimming has left of each side."""
     best, most = WIDEST, 0.0
     for i in range(len(lo)):
         before = (cells[i].hi - cells[i].lo) * domain.divisor
