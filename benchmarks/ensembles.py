@@ -16,7 +16,7 @@ from benchmarks.standard_forms import StandardForm
 from dmdist.arrays import Floats
 
 _TOL = 1e-6  # The best predictions are from 3 to 9.
-_TIME_SHARE = 3.0
+_TIME_SHARE = 5.0
 
 
 class Fit(NamedTuple):
@@ -28,7 +28,9 @@ class Fit(NamedTuple):
     depth: int
 
     def __str__(self) -> str:
-        kind = f"boosted, depth {self.depth}" if self.depth else f"in a forest, {self.trials} trials"
+        kind = (
+            f"boosted, depth {self.depth}" if self.depth else f"in a forest, {self.trials} trials"
+        )
         return f"{self.trees} {kind}, n={self.n}"
 
     def model(self) -> Any:
@@ -86,7 +88,11 @@ def misic(model: Any, matrix: Floats, limits: Floats) -> StandardForm:
     np.maximum.at(tops, variable, at)
     by_variable = sparse.eye_array(n, format="csr")[variable].T
     blocks = [
-        ([np.vstack([np.ones(n), matrix]), None, None], np.r_[1, limits - np.inf], np.r_[1, limits]),
+        (
+            [np.vstack([np.ones(n), matrix]), None, None],
+            np.r_[1, limits - np.inf],
+            np.r_[1, limits],
+        ),
         ([None, nodes[roots[:-1]], None], 1, 1),
         ([None, nodes[left], -binaries[own]], -np.inf, 0),
         ([None, nodes[right], binaries[own]], -np.inf, 1),

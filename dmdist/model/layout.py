@@ -129,7 +129,7 @@ class Layout:
         also = (*also, *constraints.exprs) if constraints else also
         self._entries, self._addends = _Table(ENTRY, MOST_ENTRIES), _Table(ADDEND, 3 * MOST_ENTRIES)
         self._forms: list[Any] = []
-        self._trees = NO_TREES
+        self._trees = [NO_TREES]
         self._form_count, self.constraints = 0, constraints
         self.is_as_written = True
         """Whether no sum has been centred, so that the tape holds off the sum row too."""
@@ -336,10 +336,9 @@ class Layout:
         return places
 
     def _ensemble(self, node: Node) -> int:
-        places, root = [self.place(operand) for operand in node.operands], len(self._trees)
+        places, root = list(map(self.place, node.operands)), sum(map(len, self._trees))
         first = int(self._addends.extend(len(places), places, 1.0)[0])
-        own = tree_nodes(node, root)
-        self._trees = np.concatenate([self._trees, own], dtype=own.dtype) if root else own
+        self._trees.append(tree_nodes(node, root))
         return self._append(ENSEMBLE, first, first + len(places), root)
 
     def _finished(self) -> Tape:
@@ -357,7 +356,9 @@ class Layout:
                 "A constant in the formula is undefined or infinite, as 1/0, log(0) and a missing "
                 "value in its data are. Mend it."
             )
-        return tape._replace(trees=self._trees)
+        if len(self._trees) <= 2:  # Joining records is slow.
+            return tape._replace(trees=self._trees[-1])
+        return tape._replace(trees=np.concatenate(self._trees, dtype=NO_TREES.dtype))
 
 
 def _ranks(forms: Floats) -> Any:

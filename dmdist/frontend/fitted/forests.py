@@ -1,6 +1,7 @@
 """scikit-learn's single trees and forests. They round each feature to 32 bits."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -33,8 +34,8 @@ class Regression(_Forest):
     reads = "DecisionTreeRegressor ExtraTreeRegressor RandomForestRegressor ExtraTreesRegressor"
 
     def predict(self, row: Row) -> Any:
-        outputs = range(self.model.n_outputs_)
-        return single(vector([self.mean(row, lambda v, k=k: v[:, k, 0]) for k in outputs]))
+        outputs = (itemgetter((slice(None), k, 0)) for k in range(self.model.n_outputs_))
+        return single(vector([self.mean(row, leaf) for leaf in outputs]))
 
 
 class Classification(_Forest, Classifier):

@@ -105,7 +105,7 @@ class GaussianProcess(Reader):
 
     def _covariances(self, terms: list[Term], features: list[Expr], centres: Floats) -> Any:
         """The covariance with each centre, as a column."""
-        total = Long(Symbol(Expr(0.0)), len(centres))
+        total: Any = Long(Symbol(Expr(0.0)), len(centres))
         for term in (term for term in terms if not term.is_noise):
             parts = (self._covariance(kernel, features, centres) for kernel in term.kernels)
             total = total + math.prod(parts, start=term.factor)

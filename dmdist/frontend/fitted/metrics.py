@@ -95,7 +95,7 @@ def _log_loss(truth: Any, predicted: Any, shares: Any, labels: Any = None) -> An
     columns = _columns(predicted)
     columns = [1.0 - columns[0], columns[0]] if len(columns) == 1 else columns
     classes = _one_hot(truth, labels, len(columns))
-    if (sum(classes) != 1).any():
+    if (np.sum(classes, axis=0) != 1).any():
         unsupported("log_loss with several labels a row", "Write the metric out")
     right = Long.of(sum(is_it * column for is_it, column in zip(classes, columns)))
     clipped = np.ones(len(right), dtype=bool)

@@ -13,7 +13,7 @@ from dmdist.display.text import printable
 from dmdist.frontend.fitted.rows import Row, rows_of, vector
 from dmdist.frontend.tracing.symbolic.elementwise import operate
 from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS
-from dmdist.frontend.tracing.symbolic.refusals import UnsupportedError, refuse
+from dmdist.frontend.tracing.symbolic.refusals import UnsupportedError, graph_in_use, refuse
 from dmdist.frontend.tracing.symbolic.restoring import MODEL_LIBRARIES, package_of
 from dmdist.frontend.tracing.symbolic.symbols import plain
 from dmdist.frontend.tracing.symbolic.winners import Winner
@@ -96,7 +96,7 @@ def reader_of(model: Any) -> Reader | None:
     own = model.__class__  # Traced code has a view of the model, whose type is another.
     cls = next(filter(is_of_a_library, own.__mro__), own)
     family = _families().get(f"{package_of(cls.__module__)}.{cls.__name__}")
-    return family and family(model)
+    return family(model) if family else None
 
 
 @functools.cache
@@ -127,6 +127,6 @@ def of_users_code(function: Any, features: Any) -> Any:
     """What a step of the user's own, inside a library's model, gives for a table of one row."""
     from dmdist.frontend.tracing.symbolic.libraries import Copier  # That imports this.
 
-    copier = Copier(floats=True)
+    copier = Copier(floats=graph_in_use.get().passes_for_floats)
     result = copier.stand_in(function)(copier.stand_in(features))
     return vector(rows_of(result)[0].values) if np.ndim(result) == 2 else plain(result)[0]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats, Ints
+from dmdist.errors import ProblemError
 from dmdist.frontend.fitted.rows import Rescaled, Row
 from dmdist.frontend.tracing.symbolic.refusals import graph_in_use
 from dmdist.frontend.tracing.symbolic.symbols import Symbol
@@ -17,6 +18,7 @@ from dmdist.model.columns import Arrays
 from dmdist.model.ensembles import LEAF, Ensemble, Trees, pulled_back
 from dmdist.model.expression import Expr, ExpressionGraph, alone
 
+MOST_TREE_NODES = 10_000_000
 _CLEARANCE = 1e-9  # In steps of a grid, for each step from 0.
 
 
@@ -55,9 +57,15 @@ def ensemble(
     rounding: Callable[[Floats], Floats] | None = None,
     *,
     single: bool = False,
-) -> Symbol:
+) -> Any:
     """The sum of some trees. `rounding` corrects their thresholds, and `single` their sum."""
     graph, sizes = graph_in_use.get(), [len(tree.left) for tree in trees]
+    graph.memo[Tree] = count = graph.memo.get(Tree, 0) + sum(sizes)
+    if count > MOST_TREE_NODES:
+        raise ProblemError(
+            f"A problem's trees may have {MOST_TREE_NODES:,} nodes, counting each row that they "
+            "predict. Use fewer trees, or shallower ones."
+        )
     features, thresholds, left, right, values = map(np.concatenate, zip(*trees))
     roots, is_leaf = np.cumsum([0, *sizes[:-1]]), left < 0
     left, right = (np.where(is_leaf, 0, side + np.repeat(roots, sizes)) for side in (left, right))

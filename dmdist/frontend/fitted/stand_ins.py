@@ -12,9 +12,9 @@ from dmdist.errors import ProblemError
 from dmdist.frontend.fitted.metrics import metric
 from dmdist.frontend.fitted.readers import METHODS, is_of_a_library, output, reader_of
 from dmdist.frontend.fitted.rows import Row, rows_of
+from dmdist.frontend.tracing.symbolic.refusals import graph_in_use, refuse
 from dmdist.frontend.tracing.symbolic.symbols import Symbol, expression, plain, wrapped
 from dmdist.frontend.tracing.symbolic.tables import is_symbolic
-from dmdist.frontend.tracing.symbolic.refusals import graph_in_use, refuse
 from dmdist.model.calls import calls_in
 from dmdist.model.expression import Expr
 from dmdist.model.layout import Layout
@@ -81,7 +81,10 @@ class FittedModel:
         table = evaluate_entries(layout.tape, points, np.array(list(map(layout.place, exprs))))
         for traced, *features in table.T[np.isfinite(table).all(axis=0)].tolist():
             values = [features.pop(0) if isinstance(v, Symbol) else v for v in row.values]
-            if abs((own := self._predicted(Row(values))) - traced) > _AGREEMENT * abs(table[0]).max():
+            if (
+                abs((own := self._predicted(Row(values))) - traced)
+                > _AGREEMENT * abs(table[0]).max()
+            ):
                 refuse(f"uses {self!r}, which predicts {own:.9g} where its trace has {traced:.9g}")
 
 

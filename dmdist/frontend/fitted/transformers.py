@@ -58,7 +58,7 @@ class Polynomial(Reader):
     reads = "PolynomialFeatures"
 
     def transform(self, row: Row) -> Any:
-        features = list(map(Symbol, row.numbers))
+        features = vector(row.numbers)
 
         def product(powers: list[int]) -> Any:
             if sum(powers) == 1:  # So that trees can still see through its scaler.

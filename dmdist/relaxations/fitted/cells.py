@@ -14,7 +14,7 @@ from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import evaluate_entries, value_and_gradient
 
 _DEPTHS = (0.45, 0.25, 0.1, 1e-2, 1e-3, 1e-5, 1e-7, 1e-9, 1e-12)  # Shares of the cell's widths.
-_HAIR = 1e-9
+_HAIR, _PLAINLY = 1e-9, 1e-4
 
 
 class Cells:
@@ -27,6 +27,11 @@ class Cells:
         """The part of the domain that the thresholds on single variables leave round a point."""
         cell = self._cell(u)
         return self._drawn_in(cell, self._domain, _HAIR) or self._domain._replace(lo=u, hi=u)
+
+    def clear_of_walls(self, u: Floats) -> Floats:
+        """The nearest point, on the plane or off it, that is plainly inside a point's cell."""
+        part = self._drawn_in(self._cell(u), self._domain, _PLAINLY)
+        return u if part is None else u.clip(part.lo, part.hi)
 
     def inwards(
         self, u: Floats, within: Domain, tangents: Callable[[Floats], Rows]

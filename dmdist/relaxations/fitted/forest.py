@@ -18,15 +18,16 @@ from dmdist.relaxations.fitted.sums import Sums, measure
 from dmdist.tape.trees import added
 
 # It is narrow, since a large forest's nodes do not fit the caches. A leaf's column is -1.
-# `charge` is the multiplier of the edge into the node, which is kept from one box to the next.
+# The charges are the multipliers of a split's two edges, which are kept from one box to the next.
 NODE = np.dtype(
     (
         Record,
         [(name, "i4") for name in ("column", "cut", "below", "above")]
-        + [(name, "f8") for name in ("value", "charge")],
+        + [(name, "f4") for name in ("lower_charge", "upper_charge")]
+        + [("value", "f8")],
     )
 )
-CUT = record_type("column step", "end start")
+CUT = record_type("column", "end start")
 """A threshold. Its lower side ends at `end`, and its upper side starts at `start`."""
 ENSEMBLE = record_type(
     "entry single first_tree end_tree",
@@ -35,13 +36,11 @@ ENSEMBLE = record_type(
     "fixed rounding size",
 )
 SPAN = record_type("splits tops")
-SPLIT = record_type("cut step edge")
-EDGE = record_type(
-    "split node",  # The open split that it leads to, or -1; and the node on its far end.
-    "value rest",  # The leaf's value, or 0; and the least cost beyond the split, or 0.
-    "charge direction taken blame",
-)
-FRAME = record_type("split node on_the_right", "lo hi spare excess")
+SPLIT = record_type("node cut edge place")
+"""`edge` leads into it. `place` is for the Lagrangian, and starts as whether it has a charge."""
+EDGE = record_type("split", "least most")
+"""The open split that it leads to, or -1; and the range of the leaves beyond it."""
+FRAME = record_type("split on_the_right", "lo hi spare excess")
 
 
 class Forest(NamedTuple):
@@ -88,7 +87,7 @@ class Forest(NamedTuple):
         most, largest = len(nodes) // 2, np.diff(all_roots, append=len(nodes)).max(initial=0)
         room = len(parts) + 1, most, len(all_roots) + 2 * most, largest // 2 + 1
         work = (np.zeros(size, dtype) for size, dtype in zip(room, (SPAN, SPLIT, EDGE, FRAME)))
-        return cls(nodes, all_roots, cuts, ensembles, *work, sums)
+        return cls._make((nodes, all_roots, cuts, ensembles, *work, sums))
 
 
 def _numbered_cuts(nodes: Any, ends: Floats, discrete: Any) -> Any:
@@ -99,7 +98,7 @@ def _numbered_cuts(nodes: Any, ends: Floats, discrete: Any) -> Any:
         own, numbers = np.unique(ends[places], return_inverse=True)
         nodes["cut"][places] = sum(map(len, parts)) + numbers
         parts.append(cuts := np.zeros(len(own), dtype=CUT))
-        cuts["column"], cuts["end"], cuts["step"] = column, own, -1
+        cuts["column"], cuts["end"] = column, own
         cuts["start"] = own + 1.0 if discrete[column] else np.nextafter(own, math.inf)
     return np.concatenate(parts, dtype=CUT)
 
@@ -128,7 +127,8 @@ def open_trees(forest: Forest, e: int, lo: Floats, hi: Floats) -> tuple[float, f
     least = most = ensemble.fixed = ensemble.size = running = 0.0
     for t in range(ensemble.first_tree, ensemble.end_tree):
         before = span.splits
-        low, high = _open_tree(forest, forest.roots[t], span, lo, hi)
+        _open_tree(forest, forest.roots[t], span, lo, hi)
+        low, high = forest.edges[span.tops].least, forest.edges[span.tops].most
         if span.splits == before:
             ensemble.fixed += low
         else:
@@ -143,16 +143,11 @@ def open_trees(forest: Forest, e: int, lo: Floats, hi: Floats) -> tuple[float, f
 
 
 @inline
-def _open_tree(
-    forest: Forest, place: int, span: Any, lo: Floats, hi: Floats
-) -> tuple[float, float]:
-    """Walks one tree depth first, and returns its least and greatest leaves that can be reached.
-
-    The box and its sums are narrowed on the way down, and put back on the way up.
-    """
-    low, high, depth, into = math.inf, -math.inf, 0, span.tops
+def _open_tree(forest: Forest, place: int, span: Any, lo: Floats, hi: Floats) -> None:
+    """Walks one tree depth first. The box and its sums are narrowed going down, and put back."""
+    edges, depth, into = forest.edges, 0, span.tops
     while True:
-        node, edge = forest.nodes[place], forest.edges[into]
+        node = forest.nodes[place]
         if node.column >= 0:
             c, cut = node.column, forest.cuts[node.cut]
             row = forest.sums.rows[forest.sums.of_column[c]]
@@ -162,28 +157,34 @@ def _open_tree(
                 place = node.above
             else:
                 frame, split = forest.frames[depth], forest.splits[span.splits]
-                frame.split, frame.node, frame.on_the_right = span.splits, place, False
+                frame.split = edges[into].split = span.splits
                 frame.lo, frame.hi, frame.spare, frame.excess = lo[c], hi[c], row.spare, row.excess
-                split.cut, split.edge, edge.split, edge.value = node.cut, into, span.splits, 0.0
+                split.node, split.cut, split.edge = place, node.cut, into
+                split.place, frame.on_the_right = node.lower_charge + node.upper_charge > 0.0, False
                 row.excess, hi[c] = row.excess - (hi[c] - cut.end), cut.end
-                place, into = node.below, edge_of(forest, span.splits, False)
-                forest.edges[into].node, depth = place, depth + 1
+                place, into, depth = node.below, edge_of(forest, span.splits, False), depth + 1
                 span.splits += 1
             continue
-        edge.split, edge.value, edge.rest = -1, node.value, 0.0
-        low, high = min(low, node.value), max(high, node.value)
+        edges[into].split, edges[into].least, edges[into].most = -1, node.value, node.value
         while depth > 0 and forest.frames[depth - 1].on_the_right:
             depth -= 1
-            frame = forest.frames[depth]
-            c = forest.nodes[frame.node].column
-            lo[c], forest.sums.rows[forest.sums.of_column[c]].spare = frame.lo, frame.spare
+            _close(forest, forest.frames[depth], lo)
         if depth == 0:
-            return low, high
+            return
         frame = forest.frames[depth - 1]
-        node = forest.nodes[frame.node]
+        node = forest.nodes[forest.splits[frame.split].node]
         c, start = node.column, forest.cuts[node.cut].start
         row = forest.sums.rows[forest.sums.of_column[c]]
         lo[c], hi[c], frame.on_the_right = start, frame.hi, True
         row.spare, row.excess = frame.spare - (start - frame.lo), frame.excess
         place, into = node.above, edge_of(forest, frame.split, True)
-        forest.edges[into].node = place
+
+
+@inline
+def _close(forest: Forest, frame: Any, lo: Floats) -> None:
+    """Leaves a split whose sides have both been walked."""
+    split, lower = forest.splits[frame.split], edge_of(forest, frame.split, False)
+    c, edges = forest.nodes[split.node].column, forest.edges
+    lo[c], forest.sums.rows[forest.sums.of_column[c]].spare = frame.lo, frame.spare
+    edges[split.edge].least = min(edges[lower].least, edges[lower + 1].least)
+    edges[split.edge].most = max(edges[lower].most, edges[lower + 1].most)

@@ -7,7 +7,8 @@ that are not negative, the least total is a lower bound. The constraints join wi
 their own. The subgradient method looks for good charges, starting from the last box's.
 
 At its best this is the bound of Misic's linear relaxation, made tighter by leaving out the leaves
-that miss a sum row. A step takes one pass over the open splits, and no matrix is factorised.
+that miss a sum row. No matrix is factorised. A step takes one pass over the active splits, which
+are those on the way to a charge or to a leaf that has been picked: in a forest, a small share.
 """
 
 import math
@@ -15,22 +16,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.arrays import Floats
+from dmdist.arrays import Floats, Ints
 from dmdist.atoms.cells import ALLOWANCE
 from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import add_multiple, copy, dot, fill
 from dmdist.relaxations.fitted.forest import Forest, edge_of, open_splits
-from dmdist.relaxations.fitted.staircases import Staircases, least_of, list_steps, minimise, trim
+from dmdist.relaxations.fitted.staircases import (
+    Staircases,
+    least_of,
+    list_steps,
+    minimise,
+    share_above,
+    step_at,
+    trim,
+)
 from dmdist.tape.entries import error_growth
 
 ROW = record_type("", "multiplier direction range")
 """`range` is about how much the row varies in the box; 0 if it is left out."""
 
-STEPS = 15
-_MOMENTUM = 0.3
+ACTIVE = record_type("split cut ensemble above")
+"""`above` is the side that leads into it."""
+SIDE = record_type(
+    "active",  # The active split that it leads to, or -1.
+    "least most rest",  # The range of the leaves beyond it; and if it is active, the least cost.
+    "charge direction taken blame",
+)
+
+STEPS = 13
+_DAMPING, _MOMENTUM = 0.6, 0.6
 _OVERSHOOT = 0.1  # Of the first gap. Steps that aim at the cutoff itself only tend to it.
-_LEAST_PULL, _NEARLY_KEPT = 1e-9, 1e-10
+_LEAST_PULL, _NEARLY_KEPT = 1e-100, 1e-10
 
 
 class Lagrangian(NamedTuple):
@@ -42,6 +59,11 @@ class Lagrangian(NamedTuple):
     planes: Floats
     rows: Any
     stairs: Staircases
+    active: Any
+    listed: Ints
+    """How many splits are active."""
+    sides: Any
+    """Their edges, in the order that the forest has all its open ones in."""
     combined: Floats
     """The sum of the planes times their multipliers."""
     relaxed: Floats
@@ -58,65 +80,96 @@ class Lagrangian(NamedTuple):
         """Allocates the workspace."""
         width = columns + len(forest.ensembles) + 1
         planes, stairs = np.zeros((rows + 1, width)), Staircases.of(columns, len(forest.cuts))
-        return cls(planes, np.zeros(rows + 1, dtype=ROW), stairs, *np.ones((5, width)))
+        active = np.zeros(len(forest.splits), dtype=ACTIVE), np.zeros(1, dtype=np.int64)
+        sides, vectors = np.zeros(len(forest.edges), dtype=SIDE), np.ones((5, width))
+        return cls(planes, np.zeros(rows + 1, dtype=ROW), stairs, *active, sides, *vectors)
 
 
 @shared
 def lagrangian_bound(
-    dual: Lagrangian, forest: Forest, lo: Floats, hi: Floats, floor: float, cutoff: float
+    dual: Lagrangian, forest: Forest, lo: Floats, hi: Floats, cutoff: float
 ) -> tuple[float, bool]:
-    """A bound on the first plane, and whether the box has lost parts that are above the cutoff.
-
-    `floor` is about the bound that no charges at all would give.
-    """
-    list_steps(dual.stairs, forest, lo, hi)
-    _start(dual, forest, True)
+    """A bound on the first plane, and whether the box has lost parts that are above the cutoff."""
+    _start(dual, forest)
     fill(dual.mean, 0.0)
     aim, dual.best[0] = cutoff, math.nan
     trees = overshoot = 0.0
     for step in range(STEPS):
         trees = _price_trees(dual, forest)
+        list_steps(dual.stairs, forest.cuts, lo, hi)
         bound = trees + minimise(dual.stairs, forest.sums)
-        if step == 0 and not bound >= floor:  # The charges were for a box far away.
-            _start(dual, forest, False)
-            trees = _price_trees(dual, forest)
-            bound = trees + minimise(dual.stairs, forest.sums)
-        if not bound < cutoff:
-            break
         _follow_trees(dual, forest)
-        add_multiple(1.0 / STEPS, dual.actual, dual.mean)
+        for j in range(len(dual.mean)):
+            dual.mean[j] = (step * dual.mean[j] + dual.actual[j]) / (step + 1)
         value = dot(dual.planes[0], dual.actual)
         if value < aim and _is_accepted(dual):
             aim = value
             copy(dual.actual, dual.best)
+        if step == STEPS - 1 or not bound < cutoff:
+            break
         if step == 0:
             overshoot = _OVERSHOOT * (aim - bound) * (aim == cutoff)
-        if step < STEPS - 1:
-            _step(dual, forest, max(aim + overshoot - bound, 0.0))
+        _step(dual, forest, _DAMPING * max(aim + overshoot - bound, 0.0))
     _finish(dual, forest)
+    list_steps(dual.stairs, forest.cuts, lo, hi)
     return _certify(dual, forest, trees, lo, hi, cutoff)
 
 
 @routine
-def _start(dual: Lagrangian, forest: Forest, warm: bool) -> None:
-    for e in range(edge_of(forest, 0, False), edge_of(forest, open_splits(forest), False)):
-        edge = forest.edges[e]
-        edge.charge = forest.nodes[edge.node].charge if warm else 0.0
-        edge.direction = edge.taken = edge.blame = 0.0
+def _start(dual: Lagrangian, forest: Forest) -> None:
+    """Takes up the last box's multipliers."""
+    splits, trees, dual.listed[0] = forest.splits, len(forest.roots), 0
+    for s in range(open_splits(forest) - 1, -1, -1):
+        if splits[s].place and splits[s].edge >= trees:
+            splits[(splits[s].edge - trees) // 2].place = True
+    for t in range(forest.spans[len(forest.ensembles)].tops):
+        _lay_side(dual.sides[t], forest.edges[t], 0.0)
+    for e in range(len(forest.ensembles)):
+        for s in range(forest.spans[e].splits, forest.spans[e + 1].splits):
+            if splits[s].place:
+                _activate(dual, forest, s, e, _side_of(forest, splits[s].edge))
     for r in range(1, len(dual.rows)):
         row = dual.rows[r]
-        row.direction, row.multiplier = 0.0, row.multiplier if warm and row.range > 0.0 else 0.0
+        is_kept = row.range > 0.0 and row.multiplier < math.inf
+        row.direction, row.multiplier = 0.0, row.multiplier if is_kept else 0.0
 
 
 @inline
-def _cost(edge: Any, weight: float) -> float:
-    return float(weight * edge.value + edge.rest + edge.charge)
+def _side_of(forest: Forest, edge: int) -> int:
+    """The place among the sides of an edge into a tree, or out of an active split."""
+    split, upper = divmod(edge - len(forest.roots), 2)
+    return edge if split < 0 else edge_of(forest, forest.splits[split].place, upper == 1)
+
+
+@inline
+def _activate(dual: Lagrangian, forest: Forest, s: int, ensemble: int, above: int) -> None:
+    """Lists an open split as active, after the one above it."""
+    split, k = forest.splits[s], dual.listed[0]
+    own, node = dual.active[k], forest.nodes[split.node]
+    own.split, own.cut, own.ensemble, own.above = s, split.cut, ensemble, above
+    split.place, dual.sides[above].active, dual.listed[0] = k, k, k + 1
+    side, edge = edge_of(forest, k, False), edge_of(forest, s, False)
+    _lay_side(dual.sides[side], forest.edges[edge], node.lower_charge)
+    _lay_side(dual.sides[side + 1], forest.edges[edge + 1], node.upper_charge)
+
+
+@inline
+def _lay_side(side: Any, edge: Any, charge: float) -> None:
+    side.active, side.least, side.most, side.charge = -1, edge.least, edge.most, float(charge)
+    side.direction = side.taken = side.blame = 0.0
+
+
+@inline
+def _cost(side: Any, weight: float) -> float:
+    """A side's charge, and the least cost beyond it. Only active splits have charges."""
+    beyond = side.rest if side.active >= 0 else min(weight * side.least, weight * side.most)
+    return float(side.charge + beyond)
 
 
 @routine
 def _price_trees(dual: Lagrangian, forest: Forest) -> float:
-    """Finds each tree's cheapest leaf, and the columns' staircases. Returns all but their sum."""
-    combined, stairs, edges = dual.combined, dual.stairs, forest.edges
+    """Finds each tree's least cost, and adds up the staircases. Returns all but their sum."""
+    combined, stairs, sides = dual.combined, dual.stairs, dual.sides
     copy(dual.planes[0], combined)
     for r in range(1, len(dual.rows)):
         if dual.rows[r].multiplier > 0.0:
@@ -124,20 +177,18 @@ def _price_trees(dual: Lagrangian, forest: Forest) -> float:
     count, total = len(stairs.columns), combined[len(combined) - 1]
     for c in range(count):
         stairs.columns[c].slope = combined[c]
-    for k in range(stairs.columns[count - 1].end):
-        stairs.steps[k].rise = 0.0
+    for k in range(dual.listed[0] - 1, -1, -1):
+        own, weight = dual.active[k], combined[count + dual.active[k].ensemble]
+        lower, upper = sides[edge_of(forest, k, False)], sides[edge_of(forest, k, True)]
+        sides[own.above].rest = min(_cost(lower, weight), _cost(upper, weight))
+        if lower.charge + upper.charge > 0.0:
+            step_at(stairs, own.cut).rise += lower.charge - upper.charge
+            total -= lower.charge
     for e in range(len(forest.ensembles)):
         weight, ensemble = combined[count + e], forest.ensembles[e]
-        first, end = forest.spans[e], forest.spans[e + 1]
         total += weight * ensemble.fixed - abs(weight) * ensemble.rounding
-        for s in range(end.splits - 1, first.splits - 1, -1):
-            split = forest.splits[s]
-            lower, upper = edges[edge_of(forest, s, False)], edges[edge_of(forest, s, True)]
-            edges[split.edge].rest = min(_cost(lower, weight), _cost(upper, weight))
-            stairs.steps[split.step].rise += lower.charge - upper.charge
-            total -= lower.charge
-        for t in range(first.tops, end.tops):
-            total += edges[t].rest
+        for t in range(forest.spans[e].tops, forest.spans[e + 1].tops):
+            total += _cost(sides[t], weight)
     return float(total)
 
 
@@ -148,25 +199,27 @@ def _follow_trees(dual: Lagrangian, forest: Forest) -> None:
     for c in range(count):
         dual.relaxed[c] = dual.actual[c] = columns[c].at
     for e in range(len(forest.ensembles)):
-        weight = dual.combined[count + e]
         picked = reached = forest.ensembles[e].fixed
         for t in range(forest.spans[e].tops, forest.spans[e + 1].tops):
-            picked += _take_cheapest(forest, t, weight)
+            picked += _take_cheapest(dual, forest, e, t)
             reached += _leaf_at(forest, t, columns)
         dual.relaxed[count + e], dual.actual[count + e] = picked, reached
 
 
 @inline
-def _take_cheapest(forest: Forest, place: int, weight: float) -> float:
-    """The value of the cheapest leaf beyond an edge."""
-    edges = forest.edges
-    while edges[place].split >= 0:
-        lower = edge_of(forest, edges[place].split, False)
-        lead = _cost(edges[lower], weight) - _cost(edges[lower + 1], weight)
-        place = lower + (lead > 0.0)
-        edges[place].taken = 1.0
-        edges[place].blame += abs(lead) + edges[place].charge
-    return float(edges[place].value)
+def _take_cheapest(dual: Lagrangian, forest: Forest, e: int, tree: int) -> float:
+    """The value of an open tree's cheapest leaf."""
+    sides, weight = dual.sides, dual.combined[len(dual.stairs.columns) + e]
+    edge = side = tree
+    while forest.edges[edge].split >= 0:
+        if sides[side].active < 0:
+            _activate(dual, forest, forest.edges[edge].split, e, side)
+        lower = edge_of(forest, sides[side].active, False)
+        lead = _cost(sides[lower], weight) - _cost(sides[lower + 1], weight)
+        edge, side = edge_of(forest, forest.edges[edge].split, lead > 0.0), lower + (lead > 0.0)
+        sides[side].taken = 1.0
+        sides[side].blame += abs(lead) + sides[side].charge
+    return float(forest.edges[edge].least)
 
 
 @inline
@@ -176,7 +229,7 @@ def _leaf_at(forest: Forest, place: int, columns: Any) -> float:
         split = forest.edges[place].split
         cut = forest.cuts[forest.splits[split].cut]
         place = edge_of(forest, split, columns[cut.column].at > cut.end)
-    return float(forest.edges[place].value)
+    return float(forest.edges[place].least)
 
 
 @inline
@@ -190,11 +243,12 @@ def _is_accepted(dual: Lagrangian) -> bool:
 @routine
 def _step(dual: Lagrangian, forest: Forest, gap: float) -> None:
     """Polyak's step, with momentum. Together the rows count as much as the open trees do."""
-    edges, squares, kept = forest.edges, 1e-12, 0
-    for s in range(open_splits(forest)):
-        above = dual.stairs.steps[forest.splits[s].step].above
-        squares += _turn(edges[edge_of(forest, s, False)], 1.0 - above)
-        squares += _turn(edges[edge_of(forest, s, True)], above)
+    sides, squares, kept = dual.sides, 0.0, 0
+    for k in range(dual.listed[0]):
+        cut = forest.cuts[dual.active[k].cut]
+        above = share_above(dual.stairs.columns[cut.column], cut.end)
+        squares += _turn(sides[edge_of(forest, k, False)], 1.0 - above)
+        squares += _turn(sides[edge_of(forest, k, True)], above)
     for r in range(1, len(dual.rows)):
         kept += dual.rows[r].range > 0.0
     unit = math.sqrt(forest.spans[len(forest.ensembles)].tops / max(kept, 1))
@@ -205,8 +259,8 @@ def _step(dual: Lagrangian, forest: Forest, gap: float) -> None:
             row.direction = way if way > 0.0 or row.multiplier > 0.0 else 0.0
             squares += row.direction**2
     length = gap / max(squares, 1.0)
-    for e in range(edge_of(forest, 0, False), edge_of(forest, open_splits(forest), False)):
-        edges[e].charge = max(edges[e].charge + length * edges[e].direction, 0.0)
+    for e in range(edge_of(forest, 0, False), edge_of(forest, dual.listed[0], False)):
+        sides[e].charge = max(sides[e].charge + length * sides[e].direction, 0.0)
     for r in range(1, len(dual.rows)):
         row = dual.rows[r]
         if row.range > 0.0:
@@ -214,29 +268,32 @@ def _step(dual: Lagrangian, forest: Forest, gap: float) -> None:
 
 
 @inline
-def _turn(edge: Any, share: float) -> float:
-    """Updates an edge's direction, given the columns' share on its side. Returns its square."""
-    way = edge.taken - share + _MOMENTUM * edge.direction
-    edge.direction, edge.taken = way if way > 0.0 or edge.charge > 0.0 else 0.0, 0.0
-    return float(edge.direction * edge.direction)
+def _turn(side: Any, share: float) -> float:
+    """Updates a side's direction, given the columns' share on it. Returns its square."""
+    way = side.taken - share + _MOMENTUM * side.direction
+    side.direction, side.taken = max(way, -1e9 if side.charge > 0.0 else 0.0), 0.0
+    return float(side.direction * side.direction)
 
 
 @routine
 def _finish(dual: Lagrangian, forest: Forest) -> None:
-    """Keeps the charges for the next box, and gathers the trees' pulls for branching."""
-    for s in range(open_splits(forest)):
-        step = dual.stairs.steps[forest.splits[s].step]
-        lower, upper = (
-            forest.edges[edge_of(forest, s, False)],
-            forest.edges[edge_of(forest, s, True)],
+    """Keeps the charges for the next box, and adds up the staircases with the trees' pulls."""
+    for k in range(dual.listed[0]):
+        step, node = (
+            step_at(dual.stairs, dual.active[k].cut),
+            forest.nodes[forest.splits[dual.active[k].split].node],
         )
-        forest.nodes[lower.node].charge, forest.nodes[upper.node].charge = (
-            lower.charge,
-            upper.charge,
-        )
-        least = _LEAST_PULL * (abs(lower.value) + abs(upper.value)) + 1e-100
-        step.pull_down += lower.blame + least
-        step.pull_up += upper.blame + least
+        lower, upper = dual.sides[edge_of(forest, k, False)], dual.sides[edge_of(forest, k, True)]
+        node.lower_charge, node.upper_charge = _as_kept(lower.charge), _as_kept(upper.charge)
+        step.rise += lower.charge - upper.charge
+        step.pull_down += lower.blame + _LEAST_PULL
+        step.pull_up += upper.blame + _LEAST_PULL
+
+
+@inline
+def _as_kept(charge: float) -> float:
+    """A charge in 32 bits. One that does not fit, or is no number, is forgotten."""
+    return float(np.float32(charge)) if charge < 1e38 else 0.0
 
 
 @routine
@@ -253,7 +310,7 @@ def _certify(
     for c in range(len(stairs.columns)):
         stairs.columns[c].slope -= sums.rows[sums.of_column[c]].multiplier
         bound += least_of(stairs, c)
-    bound -= 4.0 * ALLOWANCE * error_growth(open_splits(forest)) * size
+    bound -= 4.0 * ALLOWANCE * error_growth(dual.listed[0]) * size
     if not math.isfinite(bound):
         return -math.inf, False
     for c in range(len(stairs.columns) if bound < cutoff else 0):
@@ -271,6 +328,6 @@ def _size_of_terms(dual: Lagrangian, forest: Forest) -> float:
     for r in range(len(dual.rows)):
         for j in range(len(sizes) if r == 0 or dual.rows[r].multiplier > 0.0 else 0):
             size += (dual.rows[r].multiplier if r else 1.0) * abs(dual.planes[r, j]) * sizes[j]
-    for e in range(edge_of(forest, 0, False), edge_of(forest, open_splits(forest), False)):
-        size += forest.edges[e].charge
+    for e in range(edge_of(forest, 0, False), edge_of(forest, dual.listed[0], False)):
+        size += dual.sides[e].charge
     return size

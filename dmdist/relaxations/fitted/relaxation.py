@@ -13,7 +13,7 @@ from dmdist.atoms.table import ENSEMBLE
 from dmdist.compiler.kernels import compiled_methods, inline, routine
 from dmdist.linalg.vectors import copy, fill, sum_of
 from dmdist.polytope.cardinality import keeps_cardinality
-from dmdist.polytope.domain import Domain, centre, knapsack, make_feasible, round_to_grid, tighten
+from dmdist.polytope.domain import Domain, centre, make_feasible, round_to_grid, tighten
 from dmdist.polytope.dual_simplex import dualise_rows, narrow_by_rows
 from dmdist.relaxations.evaluator import Evaluator, least_at, noise_at, value_at, values_at
 from dmdist.relaxations.fitted.forest import Forest, open_splits, open_trees
@@ -22,7 +22,12 @@ from dmdist.relaxations.fitted.staircases import most_disputed
 from dmdist.relaxations.fitted.sums import variation
 from dmdist.relaxations.fitted.surrogates import Surrogates
 from dmdist.relaxations.fitted.taylor import Taylor, fit_surrogate
-from dmdist.relaxations.mccormick.search import McCormick, bound_and_shrink, highest_score, total_score
+from dmdist.relaxations.mccormick.search import (
+    McCormick,
+    bound_and_shrink,
+    highest_score,
+    total_score,
+)
 from dmdist.relaxations.mccormick.underestimator import underestimate
 from dmdist.tape.entries import enclose_entry, enclose_variables, evaluate_at, is_opaque
 from dmdist.tape.limits import may_bind, within_limits
@@ -31,8 +36,10 @@ from dmdist.tree.loop import Batch
 from dmdist.tree.nodes import AGAIN, LEAF, WIDEST, Tree, box_of, intervals_of, split_between
 from dmdist.tree.run import BOUND, Run, cutoff, discard, offer
 
-_WORK_A_SPLIT = 12 * STEPS + 60
-_FORMULAS_SHARE = 0.5  # Of the lack. A formula that errs by more is branched on before the trees.
+# These are four times what they cost, so that a serial run turns to its lowest bounds that much
+# sooner. Until the best cell is found, a dive is mostly wasted.
+_WORK_A_SPLIT, _WORK_AN_ACTIVE_SPLIT = 100, 100 * STEPS
+_FORMULAS_SHARE = 0.1  # Of the lack. A formula that errs by more is branched on before the trees.
 _BLUR = 4.0  # Times what a kernel model's bound allows for rounding, or no tie would be pruned.
 _FIRST_MARGIN, _MARGINS = 1e-2, 3
 
@@ -166,13 +173,12 @@ def _bound_trees(model: Fitted, node: Floats, tree: Tree, run: Run) -> bool:
     # No point of the box has a value above its interval, so a bound above that leaves none.
     unreached = top.hi + 0.1 * (top.hi - top.lo) + 1e-9 * abs(top.hi) + 1e-50
     level = min(cutoff(run), unreached)
-    floor = _read_plane(model, len(cells) - 1, 1.0, dual.planes[0], domain)
-    if not math.isfinite(floor + level):
+    if not (level < math.inf and _read_plane(model, len(cells) - 1, 1.0, dual.planes[0], domain)):
         return False
-    floor += knapsack(dual.planes[0, :n], lo[:n], hi[:n], domain.mass)[0]
     for r in range(1, len(dual.rows)):
         dual.rows[r].range = _read_row(model, r, lo, hi, domain)
-    bound, trimmed = lagrangian_bound(dual, model.forest, lo, hi, floor, level)
+    bound, trimmed = lagrangian_bound(dual, model.forest, lo, hi, level)
+    run.tally.work += _WORK_AN_ACTIVE_SPLIT * dual.listed[0]
     if trimmed and level < unreached:
         discard(run, level)
     empty = bound >= unreached or not tighten(lo[:n], hi[:n], domain)
@@ -181,18 +187,18 @@ def _bound_trees(model: Fitted, node: Floats, tree: Tree, run: Run) -> bool:
 
 
 @routine
-def _read_plane(model: Fitted, entry: int, sign: float, plane: Floats, domain: Domain) -> float:
-    """A plane below sign times an entry. Returns its constant with the ensembles at their worst."""
+def _read_plane(model: Fitted, entry: int, sign: float, plane: Floats, domain: Domain) -> bool:
+    """Fills in a plane below sign times an entry. False if that is not finite."""
     (tape, cells), n, ensembles = model.outer.exact[:2], len(domain.lo), model.forest.ensembles
     fill(plane, 0.0)
-    at_worst = plane[len(plane) - 1] = underestimate(tape, cells, n, entry, sign)
+    plane[len(plane) - 1] = underestimate(tape, cells, n, entry, sign)
     for i in range(n):
         plane[i] = cells[i].weight / domain.divisor
     for e in range(len(ensembles)):
         cell = cells[ensembles[e].entry]
         plane[len(plane) - 1 - len(ensembles) + e] = cell.weight
         plane[len(plane) - 1] -= cell.weight * (cell.lo if cell.weight > 0.0 else cell.hi)
-    return at_worst if math.isfinite(sum_of(plane)) else math.nan
+    return math.isfinite(sum_of(plane))
 
 
 @routine
@@ -201,9 +207,7 @@ def _read_row(model: Fitted, r: int, lo: Floats, hi: Floats, domain: Domain) -> 
     (tape, cells), n, plane = model.outer.exact[:2], len(domain.lo), model.dual.planes[r]
     c, sign = (r - 1) // 2, 1.0 - 2.0 * ((r - 1) % 2)
     limit, is_feature = tape.limits[c], n + c < len(lo)
-    if not may_bind(limit, cells, sign):
-        return 0.0
-    if math.isnan(_read_plane(model, limit.entry, sign, plane, domain)):
+    if not (may_bind(limit, cells, sign) and _read_plane(model, limit.entry, sign, plane, domain)):
         return 0.0
     if is_feature:
         plane[n + c] = -sign

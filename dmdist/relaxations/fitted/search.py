@@ -17,11 +17,11 @@ from dmdist.relaxations.fitted.forest import Forest
 from dmdist.relaxations.fitted.lagrangian import Lagrangian
 from dmdist.relaxations.fitted.outer_tape import OuterLayout
 from dmdist.relaxations.fitted.relaxation import Fitted
+from dmdist.relaxations.fitted.sums import Sums
 from dmdist.relaxations.fitted.surrogates import Surrogates
 from dmdist.relaxations.fitted.taylor import Taylor
 from dmdist.relaxations.formula import FormulaSearch
 from dmdist.relaxations.mccormick.search import McCormick, passes_a_node
-from dmdist.relaxations.fitted.sums import Sums
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import undefined_near
 from dmdist.tree.loop import search_scalar
@@ -88,11 +88,13 @@ class FittedSearch(FormulaSearch, SamplingSearch):
 
     def _centred(self, best: Incumbent) -> Incumbent:
         """A point as deep inside its leaves as it can be at no real loss."""
-        part = None if self.tree.integer else self.decisions.part_at(best.point, self.tree.domain)
+        part: Domain | None = self.tree.domain
+        if self.decisions.binds:  # Just past a threshold at 0, a variable would be taken for 0.
+            part = self.decisions.part_at(self._cells.clear_of_walls(best.point), self.tree.domain)
+        if part is None or self.tree.integer:
+            return best
         most = best.value + _LOSS_TO_CENTRING * self.goal.slack_at(best.value)
-        for point in (
-            self._cells.inwards(best.point, part, self._feasibility.tangents) if part else ()
-        ):
+        for point in self._cells.inwards(best.point, part, self._feasibility.tangents):
             if (found := self.evaluated(point)).value <= most:
                 return found
         return best

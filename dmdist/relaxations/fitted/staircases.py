@@ -9,29 +9,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.arrays import Floats
+from dmdist.arrays import Floats, Ints
 from dmdist.compiler.kernels import inline, routine
 from dmdist.compiler.records import record_type
-from dmdist.relaxations.fitted.forest import Forest, open_splits
 from dmdist.relaxations.fitted.sums import Sums
 
 STEP = record_type(
     "",
     "end start rise",  # From a threshold's lower side to its upper side, the staircase rises so.
-    "above",  # The share of the solution that is on the upper side.
     "pull_down pull_up",  # How much the trees want each side.
 )
 COLUMN = record_type(
     "first end vertex last_vertex",  # Its steps, and the part of its hull that is left to go.
-    "lo hi slope at",
-    "next_slope share",  # Of the next piece of its hull; and how far along that it is.
+    "lo hi slope next_slope",
+    "at left right share",  # It is at this share of the way between two vertices of its hull.
 )
 VERTEX = record_type("", "x y")
 
+_BITS = 16
+# The first 18 powers of 2 leave distinct remainders by 19, so a remainder tells the power.
+_LOWEST_BIT = np.array([0, *sorted(range(18), key=lambda power: 2**power % 19)])
+
 
 class Staircases(NamedTuple):
-    """A step for each threshold that has an open split."""
+    """The steps that have been added to at the forest's cuts, and then those in a list."""
 
+    added: Any
+    marks: Ints
+    """A bit for each cut, as few of a forest's have a step."""
     columns: Any
     steps: Any
     hulls: Any
@@ -39,35 +44,46 @@ class Staircases(NamedTuple):
     @classmethod
     def of(cls, columns: int, cuts: int) -> "Staircases":
         """Allocates the workspace."""
-        hulls = np.zeros(cuts + 2 * columns, dtype=VERTEX)
-        return cls(np.zeros(columns, dtype=COLUMN), np.zeros(cuts, dtype=STEP), hulls)
+        sizes = cuts, cuts // _BITS + 1, columns, cuts, cuts + 2 * columns
+        return cls(*map(np.zeros, sizes, (STEP, np.int64, COLUMN, STEP, VERTEX)))
+
+
+@inline
+def step_at(stairs: Staircases, cut: int) -> Any:
+    """The step at a cut, to be added to."""
+    stairs.marks[cut // _BITS] |= 1 << (cut % _BITS)
+    return stairs.added[cut]
 
 
 @routine
-def list_steps(stairs: Staircases, forest: Forest, lo: Floats, hi: Floats) -> None:
-    """Numbers the thresholds that have an open split. An endless side ends at the last of them."""
-    cuts, count = forest.cuts, 0
-    for s in range(open_splits(forest)):
-        cuts[forest.splits[s].cut].step = 0
-    k = 0
-    for c in range(len(stairs.columns)):
-        column = stairs.columns[c]
-        column.first = count
-        while k < len(cuts) and cuts[k].column == c:
-            if cuts[k].step >= 0:
-                step, cuts[k].step, count = stairs.steps[count], count, count + 1
-                step.end, step.start = cuts[k].end, cuts[k].start
-                step.pull_down = step.pull_up = 0.0
-            k += 1
-        column.end, column.lo, column.hi = count, lo[c], hi[c]
+def list_steps(stairs: Staircases, cuts: Any, lo: Floats, hi: Floats) -> None:
+    """Moves the added steps to the list. An endless side ends at its column's last step."""
+    columns, count = stairs.columns, 0
+    for c in range(len(columns)):
+        columns[c].end = 0
+    for word in range(len(stairs.marks)):
+        bits, stairs.marks[word] = stairs.marks[word], 0
+        while bits:
+            cut = _BITS * word + _LOWEST_BIT[(bits & -bits) % 19]
+            step, own, bits = stairs.steps[count], stairs.added[cut], bits & (bits - 1)
+            step.end, step.start, step.rise = cuts[cut].end, cuts[cut].start, own.rise
+            step.pull_down, step.pull_up = own.pull_down, own.pull_up
+            own.rise = own.pull_down = own.pull_up = 0.0
+            count += 1
+            columns[cuts[cut].column].end = count
+    for c in range(len(columns)):
+        column, first = columns[c], columns[c - 1].end if c else 0
+        column.first, column.end, column.lo, column.hi = first, max(column.end, first), lo[c], hi[c]
         if lo[c] == -math.inf:
-            column.lo = stairs.steps[column.first].end if count > column.first else min(hi[c], 0.0)
+            column.lo = stairs.steps[first].end if column.end > first else min(hi[c], 0.0)
         if hi[c] == math.inf:
-            column.hi = stairs.steps[count - 1].start if count > column.first else column.lo
-    for s in range(open_splits(forest)):
-        forest.splits[s].step = cuts[forest.splits[s].cut].step
-    for s in range(open_splits(forest)):
-        cuts[forest.splits[s].cut].step = -1
+            column.hi = stairs.steps[column.end - 1].start if column.end > first else column.lo
+
+
+@inline
+def share_above(column: Any, end: float) -> float:
+    """The share of a column's place on its hull that is past a threshold."""
+    return 1.0 if column.left > end else float(column.share * (column.right > end))
 
 
 @routine
@@ -117,8 +133,6 @@ def _lay_hull(stairs: Staircases, c: int) -> None:
         x, y = column.hi, height
         if k < column.end:  # Only the foot of a step can be on the hull.
             step = stairs.steps[k]
-            if step.rise == 0.0:
-                continue
             height += step.rise
             x, y = (step.end, y) if step.rise > 0.0 else (step.start, height)
         if x > hulls[top].x:
@@ -148,10 +162,7 @@ def _settle(stairs: Staircases, c: int) -> float:
     """Puts a column at its place on its hull, and returns its value there."""
     column, share = stairs.columns[c], stairs.columns[c].share
     here, there = stairs.hulls[column.vertex], stairs.hulls[column.vertex + (share > 0.0)]
-    column.at = here.x + share * (there.x - here.x)
-    for k in range(column.first, column.end):
-        step = stairs.steps[k]
-        step.above = 1.0 if here.x > step.end else share * (there.x > step.end)
+    column.at, column.left, column.right = here.x + share * (there.x - here.x), here.x, there.x
     return float(here.y + share * (there.y - here.y) + column.slope * column.at)
 
 

@@ -35,7 +35,9 @@ class Sums(NamedTuple):
         for k, (mask, total) in enumerate(blocks):
             of_column[: model.n][mask], rows["total"][k] = k, total * domain.divisor
         rows["total"][-2] = domain.mass - rows["total"].sum()
-        rows["rounding"][:-1] = resolution(domain) + len(blocks) * EXACT * max(domain.mass, domain.divisor)
+        rows["rounding"][:-1] = resolution(domain) + len(blocks) * EXACT * max(
+            domain.mass, domain.divisor
+        )
         return cls(of_column, rows)
 
 

@@ -43,7 +43,7 @@ class Taylor(NamedTuple):
         """Allocates the workspace."""
         d, observations = surrogates.centres.shape[1], surrogates.weights.shape[1]
         size = _jet_size(d)
-        return cls(*np.zeros((4, d)), *np.zeros((2, size)), np.zeros((observations, size)))
+        return cls._make(map(np.zeros, (d, d, d, d, size, size, (observations, size))))
 
 
 class Fit(NamedTuple):

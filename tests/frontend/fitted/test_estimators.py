@@ -92,7 +92,9 @@ REGRESSORS = [
     xgboost.XGBRFRegressor(n_estimators=4),
     *(xgboost.XGBRegressor(n_estimators=4, objective=o) for o in ("count:poisson", "reg:gamma")),
     lightgbm.LGBMRegressor(n_estimators=4, objective="tweedie", **QUIET),
-    lightgbm.LGBMRegressor(boosting_type="rf", n_estimators=4, subsample=0.7, subsample_freq=1, **QUIET),
+    lightgbm.LGBMRegressor(
+        boosting_type="rf", n_estimators=4, subsample=0.7, subsample_freq=1, **QUIET
+    ),
     lightgbm.LGBMRegressor(boosting_type="dart", n_estimators=6, **QUIET),
     *(
         neural_network.MLPRegressor(hidden_layer_sizes=(6, 3), activation=name, max_iter=20)
@@ -122,7 +124,9 @@ REGRESSORS = [
         )
     ),
     make_pipeline(pre.PolynomialFeatures(), decomposition.PCA(3), Forest),
-    model_selection.GridSearchCV(make_pipeline(pre.StandardScaler(), svm.SVR()), {"svr__C": [1, 9]}),
+    model_selection.GridSearchCV(
+        make_pipeline(pre.StandardScaler(), svm.SVR()), {"svr__C": [1, 9]}
+    ),
     ensemble.VotingRegressor([("a", Ridge), ("b", "drop"), ("c", Forest)], weights=[1, 5, 2]),
     ensemble.StackingRegressor([("a", Ridge), ("b", Forest)], Histogram, passthrough=True),
     compose.TransformedTargetRegressor(Forest, func=np.log, inverse_func=np.exp),
@@ -179,7 +183,9 @@ def test_rarer_settings_of_classifiers():
     assert_agrees(model, "predict_log_proba")
     for method in ("predict", "decision_function"):
         assert_agrees(svm.OneClassSVM().fit(X), method)
-    model = ensemble.RandomForestClassifier(4, random_state=0).fit(X, np.where(Y > 0, "good", "bad"))
+    model = ensemble.RandomForestClassifier(4, random_state=0).fit(
+        X, np.where(Y > 0, "good", "bad")
+    )
     assert (model.predict_proba(POINTS)[:, 0] == 0.5).any()
     for label in ("good", "bad", "ugly"):
         ours = traced(lambda x, label=label: 1.0 * (model.predict([x]) == label)[0], POINTS)
@@ -217,10 +223,14 @@ def test_trees_agree_to_the_last_bit_on_both_sides_of_each_threshold(name, latti
         single = np.float32(threshold)
         others = [np.nextafter(single, np.float32(side)) for side in (-np.inf, np.inf)]
         levels = np.array([threshold, single, *((float(single) + float(o)) / 2 for o in others)])
-        levels = model[0].inverse_transform(np.tile(levels, (3, 1)).T)[:, feature] if scaler else levels
+        levels = (
+            model[0].inverse_transform(np.tile(levels, (3, 1)).T)[:, feature] if scaler else levels
+        )
         for level in levels[levels > 1e-9]:
             for steps in range(-3, 4):
-                points += [np.where(np.arange(3) == feature, level + steps * np.spacing(level), X[0])]
+                points += [
+                    np.where(np.arange(3) == feature, level + steps * np.spacing(level), X[0])
+                ]
     ours, theirs = traced(lambda x: model.predict([x])[0], np.array(points)), model.predict(points)
     assert len(set(theirs)) > 1
     assert ours == pytest.approx(theirs, rel=0, abs=0 if name == "xgboost" else 1e-14)
@@ -271,7 +281,9 @@ def test_a_table_with_a_choice_and_an_integer(model):
 
     variables = {"mix": dmdist.Simplex(NAMES, m=5), "passes": dmdist.Integer(1, 3)}
     problem = dmdist.Formula(predicted, variables=variables | {"oven": dmdist.Choice(ovens)})
-    grid = pd.DataFrame(np.indices([6] * 4).reshape(4, -1).T, columns=NAMES).query("a+b+c+d == 5") / 5
+    grid = (
+        pd.DataFrame(np.indices([6] * 4).reshape(4, -1).T, columns=NAMES).query("a+b+c+d == 5") / 5
+    )
     for name, values in (("passes", [1, 2, 3]), ("oven", pd.Categorical(ovens))):
         grid = grid.merge(pd.DataFrame({name: values}), how="cross")
     best = model.predict(grid[table.columns]).max()
@@ -323,7 +335,9 @@ def test_a_model_that_is_not_what_it_reads_as_is_refused():
     with pytest.raises(dmdist.ProblemError, match="other values when traced"):
         dmdist.maximize(dmdist.Formula(lambda x: model.predict([x])[0], n=4))
     with pytest.raises(dmdist.ProblemError, match="where its trace has"):
-        dmdist.maximize(dmdist.Formula("g(x)^3 * sin(x1)", n=4, constants={"g": dmdist.fitted(model)}))
+        dmdist.maximize(
+            dmdist.Formula("g(x)^3 * sin(x1)", n=4, constants={"g": dmdist.fitted(model)})
+        )
 
 
 @pytest.mark.parametrize(
@@ -367,7 +381,8 @@ def test_a_config_loads_a_model_only_through_code_that_it_names(cli, tmp_path):
     pd.to_pickle(model, tmp_path / "model.pkl")
     (tmp_path / "models.py").write_text(
         "import pathlib, pickle, dmdist\n"
-        "g = dmdist.fitted(pickle.loads(pathlib.Path(__file__).with_name('model.pkl').read_bytes()))"
+        "stored = pathlib.Path(__file__).with_name('model.pkl')\n"
+        "g = dmdist.fitted(pickle.loads(stored.read_bytes()))"
     )
     config = "problem: {kind: formula, formula: 'g(x)', n: 4, %s}"
     (tmp_path / "run.yaml").write_text(config % "functions: {g: 'models.py:g'}")
@@ -376,7 +391,11 @@ def test_a_config_loads_a_model_only_through_code_that_it_names(cli, tmp_path):
     assert code == 0 and f"{least:.10g}" in output
     # Unpickling this one would make a folder.
     (tmp_path / "model.pkl").write_bytes(b"cos\nmkdir\n(V%s\ntR." % bytes(tmp_path / "loaded"))
-    for keys in ("functions: {g: model.pkl}", "functions: {g: 'model.pkl:g'}", "constants: {g: model.pkl}"):
+    for keys in (
+        "functions: {g: model.pkl}",
+        "functions: {g: 'model.pkl:g'}",
+        "constants: {g: model.pkl}",
+    ):
         (tmp_path / "run.yaml").write_text(config % keys)
         assert cli("solve", tmp_path / "run.yaml")[0] == 2 and not (tmp_path / "loaded").exists()
 

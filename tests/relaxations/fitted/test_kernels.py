@@ -5,8 +5,8 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from forcing import box_node, first_plan_of
 from fitted_models import trials
+from forcing import box_node, first_plan_of
 from oracles import grid_points, seeds
 from scipy.stats import norm
 from sklearn.decomposition import PCA
@@ -39,7 +39,9 @@ def test_a_kernels_remainders_hold_and_are_close_at_short_range(p):
             squares = [2 * (1 - k(r))]
             squares.append(squares[0] + r**2 * second + 2 * r * mpmath.diff(k, r))
             squares.append(squares[1] + r**4 * fourth / 4 - r**2 * (mpmath.diff(k, r, 2) + second))
-            for square, bound in zip(squares[: 2 if p == 1.5 else 3], radial.remainders(p, float(r))):
+            for square, bound in zip(
+                squares[: 2 if p == 1.5 else 3], radial.remainders(p, float(r))
+            ):
                 assert square <= bound**2 * (1 + 1e-9) and (r > 0.03 or bound**2 < 1.1 * square)
             for aside in (0, 0.05, 0.3, 1):
                 third = mpmath.diff(lambda t, aside=aside: k(mpmath.hypot(t, aside)), r, 3)
@@ -80,10 +82,18 @@ def drawn(form, seed):
     if form in FORMS:
         model, sign = process(random, n), -1 if form == "improvement" else sign
         if seed % 3 == 2:  # Its features are then not all affine, nor do they fill their space.
-            return lambda X: sign * FORMS[form](*model.predict(np.column_stack([X[:, :1] ** 2, X[:, 1:]]), True)), n
+            return (
+                lambda X: (
+                    sign
+                    * FORMS[form](*model.predict(np.column_stack([X[:, :1] ** 2, X[:, 1:]]), True))
+                ),
+                n,
+            )
         return lambda X: sign * FORMS[form](*model.predict(X, return_std=True)), n
     before = [StandardScaler(), PCA(n - 1), PolynomialFeatures(), "passthrough"][seed % 4]
-    last = SVR(C=10.0 ** random.integers(3)) if form == "support" else KernelRidge(1e-5, kernel="rbf")
+    last = (
+        SVR(C=10.0 ** random.integers(3)) if form == "support" else KernelRidge(1e-5, kernel="rbf")
+    )
     model = make_pipeline(before, last).fit(*trials(random, n, 30))
     return lambda X: sign * model.predict(X), n
 

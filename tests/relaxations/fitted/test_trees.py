@@ -77,7 +77,9 @@ def test_blocks_whose_grid_points_lie_on_thresholds(name):
             return model.predict(rows) + rows @ [0.3, -0.2, 0.1, 0.05]
 
         variables = {"mix": dmdist.Simplex(3, m=10), "passes": dmdist.Integer(-2, 4)}
-        problem = dmdist.Formula(lambda v: f(np.array([[*v["mix"], v["passes"]]]))[0], variables=variables)
+        problem = dmdist.Formula(
+            lambda v: f(np.array([[*v["mix"], v["passes"]]]))[0], variables=variables
+        )
         values = f(np.array([[*x, k] for x in grid_points(3, 10) for k in range(-2, 5)]))
         assert dmdist.minimize(problem).fun == pytest.approx(values.min(), abs=2e-6)
         assert dmdist.maximize(problem).fun == pytest.approx(values.max(), abs=2e-6)
@@ -87,7 +89,9 @@ def test_a_least_probability_is_bounded_as_its_score_is():
     X, y = trials(np.random.default_rng(0), 8, 300)
     model = GradientBoostingClassifier(random_state=0).fit(X, y > np.median(y))
     cost = dmdist.Formula(lambda x: x @ np.arange(8.0), n=8)
-    by_odds = dmdist.minimize(cost, constraints=lambda x: model.decision_function([x]) >= np.log(99))
+    by_odds = dmdist.minimize(
+        cost, constraints=lambda x: model.decision_function([x]) >= np.log(99)
+    )
     result = dmdist.minimize(cost, constraints=lambda x: model.predict_proba([x])[0, 1] >= 0.99)
     assert result.fun == pytest.approx(by_odds.fun, abs=1e-5) and result.nodes < 3 * by_odds.nodes
 

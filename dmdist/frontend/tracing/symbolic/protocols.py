@@ -25,8 +25,10 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     wrapped,
 )
 
-_METHODS = ("sum", "prod", "mean", "var", "std", "max", "min", "cumsum", "cumprod", "clip", "dot")
-_METHODS += ("argmax", "argmin")
+_METHODS = (
+    *("sum", "prod", "mean", "var", "std", "max", "min", "argmax", "argmin"),
+    *("cumsum", "cumprod", "clip", "dot"),
+)
 # NumPy hands these to a table's own methods.
 _SKIPPING_NAN = ("sum", "prod", "mean", "var", "std", "max", "min", "amax", "amin")
 _SHAPES: dict[str, Callable[..., Any]] = {

@@ -102,9 +102,13 @@ def described(name: str, error: Exception) -> str:
     reason = str(error)
     if not isinstance(error, UntraceableError):
         reason = f"raises {type(error).__name__} when traced: {reason.rstrip('.')}"
-    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__))
+    modules = (
+        frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
     if not MODEL_LIBRARIES.isdisjoint(map(package_of, modules)):
-        reason += ". If that is a fitted model which tracing has not found, use dmdist.fitted(model)"
+        reason += (
+            ". If that is a fitted model which tracing has not found, use dmdist.fitted(model)"
+        )
     return f"{name}{_place_of(error)} {reason}"
 
 
