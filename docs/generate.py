@@ -25,6 +25,7 @@ _RACES = {
     "constraints": "with constraints",
     "cardinality": "at most k weights, least sizes and caps",
     "counts": "sector counts, trades, fees and whole shares",
+    "ensembles": "fitted forests and boosted trees",
 }
 
 

@@ -89,7 +89,7 @@ def test_cell_functions_reach_the_workers_also_after_the_stop_button(kernel):
     assert kernel.value(session) == address
 
 
-@pytest.mark.parametrize("name", ["paper", "large-m", "frontier"])
+@pytest.mark.parametrize("name", ["paper", "large-m", "frontier", "trials"])
 def test_the_notebook_runs_and_draws(kernel, name):
     kernel.run("%reset -f")
     cells = nbformat.read(ROOT / "docs" / f"{name}.ipynb", 4).cells

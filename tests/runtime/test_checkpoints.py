@@ -1,4 +1,5 @@
 import errno
+import functools
 import json
 import os
 import shutil
@@ -19,6 +20,8 @@ from deployment import SAMPLES, SLOW
 from families import ENDLESS, Opaque, endless
 from oracles import grid_points, quadratic_minimum, seeds
 from scipy.special import log_ndtr
+from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.kernel_ridge import KernelRidge
 
 import dmdist
 from benchmarks.instances import sample_covariance
@@ -362,6 +365,17 @@ def test_the_same_command_resumes_after_a_signal(number, first, then, tmp_path):
     assert resumed["fun"] == pytest.approx(((points**2).sum(axis=1) + points[:, 0]).min())
 
 
+@functools.cache
+def under_fitted_models():
+    """Its leaves are large, so that no tie between splits lets the fit differ by machine."""
+    X = np.sin(np.arange(1.0, 801.0) ** 2).reshape(200, 4) ** 2 / 2
+    y, features = np.sin(9 * X.cumsum(axis=1)).sum(axis=1), lambda x: [*x, x[0] * x[1]]
+    trees = GradientBoostingRegressor(n_estimators=20, min_samples_leaf=15, random_state=0)
+    trees.fit(list(map(features, X)), y)
+    kernel = KernelRidge(kernel="rbf", gamma=9).fit(X[:20], y[:20])
+    return dmdist.Formula(lambda x: (trees.predict([features(x)]) + kernel.predict([x]))[0], n=4)
+
+
 def sample_problems():
     """One for each layout of a node. Their entries are integers, the same on any machine."""
     i, j = np.indices((14, 14))
@@ -465,6 +479,7 @@ def sample_problems():
             dmdist.Formula(lambda x: wave(x) @ [1, 2, 3, 4] + wave(x[0] - x[3]) + x @ x, n=4),
             {"m": 200, "constraints": lambda x: wave(x[1] + x[2]) <= 0.5},
         ),
+        "fitted": (under_fitted_models(), {"constraints": "x1 + 2 * x2 <= 0.9", "tol": 1e-9}),
         "monotone": (dmdist.DM(Opaque(lambda x: x @ x), Opaque(np.max), n=4), {"m": 20}),
         "lipschitz": (dmdist.Lipschitz(Opaque(lambda x: np.sin(5 * x).sum()), 10, n=4), {"m": 20}),
         "mixed": (dmdist.MixedMonotone(Opaque(lambda x, y: x @ x - y.max()), n=4), {"m": 20}),
@@ -493,7 +508,7 @@ def test_the_committed_samples_resume(sample, tmp_path, monkeypatch, caplog):
     assert resumed.fun == pytest.approx(dmdist.minimize(problem, **options).fun, abs=1e-8)
 
 
-@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("checkpoint-[678]-*")))
+@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("checkpoint-[6-9]-*")))
 def test_resuming_plans_nothing_and_unpickles_nothing(sample, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     problem, options = sample_problems()[Path(sample).stem.split("-")[2]]

@@ -17,6 +17,7 @@ import pytest
 import random_cardinality
 import random_constraints
 import random_decisions
+import random_ensembles
 import random_grey_boxes
 from clusters import can_make_namespaces, start_python, wait_until
 from deployment import SLOW
@@ -30,6 +31,7 @@ from dmdist.api.solve import solve
 from dmdist.options import parse_options
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ray import launcher
+from dmdist.runtime.ray.pickling import pack
 
 ON_WORKERS = {"workers": 2, "split_depth": 1}
 
@@ -66,6 +68,20 @@ def test_blocks_counts_and_integers_equal_enumeration():
         random_decisions.check(case, result)
         assert result.status in ("optimal", "infeasible")
         on_workers += any(stint.worker != "local" for stint in result.timeline)
+    assert on_workers > 5
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_fitted_models_equal_enumeration_and_workers_get_only_numbers():
+    on_workers = 0
+    for kind in random_ensembles.KINDS:
+        case = random_ensembles.case(kind, 1)
+        case.check(result := case.solve(backend="auto", **ON_WORKERS))
+        on_workers += any(stint.worker != "local" for stint in result.timeline)
+        problem = dmdist.Formula(lambda x, case=case: case.f(x[None, :])[0], n=3)
+        assert not re.search(
+            b"sklearn|xgboost|lightgbm", pack(forcing.first_plan_of(problem).search)
+        )
     assert on_workers > 5
 
 
