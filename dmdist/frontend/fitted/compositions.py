@@ -170,9 +170,8 @@ class Calibrated(Classifier):
 
 
 def _calibrated(member: Any, row: Row) -> Any:
-    method = (
-        "decision_function" if hasattr(member.estimator, "decision_function") else "predict_proba"
-    )
+    has_scores = hasattr(member.estimator, "decision_function")
+    method = "decision_function" if has_scores else "predict_proba"
     scores = np.ravel(plain(output(member.estimator, method, row)))[-len(member.calibrators) :]
     odds = [-(own.a_ * score + own.b_) for own, score in zip(member.calibrators, scores)]
     return probabilities(odds[0]) if len(odds) == 1 else normalised(operate("expit", vector(odds)))

@@ -96,11 +96,9 @@ class GaussianProcess(Reader):
         varying = [term for term in terms if term.kernels]
         if len(varying) != 1 or not (radial := _lone_radial(varying[0])):
             return written
-        plain_terms = [term for term in terms if not term.kernels]
-        rest = (
-            sum(t.factor for t in plain_terms if t.is_noise == noise) for noise in (False, True)
-        )
-        data = Posterior(*radial.scaled(centres), whitening, np.array([varying[0].factor, *rest]))
+        constant = sum(term.factor for term in terms if not (term.kernels or term.is_noise))
+        prior = varying[0].factor, constant, sum(term.factor for term in terms if term.is_noise)
+        data = Posterior(*radial.scaled(centres), whitening, np.array(prior))
         return radial.marked(KernelVariance, written, features, data)
 
     def _covariances(self, terms: list[Term], features: list[Expr], centres: Floats) -> Any:

@@ -43,10 +43,8 @@ class Booster(Reader):
     def scores(self, row: Row) -> Any:
         """The raw score of each output."""
         dump = getattr(self.model, "booster_", self.model).dump_model()
-        self._objective, groups = (
-            dump.get("objective", "custom").split(),
-            dump["num_tree_per_iteration"],
-        )
+        self._objective = dump.get("objective", "custom").split()
+        groups = dump["num_tree_per_iteration"]
         row = self._encoded(row, dump)
         trees = [self._tree_of(each["tree_structure"], row) for each in dump["tree_info"]]
         count = len(trees) // groups if dump["average_output"] else 1

@@ -3,7 +3,7 @@
 import math
 import numbers
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,17 +78,7 @@ def rows_of(features: Any) -> list[Row]:
 
 def _known(value: Any) -> Any:
     is_known = type(value) is Symbol and not value.expr.terms
-    return value.expr.constant if is_known else value
-
-
-class Rescaled(Symbol):
-    """A rising function of another feature. Trees move their thresholds back through it."""
-
-    __slots__ = ("rising", "source")
-
-    def __init__(self, value: Symbol, rising: Callable[[Any], Any]) -> None:
-        super().__init__(expression(rising(value)))
-        self.source, self.rising = value, rising
+    return float(value.expr.constant) if is_known else value
 
 
 def vector(values: Sequence[Any]) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dmdist.arrays import Floats, Ints
 from dmdist.errors import ProblemError
-from dmdist.frontend.fitted.rows import Rescaled, Row
+from dmdist.frontend.fitted.rows import Row
 from dmdist.frontend.tracing.symbolic.refusals import graph_in_use
 from dmdist.frontend.tracing.symbolic.symbols import Symbol
 from dmdist.model.columns import Arrays
@@ -19,6 +19,7 @@ from dmdist.model.ensembles import LEAF, Ensemble, Trees, pulled_back
 from dmdist.model.expression import Expr, ExpressionGraph, alone
 
 MOST_TREE_NODES = 10_000_000
+_MOST_CALLS = 20
 _CLEARANCE = 1e-9  # In steps of a grid, for each step from 0.
 
 
@@ -73,7 +74,9 @@ def ensemble(
     operands, places = list[Expr](), np.where(is_leaf, LEAF, 0)
     for k in np.flatnonzero(np.bincount(features[~is_leaf])).tolist():
         nodes = np.flatnonzero((features == k) & ~is_leaf)
-        feature, own = _unscaled(row.values[k], thresholds[nodes])
+        feature, own, falls = _unscaled(row.values[k], thresholds[nodes])
+        if falls:
+            left[nodes], right[nodes] = right[nodes], left[nodes]
         if feature.terms:
             places[nodes], thresholds[nodes] = len(operands), _off_the_grid(feature, own, graph)
             operands.append(feature)
@@ -87,12 +90,30 @@ def ensemble(
     return Symbol(alone(node))
 
 
-def _unscaled(value: Any, thresholds: Floats) -> tuple[Expr, Floats]:
-    """A feature as it was before any scalers, with the thresholds that split it alike."""
-    while isinstance(value, Rescaled):
-        distinct, places = np.unique(thresholds, return_inverse=True)
-        value, thresholds = value.source, pulled_back(distinct, value.rising)[places]
-    return Row([value]).numbers[0], thresholds
+def _unscaled(value: Any, thresholds: Floats) -> tuple[Expr, Floats, bool]:
+    """A feature as it was before any arithmetic with constants, as a scaler's is.
+
+    With it come the thresholds that split it alike, and whether their sides have changed places.
+    """
+    calls, falls = list[Any](), False
+    while hasattr(value, "origin") and value.expr.terms and len(calls) < _MOST_CALLS:
+        calls.append(value.origin)
+        name, (a, b) = value.origin
+        value, number = (a, b) if isinstance(a, Symbol) else (b, a)
+        falls ^= (name == "subtract" and value is b) or (
+            name in ("multiply", "divide") and number < 0
+        )
+    if not calls:
+        return Row([value]).numbers[0], thresholds, False
+
+    def rising(t: Floats) -> Floats:
+        for name, operands in reversed(calls):
+            t = getattr(np, name)(*(t if isinstance(each, Symbol) else each for each in operands))
+        return -t if falls else t
+
+    distinct, places = np.unique(thresholds, return_inverse=True)
+    distinct = np.nextafter(-distinct, -math.inf) if falls else distinct
+    return value.expr, pulled_back(distinct, rising)[places], bool(falls)
 
 
 def _off_the_grid(feature: Expr, thresholds: Floats, graph: ExpressionGraph) -> Floats:

@@ -1,55 +1,59 @@
 """scikit-learn's scalers, polynomial features, projections, selectors and one-hot encoder."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dmdist.frontend.fitted.readers import Reader, of_users_code
-from dmdist.frontend.fitted.rows import Rescaled, Row, affine, vector
+from dmdist.frontend.fitted.rows import Row, affine, vector
 from dmdist.frontend.tracing.symbolic.elementwise import operate
 from dmdist.frontend.tracing.symbolic.symbols import Symbol, as_number
 
 
-class Scaler(Reader):
-    """Each maps a feature to (t - centre) / divisor * factor + offset, rounded in that order."""
+class _Scaler(Reader):
+    """It maps a feature to (t - centre) / divisor * factor + offset, rounded in that order."""
 
-    reads = "StandardScaler RobustScaler MaxAbsScaler MinMaxScaler"
+    def numbers(self) -> tuple[Any, Any, Any, Any]:
+        """Those four, for each feature or for all."""
+        raise NotImplementedError
 
     def transform(self, row: Row) -> Any:
-        def forwards(centre: float, divisor: float, factor: float, offset: float, t: Any) -> Any:
-            scaled = (t - centre) / divisor * factor + offset
-            return np.clip(scaled, *ends) if getattr(self.model, "clip", False) else scaled
-
+        centre, divisor, factor, offset = self.numbers()
+        scaled = (self._features(row) - centre) / divisor * factor + offset
         ends = getattr(self.model, "feature_range", (-1.0, 1.0))
-        return self._mapped(row, forwards)
+        return np.clip(scaled, *ends) if getattr(self.model, "clip", False) else scaled
 
     def inverse_transform(self, row: Row) -> Any:
-        def backwards(centre: float, divisor: float, factor: float, offset: float, t: Any) -> Any:
-            return (t - offset) / factor * divisor + centre
+        centre, divisor, factor, offset = self.numbers()
+        return (self._features(row) - offset) / factor * divisor + centre
 
-        return self._mapped(row, backwards)
+    def _features(self, row: Row) -> Any:
+        pairs = zip(row.values, row.numbers)
+        return vector([value if expr.terms else float(expr.constant) for value, expr in pairs])
 
-    def _mapped(self, row: Row, function: Callable[..., Any]) -> Any:
-        model, count = self.model, len(row.numbers)
-        if hasattr(model, "min_"):
-            numbers = 0.0, 1.0, model.scale_, model.min_
-        else:
-            centre = (
-                model.mean_ if getattr(model, "with_mean", 0) else getattr(model, "center_", None)
-            )
-            numbers = (
-                0.0 if centre is None else centre,
-                1.0 if model.scale_ is None else model.scale_,
-                1.0,
-                0.0,
-            )
-        columns = zip(*(np.broadcast_to(each, count).tolist() for each in numbers))
-        maps = (partial(function, *column) for column in columns)
-        pairs = zip(row.values, maps)
-        return vector([Rescaled(t, f) if isinstance(t, Symbol) else f(t) for t, f in pairs])
+
+class Centring(_Scaler):
+    """Either step may be switched off."""
+
+    reads = "StandardScaler RobustScaler MaxAbsScaler"
+
+    def numbers(self) -> tuple[Any, Any, Any, Any]:
+        model, centre = self.model, getattr(self.model, "center_", None)
+        if getattr(model, "with_mean", False):
+            centre = model.mean_
+        divisor = 1.0 if model.scale_ is None else model.scale_
+        return 0.0 if centre is None else centre, divisor, 1.0, 0.0
+
+
+class MinMax(_Scaler):
+    """It multiplies first."""
+
+    reads = "MinMaxScaler"
+
+    def numbers(self) -> tuple[Any, Any, Any, Any]:
+        return 0.0, 1.0, self.model.scale_, self.model.min_
 
 
 class Polynomial(Reader):

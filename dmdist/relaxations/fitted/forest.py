@@ -133,10 +133,8 @@ def open_trees(forest: Forest, e: int, lo: Floats, hi: Floats) -> tuple[float, f
             ensemble.fixed += low
         else:
             span.tops += 1
-        least, most = (
-            added(least, low, ensemble.single != 0),
-            added(most, high, ensemble.single != 0),
-        )
+        least = added(least, low, ensemble.single != 0)
+        most = added(most, high, ensemble.single != 0)
         ensemble.size, running = ensemble.size + max(-low, high), running + max(-least, most)
     ensemble.rounding = running * (SINGLE_EPSILON if ensemble.single else 2.0 * EPSILON)
     return least, most

@@ -279,10 +279,8 @@ def _turn(side: Any, share: float) -> float:
 def _finish(dual: Lagrangian, forest: Forest) -> None:
     """Keeps the charges for the next box, and adds up the staircases with the trees' pulls."""
     for k in range(dual.listed[0]):
-        step, node = (
-            step_at(dual.stairs, dual.active[k].cut),
-            forest.nodes[forest.splits[dual.active[k].split].node],
-        )
+        step = step_at(dual.stairs, dual.active[k].cut)
+        node = forest.nodes[forest.splits[dual.active[k].split].node]
         lower, upper = dual.sides[edge_of(forest, k, False)], dual.sides[edge_of(forest, k, True)]
         node.lower_charge, node.upper_charge = _as_kept(lower.charge), _as_kept(upper.charge)
         step.rise += lower.charge - upper.charge

@@ -67,10 +67,8 @@ class Fitted(NamedTuple):
         if not alive:
             node[BOUND] = math.inf
             return
-        node[BOUND], undecided = (
-            max(node[BOUND], cells[len(cells) - 1].lo),
-            open_splits(self.forest),
-        )
+        node[BOUND] = max(node[BOUND], cells[len(cells) - 1].lo)
+        undecided = open_splits(self.forest)
         run.tally.work += _WORK_A_SPLIT * undecided
         centre(lo, hi, domain, tree.integer, point)
         if node[BOUND] >= cutoff(run):
@@ -81,8 +79,8 @@ class Fitted(NamedTuple):
             if run.tally.fault:
                 return
             offer(run, batch.values[0], point)
-        if leaf and domain.integral:  # If a split is still open, rounding decides its side.
-            if not undecided:
+        if leaf and domain.integral:
+            if len(tree.discrete) == len(lo):  # Else rounding may decide a feature's side.
                 node[BOUND] = max(node[BOUND], least_at(self.exact, batch.values[0], lo, domain))
             discard(run, node[BOUND])
             return
@@ -132,16 +130,9 @@ def _propagate(model: Fitted, node: Floats, tree: Tree) -> tuple[bool, bool]:
 @routine
 def _enclose(model: Fitted, node: Floats, anew: bool, tree: Tree) -> tuple[bool, bool]:
     """The forward pass of intervals. Unless `anew`, the models keep those of a box round this."""
-    (lo, hi), (tape, cells), n = (
-        intervals_of(node, tree),
-        model.outer.exact[:2],
-        len(tree.domain.lo),
-    )
-    ranges, regular, spare = (
-        model.ranges,
-        True,
-        enclose_variables(cells, lo[:n], hi[:n], tree.domain),
-    )
+    (lo, hi), (tape, cells) = intervals_of(node, tree), model.outer.exact[:2]
+    ranges, regular, n = model.ranges, True, len(tree.domain.lo)
+    spare = enclose_variables(cells, lo[:n], hi[:n], tree.domain)
     ensembles = surrogates = features = 0
     for k in range(n, len(cells)):
         entry, cell = tape.entries[k], cells[k]

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xgboost
 from fitted_models import ENSEMBLES, QUIET, thresholds, trials
+from oracles import grid_points
 from sklearn import (
     calibration,
     compose,
@@ -234,6 +235,24 @@ def test_trees_agree_to_the_last_bit_on_both_sides_of_each_threshold(name, latti
     ours, theirs = traced(lambda x: model.predict([x])[0], np.array(points)), model.predict(points)
     assert len(set(theirs)) > 1
     assert ours == pytest.approx(theirs, rel=0, abs=0 if name == "xgboost" else 1e-14)
+
+
+@pytest.mark.parametrize(
+    "feature",
+    [lambda x: 100 * x, lambda x: x / 0.01, lambda x: (1 - x) * 10 * 10, lambda x: 3 - x / -0.7],
+)
+def test_the_users_own_arithmetic_decides_the_side_of_a_grid_point(feature):
+    """Half the grid's values lie midway between two of the trials', to within rounding."""
+    for seed, name in enumerate(["histogram", "lightgbm"] * 3):
+        X, y = trials(np.random.default_rng(seed), 3, 200, lattice=50)
+        model, points = ENSEMBLES[name](30).fit(feature(X), y), grid_points(3, 100)
+
+        def f(X, model=model):
+            return model.predict(feature(X)) + X @ [0.3, -0.2, 0.1]
+
+        assert traced(lambda x, f=f: f(x[None])[0], points) == pytest.approx(f(points), abs=1e-13)
+        result = dmdist.minimize(dmdist.Formula(lambda x, f=f: f(x[None])[0], n=3), m=100)
+        assert result.fun == pytest.approx(f(points).min(), abs=1e-13) and result.gap == 0
 
 
 def test_boosters_by_themselves_and_with_early_stopping():

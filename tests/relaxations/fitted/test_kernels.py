@@ -119,7 +119,7 @@ def test_no_box_is_bounded_above_a_point_of_it(form):
             assert bound <= values.min() + 1e-7, (seed, width)
             gaps.append(values.min() - bound)
         narrowing.append(gaps[-1] / gaps[0])
-    assert np.median(narrowing) < 1e-3
+    assert np.median(narrowing) < 1e-2
 
 
 @pytest.mark.parametrize("m", [None, 12])

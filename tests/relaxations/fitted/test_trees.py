@@ -85,6 +85,16 @@ def test_blocks_whose_grid_points_lie_on_thresholds(name):
         assert dmdist.maximize(problem).fun == pytest.approx(values.max(), abs=2e-6)
 
 
+def test_a_tie_that_rounding_decides_is_not_called_either_way():
+    """The sum is 0.3 or a last place more, and the threshold is between those."""
+    model = ENSEMBLES["histogram"](1).fit([[0.2], [0.4]] * 5, [0.0, 1.0] * 5)
+    model._predictors[0][0].nodes["num_threshold"][0] = 0.3
+    problem = dmdist.Formula(lambda x: model.predict([[x[0] + x[1]]])[0] + x[2], n=3)
+    with pytest.raises(dmdist.OptionError, match="can prove a gap") as refusal:
+        dmdist.maximize(problem, m=10, lower=[0.3, 0, 0.7])
+    assert refusal.value.result.bound >= model.predict([[0.4]])[0] + 0.7
+
+
 def test_a_least_probability_is_bounded_as_its_score_is():
     X, y = trials(np.random.default_rng(0), 8, 300)
     model = GradientBoostingClassifier(random_state=0).fit(X, y > np.median(y))

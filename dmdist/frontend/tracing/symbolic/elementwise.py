@@ -25,6 +25,8 @@ from dmdist.model.columns import least
 from dmdist.model.expression import Expr, alone
 from dmdist.model.piecewise import Test
 
+_NUMBERS = float, int, np.integer
+
 
 def operate(name: str, *operands: Any) -> Any:
     """Applies one of the `ELEMENTWISE` operations."""
@@ -150,6 +152,20 @@ def _lifted(operation: Callable[..., Any]) -> Callable[..., Symbol]:
     return lambda *operands: Symbol(operation(*map(expression, operands)))
 
 
+def _with_origin(name: str, operation: Callable[..., Any]) -> Callable[..., Any]:
+    """Lets a tree's thresholds be moved back through the operation, with its own rounding."""
+
+    def noted(a: Any, b: Any) -> Any:
+        result, symbol = operation(a, b), a if isinstance(b, _NUMBERS) else None
+        if symbol is None and name != "divide" and isinstance(a, _NUMBERS):
+            symbol = b
+        if type(symbol) is Symbol and len(symbol.expr.terms) == 1:
+            result.origin = name, (a, b)
+        return result
+
+    return noted
+
+
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: _lifted(operation) for name, operation in OPERATIONS.items()},
     "multiply": _multiply,
@@ -164,3 +180,5 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("logical_and", "bitwise_and"), _both),
     **dict.fromkeys(("logical_or", "bitwise_or"), _either),
 }
+for _name in ("add", "subtract", "multiply", "divide", "maximum", "minimum"):
+    ELEMENTWISE[_name] = _with_origin(_name, ELEMENTWISE[_name])

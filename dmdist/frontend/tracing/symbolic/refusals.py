@@ -102,13 +102,9 @@ def described(name: str, error: Exception) -> str:
     reason = str(error)
     if not isinstance(error, UntraceableError):
         reason = f"raises {type(error).__name__} when traced: {reason.rstrip('.')}"
-    modules = (
-        frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)
-    )
-    if not MODEL_LIBRARIES.isdisjoint(map(package_of, modules)):
-        reason += (
-            ". If that is a fitted model which tracing has not found, use dmdist.fitted(model)"
-        )
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    if any(package_of(frame.f_globals.get("__name__")) in MODEL_LIBRARIES for frame in frames):
+        reason += ". If that is a model which tracing has not found, use dmdist.fitted(model)"
     return f"{name}{_place_of(error)} {reason}"
 
 

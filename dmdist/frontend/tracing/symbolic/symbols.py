@@ -33,9 +33,13 @@ class StandIn:
 
 
 class Symbol(StandIn):
-    """The stand-in for a number. It is `native` if that is one of Python's own, and not NumPy's."""
+    """The stand-in for a number. It is `native` if that is one of Python's own, and not NumPy's.
 
-    __slots__ = ("expr", "native")
+    One that a monotone operation has made of one other symbol has that call as its `origin`.
+    """
+
+    __slots__ = ("expr", "native", "origin")
+    origin: tuple[str, tuple[Any, ...]]
     shape, ndim, size = (), 0, 1
 
     def __init__(self, expr: Expr) -> None:
