@@ -11,7 +11,10 @@ import numba
 import numpy as np
 import pytest
 from clusters import start_python
+from fitted_models import ENSEMBLES, trials
 from oracles import seeds
+from sklearn.gaussian_process import GaussianProcessRegressor as Process
+from sklearn.gaussian_process.kernels import RBF
 
 import dmdist
 from dmdist.compiler.interpreter import interpret
@@ -56,6 +59,10 @@ def solves(seed):
     yield dmdist.minimize(families.formula(random, 2).problem, tol=1e-3)
     yield dmdist.minimize(dmdist.Formula("1/x1 - log(x2) + sqrt(x3 - x3^2)"), tol=1e-2)
     yield dmdist.max_clique(graph).search
+    X, y = trials(random, 3, 12)
+    trees, process = ENSEMBLES["boosting"](4).fit(X, y), Process(RBF(0.5), optimizer=None).fit(X, y)
+    yield dmdist.minimize(dmdist.Formula(dmdist.fitted(trees), n=3), constraints="x1 <= 2 * x2")
+    yield dmdist.maximize(dmdist.Formula(lambda x: sum(process.predict([x], True)), n=3), m=4)
 
 
 def test_every_search_takes_the_same_steps(monkeypatch):

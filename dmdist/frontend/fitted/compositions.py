@@ -125,6 +125,16 @@ class Voting(Reader):
         return sum(weight / sum(weights) * each for weight, each in zip(weights, predictions))
 
 
+class Bagging(Reader):
+    """The mean of some regressors, each of which has its own features."""
+
+    reads = "BaggingRegressor"
+
+    def predict(self, row: Row) -> Any:
+        members = list(zip(self.model.estimators_, self.model.estimators_features_))
+        return sum(output(each, "predict", row.picked(own)) for each, own in members) / len(members)
+
+
 class Stacking(Reader):
     """A last regressor takes the others' predictions as its features."""
 

@@ -129,6 +129,7 @@ REGRESSORS = [
         make_pipeline(pre.StandardScaler(), svm.SVR()), {"svr__C": [1, 9]}
     ),
     ensemble.VotingRegressor([("a", Ridge), ("b", "drop"), ("c", Forest)], weights=[1, 5, 2]),
+    ensemble.BaggingRegressor(n_estimators=3, max_features=2),
     ensemble.StackingRegressor([("a", Ridge), ("b", Forest)], Histogram, passthrough=True),
     compose.TransformedTargetRegressor(Forest, func=np.log, inverse_func=np.exp),
     compose.TransformedTargetRegressor(svm.SVR(), transformer=pre.StandardScaler()),
