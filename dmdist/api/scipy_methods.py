@@ -87,7 +87,7 @@ def _problem(fun: Any, args: tuple[Any, ...], n: int) -> Problem:
         return Formula(partial(_value_alone, fun.fun, args), n=n)
     if not isinstance(fun, Problem):
         return Formula(with_arguments(fun, args), n=n)
-    if fun.space:
+    if fun.block_space:
         raise OptionError(
             "SciPy's call has one vector. Give a formula in blocks to dmdist.minimize."
         )

@@ -52,7 +52,7 @@ def solve(
     """
     controls = controls or Controls()
     controls.started = now()
-    in_blocks = getattr(problem, "space", None) is not None
+    in_blocks = getattr(problem, "block_space", None) is not None
     try:
         with setting_up(options, controls), using(controls.calls):
             request = make_request(problem, sense, options, ceiling)

@@ -97,7 +97,7 @@ def sweep(
     values that black boxes have given; `warm_start=False` gives fair timings. Ctrl-C ends the sweep
     and keeps its rows. An error carries them as `sweep`.
     """
-    space = getattr(problem, "space", None)
+    space = getattr(problem, "block_space", None)
     main = space and main_block(space)
     combinations = _combinations(options, len(main.places) if main else getattr(problem, "n", 0))
     runs = [parse_options(options | combination) for combination in combinations]

@@ -55,7 +55,7 @@ def has_triangle(problem: Problem, options: dict[str, Any]) -> bool:
     """Whether it has three variables with a fixed sum."""
     return (
         problem.n == 3
-        and not problem.space
+        and not problem.block_space
         and not make_request(problem, "minimize", parse_options(options)).transform.slack
     )
 
@@ -63,7 +63,7 @@ def has_triangle(problem: Problem, options: dict[str, Any]) -> bool:
 @without_waiting(threading.Event())
 def replay(problem: Problem, sense: str, options: dict[str, Any]) -> Replay:
     """Searches by boxes, even where a solve would choose another tree."""
-    if problem.space:
+    if problem.block_space:
         raise ProblemError("The triangle is for one vector. Give the formula n or names.")
     if problem.n != 3:
         raise ProblemError(

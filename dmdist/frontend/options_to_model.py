@@ -44,7 +44,7 @@ def requested(
     """The request for an attempt, on its box; or on the best box that the options show."""
     attempt, model = attempt or Attempt(), _stated(problem, options)
     least, most = model.rows.total
-    if least == most and (model.lower >= 0).all() and problem.divisors is None:
+    if least == most and (model.lower >= 0).all() and problem.grid_divisors is None:
         return checked_request(
             problem, Request(model, Transform.plain(model.n), sign, options, ceiling, attempt)
         )
@@ -61,16 +61,16 @@ def requested(
         model = _with_linear_rows(model, problem, options)
     if not _may_scale(problem, options):
         passes = without(passes, simplex.scale_columns)
-    if problem.divisors is not None:
-        counting = functools.partial(simplex.to_counts, divisors=problem.divisors)
+    if problem.grid_divisors is not None:
+        counting = functools.partial(simplex.to_counts, divisors=problem.grid_divisors)
         passes = (*without(passes, *SHIFTING), counting, *(p for p in passes if p in SHIFTING))
     try:
         model, transforms = Presolved(model).then(*passes)
     except bounds.UnboundedError as error:
         raise _unbounded(problem, *error.args) from None
     transform = functools.reduce(Transform.then, cast(tuple[Transform, ...], transforms))
-    if problem.divisors is not None:
-        transform = transform._replace(divisor=problem.divisors)
+    if problem.grid_divisors is not None:
+        transform = transform._replace(divisor=problem.grid_divisors)
     # The rows are traced again on the simplex, which gives them their scales and their margins.
     model = model.with_rows(Rows.none(model.n))
     return checked_request(problem, Request(model, transform, sign, options, ceiling, attempt))

@@ -35,9 +35,9 @@ class Problem(ABC):
     constants: Mapping[str, Any] = {}
     """What its text, and that of its constraints, may use by name."""
     is_black_box = False
-    space: Space | None = None
+    block_space: Space | None = None
     """Its blocks of variables, if it has any."""
-    divisors: Floats | None = None
+    grid_divisors: Floats | None = None
     """For each variable, the steps in a unit if it has a grid of its own; else 0."""
     _code: UserFunction | None = None  # The function that its expression is a trace of.
 
@@ -60,8 +60,8 @@ class Problem(ABC):
 
     def __call__(self, x: Any) -> float:
         """The objective at a point."""
-        if self.space:
-            x = self.space.point(x, "x")
+        if self.block_space:
+            x = self.block_space.point(x, "x")
         elif (by_name := ByName.of(x)) is not None:
             x = by_name.in_order(self.names, self.labels, "x", missing=0.0)
         point = finite_array(x, "x")
@@ -88,8 +88,8 @@ class Problem(ABC):
         known = self.labels or (), self.names
         return Places((name, i) for names in known for i, name in enumerate(names))
 
-    def given(self, combination: int) -> "Problem":
-        """The problem of a flat vector that a combination of its `space`'s choices leaves."""
+    def with_choices(self, combination: int) -> "Problem":
+        """The problem of a flat vector that a combination of its blocks' choices leaves."""
         return self
 
     def expression(self, graph: ExpressionGraph) -> Expr:
@@ -106,14 +106,16 @@ class Problem(ABC):
 
     def values_by_choices(self, points: Floats) -> Floats:
         """The objective at each row, by the problem that its choices leave."""
-        assert self.space is not None
+        assert self.block_space is not None
         combinations, values = (
-            np.array([*map(self.space.combination_at, points)]),
+            np.array([*map(self.block_space.combination_at, points)]),
             np.zeros(len(points)),
         )
         for combination in np.unique(combinations).tolist():
             rows = combinations == combination
-            values[rows] = self.given(combination).values(self.space.flat(points[rows]))
+            values[rows] = self.with_choices(combination).values(
+                self.block_space.flat(points[rows])
+            )
         return values
 
     def fingerprint(self, values: Values, domain: Domain) -> Any:

@@ -45,7 +45,10 @@ class Combinations:
     ) -> None:
         self._problem, self._sense, self._options = problem, sense, options
         self._controls, self._watchers = controls, watchers
-        self._space, self._sign = cast(Space, problem.space), 1.0 if sense == "minimize" else -1.0
+        self._space, self._sign = (
+            cast(Space, problem.block_space),
+            1.0 if sense == "minimize" else -1.0,
+        )
         self._standing = Standing.at_the_start(self._space.count)
         self._so_far: Result | None = None
         self._nodes_left = math.inf if options.node_limit is None else options.node_limit

@@ -32,7 +32,7 @@ def make_request(
         )
     if sense not in ("minimize", "maximize"):
         raise OptionError(f"sense must be 'minimize' or 'maximize', not {sense!r}.")
-    if problem.space:
+    if problem.block_space:
         problem, options = flattened(problem, options, 0)
     options = in_order(options, problem)
     if options.eps is not None:

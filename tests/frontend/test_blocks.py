@@ -268,3 +268,18 @@ def test_a_relative_gap_ends_a_search_sooner(text):
     tight, loose = (dmdist.minimize(problem, rel_tol=share) for share in (1e-9, 1e-2))
     assert tight.gap <= 1e-9 * tight.fun and loose.gap <= 1e-2 * loose.fun
     assert loose.success and loose.bound <= tight.fun and loose.nodes < tight.nodes
+
+
+def test_a_users_subclass_keeps_its_own_everyday_names():
+    class Distance(dmdist.Problem):
+        def __init__(self):
+            super().__init__(2, names=None, most=2)
+            self.space, self.given, self.divisors = "plane", np.array([0.9, 0.3]), [2, 3]
+
+        def values(self, points):
+            return ((points - self.given) ** 2).sum(axis=1)
+
+        def plan(self, request):
+            return dmdist.Formula(lambda x: self.values(x[None])[0], n=2).plan(request)
+
+    assert dmdist.minimize(Distance(), m=10).counts.tolist() == [8, 2]

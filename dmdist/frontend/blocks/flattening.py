@@ -25,7 +25,7 @@ _OF_A_BLOCK = (*_FOR_EACH, "total", "m", "max_nonzero")
 
 def flattened(problem: Problem, options: Options, combination: int) -> tuple[Problem, Options]:
     """The problem and the options for one combination of choices."""
-    space, part = problem.space, problem.given(combination)
+    space, part = problem.block_space, problem.with_choices(combination)
     assert space is not None
     if options.proof or options.eps is not None:
         raise OptionError(f"eps and proof are not for blocks of variables. {WHAT_CAN_BE_PROVEN}")
@@ -89,8 +89,8 @@ def _override_by_name(space: Space, own: dict[str, Any], name: str, given: ByNam
 
 def with_choices(constraint: Any, combination: int) -> Any:
     """A constraint, in which any formula in blocks has the choices of a combination."""
-    if isinstance(constraint, Constraint) and getattr(constraint.g, "space", None):
-        return dataclasses.replace(constraint, g=constraint.g.given(combination))
+    if isinstance(constraint, Constraint) and getattr(constraint.g, "block_space", None):
+        return dataclasses.replace(constraint, g=constraint.g.with_choices(combination))
     return constraint
 
 
@@ -113,7 +113,7 @@ def _joined(
     if any(divisors):
         if any(getattr(getattr(each, "g", None), "is_black_box", False) for each in constraints):
             raise OptionError("Beside a block with m, state a black box with dmdist.black_box.")
-        part.divisors = np.array(divisors)
+        part.grid_divisors = np.array(divisors)
     least, most = map(math.fsum, zip(*map(range_of, own)))
     total = None if most == math.inf else most if least == most else (least, most)
     lists = {

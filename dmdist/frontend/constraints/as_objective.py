@@ -17,7 +17,7 @@ from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph, combi
 
 def as_problem(g: object, first: Problem) -> Problem:
     """A constraint's function as a problem, with the first problem's variables and constants."""
-    if first.space:
+    if first.block_space:
         return _InBlocks(g, first)
     statement = statement_of(Constraint(g, 0.0), "the second function", first)
     assert isinstance(statement, Limited)
@@ -27,12 +27,12 @@ def as_problem(g: object, first: Problem) -> Problem:
 class _InBlocks(Problem):
     def __init__(self, g: object, first: Problem) -> None:
         super().__init__(first.n, first.names, first.n)
-        self.space, self._g, self._first = first.space, g, first
-        self.given(0)  # It checks the form.
+        self.block_space, self._g, self._first = first.block_space, g, first
+        self.with_choices(0)  # It checks the form.
 
-    def given(self, combination: int) -> Problem:
-        g = self._g.given(combination) if isinstance(self._g, Problem) else self._g
-        return as_problem(g, self._first.given(combination))
+    def with_choices(self, combination: int) -> Problem:
+        g = self._g.with_choices(combination) if isinstance(self._g, Problem) else self._g
+        return as_problem(g, self._first.with_choices(combination))
 
     def values(self, points: Floats) -> Floats:
         return self.values_by_choices(points)

@@ -97,7 +97,7 @@ class _Config:
         constraints = [
             each
             for path, items in given.items()
-            for each in self._constraints(items, problem.given(0), *path)
+            for each in self._constraints(items, problem.with_choices(0), *path)
         ]
         return Job(problem, sense, options | ({"constraints": constraints} if constraints else {}))
 

@@ -50,10 +50,10 @@ class Formula(Problem):
                 raise ProblemError(
                     "variables has the names and their number. Leave n and names out."
                 )
-            self.space, self._f = Space(variables), f
-            super().__init__(len(self.space.names), self.space.names, MOST_VARIABLES)
-            self.constants = by_position(constants or {}, self.space)
-            self.given(0)  # It checks the rest.
+            self.block_space, self._f = Space(variables), f
+            super().__init__(len(self.block_space.names), self.block_space.names, MOST_VARIABLES)
+            self.constants = by_position(constants or {}, self.block_space)
+            self.with_choices(0)  # It checks the rest.
             return
         if n is None and names is not None:
             n = len(names)
@@ -77,22 +77,24 @@ class Formula(Problem):
         else:
             self._code = self.function_of_x(f, "f")
 
-    def given(self, combination: int) -> "Formula":
-        if not self.space:
+    def with_choices(self, combination: int) -> "Formula":
+        if not self.block_space:
             return self
-        return Formula(self._f, names=self.space.flat_names(combination), constants=self.constants)
+        return Formula(
+            self._f, names=self.block_space.flat_names(combination), constants=self.constants
+        )
 
     def values(self, points: Floats) -> Floats:
-        if self.space:
+        if self.block_space:
             return self.values_by_choices(points)
         as_traced = partial(values_anywhere, self._everywhere)
         return values_of(as_traced, self._original if self._code else None)(points)
 
     def degree(self) -> float:
-        return math.inf if self.space else self._everywhere(ExpressionGraph(self.n)).degree()
+        return math.inf if self.block_space else self._everywhere(ExpressionGraph(self.n)).degree()
 
     def exact_terms(self) -> ExactTerms:
-        if self.space:
+        if self.block_space:
             return super().exact_terms()
         graph = ExpressionGraph(self.n, exact=True)
         try:
@@ -132,7 +134,7 @@ class Formula(Problem):
             return np.concatenate([self._original(point[None, :]) for point in points])
 
     def expression(self, graph: ExpressionGraph) -> Expr:
-        if self.space:
+        if self.block_space:
             raise ProblemError(
                 "A formula in blocks can only constrain one with the same variables."
             )
