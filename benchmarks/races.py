@@ -229,7 +229,7 @@ def _totals(races: list[Race]) -> str:
     totals: dict[str, object] = {"instances": len(races)}
     totals["dmdist closes"] = sum(race.ours < race.limit for race in races)
     totals["some peer closes"] = sum(race.peer_closes for race in races)
-    for peer in peers.installed():
+    for peer in peers.ALL:
         closed = [r.theirs[peer.name][0] < r.limit for r in races if peer.name in r.theirs]
         share = f"{sum(closed)}" + f" of {len(closed)}" * (len(closed) < len(races))
         totals[peer.name] = share if closed else _NOT_RACED

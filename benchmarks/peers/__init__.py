@@ -9,9 +9,11 @@ from benchmarks.peers.highs import Highs
 from benchmarks.peers.maingo import Maingo
 from benchmarks.peers.scip import Scip
 
-__all__ = ["Answer", "Modeller", "Peer", "installed"]
+__all__ = ["ALL", "Answer", "Modeller", "Peer", "installed"]
+
+ALL: tuple[type[Peer], ...] = (Scip, Highs, Clarabel, Maingo)
 
 
 def installed() -> list[type[Peer]]:
     """The peers whose packages are here."""
-    return [peer for peer in (Scip, Highs, Clarabel, Maingo) if peer.installed()]
+    return [peer for peer in ALL if peer.installed()]
