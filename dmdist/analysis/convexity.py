@@ -9,10 +9,13 @@ from dmdist.analysis.rewriting import flattened, without_quantiles
 from dmdist.analysis.structure import Structure
 from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.maximum import Maximum
+from dmdist.atoms.power import Power
+from dmdist.atoms.product import Product
 from dmdist.model.algebra import power, quotients_in
-from dmdist.model.columns import Largest, Ranked, Total, affine_of, split_affine, total
+from dmdist.model.columns import Largest, Ranked, split_affine
 from dmdist.model.constraints import Constraints, NonlinearConstraint
 from dmdist.model.expression import Expr, ExpressionGraph, Node, combine, combine_all
+from dmdist.model.kinks import Kinks
 from dmdist.nlp.solver import Smooth
 from dmdist.tape.evaluation import evaluate
 
@@ -48,7 +51,7 @@ def convex_form(
             curvature = Curvature(curvature.structure.lifted(objective))
         convex = curvature.of(objective).convex
         return curvature.structure.smooth(curvature.doubts, penalty) if convex else None
-    if (ratio := _as_ratio(objective, curvature)) is None:
+    if (ratio := as_ratio(objective, curvature)) is None:
         return None
     top, bottom = map(flattened, ratio)
     rest, shared = _less_the_bottom(top, bottom)
@@ -133,47 +136,39 @@ def _has_largest(objective: Expr) -> bool:
     return any(node.atom is Largest for node in objective.used_nodes())
 
 
-def _as_ratio(objective: Expr, curvature: Curvature) -> tuple[Expr, Expr] | None:
-    """The numerator and the nonnegative denominator of a ratio, less any constant term."""
-    if len(objective.terms) != 1:
-        return None
-    ((node, factor),) = objective.terms.items()
-    for top, scale, base, p in quotients_in(node):
-        if sign := curvature.sign_of(base) if p.is_integer() else 1.0:
-            return top.scaled(factor).scaled(scale * sign**p), power(base.scaled(sign), Expr(p))
+def as_ratio(objective: Expr, curvature: Curvature) -> tuple[Expr, Expr] | None:
+    """The numerator and the nonnegative denominator of a ratio, less any constant term.
+
+    Several terms are a ratio if they have one denominator.
+    """
+    first = next((node for node in objective.terms if node.atom is Product), None)
+    for _, _, base, p in quotients_in(first) if first else ():
+        tops = [_over(node, base, p) for node in objective.terms]
+        if all(tops) and (sign := curvature.sign_of(base) if p.is_integer() else 1.0):
+            top = combine(zip(objective.terms.values(), filter(None, tops)))
+            return top.scaled(sign**p), power(base.scaled(sign), Expr(p))
+    return None
+
+
+def _over(node: Node, base: Expr, p: float) -> Expr | None:
+    """What a node is, once it is multiplied by base ** p; None if it has no such denominator."""
+    if node.atom is Power and (node.operands[0].key(), -node.number) == (base.key(), p):
+        return Expr(1.0)
+    for top, scale, own, q in quotients_in(node):
+        if (own.key(), q) == (base.key(), p):
+            return top.scaled(scale)
     return None
 
 
 def _less_the_bottom(top: Expr, bottom: Expr) -> tuple[Expr, float]:
-    """The top as something, plus a multiple of the bottom: gains are the net plus the losses."""
-    opposites = {_key_of_hinged(node, -1.0): node for node in top.terms if _hinged(node)}
-    others, nets, shares = dict(top.terms), [], set()
-    for node, factor in bottom.terms.items():
-        own = node if node in top.terms else opposites.get(_key_of_hinged(node, 1.0))
-        if own is None or own not in others:
-            return top, 0.0
-        shares.add(others[own] / factor)
-        weight = others.pop(own)
-        if own is not node and (rows := _hinged(own)):
-            nets.append((weight, total(rows, rows.length()) if rows.length() else rows))
-    if len(shares) != 1:
+    """The top as something, plus the multiple of the bottom that has the same nonlinear terms."""
+    kinks = Kinks()
+    below, above = kinks.as_hinges(bottom), kinks.as_hinges(top)
+    shares = {
+        node: above.terms.get(node, 0.0) / f for node, f in below.terms.items() if node.degree > 1
+    }
+    share = next(iter(shares.values()), 0.0)
+    if not share or any(not math.isclose(each, share, rel_tol=1e-15) for each in shares.values()):
         return top, 0.0
-    (shared,) = shares
-    parts = (1.0, Expr(top.constant, others)), *nets, (-shared, Expr(bottom.constant))
-    return combine(parts), shared
-
-
-def _hinged(node: Node) -> Expr | None:
-    """The linear rows whose positive parts it sums, if it does."""
-    hinge = node.operands[0].lone_term()[0] if node.atom is Total else node
-    if hinge is None or hinge.atom is not Maximum:
-        return None
-    zero, rows = sorted(hinge.operands, key=Expr.degree)
-    return rows if rows.degree() == 1 and not (zero.terms or zero.constant) else None
-
-
-def _key_of_hinged(node: Node, sign: float) -> bytes | None:
-    if (rows := _hinged(node)) is None:
-        return None
-    shape = max(rows.length(), 1), len(node.graph.variables) + 1
-    return (sign * affine_of(rows, node.graph, shape[0]).bordered(shape) + 0.0).tobytes()
+    rest = combine([(1.0, above), (-share, below)])
+    return Expr(rest.constant, {n: f for n, f in rest.terms.items() if n not in shares}), share

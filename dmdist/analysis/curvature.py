@@ -24,11 +24,14 @@ from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.pivot import Pivot
 from dmdist.atoms.power import Power
 from dmdist.atoms.product import Product
+from dmdist.atoms.rate import Rate
 from dmdist.compiler.interpreter import interpret
 from dmdist.linalg.lapack import is_definite
+from dmdist.model.algebra import proportion, quotients_in
 from dmdist.model.columns import (
     Largest,
     RunningMaximum,
+    RunningSum,
     Stack,
     Take,
     Total,
@@ -36,9 +39,9 @@ from dmdist.model.columns import (
     least,
     split_affine,
 )
-from dmdist.model.expression import Expr, Node, alone
+from dmdist.model.expression import Expr, ExpressionGraph, Node, alone
 from dmdist.model.layout import Composite, Ramp
-from dmdist.model.matrices import Determinant, InverseEntry, LogDeterminant
+from dmdist.model.matrices import Determinant, InverseEntry, LargestEigenvalue, LogDeterminant
 from dmdist.stopping import check_stop
 
 _DEEPEST = 100  # With more nodes they are taken in order, lest Python's stack overflow.
@@ -53,6 +56,7 @@ class Curvature:
         """Sums that are convex only up to rounding, each with what that may cost a tangent."""
         self._known: dict[Hashable, Shape] = {}
         self._depth = 0
+        self._divided_by: set[frozenset[Node]] | None = None
 
     def of(self, expr: Expr, sign: float = 1.0) -> Shape:
         """The shape of sign times the objective, or of sign times any operand."""
@@ -79,12 +83,29 @@ class Curvature:
                 for older in alone(node).used_nodes()[:-1]:
                     if older.degree > 1:
                         self.of_node(older)
-            rule = _RULES.get(node.atom, _curve if issubclass(node.atom, Curve) else _unknown)
-            shape = rule(self, node)
+            shape = self._by_its_rule(node)
             nonnegative = shape.nonnegative or self.structure.interval(alone(node))[0] >= 0
             self._known[node] = shape._replace(nonnegative=nonnegative)
             self._depth -= 1
         return self._known[node]
+
+    def _by_its_rule(self, node: Node) -> Shape:
+        rule = _RULES.get(node.atom, _curve if issubclass(node.atom, Curve) else _unknown)
+        return rule(self, node)
+
+    def of_perspective(self, t: Expr, inner: Expr) -> Shape:
+        """The shape of t times a function of quotients by t, for a linear t of one sign."""
+        if t.degree() != 1 or frozenset(t.terms) not in self._denominators(t.graph):
+            return UNKNOWN
+        sign = self.sign_of(t)
+        shape = _Perspective(self, t.scaled(sign)).of(inner, sign) if sign else UNKNOWN
+        return Shape.plain(shape.convex, shape.concave)
+
+    def _denominators(self, graph: ExpressionGraph) -> set[frozenset[Node]]:
+        if self._divided_by is None:
+            bottoms = filter(None, map(_denominator_of, graph.nodes))
+            self._divided_by = {frozenset(bottom.terms) for bottom in bottoms}
+        return self._divided_by
 
     def _of_sum(self, expr: Expr, sign: float) -> Shape:
         linear, rest = split_affine(expr)
@@ -144,6 +165,50 @@ class Curvature:
                     found.append(Shape.plain(factor < 0, factor > 0))
                     del terms[node], terms[entropy]
         return found
+
+
+class _Perspective(Curvature):
+    """Shapes as functions of the quotients u / t, each with the shape that u has in x.
+
+    For t > 0, t g(u / t) is convex in t and u together if g is convex, and rises with u as g does.
+    g may have no kink, since a tangent's shortfall there would grow with t.
+    """
+
+    def __init__(self, outer: Curvature, t: Expr) -> None:
+        super().__init__(outer.structure)
+        self._outer, self._t = outer, t
+
+    def of_perspective(self, t: Expr, inner: Expr) -> Shape:
+        return UNKNOWN
+
+    def _of_sum(self, expr: Expr, sign: float) -> Shape:
+        is_bare = any(0 < node.degree < math.inf for node in expr.terms)
+        return UNKNOWN if is_bare else super()._of_sum(expr, sign)
+
+    def _by_its_rule(self, node: Node) -> Shape:
+        bottom = _denominator_of(node)
+        if bottom and (ratio := proportion(bottom, self._t)):
+            is_concave = (
+                node.atom is Rate and ratio > 0 and self._outer.of(node.operands[0]).concave
+            )
+            return AFFINE if node.atom is Power else Shape.plain(False, is_concave)
+        for top, scale, base, p in quotients_in(node):
+            if p == 1 and (ratio := proportion(base, self._t)):
+                own = self._outer.of(top, math.copysign(1.0, scale * ratio))
+                if top.degree() <= 1 or own.convex or own.concave:
+                    return Shape.plain(own.convex, own.concave)
+        mixes_rows = node.atom in (Total, Take, Stack)
+        is_curve = issubclass(node.atom, Curve) and node.atom is not Absolute
+        if is_curve or node.atom in (Product, LogAddExp) or (mixes_rows and not self._t.length()):
+            return super()._by_its_rule(node)
+        return UNKNOWN
+
+
+def _denominator_of(node: Node) -> Expr | None:
+    """What a reciprocal, or a rate, divides by."""
+    if node.atom is Power and node.number == -1:
+        return node.operands[0]
+    return node.operands[1] if node.atom is Rate else None
 
 
 def _summed(shapes: list[Shape]) -> Shape:
@@ -217,7 +282,8 @@ def _power(curvature: Curvature, node: Node) -> Shape:
     if sign := curvature.sign_of(base) if p.is_integer() else 1.0:
         return curvature.of(base, sign).raised(p).times(sign if p % 2 else 1.0)
     even = p > 0 and p % 2 == 0
-    return Shape(1.0 / p, -math.inf, True) if even and base.degree() == 1 else UNKNOWN
+    is_affine = even and curvature.of(base).convex and curvature.of(base).concave
+    return Shape(1.0 / p, -math.inf, True) if is_affine else UNKNOWN
 
 
 def _product(curvature: Curvature, node: Node) -> Shape:
@@ -226,9 +292,11 @@ def _product(curvature: Curvature, node: Node) -> Shape:
         data = affine_of(a, node.graph, node.length).offset
         sign = 1.0 if data.min() >= 0 else -1.0 * (data.max() <= 0)
         return curvature.of(b, sign) if sign else UNKNOWN
+    shape = curvature.of_perspective(a, b)
     if not ((a_sign := curvature.sign_of(a)) and (b_sign := curvature.sign_of(b))):
-        return UNKNOWN
-    return of_product(curvature.of(a, a_sign), curvature.of(b, b_sign)).times(a_sign * b_sign)
+        return shape
+    both = of_product(curvature.of(a, a_sign), curvature.of(b, b_sign))
+    return both.times(a_sign * b_sign).joined(shape)
 
 
 def _absolute(curvature: Curvature, node: Node) -> Shape:
@@ -265,10 +333,13 @@ _RULES: dict[type[Atom], Callable[[Curvature, Node], Shape]] = {
     Maximum: _maximum,
     Pivot: _unknown,
     **dict.fromkeys((LogAddExp, Largest, RunningMaximum), _convex_and_rising),
-    **dict.fromkeys((Stack, Take), _rows),
+    **dict.fromkeys((Stack, Take, RunningSum), _rows),
     Total: lambda curvature, node: of_sum([curvature.of(node.operands[0])]),
     Composite: _composite,
     Ramp: lambda *_: Shape.plain(True, False, True),
     Determinant: lambda _, node: Shape(math.inf, 1.0 / node.number, True),
+    LargestEigenvalue: lambda _, node: Shape.plain(
+        max(map(Expr.degree, node.operands)) <= 1, False
+    ),
     LogDeterminant: lambda *_: Shape.plain(False, True),
 }

@@ -10,7 +10,7 @@ from dmdist.analysis.convexity import Penalised, convex_form, smooth_form
 from dmdist.analysis.curvature import Curvature
 from dmdist.analysis.definedness import evidently_defined, with_crossed_poles
 from dmdist.analysis.ramps import with_ramps
-from dmdist.analysis.rewriting import as_worst_case, merged, separated
+from dmdist.analysis.rewriting import as_worst_case, merged, separated, with_squares_lent
 from dmdist.analysis.scales import spread
 from dmdist.analysis.structure import Structure
 from dmdist.model.constraints import Constraints
@@ -113,7 +113,10 @@ class FormulaAnalysis:
         pairs = zip((merged_expr, *constraints.exprs), (expr, *given.exprs))
         if all(new.key() == old.key() for new, old in pairs):
             return None
-        return self._convex_form_of(merged_expr, constraints)
+        found = self._convex_form_of(merged_expr, constraints)
+        if found or (lent := with_squares_lent(merged_expr)).key() == merged_expr.key():
+            return found
+        return self._convex_form_of(lent, constraints)
 
     def _convex_form_of(self, expr: Expr, constraints: Constraints) -> Smooth | None:
         structure = self.structure.lifted(expr, also=constraints.exprs)

@@ -4,6 +4,7 @@ import math
 
 from dmdist.analysis.convexity import convex_form
 from dmdist.analysis.curvature import Curvature
+from dmdist.atoms.power import Power
 from dmdist.model.columns import coefficients
 from dmdist.model.expression import Expr
 from dmdist.nlp.solver import Solver
@@ -24,6 +25,16 @@ def lower_bound_of(base: Expr, curvature: Curvature) -> float:
     for _ in solver.solve(domain.box(), None, 1.0, (-_ACCURACY, math.inf, 0.0)):
         check_stop()
     return _rounded_down(float(solver.state["bound"]))
+
+
+def least_of_positive(expr: Expr, curvature: Curvature) -> float:
+    """A number below an expression that is never negative: by intervals, or else by convexity."""
+    node, factor = expr.lone_term()
+    if node and node.atom is Power and node.number > 0 and curvature.sign_of(node.operands[0]) > 0:
+        return float(0.999 * factor * least_of_positive(node.operands[0], curvature) ** node.number)
+    own = Curvature(curvature.structure.lifted(expr))
+    least = max(own.structure.interval(expr, strictly=True)[0], 0.0)
+    return max(least, lower_bound_of(expr, own)) if own.of(expr).convex else least
 
 
 def lower_bound_by_rows(base: Expr, curvature: Curvature) -> float:

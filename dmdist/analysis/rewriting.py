@@ -1,18 +1,36 @@
 """Rewritings that give a formula a tighter relaxation, at some cost in set-up."""
 
+import itertools
+import math
 from collections import Counter, defaultdict
+
+import numpy as np
 
 from dmdist.analysis.quadratic_parts import QuadraticPart
 from dmdist.atoms.base import Curve, concave, convex
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.power import Power
 from dmdist.model.algebra import add, applied, subtract
-from dmdist.model.columns import Largest, Ranked, largest, split_affine, stacked
+from dmdist.model.columns import (
+    AffineColumn,
+    Largest,
+    Ranked,
+    Total,
+    apply,
+    largest,
+    least,
+    split_affine,
+    stacked,
+    total,
+)
 from dmdist.model.expression import Expr, ExpressionGraph, Node, Variable, alone, combine
-from dmdist.model.layout import Composite
+from dmdist.model.layout import Composite, lay_out
 from dmdist.model.univariate import Cores, rebuilt, remade, substituted
+from dmdist.tape.evaluation import evaluate
 
-_LARGEST_BODY = 200
+_LARGEST_BODY, _MOST_COMPARED = 200, 8
+_SAMPLED_BENDS = 257
+_LENT_A_SAG = 0.52  # A square bends by 2, and a little more covers what lies between the samples.
 
 
 def flattened(objective: Expr) -> Expr:
@@ -69,6 +87,7 @@ def merged(objective: Expr, *, lattice: bool = False) -> Expr:
 
     With `lattice` so is any function of one variable, whose envelope then joins its grid points.
     """
+    objective = _with_opposites_shared(objective)
     cores, argument = Cores(objective), alone(ExpressionGraph(1).variables[0])
     made: dict[Node, Expr] = {}
     composites: dict[object, Expr] = {}
@@ -87,11 +106,20 @@ def merged(objective: Expr, *, lattice: bool = False) -> Expr:
     def anew(old: Expr) -> Expr:
         (linear, rest), parts = split_affine(old), []
         groups: dict[Expr, dict[Node, float]] = defaultdict(dict)
+        sums: dict[Expr, dict[Node, float]] = defaultdict(dict)
         for node, factor in rest.terms.items():
             if core := cores.of_node(node):
                 groups[core][node] = factor
+            elif node.atom is Total and (core := cores.of(node.operands[0])) and core.length():
+                sums[core][node] = factor
             else:
                 parts.append((factor, made[node]))
+        for core, terms in sums.items():
+            if len(terms) > 1 and any(node.degree > 2 for node in terms):
+                rows = combine((factor, node.operands[0]) for node, factor in terms.items())
+                parts.append((1.0, total(anew(rows), core.length())))
+            else:
+                parts += [(factor, made[node]) for node, factor in terms.items()]
         parts += [(1.0, composite(Expr(0.0, terms), core)) for core, terms in groups.items()]
         return combine([(1.0, linear), *parts])
 
@@ -101,13 +129,54 @@ def merged(objective: Expr, *, lattice: bool = False) -> Expr:
     return anew(objective)
 
 
+def _with_opposites_shared(expr: Expr) -> Expr:
+    """An equal expression in which (-R) x is minus the column R x, if it has that too."""
+    columns = [node for node in expr.used_nodes() if node.atom is AffineColumn and node.degree]
+    opposites = {
+        later: alone(earlier).scaled(-1.0)
+        for earlier, later in itertools.combinations(columns[:_MOST_COMPARED], 2)
+        if all(map(np.array_equal, earlier.data.arrays, map(np.negative, later.data.arrays)))
+    }
+
+    def linear_part(linear: Expr) -> Expr:
+        parts = ((f, opposites.get(node) or alone(node)) for node, f in linear.terms.items())
+        return combine([(1.0, Expr(linear.constant)), *parts])
+
+    return rebuilt(expr, linear_part=linear_part) if opposites else expr
+
+
+def with_squares_lent(expr: Expr) -> Expr:
+    """Moves squares from a merged sum's quadratic terms into each sum of composites that sags.
+
+    So a variance that is written with a matrix can make up for a third moment. Nothing rests on
+    the amount, since both parts are judged afterwards.
+    """
+    parts, has_squares = [(1.0, expr)], any(node.degree == 2 for node in expr.terms)
+    for node, factor in expr.terms.items() if has_squares else ():
+        inner, scale = node.operands[0].lone_term() if node.atom is Total else (None, 1.0)
+        if inner is None or inner.atom is not Composite:
+            continue
+        (core,), body = inner.operands, inner.data.scaled(factor * scale)
+        t = np.linspace(least(core), -least(core.scaled(-1.0)), _SAMPLED_BENDS)
+        with np.errstate(all="ignore"):
+            sag = (
+                -np.diff(evaluate(lay_out(body, 1, 1.0), t[:, None]), 2).min() / (t[1] - t[0]) ** 2
+            )
+        if 0 < (lent := float(_LENT_A_SAG * sag)) < math.inf:
+            square = apply(Power, alone(body.graph.variables[0]), number=2.0)
+            raised = core.graph.node(Composite, (core,), data=add(body, square.scaled(lent)))
+            parts += [(-factor, alone(node)), (1.0, total(alone(raised), inner.length))]
+            parts.append((-lent, total(apply(Power, core, number=2.0), inner.length)))
+    return combine(parts)
+
+
 def _has_exact_envelope(node: Node) -> bool:
     if node.atom is Power:
         return node.number < 0 or node.number % 2 != 1
     return not issubclass(node.atom, Curve) or node.atom.bend in (convex, concave)
 
 
-def separated(objective: Expr, total: float, *, minimised: bool) -> Expr:
+def separated(objective: Expr, mass: float, *, minimised: bool) -> Expr:
     """Rewrites each quadratic part as squares if that has fewer nonconvex terms, and each maximum
     as a hinge, so that one cut resolves it. Unless it is `minimised`, either sign may matter."""
 
@@ -118,7 +187,7 @@ def separated(objective: Expr, total: float, *, minimised: bool) -> Expr:
         count = sum(max(node.operands[0].length(), 1) for node in nodes)
         n = len(expr.graph.variables)
         products = any(node.atom is not Power for node in nodes)
-        if count < 2 or not (products or count > n) or not (part := QuadraticPart.of(expr, total)):
+        if count < 2 or not (products or count > n) or not (part := QuadraticPart.of(expr, mass)):
             return expr
         most = min(count // 2, n)
         squares = part.by_eigenvectors(most) or (

@@ -17,7 +17,7 @@ from dmdist.tape.convex_pieces import cut_into_pieces
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import cells_over, evaluate
 
-_NEGLIGIBLE, _CHORD = 1e-9, 1e-3  # Shares of a composite's values, and of its range.
+_NEGLIGIBLE, _CHORD, _SLIVER = 1e-9, 1e-3, 1e-3  # Shares of a composite's values, and of its range.
 
 
 class Structure:
@@ -48,9 +48,13 @@ class Structure:
         body = self.layout.bodies.index(composite)
         pieces = self.composites.pieces[body, : self.composites.bodies[body]["pieces"]]
         sags = pieces["sag"] if sign > 0 else -pieces["bulge"]
+        # A clip at the very end of its range is far from any least point.
+        first, last = pieces["lo"][0], pieces["hi"][-1]
+        sliver = _SLIVER * (last - first)
+        sags = np.where((pieces["hi"] <= first + sliver) | (pieces["lo"] >= last - sliver), 0, sags)
         values = np.abs(np.concatenate([pieces["least"], pieces["most"]]))
         negligible = _NEGLIGIBLE * values[np.isfinite(values)].max(initial=0.0)
-        ends, thin = (pieces["lo"][0], pieces["hi"][-1]), pieces[sags < 0]
+        ends, thin = (first, last), pieces[sags < 0]
         with np.errstate(all="ignore"):
             dips = -sags[sags < 0] * (thin["hi"] - thin["lo"]) ** 2
             if (np.fmin(dips, thin["most"] - thin["least"]) > negligible).any():
@@ -65,6 +69,14 @@ class Structure:
     def cells(self) -> Any:
         """The tape's cells, each with its entry's interval over the domain."""
         return cells_over(self.layout.tape, self.domain, self.composites)
+
+    def intervals(self, expr: Expr) -> tuple[Any, Any]:
+        """The range of each of an operand's rows."""
+        if not expr.terms:
+            return expr.constant, expr.constant
+        if (place := self.layout.place_of(expr)) is None:
+            return -math.inf, math.inf
+        return self.cells["lo"][place], self.cells["hi"][place]
 
     def interval(self, expr: Expr, *, strictly: bool = False) -> tuple[float, float]:
         """The range of all of an operand's rows. Unless `strictly`, rounding may not pass 0."""

@@ -21,7 +21,8 @@ for _module in pkgutil.iter_modules(dmdist.atoms.__path__):
 BIVARIATES = sorted(Bivariate.__subclasses__(), key=lambda atom: atom.__name__)
 CURVES = sorted(Curve.__subclasses__(), key=lambda atom: atom.__name__)
 
-VARIABLE, LINEAR, SUM, LARGEST, QUANTILE, COMPOSITE, SLACK, ENSEMBLE, FIRST_BIVARIATE = range(9)
+VARIABLE, LINEAR, SUM, LARGEST, QUANTILE, COMPOSITE, SLACK, ENSEMBLE, EIGENVALUE = range(9)
+FIRST_BIVARIATE = EIGENVALUE + 1
 """The codes of a tape's other entries, and the first of these atoms'."""
 ATOMS: dict[int, Any] = dict(enumerate([*BIVARIATES, *CURVES], start=FIRST_BIVARIATE))
 CODES = {atom: code for code, atom in ATOMS.items()}

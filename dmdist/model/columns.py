@@ -58,6 +58,10 @@ class RunningMaximum(_Rearranging):
     """The largest of its operand's rows so far."""
 
 
+class RunningSum(_Rearranging):
+    """Its operand, as a node, so that each partial sum of a long series has two terms."""
+
+
 class Arrays:
     """A node's arrays, which are known by their content."""
 

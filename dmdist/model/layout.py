@@ -12,6 +12,7 @@ from dmdist.atoms.product import Product
 from dmdist.atoms.table import (
     CODES,
     COMPOSITE,
+    EIGENVALUE,
     ENSEMBLE,
     LARGEST,
     LINEAR,
@@ -27,6 +28,7 @@ from dmdist.model.columns import (
     Largest,
     Ranked,
     RunningMaximum,
+    RunningSum,
     Stack,
     Take,
     Total,
@@ -37,7 +39,7 @@ from dmdist.model.constraints import Constraints
 from dmdist.model.ensembles import Ensemble, tree_nodes
 from dmdist.model.expression import Expr, Node, Variable, combine_all
 from dmdist.model.kernel_models import KernelMean, KernelVariance
-from dmdist.model.matrices import Determinant, InverseEntry, LogDeterminant
+from dmdist.model.matrices import Determinant, InverseEntry, LargestEigenvalue, LogDeterminant
 from dmdist.stopping import check_stop
 from dmdist.tape.entries import ADDEND, ENTRY, FORGIVEN, Tape
 from dmdist.tape.limits import LIMIT
@@ -155,10 +157,14 @@ class Layout:
         self._sum(self._centred(objective))
         self.tape = self._finished()._replace(limits=limits)
 
-    def found(self, expr: Expr) -> Any:
-        """The entry or entries that an expression was given, if any."""
+    def place_of(self, expr: Expr) -> Any:
+        """The entry or entries that an operand was given, if any."""
         node, factor = expr.lone_term()
-        place = self.places.get(node if factor == 1.0 and node in self.places else expr.key())
+        return self.places.get(node if factor == 1.0 and node in self.places else expr.key())
+
+    def found(self, expr: Expr) -> Any:
+        """The same for any expression. The objective has the last entry too."""
+        place = self.place_of(expr)
         if expr.key() != self._objective.key():
             return place
         last = len(self.tape.entries) - 1
@@ -341,6 +347,14 @@ class Layout:
         self._trees.append(tree_nodes(node, root))
         return self._append(ENSEMBLE, first, first + len(places), root)
 
+    def _eigenvalue(self, node: Node) -> int:
+        lower = np.tri(math.isqrt(2 * len(node.operands))).ravel()
+        sources = np.zeros(len(lower))
+        sources[lower > 0] = list(map(self.place, node.operands))
+        elements = self._sums(len(lower), [(sources, lower)], 0.0)
+        first = int(self._addends.extend(len(lower), elements, 1.0)[0])
+        return self._append(EIGENVALUE, first, first + len(lower), node.number)
+
     def _finished(self) -> Tape:
         forms, row = np.zeros((self._form_count, self._n)), 0
         for part in self._forms:
@@ -369,8 +383,9 @@ _PLACERS: dict[type[Atom], Any] = {
     Composite: Layout._composite,
     Ramp: Layout._ramp,
     **dict.fromkeys((Determinant, InverseEntry, LogDeterminant), Layout._operand),
-    **dict.fromkeys((KernelMean, KernelVariance), Layout._operand),
+    **dict.fromkeys((KernelMean, KernelVariance, RunningSum), Layout._operand),
     Ensemble: Layout._ensemble,
+    LargestEigenvalue: Layout._eigenvalue,
     Stack: Layout._stack,
     Take: Layout._take,
     Total: Layout._total_of,

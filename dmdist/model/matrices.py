@@ -1,4 +1,4 @@
-"""Determinants and inverses, written out in atoms.
+"""Determinants and inverses, written out in atoms; and the largest eigenvalue.
 
 Where a matrix is linear in x and positive semidefinite, they are convex or concave although their
 parts are not. So they are wrapped in nodes that say what they are.
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.arrays import EPSILON
+from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.base import Atom
 from dmdist.atoms.pivot import Pivot
 from dmdist.model.algebra import ONE, applied, divide, log, multiply, subtract
@@ -21,6 +21,7 @@ from dmdist.model.expression import Expr, ExpressionGraph, alone, combine
 MOST_ORDER = 40
 _MOST_BY_MINORS = 5
 _NOISE = 64 * EPSILON
+_NO_CEILING = 1e300
 
 Matrix = Sequence[Sequence[Expr]]
 
@@ -41,10 +42,61 @@ class InverseEntry(Atom):
     """Marks its operand as entry i, j of a semidefinite inverse. Its data: the factors, i, j."""
 
 
-def factorised(matrix: Matrix, graph: ExpressionGraph) -> "General":
-    """A square matrix, ready to be asked about."""
+class LargestEigenvalue(Atom):
+    """That of a symmetric matrix, whose lower triangle is its operands. It is at most p."""
+
+
+def largest_eigenvalue(matrix: Matrix, graph: ExpressionGraph) -> Expr:
+    """The largest eigenvalue of the symmetric matrix that has this lower triangle."""
+    _check_order(matrix)
+    places = range(len(matrix))
+    full = [[matrix[max(i, j)][min(i, j)] for j in places] for i in places]
+    lower = tuple(full[i][j] for i in places for j in range(i + 1))
+    if len(lower) == 1:
+        return lower[0]
+    degree, ceiling = max(entry.degree() for entry in lower), _NO_CEILING
+    if degree == 0 or (degree == 1 and graph.domain is not None):
+        corners = _at_corners(full, graph)  # Where a convex function is greatest.
+        if not np.isfinite(corners).all():
+            return Expr(math.nan)
+        spectra = np.linalg.eigvalsh(corners)
+        if not degree:
+            return Expr(float(spectra.max()))
+        ceiling = float(spectra.max() + _NOISE * len(matrix) * np.abs(spectra).max())
+        ceiling = ceiling if _scales_if_semidefinite(-corners) is None else min(ceiling, 0.0)
+    return alone(graph.node(LargestEigenvalue, lower, ceiling))
+
+
+def _at_corners(matrix: Matrix, graph: ExpressionGraph) -> Floats:
+    """A linear matrix at each corner of a simplex round the domain."""
+    entries, domain = [entry for row in matrix for entry in row], graph.domain
+    slopes, constant = coefficients(entries, len(graph.variables))
+    if domain is not None:
+        constant = constant + slopes @ domain.lo / domain.divisor
+        slopes = slopes * domain.spare / domain.divisor
+    return np.asarray((slopes.T + constant).reshape(-1, len(matrix), len(matrix)))
+
+
+def _scales_if_semidefinite(corners: Floats) -> Floats | None:
+    """The sizes of the diagonal, if every matrix is positive semidefinite but for rounding."""
+    scales = np.abs(np.diagonal(corners, axis1=1, axis2=2)).max(axis=0)
+    if not (scales.all() and np.isfinite(corners).all()):
+        return None
+    corners = corners / np.sqrt(scales) / np.sqrt(scales)[:, None]
+    symmetric = np.abs(corners - corners.swapaxes(1, 2)).max() <= _NOISE
+    if not symmetric or np.linalg.eigvalsh(corners).min() < -_NOISE * math.sqrt(len(scales)):
+        return None
+    return np.asarray(scales)
+
+
+def _check_order(matrix: Matrix) -> None:
     if len(matrix) > MOST_ORDER:
         raise ValueError(f"a matrix that depends on x may have {MOST_ORDER} rows here")
+
+
+def factorised(matrix: Matrix, graph: ExpressionGraph) -> "General":
+    """A square matrix, ready to be asked about."""
+    _check_order(matrix)
     key: Hashable = "matrix", *(entry.key() for row in matrix for entry in row)
     if key not in graph.memo:
         graph.memo[key] = _Inverted.of(matrix) or _Semidefinite.of(matrix, graph) or General(matrix)
@@ -136,24 +188,10 @@ class _Semidefinite(General):
     @classmethod
     def of(cls, matrix: Matrix, graph: ExpressionGraph) -> "_Semidefinite | None":
         """The matrix, if it is semidefinite at each corner of a simplex round the domain."""
-        entries = [entry for row in matrix for entry in row]
-        order = len(matrix)
-        domain = graph.domain
-        if max(entry.degree() for entry in entries) != 1:
+        if max(entry.degree() for row in matrix for entry in row) != 1:
             return None
-        slopes, constant = coefficients(entries, len(graph.variables))
-        if domain is not None:
-            constant = constant + slopes @ domain.lo / domain.divisor
-            slopes = slopes * domain.spare / domain.divisor
-        corners = (slopes.T + constant).reshape(-1, order, order)
-        scales = np.abs(np.diagonal(corners, axis1=1, axis2=2)).max(axis=0)
-        if not (scales.all() and np.isfinite(corners).all()):
-            return None
-        corners = corners / np.sqrt(scales) / np.sqrt(scales)[:, None]
-        symmetric = np.abs(corners - corners.swapaxes(1, 2)).max() <= _NOISE
-        if not symmetric or np.linalg.eigvalsh(corners).min() < -_NOISE * math.sqrt(order):
-            return None
-        return cls(matrix, graph, (_NOISE * scales).tolist())
+        scales = _scales_if_semidefinite(_at_corners(matrix, graph))
+        return None if scales is None else cls(matrix, graph, (_NOISE * scales).tolist())
 
     def determinant(self) -> Expr:
         return self._marked(Determinant, reduce(multiply, self._pivots), float(self.order))

@@ -11,6 +11,7 @@ from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.product import Product
 from dmdist.atoms.step import Above, AtLeast
+from dmdist.model.algebra import proportion
 from dmdist.model.expression import Expr, Node, Variable, alone
 
 Line = tuple[float, float]
@@ -69,6 +70,27 @@ class PiecewiseLinear(NamedTuple):
         values = [p + factor * q for p, q in zip(a.values, b.values)]
         lines = [(p[0] + factor * q[0], p[1] + factor * q[1]) for p, q in zip(a.lines, b.lines)]
         return PiecewiseLinear(a.knots, values, lines)
+
+    def crossing(self, level: float) -> "PiecewiseLinear":
+        """The same function with a knot wherever it passes a level."""
+        ends, roots = [-math.inf, *self.knots, math.inf], set()
+        for (slope, offset), start, end in zip(self.lines, ends, ends[1:]):
+            if slope and start < (root := _root(slope, offset, level)) < end:
+                roots.add(root)
+        return self.refined(sorted({*self.knots, *roots}))
+
+    def extremes(self) -> tuple[float, float]:
+        """Its infimum and its supremum, given that it has knots. Mere rounding passes no knot."""
+        found = [-self.lines[0][0] * math.inf, self.lines[-1][0] * math.inf]
+        for k, value in enumerate(self.values):
+            reaching, leaving = self.jumps_at(k)
+            levels = [offset for slope, offset in self.lines[k : k + 2] if not slope]
+            found += (
+                levels
+                if levels and not (reaching or leaving)
+                else [value - reaching, value, value + leaving]
+            )
+        return float(np.nanmin(found)), float(np.nanmax(found))
 
     def inner_values(self) -> list[float]:
         """Its value at some point of each line's own interval."""
@@ -140,18 +162,43 @@ class Univariates:
         return [*parts, (Univariate(argument, PiecewiseLinear.line(1.0, 0.0)), factor)]
 
 
+class NonlinearUnivariates(Univariates):
+    """Reads functions of any one expression. What is no such function is part of an argument."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._arguments: list[Expr] = []
+
+    def of(self, expr: Expr) -> Univariate:
+        """The function that an expression with some terms is, if only of its own terms."""
+        for node in (node for node in expr.terms if node.operands):
+            self.of_node(node)
+        function = PiecewiseLinear.line(0.0, float(expr.constant))
+        for part, factor in self._parts(expr):
+            function = function.plus(factor, part.function)
+        return Univariate(part.argument, function)
+
+    def _parts(self, expr: Expr) -> list[Any]:
+        read = {node: own for node in expr.terms if (own := self._read.get(node))}
+        parts = [(own, float(expr.terms[node])) for node, own in read.items()]
+        if others := {node: f for node, f in expr.terms.items() if node not in read}:
+            parts.append(self._as_argument(Expr(0.0, others)))
+        if all(part.argument is parts[0][0].argument for part, _ in parts):
+            return parts
+        return [self._as_argument(Expr(0.0, expr.terms))]
+
+    def _as_argument(self, form: Expr) -> tuple[Univariate, float]:
+        if not any(proportion(form, known) for known in self._arguments):
+            self._arguments.append(form)
+        argument = next(known for known in self._arguments if proportion(form, known))
+        return Univariate(argument, PiecewiseLinear.line(1.0, 0.0)), float(
+            proportion(form, argument)
+        )
+
+
 def _aligned(a: PiecewiseLinear, b: PiecewiseLinear) -> tuple[PiecewiseLinear, PiecewiseLinear]:
     knots = a.knots if a.knots == b.knots else sorted({*a.knots, *b.knots})
     return a.refined(knots), b.refined(knots)
-
-
-def _with_crossings(f: PiecewiseLinear, level: float) -> PiecewiseLinear:
-    """The function with a knot wherever it passes a level."""
-    ends, roots = [-math.inf, *f.knots, math.inf], set()
-    for (slope, offset), start, end in zip(f.lines, ends, ends[1:]):
-        if slope and start < (root := _root(slope, offset, level)) < end:
-            roots.add(root)
-    return f.refined(sorted({*f.knots, *roots}))
 
 
 def _root(slope: float, offset: float, level: float) -> float:
@@ -166,7 +213,7 @@ def _root(slope: float, offset: float, level: float) -> float:
 def _step(holds: Callable[[float, float], bool]) -> Callable[..., PiecewiseLinear]:
     def rule(node: Node, operand: PiecewiseLinear) -> PiecewiseLinear:
         level = float(node.number)
-        f = _with_crossings(operand, level)
+        f = operand.crossing(level)
         lines = [(0.0, 1.0 * holds(value, level)) for value in f.inner_values()]
         return PiecewiseLinear(f.knots, [1.0 * holds(value, level) for value in f.values], lines)
 
@@ -174,7 +221,7 @@ def _step(holds: Callable[[float, float], bool]) -> Callable[..., PiecewiseLinea
 
 
 def _maximum(node: Node, a: PiecewiseLinear, b: PiecewiseLinear) -> PiecewiseLinear:
-    lead = _with_crossings(a.plus(-1.0, b), 0.0)
+    lead = a.plus(-1.0, b).crossing(0.0)
     a, b = a.refined(lead.knots), b.refined(lead.knots)
     lines = [p if value > 0 else q for p, q, value in zip(a.lines, b.lines, lead.inner_values())]
     return PiecewiseLinear(lead.knots, list(map(max, a.values, b.values)), lines)

@@ -16,7 +16,9 @@ from dmdist.atoms.rate import Rate
 from dmdist.atoms.sigmoids import Expit
 from dmdist.model.algebra import add, as_log_quotient, power, quotients_in
 from dmdist.model.columns import Largest, least, split_affine
+from dmdist.model.exponents import in_exponents
 from dmdist.model.expression import Expr, Node, combine
+from dmdist.model.signs import never_negative
 from dmdist.model.unrolling import unrolled_rows
 
 _MOST_SIDES = 200
@@ -40,9 +42,12 @@ def reformulated(excess: Expr, is_positive: IsPositive) -> list[Expr]:
 def _undone(excess: Expr, is_positive: IsPositive) -> list[Expr] | None:
     if excess.degree() > 1 and least(excess.scaled(-1.0)) >= 0 and _is_even(excess):
         return []
-    if idle := [n for n in excess.terms if n.atom is Absolute and least(n.operands[0]) >= 0]:
+    if (plain := in_exponents(excess)) is not excess:
+        return [plain]
+    sizes = (node for node in excess.terms if node.atom is Absolute)
+    if idle := {node: size for node in sizes if (size := _size_of(node.operands[0]))}:
         others = Expr(excess.constant, {n: f for n, f in excess.terms.items() if n not in idle})
-        return [combine([(1.0, others), *((excess.terms[n], n.operands[0]) for n in idle)])]
+        return [combine([(1.0, others), *((excess.terms[n], size) for n, size in idle.items())])]
     linear, rest = split_affine(excess)
     if len(rest.terms) == 2 and not linear.terms:
         return _without_logarithms(excess)
@@ -73,6 +78,13 @@ def _undone(excess: Expr, is_positive: IsPositive) -> list[Expr] | None:
     flatness = 1.0 / (1.0 - level) if node.atom is Expit else 1.0 * (node.atom is Exp)
     outward = _OUTWARD * (abs(edge) * (1.0 + growth) + flatness)
     return [add(node.operands[0].scaled(sign), Expr(-sign * edge - outward))]
+
+
+def _size_of(expr: Expr) -> Expr | None:
+    """Its absolute value, if its sign is known."""
+    if least(expr) >= 0:
+        return expr
+    return next((each for each in (expr, expr.scaled(-1.0)) if never_negative(each)), None)
 
 
 def _is_even(expr: Expr) -> bool:

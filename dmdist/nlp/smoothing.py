@@ -12,6 +12,7 @@ from dmdist.arrays import Floats
 from dmdist.atoms.table import (
     ABSOLUTE,
     COMPOSITE,
+    EIGENVALUE,
     FIRST_BIVARIATE,
     FIRST_CURVE,
     LINEAR,
@@ -24,12 +25,15 @@ from dmdist.atoms.table import (
 from dmdist.compiler.kernels import inline, routine
 from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import fill
+from dmdist.nlp.spectral import add_element, finish_elements, slots_of, smoothed_excess
 from dmdist.tape.composites import Composites, jet
+from dmdist.tape.eigenvalues import elements_of, pass_to_elements
 from dmdist.tape.entries import Tape, is_opaque, value_of
 from dmdist.tape.order_statistics import share_out
 
 LINK = record_type(
     "slot unknown",  # An entry's gradient is `scale` times that in its slot. A constant has none.
+    # An eigenvalue has its width in `least_width`, and its barrier in `dual`.
     "scale in_a in_b move dual width least_width",
 )
 NO_SLOT = -1
@@ -80,6 +84,7 @@ def assign_slots(model: Smoothed, n: int) -> int:
     tape, links = model.tape, model.links
     for k in range(len(links) - 1, n - 1, -1):  # `move` marks the gradients that are needed.
         entry = tape.entries[k]
+        links[k].move += entry.kind == EIGENVALUE
         if entry.kind >= FIRST_BIVARIATE or entry.kind == COMPOSITE:
             links[entry.a].move = links[entry.a if entry.kind == COMPOSITE else entry.b].move = 1.0
         elif entry.kind != LINEAR and links[k].move and links[k].unknown < 0:
@@ -97,6 +102,8 @@ def assign_slots(model: Smoothed, n: int) -> int:
             link.slot = links[_source(model, entry)].slot
         elif is_opaque(entry) or (entry.kind == SUM and entry.a == entry.b):
             link.slot = NO_SLOT
+        elif entry.kind == EIGENVALUE:
+            link.slot, free = free, free + 1 + slots_of(entry)
         else:  # A kink's second slot is for the difference of its sides.
             link.slot = free if link.move or entry.kind == MAXIMUM else NO_SLOT
             free += 2 if entry.kind == MAXIMUM else int(link.move)
@@ -130,6 +137,9 @@ def smooth_values(model: Smoothed, z: Floats, n: int, smoothing: float) -> bool:
             if link.width > 0.0 and smoothing > 0.0:
                 lead, epsilon = abs(lead_of(entry, cells)), smoothing * link.width
                 at += 0.5 * epsilon * epsilon / (math.sqrt(lead * lead + epsilon * epsilon) + lead)
+            elif entry.kind == EIGENVALUE and link.least_width * smoothing > 0.0:
+                elements, order = elements_of(tape.addends, entry, cells)
+                at += smoothed_excess(elements, order, link.least_width, smoothing)
         if math.isnan(at):
             return False
         cells[k].at = at
@@ -165,6 +175,9 @@ def pass_back(model: Smoothed, k: int, n: int) -> None:
         _weigh(cells[entry.a], weight, gross, link.in_a)
         if FIRST_BIVARIATE <= entry.kind < FIRST_CURVE:
             _weigh(cells[entry.b], weight, gross, link.in_b)
+    elif entry.kind == EIGENVALUE:
+        elements, order = elements_of(tape.addends, entry, cells)
+        pass_to_elements(elements, order, weight, gross)
     elif link.unknown < 0 and not is_opaque(entry):
         share_out(tape.addends, entry, cells, weight, gross)
 
@@ -210,12 +223,17 @@ def differentiate(model: Smoothed, n: int, smoothing: float, level: float) -> fl
             cell.stiffness, cell.score, link.move = derive(model, entry, link, cell.at)
             if not math.isfinite(link.in_a + link.in_b + cell.stiffness):  # It is held at an edge.
                 link.in_a = link.in_b = cell.stiffness = 0.0
+        elif entry.kind == EIGENVALUE:
+            link.dual = smoothing * link.least_width / math.sqrt(entry.b - entry.a)
+            added += abs(cell.weight) * smoothing * link.least_width
         pass_back(model, k, n)
     fill(model.bends, 0.0)
     for i in range(len(model.crossed)):
         fill(model.crossed[i], 0.0)
     for k in range(n, len(cells)):
-        if tape.entries[k].kind != LINEAR and links[k].unknown < 0:
+        if tape.entries[k].kind == EIGENVALUE:
+            _differentiate_eigenvalue(model, k)
+        elif tape.entries[k].kind != LINEAR and links[k].unknown < 0:
             _carry_gradient(model, k)
             _add_curvature(model, k)
     return added
@@ -268,6 +286,23 @@ def _carry_gradient(model: Smoothed, k: int) -> None:
             addend = tape.addends[s]
             counts = entry.kind == SUM or model.cells[addend.entry].at == model.cells[k].at
             add_gradient(model, row, links[addend.entry], addend.factor * counts)
+
+
+@routine
+def _differentiate_eigenvalue(model: Smoothed, k: int) -> None:
+    entry, link, addends = model.tape.entries[k], model.links[k], model.tape.addends
+    elements, order = elements_of(addends, entry, model.cells)
+    first, count = _own(model, link.slot), 1 + slots_of(entry)
+    rows = model.gradients[first : first + count]
+    for r in range(count):
+        fill(rows[r], 0.0)
+    for s in range(entry.a, entry.b):
+        if model.links[addends[s].entry].slot != NO_SLOT:
+            fill(rows[0], 0.0)
+            add_gradient(model, rows[0], model.links[addends[s].entry], 1.0)
+            add_element(rows[1:], elements, order, s - entry.a, rows[0])
+    stiffness = max(model.cells[k].weight, 0.0) / link.dual if link.dual > 0.0 else 0.0
+    finish_elements(rows, model.bends[link.slot :], elements, order, stiffness)
 
 
 @routine

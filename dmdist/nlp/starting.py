@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.atoms.table import ABSOLUTE
+from dmdist.atoms.table import ABSOLUTE, EIGENVALUE
 from dmdist.compiler.kernels import routine
 from dmdist.linalg.vectors import fill
 from dmdist.nlp.smoothing import (
@@ -79,7 +79,12 @@ def _start_kinks(model: Newton, spare: float) -> None:
     differentiate(function, n, 0.0, state.level)
     for k in range(n, len(cells)):
         entry = function.tape.entries[k]
-        if is_kink(entry):
+        if entry.kind == EIGENVALUE:
+            fill(model.step, 0.0)
+            add_gradient(function, model.step, links[k], 1.0)
+            width = max(_variation(model, model.step, spare), 0.1 * abs(cells[k].at))
+            links[k].least_width = max(width, min(1e-3 * (cells[k].hi - cells[k].lo), 1e100))
+        elif is_kink(entry):
             a, b, lead = cells[entry.a], cells[entry.b], lead_of(entry, cells)
             b_lo, b_hi = (0.0, 0.0) if entry.kind == ABSOLUTE else (b.lo, b.hi)
             links[k].dual = 1.0 if a.lo >= b_hi else -1.0 if a.hi <= b_lo else 0.0

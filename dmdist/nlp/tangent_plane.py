@@ -11,6 +11,7 @@ from dmdist.arrays import Floats
 from dmdist.atoms.cells import ALLOWANCE, size_of
 from dmdist.atoms.table import (
     COMPOSITE,
+    EIGENVALUE,
     FIRST_BIVARIATE,
     FIRST_CURVE,
     LINEAR,
@@ -30,6 +31,7 @@ from dmdist.nlp.smoothing import (
 )
 from dmdist.polytope.domain import Domain, knapsack
 from dmdist.tape.composites import Branch, lowest
+from dmdist.tape.eigenvalues import elements_of, size_of_matrix, spread_shares
 from dmdist.tape.entries import arc_of, error_growth
 
 
@@ -111,6 +113,9 @@ def _shortfall(model: Smoothed, k: int) -> float:
         lead = lead_of(entry, model.cells)
         mix(entry, link, link.dual)
         return float(abs(cell.weight) * 0.5 * (abs(lead) - link.dual * lead))
+    if entry.kind == EIGENVALUE and link.dual > 0.0:
+        elements, order = elements_of(model.tape.addends, entry, model.cells)
+        return float(abs(cell.weight) * spread_shares(elements, order, link.dual)[1])
     if entry.kind < FIRST_BIVARIATE and entry.kind != COMPOSITE:
         return 0.0
     derive(model, entry, link, cell.at)
@@ -134,6 +139,9 @@ def _rounded(model: Smoothed, k: int) -> float:
     entry, cell = model.tape.entries[k], model.cells[k]
     if entry.kind == LINEAR or entry.kind == SUM:
         return float(abs(entry.number))
+    if entry.kind == EIGENVALUE:
+        elements, order = elements_of(model.tape.addends, entry, model.cells)
+        return size_of_matrix(elements, order)
     if entry.kind < FIRST_CURVE:
         return float(abs(cell.at))
     arc = arc_of(entry, cell, model.cells[entry.a])

@@ -57,6 +57,11 @@ class Brief(NamedTuple):
         settings = Settings(own, integer, unit, self.improve, pseudocosts=learns)
         return Recipe(relaxation.name, presolved, settings, choices, goal)
 
+    def for_a_sign(self, ceiling: float) -> "Brief":
+        """The brief of a search that has only to show that no value is below a ceiling."""
+        plain = Brief(self.integer, self.improve, short=self.short, default_tol=False)
+        return plain._replace(ceiling=ceiling, multistart=self.multistart)
+
     def _goal(self, tol: float, offset: Layer, careful: bool) -> Goal:
         share = _CAREFUL_SLACK_SHARE if careful else _SLACK_SHARE
         slack = max(share * tol - 2.0 * offset.allowance, 0.25 * tol)

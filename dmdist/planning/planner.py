@@ -5,6 +5,7 @@ clock or at a limit, so a run repeats node for node. Its constants are in `dmdis
 """
 
 import math
+import sys
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -28,6 +29,7 @@ from dmdist.model.model import Model
 from dmdist.planning import traits
 from dmdist.planning.brief import Brief
 from dmdist.planning.definedness import check_defined
+from dmdist.planning.levels import LevelSearch, Ratio, level_below, ratio_of
 from dmdist.planning.probing import probe
 from dmdist.planning.stage import Recipe, Stage
 from dmdist.presolve.chain import Presolved
@@ -38,7 +40,9 @@ from dmdist.presolve.passes import (
     DUPLICATES,
     FIRST,
     MONOTONE,
+    REWRITINGS,
 )
+from dmdist.presolve.products import Factors, factors_of, in_logarithms
 from dmdist.relaxations.convex.search import TangentSearch
 from dmdist.relaxations.fitted.search import FittedSearch
 from dmdist.relaxations.grey_box.search import GreyBoxSearch
@@ -60,6 +64,8 @@ UNCONSTRAINED = "unconstrained"
 """A stage without the constraints, whose optimum is the answer if it happens to keep them."""
 CAREFUL = "careful"
 """A stage on the objective as it is written, whose rounding is the least."""
+AT_A_LEVEL = "at a level: "
+"""The start of the name of a stage that bounds a ratio by a difference."""
 
 MOST_CAPPED_INDEFINITE_VARIABLES = 1000
 
@@ -125,9 +131,13 @@ class Planner:
         first = polish and self._first_point(stage.search, formula, self._tuning.most_starts)
         return replace(stage, start=formula.back(first.point) if first else None)
 
-    def _for_structure(self, presolved: Presolved) -> Stage:
+    def _for_structure(self, presolved: Presolved, *, rewriting: bool = True) -> Stage:
         """Quadratics and dense polynomials have searches of their own, however they are written."""
         model, tuning = presolved.model, self._tuning
+        if model.infeasible:
+            return self._stage(
+                "empty", "a rewritten constraint cannot hold", EmptySearch, presolved
+            )
         standard = traits.as_standard_form(presolved, self._brief)
         discrete = model.is_whole or (not standard and (self._is_discrete(model) or model.jumps))
         if discrete and (found := traits.as_separable(presolved)):
@@ -142,15 +152,20 @@ class Planner:
         # A pass that changes the formula may uncover such a structure, so the rules start again.
         may_strip = written and math.isinf(self._brief.ceiling)
         if may_strip and (inner := formula.then(*MONOTONE)) is not formula:
-            return self._for_structure(inner)
+            return self._for_structure(inner, rewriting=rewriting)
         if written or model.constraints.count:
             merged, discrete = formula.then(*DUPLICATES), self._is_discrete(model)
             if not discrete and "convex" not in self._spent and traits.is_convex(merged.model):
                 reason = "it is convex, so one node should close it"
                 return self._stage("convex", reason, TangentSearch, merged, budget=1)
-            needs_no_bounds = discrete and traits.is_convex(merged.model)
-            if not needs_no_bounds and (bounded := formula.then(*DENOMINATORS)) is not formula:
-                return self._for_structure(bounded)
+            is_convex = discrete and traits.is_convex(merged.model)
+            may_rewrite = rewriting and not (is_convex or dense)
+            if may_rewrite and (plainer := formula.then(*REWRITINGS)) is not formula:
+                return self._for_structure(plainer)
+            if self._has_looked and not dense and (stage := self._by_the_incumbent(formula)):
+                return stage
+            if not is_convex and (bounded := formula.then(*DENOMINATORS)) is not formula:
+                return self._for_structure(bounded, rewriting=False)  # That would undo it.
 
         if dense and "bernstein" not in self._spent:
             work = tuning.bernstein_work if analyse(formula.model).has_inner_sums else math.inf
@@ -165,9 +180,49 @@ class Planner:
     def _for_formula(self, presolved: Presolved) -> Stage:
         """Any formula gets a first look, and then whichever relaxation promises to close first."""
         formula = self._formula(presolved).then(*DUPLICATES)
-        if not ({FIRST_LOOK, "convex"} & set(self._spent) or self._tuning.formula_relaxation):
+        if not self._has_looked:
             return self._first_look(formula)
         return self._probed(formula)
+
+    @property
+    def _has_looked(self) -> bool:
+        return bool({FIRST_LOOK, "convex"} & set(self._spent) or self._tuning.formula_relaxation)
+
+    def _by_the_incumbent(self, formula: Presolved) -> Stage | None:
+        """A ratio is bounded at the incumbent's level, and a product in logarithms above that."""
+        model, tried = formula.model, [name for name in self._spent if name.startswith(AT_A_LEVEL)]
+        is_a_ratio = len(set(tried)) == len(tried) and traits.suits_a_level(model)
+        if not (is_a_ratio or (math.isinf(self._brief.ceiling) and factors_of(model))):
+            return None
+        search = self._recipe(McCormickSearch, formula, polish="smooth").search()
+        self._first_point(search, formula, self._tuning.most_starts)
+        best = self._multistart(search, formula, 2, math.inf)  # Its second start is the best point.
+        if is_a_ratio:
+            stage = self._at_a_level(formula, best, [n.removeprefix(AT_A_LEVEL) for n in tried])
+            return replace(stage, at_a_limit=partial(self._last_starts, search, formula))
+        if (inner := formula.then(partial(in_logarithms, value=best.value))) is not formula:
+            return self._for_structure(inner)
+        worthless = formula.searched_value(cast(Factors, factors_of(model)).worthless)
+        return replace(self._probed(formula.then(*DUPLICATES)), awaits=worthless)
+
+    def _at_a_level(self, formula: Presolved, best: Incumbent, spent: list[str]) -> Stage:
+        """The stage of a ratio. Until a point is feasible, any level will do."""
+        model, known = formula.model, best.value < math.inf
+        recipe = self._recipe(LevelSearch, formula)
+        level, slack = level_below(recipe, best.value if known else traits.typical_value(model))
+        ratio, x = cast(Ratio, ratio_of(model)), best.point / model.divisor
+        difference, floor = ratio.difference(model, level, slack, x)
+        brief = self._brief.for_a_sign(0.0 if known else sys.float_info.max)
+        planner = Planner(difference, brief, [best.point])
+        inner = planner.next_stage((UNCONSTRAINED, *spent))
+        recipe = recipe._replace(choices={"level": level, "floor": floor, "inner": inner.recipe})
+        search = recipe.search()
+        starts = [best.point] if inner.start is None else [best.point, inner.start]
+        start = min(starts, key=lambda point: search.begin(point).incumbent.value)
+        reason = f"a ratio is bounded at the best point's level, where {inner.reason}"
+        awaits = formula.searched_value(level) if known else math.inf
+        stage = Stage(AT_A_LEVEL + inner.name, reason, recipe, search, inner.budget)
+        return replace(stage, start=formula.back(start), awaits=awaits)
 
     def _probed(self, formula: Presolved) -> Stage:
         """Lists the relaxations that apply to a formula, and picks one. A new one joins here."""

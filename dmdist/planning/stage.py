@@ -37,6 +37,22 @@ class Recipe(NamedTuple):
         """The search of the presolved model."""
         return Search.named[self.relaxation](self.presolved.model, self.settings, **self.choices)
 
+    def completed(self, search: Search) -> Search:
+        """Its search with all the constraints, and with the first model's values less an offset."""
+        presolved = self.presolved
+        sides = [] if presolved.model.is_grey_box else _sides_of(self, search)
+        consulted = search, *(side.search for side in sides)
+        oracles = [each.oracle for each in consulted if isinstance(each, BlackBoxSearch)]
+        frugal = any(o.is_costly for o in oracles) and not any(o.as_printed for o in oracles)
+        frugal = frugal and self.settings.frugal
+        if frugal or sides:
+            kind = FrugalSearch if frugal else Screened
+            search = kind(presolved.model, self.settings, cast(Any, search), sides)
+        if value_map := presolved.value_map:
+            constrained = presolved.model.is_constrained
+            search = Postsolved(search, value_map, self.goal, constrained=constrained)
+        return search
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -56,6 +72,13 @@ class Stage:
     """A last local search for the planner's known points, to be run if a limit stops the stage."""
     relaxed: bool = False
     """Whether it ignores the constraints and the caps, so that its best point may violate them."""
+    awaits: float = -math.inf
+    """A value of its complete search, below which a better stage can be planned."""
+
+    @property
+    def is_at_a_level(self) -> bool:
+        """Whether it bounds a ratio at one level, which may leave a gap though it closes."""
+        return "level" in self.recipe.choices
 
     @property
     def is_careful(self) -> bool:
@@ -64,20 +87,8 @@ class Stage:
 
     @cached_property
     def complete(self) -> Search:
-        """The search with all the constraints, and with the first model's values less an offset."""
-        presolved, search = self.recipe.presolved, self.search
-        sides = [] if presolved.model.is_grey_box else _sides_of(self.recipe, search)
-        consulted = search, *(side.search for side in sides)
-        oracles = [each.oracle for each in consulted if isinstance(each, BlackBoxSearch)]
-        frugal = any(o.is_costly for o in oracles) and not any(o.as_printed for o in oracles)
-        frugal = frugal and self.recipe.settings.frugal
-        if frugal or sides:
-            kind = FrugalSearch if frugal else Screened
-            search = kind(presolved.model, self.recipe.settings, cast(Any, search), sides)
-        if value_map := presolved.value_map:
-            constrained = presolved.model.is_constrained
-            search = Postsolved(search, value_map, self.recipe.goal, constrained=constrained)
-        return search
+        """The search that the coordinator runs."""
+        return self.recipe.completed(self.search)
 
 
 def _sides_of(recipe: Recipe, search: Search) -> list[Side]:

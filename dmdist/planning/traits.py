@@ -19,9 +19,11 @@ from dmdist.model.ensembles import Ensemble
 from dmdist.model.expression import Node, combine_all
 from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle, QuadraticForm
 from dmdist.model.kernel_models import KernelMean, KernelVariance
+from dmdist.model.matrices import LargestEigenvalue
 from dmdist.model.model import Model
 from dmdist.oracles.terms import Terms
 from dmdist.planning.brief import Brief
+from dmdist.planning.levels import ratio_of
 from dmdist.polytope.cardinality import NO_CARDINALITY
 from dmdist.polytope.domain import resolution
 from dmdist.polytope.rows import Rows
@@ -108,6 +110,21 @@ def is_convex(model: Model) -> bool:
     return bool(analysis.convex or (not first_look_nodes(model) and analysis.convex_once_merged))
 
 
+def suits_a_level(model: Model) -> bool:
+    """Whether it is a ratio, unless the tangent bound sees it whole and nothing better could."""
+    if (ratio := ratio_of(model)) is None:
+        return False
+    is_quadratic = max(ratio.top.degree(), ratio.bottom.degree()) <= 2
+    is_discrete = model.decisions.binds or model.domain.integral
+    return is_quadratic or not (is_discrete and analyse(model).convex_once_merged)
+
+
+def typical_value(model: Model) -> float:
+    """A formula's median at the sample points; 0 if it is finite at none."""
+    sampled = cast(Expression, model.objective).sampled
+    return float(np.median(sampled[np.isfinite(sampled)])) if np.isfinite(sampled).any() else 0.0
+
+
 def first_look_nodes(model: Model) -> int:
     """How many nodes McCormick's bound gets before anything dearer is set up; 0 if too few."""
     tape, looks = analyse(model).tape, tuning().first_look_work
@@ -119,7 +136,7 @@ def first_look_nodes(model: Model) -> int:
 def suits_cutting_planes(model: Model) -> bool:
     """Whether a formula may be rewritten for the LP, and its tableau is small enough."""
     analysis = analyse(model)
-    if not analysis.is_regular:
+    if not analysis.is_regular or LargestEigenvalue in model.atoms:  # No cut has its many operands.
         return False
     tape = analysis.laid_out(analysis.for_cutting_planes).layout.tape
     return math.prod(tableau_shape(tape)) <= tuning().most_tableau_entries

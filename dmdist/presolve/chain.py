@@ -77,6 +77,10 @@ class Presolved(NamedTuple):
         rest = tuple(itertools.dropwhile(_is_offset, self.layers))
         return ValueMap(rest) if rest else None
 
+    def searched_value(self, value: float) -> float:
+        """A value of the presolved model, as one of the first less the outer offset."""
+        return float(self.value_map.value(value)) if self.value_map else value
+
 
 def _is_offset(layer: Layer) -> bool:
     return layer.atom is None

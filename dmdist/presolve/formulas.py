@@ -1,18 +1,45 @@
 """Passes on an objective that is an expression or a polynomial."""
 
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
 
 from dmdist.analysis.formula import analyse
 from dmdist.arrays import EPSILON
 from dmdist.model.expansion import without_offset
+from dmdist.model.exponents import in_exponents
 from dmdist.model.expression import Expr
 from dmdist.model.functions import Expression
+from dmdist.model.kinks import with_kinks_paired
 from dmdist.model.model import Model
 from dmdist.model.offsets import dwarfs
 from dmdist.oracles.terms import Terms
 from dmdist.polytope.duplicates import DuplicateColumns
 from dmdist.presolve.chain import Reduction
 from dmdist.presolve.postsolve import Layer
+from dmdist.presolve.rows import with_constraints
+
+
+def rewritten(model: Model, rewrite: Callable[[Expr], Expr]) -> Reduction | None:
+    """The reduction to equal expressions for a formula and its constraints, if any is another."""
+    written = cast(Expression, model.objective)
+    expr, constraints = rewrite(written.expr), model.constraints.rewritten(rewrite)
+    pairs = zip((expr, *constraints.exprs), (written.expr, *model.constraints.exprs))
+    if all(new.key() == old.key() for new, old in pairs):
+        return None
+    model = with_constraints(model, list(constraints.nonlinear))
+    return Reduction(model.changed(objective=written._replace(expr=expr, layout=None)))
+
+
+def take_exponents(model: Model) -> Reduction | None:
+    """Writes long products as exponentials of sums."""
+    return rewritten(model, in_exponents)
+
+
+def pair_kinks(model: Model) -> Reduction | None:
+    """Joins the kinks that have one linear argument."""
+    return rewritten(model, with_kinks_paired)
 
 
 def take_constant(model: Model) -> Reduction | None:

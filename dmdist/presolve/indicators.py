@@ -9,8 +9,6 @@ gives the tighter relaxation.
 import math
 from itertools import pairwise
 
-import numpy as np
-
 from dmdist.analysis.formula import expression_in
 from dmdist.analysis.monotonicity import with_indicators_replaced
 from dmdist.atoms.maximum import Maximum
@@ -24,9 +22,8 @@ from dmdist.model.piecewise_linear import Univariate, Univariates
 from dmdist.model.univariate import rebuilt, remade
 from dmdist.model.unrolling import with_single_variables_unrolled
 from dmdist.polytope.cardinality import HAIR
-from dmdist.polytope.rows import Rows
 from dmdist.presolve import rows
-from dmdist.presolve.chain import Presolved, Reduction
+from dmdist.presolve.chain import Reduction
 from dmdist.presolve.logic import as_exclusions, with_any_as_sum
 
 _THIN = 1e-12  # A gap within this share of the mass has no two sides to choose between.
@@ -42,31 +39,13 @@ def find_indicators(model: Model) -> Reduction | None:
         finder.placed(finder.canonical(written.expr)) if isinstance(written, Expression) else None
     )
     found = model.changed(indicators=tuple(sorted(finder.found.values())))
-    found = _with_constraints(found, sides)
+    found = rows.with_constraints(found, sides)
     if isinstance(written, Expression) and expr is not None:
         objective = (
             expression_in(found, expr, written.graph) if expr is not written.expr else written
         )
         found = found.changed(objective=objective)
     return Reduction(found)
-
-
-def _with_constraints(model: Model, constraints: list[NonlinearConstraint]) -> Model:
-    """Those whose comparisons the bounds have settled may be rows by now."""
-    nonlinear = tuple(each for each in constraints if each.expr.degree() > 1)
-    parts = [model.rows.others]
-    for expr, least, most, margin, _ in (each for each in constraints if each.expr.degree() <= 1):
-        row = np.zeros((1, model.n))
-        row[0, [node.age for node in expr.terms]] = list(expr.terms.values())
-        sides = np.array([[least - expr.constant], [most - expr.constant], [margin]], dtype=float)
-        parts.append(
-            Presolved(model.with_rows(Rows(row, *sides))).then(rows.scale).model.rows.others
-        )
-    model = model.changed(nonlinear=nonlinear)
-    if len(parts) == 1:
-        return model
-    joined = Presolved(model.with_rows(Rows(*map(np.concatenate, zip(*parts)))))
-    return joined.then(rows.drop_idle_sides, rows.merge_parallel, rows.check_feasible).model
 
 
 def gap_round(model: Model, i: int, level: float, *, strict: bool, shift: float) -> Indicator:

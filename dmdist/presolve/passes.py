@@ -3,6 +3,7 @@
 from dmdist.presolve import bounds, conversions, formulas, quadratics, rows, simplex
 from dmdist.presolve.chain import Pass
 from dmdist.presolve.denominators import bound_denominators
+from dmdist.presolve.idle import drop_idle_kinks
 from dmdist.presolve.indicators import find_indicators
 from dmdist.presolve.monotone import strip_monotone
 from dmdist.presolve.sum_rows import centre_on_sum_rows
@@ -40,6 +41,7 @@ AS_FORMULA = (
 
 # The planner asks for each of these on a formula, where it is allowed.
 MONOTONE = (strip_monotone,)
+REWRITINGS = (formulas.take_exponents, drop_idle_kinks, formulas.pair_kinks)
 DENOMINATORS = (bound_denominators,)
 DUPLICATES = (formulas.merge_duplicate_columns,)
 

@@ -233,3 +233,19 @@ def _solved(rows: Rows, domain: Domain) -> tuple[Floats | None, Floats]:
     least, simplex = least_over(rows._replace(matrix=rows.matrix / domain.divisor), costs, domain)
     check_stop()
     return None if least == math.inf else simplex.vertex, simplex.multipliers
+
+
+def with_constraints(model: Model, constraints: list[NonlinearConstraint]) -> Model:
+    """The model with these in place of its nonlinear constraints. Any linear one becomes a row."""
+    nonlinear = tuple(each for each in constraints if each.expr.degree() > 1)
+    parts = [model.rows.others]
+    for expr, least, most, margin, _ in (each for each in constraints if each.expr.degree() <= 1):
+        row = np.zeros((1, model.n))
+        row[0, [node.age for node in expr.terms]] = list(expr.terms.values())
+        sides = np.array([[least - expr.constant], [most - expr.constant], [margin]], dtype=float)
+        parts.append(Presolved(model.with_rows(Rows(row, *sides))).then(scale).model.rows.others)
+    model = model.changed(nonlinear=nonlinear)
+    if len(parts) == 1:
+        return model
+    joined = Presolved(model.with_rows(Rows(*map(np.concatenate, zip(*parts)))))
+    return joined.then(drop_idle_sides, merge_parallel, check_feasible).model

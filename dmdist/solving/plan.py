@@ -60,7 +60,10 @@ class Plan(NamedTuple):
     def has_the_nodes_of(self, other: "Plan") -> bool:
         """Whether this search can go on with the open nodes of that one."""
         ours, theirs = self.stage.recipe, other.stage.recipe
-        if (ours.relaxation, ours.goal) != (theirs.relaxation, theirs.goal):
+        if (ours.relaxation, ours.goal) != (
+            theirs.relaxation,
+            theirs.goal,
+        ) or self.stage.is_at_a_level:
             return False
         if self.search.layout() != other.search.layout():
             return False
@@ -114,6 +117,12 @@ def storable(presolved: Presolved) -> Presolved:
         objective = objective._replace(layout=None)
     objective = None if isinstance(objective, Oracle | GreyBox) else objective
     return presolved._replace(model=replace(presolved.model, objective=objective, oracles=()))
+
+
+def storable_recipe(recipe: Recipe) -> Recipe:
+    """A recipe whose model is storable, as is that of any recipe within it."""
+    inner = {k: storable_recipe(v) for k, v in recipe.choices.items() if isinstance(v, Recipe)}
+    return recipe._replace(presolved=storable(recipe.presolved), choices=recipe.choices | inner)
 
 
 def exact_plan_if_held(

@@ -41,7 +41,7 @@ from dmdist.result import PlanStep
 from dmdist.runtime.checkpoint import Checkpoint, Saved, same
 from dmdist.runtime.codec import Encoded, decode, encode
 from dmdist.solving.migration import covered, migrated, with_same_boxes
-from dmdist.solving.plan import Plan, exact_plan_if_held, formulated, storable
+from dmdist.solving.plan import Plan, exact_plan_if_held, formulated, storable_recipe
 from dmdist.solving.reporting import Reporter
 from dmdist.solving.standing import Best, Standing
 from dmdist.tree.boxes import BoxSearch
@@ -49,6 +49,7 @@ from dmdist.tree.search import Goal, Incumbent, Settings, Step
 
 _FIRST_WITH_A_MODEL, _FIRST_WITH_VALUES = 6, 7  # Versions of the format.
 _VALUES_ASKED_AGAIN = 4
+_OF_A_STAGE = "name", "reason", "budget", "relaxed", "awaits"
 
 # These names, and those of their fields, are part of the file format.
 RECORDS = (
@@ -79,8 +80,8 @@ def describe(
         "sampled": request.domain,
         "attempt": request.attempt,
         "plan": steps,
-        "stage": {name: getattr(stage, name) for name in ("name", "reason", "budget", "relaxed")},
-        "recipe": stage.recipe._replace(presolved=storable(stage.recipe.presolved)),
+        "stage": {name: getattr(stage, name) for name in _OF_A_STAGE},
+        "recipe": storable_recipe(stage.recipe),
         "black box": isinstance(plan.formulation.model.objective, Oracle),
         "layout": stage.search.layout(),
         "columns": boxes and len(boxes.tree.discrete),

@@ -167,7 +167,11 @@ class Searcher:
     ) -> Outcome:
         """Until it closes, reaches a limit, uses up the stage's budget, or proves futile."""
         request, controls = self.request, self.controls
-        options, controls.target, controls.is_futile = request.options, -math.inf, is_futile
+        options, controls.target, controls.is_futile = (
+            request.options,
+            -math.inf,
+            partial(_is_over, plan, is_futile),
+        )
         if options.time_limit is not None:
             controls.deadline = controls.started + options.time_limit
         if options.target is not None and not plan.stage.relaxed:
@@ -231,6 +235,10 @@ class Searcher:
         except DmdistError as error:
             _attach_progress(error, reporter, coordinator)
             raise
+
+
+def _is_over(plan: Plan, is_futile: Callable[[Ledger], bool] | None, ledger: Ledger) -> bool:
+    return ledger.incumbent.value < plan.stage.awaits or bool(is_futile and is_futile(ledger))
 
 
 def _reaches_target(result: Result, request: Request) -> bool:

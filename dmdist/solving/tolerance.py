@@ -64,7 +64,10 @@ class Review:
         unfinished = not (closed or stage.is_careful)
         if self.is_beaten:
             return None
-        if unfinished or (stage.relaxed and gap > max(self._plan.tol, self._relative_tol)):
+        is_open = gap > max(self._plan.tol, self._relative_tol)
+        if self._value < stage.awaits and is_open and self._u is not None:
+            return following
+        if unfinished or (is_open and (stage.relaxed or self._falls_short_of_its_level())):
             return following._replace(spent=(*following.spent, stage.name))
         can_be_careful = traits.can_be_careful(self._plan.formulation.model)
         if self._u is None:
@@ -186,6 +189,11 @@ class Review:
         sizes = np.abs(x) if transform.is_scaled else np.abs(x).sum()
         reach[: len(x)] = np.minimum(np.maximum(sizes, 1.0) / transform.scale, request.domain.spare)
         return reach
+
+    def _falls_short_of_its_level(self) -> bool:
+        if not self._plan.stage.is_at_a_level or self._u is None:
+            return False
+        return not (self._request.domain.integral and self._is_tie(leniently=True))
 
     def _care_may_help(self) -> bool:
         domain = self._request.domain

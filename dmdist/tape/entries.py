@@ -1,7 +1,7 @@
 """A formula as data, and the forward passes over it. One kernel serves every formula.
 
 The first n entries are the variables and the last is the objective. An entry's operands, a and b,
-come before it. For LINEAR, a is a row of `forms`; for SUM, LARGEST, QUANTILE and ENSEMBLE, a:b is a
+come before it. For LINEAR, a is a row of `forms`; for any other that is no atom, a:b is a
 slice of `addends`. COMPOSITE and SLACK entries are for the searches that know them.
 
 Infinities are values like any other, as they are in NumPy. Intervals hold for the points of a box
@@ -18,6 +18,7 @@ from dmdist.atoms.base import Arc
 from dmdist.atoms.table import (
     ABOVE,
     AT_LEAST,
+    EIGENVALUE,
     ENSEMBLE,
     FIRST_BIVARIATE,
     FIRST_CURVE,
@@ -36,6 +37,13 @@ from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import sum_of
 from dmdist.polytope.domain import Domain, resolution
 from dmdist.polytope.duplicates import DuplicateColumns
+from dmdist.tape.eigenvalues import (
+    diagonalise,
+    eigenvalue_range,
+    elements_of,
+    pass_to_elements,
+    size_of_matrix,
+)
 from dmdist.tape.limits import LIMIT
 from dmdist.tape.order_statistics import AT, HI, LO, order_statistic, share_out
 from dmdist.tape.trees import NO_TREES, ensemble_range, ensemble_value
@@ -144,6 +152,9 @@ def value_of(tape: Tape, cells: Any, n: int, entry: Any) -> float:
         at = ensemble_value(tape.trees, tape.addends[entry.a : entry.b], int(entry.number), cells)
     elif entry.kind == SLACK:
         at = 0.0
+    elif entry.kind == EIGENVALUE:
+        elements, order = elements_of(tape.addends, entry, cells)
+        at = diagonalise(elements, order, False)
     else:
         at = order_statistic(tape.addends, entry, cells, AT)[0]
     return float(at)
@@ -187,6 +198,10 @@ def sensitivity(tape: Tape, cells: Any, n: int, last: int) -> float:
                 rounded += abs(factor * addend.at)
         elif is_opaque(entry):
             pass
+        elif entry.kind == EIGENVALUE:
+            elements, order = elements_of(tape.addends, entry, cells)
+            rounded += size_of_matrix(elements, order)
+            pass_to_elements(elements, order, weight, 0.0)
         elif SUM < entry.kind < FIRST_BIVARIATE:
             rounded += order_statistic(tape.addends, entry, cells, AT)[1]
             share_out(tape.addends, entry, cells, weight, 0.0)
@@ -257,6 +272,8 @@ def enclose_entry(
     elif entry.kind == ENSEMBLE:
         operands = tape.addends[entry.a : entry.b]
         least, most = ensemble_range(tape.trees, operands, int(entry.number), cells)
+    elif entry.kind == EIGENVALUE:
+        least, most = eigenvalue_range(tape.addends, entry, cells)
     else:
         least, most = _ranked_range(tape, entry, cells)
     if math.isfinite(most - least):

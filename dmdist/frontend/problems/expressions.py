@@ -16,6 +16,7 @@ from dmdist.model.call_tape import CallTape
 from dmdist.model.calls import calls_in
 from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.model.functions import Expression, GreyBox
+from dmdist.model.idle import lightened
 from dmdist.model.layout import Layout, lay_out
 from dmdist.oracles.user_functions import UserFunction
 from dmdist.polytope.domain import SAMPLE_SIZE
@@ -24,6 +25,7 @@ from dmdist.presolve.sum_rows import onto_sum_rows
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import evaluate, evaluate_entries, undefined_near
 
+_MANY_ROWS = 200_000  # Of all its columns. The tape is then too dear to lay out as it is written.
 _NEARLY_SINGULAR = 1e8  # Times a pivot's floor. There an inverse has lost half its digits.
 
 
@@ -42,6 +44,8 @@ def formulate(
         graph = request.graph()
         if calls_in(expr := source(graph).scaled(sign)):
             return _with_black_boxes(expr, request, original, code)
+        if sum(node.length for node in expr.used_nodes()) > _MANY_ROWS:
+            expr = lightened(expr)
         request.notes.traces[source] = _checked(expr, graph, request, original)
     objective, tape = request.notes.traces[source]
     return request.formulation(

@@ -8,10 +8,11 @@ from dmdist.analysis.definedness import evidently_defined
 from dmdist.analysis.lower_bounds import lower_bound_of
 from dmdist.analysis.structure import Structure
 from dmdist.atoms.step import Above, AtLeast
-from dmdist.frontend.tracing.symbolic.symbols import Symbol, Truth
+from dmdist.frontend.tracing.symbolic.refusals import refuse_branch
+from dmdist.frontend.tracing.symbolic.symbols import Truth
 from dmdist.model.algebra import add
 from dmdist.model.calls import calls_in
-from dmdist.model.columns import Total, affine_of, least
+from dmdist.model.columns import Total, affine_of, largest, least
 from dmdist.model.expression import Expr, ExpressionGraph, Node
 from dmdist.model.layout import Layout
 from dmdist.model.univariate import rebuilt, remade
@@ -34,7 +35,8 @@ def lend_prover(graph: ExpressionGraph) -> None:
 
 
 def _answer(truth: Truth) -> bool:
-    return bool(Symbol(rebuilt(truth.expr, _decided)))  # Which refuses, unless it is a constant.
+    outcome = rebuilt(truth.expr, _decided)
+    return refuse_branch() if outcome.terms else bool(outcome.constant)
 
 
 def _decided(node: Node, operands: list[Expr]) -> Expr:
@@ -56,6 +58,8 @@ def _always_above_0(lead: Expr, or_at: bool) -> bool:
     if lead.degree() <= 1:
         lowest = affine_of(lead, lead.graph, max(lead.length(), 1)).least(domain).min()
         return bool(lowest > 0 or (or_at and lowest == 0))
+    if (rivals := _counted(lead, or_at)) is not None and _always_above_0(largest(rivals, 1), False):
+        return True
     if lead.length() or calls_in(lead):
         return least(lead) > 0 or (or_at and least(lead) == 0)
     structure = Structure(Layout(lead, len(domain.lo), domain.mass / domain.divisor), domain)
@@ -66,3 +70,14 @@ def _always_above_0(lead: Expr, or_at: bool) -> bool:
         return True
     shape = curvature.of(lead)
     return (or_at and shape.nonnegative) or (shape.convex and lower_bound_of(lead, curvature) > 0)
+
+
+def _counted(lead: Expr, or_at: bool) -> Expr | None:
+    """The column whose positive rows it counts, if one such row is enough to make it positive."""
+    (node, factor), *others = lead.terms.items()
+    step, scale = node.operands[0].lone_term() if node.atom is Total else (None, 1.0)
+    at_one = factor * scale + lead.constant
+    is_enough = factor * scale > 0 and (at_one >= 0 if or_at else at_one > 0)
+    if others or step is None or not (step.atom.jumps and is_enough):
+        return None
+    return add(step.operands[0], Expr(-step.number))

@@ -69,7 +69,7 @@ _ELEMENTWISE = {
     **{"pow": ("power", 2), "where": ("where", 3)},
 }
 _ALONG_AXES = ("sum", "prod", "mean", "std", "var", "median", "cumsum", "cumprod", "logsumexp")
-_OF_ONE_ARRAY = ("sort", "diff", "softmax", "det", "inv", "trace")
+_OF_ONE_ARRAY = ("sort", "diff", "softmax", "det", "inv", "trace", "eigvalsh")
 
 # Each with the least and the most arguments that it takes.
 WORDS: dict[str, tuple[Callable[..., Any], int, float]] = {

@@ -8,7 +8,14 @@ import math
 from typing import Any
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.atoms.table import FIRST_BIVARIATE, FIRST_CURVE, LINEAR, SUM, bivariate_slopes
+from dmdist.atoms.table import (
+    EIGENVALUE,
+    FIRST_BIVARIATE,
+    FIRST_CURVE,
+    LINEAR,
+    SUM,
+    bivariate_slopes,
+)
 from dmdist.compiler.kernels import inline, routine
 from dmdist.polytope.domain import Domain
 from dmdist.tape.entries import Tape, arc_of, is_opaque
@@ -56,7 +63,7 @@ def _enclose_slopes(tape: Tape, cells: Any, n: int) -> None:
                 _accumulate(cells[tape.addends[s].entry], -math.inf, math.inf)
         elif entry.kind < FIRST_BIVARIATE:
             for s in range(entry.a, entry.b):
-                _chain(cell, cells[tape.addends[s].entry], 0.0, 1.0)
+                _chain(cell, cells[tape.addends[s].entry], -1.0 * (entry.kind == EIGENVALUE), 1.0)
         elif entry.kind < FIRST_CURVE:
             ends = bivariate_slopes(entry.kind, cells[entry.a], cells[entry.b])
             _chain(cell, cells[entry.a], ends[0], ends[1])

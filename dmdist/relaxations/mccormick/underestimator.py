@@ -9,6 +9,7 @@ from typing import Any
 
 from dmdist.atoms.cells import ALLOWANCE, size_of, weigh
 from dmdist.atoms.table import (
+    EIGENVALUE,
     FIRST_BIVARIATE,
     FIRST_CURVE,
     LARGEST,
@@ -20,6 +21,15 @@ from dmdist.atoms.table import (
     curve_value,
 )
 from dmdist.compiler.kernels import inline, routine
+from dmdist.tape.eigenvalues import (
+    diagonalise,
+    eigenvalue,
+    elements_of,
+    pass_to_elements,
+    reach_of,
+    share,
+    size_of_matrix,
+)
 from dmdist.tape.entries import Tape, arc_of, error_growth, is_opaque
 from dmdist.tape.envelopes import line_below
 from dmdist.tape.order_statistics import AT, HI, LO, kth_largest, share_out
@@ -53,6 +63,8 @@ def underestimate(tape: Tape, cells: Any, n: int, top: int, sign: float) -> floa
         else:
             if is_opaque(entry):
                 term = _pass_opaque(tape, entry, cell, cells)
+            elif entry.kind == EIGENVALUE:
+                term = _pass_eigenvalue(tape, entry, cell, cells)
             elif entry.kind < FIRST_BIVARIATE:
                 term = _pass_ranked(tape, entry, cell, cells)
             else:
@@ -109,6 +121,33 @@ def _pass_opaque(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
 @inline
 def _weighted_width(addend: Any, cells: Any) -> float:
     return float(addend.factor * min(cells[addend.entry].hi - cells[addend.entry].lo, 1e100))
+
+
+@routine
+def _pass_eigenvalue(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
+    """It is at least the Rayleigh quotient of the point's top eigenvector.
+
+    If the matrix moves by r, and the next eigenvalue is g lower, it exceeds that by at most
+    r^2 / (g - 2 r): the part off the diagonal is at most r, and the two blocks stay g - 2 r apart.
+    """
+    elements, order = elements_of(tape.addends, entry, cells)
+    top, gap = diagonalise(elements, order, False), math.inf
+    rounding = ALLOWANCE * size_of_matrix(elements, order)
+    reach, girth = reach_of(elements, order, False) + rounding, 1e-300
+    for i in range(order):
+        gap = gap if share(elements, order, i) else min(gap, top - eigenvalue(elements, order, i))
+    excess = reach * reach / (gap - 2.0 * reach) if gap > 2.0 * reach else math.inf
+    error = min(excess, cell.hi - cell.lo, 1e100) * (1.0 if cell.weight < 0.0 else 0.5)
+    for k in range(len(elements)):
+        girth += min(elements[k].hi - elements[k].lo, 1e100)
+    for k in range(len(elements)):
+        width = min(elements[k].hi - elements[k].lo, 1e100)
+        elements[k].score += (cell.score + abs(cell.weight) * error) * width / girth
+    if not math.isfinite(top + reach) or (cell.weight < 0.0 and excess > cell.hi - cell.lo):
+        return _at_worst(cell)
+    pass_to_elements(elements, order, cell.weight, abs(cell.weight))
+    doubt = rounding + ALLOWANCE * order * reach
+    return float(-abs(cell.weight) * (doubt + (excess if cell.weight < 0.0 else 0.0)))
 
 
 @routine

@@ -134,7 +134,7 @@ def calls_math(x):
 
 
 def picks(x):
-    return x[x > 0.2].std()
+    return np.median(x[x > 0.2])
 
 
 def loses_digits(x):
@@ -146,7 +146,7 @@ def meets_nan(x):
 
 
 def takes_eigenvalues(x):
-    return np.linalg.eigvalsh(np.diag(x))[0]
+    return np.linalg.eigvalsh(np.diag(x))[1]
 
 
 def calls_scipy(x):
@@ -159,10 +159,10 @@ def calls_scipy(x):
         (rounds, "floor", "give m"),
         (branches, "branches", "np.where"),
         (calls_math, "gamma", "docs/reference.md"),
-        (picks, "picks elements", "np.where"),
+        (picks, "has picked", "np.where"),
         (loses_digits, "float32", "as float"),
         (meets_nan, "missing values", "dropna"),
-        (takes_eigenvalues, "eigvalsh", "trace, det"),
+        (takes_eigenvalues, "eigvalsh", "trace or det"),
         (calls_scipy, "gammaln", "docs/reference.md"),
     ],
 )

@@ -13,10 +13,12 @@ import numpy as np
 
 from dmdist.frontend.tracing.symbolic.elementwise import ELEMENTWISE, broadcast
 from dmdist.frontend.tracing.symbolic.refusals import refuse
+from dmdist.frontend.tracing.symbolic.selections import Selection
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     StandIn,
     Symbol,
+    Wrapper,
     as_boolean,
     as_number,
     is_boolean,
@@ -27,6 +29,7 @@ from dmdist.frontend.tracing.symbolic.tables import Labelled
 from dmdist.model.columns import least
 
 _SHARES_TRUE = (1.0, 0.5, 0.5, 0.75, 0.25)
+_ARRAYS = Symbol, Long, Labelled, Wrapper
 
 
 def holds_booleans(value: Any) -> bool:
@@ -110,7 +113,7 @@ def _is_bool_type(value: Any) -> bool:
 def _trial(random: np.random.Generator, share: float, dtype: type, value: Any) -> Any:
     if isinstance(value, Labelled) and not isinstance(value.cells, StandIn):
         return value.as_pandas().infer_objects()
-    draws = random.random(value.shape)
+    draws = random.random(np.shape(value.cells) if isinstance(value, Selection) else value.shape)
     numbers = np.asarray(draws < share, dtype) if is_boolean(value) else 0.5 + draws
     if not isinstance(value, Labelled):
         return numbers[()]
@@ -122,7 +125,7 @@ def _replaced(change: Callable[[Any], Any], value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(_replaced(change, each) for each in value)
     holds_objects = isinstance(value, np.ndarray) and plain(value).dtype == object
-    return change(value) if holds_objects or isinstance(value, Symbol | Long | Labelled) else value
+    return change(value) if holds_objects or isinstance(value, _ARRAYS) else value
 
 
 def _not_zero(count: Any) -> Any:

@@ -13,6 +13,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     Requirement,
     Symbol,
     Truth,
+    Wrapper,
     array_of,
     expression,
     is_long,
@@ -40,6 +41,9 @@ def broadcast(function: Callable[..., Any], *operands: Any) -> Any:
             break
     else:
         return function(*operands)
+    for operand in operands:
+        if isinstance(operand, Wrapper):
+            return operand.elementwise(function, operands)
     arrays = list(map(array_of, operands))
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     apply = universal(function, len(arrays))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.atoms.logarithms import XLogX
+from dmdist.frontend.tracing.symbolic import linear_maps, spectra
 from dmdist.frontend.tracing.symbolic.elementwise import broadcast, operate
 from dmdist.frontend.tracing.symbolic.products import matmul
 from dmdist.frontend.tracing.symbolic.reductions import (
@@ -18,11 +19,14 @@ from dmdist.frontend.tracing.symbolic.reductions import (
     reduce,
 )
 from dmdist.frontend.tracing.symbolic.refusals import MendingError, graph_in_use, here, refuse
+from dmdist.frontend.tracing.symbolic.selections import Selection
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     Symbol,
     Truth,
+    Wrapper,
     array_of,
+    cells_of,
     expression,
     plain,
     wrapped,
@@ -30,7 +34,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 from dmdist.frontend.tracing.symbolic.winners import Winner
 from dmdist.model import piecewise
 from dmdist.model.algebra import subtract
-from dmdist.model.expression import Expr, Node, combine_all
+from dmdist.model.expression import MOST_NODES, Expr, Node, combine_all
 from dmdist.model.matrices import General, factorised
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
@@ -44,40 +48,64 @@ def _named(*names: str) -> Callable[[Any], Any]:
     return register
 
 
-def _chosen(a: Any, where: Any, otherwise: float) -> Any:
-    return a if where is True else _where(where, a, otherwise)
+def _chosen(a: Any, where: Any) -> Any:
+    """The elements that a reduction's `where` leaves."""
+    if where is True:
+        return a
+    return Selection(wrapped(array_of(a)), wrapped(array_of(where)), packed=False)
+
+
+def _reduction(name: str, a: Any, axis: Any = None, *, where: Any = True, **more: Any) -> Any:
+    return reduce(name, _chosen(a, where), axis, **more)
 
 
 @_named("sum", "nansum")
-def _sum(a: Any, axis: Any = None, dtype: Any = None, *, where: Any = True, **more: Any) -> Any:
-    return reduce("add", _chosen(a, where, 0.0), axis, **more)
+def _sum(a: Any, axis: Any = None, dtype: Any = None, **more: Any) -> Any:
+    return _reduction("add", a, axis, **more)
 
 
 @_named("prod")
-def _prod(a: Any, axis: Any = None, dtype: Any = None, *, where: Any = True, **more: Any) -> Any:
-    return reduce("multiply", _chosen(a, where, 1.0), axis, **more)
+def _prod(a: Any, axis: Any = None, dtype: Any = None, **more: Any) -> Any:
+    return _reduction("multiply", a, axis, **more)
 
 
-_named("max", "amax", "nanmax")(partial(reduce, "maximum"))
-_named("min", "amin", "nanmin")(partial(reduce, "minimum"))
+_named("max", "amax", "nanmax")(partial(_reduction, "maximum"))
+_named("min", "amin", "nanmin")(partial(_reduction, "minimum"))
 
 
-def _count(a: Any, axis: Any) -> int:
-    shape = array_of(a).shape
+def _count(a: Any, axis: Any, keepdims: bool = False) -> Any:
+    if isinstance(a, Selection):
+        return a.count(axis, keepdims)
+    shape = np.shape(a)
     return math.prod(shape if axis is None else (shape[k] for k in np.atleast_1d(axis)))
 
 
 @_named("mean", "nanmean")
-def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
-    return operate("divide", _sum(a, axis, keepdims=keepdims), _count(a, axis))
+def _mean(
+    a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True
+) -> Any:
+    a = _chosen(a, where)
+    return operate("divide", _sum(a, axis, keepdims=keepdims), _count(a, axis, keepdims))
 
 
 @_named("var", "nanvar")
 def _var(
-    a: Any, axis: Any = None, dtype: Any = None, *, ddof: float = 0, keepdims: bool = False
+    a: Any,
+    axis: Any = None,
+    dtype: Any = None,
+    *,
+    ddof: float = 0,
+    keepdims: bool = False,
+    where: Any = True,
 ) -> Any:
+    a = _chosen(a, where)
+    count = _count(a, axis, keepdims)
+    if isinstance(a, Selection) and (leads := a.from_threshold()) is not None:
+        # These sums do not jump where an element comes or goes, so only the count does.
+        squares = _sum(operate("square", leads)) - operate("square", _sum(leads)) / count
+        return operate("maximum", squares, 0.0) / (count - ddof)
     squares = operate("square", operate("subtract", a, _mean(a, axis, keepdims=True)))
-    return operate("divide", _sum(squares, axis, keepdims=keepdims), _count(a, axis) - ddof)
+    return operate("divide", _sum(squares, axis, keepdims=keepdims), count - ddof)
 
 
 @_named("std", "nanstd")
@@ -85,15 +113,25 @@ def _std(*arguments: Any, **keywords: Any) -> Any:
     return operate("sqrt", _var(*arguments, **keywords))
 
 
-def _standardised_moment(a: Any, order: int, axis: Any) -> Any:
+@_named("moment")
+def _moment(a: Any, order: int = 1, axis: Any = 0) -> Any:
     centred = operate("subtract", a, _mean(a, axis, keepdims=True))
-    return _mean(operate("power", centred, order), axis) / _var(a, axis) ** (order / 2)
+    return _mean(operate("power", centred, order), axis)
+
+
+def _standardised_moment(a: Any, order: int, axis: Any) -> Any:
+    return _moment(a, order, axis) / _var(a, axis) ** (order / 2)
+
+
+@_named("gmean")
+def _gmean(a: Any, axis: Any = 0, *, weights: Any = None) -> Any:
+    return operate("exp", _average(operate("log", a), axis, weights))
 
 
 @_named("skew")
 def _skew(a: Any, axis: Any = 0, bias: bool = True) -> Any:
     n = _count(a, axis)
-    return _standardised_moment(a, 3, axis) * (1.0 if bias else math.sqrt(n * (n - 1)) / (n - 2))
+    return _standardised_moment(a, 3, axis) * (1.0 if bias else (n * (n - 1)) ** 0.5 / (n - 2))
 
 
 @_named("kurtosis")
@@ -124,7 +162,17 @@ def _allclose(*arguments: Any, **keywords: Any) -> Any:
 def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = False) -> Any:
     if weights is None:
         return _mean(a, axis, keepdims=keepdims)
+    if isinstance(a, Selection):
+        return _sum(operate("multiply", a, weights)) / _sum(weights)
     a, weights = array_of(a), array_of(weights)
+    if (
+        weights.ndim == 1
+        and a.ndim > 1
+        and a.dtype != object
+        and a.size > MOST_NODES
+        and not keepdims
+    ):
+        return linear_maps.tensordot(a, weights, (axis, 0)) / _sum(weights)
     if weights.shape != a.shape:
         weights = weights[(slice(None), *[None] * (a.ndim - 1 - axis % a.ndim))]
         whole = _sum(weights)
@@ -171,7 +219,7 @@ def _argmin(a: Any, axis: Any = None) -> Any:
 
 @_named("sort")
 def _sort(a: Any, axis: Any = -1, kind: Any = None) -> Any:
-    return along(ascending, a, axis)
+    return a.sorted() if isinstance(a, spectra.Spectrum) else along(ascending, a, axis)
 
 
 @_named("partition")
@@ -220,7 +268,12 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = (), append: Any = (
 
 @_named("where")
 def _where(condition: Any, a: Any, b: Any) -> Any:
-    if isinstance(condition, np.ndarray) and condition.dtype != object and condition.size < 10_000:
+    if (
+        isinstance(condition, np.ndarray)
+        and condition.dtype != object
+        and condition.size < 10_000
+        and not any(isinstance(each, Wrapper) for each in (a, b))
+    ):
         # Element by element, since what is not picked may be undefined.
         return wrapped(np.where(condition, plain(a), plain(b)))
     return operate("where", condition, a, b)
@@ -254,8 +307,7 @@ def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None
 
 def _nodes_to_prove(value: Any) -> list[Node]:
     """The nodes of an array's elements; none where there is no domain to prove anything on."""
-    cells = plain(getattr(value, "body", value)).flat
-    exprs = [each.expr for each in cells if isinstance(each, Symbol)]
+    exprs = [each.expr for each in cells_of(value) if isinstance(each, Symbol)]
     return combine_all(*exprs).used_nodes() if graph_in_use.get().proves else []
 
 
@@ -289,7 +341,7 @@ def _interp(x: Any, xp: Any, fp: Any) -> Any:
 
 @_named("dot")
 def _dot(a: Any, b: Any) -> Any:
-    return matmul(a, b) if array_of(a).ndim and array_of(b).ndim else operate("multiply", a, b)
+    return matmul(a, b) if np.ndim(a) and np.ndim(b) else operate("multiply", a, b)
 
 
 @_named("inner")
@@ -302,20 +354,11 @@ def _vdot(a: Any, b: Any) -> Any:
     return matmul(np.ravel(a), np.ravel(b))
 
 
-@_named("tensordot")
-def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
-    a, b = plain(a), plain(b)
-    if isinstance(axes, int | np.integer):
-        axes = range(-axes, 0), range(axes)
-    left, right = (np.atleast_1d(each).astype(int).tolist() for each in axes)
-    a, b = np.moveaxis(a, left, range(-len(left), 0)), np.moveaxis(b, right, range(len(right)))
-    outer, summed = a.shape[: a.ndim - len(left)], b.shape[: len(right)]
-    if a.shape[len(outer) :] != summed:
-        raise ValueError("the shapes do not fit for tensordot")
-    count, shape = math.prod(summed), outer + b.shape[len(right) :]
-    rows = a.reshape(-1, count) if outer else a.reshape(count)
-    product = matmul(rows, b.reshape(count, -1) if b.ndim > len(right) else b.reshape(count))
-    return product if np.shape(product) == shape else wrapped(plain(product).reshape(shape))
+for _function in (
+    *(linear_maps.tensordot, linear_maps.einsum, linear_maps.lfilter),
+    *(spectra.eigvalsh, spectra.eigh, spectra.eigvals, spectra.eig, spectra.cond),
+):
+    _named(_function.__name__)(_function)
 
 
 @_named("trace")
@@ -328,9 +371,11 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     if ord in (None, "fro"):
         return operate("sqrt", _sum(operate("square", x), axis, keepdims=keepdims))
     sizes = operate("absolute", x)
-    if axis is None and array_of(x).ndim == 2:
+    if axis is None and np.ndim(x) == 2:
+        if ord == 2:
+            return spectra.spectral_norm(x)
         if ord not in (1, -1, math.inf, -math.inf):
-            refuse(f"takes a matrix's norm of order {ord!r}. Use 'fro', 1 or inf")
+            refuse(f"takes a matrix's norm of order {ord!r}. Use 'fro', 1, 2 or inf")
         return reduce("maximum" if ord > 0 else "minimum", _sum(sizes, int(math.isinf(ord))))
     if math.isinf(ord):
         return reduce("maximum" if ord > 0 else "minimum", sizes, axis, keepdims)

@@ -15,7 +15,14 @@ from typing import Any
 import numpy as np
 
 from dmdist.frontend.fitted import stand_ins
-from dmdist.frontend.tracing.symbolic import pandas_hooks, protocols, scalars, tables
+from dmdist.frontend.tracing.symbolic import (
+    pandas_hooks,
+    protocols,
+    scalars,
+    selections,
+    sparse_hooks,
+    tables,
+)
 from dmdist.frontend.tracing.symbolic.elementwise import ELEMENTWISE, operate
 from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS
 from dmdist.frontend.tracing.symbolic.restoring import LEFT_ALONE, names_in, package_of
@@ -23,6 +30,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     StandIn,
     Symbols,
+    Wrapper,
     as_boolean,
     as_doubles,
     as_number,
@@ -46,14 +54,21 @@ _LARGE_DATA, _MOST_ITEMS = 600, 1000
 
 
 class _Data(np.ndarray):
-    """Numbers whose `dot` goes through NumPy's hooks."""
+    """Numbers whose `dot` goes through NumPy's hooks, and that a comparison may pick from."""
+
+    def __getitem__(self, index: Any) -> Any:
+        first, *rest = index if isinstance(index, tuple) and index else (index,)
+        if not isinstance(first, StandIn):
+            return super().__getitem__(index)
+        return selections.selected(np.asarray(self)[(slice(None), *rest)], tables.values_of(first))
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self, other)
 
 
 class Copier:
-    """Copies functions so that they see stand-ins. With `buffers`, new arrays take symbols.
+    """Copies functions so that they see stand-ins. With `buffers`, new arrays take symbols, and
+    any array takes a mask.
 
     With `floats`, code that asks for a plain float is given its symbol back. Any axis of a table
     that holds just the `names` is put in their order.
@@ -79,7 +94,10 @@ class Copier:
         if isinstance(value, ModuleType):
             return self._module(value)
         if type(value) is np.ndarray:
-            return value.view(_Data) if value.size >= _LARGE_DATA and value.ndim == 2 else value
+            is_large = value.size >= _LARGE_DATA and value.ndim >= 2
+            return value.view(_Data) if is_large or (self._buffers and value.ndim) else value
+        if sparse_hooks.is_sparse(value):
+            return sparse_hooks.deferring(value)
         if type(value) in (list, tuple, set) or isinstance(value, dict) or _is_named_tuple(value):
             return self._collection(value)
         if hasattr(type(value), "iloc"):
@@ -168,7 +186,12 @@ class Copier:
             buffer = self._buffers and name in _BUFFERS and result.dtype == np.float64
             if tables.has_labels(result):
                 return self._table(result)
-            return result.astype(object).view(Symbols) if buffer else result
+            if buffer:
+                return result.astype(object).view(Symbols)
+            is_data = sparse_hooks.is_sparse(result) or (
+                self._buffers and type(result) is np.ndarray
+            )
+            return self.stand_in(result) if is_data else result
         if package_of(getattr(function, "__module__", None)) == "pandas":
             return pandas_hooks.built(function, *arguments, **keywords)
         if name in _CONVERSIONS:
@@ -178,7 +201,9 @@ class Copier:
         if np.matrix in map(type, arguments):  # NumPy's own loops keep to its rules.
             return function(*arguments, **keywords)
         arguments = tuple(map(_hooked, arguments))
-        if name in FUNCTIONS and not isinstance(function, MethodType):
+        if (name in FUNCTIONS or name in protocols.OF_MASKS) and not isinstance(
+            function, MethodType
+        ):
             return protocols.call_function(name, *arguments, **keywords)
         if type(getattr(function, "__self__", None)).__name__ == "norm_gen":
             return _normal(function.__self__, name, *arguments, **keywords)
@@ -235,6 +260,10 @@ def _is_named_tuple(value: Any) -> bool:
 
 def _as_array(value: Any, dtype: Any = None, *, copy: Any, ndmin: int = 0, **_: Any) -> Any:
     value = tables.values_of(value)
+    if isinstance(value, Wrapper) and value.ndim >= ndmin:
+        value = value.to_numpy() if hasattr(type(value), "to_numpy") else value
+        value = value if dtype is None else value.astype(dtype)
+        return value.like(value.cells.copy()) if copy else value
     if not isinstance(value, Long | np.ndarray):
         value = of_one_type(np.array(value, dtype=object, ndmin=1)).reshape(np.shape(value))
     if dtype is not None and (is_boolean(value) or np.dtype(dtype) != np.float64):

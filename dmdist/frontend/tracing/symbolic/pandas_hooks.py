@@ -8,12 +8,13 @@ import inspect
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from dmdist.frontend.tracing.symbolic import sharing
 from dmdist.frontend.tracing.symbolic.functions import check_defined
 from dmdist.frontend.tracing.symbolic.refusals import refuse
 from dmdist.frontend.tracing.symbolic.symbols import (
+    StandIn,
     as_boolean,
     check_doubles,
     retyped,
@@ -46,6 +47,7 @@ def deferring_class(cls: type) -> type:
         **{f"__i{name}__": partial(_in_place, name) for name in _ARITHMETIC},
         **{name: partial(_mended, name) for name in MENDING},
         **{"astype": _converted, "__init__": built, "__setitem__": built, "groupby": _grouped},
+        "__getitem__": _picked,
     }
     members = {name: _hooked(cls, name, hook) for name, hook in hooks.items() if hasattr(cls, name)}
     members |= {name: _constructor(cls, name) for name in _CONSTRUCTORS if hasattr(cls, name)}
@@ -102,6 +104,10 @@ def _computed(name: str, original: Any, table: Any, *arguments: Any, **keywords:
     if is_symbolic((table, *arguments, *keywords.values())):
         return typed_method(name, Labelled.of(table), *arguments, **keywords)
     return original(table, *arguments, **keywords)
+
+
+def _picked(original: Any, table: Any, key: Any) -> Any:
+    return cast(Any, Labelled.of(table))[key] if isinstance(key, StandIn) else original(table, key)
 
 
 def _mended(name: str, original: Any, table: Any, *arguments: Any, **keywords: Any) -> Any:

@@ -9,6 +9,7 @@ from dmdist.frontend.tracing.symbolic.refusals import graph_in_use
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     Symbol,
+    Wrapper,
     array_of,
     expression,
     is_exact,
@@ -30,7 +31,12 @@ def vector_sum(values: Any) -> Symbol:
 
 def matmul(left: Any, right: Any) -> Any:
     """The @ operator."""
+    for operand in (left, right):
+        if isinstance(operand, Wrapper):
+            return operand.product(left, right)
     a, b = array_of(left), array_of(right)
+    if max(a.ndim, b.ndim) > 2 and min(a.ndim, b.ndim) == 1 and not isinstance(a, Long):
+        return np.tensordot(wrapped(a), wrapped(b), (-1, -min(b.ndim, 2)))
     if not (a.ndim >= 1 and b.ndim in (1, 2) and a.shape[-1] == b.shape[0]):
         raise ValueError(f"shapes {a.shape} and {b.shape} do not fit for @")
     if _is_data(a) and _is_data(b):

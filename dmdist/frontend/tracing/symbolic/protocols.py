@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.frontend.tracing.symbolic import sharing, table_methods, tables
+from dmdist.frontend.tracing.symbolic import selections, sharing, table_methods, tables
 from dmdist.frontend.tracing.symbolic.booleans import typed_as, with_booleans
 from dmdist.frontend.tracing.symbolic.elementwise import ELEMENTWISE, operate
+from dmdist.frontend.tracing.symbolic.folded import REARRANGING, Folded
 from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS, ON_LONG_VECTORS, check_defined
 from dmdist.frontend.tracing.symbolic.products import matmul
 from dmdist.frontend.tracing.symbolic.reductions import along, cumulative, reduce
-from dmdist.frontend.tracing.symbolic.refusals import graph_in_use, refuse
+from dmdist.frontend.tracing.symbolic.refusals import AliasError, graph_in_use, refuse
+from dmdist.frontend.tracing.symbolic.sparse_hooks import is_sparse
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     Symbol,
     Symbols,
+    Wrapper,
     array_of,
     as_doubles,
     as_native,
@@ -43,6 +46,8 @@ _OTHER_OPERATORS |= {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "g
 _OTHER_OPERATORS |= {"eq": "equal", "ne": "not_equal"}
 _LOGIC = ("logical", "bitwise", "invert", "greater", "less", "equal", "not_equal")
 _OF_BOOLEANS = {"add": "logical_or", "multiply": "logical_and"}
+OF_MASKS: dict[str, Any] = {"select": selections.select, "piecewise": selections.piecewise}
+"""Functions whose Booleans only pick, and take part in no arithmetic."""
 _ROUNDING = "Values have to change smoothly with x, or by np.where; for whole lots, give m"
 _WAYS_ROUND = {
     **dict.fromkeys(("floor", "ceil", "rint", "round", "around", "trunc", "remainder"), _ROUNDING),
@@ -50,9 +55,12 @@ _WAYS_ROUND = {
     **dict.fromkeys(
         ("nonzero", "searchsorted", "unique", "digitize"), "Use np.where on the values"
     ),
-    "roots": "Make the root one more variable, and its equation a constraint",
+    "roots": (
+        "Make the root one more variable, and its equation a constraint. For an equation of state, "
+        'see "Phase stability" in docs/recipes.md'
+    ),
     **dict.fromkeys(("pinv", "lstsq", "cholesky"), "Use inv, solve, det or slogdet"),
-    **dict.fromkeys(("eig", "eigh", "eigvals", "eigvalsh", "svd"), "Use trace, det or inv"),
+    **dict.fromkeys(("svd", "svdvals"), "For the largest singular value, use norm(matrix, 2)"),
     **dict.fromkeys(("isnan", "isinf", "isfinite"), "Leave that check out"),
 }
 
@@ -66,7 +74,8 @@ def refuse_call(name: str) -> Any:
 def call(name: str, *operands: Any) -> Any:
     """A ufunc or an operator."""
     function = partial(_typed, name)
-    if any(map(tables.has_labels, operands)):
+    picked = any(isinstance(each, selections.Selection) for each in operands)
+    if any(map(tables.has_labels, operands)) and not picked:
         return tables.call(name, function, operands)
     return _as_matrix(function(*operands), operands)
 
@@ -113,11 +122,19 @@ def call_function(name: str, *arguments: Any, **keywords: Any) -> Any:
     """Calls one of `FUNCTIONS`. They ignore labels, but for those that keep the shape."""
     out = keywords.pop("out", None)
     tables.check_order((*arguments, *keywords.values()))
+    if name in OF_MASKS:
+        return OF_MASKS[name](*map(_unlabelled, arguments), **keywords)
     real = getattr(np, name, None) or getattr(np.linalg, name, None)
     traced = partial(_function, name)
     if real is None:  # SciPy's make floats of any Booleans.
         return _written(out, traced(*arguments, **keywords))
     return _written(out, with_booleans(real, traced, *arguments, **keywords))
+
+
+def _unlabelled(value: Any) -> Any:
+    return (
+        list(map(_unlabelled, value)) if type(value) in (list, tuple) else tables.values_of(value)
+    )
 
 
 def _function(name: str, *arguments: Any, **keywords: Any) -> Any:
@@ -134,7 +151,7 @@ def _function(name: str, *arguments: Any, **keywords: Any) -> Any:
             return table_methods.METHODS[name](table, *rest)
     given = list(map(tables.values_of, arguments))
     result = FUNCTIONS[name](*given, **keywords)
-    if np.ndim(result) and any(result is each for each in given):  # NumPy's own would be a copy.
+    if any(result is each for each in given) and np.ndim(result):  # NumPy's own would be a copy.
         result = result.copy()
     return _as_matrix(result, arguments)
 
@@ -145,6 +162,11 @@ def _written(out: Any, result: Any) -> Any:
         return result
     if isinstance(out, tables.Labelled):
         return out.store(result if tables.has_labels(result) else out.like(result))
+    if isinstance(out, Folded) and isinstance(result, Folded):
+        out.cells.store(result.cells)
+        return out
+    if isinstance(out, Wrapper):
+        refuse(f"writes to a part of a long array. {sharing.REMEDY}", AliasError)
     if isinstance(out, Long):
         return out.store(tables.values_of(result))
     if isinstance(out, np.ndarray) and out.dtype == object:
@@ -179,7 +201,9 @@ def _converted(value: Any, dtype: Any) -> Any:
 def _ufunc_method(name: str, method: str, *inputs: Any, **keywords: Any) -> Any:
     first, axis = tables.values_of(inputs[0]), keywords.get("axis", 0)
     as_doubles(first, keywords.get("dtype"))
-    if method == "reduce" and keywords.get("where", True) is True:
+    if method == "reduce":
+        if (mask := keywords.get("where", True)) is not True:
+            first = selections.Selection(first, tables.values_of(mask), packed=False)
         options = {key: keywords[key] for key in ("keepdims", "initial") if key in keywords}
         return reduce(name, first, axis, **options)
     if method == "accumulate":
@@ -193,8 +217,12 @@ def _ufunc_method(name: str, method: str, *inputs: Any, **keywords: Any) -> Any:
 
 def _array_function(self: Any, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
     name = function.__name__
-    if name in FUNCTIONS:
+    if name in FUNCTIONS or name in OF_MASKS:
         return call_function(name, *arguments, **keywords)
+    if name in REARRANGING and isinstance(arguments[0], Folded):
+        return arguments[0].rearranged(lambda places: function(places, *arguments[1:], **keywords))
+    if name == "real" and isinstance(arguments[0], Wrapper):
+        return arguments[0]
     if name in _SHAPES and arguments and not isinstance(arguments[0], Symbols):
         return _SHAPES[name](*arguments, **keywords)
     tables.check_order(arguments)
@@ -221,7 +249,7 @@ def _unrolled(value: Any) -> Any:
     if type(value) in (tuple, list):
         return type(value)(map(_unrolled, value))
     value = tables.values_of(value)
-    return plain(value).view(Symbols) if isinstance(value, Long | Symbol) else value
+    return plain(value).view(Symbols) if isinstance(value, Long | Symbol | Wrapper) else value
 
 
 def _long_attribute(self: Long, name: str) -> Any:
@@ -263,6 +291,8 @@ def _operator(name: str, *, reflected: bool = False) -> Any:
 
     def method(self: Any, other: Any) -> Any:
         operands = (other, self) if reflected else (self, other)
+        if not isinstance(other, Symbol | float | int) and is_sparse(other):
+            return NotImplemented
         if name == "multiply" and isinstance(other, np.matrix) and np.ndim(self):
             return call("matmul", *operands)
         plain_number = type(self) is Symbol and not self.native
@@ -276,7 +306,10 @@ def _operator(name: str, *, reflected: bool = False) -> Any:
 def _in_place(name: str) -> Any:
     def method(self: Any, other: Any) -> Any:
         result = call(name, self, other)
-        if isinstance(self, Long):
+        if isinstance(self, selections.Selection):  # It is a copy, and has no views.
+            vars(self).update(vars(result))
+            return self
+        if isinstance(self, Long | Wrapper):
             return _written(self, result)
         return self.store(result.in_order_of(self))
 
@@ -285,21 +318,21 @@ def _in_place(name: str) -> Any:
 
 def attach() -> None:
     """Gives the stand-ins their operators and methods."""
-    for cls in (Symbol, Symbols, Long, tables.Labelled):
+    for cls in (Symbol, Symbols, Long, Wrapper, tables.Labelled):
         cls.__array_ufunc__, cls.__array_function__ = _array_ufunc, _array_function  # type: ignore[union-attr,method-assign]
-    for cls in (Symbol, Long, tables.Labelled):
+    for cls in (Symbol, Long, Wrapper, tables.Labelled):
         for short, name in _ARITHMETIC.items():
             setattr(cls, f"__{short}__", _operator(name))
             setattr(cls, f"__r{short}__", _operator(name, reflected=True))
         for short, name in _OTHER_OPERATORS.items():
             setattr(cls, f"__{short}__", _method(_by_python, name))
-    for cls in (Long, tables.Labelled):
+    for cls in (Long, Wrapper, tables.Labelled):
         for short, name in _ARITHMETIC.items():
             setattr(cls, f"__i{short}__", _in_place(name))
     for name in _WAYS_ROUND.keys() & dir(np.ndarray):
         setattr(Symbols, name, lambda *_, name=name, **__: refuse_call(name))
     Symbols.__mul__ = _operator("multiply")  # type: ignore[method-assign]
-    for cls in (Symbol, Symbols, Long):
+    for cls in (Symbol, Symbols, Long, Wrapper):
         for name in _METHODS:
             setattr(cls, name, _method(call_function, name))
     for name in ELEMENTWISE.keys() - _METHODS:  # NumPy calls these on an object array's elements.

@@ -13,6 +13,7 @@ from dmdist.frontend.tracing.symbolic.refusals import graph_in_use, refuse
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     Symbol,
+    Wrapper,
     array_of,
     expression,
     plain,
@@ -21,6 +22,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 from dmdist.model import columns
 
 _LONGEST_CHAIN = 64  # Of products, or of maxima.
+_EXTREMES = ("maximum", "minimum")
 
 
 def along(function: Callable[[Any], Any], values: Any, axis: Any, keepdims: bool = False) -> Any:
@@ -174,8 +176,13 @@ def reduce(
     """A ufunc's `reduce`."""
     if name not in ELEMENTWISE:
         refuse(f"calls {name}.reduce, which a formula cannot hold. Write it with other functions")
-    if initial is not None and not array_of(values).size:
+    if isinstance(values, Wrapper):
+        if initial is not None and hasattr(type(values), "filled") and name in _EXTREMES:
+            return reduce(name, values.filled(initial), axis, keepdims, initial)
+        result = values.reduced(name, axis, keepdims)
+    elif initial is not None and not array_of(values).size:
         return initial
-    function = REDUCTIONS.get(name) or functools.partial(functools.reduce, ELEMENTWISE[name])
-    result = along(function, values, axis, keepdims)
+    else:
+        function = REDUCTIONS.get(name) or functools.partial(functools.reduce, ELEMENTWISE[name])
+        result = along(function, values, axis, keepdims)
     return result if initial is None else operate(name, initial, result)

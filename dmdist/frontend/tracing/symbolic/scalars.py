@@ -12,10 +12,12 @@ import numpy as np
 from dmdist.frontend.tracing.symbolic import protocols, tables
 from dmdist.frontend.tracing.symbolic.elementwise import operate
 from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS
+from dmdist.frontend.tracing.symbolic.selections import Selection
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     StandIn,
     Symbol,
+    Wrapper,
     as_native,
     as_number,
     plain,
@@ -69,6 +71,8 @@ def _extreme(name: str, *given: Any, **keywords: Any) -> Any:
     if not given or keywords.get("key"):
         return getattr(builtins, name)(*given, **keywords)
     items = _vector(given[0] if len(given) == 1 else given)
+    if isinstance(items, Wrapper):
+        return items.refuse() if keywords else protocols.call_function(name, items)
     if isinstance(items, list) or not len(items):
         return getattr(builtins, name)(items, **keywords)
     if not isinstance(items, Long) and all(map(_is_native, plain(items))):
@@ -84,6 +88,16 @@ def _sorted(items: Any, *, key: Any = None, reverse: bool = False) -> Any:
     if key or isinstance(items := _vector(items), list):
         return sorted(items, key=key, reverse=reverse)
     return list(FUNCTIONS["sort"](items)[:: -1 if reverse else 1])
+
+
+def _len(value: Any) -> Any:
+    return as_native(value.shape[0]) if isinstance(value, Selection) else len(value)
+
+
+def _sum(items: Any, /, start: Any = 0) -> Any:
+    if isinstance(items, Selection) and items.packed and items.ndim == 1:
+        return start + FUNCTIONS["sum"](retyped(items, as_number))
+    return sum(items, start)
 
 
 def of_math(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
@@ -113,5 +127,7 @@ DOUBLES = {original: _double(original) for original in (float, np.float64)}
 BUILTINS: dict[str, Any] = {
     "float": DOUBLES[float],
     "sorted": _sorted,
+    "len": _len,
+    "sum": _sum,
     **{name: functools.partial(_extreme, name) for name in ("max", "min")},
 }

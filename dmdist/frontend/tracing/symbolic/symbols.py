@@ -32,6 +32,53 @@ class StandIn:
     __pandas_priority__ = 5000
 
 
+class Wrapper(StandIn):
+    """An array that is more than its `cells`, and does its own arithmetic and reductions."""
+
+    cells: Any
+    ndim: int
+
+    def like(self, cells: Any) -> Any:
+        """One of its kind with other cells."""
+        raise NotImplementedError
+
+    def elementwise(self, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
+        """A function of single symbols, applied to operands of which it is one."""
+        raise NotImplementedError
+
+    def reduced(self, name: str, axis: Any, keepdims: bool) -> Any:
+        """A ufunc's `reduce`."""
+        raise NotImplementedError
+
+    def product(self, a: Any, b: Any) -> Any:
+        """a @ b, of which it is one."""
+        return np.matmul(wrapped(array_of(a)), wrapped(array_of(b)))
+
+    def as_array(self) -> Any:
+        """The array of symbols that it stands for, if there is one."""
+        self.refuse()
+
+    def refuse(self) -> NoReturn:
+        """Ends the trace at something that it cannot do."""
+        raise NotImplementedError
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.as_array(), dtype, copy=copy or None)
+
+    def __len__(self) -> int:
+        self.refuse()
+
+    def __iter__(self) -> Iterator[Any]:
+        self.refuse()
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(f"an array has no {name}", name=name, obj=self)
+        if name == "astype":
+            return lambda dtype, **_: self.like(as_doubles(self.cells, dtype))
+        return np.dtype(object) if name == "dtype" else getattr(self.as_array(), name)
+
+
 class Symbol(StandIn):
     """The stand-in for a number. It is `native` if that is one of Python's own, and not NumPy's.
 
@@ -72,9 +119,11 @@ class Symbol(StandIn):
     __repr__ = partialmethod(__format__, "")  # type: ignore[assignment]
 
     def __bool__(self) -> bool:
-        if self.expr.terms:
+        if not self.expr.terms:
+            return bool(self.expr.constant)
+        if isinstance(self, Truth) or not self.expr.graph.answer:
             refuse_branch()
-        return bool(self.expr.constant)
+        return bool(self != 0)
 
 
 numbers.Number.register(Symbol)  # For np.isscalar.
@@ -111,11 +160,15 @@ class Symbols(StandIn, np.ndarray):
     """An array of symbols, and perhaps of plain numbers."""
 
     def __getitem__(self, index: Any) -> Any:
-        return refuse_picking() if isinstance(index, StandIn) else super().__getitem__(index)
+        return (
+            _masks().selected(self, index)
+            if isinstance(index, StandIn)
+            else super().__getitem__(index)
+        )
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if isinstance(index, StandIn):  # As in r[r > 0] = 0.
-            index, value = ..., refuse_picking() if np.ndim(value) else np.where(index, value, self)  # type: ignore[call-overload]
+            index, value = ..., _masks().overwritten(self, index, value)
         if not self.flags.writeable:
             _refuse_writing()
         super().__setitem__(index, stored_in(self, value))
@@ -237,7 +290,7 @@ class Long(StandIn):
     def __getitem__(self, index: Any) -> Any:
         first, *rest = index if isinstance(index, tuple) and index else (index,)
         if isinstance(first, StandIn):
-            refuse_picking()
+            return _masks().selected(self[(slice(None), *rest)], first)
         if first is Ellipsis:
             first, rest = slice(None), [Ellipsis, *rest] if len(rest) < self.ndim else rest[1:]
         simple = all(
@@ -265,11 +318,17 @@ class Long(StandIn):
         return wrapped(picked)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if isinstance(index, StandIn) and not np.ndim(value):
-            array = np.where(index, value, self)  # type: ignore[call-overload]
+        if isinstance(index, StandIn):
+            array = _masks().overwritten(self, index, value)
         else:
             (array := wrapped(np.array(self)))[index] = value
         self.store(array)
+
+
+def _masks() -> Any:
+    from dmdist.frontend.tracing.symbolic import selections  # That imports this.
+
+    return selections
 
 
 def _refuse_writing() -> NoReturn:
@@ -379,17 +438,15 @@ def as_doubles(value: Any, dtype: Any = None, **_: Any) -> Any:
     if dtype is None:
         return value
     value = value if isinstance(value, StandIn) else np.array(value, dtype=object)
-    if not all(isinstance(each, Truth) for each in plain(getattr(value, "body", value)).flat):
+    if not all(isinstance(each, Truth) for each in cells_of(value)):
         check_doubles(dtype)
     return retyped(value, as_boolean if np.dtype(dtype) == bool else as_number)
 
 
-def refuse_picking() -> NoReturn:
-    """Ends a trace at an index that depends on x."""
-    refuse(
-        "picks elements by a comparison. Use np.where(condition, values, 0); for losses, "
-        "np.minimum(values, 0); for the worst few, np.sort(values)[:k]"
-    )
+def cells_of(value: Any) -> list[Any]:
+    """The symbols and numbers that an array is made of. A column is one."""
+    value = getattr(value, "cells", value) if isinstance(value, StandIn) else value
+    return list(plain(getattr(value, "body", value)).flat)
 
 
 def is_exact() -> bool:
@@ -417,6 +474,7 @@ def plain(value: Any) -> np.ndarray:
 
 def array_of(value: Any) -> Any:
     """Converts a value to an array of symbols, in which a long array stays one column."""
+    value = value.as_array() if isinstance(value, Wrapper) else value
     return value if isinstance(value, Long) else np.asarray(value)
 
 

@@ -15,6 +15,7 @@ from dmdist.frontend.tracing.symbolic.elementwise import broadcast, operate
 from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS, check_defined
 from dmdist.frontend.tracing.symbolic.reductions import along, cumulative
 from dmdist.frontend.tracing.symbolic.refusals import refuse
+from dmdist.frontend.tracing.symbolic.selections import Selection, overwritten
 from dmdist.frontend.tracing.symbolic.symbols import (
     as_boolean,
     as_doubles,
@@ -22,11 +23,12 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     as_number,
     is_boolean,
     plain,
-    refuse_picking,
     retyped,
     wrapped,
 )
+from dmdist.frontend.tracing.symbolic.table_selections import TableSelection
 from dmdist.frontend.tracing.symbolic.tables import Labelled, singly
+from dmdist.frontend.tracing.symbolic.weighted_windows import WeightedWindows
 from dmdist.labels import ByName
 
 _OPERATORS = {"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "pow": "power"}
@@ -117,8 +119,11 @@ def _part(table: Labelled, key: Any, way: str | None) -> Any:
     def pick(source: Any) -> Any:
         return (getattr(source, way) if way else source)[key]
 
+    key = key(table) if callable(key) else key
     if tables.is_symbolic(key):
-        refuse_picking()
+        if isinstance(key, tuple):
+            return _part(_part(table, (slice(None), *key[1:]), way), key[0], way)
+        return TableSelection.of(table, key, packed=True)
     if table.ndim == 2 and not way and isinstance(key, str | int):
         return table.column(table.axes[1].get_loc(key))
     if table.ndim == 2 and (not way or isinstance(key, tuple)):
@@ -128,6 +133,8 @@ def _part(table: Labelled, key: Any, way: str | None) -> Any:
 
 def _stored(table: Labelled, key: Any, value: Any, way: str | None = None) -> None:
     if isinstance(key, Labelled):
+        if isinstance(value, Selection):
+            value = overwritten(table.values, key.in_order_of(table).values, value)
         changed = METHODS["mask"](table, key, value)
     else:
         if is_boolean(table):
@@ -139,10 +146,17 @@ def _stored(table: Labelled, key: Any, value: Any, way: str | None = None) -> No
 
 
 def _where(table: Labelled, condition: Any, other: Any = np.nan) -> Any:
+    condition, other = (each(table) if callable(each) else each for each in (condition, other))
     if isinstance(other, float) and np.isnan(other):
-        refuse("makes values missing by a comparison. Give where or mask a number to put there")
+        return TableSelection.of(table, condition, packed=False)
     chosen = tables.call("where", partial(operate, "where"), (condition, table, other))
     return chosen.in_order_of(table)
+
+
+def _masked(table: Labelled, condition: Any, other: Any = np.nan) -> Any:
+    return _where(
+        table, np.logical_not(condition(table) if callable(condition) else condition), other
+    )
 
 
 def _clipped(table: Labelled, lower: Any = None, upper: Any = None) -> Any:
@@ -232,11 +246,12 @@ METHODS: dict[str, Callable[..., Any]] = {
     "abs": lambda table: table.like(operate("absolute", table.cells)),
     "clip": _clipped,
     "where": _where,
-    "mask": lambda table, condition, other=np.nan: _where(table, np.logical_not(condition), other),
+    "mask": _masked,
     "diff": partial(_change, "subtract"),
     "pct_change": lambda table, periods=1: _change("divide", table, periods) - 1.0,
     "rolling": _rolling,
     "expanding": _expanding,
+    "ewm": WeightedWindows,
     "sort_values": _sorted,
     "nsmallest": lambda table, n=5: _called("head", _sorted(_dropna(table)), n),
     "nlargest": lambda table, n=5: _called("head", _sorted(_dropna(table), ascending=False), n),
@@ -269,6 +284,8 @@ def typed_method(name: str, table: Labelled, *arguments: Any, **keywords: Any) -
     method = METHODS.get(name) or _QUICKER.get(name) or partial(_called, name)
     if name in ("astype", "to_numpy", "apply", "map", "pipe"):  # These see the type themselves.
         return method(table, *arguments, **keywords)
+    if name in ("where", "mask") and len(arguments) + len(keywords) == 1:  # It only picks.
+        return method(retyped(table, as_number), *arguments, **keywords)
     result = with_booleans(real, method, table, *arguments, **keywords)
     if name == "groupby":
         result.of_booleans = is_boolean(table)

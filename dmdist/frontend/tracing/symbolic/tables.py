@@ -13,7 +13,6 @@ from dmdist.frontend.tracing.symbolic.refusals import MisorderError, graph_in_us
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     StandIn,
-    Symbol,
     as_native,
     as_number,
     expression,
@@ -24,7 +23,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 from dmdist.labels import groups_of, reordering
 
 # Of a missing value, these make one that is not.
-_HIDING_NAN = ("greater", "less", "equal", "not_equal", "logical", "where", "fmax", "fmin")
+HIDING_NAN = ("greater", "less", "equal", "not_equal", "logical", "where", "fmax", "fmin")
 
 
 class Labelled(StandIn):
@@ -195,7 +194,7 @@ def is_symbolic(value: Any) -> bool:
     if has_labels(value):
         value = plain(value) if np.dtype(object) in np.ravel(value.dtypes).tolist() else None
     holds_objects = isinstance(value, np.ndarray) and value.dtype == object
-    return holds_objects and any(isinstance(each, Symbol | Long) for each in value.flat)
+    return holds_objects and any(isinstance(each, StandIn) for each in value.flat)
 
 
 def call(name: str, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
@@ -204,7 +203,7 @@ def call(name: str, function: Callable[..., Any], operands: tuple[Any, ...]) -> 
         return product(operands[0], operands[1], function)
     values, model = aligned(operands)
     result = model.like(function(*values))
-    return model.like(result.values) if name.startswith(_HIDING_NAN) else result
+    return model.like(result.values) if name.startswith(HIDING_NAN) else result
 
 
 def check_order(operands: Any) -> None:
