@@ -17,6 +17,8 @@ class Tuning(NamedTuple):
     first_look_work: tuple[tuple[int, float], ...] = ((9, 6e7), (20, 3e6))
     """The work of McCormick's bound, by the most variables, before anything dearer is
     set up. Most small formulas close within it; past 20 variables hardly any does."""
+    first_look_nodes_of_a_ratio: int = 2000
+    """With fewer, a ratio gets one node, since its bound at a level is far the tighter."""
     most_starts: int = 6
     """Starts of local search before the tree. More seldom beat what the tree finds."""
     enough_repeats: int = 2
@@ -25,14 +27,14 @@ class Tuning(NamedTuple):
     """Starts of local search once a limit has stopped the tree, which can then find no more."""
     few_arguments: float = 0.5
     """Nonconvex arguments a variable, up to which the LP wins too often to be worth probing."""
-    steps_a_variable: int = 20
-    """Past so many comparisons, cutting the variables may settle them sooner than the LP does."""
+    kinks_a_variable: int = 20
+    """Past so many, cutting the variables may settle kinks and jumps sooner than the LP does."""
     most_tableau_entries: int = 2_000_000
     """Past this a dense tableau leaves the caches, and the LP is too slow to be a candidate."""
     careful_work: float = 5e7
     """The work of the search as written, which follows if rounding left a gap: about a second."""
     formula_relaxation: str | None = None
-    """If set, "mccormick", "convex" or "lp" runs wherever it applies, in place of any probing."""
+    """If set, the relaxation of that name runs wherever it applies, in place of any probing."""
     always_second_order: bool = False
     """Whether McCormick's second-order bound is tried on every box, however seldom it prunes."""
 

@@ -40,7 +40,7 @@ from dmdist.model.columns import (
     split_affine,
 )
 from dmdist.model.expression import Expr, ExpressionGraph, Node, alone
-from dmdist.model.layout import Composite, Ramp
+from dmdist.model.layout import Composite, Ramp, Secant
 from dmdist.model.matrices import Determinant, InverseEntry, LargestEigenvalue, LogDeterminant
 from dmdist.stopping import check_stop
 
@@ -337,6 +337,7 @@ _RULES: dict[type[Atom], Callable[[Curvature, Node], Shape]] = {
     Total: lambda curvature, node: of_sum([curvature.of(node.operands[0])]),
     Composite: _composite,
     Ramp: lambda *_: Shape.plain(True, False, True),
+    Secant: lambda curvature, node: curvature.of(node.operands[0]).times(node.data[0]),
     Determinant: lambda _, node: Shape(math.inf, 1.0 / node.number, True),
     LargestEigenvalue: lambda _, node: Shape.plain(
         max(map(Expr.degree, node.operands)) <= 1, False

@@ -12,6 +12,7 @@ from dmdist.analysis.definedness import evidently_defined, with_crossed_poles
 from dmdist.analysis.ramps import with_ramps
 from dmdist.analysis.rewriting import as_worst_case, merged, separated, with_squares_lent
 from dmdist.analysis.scales import spread
+from dmdist.analysis.secants import with_secants
 from dmdist.analysis.structure import Structure
 from dmdist.model.constraints import Constraints
 from dmdist.model.expression import Expr, ExpressionGraph, combine_all
@@ -118,14 +119,26 @@ class FormulaAnalysis:
             return found
         return self._convex_form_of(lent, constraints)
 
+    @cached_property
+    def convex_by_secants(self) -> Smooth | None:
+        """A convex form that is nowhere higher, if secants in place of a few curves make one."""
+        constraints = self._constraints
+        if not self.is_regular or (expr := with_secants(self.expr, self.curvature)) is None:
+            return None
+        if self._model.indicators:
+            expr, constraints = with_ramps(expr, self._model)
+        found = self._convex_form_of(expr, constraints)
+        return found if found and found.bottom < 0 else None
+
     def _convex_form_of(self, expr: Expr, constraints: Constraints) -> Smooth | None:
         structure = self.structure.lifted(expr, also=constraints.exprs)
         penalised = self._penalised and self._penalised._replace(conditions=constraints)
         return convex_form(expr, Curvature(structure), penalised)
 
     def form(self, name: str) -> Smooth:
-        """The "convex" or the "smooth" form of the formula, for the interior-point method."""
-        found = self.convex_once_merged if name == "convex" else self._smooth
+        """The "convex", "secant" or "smooth" form of the formula, for the interior-point method."""
+        names = {"convex": "convex_once_merged", "secant": "convex_by_secants", "smooth": "_smooth"}
+        found: Smooth | None = getattr(self, names[name])
         if found is None:
             raise ValueError("its formula is not convex")
         return found

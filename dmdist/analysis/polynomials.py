@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from dmdist.model import monomials
 from dmdist.model.expansion import rearranges
+from dmdist.model.expression import Expr
 from dmdist.model.functions import Bordered, Expression
 from dmdist.model.model import Model, once_a_model
 from dmdist.oracles.terms import Terms
@@ -46,7 +47,12 @@ def polynomial_size(model: Model) -> PolynomialSize:
     if isinstance(objective, Terms):
         return PolynomialSize(n, objective.factors.shape[1], len(objective.factors))
     assert isinstance(objective, Expression)
-    expr, degree, terms = objective.expr, objective.expr.degree(), 0
+    return size_of_polynomial(objective.expr, n)
+
+
+def size_of_polynomial(expr: Expr, n: int) -> PolynomialSize:
+    """The size of an expression in n variables."""
+    degree, terms = expr.degree(), 0
     if degree < math.inf and (degree > 2 or rearranges(expr)):
         terms = sum(max(node.length, 1) for node in expr.used_nodes() if node.degree > 1)
         degree = math.inf if expr.graph.has_columns and terms * n > _MOST_UNROLLED else degree

@@ -9,7 +9,7 @@ import numpy as np
 
 from dmdist.model.constraints import Constraints
 from dmdist.model.expression import Expr, Node
-from dmdist.model.layout import Layout, Ramp, lay_out
+from dmdist.model.layout import Layout, Ramp, Secant, lay_out
 from dmdist.nlp.solver import Smooth
 from dmdist.polytope.domain import Domain
 from dmdist.tape.composites import Composites
@@ -121,6 +121,11 @@ class Structure:
             for node, place in layout.places.items()
             if isinstance(node, Node) and node.atom is Ramp
         ]
+        secants = tuple(
+            (place, node.number, *node.data[2:])
+            for node, place in layout.places.items()
+            if isinstance(node, Node) and node.atom is Secant
+        )
         return Smooth(
             layout.tape,
             self.composites,
@@ -128,4 +133,5 @@ class Structure:
             doubts=np.array(rows, dtype=float).reshape(-1, 2),
             penalties=np.array(penalties, dtype=np.int64),
             ramps=np.array(ramps, dtype=np.int64).reshape(-1, 3),
+            secants=secants,
         )

@@ -168,9 +168,7 @@ def _greater(a: Expr, b: Expr) -> Expr:
     """max(a, b). Where one is the logarithm of a product, it is that plus the other's lead."""
 
     def latest(expr: Expr) -> tuple[bool, int]:
-        rising = (
-            n for n, factor in expr.terms.items() if n.atom in (RunningSum, Log) and factor > 0
-        )
+        rising = (n for n, f in expr.terms.items() if n.atom in (RunningSum, Log, Take) and f > 0)
         return max(((node.atom is RunningSum, node.age) for node in rising), default=(False, 0))
 
     a, b = sorted((a, b), key=latest)

@@ -70,6 +70,13 @@ class Ramp(Atom):
         return True
 
 
+class Secant(Atom):
+    """A line a t + b in place of a multiple of a curve, which a search fits to each interval of t.
+
+    Its data is a and b for the whole range, the curve, its factor, and the ends of that range.
+    """
+
+
 def lay_out(objective: Expr, n: int, total: float, *, centre: bool = False) -> Tape:
     """The tape of an expression in n variables. With `centre`, it holds if they sum to `total`."""
     return Layout(objective, n, total, centre=centre).tape
@@ -289,6 +296,10 @@ class Layout:
         first = self._addends.append(self.place(node.operands[0]), slope)
         return self._append(MAXIMUM, self._append(SUM, first, first + 1, offset), zero, 0.0)
 
+    def _secant(self, node: Node) -> int:
+        first = self._addends.append(self.place(node.operands[0]), node.data[0])
+        return self._append(SUM, first, first + 1, node.data[1])
+
     def _leaf(self, node: Node) -> int:
         if node.atom is Call:
             raise TypeError("only a CallTape can give a black box's entry its value")
@@ -382,6 +393,7 @@ def _ranks(forms: Floats) -> Any:
 _PLACERS: dict[type[Atom], Any] = {
     Composite: Layout._composite,
     Ramp: Layout._ramp,
+    Secant: Layout._secant,
     **dict.fromkeys((Determinant, InverseEntry, LogDeterminant), Layout._operand),
     **dict.fromkeys((KernelMean, KernelVariance, RunningSum), Layout._operand),
     Ensemble: Layout._ensemble,

@@ -49,6 +49,10 @@ class LargestEigenvalue(Atom):
 def largest_eigenvalue(matrix: Matrix, graph: ExpressionGraph) -> Expr:
     """The largest eigenvalue of the symmetric matrix that has this lower triangle."""
     _check_order(matrix)
+    for sign in (1.0, -1.0):  # An inverse has the reciprocals, in the opposite order.
+        if inverted := _Inverted.of([[entry.scaled(sign) for entry in row] for row in matrix]):
+            opposite = [[entry.scaled(-sign) for entry in row] for row in inverted.inverse()]
+            return divide(ONE, largest_eigenvalue(opposite, graph).scaled(-sign)).scaled(sign)
     places = range(len(matrix))
     full = [[matrix[max(i, j)][min(i, j)] for j in places] for i in places]
     lower = tuple(full[i][j] for i in places for j in range(i + 1))

@@ -8,6 +8,7 @@ from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.step import Above, AtLeast
+from dmdist.atoms.table import CODES
 from dmdist.model.algebra import (
     ONE,
     add,
@@ -22,10 +23,11 @@ from dmdist.model.algebra import (
 )
 from dmdist.model.coefficients import plus, quotient, times
 from dmdist.model.columns import least
-from dmdist.model.expression import Expr, Node, Variable, alone, combine
+from dmdist.model.expression import Expr, ExpressionGraph, Node, Variable, alone, combine
 from dmdist.model.univariate import Cores, rebuilt, remade, substituted
 
 _ON_A_STEP = 1e-6
+_DEEPEST_BRANCH, _WIDEST_BRANCH = 5, 4
 
 
 class Test(NamedTuple):
@@ -99,7 +101,7 @@ def choose(test: Test, a: Expr, b: Expr) -> Expr:
         room, t = Expr(test.lead.constant), size.operands[0].scaled(test.lead.terms[size])
         below, above = (Test(side(room, t), test.inclusive) for side in (add, subtract))
         return choose(below, choose(above, a, b), b)
-    return blend(test.outcome(), a, b)
+    return _joined_in_the_lead(test, a, b) or blend(test.outcome(), a, b)
 
 
 def blend(outcome: Expr, a: Expr, b: Expr) -> Expr:
@@ -150,6 +152,33 @@ def _joined(test: Test, a: Expr, b: Expr) -> Expr | None:
     if abs(at_a - at_b) > 4 * EPSILON * abs(at_a):
         parts.append((subtract(Expr(at_a), Expr(at_b)).constant, test.outcome()))
     return combine(parts)
+
+
+def _joined_in_the_lead(test: Test, a: Expr, b: Expr) -> Expr | None:
+    """The same for a lead that is not linear, if the branches are functions of it, and meet."""
+    argument = Expr(0.0, test.lead.terms)
+    if argument.degree() < 2 or argument.graph.exact:
+        return None
+    t = subtract(*ExpressionGraph(2).x)  # It may have either sign.
+
+    def of_t(expr: Expr, depth: int = _DEEPEST_BRANCH) -> Expr | None:
+        own = {node: f for node, f in expr.terms.items() if node in argument.terms}
+        parts = [(1.0, Expr(expr.constant)), (proportion(Expr(0.0, own), argument), t)]
+        for node in (node for node in expr.terms if node not in own):
+            if not (depth and node.atom in CODES and len(expr.terms) - len(own) <= _WIDEST_BRANCH):
+                return None
+            operands = [of_t(operand, depth - 1) for operand in node.operands]
+            if not all(operands):
+                return None
+            parts.append((expr.terms[node], remade(node, list(filter(None, operands)))))
+        return None if own and not parts[1][0] else combine(parts)
+
+    if not ((own_a := of_t(a)) and (own_b := of_t(b))):
+        return None
+    joined = _joined(Test(add(t, Expr(test.lead.constant)), test.inclusive), own_a, own_b)
+    if joined is None or any(node.atom.jumps for node in joined.terms):
+        return None
+    return substituted(joined, t, argument)
 
 
 def _guarded(branch: Expr, used: Expr) -> Expr:

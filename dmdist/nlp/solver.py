@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,6 +58,8 @@ class Smooth(NamedTuple):
     penalties: Ints = np.zeros(0, dtype=np.int64)
     ramps: Ints = np.zeros((0, 3), dtype=np.int64)
     """For each `Ramp`: the entry of its line, its indicator's place, and its p."""
+    secants: tuple[tuple[Any, ...], ...] = ()
+    """For each `Secant`: its entry, its curve's p, that curve, its factor, and its range's ends."""
 
 
 class Solver:

@@ -32,12 +32,11 @@ _TIE = 1e-12  # Where no gap is allowed, the level is still this share below the
 
 
 class Ratio(NamedTuple):
-    """An objective as constant + top / bottom, where the bottom is at least `floor`."""
+    """An objective as constant + top / bottom, for a bottom that is never negative."""
 
     constant: float
     top: Expr
     bottom: Expr
-    floor: float
 
     def difference(
         self, model: Model, level: float, slack: float, x: Floats
@@ -46,7 +45,7 @@ class Ratio(NamedTuple):
         size = float(evaluate(lay_out(self.bottom, model.n, model.total), x[None, :])[0])
         unit = 2.0 ** -round(math.log2(size)) if 0 < size < math.inf else 1.0
         parts = (unit, self.top), (unit * self.constant, self.bottom), (-unit * level, self.bottom)
-        graph, floor = cast(Expression, model.objective).graph, unit * self.floor
+        graph, floor = cast(Expression, model.objective).graph, unit * _floor_of(model)
         objective = expression_in(model, with_kinks_paired(combine(parts)), graph)
         tol = _INNER_SLACK * slack * min(max(floor, 0.01), 1.0)
         return model.changed(objective=objective, tol=tol), floor
@@ -58,10 +57,13 @@ def ratio_of(model: Model) -> Ratio | None:
     analysis = analyse(model)
     if not analysis.is_regular or (found := as_ratio(analysis.expr, analysis.curvature)) is None:
         return None
-    floor = (
-        least_of_positive(found[1], analysis.curvature) if analysis.shows_defined(found[1]) else 0
-    )
-    return Ratio(analysis.expr.constant, *found, floor)
+    return Ratio(analysis.expr.constant, *found)
+
+
+@once_a_model
+def _floor_of(model: Model) -> float:
+    analysis, bottom = analyse(model), cast(Ratio, ratio_of(model)).bottom
+    return least_of_positive(bottom, analysis.curvature) if analysis.shows_defined(bottom) else 0.0
 
 
 def level_below(recipe: Recipe, value: float) -> tuple[float, float]:

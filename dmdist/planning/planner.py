@@ -18,7 +18,8 @@ from dmdist.analysis.separable import Separable, separable_form
 from dmdist.analysis.spectrum import Convexification
 from dmdist.analysis.standard_form import standard_form
 from dmdist.arrays import Floats
-from dmdist.combinatorial.bernstein import BernsteinSearch
+from dmdist.combinatorial.bernstein.formulas import BernsteinFormulaSearch
+from dmdist.combinatorial.bernstein.search import BernsteinSearch
 from dmdist.combinatorial.cliques.search import CliqueSearch
 from dmdist.combinatorial.cliques.tabu import MOST_TABU_VERTICES
 from dmdist.combinatorial.supports.grid import GridSupportSearch
@@ -237,6 +238,10 @@ class Planner:
         if convex and not plain and (model.decisions.binds or recipes[1].settings.pseudocosts):
             reason = "no other bound sees a ratio whole"
             return Stage("ratio", reason, recipes[1], recipes[1].search())
+        if not convex and analysis.convex_by_secants:
+            recipes.append(self._recipe(TangentSearch, formula, form="secant"))
+        if not convex and traits.has_dense_parts(model):
+            recipes.append(self._recipe(BernsteinFormulaSearch, formula))
         if traits.suits_cutting_planes(model):
             relaxed = analysis.for_cutting_planes
             recipes.append(self._recipe(LPSearch, formula, relaxed=relaxed, polish=polish))
@@ -246,11 +251,11 @@ class Planner:
         names = [recipe.relaxation for recipe in recipes]
         # Cutting arguments has the edge where they are few, and none where they outnumber x.
         arguments = smooth_arguments(analysis.expr, analysis.curvature) / model.n
-        few = arguments <= tuning.few_arguments and not traits.has_many_steps(model)
+        few = arguments <= tuning.few_arguments and not traits.has_many_kinks(model)
         if tuning.formula_relaxation in set(names) - set(self._spent):
             winner, budget = names.index(tuning.formula_relaxation), math.inf
             reason = "that relaxation was forced"
-        elif "lp" in names and not convex and few:
+        elif names == ["mccormick", "lp"] and few:
             winner, budget, reason = -1, math.inf, "its nonconvex terms have few arguments"
         else:
             overrun = [f"probed {name}" in self._spent for name in names]

@@ -6,17 +6,20 @@ from typing import cast
 import numpy as np
 
 from dmdist.analysis.formula import analyse
+from dmdist.analysis.polynomial_parts import polynomial_parts
 from dmdist.analysis.polynomials import polynomial_size
 from dmdist.analysis.scales import Scales, polynomial_scales, tape_scales
 from dmdist.analysis.separable import separable_form
 from dmdist.analysis.spectrum import Convexification
 from dmdist.analysis.standard_form import convexification_of, standard_form
 from dmdist.arrays import Floats, Ints
+from dmdist.atoms.absolute import Absolute
+from dmdist.atoms.maximum import Maximum
 from dmdist.combinatorial.cliques.search import CliqueSearch
 from dmdist.combinatorial.cliques.tabu import Tabu, apart_in_core, independent_sets
 from dmdist.errors import OptionError
 from dmdist.model.ensembles import Ensemble
-from dmdist.model.expression import Node, combine_all
+from dmdist.model.expression import Expr, Node, combine_all
 from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle, QuadraticForm
 from dmdist.model.kernel_models import KernelMean, KernelVariance
 from dmdist.model.matrices import LargestEigenvalue
@@ -90,10 +93,21 @@ def is_linear_in_each_cell(model: Model) -> bool:
     return all(node in level or node.degree <= 1 for expr in exprs for node in expr.terms)
 
 
-def has_many_steps(model: Model) -> bool:
-    """Whether its objective makes far more comparisons than it has variables, as a score does."""
-    steps = sum(max(node.length, 1) for node in analyse(model).expr.used_nodes() if node.atom.jumps)
-    return steps > tuning().steps_a_variable * model.n
+def has_many_kinks(model: Model) -> bool:
+    """Whether its nonconvex terms have far more comparisons and kinks than it has variables."""
+    analysis = analyse(model)
+    terms = ((node, f) for node, f in analysis.expr.terms.items() if node.degree > 1)
+    bent = {node: f for node, f in terms if not analysis.curvature.of_node(node).times(f).convex}
+    nodes = Expr(0.0, bent).used_nodes()
+    kinks = (node for node in nodes if node.atom.jumps or node.atom in (Maximum, Absolute))
+    return sum(max(node.length, 1) for node in kinks) > tuning().kinks_a_variable * model.n
+
+
+def has_dense_parts(model: Model) -> bool:
+    """Whether it is a function of a few dense polynomials, under linear constraints at most."""
+    domain = model.domain
+    plain = not (domain.integral or model.nonlinear or model.decisions.binds)
+    return plain and domain.spare > 1e-6 * domain.mass and polynomial_parts(model) is not None
 
 
 def is_vectorized(model: Model) -> bool:
@@ -130,7 +144,8 @@ def first_look_nodes(model: Model) -> int:
     tape, looks = analyse(model).tape, tuning().first_look_work
     work = next((work for most, work in looks if model.n <= most), 0)
     nodes = int(work // ((passes_a_node(tape) + 2) * tape.evaluation_work))
-    return nodes if nodes >= model.n else 0
+    fewest = tuning().first_look_nodes_of_a_ratio if nodes and ratio_of(model) else model.n
+    return nodes if nodes >= fewest else 0
 
 
 def suits_cutting_planes(model: Model) -> bool:

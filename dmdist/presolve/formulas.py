@@ -14,6 +14,7 @@ from dmdist.model.functions import Expression
 from dmdist.model.kinks import with_kinks_paired
 from dmdist.model.model import Model
 from dmdist.model.offsets import dwarfs
+from dmdist.model.powers import in_lowest_terms
 from dmdist.oracles.terms import Terms
 from dmdist.polytope.duplicates import DuplicateColumns
 from dmdist.presolve.chain import Reduction
@@ -35,6 +36,11 @@ def rewritten(model: Model, rewrite: Callable[[Expr], Expr]) -> Reduction | None
 def take_exponents(model: Model) -> Reduction | None:
     """Writes long products as exponentials of sums."""
     return rewritten(model, in_exponents)
+
+
+def cancel_powers(model: Model) -> Reduction | None:
+    """Brings products of powers to their lowest terms, if no root can be undefined."""
+    return rewritten(model, in_lowest_terms) if analyse(model).is_evidently_defined else None
 
 
 def pair_kinks(model: Model) -> Reduction | None:

@@ -41,7 +41,7 @@ AS_FORMULA = (
 
 # The planner asks for each of these on a formula, where it is allowed.
 MONOTONE = (strip_monotone,)
-REWRITINGS = (formulas.take_exponents, drop_idle_kinks, formulas.pair_kinks)
+REWRITINGS = (formulas.take_exponents, drop_idle_kinks, formulas.cancel_powers, formulas.pair_kinks)
 DENOMINATORS = (bound_denominators,)
 DUPLICATES = (formulas.merge_duplicate_columns,)
 

@@ -10,7 +10,7 @@ from dmdist.arrays import Floats
 from dmdist.heuristics.feasibility import Feasibility
 from dmdist.heuristics.local_search import LocalSearch
 from dmdist.model.model import Model
-from dmdist.polytope.domain import Domain
+from dmdist.polytope.domain import Box, Domain
 from dmdist.stopping import check_stop
 from dmdist.tree.boxes import BoxSearch
 from dmdist.tree.nodes import box_of
@@ -38,11 +38,16 @@ class FormulaSearch(BoxSearch):
         step = super().advance(frontier, incumbent, budget)
         if not (self.smooth and len(frontier)):
             return step
-        best, left = step.incumbent, step.frontier
-        new = best.point if best.value < incumbent.value - self.goal.slack else None
+        left = step.frontier
         # What constraints leave may be too small to hit by chance, but the open boxes hold it.
         guided = len(left) and len(self.tape.limits)
         box = box_of(left[left[:, BOUND].argmin()], self.tree) if guided else None
+        return self.with_local_search(step, incumbent, box)
+
+    def with_local_search(self, step: Step, before: Incumbent, box: Box | None) -> Step:
+        """A step with what Newton's method finds from its new point, and from a promising box."""
+        best, left = step.incumbent, step.frontier
+        new = best.point if best.value < before.value - self.goal.slack else None
         for near in self._local.beside_a_search(new, step.counters.work * bool(len(left)), box):
             if near.value < best.value:
                 best = best.or_better(self.evaluated(near.point))

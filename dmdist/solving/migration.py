@@ -16,7 +16,7 @@ from dmdist.analysis.formula import analyse
 from dmdist.analysis.spectrum import Convexification
 from dmdist.analysis.standard_form import convexification_of, standard_form
 from dmdist.arrays import Floats
-from dmdist.combinatorial.bernstein import BernsteinSearch
+from dmdist.combinatorial.bernstein.search import BernsteinSearch
 from dmdist.combinatorial.cliques.search import CliqueSearch
 from dmdist.combinatorial.supports.grid import GridSupportSearch
 from dmdist.combinatorial.supports.search import SupportSearch

@@ -34,6 +34,7 @@ from dmdist.tree.search import Budget
 from dmdist.tuning import tuned
 
 _INDEFINITE = np.array([[1.0, 3.0, -2.0], [3.0, 2.0, 0.0], [-2.0, 0.0, -5.0]])
+_RETURNS = np.sin(np.arange(600.0)).reshape(-1, 3)
 
 
 def _first(*vectors: Any) -> float:
@@ -69,6 +70,10 @@ EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
         {"m": 5, "bounding": "u1"},
     ),
     "dense polynomials": lambda: (Polynomial({(k, 9 - k): (-1.0) ** k for k in range(10)}), {}),
+    "moments": lambda: (
+        Formula(lambda x: np.sin(np.sum((_RETURNS @ x) ** 3)), n=3),
+        {"relaxation": "bernstein formula"},
+    ),
     "Lipschitz": lambda: (Lipschitz(_first, 1.0, n=2), {"m": 5}),
     "MixedMonotone": lambda: (MixedMonotone(_first, n=2), {"m": 5}),
     "constraints": lambda: (MixedMonotone(_first, n=3), {"m": 5, "constraints": "x1 <= x2"}),

@@ -7,6 +7,7 @@ from functools import partial
 from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.arctan import Arctan
 from dmdist.atoms.erf import Ndtr
+from dmdist.atoms.huber import Huber
 from dmdist.atoms.log_add_exp import LogAddExp
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.sinusoids import Cos, Sin
@@ -63,6 +64,8 @@ def _relative_entropy(a: Expr, b: Expr) -> Expr:
 
 
 def _huber(width: Expr, a: Expr) -> Expr:
+    if a.degree() > 1 and not width.terms and 0 < width.constant < math.inf:
+        return applied(Huber, a, number=float(width.constant))
     size = applied(Absolute, a)
     outside = multiply(width, subtract(size, width.scaled(0.5)))
     return choose(Test(subtract(size, width), False), outside, _square(a).scaled(0.5))

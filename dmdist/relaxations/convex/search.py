@@ -2,7 +2,8 @@
 
 An interior-point method finds the least point of a box, and the plane there is the bound. So a
 continuous model is one node. Constraints are exact penalties, which makes the plane that of the
-Lagrangian. Indicators are relaxed by their envelopes on the box.
+Lagrangian. Indicators are relaxed by their envelopes on the box. A few concave curves may be
+relaxed by secants, and then each of their arguments has an interval in the node.
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 
 from dmdist.analysis.formula import analyse
 from dmdist.analysis.ramps import ramp_lines
+from dmdist.analysis.secants import secant
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.cells import CELL
 from dmdist.compiler.intrinsics import clock
@@ -32,16 +34,17 @@ from dmdist.tape.evaluation import (
 )
 from dmdist.tree.branching import most_fractional, widest_undecided
 from dmdist.tree.loop import Batch, search_boxes
-from dmdist.tree.nodes import LEAF, PAUSED, Tree, box_of, split_at, state_start
+from dmdist.tree.nodes import LEAF, PAUSED, Tree, box_of, intervals_of, split_at, state_start
 from dmdist.tree.pseudocosts import Pseudocosts, branching_score, learn, no_origin, note_origin
 from dmdist.tree.run import BOUND, SHARE, Run, cutoff, discard, offer
-from dmdist.tree.search import Method, Settings
+from dmdist.tree.search import Method, Settings, root_node
 
 _AIM = 1e-3  # Of the slack. The last digits cost little, and make the point exact.
 _AIM_OF_A_RATIO = 0.1  # Whose gap is a margin, and no measure of the point.
 _SHARE_OF_THE_WAY = 0.05  # On a grid a bound is good enough within this share of its lack.
 _MOST_NOISE = 1e-3  # Of how the function varies. More is a failure, which no tie may hide.
 _LEAST_FRACTION = 1e-3
+_WORTH_A_SPLIT = 0.3  # The share of the lack that the secants have to account for.
 _WORK_BEFORE_A_PAUSE = 100_000_000
 _STEPS_A_REPORT = 5  # A paused node's bound and point cost about one step.
 _WORK_A_NODE = 300_000  # Python's own.
@@ -55,9 +58,9 @@ class TangentSearch(FormulaSearch):
     _paused: tuple[bytes, Iterator[None]] | None = None
     _next_report = 0
 
-    def __init__(self, model: Model, settings: Settings) -> None:
-        super().__init__(model, settings, None)
-        self.convex, self.highest = analyse(model).form("convex"), math.inf
+    def __init__(self, model: Model, settings: Settings, form: str = "convex") -> None:
+        self.convex, self.highest = analyse(model).form(form), math.inf
+        super().__init__(model, settings, None, [False] * len(self.convex.secants))
         self.node_work, self.evaluation_work = _WORK_A_NODE, 0.0
         self.origin = no_origin(settings.pseudocosts)
         if len(self.tape.limits):  # A box whose bound passes every value has no feasible point.
@@ -66,7 +69,9 @@ class TangentSearch(FormulaSearch):
             self.highest = self.highest if math.isfinite(self.highest) else math.inf
 
     def root(self) -> Floats:
-        return np.append(super().root(), self.origin)[None, :]
+        ends = np.array([each[-2:] for each in self.convex.secants]).reshape(-1, 2).T
+        intervals = map(np.append, self.tree.domain.box(), ends)
+        return root_node([self.tree.kind], *intervals, self.origin)
 
     def make_relaxation(self) -> "TangentSearch":
         return self
@@ -118,7 +123,7 @@ class TangentSearch(FormulaSearch):
     @cached_property
     def _solver(self) -> Solver:
         tape = self.convex.tape
-        if len(self.convex.ramps):
+        if len(self.convex.ramps) or self.convex.secants:
             tape = tape._replace(entries=tape.entries.copy(), addends=tape.addends.copy())
         return Solver(self.convex._replace(tape=tape), self.tree.domain, convex=True)
 
@@ -126,6 +131,28 @@ class TangentSearch(FormulaSearch):
         tape, (entries, places, ways) = self._solver.model.function.tape, self.convex.ramps.T
         lines = ramp_lines(self.decisions.indicators[places], ways, box, self.tree.domain.divisor)
         tape.addends["factor"][tape.entries["a"][entries]], tape.entries["number"][entries] = lines
+
+    def _fit_secants(self, node: Floats) -> None:
+        tape, n = self._solver.model.function.tape, len(self.tree.domain.lo)
+        ends = (end[n:].tolist() for end in intervals_of(node, self.tree))
+        for (k, p, curve, factor, *_), lo, hi in zip(self.convex.secants, *ends):
+            line = secant(curve, p, factor, lo, hi)
+            tape.addends["factor"][tape.entries["a"][k]], tape.entries["number"][k] = line
+
+    def _split_a_secant(self, node: Floats, verdict: Any, lack: float) -> bool:
+        """Halves the interval whose secant errs most, unless the gap has another cause."""
+        n, errors = len(self.tree.domain.lo), []
+        lo, hi = (end[n:] for end in intervals_of(node, self.tree))
+        for (_, p, curve, factor, *_), first, last in zip(self.convex.secants, lo, hi):
+            errors.append(factor * curve.numpy(np.linspace(first, last, 3), p) @ [-0.5, 1.0, -0.5])
+        if not sum(errors) > _WORTH_A_SPLIT * lack:
+            return False
+        k, function = int(np.argmax(errors)), self._solver.model.function
+        argument = function.tape.addends["entry"][
+            function.tape.entries["a"][self.convex.secants[k][0]]
+        ]
+        split_at(verdict, n + k, 0.5 * (lo[k] + hi[k]), function.cells["at"][argument])
+        return True
 
     def _try(self, point: Floats, run: Run, *, known: bool = False) -> float:
         """Offers a point, and returns its value less its rounding."""
@@ -143,7 +170,8 @@ class TangentSearch(FormulaSearch):
 
     def _bound(self, node: Floats, run: Run) -> bool:
         """Raises the node's bound and offers its points. False if it has to pause first."""
-        solver, discrete = self._solver, self.tree.integer or self.decisions.binds
+        solver = self._solver
+        discrete = self.tree.integer or self.decisions.binds or bool(self.convex.secants)
         if paused := self._iterate(node, discrete, run):
             if solver.state["iterations"] < self._next_report:
                 return False
@@ -169,14 +197,19 @@ class TangentSearch(FormulaSearch):
     def _iterate(self, node: Floats, discrete: bool, run: Run) -> bool:
         """Starts the method on a node, or takes it up again. Returns whether it has paused."""
         solver, tally, (lo, hi) = self._solver, run.tally, box_of(node, self.tree)
-        key = lo.tobytes() + hi.tobytes()
+        key = np.concatenate(intervals_of(node, self.tree)).tobytes()
         if self._paused is None or self._paused[0] != key:
-            inner = self.tree.integer and node[SHARE] < 1.0 and tally.value < math.inf
+            inner = (
+                bool(self.tree.integer or self.convex.secants)
+                and node[SHARE] < 1.0
+                and tally.value < math.inf
+            )
             gap = float(tally.slack) * (_AIM if self.convex.bottom < 0 else _AIM_OF_A_RATIO)
             enough = min(float(cutoff(run)) if discrete else math.inf, self.highest)
             stop = gap, enough, _SHARE_OF_THE_WAY * inner
             if len(self.convex.ramps):
                 self._fit_ramps((lo, hi))
+            self._fit_secants(node)
             self._paused = key, solver.solve((lo.copy(), hi.copy()), None, 1.0, stop)
             self._next_report = 0
         work = solver.work * solver.state["burst"]
@@ -198,6 +231,9 @@ class TangentSearch(FormulaSearch):
             discard(run, cutoff(run))
         if self.decisions.binds:
             point[:] = np.clip(np.nan_to_num(self._solver.points()[0]), lo, hi)
+        lack = cutoff(run) - node[BOUND] if cutoff(run) < math.inf else float(state["scale"])
+        if self.convex.secants and self._split_a_secant(node, verdict, lack):
+            return
         u = np.clip(np.nan_to_num(model.z[: len(lo)]) * domain.divisor, lo, hi)
         side = most_fractional(u, (lo, hi), u[:0], _LEAST_FRACTION) if domain.integral else -1
         if len(self.origin) and (split := self._best_decision(u, (lo, hi))):
