@@ -38,6 +38,10 @@ class ProblemError(DmdistError, ValueError):
     """A problem is malformed, or breaks a promise that its bounds rest on."""
 
 
+class UndefinedError(ProblemError):
+    """A formula has no finite value at `point`, or none that a search can bound beside it."""
+
+
 class MisuseError(ProblemError):
     """A black box is declared or called wrongly, which no other way of tracing would mend."""
 

@@ -17,6 +17,7 @@ from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.power import Power
 from dmdist.atoms.product import Product
 from dmdist.atoms.rate import Rate
+from dmdist.atoms.step import Above
 from dmdist.model.coefficients import logarithm, quotient, times
 from dmdist.model.columns import apply, least
 from dmdist.model.expression import Expr, Node, alone, combine
@@ -66,6 +67,8 @@ def divide(a: Expr, b: Expr) -> Expr:
 
 def power(base: Expr, exponent: Expr) -> Expr:
     """base ** exponent"""
+    if exponent.terms and not (base.terms or base.constant) and least(exponent) >= 0:
+        return subtract(ONE, apply(Above, exponent))
     if exponent.terms:
         return exp(multiply(exponent, log(base)))
     p = float(exponent.constant)
@@ -226,8 +229,9 @@ def _times_log(t: Expr, node: Node, depth: int) -> Expr | None:
         if argument.size() * _MOST_DIGITS_LOST < 1.0:
             return None
         argument = add(ONE, argument)
-    if ratio := proportion(t, argument):
-        return apply(XLogX, argument).scaled(ratio)
+    for own in (argument, _without_guard(argument)):
+        if ratio := proportion(t, own):
+            return apply(XLogX, own).scaled(ratio)
     inner, factor = t.lone_term()
     if inner and inner.atom is Power and inner.number > 0 and least(argument) >= 0:
         if (ratio := proportion(inner.operands[0], argument)) > 0:
@@ -239,6 +243,19 @@ def _times_log(t: Expr, node: Node, depth: int) -> Expr | None:
             if (product := _absorb_logs(part, alone(node), depth + 1)) is not None:
                 return multiply(product, cofactor).scaled(factor)
     return None
+
+
+def _without_guard(argument: Expr) -> Expr:
+    """t, for an argument that is t unless t is 0, as a guard of a logarithm makes it."""
+    node, factor = argument.lone_term()
+    is_a_maximum = node is not None and node.atom is Maximum and factor == 1.0
+    whole = add(*node.operands) if node and is_a_maximum else argument
+    for step in (step for step in whole.terms if step.atom is Above and not step.number):
+        (t,), unless_positive = step.operands, subtract(ONE, alone(step))
+        parts = [each.key() for each in node.operands] if node and is_a_maximum else [t.key()]
+        if t.key() in parts and subtract(whole, t).key() == unless_positive.key() and least(t) >= 0:
+            return t
+    return argument
 
 
 def proportion(a: Expr, b: Expr) -> float:

@@ -2,24 +2,27 @@
 
 import dataclasses
 import math
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from dmdist.arrays import Floats
 from dmdist.compiler.clock import ending_at, now
 from dmdist.compiler.variants import without_waiting
 from dmdist.display.text import point_text
-from dmdist.errors import DmdistError, ObjectiveError
+from dmdist.errors import DmdistError, ObjectiveError, ProblemError, UndefinedError
 from dmdist.frontend.options_to_model import outer_box, requested, stored
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.request import Attempt, Known, Request
 from dmdist.options import Options, check_each
-from dmdist.planning.planner import UNCONSTRAINED
+from dmdist.planning.planner import CAREFUL, UNCONSTRAINED
 from dmdist.polytope.domain import Box
 from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ledger import Ledger
+from dmdist.silence import warnings_ignored
 from dmdist.solving.attainment import check_attained
 from dmdist.solving.narrowing import Narrowing, is_loose
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
@@ -59,7 +62,7 @@ class Attempts:
             try:
                 if path := self._request.options.checkpoint:
                     controls.checkpoint = Checkpoint(path)
-                while not isinstance(result := self._attempted(), Result):
+                while not isinstance(result := self._attempted_where_defined(), Result):
                     searcher.turn_to(result)
                 return self._prover.remarked(result) if self._prover else result
             except Stopped:
@@ -74,6 +77,31 @@ class Attempts:
                 raise
             finally:
                 searcher.launcher.close()
+
+    def _attempted_where_defined(self) -> Result | Attempt:
+        """The same, but the user's own code says whether a formula has a value at a point.
+
+        Presolve may have made that infinite, as the logarithm of a product is where that is 0.
+        """
+        searcher = self._searcher
+        try:
+            return self._attempted()
+        except UndefinedError as error:
+            request, attempt, point = self._request, self._request.attempt, error.point
+            if point is None or not math.isfinite(
+                value := _value_at(searcher.problem, request, point)
+            ):
+                raise
+            if attempt.careful or not searcher.can_be_careful:
+                raise _unbounded_near(point, value) from None
+            searcher.hints.append(
+                request.domain.fit(point * request.domain.divisor, integer=request.integer)
+            )
+            first_node = searcher.earlier.nodes if searcher.earlier else 0
+            cause = "a rewritten formula is infinite where the code is not"
+            return attempt._replace(
+                careful=True, spent=(*attempt.spent, CAREFUL), first_node=first_node, cause=cause
+            )
 
     def _attempted(self) -> Result | Attempt:
         """Runs a stage, and returns the final result or the attempt that is to follow."""
@@ -182,6 +210,23 @@ class Attempts:
 
 def _reason(controls: Controls) -> Status:
     return "interrupted" if controls.stop.is_set() else "time_limit"
+
+
+def _value_at(problem: Problem, request: Request, point: Floats) -> float:
+    """The objective at a search's point; NaN if the code raises there."""
+    with suppress(DmdistError), np.errstate(all="ignore"), warnings_ignored():
+        return float(request.transformed(problem.values)(point[None, :])[0])
+    return math.nan
+
+
+def _unbounded_near(point: Floats, value: float) -> ProblemError:
+    error = ProblemError(
+        f"The formula cannot be bounded beside {point_text(point)}, though its value there is "
+        f"{value:.6g}: a part of it has a pole, or is 0 / 0. Keep the search away from there, with "
+        "lower=1e-9 say, or add a small number to the denominator."
+    )
+    error.point = point
+    return error
 
 
 def _show_outer_point(error: DmdistError, request: Request) -> None:

@@ -62,7 +62,7 @@ from dmdist.solving.plan import Plan, brief_of, exact_plan_if_held, formulated
 from dmdist.tree.boxes import BoxSearch
 from dmdist.tree.nodes import BOX, BOX_NODE, KIND, box_of
 from dmdist.tree.run import BOUND, SHARE
-from dmdist.tree.search import Search, Settings, Step
+from dmdist.tree.search import Incumbent, Search, Settings, Step
 from dmdist.tuning import tuning
 
 _log = logging.getLogger("dmdist")
@@ -137,11 +137,24 @@ def migrated(
     formulation = exact.formulation if exact else formulated(problem, request)
     checkpoint.check_identity(old.facts_of(problem, request, formulation, prover))
     plan = exact or Plan(formulation, old.stage(request, formulation.model))
+    if not (exact or _has_its_values(plan, state.incumbent)):
+        plan = Plan(formulation, old.unstripped().stage(request, formulation.model))
     method = plan.search.method
     checkpoint.check_identity({"bounding": method.bounding, "branching": method.branching})
     with checkpoint.refusing_damage():
         state = old.in_todays_layout(state, plan, checkpoint)
     return request, plan, state
+
+
+def _has_its_values(plan: Plan, incumbent: Incumbent) -> bool:
+    """Whether the same rising functions come off a formula, whose trace may be another by now."""
+    value_map = plan.stage.recipe.presolved.value_map
+    if not (value_map and isinstance(plan.stage.search, FormulaSearch)):
+        return True
+    if len(incumbent.point) == plan.stage.recipe.presolved.model.n:
+        return False
+    inner = incumbent.point[plan.stage.recipe.presolved.model.n]
+    return inner == math.inf or math.isclose(value_map.value(inner), incumbent.value, rel_tol=1e-9)
 
 
 class _Old:
@@ -154,6 +167,11 @@ class _Old:
         self._unwanted: tuple[Pass, ...] = () if self._attempt.get("presolve", True) else _NEW_IN_2
         if self._version < 5 or not self._attempt.get("magnify", True):
             self._unwanted += (quadratics.magnify,)
+
+    def unstripped(self) -> "_Old":
+        """The same, to be searched with every function left on the objective."""
+        self._unwanted += MONOTONE
+        return self
 
     def attempt(self) -> Attempt:
         old = self._attempt | {"infeasible_points": self._attempt.get("strays", ())}
@@ -216,7 +234,8 @@ class _Old:
         presolved, (frontier, incumbent, counters) = plan.stage.recipe.presolved, state
         width = len(plan.stage.search.seed(None))
         extra, n = len(incumbent.point) - width, presolved.model.n  # One for each rising function.
-        incumbent = incumbent._replace(point=incumbent.point[: width + bool(extra)])
+        kept = bool(extra and presolved.value_map)
+        incumbent = incumbent._replace(point=incumbent.point[: width + kept])
         layout, columns = self._expected_layout(plan), 0
         if self.bounding in _OF_FORMULAS and not same(layout[:3], self._layout[:3]):
             if self._version >= 5:
@@ -239,7 +258,7 @@ class _Old:
         elif isinstance(plan.stage.search, BoxSearch):
             nodes = np.insert(nodes, KIND, BOX_NODE, axis=1)
             columns = (nodes.shape[1] - BOX) // 2
-        frontier = np.hstack([nodes, inner_bounds[:, :1]])
+        frontier = np.hstack([nodes, inner_bounds[:, : int(kept)]])
         if self.bounding == "perspective":
             frontier = with_same_boxes(plan, frontier, columns)
         elif columns > n and not same(layout, self._layout):

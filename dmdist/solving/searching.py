@@ -18,6 +18,7 @@ from dmdist.frontend.options_to_model import requested
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.request import Attempt, Formulation, Request
 from dmdist.options import Options
+from dmdist.planning import traits
 from dmdist.planning.planner import Planner
 from dmdist.proofs.prover import Prover
 from dmdist.proofs.search import ExactSearch
@@ -83,6 +84,8 @@ class Searcher:
         self.launcher = controls.launcher = RayLauncher(request.options)
         controls.calls.find_pool = self.launcher.pool
         self.earlier: Result | None = None
+        self.hints: list[Floats] = []
+        """More points for the next stages to start from."""
         self._steps: tuple[PlanStep, ...] = ()
         self._last_node: int | None = None
         self._planning: tuple[Formulation, Planner] | None = None
@@ -94,8 +97,14 @@ class Searcher:
         self.request = dataclasses.replace(old, attempt=attempt)
         if (attempt.box, attempt.infeasible_points) != (before.box, before.infeasible_points):
             self.request = requested(self.problem, old.sign, old.options, old.ceiling, attempt)
+            self.hints = []
         if self.request.model is not old.model or attempt.tol != before.tol:
             self._planning = self._unfinished = None
+
+    @property
+    def can_be_careful(self) -> bool:
+        """Whether it has read an objective that can be searched as it is written."""
+        return self._planning is not None and traits.can_be_careful(self._planning[0].model)
 
     def review(self, outcome: Outcome) -> Review:
         """The judgement of an outcome's gap."""
@@ -128,7 +137,7 @@ class Searcher:
         request = self.request
         best = None if self.earlier is None else request.point_of(self.earlier)
         best = request.start if best is None else best
-        request.notes.points[:] = [] if best is None else [best]
+        request.notes.points[:] = [*([] if best is None else [best]), *self.hints]
         return request.notes.points
 
     def _planned(self, known: list[Floats]) -> Plan:

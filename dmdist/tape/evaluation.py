@@ -10,7 +10,7 @@ from dmdist.atoms.cells import CELL
 from dmdist.atoms.table import COMPOSITE
 from dmdist.compiler.kernels import kernel
 from dmdist.display.text import point_text
-from dmdist.errors import ProblemError
+from dmdist.errors import UndefinedError
 from dmdist.polytope.domain import Domain, tighten
 from dmdist.stopping import check_stop
 from dmdist.tape.composites import BODY, Composites, enclose_any
@@ -102,9 +102,9 @@ def _enclose(
         enclose_any(tape, composites, cells, k, box, domain)
 
 
-def undefined_near(x: Floats) -> ProblemError:
+def undefined_near(x: Floats) -> UndefinedError:
     """The error for a formula that has no finite value at a point, or none that can be shown."""
-    error = ProblemError(
+    error = UndefinedError(
         f"The formula is undefined or infinite at or next to {point_text(x.round(14))}. "
         "Keep the search away from there, with lower=1e-9 say, or with upper=."
     )

@@ -20,6 +20,7 @@ from deployment import SAMPLES, SLOW
 from families import ENDLESS, Opaque, endless
 from oracles import grid_points, quadratic_minimum, seeds
 from scipy.special import log_ndtr
+from scipy.stats import kurtosis, skew
 from sklearn.ensemble import GradientBoostingRegressor
 from sklearn.kernel_ridge import KernelRidge
 
@@ -35,6 +36,23 @@ WELLS = "sum(sin(9 * cumsum(x))) + x @ x"
 BOWL = "sum(exp(3 * cumsum(x))) / 50 + x @ log(x)"
 BISECT = {"branching": "bisect"}
 SLOWLY = {"m": 12, "bounding": "u1", "backend": "serial"}
+
+
+RETURNS = np.random.default_rng(0).standard_t(5, (150, 5)) * 0.02 + 0.003
+
+
+def growth_and_risk(w):
+    return 30 * np.std(RETURNS @ w) - np.prod(1 + RETURNS @ w)
+
+
+def least_eigenvalue(w):
+    return -np.linalg.eigvalsh((RETURNS[:8, :3].T * w) @ RETURNS[:8, :3])[0]
+
+
+def joined_branches(x):
+    """Its trace had a jump once, and has none now."""
+    y = np.sin(7 * x).sum() + x @ x
+    return np.where(y > -3, (y + 3) ** 2, 0)
 
 
 def header_of(path):
@@ -479,6 +497,11 @@ def sample_problems():
             dmdist.Formula(lambda x: wave(x) @ [1, 2, 3, 4] + wave(x[0] - x[3]) + x @ x, n=4),
             {"m": 200, "constraints": lambda x: wave(x[1] + x[2]) <= 0.5},
         ),
+        "level": (dmdist.Formula(lambda w: kurtosis(RETURNS @ w), n=5), {"tol": 1e-9}),
+        "moments": (dmdist.Formula(lambda w: skew(RETURNS @ w) - w[0], n=5), {"tol": 1e-9}),
+        "secant": (dmdist.Formula(growth_and_risk, n=5), {"tol": 1e-9}),
+        "eigenvalue": (dmdist.Formula(least_eigenvalue, n=8), {"m": 12}),
+        "joined": (dmdist.Formula(joined_branches, n=3), {"tol": 1e-9}),
         "fitted": (under_fitted_models(), {"constraints": "x1 + 2 * x2 <= 0.9", "tol": 1e-9}),
         "monotone": (dmdist.DM(Opaque(lambda x: x @ x), Opaque(np.max), n=4), {"m": 20}),
         "lipschitz": (dmdist.Lipschitz(Opaque(lambda x: np.sin(5 * x).sum()), 10, n=4), {"m": 20}),
@@ -508,7 +531,9 @@ def test_the_committed_samples_resume(sample, tmp_path, monkeypatch, caplog):
     assert resumed.fun == pytest.approx(dmdist.minimize(problem, **options).fun, abs=1e-8)
 
 
-@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("checkpoint-[6-9]-*")))
+@pytest.mark.parametrize(
+    "sample", sorted(p.name for p in SAMPLES.glob("*.ckpt") if int(p.name.split("-")[1]) > 5)
+)
 def test_resuming_plans_nothing_and_unpickles_nothing(sample, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     problem, options = sample_problems()[Path(sample).stem.split("-")[2]]

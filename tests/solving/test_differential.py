@@ -43,7 +43,7 @@ def outcome_of(family, seed, caplog, *, on_grid):
         result, outcome = error.result, "refused"
         assert "larger tol" in str(error) and not result.success
     except dmdist.ProblemError as error:
-        if "undefined or infinite" in str(error):
+        if "undefined or infinite" in str(error) or "cannot be bounded" in str(error):
             return "unbounded" if is_unbounded(case, sign, values, n, on_grid) else "lost"
         assert "loses its digits" in str(error)
         return "refused"
