@@ -31,6 +31,11 @@ def second_order_bounds(force):
     force("linear", always_second_order=True)
 
 
+def no_first_look(force):
+    """So that small ratios and products come to the stages that rest on an incumbent."""
+    force(first_look_work=())
+
+
 WAYS = [as_chosen, cutting_planes, second_order_bounds]
 
 

@@ -239,9 +239,50 @@ def _strained(random, n):
     return ways[random.integers(len(ways))]
 
 
-def formula(random, n):
-    f = _strained(random, n)
+def _strained_ratio(random, n):
+    g, h = (_ordinary(random, n, int(random.integers(3))) for _ in range(2))
+    big, (i, j), row = _power_of_ten(random, 3, 14), random.integers(n, size=2), _form(random, n)
+    rows = [_form(random, n) for _ in range(9)]
 
+    def fall(x, M):
+        wealth = peak = 1 + rows[0](x, M) / 30
+        for each in rows[1:]:
+            wealth = wealth * (1 + each(x, M) / 30)
+            peak = M.maximum(peak, wealth)
+        return 1 - wealth / peak
+
+    def clip(t, M):
+        return M.minimum(M.maximum(t, 0.0), 1.0)
+
+    ways = [
+        lambda x, M: (g(x, M) + big) / (1 + h(x, M) ** 2),
+        lambda x, M: g(x, M) / (1 / big + row(x, M) ** 2),
+        lambda x, M: (g(x, M) + big * (1 + x[i])) / (1 + x[i]),
+        lambda x, M: g(x, M) / (big + h(x, M)) * big,
+        lambda x, M: big + g(x, M) / (-0.5 - M.abs(h(x, M))),
+        lambda x, M: M.exp(M.sin(g(x, M)) / (0.5 + big * x[i] * x[j])),
+        lambda x, M: M.maximum(row(x, M), 0.0) / (M.maximum(0 - row(x, M), 0.0) + 1 / big),
+        lambda x, M: g(x, M) / M.sqrt(1 + h(x, M) ** 2) ** 3 * M.sqrt(1 + h(x, M) ** 2),
+        lambda x, M: (x[i] + 1 / big) * M.logaddexp(row(x, M) / (x[i] + 1 / big), 0 * x[j]),
+        lambda x, M: M.log(M.minimum(M.maximum(x[i], 1 / big), 1 - 1 / big)) + g(x, M),
+        lambda x, M: M.log(1 - M.minimum(x[i], 1 - 1 / big)) + g(x, M),
+        lambda x, M: clip(g(x, M), M) * clip(big * row(x, M), M) * clip(h(x, M) + 0.5, M),
+        lambda x, M: big * fall(x, M) + g(x, M),
+        lambda x, M: fall(x, M) - row(x, M) / big,
+    ]
+    return ways[random.integers(len(ways))]
+
+
+def ratio(random, n):
+    """Ratios, perspectives, clips and long products."""
+    return _case_of(_strained_ratio(random, n), n)
+
+
+def formula(random, n):
+    return _case_of(_strained(random, n), n)
+
+
+def _case_of(f, n):
     @functools.cache
     def at(x):
         return f([Sized(PRECISE.mpf(t.numerator) / t.denominator) for t in x], Precisely)

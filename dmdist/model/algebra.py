@@ -139,7 +139,12 @@ def hinge(a: Expr) -> Expr:
     return maximum(a, Expr(0.0))
 
 
-exp, expm1 = partial(applied, Exp), partial(applied, Expm1)
+def exp(a: Expr) -> Expr:
+    """The exponential. That of log(0) plus anything is 0."""
+    return Expr(0.0) if a.constant == -math.inf else applied(Exp, a)
+
+
+expm1 = partial(applied, Expm1)
 
 
 def _folded(function: Callable[..., Any], *constants: float) -> Expr:

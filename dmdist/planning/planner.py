@@ -43,7 +43,7 @@ from dmdist.presolve.passes import (
     MONOTONE,
     REWRITINGS,
 )
-from dmdist.presolve.products import Factors, factors_of, in_logarithms
+from dmdist.presolve.products import factors_of, in_logarithms
 from dmdist.relaxations.convex.search import TangentSearch
 from dmdist.relaxations.fitted.search import FittedSearch
 from dmdist.relaxations.grey_box.search import GreyBoxSearch
@@ -163,7 +163,11 @@ class Planner:
             may_rewrite = rewriting and not (is_convex or dense)
             if may_rewrite and (plainer := formula.then(*REWRITINGS)) is not formula:
                 return self._for_structure(plainer)
-            if self._has_looked and not dense and (stage := self._by_the_incumbent(formula)):
+            if (
+                self._has_looked
+                and not dense
+                and (stage := self._by_the_incumbent(formula, rewriting=rewriting))
+            ):
                 return stage
             if not is_convex and (bounded := formula.then(*DENOMINATORS)) is not formula:
                 return self._for_structure(bounded, rewriting=False)  # That would undo it.
@@ -189,22 +193,23 @@ class Planner:
     def _has_looked(self) -> bool:
         return bool({FIRST_LOOK, "convex"} & set(self._spent) or self._tuning.formula_relaxation)
 
-    def _by_the_incumbent(self, formula: Presolved) -> Stage | None:
+    def _by_the_incumbent(self, formula: Presolved, *, rewriting: bool) -> Stage | None:
         """A ratio is bounded at the incumbent's level, and a product in logarithms above that."""
         model, tried = formula.model, [name for name in self._spent if name.startswith(AT_A_LEVEL)]
         is_a_ratio = len(set(tried)) == len(tried) and traits.suits_a_level(model)
-        if not (is_a_ratio or (math.isinf(self._brief.ceiling) and factors_of(model))):
+        product = factors_of(model) if rewriting and math.isinf(self._brief.ceiling) else None
+        if not (is_a_ratio or product):
             return None
         search = self._recipe(McCormickSearch, formula, polish="smooth").search()
         self._first_point(search, formula, self._tuning.most_starts)
         best = self._multistart(search, formula, 2, math.inf)  # Its second start is the best point.
-        if is_a_ratio:
+        if is_a_ratio or not product:
             stage = self._at_a_level(formula, best, [n.removeprefix(AT_A_LEVEL) for n in tried])
             return replace(stage, at_a_limit=partial(self._last_starts, search, formula))
         if (inner := formula.then(partial(in_logarithms, value=best.value))) is not formula:
-            return self._for_structure(inner)
-        worthless = formula.searched_value(cast(Factors, factors_of(model)).worthless)
-        return replace(self._probed(formula.then(*DUPLICATES)), awaits=worthless)
+            return self._for_structure(inner, rewriting=False)
+        awaits = formula.searched_value(min(product.least_of_use, best.value))
+        return replace(self._probed(formula.then(*DUPLICATES)), awaits=awaits)
 
     def _at_a_level(self, formula: Presolved, best: Incumbent, spent: list[str]) -> Stage:
         """The stage of a ratio. Until a point is feasible, any level will do."""

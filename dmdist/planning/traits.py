@@ -18,12 +18,14 @@ from dmdist.atoms.maximum import Maximum
 from dmdist.combinatorial.cliques.search import CliqueSearch
 from dmdist.combinatorial.cliques.tabu import Tabu, apart_in_core, independent_sets
 from dmdist.errors import OptionError
+from dmdist.model.columns import RunningMaximum, Total
 from dmdist.model.ensembles import Ensemble
 from dmdist.model.expression import Expr, Node, combine_all
 from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle, QuadraticForm
 from dmdist.model.kernel_models import KernelMean, KernelVariance
 from dmdist.model.matrices import LargestEigenvalue
 from dmdist.model.model import Model
+from dmdist.model.unrolling import rows_differ
 from dmdist.oracles.terms import Terms
 from dmdist.planning.brief import Brief
 from dmdist.planning.levels import ratio_of
@@ -39,12 +41,15 @@ from dmdist.presolve.passes import (
     AS_STANDARD_FORM,
     without,
 )
+from dmdist.presolve.products import factors_of
 from dmdist.relaxations.lp.search import tableau_shape
 from dmdist.relaxations.mccormick.search import passes_a_node
 from dmdist.relaxations.perspective.diagonal import doubt_of
 from dmdist.tuning import tuning
 
 _MOST_CAREFUL_TERMS = 50_000  # More would take too long to lay out as a formula.
+_KINKS = Maximum, Absolute, RunningMaximum
+_MOST_MERGED_AT_ONCE = 30  # Nodes.
 _TABU_STEPS_A_COLOUR = 300
 _LEAST_RELATIVE_SLACK = 1e-9
 
@@ -99,7 +104,7 @@ def has_many_kinks(model: Model) -> bool:
     terms = ((node, f) for node, f in analysis.expr.terms.items() if node.degree > 1)
     bent = {node: f for node, f in terms if not analysis.curvature.of_node(node).times(f).convex}
     nodes = Expr(0.0, bent).used_nodes()
-    kinks = (node for node in nodes if node.atom.jumps or node.atom in (Maximum, Absolute))
+    kinks = (node for node in nodes if node.atom.jumps or node.atom in _KINKS)
     return sum(max(node.length, 1) for node in kinks) > tuning().kinks_a_variable * model.n
 
 
@@ -119,9 +124,14 @@ def is_vectorized(model: Model) -> bool:
 
 
 def is_convex(model: Model) -> bool:
-    """Whether a formula is convex. Merging its terms is dear, so it waits for any first look."""
+    """Whether a formula is convex. Merging many terms is dear, so that waits for any first look."""
     analysis = analyse(model)
-    return bool(analysis.convex or (not first_look_nodes(model) and analysis.convex_once_merged))
+    if analysis.convex:
+        return True
+    nodes = [node for node in analysis.expr.used_nodes() if node.degree > 1]
+    few = len(nodes) <= _MOST_MERGED_AT_ONCE and any(node.atom is Total for node in nodes)
+    is_cheap = few and not rows_differ(analysis.expr)
+    return bool((is_cheap or not first_look_nodes(model)) and analysis.convex_once_merged)
 
 
 def suits_a_level(model: Model) -> bool:
@@ -145,7 +155,8 @@ def first_look_nodes(model: Model) -> int:
     work = next((work for most, work in looks if model.n <= most), 0)
     nodes = int(work // ((passes_a_node(tape) + 2) * tape.evaluation_work))
     fewest = tuning().first_look_nodes_of_a_ratio if nodes and ratio_of(model) else model.n
-    return nodes if nodes >= fewest else 0
+    product = factors_of(model) if nodes else None
+    return nodes if nodes >= fewest and not (product and product.is_clipped) else 0
 
 
 def suits_cutting_planes(model: Model) -> bool:

@@ -33,6 +33,7 @@ from dmdist.tape.evaluation import evaluate
 
 _FEWEST_PLAIN, _MOST_FACTORS = 3, 200
 _LOWERED = 0.9  # A floor keeps the known point well inside.
+_LOWEST_FLOOR = 1e-10  # As a share of a factor's greatest value.
 _MARGIN = 1e-9  # As a share of a floor.
 
 
@@ -54,9 +55,23 @@ class Factors(NamedTuple):
     scale: float | None
 
     @property
-    def worthless(self) -> float:
-        """The objective where a factor is 0."""
-        return math.inf if self.scale is None else self.constant
+    def is_clipped(self) -> bool:
+        """Whether any factor has a kink, and may be 0."""
+        return any(each.pieces and each.least <= 0 for each in self.factors)
+
+    @property
+    def greatest(self) -> float:
+        """The logarithm of the product where each factor is at its greatest."""
+        return sum(each.power * math.log(each.most) for each in self.factors)
+
+    @property
+    def least_of_use(self) -> float:
+        """The value that a point has to be below, for every floor to be clear of rounding."""
+        known = self.greatest + min(each.power for each in self.factors) * math.log(_LOWEST_FLOOR)
+        with np.errstate(over="ignore"):
+            return self.constant - (
+                known if self.scale is None else self.scale * float(np.exp(known))
+            )
 
 
 @once_a_model
@@ -74,21 +89,20 @@ def factors_of(model: Model) -> Factors | None:
         constant, scale = expr.constant, -reader.read(Expr(0.0, terms), 1.0)
     else:
         return None
-    factors = reader.factors
-    is_clipped = any(each.pieces and each.least <= 0 for each in factors)
     if not (math.isfinite(constant) and (scale is None or 0 < scale < math.inf)):
         return None
-    worth_it = is_clipped or (scale is not None and len(factors) >= _FEWEST_PLAIN)
-    return Factors(factors, constant, scale) if worth_it and len(factors) <= _MOST_FACTORS else None
+    found, count = Factors(reader.factors, constant, scale), len(reader.factors)
+    worth_it = found.is_clipped or (scale is not None and count >= _FEWEST_PLAIN)
+    return found if worth_it and count <= _MOST_FACTORS else None
 
 
 def in_logarithms(model: Model, value: float) -> Reduction | None:
     """The model of the points whose objective is not much above a known point's value."""
-    if (found := factors_of(model)) is None or not value < found.worthless:
+    if (found := factors_of(model)) is None or not value < found.least_of_use:
         return None
     factors, constant, scale = found
     known = constant - value if scale is None else math.log((constant - value) / scale)
-    spare = sum(each.power * math.log(each.most) for each in factors) - known
+    spare = found.greatest - known
     logarithms, constraints = [], []
     for each in factors:
         floor = _LOWERED * each.most * math.exp(-max(spare, 0.0) / each.power)

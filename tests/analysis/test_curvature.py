@@ -1,6 +1,7 @@
 """What the rules say of a formula's shape, against its chords."""
 
 import numpy as np
+import random_ratios
 from forcing import domain_of
 from oracles import seeds
 from random_formulas import random_convex_formula, random_formula
@@ -43,6 +44,19 @@ def test_what_is_called_convex_or_concave_is_so():
                 assert not (shape.convex and above > 0) and not (shape.concave and below > 0), seed
                 claims += 1
     assert claims > len(seeds(400)) / 3
+
+
+def test_what_is_called_a_convex_perspective_is_so():
+    claims = 0
+    for seed in seeds(200):
+        random = np.random.default_rng(seed)
+        f = random_ratios.perspective(random, n := int(random.integers(2, 5)))
+        shape = next(shapes_of(f, n))
+        if shape.convex or shape.concave:
+            above, below = bulges(f, n, random)
+            assert not (shape.convex and above > 0) and not (shape.concave and below > 0), seed
+            claims += 1
+    assert claims > len(seeds(200)) / 4
 
 
 def test_what_is_convex_by_construction_is_seen_to_be():

@@ -15,6 +15,7 @@ import pytest
 import random_cardinality
 import random_constraints
 import random_decisions
+import random_ratios
 from oracles import grid_counts, seeds
 
 import dmdist
@@ -30,6 +31,7 @@ from dmdist.presolve import bounds, conversions, passes, quadratics
 from dmdist.presolve.chain import Presolved
 from dmdist.presolve.indicators import find_indicators
 from dmdist.presolve.postsolve import ValueMap
+from dmdist.presolve.products import in_logarithms
 from dmdist.presolve.sum_rows import centre_on_sum_rows
 from dmdist.solving.requests import make_request
 from dmdist.tape.evaluation import evaluate
@@ -230,6 +232,32 @@ def test_the_passes_to_a_formula():
 @pytest.mark.parametrize("chain", [passes.MONOTONE, passes.DENOMINATORS, passes.DUPLICATES])
 def test_a_pass_on_a_formula(chain):
     check_each(models_of(formula, 80), chain)
+
+
+def rewritable(random, n):
+    family = random_ratios.FAMILIES[random.integers(len(random_ratios.FAMILIES))]
+    return dmdist.Formula(family(random, n), n=n)
+
+
+def test_the_rewritings_of_a_formula():
+    check_each(models_of(rewritable, 200), passes.REWRITINGS)
+
+
+def test_logarithms_keep_every_point_that_is_no_worse_than_the_known_one():
+    applied = 0
+    for model in models_of(lambda r, n: dmdist.Formula(random_ratios.desirability(r, n), n=n), 120):
+        if model.jumps:
+            continue
+        model = Presolved(model).then(*passes.MONOTONE).model
+        x = points_of(model)[feasible(model, points_of(model))]
+        known = np.quantile(values(model, x), 0.2, method="lower") if len(x) else 0.0
+        if reduction := in_logarithms(model, known):
+            after, applied = Presolved(*reduction), applied + 1
+            kept = feasible(after.model, x)
+            assert kept[values(model, x) <= known].all()
+            mapped = ValueMap(tuple(after.layers)).value(values(after.model, x[kept]))
+            np.testing.assert_allclose(mapped, values(model, x[kept]), rtol=1e-9, atol=1e-13)
+    assert applied > len(seeds(120)) / 5
 
 
 def test_the_passes_on_constraints():

@@ -81,7 +81,8 @@ def is_unbounded(case, sign, values, n, on_grid):
 @pytest.mark.parametrize(
     ("family", "way"),
     [(family, forcing.as_chosen) for family in hard_cases.FAMILIES]
-    + [(hard_cases.formula, way) for way in forcing.WAYS[1:]],
+    + [(hard_cases.formula, way) for way in forcing.WAYS[1:]]
+    + [(hard_cases.ratio, forcing.no_first_look)],
 )
 def test_no_false_bound_no_silent_tolerance_and_no_traceback(family, way, on_grid, caplog, force):
     way(force)

@@ -45,7 +45,7 @@ def formulate(
         if calls_in(expr := source(graph).scaled(sign)):
             return _with_black_boxes(expr, request, original, code)
         if sum(node.length for node in expr.used_nodes()) > _MANY_ROWS:
-            expr = lightened(expr)
+            expr = lightened(lightened(expr))  # A guard shows only once the clip within it is gone.
         request.notes.traces[source] = _checked(expr, graph, request, original)
     objective, tape = request.notes.traces[source]
     return request.formulation(

@@ -19,6 +19,7 @@ import random_constraints
 import random_decisions
 import random_ensembles
 import random_grey_boxes
+import random_ratios
 from clusters import can_make_namespaces, start_python, wait_until
 from deployment import SLOW
 from families import ENDLESS, PAPERS, Opaque, check_on_grid, endless
@@ -58,6 +59,21 @@ def test_every_family_bound_and_branching_equals_enumeration(family):
             )
             assert result.backend == "ray" and result.workers == 2
             assert result.timeline and all(stint.worker != "local" for stint in result.timeline)
+
+
+@pytest.mark.parametrize(
+    "family", [random_ratios.ratio, random_ratios.moments, random_ratios.drawdown]
+)
+def test_ratios_at_a_level_have_the_serial_answers(family, force):
+    force(first_look_work=())
+    on_workers = 0
+    for seed in seeds(8):
+        problem = dmdist.Formula(family(np.random.default_rng(seed), 3), n=3)
+        alone = dmdist.minimize(problem, backend="serial")
+        result = dmdist.minimize(problem, local_search=False, **ON_WORKERS)
+        assert result.success and result.bound <= alone.fun and alone.bound <= result.fun, seed
+        on_workers += any(stint.worker != "local" for stint in result.timeline)
+    assert on_workers
 
 
 def test_blocks_counts_and_integers_equal_enumeration():

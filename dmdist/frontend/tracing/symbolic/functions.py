@@ -268,11 +268,11 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = (), append: Any = (
 
 @_named("where")
 def _where(condition: Any, a: Any, b: Any) -> Any:
+    is_data = isinstance(condition, np.ndarray) and condition.dtype != object
     if (
-        isinstance(condition, np.ndarray)
-        and condition.dtype != object
+        is_data
         and condition.size < 10_000
-        and not any(isinstance(each, Wrapper) for each in (a, b))
+        and not any(isinstance(v, Long | Wrapper) for v in (a, b))
     ):
         # Element by element, since what is not picked may be undefined.
         return wrapped(np.where(condition, plain(a), plain(b)))
