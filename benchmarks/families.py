@@ -19,11 +19,21 @@ class Instance(NamedTuple):
     """An objective to minimise: in NumPy, and in each form that it has for the peers."""
 
     objective: Callable[[Any], Any]
-    model: Callable[[Modeller, list[Any]], Any]
+    model: Callable[[Modeller, list[Any]], Any] | None
     standard: tuple[str, Callable[[], forms.StandardForm]] | None = None
     """The name of a standard form, and what builds it."""
     conic: Callable[[Any, Any], Any] | None = None
-    """In CVXPY."""
+    """In CVXPY: an objective on the simplex, or a `Conic`."""
+    options: dict[str, Any] | None = None
+    variables: dict[str, Any] | None = None
+    """Its blocks, if it has more variables than the weights."""
+
+
+class Conic(NamedTuple):
+    """An objective in CVXPY, with all its constraints but that the weights are not negative."""
+
+    objective: Any
+    constraints: list[Any]
 
 
 def market(n: int, seed: int, periods: int = 120) -> tuple[Floats, Floats, Floats]:
@@ -235,7 +245,7 @@ def entropy_quadratic(n: int, seed: int) -> Instance:
     return Instance(lambda x: x @ Q @ x + 0.5 * xlogy(x, x).sum(), model)
 
 
-SIZES: dict[Callable[[int, int], Instance], tuple[int, int]] = {
+SIZES: dict[Callable[[int, int], Instance], tuple[int, ...]] = {
     kelly: (10, 50),
     capacity: (10, 40),
     least_absolute: (8, 30),

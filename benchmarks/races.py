@@ -177,7 +177,7 @@ def _cross_check(entry: Entry, result: dmdist.Result, answer: peers.Answer, who:
     )
     if answer.x is None:
         return
-    if "constraints" in entry.options:  # Its point may break them a little.
+    if "constraints" in entry.options or result.blocks:  # Its point may break them a little.
         value, slack = answer.value, _PEERS_ERROR
     else:
         x = np.maximum(np.rint(answer.x) if result.m else answer.x, 0)

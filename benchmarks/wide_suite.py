@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import dmdist
-from benchmarks import families
-from benchmarks.families import Instance
+from benchmarks import families, ratio_families
+from benchmarks.families import Conic, Instance
 from benchmarks.formulations import Model
 from benchmarks.peers import Modeller
 from benchmarks.races import Entry, Race, lead_targets, profile, race, races_table
@@ -21,22 +21,28 @@ Family = Callable[[int, int], Instance]
 
 
 def _cases(settings: Settings) -> Iterator[tuple[str, Family, int]]:
-    for family, sizes in families.SIZES.items():
+    for family, sizes in (families.SIZES | ratio_families.SIZES).items():
         for n in settings.pick(sizes, (3,)):
             yield f"{family.__name__.replace('_', ' ')}, n={n}", family, n
 
 
 def _model(peer: Modeller, family: Family, n: int, seed: int) -> Model:
-    x = peer.simplex(n)
-    return family(n, seed).model(peer, x), x
+    x, model = peer.simplex(n), family(n, seed).model
+    assert model
+    return model(peer, x), x
+
+
+def _formula(instance: Instance, n: int) -> dmdist.Formula:
+    size = None if instance.variables else n
+    return dmdist.Formula(instance.objective, n=size, variables=instance.variables)
 
 
 def _problem(family: Family, n: int, seed: int) -> dmdist.Formula:
-    return dmdist.Formula(family(n, seed).objective, n=n)
+    return _formula(family(n, seed), n)
 
 
 def _solve(instance: Instance, n: int) -> dmdist.Result:
-    return dmdist.minimize(dmdist.Formula(instance.objective, n=n), tol=TOL, backend="serial")
+    return dmdist.minimize(_formula(instance, n), tol=TOL, backend="serial")
 
 
 def _with_clarabel(instance: Instance, n: int) -> float:
@@ -44,7 +50,9 @@ def _with_clarabel(instance: Instance, n: int) -> float:
 
     assert instance.conic
     x = cvxpy.Variable(n, nonneg=True)
-    problem = cvxpy.Problem(cvxpy.Minimize(instance.conic(cvxpy, x)), [cvxpy.sum(x) == 1])
+    stated = instance.conic(cvxpy, x)
+    objective, constraints = stated if isinstance(stated, Conic) else (stated, [cvxpy.sum(x) == 1])
+    problem = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
     return float(problem.solve(solver="CLARABEL"))
 
 
@@ -95,10 +103,11 @@ def entries(settings: Settings) -> Iterator[Entry]:
     for name, family, n in _cases(settings):
         for seed in range(settings.pick(3, 1)):
             ways = {"": partial(_model, family=family, n=n, seed=seed)}
-            standard = family(n, seed).standard
-            forms = dict([standard] if standard else [])
-            problem = partial(_problem, family, n, seed)
-            yield Entry(name, problem, ways, TOL, forms=forms, time_share=_TIME_SHARE)
+            instance, problem = family(n, seed), partial(_problem, family, n, seed)
+            forms = dict([instance.standard] if instance.standard else [])
+            options = {"tol": TOL} | (instance.options or {})
+            if instance.model:
+                yield Entry(name, problem, ways, options["tol"], options, forms, _TIME_SHARE)
 
 
 def run(settings: Settings) -> list[str]:

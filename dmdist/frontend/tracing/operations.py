@@ -90,6 +90,7 @@ OPERATIONS: dict[str, Callable[..., Expr]] = {
     "sqrt": lambda a: power(a, HALF),
     "cbrt": _cube_root,
     "hypot": lambda a, b: power(add(multiply(a, a), multiply(b, b)), HALF),
+    "exp": exp,
     "exp2": lambda a: exp(a.scaled(logarithm(2.0))),
     "log": log,
     "log1p": log1p,

@@ -29,7 +29,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 from dmdist.model import columns
 
 _MOST_COEFFICIENTS = 25_000_000
-_FEWEST_FOLDED = 5000  # Elements. Fewer are quick enough one by one.
+_FEWEST_FOLDED = 200  # Elements. Fewer are quick enough one by one.
 
 
 def is_data(value: Any) -> bool:
