@@ -90,6 +90,9 @@ def in_lowest_terms(expr: Expr) -> Expr:
 
 def _may_raise(monomial: _Monomial, q: float) -> bool:
     """Whether a power of it is the product of its factors' powers."""
+    is_alone = [p for _, p in monomial.powers.values()] == [1.0]  # Then its root shows its sign.
     signed = (base for base, p in monomial.powers.values() if not (p % 1 or base.nonnegative()))
     sized = abs(monomial.scale) and abs(q * math.log(abs(monomial.scale))) < 300
-    return bool(sized and (q.is_integer() or (monomial.scale > 0 and not any(signed))))
+    return bool(
+        sized and (q.is_integer() or (monomial.scale > 0 and (is_alone or not any(signed))))
+    )

@@ -6,6 +6,8 @@ takes its level from there: Dinkelbach's method.
 """
 
 import math
+import sys
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -20,12 +22,15 @@ from dmdist.model.functions import Expression
 from dmdist.model.kinks import with_kinks_paired
 from dmdist.model.layout import lay_out
 from dmdist.model.model import Model, once_a_model
-from dmdist.planning.stage import Recipe
+from dmdist.planning.stage import Recipe, Stage
 from dmdist.presolve.chain import Presolved
 from dmdist.relaxations.mccormick.search import McCormickSearch
 from dmdist.tape.evaluation import evaluate
 from dmdist.tree.run import BOUND
 from dmdist.tree.search import Budget, Incumbent, Search, Settings, Step
+
+AT_A_LEVEL = "at a level: "
+"""The start of the name of such a stage."""
 
 _OF_THE_SLACK, _INNER_SLACK = 0.95, 0.02
 _TIE = 1e-12  # Where no gap is allowed, the level is still this share below the incumbent.
@@ -66,7 +71,30 @@ def _floor_of(model: Model) -> float:
     return least_of_positive(bottom, analysis.curvature) if analysis.shows_defined(bottom) else 0.0
 
 
-def level_below(recipe: Recipe, value: float) -> tuple[float, float]:
+def stage_at_a_level(
+    recipe: Recipe, best: Incumbent, plan: Callable[[Model, float, Floats], Stage]
+) -> Stage:
+    """The stage of a ratio. `plan` gives that of a difference, from its ceiling and a point.
+
+    Until a point is feasible any level will do, and the difference is searched for any point.
+    """
+    formula, known = recipe.presolved, best.value < math.inf
+    model, sampled = formula.model, cast(Expression, formula.model.objective).sampled
+    typical = np.median(sampled[np.isfinite(sampled)]) if np.isfinite(sampled).any() else 0.0
+    level, slack = _level_below(recipe, best.value if known else float(typical))
+    ratio = cast(Ratio, ratio_of(model))
+    difference, floor = ratio.difference(model, level, slack, best.point / model.divisor)
+    inner = plan(difference, 0.0 if known else sys.float_info.max, best.point)
+    recipe = recipe._replace(choices={"level": level, "floor": floor, "inner": inner.recipe})
+    search, starts = recipe.search(), [best.point] + [inner.start] * (inner.start is not None)
+    start = min(starts, key=lambda point: search.begin(point).incumbent.value)
+    reason = f"a ratio is bounded at the best point's level, where {inner.reason}"
+    stage = Stage(AT_A_LEVEL + inner.name, reason, recipe, search, inner.budget)
+    awaits = formula.searched_value(level) if known else math.inf
+    return replace(stage, start=formula.back(cast(Floats, start)), awaits=awaits)
+
+
+def _level_below(recipe: Recipe, value: float) -> tuple[float, float]:
     """The level at which a bound would close the gap to a value, and the slack that it has."""
     goal, value_map = recipe.goal, recipe.presolved.value_map
     slack, ceiling = goal.slack_at(value), goal.ceiling

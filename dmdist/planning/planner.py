@@ -5,7 +5,6 @@ clock or at a limit, so a run repeats node for node. Its constants are in `dmdis
 """
 
 import math
-import sys
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -30,7 +29,7 @@ from dmdist.model.model import Model
 from dmdist.planning import traits
 from dmdist.planning.brief import Brief
 from dmdist.planning.definedness import check_defined
-from dmdist.planning.levels import LevelSearch, Ratio, level_below, ratio_of
+from dmdist.planning.levels import AT_A_LEVEL, LevelSearch, stage_at_a_level
 from dmdist.planning.probing import probe
 from dmdist.planning.stage import Recipe, Stage
 from dmdist.presolve.chain import Presolved
@@ -65,8 +64,6 @@ UNCONSTRAINED = "unconstrained"
 """A stage without the constraints, whose optimum is the answer if it happens to keep them."""
 CAREFUL = "careful"
 """A stage on the objective as it is written, whose rounding is the least."""
-AT_A_LEVEL = "at a level: "
-"""The start of the name of a stage that bounds a ratio by a difference."""
 
 MOST_CAPPED_INDEFINITE_VARIABLES = 1000
 
@@ -136,9 +133,7 @@ class Planner:
         """Quadratics and dense polynomials have searches of their own, however they are written."""
         model, tuning = presolved.model, self._tuning
         if model.infeasible:
-            return self._stage(
-                "empty", "a rewritten constraint cannot hold", EmptySearch, presolved
-            )
+            return self._stage("empty", "a constraint cannot hold", EmptySearch, presolved)
         standard = traits.as_standard_form(presolved, self._brief)
         discrete = model.is_whole or (not standard and (self._is_discrete(model) or model.jumps))
         if discrete and (found := traits.as_separable(presolved)):
@@ -163,11 +158,7 @@ class Planner:
             may_rewrite = rewriting and not (is_convex or dense)
             if may_rewrite and (plainer := formula.then(*REWRITINGS)) is not formula:
                 return self._for_structure(plainer)
-            if (
-                self._has_looked
-                and not dense
-                and (stage := self._by_the_incumbent(formula, rewriting=rewriting))
-            ):
+            if not dense and (stage := self._by_the_incumbent(formula, rewriting=rewriting)):
                 return stage
             if not is_convex and (bounded := formula.then(*DENOMINATORS)) is not formula:
                 return self._for_structure(bounded, rewriting=False)  # That would undo it.
@@ -195,7 +186,10 @@ class Planner:
 
     def _by_the_incumbent(self, formula: Presolved, *, rewriting: bool) -> Stage | None:
         """A ratio is bounded at the incumbent's level, and a product in logarithms above that."""
+        if not self._has_looked:
+            return None
         model, tried = formula.model, [name for name in self._spent if name.startswith(AT_A_LEVEL)]
+        # A stage that has fallen short twice leaves the ratio to the other bounds.
         is_a_ratio = len(set(tried)) == len(tried) and traits.suits_a_level(model)
         product = factors_of(model) if rewriting and math.isinf(self._brief.ceiling) else None
         if not (is_a_ratio or product):
@@ -204,31 +198,20 @@ class Planner:
         self._first_point(search, formula, self._tuning.most_starts)
         best = self._multistart(search, formula, 2, math.inf)  # Its second start is the best point.
         if is_a_ratio or not product:
-            stage = self._at_a_level(formula, best, [n.removeprefix(AT_A_LEVEL) for n in tried])
+            stage = stage_at_a_level(
+                self._recipe(LevelSearch, formula), best, self._plan_for_a_sign
+            )
             return replace(stage, at_a_limit=partial(self._last_starts, search, formula))
         if (inner := formula.then(partial(in_logarithms, value=best.value))) is not formula:
             return self._for_structure(inner, rewriting=False)
         awaits = formula.searched_value(min(product.least_of_use, best.value))
         return replace(self._probed(formula.then(*DUPLICATES)), awaits=awaits)
 
-    def _at_a_level(self, formula: Presolved, best: Incumbent, spent: list[str]) -> Stage:
-        """The stage of a ratio. Until a point is feasible, any level will do."""
-        model, known = formula.model, best.value < math.inf
-        recipe = self._recipe(LevelSearch, formula)
-        level, slack = level_below(recipe, best.value if known else traits.typical_value(model))
-        ratio, x = cast(Ratio, ratio_of(model)), best.point / model.divisor
-        difference, floor = ratio.difference(model, level, slack, x)
-        brief = self._brief.for_a_sign(0.0 if known else sys.float_info.max)
-        planner = Planner(difference, brief, [best.point])
-        inner = planner.next_stage((UNCONSTRAINED, *spent))
-        recipe = recipe._replace(choices={"level": level, "floor": floor, "inner": inner.recipe})
-        search = recipe.search()
-        starts = [best.point] if inner.start is None else [best.point, inner.start]
-        start = min(starts, key=lambda point: search.begin(point).incumbent.value)
-        reason = f"a ratio is bounded at the best point's level, where {inner.reason}"
-        awaits = formula.searched_value(level) if known else math.inf
-        stage = Stage(AT_A_LEVEL + inner.name, reason, recipe, search, inner.budget)
-        return replace(stage, start=formula.back(start), awaits=awaits)
+    def _plan_for_a_sign(self, difference: Model, ceiling: float, point: Floats) -> Stage:
+        """The stage of a ratio's difference. That keeps its own list of what is spent."""
+        spent = (n.removeprefix(AT_A_LEVEL) for n in self._spent if n.startswith(AT_A_LEVEL))
+        planner = Planner(difference, self._brief.for_a_sign(ceiling), [point])
+        return planner.next_stage((UNCONSTRAINED, *spent))
 
     def _probed(self, formula: Presolved) -> Stage:
         """Lists the relaxations that apply to a formula, and picks one. A new one joins here."""

@@ -143,12 +143,6 @@ def suits_a_level(model: Model) -> bool:
     return is_quadratic or not (is_discrete and analyse(model).convex_once_merged)
 
 
-def typical_value(model: Model) -> float:
-    """A formula's median at the sample points; 0 if it is finite at none."""
-    sampled = cast(Expression, model.objective).sampled
-    return float(np.median(sampled[np.isfinite(sampled)])) if np.isfinite(sampled).any() else 0.0
-
-
 def first_look_nodes(model: Model) -> int:
     """How many nodes McCormick's bound gets before anything dearer is set up; 0 if too few."""
     tape, looks = analyse(model).tape, tuning().first_look_work

@@ -157,6 +157,16 @@ CALLS = {
     "einsum's diagonal": lambda x, R: (
         np.einsum("ii", np.outer(x, x)) + np.einsum("i,j->ji", x, R[0])[0, 1]
     ),
+    "einsum by lists": lambda x, R: (
+        np.einsum(R, [1, 0], x, [0], [1], dtype=float).max() + np.einsum(x, [0], x, [0])
+    ),
+    "piecewise by data": lambda x, R: (
+        np.piecewise(R @ x, np.array([R[:, 0] > 0]), [np.cumsum, 1.0]) @ R[:, 1]
+    ),
+    "where= and keepdims": lambda x, R: np.sum(x, where=x > 0.3, keepdims=True)[0],
+    "a large matrix's eigenvalue": lambda x, R: np.linalg.eigvalsh(
+        np.einsum("k,ik,jk", x, *[np.vstack([R, -R])[:16]] * 2) + np.eye(16)
+    )[-1],
     "a cubic form": lambda x, R: np.einsum("ijk,i,j,k", np.einsum("ti,tj,tk", R, R, R), x, x, x),
     "eigvalsh": lambda x, R: np.linalg.eigvalsh(information(x, R))[0],
     "the largest": lambda x, R: np.linalg.eigvalsh(R[:3] * x, "U").max(),

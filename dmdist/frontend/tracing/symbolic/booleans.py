@@ -18,7 +18,6 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     StandIn,
     Symbol,
-    Wrapper,
     as_boolean,
     as_number,
     is_boolean,
@@ -26,6 +25,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     retyped,
 )
 from dmdist.frontend.tracing.symbolic.tables import Labelled
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 from dmdist.model.columns import least
 
 _SHARES_TRUE = (1.0, 0.5, 0.5, 0.75, 0.25)

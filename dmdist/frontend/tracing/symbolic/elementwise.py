@@ -13,13 +13,13 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     Requirement,
     Symbol,
     Truth,
-    Wrapper,
     array_of,
     expression,
     is_long,
     plain,
     wrapped,
 )
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 from dmdist.model import piecewise
 from dmdist.model.algebra import ONE, add, applied, multiply, subtract
 from dmdist.model.columns import least

@@ -9,7 +9,8 @@ from dmdist.frontend.tracing.symbolic import sharing
 from dmdist.frontend.tracing.symbolic.elementwise import broadcast
 from dmdist.frontend.tracing.symbolic.reductions import reduce
 from dmdist.frontend.tracing.symbolic.refusals import AliasError, refuse
-from dmdist.frontend.tracing.symbolic.symbols import Long, StandIn, Wrapper, wrapped
+from dmdist.frontend.tracing.symbolic.symbols import Long, StandIn, wrapped
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 
 _MOST_COLUMNS = 2000
 

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dmdist.atoms.logarithms import XLogX
-from dmdist.frontend.tracing.symbolic import linear_maps, spectra
+from dmdist.frontend.tracing.symbolic import inverses, linear_maps, spectra
 from dmdist.frontend.tracing.symbolic.elementwise import broadcast, operate
 from dmdist.frontend.tracing.symbolic.products import matmul
 from dmdist.frontend.tracing.symbolic.reductions import (
@@ -24,7 +24,6 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     Symbol,
     Truth,
-    Wrapper,
     array_of,
     cells_of,
     expression,
@@ -32,10 +31,10 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     wrapped,
 )
 from dmdist.frontend.tracing.symbolic.winners import Winner
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 from dmdist.model import piecewise
 from dmdist.model.algebra import subtract
 from dmdist.model.expression import MOST_NODES, Expr, Node, combine_all
-from dmdist.model.matrices import General, factorised
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 
@@ -356,6 +355,7 @@ def _vdot(a: Any, b: Any) -> Any:
 
 for _function in (
     *(linear_maps.tensordot, linear_maps.einsum, linear_maps.lfilter),
+    *(inverses.det, inverses.slogdet, inverses.inv, inverses.solve),
     *(spectra.eigvalsh, spectra.eigh, spectra.eigvals, spectra.eig, spectra.cond),
 ):
     _named(_function.__name__)(_function)
@@ -413,43 +413,6 @@ def _entropy(pk: Any, qk: Any = None, base: float | None = None, axis: int = 0) 
     )
     terms = operate("entr", p) if q is None else operate("rel_entr", p, q)
     return operate("divide", _sum(terms, axis), math.log(base) if base else 1.0)
-
-
-def _square_matrix(a: Any) -> General:
-    array = plain(a)
-    if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
-        raise ValueError(f"a square matrix is needed, not the shape {array.shape}")
-    return factorised([list(map(expression, row)) for row in array], graph_in_use.get())
-
-
-@_named("det")
-def _det(a: Any) -> Symbol:
-    return Symbol(_square_matrix(a).determinant())
-
-
-class _SignAndLog(NamedTuple):
-    sign: Any
-    logabsdet: Any
-
-
-@_named("slogdet")
-def _slogdet(a: Any) -> _SignAndLog:
-    if known := _square_matrix(a).log_determinant():
-        return _SignAndLog(*map(Symbol, known))
-    return _SignAndLog(operate("sign", _det(a)), operate("log", operate("absolute", _det(a))))
-
-
-@_named("inv")
-def _inv(a: Any) -> Any:
-    if isinstance(a, np.ndarray) and a.dtype != object:
-        return np.linalg.inv(a)
-    rows: Any = _square_matrix(a).inverse()
-    return wrapped(np.array([[Symbol(entry) for entry in row] for row in rows], dtype=object))
-
-
-@_named("solve")
-def _solve(a: Any, b: Any) -> Any:
-    return matmul(_inv(a), b)
 
 
 def _unchanged(a: Any, *_: Any, **__: Any) -> Any:

@@ -30,7 +30,6 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     StandIn,
     Symbols,
-    Wrapper,
     as_boolean,
     as_doubles,
     as_number,
@@ -41,6 +40,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     wrapped,
 )
 from dmdist.frontend.tracing.symbolic.views import view_of
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 from dmdist.labels import aligned
 
 _LIBRARIES = ("numpy", "scipy", "pandas")

@@ -28,6 +28,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 )
 from dmdist.model import columns
 
+_LETTERS = string.ascii_uppercase + string.ascii_lowercase
 _MOST_COEFFICIENTS = 25_000_000
 _FEWEST_FOLDED = 200  # Elements. Fewer are quick enough one by one.
 
@@ -113,10 +114,9 @@ def tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     return _contracted(a, first, b, second, kept)
 
 
-def einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
+def einsum(*arguments: Any, **_: Any) -> Any:
     """Einstein's sum, as products of two operands at a time in the order that NumPy advises."""
-    if not isinstance(subscripts, str):
-        refuse("calls einsum with lists of axes. Give its subscripts as text")
+    subscripts, *operands = arguments if isinstance(arguments[0], str) else _with_text(arguments)
     shapes = [np.broadcast_to(0.0, np.shape(each)) for each in operands]
     _, *path = np.einsum_path(subscripts, *shapes, optimize=("greedy", 2**60))[0]
     given, wanted = _axes_in(subscripts, [each.ndim for each in shapes])
@@ -134,12 +134,22 @@ def einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
     return waiting[0][0]
 
 
+def _with_text(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The same call, for operands that alternate with lists of their axes."""
+
+    def text(axes: Any) -> str:
+        return "".join("..." if axis is ... else _LETTERS[axis] for axis in axes)
+
+    output = "->" + text(arguments[-1]) if len(arguments) % 2 else ""
+    return ",".join(map(text, arguments[1::2])) + output, *arguments[:-1:2]
+
+
 def _axes_in(subscripts: str, ndims: list[int]) -> tuple[list[list[int]], list[int]]:
     """The numbers of each operand's axes and of the result's. Those of an ellipsis are negative."""
     inputs, arrow, output = subscripts.replace(" ", "").replace("...", ".").partition("->")
     terms = inputs.split(",")
     spans = [ndim - len(term) + 1 if "." in term else 0 for term, ndim in zip(terms, ndims)]
-    once = sorted(c for c in string.ascii_letters if inputs.count(c) == 1)
+    once = sorted(c for c in _LETTERS if inputs.count(c) == 1)
 
     def numbers(term: str, span: int) -> list[int]:
         return [k for c in term for k in (range(-span, 0) if c == "." else [ord(c)])]

@@ -9,7 +9,6 @@ from dmdist.frontend.tracing.symbolic.refusals import graph_in_use
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     Symbol,
-    Wrapper,
     array_of,
     expression,
     is_exact,
@@ -17,6 +16,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     plain,
     wrapped,
 )
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 from dmdist.model import columns
 from dmdist.model.algebra import multiply
 from dmdist.model.expression import Expr, combine

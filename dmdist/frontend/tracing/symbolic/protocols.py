@@ -19,7 +19,6 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     Symbol,
     Symbols,
-    Wrapper,
     array_of,
     as_doubles,
     as_native,
@@ -27,6 +26,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     plain,
     wrapped,
 )
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 
 _METHODS = (
     *("sum", "prod", "mean", "var", "std", "max", "min", "argmax", "argmin"),

@@ -13,12 +13,12 @@ from dmdist.frontend.tracing.symbolic.refusals import graph_in_use, refuse
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     Symbol,
-    Wrapper,
     array_of,
     expression,
     plain,
     wrapped,
 )
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 from dmdist.model import columns
 
 _LONGEST_CHAIN = 64  # Of products, or of maxima.

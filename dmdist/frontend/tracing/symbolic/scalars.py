@@ -17,13 +17,13 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     StandIn,
     Symbol,
-    Wrapper,
     as_native,
     as_number,
     plain,
     retyped,
     wrapped,
 )
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 
 _RENAMED = {"acos": "arccos", "asin": "arcsin", "atan": "arctan", "atanh": "arctanh"}
 _RENAMED |= {"pow": "power"}
@@ -90,10 +90,12 @@ def _sorted(items: Any, *, key: Any = None, reverse: bool = False) -> Any:
     return list(FUNCTIONS["sort"](items)[:: -1 if reverse else 1])
 
 
+@functools.wraps(len)
 def _len(value: Any) -> Any:
     return as_native(value.shape[0]) if isinstance(value, Selection) else len(value)
 
 
+@functools.wraps(sum)
 def _sum(items: Any, /, start: Any = 0) -> Any:
     if isinstance(items, Selection) and items.packed and items.ndim == 1:
         return start + FUNCTIONS["sum"](retyped(items, as_number))

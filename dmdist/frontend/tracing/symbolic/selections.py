@@ -14,8 +14,8 @@ from dmdist.frontend.tracing.symbolic.reductions import reduce
 from dmdist.frontend.tracing.symbolic.refusals import refuse
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
+    StandIn,
     Symbol,
-    Wrapper,
     array_of,
     as_number,
     cells_of,
@@ -25,6 +25,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     retyped,
     wrapped,
 )
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 from dmdist.model.algebra import subtract
 from dmdist.model.coefficients import quotient
 from dmdist.model.columns import Ranked, least
@@ -71,7 +72,6 @@ class Selection(Wrapper):
             rows = self.like(reduce(name, self.cells, axis, keepdims))
             rows.mask = self.mask[(slice(None), *[0] * (self.ndim - rows.ndim))]
             return rows
-        keepdims = keepdims and self.ndim > 1
         if name in _NEUTRAL:
             return reduce(name, self.filled(_NEUTRAL[name]), axis, keepdims)
         if name not in ("maximum", "minimum"):
@@ -185,16 +185,23 @@ def select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 def piecewise(x: Any, condlist: Any, funclist: Any, *arguments: Any, **keywords: Any) -> Any:
     """np.piecewise, in which the last condition that holds decides."""
     x, single = wrapped(array_of(x)), not np.ndim(x)
-    conditions = list(condlist) if isinstance(condlist, list | tuple) else [condlist]
+    is_a_list = isinstance(condlist, list | tuple) or np.ndim(condlist) > x.ndim
+    conditions = list(condlist) if is_a_list else [condlist]
     if has_a_default := len(funclist) == len(conditions) + 1:
-        taken = functools.reduce(functools.partial(operate, "logical_or"), conditions)
-        conditions.append(operate("logical_not", taken))
+        taken = functools.reduce(np.logical_or, conditions)
+        conditions.append(np.logical_not(taken))
     if len(funclist) != len(conditions) or not all(map(is_boolean, conditions)):
         raise ValueError("piecewise needs a function for each comparison, and may have one more")
     pieces = []
     for condition, piece in zip(conditions, funclist):
         if callable(piece) and single:
             piece = piece(x, *arguments, **keywords)
+        elif callable(piece) and not isinstance(condition, StandIn):
+            part, piece = (
+                piece(x[condition], *arguments, **keywords),
+                wrapped(np.zeros(x.shape, object)),
+            )
+            piece[condition] = part
         elif callable(piece):
             part = Selection(x, condition, packed=True)
             piece = part.beside(piece(part, *arguments, **keywords))

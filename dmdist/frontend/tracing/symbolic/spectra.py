@@ -8,7 +8,8 @@ import numpy as np
 
 from dmdist.frontend.tracing.symbolic.elementwise import ELEMENTWISE, operate
 from dmdist.frontend.tracing.symbolic.refusals import graph_in_use, refuse
-from dmdist.frontend.tracing.symbolic.symbols import Symbol, Wrapper, expression, plain, wrapped
+from dmdist.frontend.tracing.symbolic.symbols import Symbol, expression, plain, wrapped
+from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 from dmdist.model.algebra import subtract
 from dmdist.model.matrices import LargestEigenvalue, largest_eigenvalue
 
