@@ -18,7 +18,7 @@ from dmdist.atoms.maximum import Maximum
 from dmdist.combinatorial.cliques.search import CliqueSearch
 from dmdist.combinatorial.cliques.tabu import Tabu, apart_in_core, independent_sets
 from dmdist.errors import OptionError
-from dmdist.model.columns import RunningMaximum, Total
+from dmdist.model.columns import Largest, RunningMaximum, Total
 from dmdist.model.ensembles import Ensemble
 from dmdist.model.expression import Expr, Node, combine_all
 from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle, QuadraticForm
@@ -104,8 +104,9 @@ def has_many_kinks(model: Model) -> bool:
     terms = ((node, f) for node, f in analysis.expr.terms.items() if node.degree > 1)
     bent = {node: f for node, f in terms if not analysis.curvature.of_node(node).times(f).convex}
     nodes = Expr(0.0, bent).used_nodes()
-    kinks = (node for node in nodes if node.atom.jumps or node.atom in _KINKS)
-    return sum(max(node.length, 1) for node in kinks) > tuning().kinks_a_variable * model.n
+    kinks = sum(max(node.length, 1) for node in nodes if node.atom.jumps or node.atom in _KINKS)
+    kinks += sum(node.operands[0].length() for node in nodes if node.atom is Largest)
+    return kinks > tuning().kinks_a_variable * model.n
 
 
 def has_dense_parts(model: Model) -> bool:

@@ -32,10 +32,11 @@ from dmdist.tape.eigenvalues import (
 )
 from dmdist.tape.entries import Tape, arc_of, error_growth, is_opaque
 from dmdist.tape.envelopes import line_below
-from dmdist.tape.order_statistics import AT, HI, LO, kth_largest, share_out
+from dmdist.tape.order_statistics import HI, LO, kth_largest, share_out
 
 _TANGENT_SCORE = 0.05  # Their error is better mended by moving the point than by a cut.
 _POLE_SCORE = 16.0  # In place of an infinite error, this many times the tangent's rise.
+_THRESHOLD_BISECTIONS = 6
 
 
 @routine
@@ -177,7 +178,9 @@ def _pass_ranked(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
     if cell.weight >= 0.0:
         share_out(tape.addends, entry, cells, cell.weight, cell.weight)
         return 0.0
-    t = min(max(kth_largest(tape.addends, entry, cells, AT), least), most)
+    if not math.isfinite(most - least):
+        return _at_worst(cell)
+    t = _best_threshold(tape, entry, cells, least, most)
     above, size = entry.number * t, entry.number * abs(t)
     for s in range(entry.a, entry.b):
         addend = cells[tape.addends[s].entry]
@@ -187,6 +190,22 @@ def _pass_ranked(tape: Tape, entry: Any, cell: Any, cells: Any) -> float:
             weigh(addend, cell.weight * rise)
             above, size = above - rise * foot, size + rise * size_of(addend) + abs(t)
     return float(cell.weight * (above + ALLOWANCE * error_growth(entry.b - entry.a) * size))
+
+
+@inline
+def _best_threshold(tape: Tape, entry: Any, cells: Any, least: float, most: float) -> float:
+    """The t at which kt plus the secants of (v - t)+ is least at the point. That is convex in t.
+
+    Each rival adds its secant's error, so with many of them t is well above the k-th largest.
+    """
+    for _ in range(_THRESHOLD_BISECTIONS):
+        t, slope = 0.5 * (least + most), entry.number
+        for s in range(entry.a, entry.b):
+            addend = cells[tape.addends[s].entry]
+            if addend.hi > t:
+                slope -= (addend.at - addend.lo) / (addend.hi - addend.lo) if addend.lo < t else 1.0
+        least, most = (t, most) if slope < 0.0 else (least, t)
+    return least
 
 
 @inline

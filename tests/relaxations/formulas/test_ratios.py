@@ -133,6 +133,21 @@ def test_a_ratio_of_quadratics_in_whole_numbers_and_with_choices():
     assert dmdist.maximize(dmdist.Formula(reward, variables=blocks)).fun == pytest.approx(best)
 
 
+@pytest.mark.parametrize(("rows", "k"), [(250, 1), (120, 2), (16, 5)])
+def test_the_largest_of_many_rivals_is_bounded_closely_from_above(rows, k):
+    for seed in range(4):
+        A = np.random.default_rng(seed).normal(size=(rows, 5))
+        A = A.round() if seed % 2 else A  # With ties.
+        # For each choice of k rows, the least point is a projection onto the simplex.
+        means = A[np.array(list(itertools.combinations(range(rows), k)))].mean(axis=1)
+        shifts = (np.sort(means / 8)[:, ::-1].cumsum(axis=1) - 1) / np.arange(1, 6)
+        points = np.maximum(means / 8 - shifts.max(axis=1, keepdims=True), 0)
+        least = (points * (4 * points - means)).sum(axis=1).min()
+        problem = dmdist.Formula(lambda x, A=A: 4 * x @ x - np.sort(A @ x)[-k:].mean(), n=5)
+        result = dmdist.minimize(problem, tol=1e-6, node_limit=5000, backend="serial")
+        assert result.success and result.bound <= least <= result.fun + 1e-12
+
+
 def test_an_e_optimal_design_is_the_known_one():
     """For a quadratic on [-1, 1] it has weights 0.2, 0.6 and 0.2, and the value 0.2."""
     V = np.vander(np.linspace(-1, 1, 21), 3)
