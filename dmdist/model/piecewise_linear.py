@@ -167,7 +167,7 @@ class NonlinearUnivariates(Univariates):
 
     def __init__(self) -> None:
         super().__init__()
-        self._arguments: list[Expr] = []
+        self._arguments: dict[frozenset[Node], list[Expr]] = {}
 
     def of(self, expr: Expr) -> Univariate:
         """The function that an expression with some terms is, if only of its own terms."""
@@ -188,9 +188,10 @@ class NonlinearUnivariates(Univariates):
         return [self._as_argument(Expr(0.0, expr.terms))]
 
     def _as_argument(self, form: Expr) -> tuple[Univariate, float]:
-        if not any(proportion(form, known) for known in self._arguments):
-            self._arguments.append(form)
-        argument = next(known for known in self._arguments if proportion(form, known))
+        alike = self._arguments.setdefault(frozenset(form.terms), [])
+        if not any(proportion(form, known) for known in alike):
+            alike.append(form)
+        argument = next(known for known in alike if proportion(form, known))
         return Univariate(argument, PiecewiseLinear.line(1.0, 0.0)), float(
             proportion(form, argument)
         )
