@@ -257,7 +257,7 @@ class TangentSearch(FormulaSearch):
         """The indicator whose ramp errs at a point, or else the integer, with the best score."""
         _, places, ways = self.convex.ramps.T
         splits = splits_of_ramps(self.decisions.indicators[places], ways, u, box)
-        splits = splits or splits_of_integers(self.tree.discrete, u, _LEAST_FRACTION)
+        splits = splits or splits_of_integers(self.tree.discrete[: len(u)], u, _LEAST_FRACTION)
         return max(splits, key=self._score, default=None)
 
     def _score(self, split: Split) -> float:

@@ -95,6 +95,13 @@ def test_each_relaxation_that_may_serve_them_is_valid(family, way, name, force):
             raise
 
 
+def test_secants_leave_a_grid_to_be_branched_on(force):
+    force("tangent", formula_relaxation="convex")
+    random = np.random.default_rng([33, 1])
+    n = int(random.integers(2, 5))
+    assert check(random_ratios.drawdown(random, n), n, random)
+
+
 @pytest.mark.parametrize("family", [random_ratios.drawdown, random_ratios.eigenvalue])
 def test_they_serve_as_constraints(family):
     for seed in seeds(20):
