@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from dmdist.api.copositive import copositivity as copositivity
     from dmdist.api.handles import Handle as Handle
     from dmdist.api.handles import submit as submit
+    from dmdist.api.models import FileModel as FileModel
+    from dmdist.api.models import read_model as read_model
     from dmdist.api.scipy_methods import scipy_method as scipy_method
     from dmdist.api.solve import maximize as maximize
     from dmdist.api.solve import minimize as minimize
@@ -79,6 +81,7 @@ _NAMES = {
     "result": "Result",
     "variables": "Simplex Real Integer Choice",
     "runtime.ray.launcher": "shutdown",
+    "api.models": "read_model FileModel",
     "api.scipy_methods": "scipy_method",
     "api.sweeps": "sweep Sweep",
     "api.trade_offs": "trade_off",

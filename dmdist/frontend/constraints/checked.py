@@ -67,7 +67,7 @@ class Checked:
 
     def _own(self, x: Floats) -> Floats | None:
         """The excess of each of the code's values."""
-        if not self.statement.has_code or (own := self.statement.excesses(x)) is None:
+        if (own := self.statement.excesses(x)) is None:
             return None
         count = self.scaled.relations.owners.max(initial=-1) + 1
         return own if len(own) == count else np.full(count, own.max(initial=-math.inf))

@@ -13,6 +13,7 @@ from dmdist.constraint import Constraint
 from dmdist.display.text import printable, quoted
 from dmdist.errors import ObjectiveError, OptionError, ProblemError
 from dmdist.frontend.problem import Problem
+from dmdist.frontend.problems.program import Functions
 from dmdist.frontend.tracing.parser import parse_comparisons, parse_values
 from dmdist.frontend.tracing.relations import Relations, of_code, of_comparisons, of_values
 from dmdist.frontend.tracing.trace import NamedFunction, means_undefined, traced_by
@@ -212,6 +213,23 @@ class LimitedProblem(Limited):
         return self.g.values(x[None, :])
 
 
+class LimitedProgram(Limited):
+    """Limits on the functions of a model's file. No tracing can part them from their values."""
+
+    has_code = False
+
+    def __init__(self, given: Constraint, label: str, problem: Problem) -> None:
+        super().__init__(given, given.name or "the model", problem)
+        self._functions: Functions = given.g
+        self.row_labels = self._functions.names
+
+    def zeros(self, graph: ExpressionGraph) -> Relations:
+        return Relations.of(self._functions.expressions(graph), graph)
+
+    def values(self, x: Floats) -> Floats:
+        return self._functions.values(x)
+
+
 class LimitedRows(Limited):
     """Limits on a matrix times x."""
 
@@ -306,6 +324,8 @@ def statement_of(given: Any, label: str, problem: Problem) -> Statement:
         label = quoted(str(given.name or given.g))
     if isinstance(given.g, str | Problem):
         return (LimitedText if isinstance(given.g, str) else LimitedProblem)(given, label, problem)
+    if isinstance(given.g, Functions):
+        return LimitedProgram(given, label, problem)
     return (LimitedFunction if callable(given.g) else LimitedRows)(given, label, problem)
 
 

@@ -1,4 +1,4 @@
-"""What `dmdist solve FILE` solves: a config, or a bare matrix."""
+"""What `dmdist solve FILE` solves: a config, a model, or a bare matrix."""
 
 import os
 import re
@@ -17,6 +17,7 @@ from dmdist.frontend.files.constraints import code_or_text, limited
 from dmdist.frontend.files.documents import MOST_BYTES, Lines, read_document
 from dmdist.frontend.files.kinds import KINDS, Folder
 from dmdist.frontend.files.matrices import read_matrix
+from dmdist.frontend.files.nl import is_nl, read_nl
 from dmdist.frontend.files.source import Source
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.quadratic import Quadratic
@@ -38,7 +39,10 @@ class Job(NamedTuple):
 
 
 def read_job(path: str | os.PathLike[str]) -> Job:
-    """A config, by its suffix; any other file is a matrix Q, for the least x'Qx."""
+    """A config or an .nl file, by its suffix; any other is a matrix Q, for the least x'Qx."""
+    if is_nl(path):
+        content = read_nl(path)
+        return Job(content.problem, content.sense, content.options)
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
         return Job(Quadratic(read_matrix(path)), "minimize", {})

@@ -59,6 +59,12 @@ def _arcsin(a: Expr) -> Expr:
     return applied(Arctan, divide(a, add(ONE, cosine))).scaled(2.0)
 
 
+def _arcsinh(a: Expr) -> Expr:
+    """Each sign is taken apart, since the usual formula loses its digits below 0."""
+    sides = (positive_part(side) for side in (a, _negative(a)))
+    return subtract(*(log(add(t, power(add(_square(t), ONE), HALF))) for t in sides))
+
+
 def _relative_entropy(a: Expr, b: Expr) -> Expr:
     return xlogy(a, divide(a, b)) if a.degree() else subtract(xlogy(a, a), xlogy(a, b))
 
@@ -114,6 +120,8 @@ OPERATIONS: dict[str, Callable[..., Expr]] = {
     "tan": lambda a: divide(applied(Sin, a), applied(Cos, a)),
     "arccos": _arccos,
     "arcsin": _arcsin,
+    "arcsinh": _arcsinh,
+    "arccosh": lambda a: log(add(a, power(subtract(_square(a), ONE), HALF))),
     "arctanh": lambda a: subtract(log1p(a), log1p(_negative(a))).scaled(0.5),
     "erfc": lambda a: applied(Ndtr, a.scaled(quotient(-2.0, math.sqrt(2.0)))).scaled(2.0),
 }
