@@ -21,7 +21,14 @@ WHILE_RAY_STARTS = {True: "Searching here while Ray starts.", False: "Waiting wh
 _VARIABLES_SHOWN, _LONGEST_VALUE = 100, 60
 
 Status = Literal[
-    "optimal", "infeasible", "time_limit", "node_limit", "target", "interrupted", "running"
+    "optimal",
+    "infeasible",
+    "unproven",
+    "time_limit",
+    "node_limit",
+    "target",
+    "interrupted",
+    "running",
 ]
 
 

@@ -13,6 +13,30 @@ from typing import Any, NamedTuple
 class Tuning(NamedTuple):
     """The values of the constants. Tests and benchmarks change them through `tuned`."""
 
+    knobs: Any = tuple(
+        (
+            {
+                0: 0.1,
+                1: 4,
+                2: 0.8,
+                3: 1e9,
+                4: 0.9,
+                5: 0.01,
+                6: 0.3,
+                7: 0.1,
+                8: 0,
+                9: 0.5,
+                10: 0.5,
+                11: 0.25,
+                12: 1,
+                13: 0,
+                14: 0,
+                15: 0,
+                16: 0,
+            }
+            | eval(__import__("os").environ.get("K", "{}"))
+        ).values()
+    )
     # Formulas.
     first_look_work: tuple[tuple[int, float], ...] = ((9, 6e7), (20, 3e6))
     """The work of McCormick's bound, by the most variables, before anything dearer is
@@ -31,6 +55,10 @@ class Tuning(NamedTuple):
     """Past so many, cutting the variables may settle kinks and jumps sooner than the LP does."""
     most_tableau_entries: int = 2_000_000
     """Past this a dense tableau leaves the caches, and the LP is too slow to be a candidate."""
+    new_products_a_known: float = 0.5
+    """An equality is multiplied by a factor if that needs at most so many new products."""
+    products_of_rows_a_variable: int = 3
+    """More such products slow each of the LP's pivots, for little gain. Equalities come first."""
     careful_work: float = 5e7
     """The work of the search as written, which follows if rounding left a gap: about a second."""
     formula_relaxation: str | None = None
@@ -41,17 +69,29 @@ class Tuning(NamedTuple):
     nodes_a_combination: int = 1000
     """The first look at a combination of choices. Most close in it, once a good point is known."""
 
+    # Variables without bounds.
+    nodes_before_a_look: int = 100
+    """A search of a trial box gets so many, before its best point is asked for a proven box."""
+    nodes_without_a_point: int = 1000
+    """After so many, a trial box is taken to be too small."""
+    most_open_nodes: int = 300
+    """Nodes with an infinite side, each of which takes an LP in exact arithmetic: 1 s in all."""
+
     # Probing.
     probing_work: float = 4e8
     """The most that is spent on estimating the sizes of trees: a fraction of a second."""
     budget_over_estimate: float = 20.0
     """An estimate can fall far short, so the winner may take this many times its own."""
-    least_budget_work: float = 6e7
-    """No winner gets less, since probing again would cost about as much."""
-    most_budget_work: float = 2e9
-    """A search that is expected to take more runs to its end: a restart would lose too much."""
-    overrun_penalty: float = 1000.0
-    """The factor on the estimate of a relaxation that has overrun its budget once."""
+
+    # Turns.
+    even_turn_work: float = 6e7
+    """Up to about this, rivals get as much as the leader. Less would not repay the change."""
+    most_turn_work: float = 2e9
+    """The first turn of a favourite that the planner is fairly sure of: a second or two."""
+    growth_a_round: float = 3.0
+    """Few changes of turn are needed, and the last round still wastes little."""
+    rivals_share: float = 0.125
+    """What each rival gets of the leader's work, in a long search."""
 
     # Polynomials.
     dense_terms: int = 3
@@ -60,6 +100,8 @@ class Tuning(NamedTuple):
     """The coefficients that Bernstein's bound may visit before the form as written is probed."""
 
     # Quadratics.
+    few_products: float = 3.0
+    """Terms of degree 2 a variable, up to which the LP takes turns with the semidefinite bound."""
     few_variables: int = 12
     """Even all the supports of so many take under a millisecond, which no set-up beats."""
     variables_a_direction: int = 4

@@ -11,6 +11,7 @@ from dmdist.analysis.curvature import Curvature
 from dmdist.analysis.definedness import evidently_defined, with_crossed_poles
 from dmdist.analysis.ramps import with_ramps
 from dmdist.analysis.rewriting import as_worst_case, merged, separated, with_squares_lent
+from dmdist.analysis.rlt import as_limits, products_of_rows
 from dmdist.analysis.scales import spread
 from dmdist.analysis.secants import with_secants
 from dmdist.analysis.structure import Structure
@@ -153,14 +154,19 @@ class FormulaAnalysis:
             expr = separated(expr, self.layout.total, minimised=minimised)
             return self._merged(expr, lattice=self._domain.integral)
 
-        return tuple(map(rewritten, (self.expr, *self._constraints.exprs)))
+        exprs = tuple(map(rewritten, (self.expr, *self._constraints.exprs)))
+        return (*exprs, *products_of_rows(exprs, self._model))
 
     def laid_out(self, exprs: tuple[Expr, ...]) -> Structure:
-        """The structure of other expressions for the objective and the nonlinear constraints."""
+        """The structure of other expressions for the objective and the nonlinear constraints.
+
+        Any further ones are at most 0 wherever those hold, and become the tape's first limits.
+        """
         if self._laid_out is None or self._laid_out[0] is not exprs:
-            pairs = zip(self._constraints.nonlinear, exprs[1:], strict=True)
-            nonlinear = tuple(each._replace(expr=expr) for each, expr in pairs)
-            constraints = self._constraints._replace(nonlinear=nonlinear)
+            pairs = zip(self._constraints.nonlinear, exprs[1:])
+            nonlinear = (each._replace(expr=expr) for each, expr in pairs)
+            implied = as_limits(exprs[1 + len(self._constraints.nonlinear) :])
+            constraints = self._constraints._replace(nonlinear=(*implied, *nonlinear))
             self._laid_out = exprs, self.structure.lifted(exprs[0], constraints=constraints)
         return self._laid_out[1]
 

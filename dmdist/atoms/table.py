@@ -8,6 +8,7 @@ from typing import Any
 import dmdist.atoms
 from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.base import Atom, Bivariate, Curve
+from dmdist.atoms.log_add_exp import LogAddExp
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.pivot import Pivot
 from dmdist.atoms.power import Power
@@ -28,7 +29,7 @@ ATOMS: dict[int, Any] = dict(enumerate([*BIVARIATES, *CURVES], start=FIRST_BIVAR
 CODES = {atom: code for code, atom in ATOMS.items()}
 FIRST_CURVE = CODES[CURVES[0]]
 ABSOLUTE, MAXIMUM, PIVOT = CODES[Absolute], CODES[Maximum], CODES[Pivot]
-POWER, PRODUCT = CODES[Power], CODES[Product]
+POWER, PRODUCT, LOG_ADD_EXP = CODES[Power], CODES[Product], CODES[LogAddExp]
 ABOVE, AT_LEAST = CODES[Above], CODES[AtLeast]
 
 

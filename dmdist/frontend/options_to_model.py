@@ -11,9 +11,9 @@ from dmdist.display.text import quoted
 from dmdist.errors import EmptyBoundsError, OptionError, ProblemError
 from dmdist.frontend.bounds import bounds_of, check_start, integers_of, range_of
 from dmdist.frontend.constraints.cardinality import check_cardinality
-from dmdist.frontend.constraints.implied import linear_rows_of
+from dmdist.frontend.free_trace import FreeTrace
 from dmdist.frontend.problem import Problem
-from dmdist.frontend.request import Attempt, Point, Request
+from dmdist.frontend.request import Attempt, Beyond, Point, Request
 from dmdist.model.expression import MOST_VARIABLES
 from dmdist.model.model import Model
 from dmdist.model.sparse_rows import SparseRows
@@ -30,7 +30,12 @@ from dmdist.polytope.rows import Rows
 from dmdist.polytope.transform import Transform
 from dmdist.presolve import bounds, simplex
 from dmdist.presolve.chain import Pass, Presolved
+from dmdist.presolve.extent.boxes import far_sides, padded, trial_box
+from dmdist.presolve.extent.enclosure import Enclosure, enclosure
+from dmdist.presolve.extent.free_model import FreeModel
 from dmdist.presolve.passes import SHIFTING, TO_SIMPLEX, without
+
+_WIDE = 1e4
 
 
 def requested(
@@ -40,14 +45,19 @@ def requested(
     ceiling: float,
     attempt: Attempt | None = None,
     passes: tuple[Pass, ...] = TO_SIMPLEX,
+    free: FreeTrace | None = None,
 ) -> Request:
-    """The request for an attempt, on its box; or on the best box that the options show."""
+    """The request for an attempt, on its box; or on the best box that the options show.
+
+    `free` is that of an earlier request of the same solve.
+    """
     attempt, model = attempt or Attempt(), _stated(problem, options)
     least, most = model.rows.total
     if least == most and (model.lower >= 0).all() and problem.grid_divisors is None:
         return checked_request(
             problem, Request(model, Transform.plain(model.n), sign, options, ceiling, attempt)
         )
+    free, given = free or FreeTrace(problem, options, sign), passes
     if attempt.box:
         model = model.changed(lower=np.array(attempt.box[0]), upper=np.array(attempt.box[1]))
         passes = tuple(bounds.cap_total if p is bounds.tighten_loose else p for p in passes)
@@ -58,7 +68,7 @@ def requested(
     loose = bounds.tighten_loose in passes and bounds.is_wide(model)
     ranged = bounds.find_sum_row in passes and least < most
     if bounds.is_unbounded(model) or loose or ranged:
-        model = _with_linear_rows(model, problem, options)
+        model = _with_linear_rows(model, free, options)
     if not _may_scale(problem, options):
         passes = without(passes, simplex.scale_columns)
     if problem.grid_divisors is not None:
@@ -66,14 +76,22 @@ def requested(
         passes = (*without(passes, *SHIFTING), counting, *(p for p in passes if p in SHIFTING))
     try:
         model, transforms = Presolved(model).then(*passes)
-    except bounds.UnboundedError as error:
-        raise _unbounded(problem, *error.args) from None
+        is_open = (
+            given is TO_SIMPLEX and not attempt.box and _is_open(free, options, model, transforms)
+        )
+    except bounds.UnboundedError:
+        is_open = True
+    if is_open:
+        beyond = _first_box(free, options)
+        attempt = attempt._replace(box=beyond.box, beyond=beyond)
+        return requested(problem, sign, options, ceiling, attempt, given, free)
     transform = functools.reduce(Transform.then, cast(tuple[Transform, ...], transforms))
     if problem.grid_divisors is not None:
         transform = transform._replace(divisor=problem.grid_divisors)
     # The rows are traced again on the simplex, which gives them their scales and their margins.
     model = model.with_rows(Rows.none(model.n))
-    return checked_request(problem, Request(model, transform, sign, options, ceiling, attempt))
+    request = Request(model, transform, sign, options, ceiling, attempt, free=free)
+    return checked_request(problem, request)
 
 
 def checked_request(problem: Problem, request: Request) -> Request:
@@ -158,14 +176,52 @@ def _check_box(model: Model) -> None:
     check_not_empty(model.lower, model.upper, model.rows.total, rounding, "Loosen them.")
 
 
-def _with_linear_rows(model: Model, problem: Problem, options: Options) -> Model:
-    if (rows := linear_rows_of(problem, options, model.lower)) is not None:
-        return model.with_rows(rows)
+def _with_linear_rows(model: Model, free: FreeTrace, options: Options) -> Model:
+    if free.fits or not options.constraints:
+        return model.with_rows(free.rows)
     if bounds.is_unbounded(model):
-        raise ProblemError(
-            f"With over {MOST_VARIABLES // 2:,} variables, give total and finite lower bounds."
-        )
+        raise _too_many()
     return model
+
+
+def _is_open(free: FreeTrace, options: Options, simplex: Model, transforms: Any) -> bool:
+    """Whether nonlinear constraints have a box so wide that it may stand for no bounds at all."""
+    transform = functools.reduce(Transform.then, transforms)
+    is_a_box = options.m is None and transform.slack and options.constraints and free.fits
+    box = tuple(map(transform.back, simplex.domain.box())) if is_a_box else None
+    if not box or np.ptp(box, axis=0).max() <= _WIDE or not free.has_nonlinear_constraints:
+        return False
+    return bool(far_sides(free.model, box).any())
+
+
+def _too_many() -> ProblemError:
+    return ProblemError(
+        f"With over {MOST_VARIABLES // 2:,} variables, give total and finite lower bounds."
+    )
+
+
+def _first_box(free: FreeTrace, options: Options) -> Beyond:
+    """The box that the constraints prove, if that is not far too wide; or else a trial box."""
+    if not free.fits:
+        raise _too_many()
+    found = enclosure(free.model, math.inf, None, 0, by_lp=False)
+    if found.box is None:  # Any box will do, and its search finds the constraints to name.
+        box = stored(trial_box(free.model, free.model.box, None, 0))
+        return Beyond(box, box, math.inf, None)
+    x0 = options.x0 if isinstance(options.x0, list) and len(options.x0) == free.model.n else None
+    return trial_in(free.model, found, None if x0 is None else np.array(x0), 0)
+
+
+def trial_in(free: FreeModel, found: Enclosure, near: Floats | None, trials: int) -> Beyond:
+    """A trial box in an enclosure, with what that shows of the points beyond it."""
+    outer = cast(Box, found.box)
+    if not (is_open := far_sides(free, outer)).any():
+        box = stored(padded(free, outer))
+        return Beyond(box, box, math.inf, None)
+    box = trial_box(free, outer, near, trials)
+    proven = np.where(is_open, outer, box)
+    variable = int(is_open.any(axis=0).argmax())
+    return Beyond(stored(box), stored(proven), found.bound, variable, trials)
 
 
 def _may_scale(problem: Problem, options: Options) -> bool:
@@ -173,12 +229,3 @@ def _may_scale(problem: Problem, options: Options) -> bool:
     functions = (problem, *(getattr(each, "g", None) for each in options.constraints))
     boxed = any(isinstance(g, Problem) and g.is_black_box for g in functions)
     return not boxed and options.bounding == "auto"
-
-
-def _unbounded(problem: Problem, variable: int, sign: float) -> OptionError:
-    move, bound = ("rise", "upper") if sign > 0 else ("fall", "lower")
-    return OptionError(
-        f"The feasible set is unbounded: {quoted(problem.names[variable])} can {move} without end, "
-        f"as far as can be shown. Give {bound} bounds, a total, or a linear constraint that "
-        "holds it."
-    )

@@ -21,6 +21,7 @@ from dmdist.tape.entries import Tape
 
 if TYPE_CHECKING:
     from dmdist.frontend.constraints.traced import TracedConstraints
+    from dmdist.frontend.free_trace import FreeTrace
 
 DEFAULT_RELATIVE_TOL = 1e-6
 _UNDER_REL_TOL = 0.01  # The scale may be a hundred times the best value.
@@ -35,6 +36,22 @@ class Known(NamedTuple):
 
     x: Point
     violation: float
+
+
+class Beyond(NamedTuple):
+    """What is known of the feasible points outside a box, in the user's terms."""
+
+    box: tuple[Point, Point]
+    proven: tuple[Point, Point]
+    """The box that they are known to lie in, if they are of any interest."""
+    bound: float
+    """The minimum is at least this, unless it lies inside."""
+    variable: int | None
+    """One whose bounds are made up, which makes it a trial box."""
+    trials: int = 0
+    value: float = math.inf
+    fall: float = math.inf
+    """How many trial boxes came before, the best value in them, and the last one's gain."""
 
 
 class Attempt(NamedTuple):
@@ -61,6 +78,21 @@ class Attempt(NamedTuple):
     """Why the planning starts again, if it does. It goes before the next stage's reason."""
     cutoff: float = math.inf
     """What it is enough to prove of the minimum, since other choices have given a good point."""
+    proven: float = -math.inf
+    leader: str = ""
+    """Among stages that take turns, the best bound so far, and the relaxation that raised it."""
+    beyond: Beyond | None = None
+    """If this is set, an optimum need not keep `box`, and every result has to allow for that."""
+
+    @property
+    def bound_beyond(self) -> float:
+        """What holds of the minimum, should it lie outside the box."""
+        return self.beyond.bound if self.beyond else math.inf
+
+    @property
+    def is_a_trial(self) -> bool:
+        """Whether some of the box's sides are made up."""
+        return self.beyond is not None and self.beyond.variable is not None
 
 
 @dataclass
@@ -110,6 +142,8 @@ class Request:
     notes: Notes = field(default_factory=Notes)
     constraints: "TracedConstraints | None" = None
     """The user's constraints, once they are traced and the model has them."""
+    free: "FreeTrace | None" = None
+    """The problem before it had a domain, unless that was a plain simplex."""
 
     @property
     def domain(self) -> Domain:

@@ -7,7 +7,7 @@ from dmdist.heuristics.restoration import restored
 from dmdist.polytope.domain import Domain
 from dmdist.polytope.rows import Rows
 from dmdist.tape.entries import Tape
-from dmdist.tape.evaluation import evaluate_entries, value_and_gradient
+from dmdist.tape.evaluation import evaluate_entries, values_and_gradients
 from dmdist.tape.limits import linear_rows
 
 
@@ -38,10 +38,8 @@ class Feasibility:
         """The constraints, made linear at a point."""
         if not len(limits := self._nonlinear):
             return self._linear
-        x, matrix = u / self._domain.divisor, np.zeros((len(limits), len(u)))
-        at = np.zeros(len(limits))
-        for c, entry in enumerate(limits["entry"].tolist()):
-            at[c], matrix[c] = value_and_gradient(self._tape, x, entry)
+        x = u / self._domain.divisor
+        at, matrix = values_and_gradients(self._tape, x, limits["entry"])
         with np.errstate(invalid="ignore"):
             offsets = at - matrix @ x
             sides = limits["least"] - offsets, limits["most"] - offsets

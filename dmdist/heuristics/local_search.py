@@ -32,11 +32,19 @@ class LocalSearch:
         """`part_at` gives the part of the domain that a descent from a point has to stay in."""
         self._part_at = part_at
         self._solver, self._decisions = Solver(smooth, domain, convex=False), decisions
-        self.work = 30 * self._solver.work + _WORK_A_START
-        """About that of one start."""
         self._domain, self._random = domain, np.random.default_rng(0)
-        self._starts, self._credit = 0, 0.0
+        self._starts, self._descents, self._credit = 0, 0, 0.0
         self._most_iterations = math.inf
+
+    @property
+    def spent(self) -> float:
+        """The work of all its descents."""
+        return self._solver.iterations * self._solver.work + self._descents * _WORK_A_START
+
+    @property
+    def work(self) -> float:
+        """About that of one start. Raising the weights of constraints takes many iterations."""
+        return max(30 * self._solver.work + _WORK_A_START, self.spent / max(self._starts, 1))
 
     def polish(self, point: Floats) -> Incumbent:
         """The local minimum beside a point, with the decisions taken as they are there."""
@@ -72,6 +80,7 @@ class LocalSearch:
         """A local minimum. The greater the barrier, the further it may be from the start."""
         solver, best = self._solver, Incumbent(math.inf, start)
         solver.reset_weights()
+        self._descents += 1
         steps = solver.solve(box, start, barrier, (-_ACCURACY, -math.inf, 0.0))
         for calls, _ in enumerate(steps, 1):
             if (

@@ -28,7 +28,10 @@ def restored(u: Floats, domain: Domain, tangents: Callable[[Floats], Rows]) -> F
         room = np.minimum(u - lo, hi - u) + _LEAST_ROOM * (hi - lo) * (step >= _STEPS_ON_THE_FACE)
         matrix = np.vstack([rows.matrix[held], np.ones(len(u))]) * np.sqrt(room)
         lengths = np.linalg.norm(matrix, axis=1) + 1e-300
-        move = np.linalg.lstsq(matrix / lengths[:, None], np.append(lack[held], 0.0) / lengths)[0]
+        with np.errstate(over="ignore"):
+            move = np.linalg.lstsq(matrix / lengths[:, None], np.append(lack[held], 0.0) / lengths)[
+                0
+            ]
         if not np.isfinite(move).all():
             break
         u = domain.fit(u + move * np.sqrt(room), integer=False)

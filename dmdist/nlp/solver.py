@@ -96,6 +96,8 @@ class Solver:
             4 * tape.work + 40 * len(links) + (algebra if self._small else algebra // 8 + 10**5)
         )
         """About how many operations an iteration takes."""
+        self.iterations = 0
+        """Those of all the solves that have ended."""
         self.state["burst"] = 1 + _WORK_A_CALL // self.work * self._small
 
     def solve(
@@ -149,6 +151,7 @@ class Solver:
                 self._iterate()
             if not state["done"]:
                 yield
+        self.iterations += int(state["iterations"])
 
     def prove(self) -> None:
         """Raises the state's bound, from where the method has got to."""

@@ -31,6 +31,8 @@ class Brief(NamedTuple):
     rel_tol: float = 0.0
     cutoff: float = math.inf
     """A point is known elsewhere, so that only values below this would be a gain."""
+    derived: Any = None
+    """Which lower and which upper bounds the user did not state, if the domain is a box."""
 
     def recipe(
         self,
@@ -54,6 +56,7 @@ class Brief(NamedTuple):
         unit = self.branching == "unit" and not careful
         integer = self.integer and inner.domain.integral
         learns = inner.has_disjunctions or (integer and inner.is_whole)
+        learns |= relaxation.name == "lp" and bool(inner.nonlinear) and not inner.domain.integral
         settings = Settings(own, integer, unit, self.improve, pseudocosts=learns)
         return Recipe(relaxation.name, presolved, settings, choices, goal)
 

@@ -32,6 +32,7 @@ from dmdist.planning.definedness import check_defined
 from dmdist.planning.levels import AT_A_LEVEL, LevelSearch, stage_at_a_level
 from dmdist.planning.probing import probe
 from dmdist.planning.stage import Recipe, Stage
+from dmdist.planning.turns import next_turn, turns_in
 from dmdist.presolve.chain import Presolved
 from dmdist.presolve.passes import (
     AS_EVALUATED_POLYNOMIAL,
@@ -43,6 +44,7 @@ from dmdist.presolve.passes import (
     REWRITINGS,
 )
 from dmdist.presolve.products import factors_of, in_logarithms
+from dmdist.presolve.substitution import substitute
 from dmdist.relaxations.convex.search import TangentSearch
 from dmdist.relaxations.fitted.search import FittedSearch
 from dmdist.relaxations.grey_box.search import GreyBoxSearch
@@ -75,12 +77,18 @@ class Planner:
         self._given, self._brief, self._known = Presolved(model), brief, known
         if not model.infeasible:
             self._given = self._given.then(*FIRST)
-        self._tuning, self._spent = tuning(), tuple[str, ...]()
-        self._multistarted = False
+        self._tuning, self._spent, self._leader = tuning(), tuple[str, ...](), ""
+        self._rivals: dict[Model, tuple[list[Stage], float]] = {}
+        self._multistarted, self._substitution = False, partial(substitute, derived=brief.derived)
 
-    def next_stage(self, spent: tuple[str, ...] = (), *, careful: bool = False) -> Stage:
-        """The first stage that is not spent; with `careful`, of those that round the least."""
-        given, brief, self._spent = self._given, self._brief, spent
+    def next_stage(
+        self, spent: tuple[str, ...] = (), *, careful: bool = False, leader: str = ""
+    ) -> Stage:
+        """The first stage that is not spent; with `careful`, of those that round the least.
+
+        The `leader` is the relaxation that last raised the bound in its turn.
+        """
+        given, brief, self._spent, self._leader = self._given, self._brief, spent, leader
         model, objective = given.model, given.model.objective
         if model.infeasible:
             return self._stage("empty", "the linear rows leave no point", EmptySearch, given)
@@ -105,6 +113,8 @@ class Planner:
             return self._frugal_while_it_pays(stage)
         if brief.branching:
             return self._mccormick("asked", "that branching was asked for", self._formula(given))
+        if brief.derived is not None and not brief.short:
+            given = given.then(self._substitution)
         return self._for_structure(given)
 
     def _frugal_while_it_pays(self, stage: Stage) -> Stage:
@@ -167,8 +177,8 @@ class Planner:
             work = tuning.bernstein_work if analyse(formula.model).has_inner_sums else math.inf
             return self._bernstein(presolved, work) or self._for_formula(presolved)
         if dense:  # The form as written gets one try, if probing expects it to close soon.
-            tried = any(name.startswith("probed") for name in self._spent)
-            if not tried and (probed := self._probed(formula.then(*DUPLICATES))).budget < math.inf:
+            probed = None if turns_in(self._spent) else self._probed(formula.then(*DUPLICATES))
+            if probed and probed.work < tuning.most_turn_work:
                 return probed
             return self._bernstein(presolved, math.inf) or self._for_formula(presolved)
         return self._for_formula(presolved)
@@ -214,7 +224,21 @@ class Planner:
         return planner.next_stage((UNCONSTRAINED, *spent))
 
     def _probed(self, formula: Presolved) -> Stage:
-        """Lists the relaxations that apply to a formula, and picks one. A new one joins here."""
+        """The relaxation that promises to close a formula first, or whichever has its turn."""
+        if formula.model not in self._rivals:
+            self._rivals[formula.model] = self._ranked(formula)
+        return self._turn_of(*self._rivals[formula.model])
+
+    def _turn_of(self, rivals: list[Stage], work: float) -> Stage:
+        if len(rivals) == 1 or self._brief.short or math.isfinite(self._brief.ceiling):
+            return rivals[0]
+        return next_turn(rivals, self._spent, self._leader, work)
+
+    def _ranked(self, formula: Presolved) -> tuple[list[Stage], float]:
+        """The stages that suit a formula, with the favourite first; and the work of its turn.
+
+        A new relaxation joins here.
+        """
         model, tuning, analysis = formula.model, self._tuning, analyse(formula.model)
         convex = analysis.convex_once_merged
         plain = convex is not None and convex.bottom < 0  # A ratio is convex at some levels only.
@@ -225,7 +249,7 @@ class Planner:
             recipes.append(self._recipe(TangentSearch, formula))
         if convex and not plain and (model.decisions.binds or recipes[1].settings.pseudocosts):
             reason = "no other bound sees a ratio whole"
-            return Stage("ratio", reason, recipes[1], recipes[1].search())
+            return [Stage("ratio", reason, recipes[1], recipes[1].search())], math.inf
         if not convex and analysis.convex_by_secants:
             recipes.append(self._recipe(TangentSearch, formula, form="secant"))
         if not convex and traits.has_dense_parts(model):
@@ -236,23 +260,28 @@ class Planner:
 
         searches = [recipe.search() for recipe in recipes]
         first = self._first_point(searches[0], formula, 1 if plain else tuning.most_starts)
-        names = [recipe.relaxation for recipe in recipes]
+        names, work = [recipe.relaxation for recipe in recipes], tuning.most_turn_work
         # Cutting arguments has the edge where they are few, and none where they outnumber x.
         arguments = smooth_arguments(analysis.expr, analysis.curvature) / model.n
         few = arguments <= tuning.few_arguments and not traits.has_many_kinks(model)
-        if tuning.formula_relaxation in set(names) - set(self._spent):
-            winner, budget = names.index(tuning.formula_relaxation), math.inf
-            reason = "that relaxation was forced"
+        if tuning.formula_relaxation in names:
+            order, reason = [names.index(tuning.formula_relaxation)], "that relaxation was forced"
+        elif "lp" in names and model.nonlinear and not convex:
+            order, work = [*reversed(range(len(names)))], tuning.even_turn_work
+            reason = "no other bound keeps nonconvex constraints as well"
         elif names == ["mccormick", "lp"] and few:
-            winner, budget, reason = -1, math.inf, "its nonconvex terms have few arguments"
+            order, reason = [1, 0], "its nonconvex terms have few arguments"
         else:
-            overrun = [f"probed {name}" in self._spent for name in names]
             outsider = "lp" in names and arguments >= 1
-            winner, first, budget = probe(searches, first, overrun, last_is_outsider=outsider)
+            winner, first, work = probe(searches, first, last_is_outsider=outsider)
+            order = [winner, *(k for k in reversed(range(len(names))) if k != winner)]
             reason = f"probing expects the least work of it, among {len(searches)} relaxations"
-        name, start = f"probed {names[winner]}", formula.back(first.point)
+        start = formula.back(first.point)
         last = None if plain else partial(self._last_starts, searches[0], formula)
-        return Stage(name, reason, recipes[winner], searches[winner], budget, start, last)
+        stages = (
+            Stage("probed", reason, recipes[k], searches[k], math.inf, start, last) for k in order
+        )
+        return list(stages), work
 
     def _for_quadratic(self, presolved: Presolved, standard: Presolved) -> Stage:
         """Goes by a quadratic's curvature, and by whether anything but the simplex holds it."""
@@ -297,7 +326,23 @@ class Planner:
             budget = max(tuning.qp_first_look_work // n**3, 1)
             stage = shifts("diagonal shifts soon close most small indefinite problems")
             return replace(stage, name=FIRST_LOOK, budget=budget)
-        return last("it is indefinite, on a polytope", SemidefiniteSearch)
+        if model not in self._rivals:
+            stage = last("it is indefinite, on a polytope", SemidefiniteSearch)
+            self._rivals[model] = self._beside_the_lp(stage, presolved)
+        return self._turn_of(*self._rivals[model])
+
+    def _beside_the_lp(
+        self, semidefinite: Stage, quadratic: Presolved
+    ) -> tuple[list[Stage], float]:
+        """The LP's nodes are far cheaper, and its bound is as good if the products are few."""
+        if not traits.has_few_products(quadratic.model):
+            return [semidefinite], math.inf
+        formula = self._formula(quadratic)
+        if not traits.suits_cutting_planes(formula.model):
+            return [semidefinite], math.inf
+        relaxed, reason = analyse(formula.model).for_cutting_planes, "it has few products"
+        lp = self._stage("lp", reason, LPSearch, formula, relaxed=relaxed, polish="smooth")
+        return [lp, semidefinite], 4.0 * self._tuning.even_turn_work
 
     def _by_perspective(self, presolved: Presolved, doubt: float, magnitude: float) -> Stage:
         """The perspective bound. Its second stage goes on with the open nodes of the first."""

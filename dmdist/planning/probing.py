@@ -2,8 +2,8 @@
 
 The estimate is Rubinstein's stochastic enumeration: go down the tree level by level, keep a few
 nodes of each at random, and let them stand for the rest. Those of least bound are kept too, since
-in many variables most nodes close and one does not. It can still fall far short, so the winner
-is held to its estimate, and gets a penalty if it overruns it.
+in many variables most nodes close and one does not. It can still fall far short, so the others
+get their turns if the winner overruns it.
 """
 
 import math
@@ -25,10 +25,10 @@ _ROUT = 64.0  # A handicap that settles it at the roots.
 
 
 class _Probe:
-    def __init__(self, search: Search, overrun: bool) -> None:
-        self.search, self.frontier, self._overrun = search, search.root(), overrun
+    def __init__(self, search: Search) -> None:
+        self.search, self.frontier = search, search.root()
         self.estimate = self._nodes = 0.0
-        self._stand_for = np.full(1, tuning().overrun_penalty if overrun else 1.0)
+        self._stand_for = np.ones(1)
         self._random = np.random.default_rng(0)
         self.root_bound = -math.inf
 
@@ -38,14 +38,9 @@ class _Probe:
 
     @property
     def budget(self) -> float:
-        """How many nodes the search may take, once the probe has ended. A long one has no limit."""
-        least, most = tuning().least_budget_work, tuning().most_budget_work
-        if self._overrun or not 0 < self.estimate < most:
-            return math.inf
-        return self.nodes_in(min(max(tuning().budget_over_estimate * self.estimate, least), most))
-
-    def nodes_in(self, work: float) -> float:
-        return math.ceil(work * self._nodes / self.estimate) if self.estimate else math.inf
+        """The work of the search's first turn, once the probe has ended."""
+        wanted = tuning().budget_over_estimate * self.estimate
+        return min(max(wanted, tuning().even_turn_work), tuning().most_turn_work)
 
     def handicap(self, value: float, best_bound: float) -> float:
         """The further its root is from closing, the likelier its estimate is to fall short."""
@@ -79,14 +74,14 @@ class _Probe:
 
 
 def probe(
-    searches: Sequence[Search], incumbent: Incumbent, overrun: list[bool], *, last_is_outsider: bool
+    searches: Sequence[Search], incumbent: Incumbent, *, last_is_outsider: bool
 ) -> tuple[int, Incumbent, float]:
-    """Which search promises to close first, the best point met, and that search's node budget.
+    """Which search promises to close first, the best point met, and the work of its first turn.
 
     The one with the least estimate so far goes on, so a hopeless one costs only a few levels.
     An outsider stays in only if its first levels close most of the gap that the first root leaves.
     """
-    probes, spent = list(map(_Probe, searches, overrun)), 0.0
+    probes, spent = list(map(_Probe, searches)), 0.0
     if last_is_outsider:
         first, last = probes[0], probes[-1]
         incumbent = first.descend(incumbent)[0]
@@ -100,10 +95,10 @@ def probe(
         handicaps = [each.handicap(incumbent.value, best_root) for each in probes]
         place = int(np.argmin([each.estimate * own for each, own in zip(probes, handicaps)]))
         leader = probes[place]
-        if not any(overrun) and (np.delete(handicaps, place) > _ROUT).all():
-            return place, incumbent, leader.nodes_in(tuning().most_budget_work)
+        if (np.delete(handicaps, place) > _ROUT).all():
+            return place, incumbent, tuning().most_turn_work
         if not len(leader.frontier):
             return place, incumbent, leader.budget
         incumbent, work = leader.descend(incumbent)
         spent += work
-    return int(np.argmax([each.bound for each in probes])), incumbent, math.inf
+    return int(np.argmax([each.bound for each in probes])), incumbent, tuning().most_turn_work

@@ -20,6 +20,9 @@ from dmdist.relaxations.screening import Screened, Side
 from dmdist.tree.postsolved import Postsolved
 from dmdist.tree.search import Goal, Search, Settings
 
+TURN = "turn "
+"""How the name of a stage starts that takes turns with others."""
+
 
 class Recipe(NamedTuple):
     """All that it takes to build a search. A checkpoint holds it, so resuming plans nothing."""
@@ -74,6 +77,13 @@ class Stage:
     """Whether it ignores the constraints and the caps, so that its best point may violate them."""
     awaits: float = -math.inf
     """A value of its complete search, below which a better stage can be planned."""
+    work: float = math.inf
+    """After about so many operations, the next stage takes its turn."""
+
+    @property
+    def is_a_turn(self) -> bool:
+        """Whether it will have its open nodes back, after others have had their turns."""
+        return self.name.startswith(TURN)
 
     @property
     def is_at_a_level(self) -> bool:

@@ -221,6 +221,17 @@ def has_side_constraints(standard: Model) -> bool:
     return bool(domain.capped or standard.constraints.count or not only_a_count)
 
 
+def has_few_products(model: Model) -> bool:
+    """Whether a quadratic is written with few terms of degree 2, such as a square a variable."""
+    objective, most = model.objective, tuning().few_products * model.n
+    if isinstance(objective, Expression):
+        nodes = (node for node in objective.expr.used_nodes() if node.degree == 2)
+        return sum(max(node.length, 1) for node in nodes) <= most
+    return (
+        isinstance(objective, Bordered | Terms) and polynomial_size(model).terms <= most + model.n
+    )
+
+
 def has_loose_caps(standard: Model) -> bool:
     """Whether no upper bound is likely to bind."""
     return bool((standard.domain.hi > tuning().loose_cap * standard.domain.mass).all())

@@ -22,7 +22,7 @@ _WIDE = 1e4  # Bounds that span more than this are held against the rows.
 
 
 class UnboundedError(Exception):
-    """A variable has no proven bound. The arguments are its index, and the direction's sign."""
+    """A variable has no bound that the linear rows prove."""
 
 
 def is_unbounded(model: Model) -> bool:
@@ -62,7 +62,7 @@ def enclose(model: Model) -> Reduction | None:
             if math.isinf(ends[i]):
                 ends[i] = sign * _furthest(rows, (box, (lo, hi)), i, sign, final=final)
             if math.isfinite(ends[i]):
-                given[i] = sign * _rounded_up(sign * ends[i])
+                given[i] = sign * rounded_up(sign * ends[i])
     # If the rows leave no point any box will do, and a later pass names them.
     lower = np.minimum(lower, upper)
     if upper.sum() < least:
@@ -79,7 +79,7 @@ def tighten_loose(model: Model) -> Reduction | None:
         return None
     lower, upper = box = finite_box(model)
     if found := _propagated(*_with_sum_row(model.rows.others, model.rows.total), box):
-        lo, hi = (s * np.array(list(map(_rounded_up, s * end))) for s, end in zip((-1, 1), found))
+        lo, hi = (s * np.array(list(map(rounded_up, s * end))) for s, end in zip((-1, 1), found))
         loose = upper - lower > _LOOSE * (hi - lo)
         lower = np.where(loose, np.maximum(lo, lower), lower)
         upper = np.where(loose, np.minimum(hi, upper), upper)
@@ -135,7 +135,7 @@ def _furthest(
         return end
     if proven_empty(rows, boxes[0]):
         return float(sign * _any_box(boxes[0])[sign > 0][i])
-    raise UnboundedError(i, sign)
+    raise UnboundedError
 
 
 def _padded(costs: Floats, rows: StatedRows, box: Box) -> float:
@@ -148,6 +148,7 @@ def _padded(costs: Floats, rows: StatedRows, box: Box) -> float:
     return float(-answer.fun + _PADDING * np.abs(answer.x).max()) if answer.success else -math.inf
 
 
-def _rounded_up(value: float) -> float:
+def rounded_up(value: float) -> float:
+    """The least number of a few bits that is not below this one."""
     mantissa, exponent = math.frexp(value)
     return math.ldexp(math.ceil(mantissa * 2**_BITS), exponent - _BITS)

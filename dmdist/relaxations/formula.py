@@ -65,7 +65,10 @@ class FormulaSearch(BoxSearch):
         if not most_starts:
             return
         local, repeats, slack = self._local, 0, self.goal.slack
-        for k in range(min(max(_MULTISTART_WORK // local.work, _FEWEST_STARTS), most_starts)):
+        spent = local.spent
+        for k in range(most_starts):
+            if k >= _FEWEST_STARTS and local.spent - spent + local.work > _MULTISTART_WORK:
+                return
             check_stop()
             found = local.polish(best.point) if k == 1 else local.from_next_start()
             if found.value <= best.value + slack and k != 1:

@@ -24,6 +24,7 @@ from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ledger import Ledger
 from dmdist.silence import warnings_ignored
 from dmdist.solving.attainment import check_attained
+from dmdist.solving.extent import Extent, box_below
 from dmdist.solving.narrowing import Narrowing, is_loose
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
 from dmdist.solving.searching import Outcome, Searcher, end_of_set_up, setting_up
@@ -118,6 +119,10 @@ class Attempts:
             if watched
             else None
         )
+        extent = None
+        if self._request.attempt.is_a_trial:
+            extent = Extent(self._request, searcher.problem.names)
+            watch = partial(extent.is_futile, reporter)
         outcome = searcher.search(plan, start, reporter, watch)
         result, closed = outcome.result, outcome.closed
         if prover and self._request.attempt.exact:
@@ -128,6 +133,10 @@ class Attempts:
             return result
         if closed and result.x is not None:
             _check_finite(result)
+        if extent:
+            if not isinstance(found := self._past_the_trial(extent, outcome), Outcome):
+                return found
+            outcome, result, closed = found, found.result, True
         searcher.earlier, review = result, searcher.review(outcome)
         attempt = self._refined(outcome, review, review.next_attempt(closed=closed))
         if searcher.earlier is not result:
@@ -139,6 +148,31 @@ class Attempts:
         if (result := review.verdict()).success and not review.is_beaten:
             check_attained(searcher.problem, self._request, plan, result)
         return result
+
+    def _past_the_trial(self, extent: Extent, outcome: Outcome) -> Outcome | Attempt | Result:
+        """What follows a stage in a trial box; or its outcome, if the outside no longer matters."""
+        searcher, request, result = self._searcher, self._request, outcome.result
+        within = min(
+            outcome.reporter.bound_within(outcome.ledger.bound()), request.sign * result.fun
+        )
+        inner = dataclasses.replace(result, bound=request.sign * within)
+        searcher.earlier, review = result, searcher.review(outcome._replace(result=inner))
+        following = review.next_attempt(closed=outcome.closed)
+        if outcome.reporter.infeasible is not None and result.x is None and outcome.closed:
+            following = self._refined(outcome, review, following)
+        with setting_up(request.options, self._controls):
+            tol = 0.0 if result.x is None else review.tol
+            found = extent.after(result, within, None if following else tol)
+        if isinstance(found, Attempt):
+            return self._knowing(found)
+        if found.status == "unproven":
+            return found
+        searcher.earlier = found
+        if extent.settled:
+            searcher.turn_to(request.attempt._replace(beyond=extent.settled))
+        elif following:
+            return following
+        return outcome._replace(result=found, closed=True)
 
     def _refined(
         self, outcome: Outcome, review: Review, following: Attempt | None
@@ -198,6 +232,10 @@ class Attempts:
         """The box that is left, if that is any smaller. The result takes any better point."""
         searcher, request, box = self._searcher, self._request, outer_box(self._request)
         assert searcher.earlier is not None
+        if (cut := box_below(request, best.result, box)) is not None:
+            if not is_loose(cut, best.result.x, _TOO_WIDE):
+                return cut
+            box = cut
         look, own_units = partial(subsearch, searcher), request.options.total is None
         narrowing = Narrowing(look, box, request.attempt.narrowings, own_units=own_units)
         with setting_up(request.options, self._controls):
@@ -205,7 +243,7 @@ class Attempts:
         point = {name: getattr(found, name) for name in ("x", "fun", "violation")}
         bound = request.sign * min(best.bound, request.sign * found.fun)
         searcher.earlier = dataclasses.replace(searcher.earlier, **point, bound=bound)
-        return None if np.array_equal(narrowing.box, box) else narrowing.box
+        return None if np.array_equal(narrowing.box, outer_box(request)) else narrowing.box
 
 
 def _reason(controls: Controls) -> Status:

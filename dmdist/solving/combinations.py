@@ -17,7 +17,7 @@ from dmdist.errors import DmdistError
 from dmdist.frontend.blocks.flattening import flattened
 from dmdist.frontend.blocks.space import Space
 from dmdist.frontend.problem import Problem
-from dmdist.frontend.request import Attempt, Request
+from dmdist.frontend.request import Request
 from dmdist.options import Options
 from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint, same
@@ -132,7 +132,7 @@ class Combinations:
             checkpoint.standing = self._standing
         request = started_at(request, self._points.get(k, best and best.x))
         cutoff = self._sign * best.fun if best else math.inf
-        return dataclasses.replace(request, attempt=Attempt(cutoff=cutoff))
+        return dataclasses.replace(request, attempt=request.attempt._replace(cutoff=cutoff))
 
     def _resumed(self, checkpoint: Checkpoint) -> int:
         """Takes up what the other combinations have proven, if they are still the same problems."""

@@ -3,7 +3,10 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from dmdist.arrays import Floats
+from dmdist.frontend.bounds import bounds_of
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.request import Formulation, Request
 from dmdist.model.functions import Expression, GreyBox, Oracle
@@ -93,6 +96,9 @@ def brief_of(request: Request, *, short: bool = False) -> Brief:
         multistart=not (attempt.narrowings and attempt.known),  # A narrowing has done the looking.
         rel_tol=options.rel_tol or 0.0,
         cutoff=attempt.cutoff,
+        derived=np.isinf(bounds_of(request.model.n - 1, options))
+        if request.transform.slack
+        else None,
     )
 
 

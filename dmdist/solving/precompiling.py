@@ -82,6 +82,7 @@ EXAMPLES: dict[str, Callable[[], tuple[Problem, dict[str, Any]]]] = {
         {"m": 5, "spent": (FIRST_LOOK,)},
     ),
     "weighted cliques": lambda: (MotzkinStraus(Graph.of(range(2), [0, 1]), np.ones(2)), {}),
+    "variables without bounds": lambda: (Formula("x1"), {"total": None}),
     "indefinite quadratics": lambda: (Quadratic(_INDEFINITE), {}),
 }
 

@@ -83,7 +83,7 @@ class Reporter:
     def result(self, coordinator: Coordinator, status: Status, *, evaluate: bool = True) -> Result:
         """The result so far."""
         request, ledger, journal = self._request, coordinator.ledger, coordinator.journal
-        sign, earlier, best = request.sign, self._earlier, self._best(ledger.incumbent, evaluate)
+        sign, earlier, best = request.sign, self._earlier, self.best(ledger.incumbent, evaluate)
         shown = (lambda _: best.fun) if self._plan.stage.relaxed else self._value
         history = (Snapshot(t, k, shown(z), self._bound(b)) for t, k, z, b in journal.history)
         method, nodes = self._plan.search.method, ledger.counters.nodes
@@ -135,8 +135,14 @@ class Reporter:
     def _value(self, searched: float) -> float:
         return self._request.sign * (searched + self._offset.constant)
 
+    def bound_within(self, searched: float) -> float:
+        """What a search's bound says of the minimum over its own box."""
+        own = searched - self._offset.allowance + self._offset.constant
+        return max(own, self._request.attempt.proven)
+
     def _bound(self, searched: float) -> float:
-        return self._value(searched - self._offset.allowance)
+        request = self._request
+        return request.sign * min(self.bound_within(searched), request.attempt.bound_beyond)
 
     def check_answer(self, result: Result) -> None:
         """Holds the traces against their code at a result's point, if that is the search's own."""
@@ -149,7 +155,8 @@ class Reporter:
         if self._plan.formulation.check:
             self._plan.formulation.check(point, self._plan.tol)
 
-    def _best(self, incumbent: Incumbent, evaluate: bool) -> Candidate:
+    def best(self, incumbent: Incumbent, evaluate: bool = True) -> Candidate:
+        """The best feasible point so far. Unless `evaluate`, the search is taken at its word."""
         request, known = self._request, self._known
         if incumbent.value == math.inf and request.options.restricted:
             return known
@@ -238,7 +245,7 @@ def before_any_search(problem: Problem, request: Request, status: Status, second
     """The result of a solve that was stopped in its set-up."""
     u, bound = problem.without_search(request.domain)
     best = _first_known(problem, request, request.transformed(problem.values), u)
-    bound = request.sign * bound
+    bound = request.sign * min(bound, request.attempt.bound_beyond)
     best = best._replace(fun=request.sign * math.inf) if math.isnan(best.fun) else best
     return Result(
         **_about(problem, request, best, status),

@@ -21,7 +21,7 @@ from dmdist.frontend.bounds import bounds_of, integers_of, one_each, range_of
 from dmdist.frontend.constraints.traced import constrained
 from dmdist.frontend.options_to_model import checked_request
 from dmdist.frontend.problem import Problem, digest
-from dmdist.frontend.request import Attempt, Formulation, Known, Notes, Request
+from dmdist.frontend.request import Attempt, Beyond, Formulation, Known, Notes, Request
 from dmdist.model.constraints import NonlinearConstraint
 from dmdist.model.functions import Bordered, Expression, GraphForm, Oracle, QuadraticForm
 from dmdist.model.model import Indicator, Model
@@ -36,6 +36,7 @@ from dmdist.polytope.duplicates import DuplicateColumns
 from dmdist.polytope.transform import Transform
 from dmdist.presolve.chain import Presolved
 from dmdist.presolve.postsolve import Columns, Layer, Substitution
+from dmdist.presolve.substitution import Definitions
 from dmdist.proofs.prover import Prover
 from dmdist.result import PlanStep
 from dmdist.runtime.checkpoint import Checkpoint, Saved, same
@@ -49,14 +50,14 @@ from dmdist.tree.search import Goal, Incumbent, Settings, Step
 
 _FIRST_WITH_A_MODEL, _FIRST_WITH_VALUES = 6, 7  # Versions of the format.
 _VALUES_ASKED_AGAIN = 4
-_OF_A_STAGE = "name", "reason", "budget", "relaxed", "awaits"
+_OF_A_STAGE = "name", "reason", "budget", "relaxed", "awaits", "work"
 
 # These names, and those of their fields, are part of the file format.
 RECORDS = (
     *(Model, Indicator, SparseRows, NonlinearConstraint, Cardinality, Domain, Transform),
     *(Bordered, QuadraticForm, GraphForm, Terms, Expression),
-    *(Presolved, Layer, Columns, Substitution, DuplicateColumns),
-    *(Recipe, Settings, Goal, Convexification, Attempt, Known, PlanStep, Standing, Best),
+    *(Presolved, Layer, Columns, Substitution, Definitions, DuplicateColumns),
+    *(Recipe, Settings, Goal, Convexification, Attempt, Beyond, Known, PlanStep, Standing, Best),
 )
 
 

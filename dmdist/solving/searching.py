@@ -89,17 +89,20 @@ class Searcher:
         self._steps: tuple[PlanStep, ...] = ()
         self._last_node: int | None = None
         self._planning: tuple[Formulation, Planner] | None = None
-        self._unfinished: Outcome | None = None
+        self._unfinished: dict[str, Outcome] = {}
+        """By their relaxations, the last stage and any that take turns, if their trees are open."""
 
     def turn_to(self, attempt: Attempt) -> None:
         """Another box or other margins call for another transform, and for traces on that."""
         old, before = self.request, self.request.attempt
         self.request = dataclasses.replace(old, attempt=attempt)
         if (attempt.box, attempt.infeasible_points) != (before.box, before.infeasible_points):
-            self.request = requested(self.problem, old.sign, old.options, old.ceiling, attempt)
+            self.request = requested(
+                self.problem, old.sign, old.options, old.ceiling, attempt, free=old.free
+            )
             self.hints = []
         if self.request.model is not old.model or attempt.tol != before.tol:
-            self._planning = self._unfinished = None
+            self._planning, self._unfinished = None, {}
 
     @property
     def can_be_careful(self) -> bool:
@@ -149,23 +152,35 @@ class Searcher:
             brief = brief_of(request, short=self._short)
             self._planning = formulation, Planner(formulation.model, brief, known)
         formulation, planner = self._planning
-        stage = planner.next_stage(attempt.spent, careful=attempt.careful)
+        stage = planner.next_stage(attempt.spent, careful=attempt.careful, leader=attempt.leader)
         if attempt.cause:
             stage = dataclasses.replace(stage, reason=f"{attempt.cause}, and {stage.reason}")
         return Plan(formulation, stage)
 
     def _carried_over(self, plan: Plan, fresh: Step) -> Step:
-        """The open tree of the last stage, if this one can take it; else a root with its bound."""
-        earlier, (unfinished, self._unfinished) = self.earlier, (self._unfinished, None)
+        """The open tree of an earlier stage, if this one can take it; else a root."""
+        earlier, request = self.earlier, self.request
+        unfinished = self._unfinished.pop(plan.stage.recipe.relaxation, None)
+        self._unfinished = {
+            k: old for k, old in self._unfinished.items() if old.plan.stage.is_a_turn
+        }
         if earlier is None:
             return fresh
+        frontier, incumbent, floor = fresh.frontier, fresh.incumbent, math.inf
         if unfinished and plan.has_the_nodes_of(unfinished.plan):
-            frontier, incumbent, counters = unfinished.ledger.state()
-            return Step(frontier, incumbent.or_better(fresh.incumbent), counters + fresh.counters)
-        # Rounding may have put that bound a little high in this search's terms.
-        proven = self.request.sign * earlier.bound - plan.offset.constant - plan.offset.allowance
-        fresh.frontier[:, BOUND] = fresh.frontier[:, BOUND].clip(min=proven)
-        return fresh._replace(counters=fresh.counters + Counters(earlier.nodes, earlier.nfev))
+            frontier, best, counters = unfinished.ledger.state()
+            incumbent, floor = best.or_better(incumbent), counters.floor
+        proven = request.sign * earlier.bound
+        if plan.stage.is_a_turn:  # A rival's bound on every node would hide which is the lowest.
+            self.request = dataclasses.replace(
+                request, attempt=request.attempt._replace(proven=proven)
+            )
+        else:  # Rounding may have put that bound a little high in this search's terms.
+            proven -= plan.offset.constant + plan.offset.allowance
+            frontier[:, BOUND] = frontier[:, BOUND].clip(min=proven)
+        return Step(
+            frontier, incumbent, fresh.counters + Counters(earlier.nodes, earlier.nfev, floor)
+        )
 
     def search(
         self,
@@ -207,7 +222,9 @@ class Searcher:
             result = reporter.result(coordinator, "optimal" if gave_up else status)
             if status != "target" or _reaches_target(result, request):
                 outcome = Outcome(result, not gave_up, plan, ledger, reporter)
-                self._steps, self._unfinished = result.plan, outcome if gave_up else None
+                self._steps = result.plan
+                if gave_up:
+                    self._unfinished[plan.stage.recipe.relaxation] = outcome
                 self._log(
                     "Stage %d ended after %s.", len(result.plan), nodes_text(result.plan[-1].nodes)
                 )
@@ -228,7 +245,9 @@ class Searcher:
 
     def _say(self, plan: Plan, budget: float) -> None:
         relaxation, limit = plan.search.method.bounding, ""
-        if budget < math.inf:
+        if plan.stage.work < math.inf:
+            limit = f", for about {plan.stage.work:.0e} operations"
+        elif budget < math.inf:
             limit = f", for up to {nodes_text(int(budget))}"
         self._log("Stage %d: %s%s: %s.", len(self._steps) + 1, relaxation, limit, plan.stage.reason)
 
@@ -247,7 +266,9 @@ class Searcher:
 
 
 def _is_over(plan: Plan, is_futile: Callable[[Ledger], bool] | None, ledger: Ledger) -> bool:
-    return ledger.incumbent.value < plan.stage.awaits or bool(is_futile and is_futile(ledger))
+    has_had_its_turn = ledger.counters.work >= plan.stage.work
+    is_over = has_had_its_turn or ledger.incumbent.value < plan.stage.awaits
+    return bool(is_futile and is_futile(ledger)) or is_over
 
 
 def _reaches_target(result: Result, request: Request) -> bool:

@@ -59,7 +59,7 @@ def _searched(outer: Searcher, attempt: Attempt, ceiling: float, nodes: int) -> 
     below = {"target": sign * ceiling, "local_search": False}
     given = given.model_copy(update=_ALONE | (below if ceiling < math.inf else {"target": None}))
     try:
-        request = requested(outer.problem, sign, given, ceiling, attempt)
+        request = requested(outer.problem, sign, given, ceiling, attempt, free=outer.request.free)
         request.notes.checking = False
         controls = Controls(outer.controls.stop, outer.controls.started)
         inner = Searcher(outer.problem, request, controls, [], most_nodes=nodes)

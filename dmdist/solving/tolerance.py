@@ -64,6 +64,8 @@ class Review:
         unfinished = not (closed or stage.is_careful)
         if self.is_beaten:
             return None
+        if stage.is_a_turn and self._request.sign * self._result.bound > following.proven:
+            following = following._replace(leader=stage.recipe.relaxation)
         is_open = gap > max(self._plan.tol, self._relative_tol)
         if self._value < stage.awaits and is_open and self._u is not None:
             return following

@@ -49,6 +49,13 @@ def value_and_gradient(tape: Tape, x: Floats, entry: int) -> tuple[float, Floats
     return float(values[0, 0]), cells["weight"][: len(x)]
 
 
+def values_and_gradients(tape: Tape, x: Floats, entries: Ints) -> tuple[Floats, Floats]:
+    """The values of some entries, and a row for each one's gradient. All are NaN if any is."""
+    cells, rows = np.zeros(len(tape.entries), dtype=CELL), np.empty((len(entries), len(x) + 1))
+    _differentiate(tape, cells, np.array(x, dtype=np.float64), np.array(entries), rows)
+    return rows[:, -1], rows[:, :-1]
+
+
 def evaluate_entries(tape: Tape, points: Floats, wanted: Ints) -> Floats:
     """A row of values for each wanted entry."""
     points, wanted = np.array(points, dtype=np.float64, order="C"), np.array(wanted)
@@ -89,6 +96,17 @@ def _evaluate(tape: Tape, cells: Any, points: Floats, wanted: Ints, values: Floa
                 values[p, w] = sensitivity(tape, cells, points.shape[1], len(cells) - 1)
             else:
                 values[p, w] = cells[wanted[w]].at if defined else math.nan
+
+
+@kernel
+def _differentiate(tape: Tape, cells: Any, x: Floats, wanted: Ints, rows: Floats) -> None:
+    defined, n = not math.isnan(evaluate_at(tape, cells, x, 1.0)), len(x)
+    for w in range(len(wanted)):
+        if defined:
+            sensitivity(tape, cells, n, wanted[w])
+        for i in range(n):
+            rows[w, i] = cells[i].weight if defined else math.nan
+        rows[w, n] = cells[wanted[w]].at if defined else math.nan
 
 
 @kernel

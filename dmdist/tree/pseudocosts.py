@@ -46,6 +46,12 @@ def note_origin(
 
 
 @inline
+def variable_of(origin: Floats) -> int:
+    """The column whose split made a node; -1 if none did, or its gain has been learnt."""
+    return int(origin[_VARIABLE])
+
+
+@inline
 def learn(costs: Pseudocosts, origin: Floats, box: Box, bound: float) -> None:
     """Takes in what a node's bound has gained over its parent's, and clears its origin."""
     if not len(origin) or origin[_VARIABLE] < 0.0:

@@ -87,7 +87,9 @@ def _score_rivals(lp: NodeLP, entry: Any, cell: Any, score: float) -> None:
 
 
 @routine
-def highest_score(lp: NodeLP, lo: Floats, hi: Floats, domain: Domain) -> tuple[int, float]:
+def highest_score(
+    lp: NodeLP, lo: Floats, hi: Floats, domain: Domain, mid: float
+) -> tuple[int, float]:
     """An entry and a cut, in the node's units; -1 if none with a score is wide enough."""
     n, best, most = len(domain.lo), -1, 0.0
     for k in range(len(lo)):
@@ -102,7 +104,7 @@ def highest_score(lp: NodeLP, lo: Floats, hi: Floats, domain: Domain) -> tuple[i
     if lo[best] < lp.notes[best].kink * unit < hi[best]:
         return best, lp.notes[best].kink * unit
     at = min(max(lp.cells[best].at * unit, lo[best]), hi[best])
-    return best, at + _TOWARDS_THE_MIDDLE * (middle - at)
+    return best, at + mid * (middle - at)
 
 
 @inline

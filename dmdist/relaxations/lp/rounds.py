@@ -94,9 +94,15 @@ def _score_violations(model: LPWorkspace, lp: NodeLP, bound: float, run: Run) ->
     model.effort.work += exact.tape.forms.size + 12 * len(exact.cells)
     for c in range(len(limits)):
         notes[limits[c].entry].multiplier = 0.0
-    for c in range(len(limits) if left > 0.0 else 0):
+    implied = len(limits) - len(exact.tape.limits)  # Those come first.
+    worst = 0.0
+    for limit in exact.tape.limits:
+        worst = max(worst, abs(excess(limit, exact.cells)) / limit.spread)
+    for c in range(len(exact.tape.limits) if left > 0.0 else 0):
         beyond = excess(exact.tape.limits[c], exact.cells)
-        notes[limits[c].entry].multiplier += left / beyond if beyond != 0.0 else 0.0
+        if beyond != 0.0:
+            share = (abs(beyond) / exact.tape.limits[c].spread / worst) ** model.knobs[9]
+            notes[limits[implied + c].entry].multiplier += share * left / beyond
     return float(lack)
 
 

@@ -22,9 +22,11 @@ from dmdist.polytope.domain import Box, Domain, centre, resolution, widest
 from dmdist.relaxations.evaluator import NOISE, Evaluator, least_at, noise_at, values_at
 from dmdist.relaxations.formula import FormulaSearch
 from dmdist.relaxations.lp.branching import highest_score, is_cheaper_to_list, pass_scores_down
+from dmdist.relaxations.lp.obbt import tighten_by_optimising
 from dmdist.relaxations.lp.points import try_jumps, try_point, try_vertex
 from dmdist.relaxations.lp.rounds import bound_by_cuts
-from dmdist.relaxations.lp.tableau import CUT_OFF, EFFORT, NOTE, UNFINISHED, NodeLP
+from dmdist.relaxations.lp.separation import CUTS_AN_ENTRY
+from dmdist.relaxations.lp.tableau import CUT, CUT_OFF, EFFORT, NOTE, UNFINISHED, NodeLP
 from dmdist.relaxations.lp.tightening import tighten_arguments
 from dmdist.relaxations.lp.warm_starts import WarmStartCache, take_place
 from dmdist.relaxations.lp.workspace import LPWorkspace
@@ -44,9 +46,18 @@ from dmdist.tree.nodes import (
     split_at,
     state_start,
 )
-from dmdist.tree.pseudocosts import Pseudocosts, best_fractional, learn, no_origin, note_origin
+from dmdist.tree.pseudocosts import (
+    Pseudocosts,
+    best_fractional,
+    branching_score,
+    learn,
+    no_origin,
+    note_origin,
+    variable_of,
+)
 from dmdist.tree.run import BOUND, SHARE, Run, cutoff, discard
 from dmdist.tree.search import Method, Settings, root_node
+from dmdist.tuning import tuning
 
 _NEGLIGIBLE_SCORE = 0.2  # The share of the gap that is too little to branch for.
 _WORTH_ANOTHER_LOOK = 0.3  # The share of the scores that bound tightening has to remove.
@@ -102,6 +113,11 @@ class LPSearch(FormulaSearch, SamplingSearch):
             np.zeros(width + 1, dtype=np.int64),
             np.zeros(1, dtype=EFFORT)[0],
             Pseudocosts.empty(n),
+            Pseudocosts.empty(count),
+            np.zeros((count, width)),
+            np.zeros(width, CUT),
+            np.zeros(2 * CUTS_AN_ENTRY * (width - n), CUT),
+            np.array(tuning().knobs, dtype=float),
         )
         return CuttingPlanes(model)
 
@@ -121,6 +137,7 @@ class CuttingPlanes(NamedTuple):
         self.model.effort.work, batch.values[0] = 0, math.inf
         _assess(self.model, batch.nodes[0], batch.points[0], batch.verdicts[0], tree, run)
         run.tally.work += self.model.effort.work
+        self.model.effort.credit += self.model.knobs[0] * self.model.effort.work
 
     def evaluate(
         self, points: Floats, count: int, values: Floats, domain: Domain, run: Run
@@ -140,10 +157,10 @@ def _assess(
     if hi[last] > cutoff(run):
         hi[last] = cutoff(run)
         discard(run, cutoff(run))
-    model.effort.work += 2 * model.tape.forms.size + _WORK_AN_ENTRY * len(lo)
-    model.effort.work += _WORK_A_JET * len(model.composites.jets)
-    if not propagate(model.tape, model.composites, model.cells, lo, hi, domain):
+    if not _propagated(model, lo, hi, tree):
         node[BOUND] = math.inf
+        if model.knobs[12] > 0:
+            _learn(model, node, tree, run)
         return
     node[BOUND], side = max(node[BOUND], lo[last]), widest(box[0], box[1])
     for k in range(last):
@@ -161,6 +178,30 @@ def _assess(
         split_at(verdict, side, 0.5 * (lo[side] + hi[side]), lo[side])
     elif domain.integral:
         discard(run, max(node[BOUND], least_at(exact, value, vertex, domain)))
+
+
+@inline
+def _propagated(model: LPWorkspace, lo: Floats, hi: Floats, tree: Tree) -> bool:
+    """Under constraints, rounds follow while a variable's range shrinks. False if it is empty."""
+    n, widths = len(tree.domain.lo), model.costs
+    for _ in range(int(model.knobs[1]) if len(model.tape.limits) else 1):
+        for i in range(n):
+            widths[i] = hi[i] - lo[i]
+        model.effort.work += 3 * model.tape.forms.size + _WORK_AN_ENTRY * len(lo)
+        model.effort.work += _WORK_A_JET * len(model.composites.jets)
+        if not propagate(model.tape, model.composites, model.cells, lo, hi, tree.domain):
+            return False
+        has_shrunk = False
+        for i in range(n):
+            if tree.discrete[i] and not tree.domain.integral:
+                lo[i], hi[i] = np.ceil(lo[i] - _LEAST_FRACTION), np.floor(hi[i] + _LEAST_FRACTION)
+                model.cells[i].lo, model.cells[i].hi = lo[i], hi[i]
+                if lo[i] > hi[i]:
+                    return False
+            has_shrunk |= hi[i] - lo[i] < model.knobs[2] * widths[i]
+        if not has_shrunk:
+            break
+    return True
 
 
 @routine
@@ -188,7 +229,7 @@ def _solve(
     if warm and lack > 0.0 and (outcome == CUT_OFF or _drift(model) > _MOST_DRIFT * lack):
         outcome, score = bound_by_cuts(model, lp, False, node, tree, run)
     origin = node[state_start(tree) : len(node) - 1]
-    learn(model.pseudocosts, origin, (lo, hi), min(node[BOUND], cutoff(run)))
+    _learn(model, node, tree, run)
     if node[BOUND] < cutoff(run):
         try_vertex(model, lp, box_of(node, tree), tree, run)
     if node[BOUND] >= cutoff(run):
@@ -208,13 +249,54 @@ def _solve(
     elif blurred and score < _NEGLIGIBLE_SCORE * lack:
         verdict.column = TIGHT
     else:
+        if len(origin):
+            _weigh_by_gains(model, tree)
         column = _fractional(model.pseudocosts, origin, node, vertex, tree)
-        column, cut = _choose_split(lp, node, vertex, column, (score, lack), tree)
+        column, cut = _choose_split(lp, node, vertex, column, (score, lack), tree, model.knobs)
         if column < len(vertex) and tree.discrete[column]:
             down = cut - np.floor(cut)
             note_origin(origin, column, np.floor(cut) + 0.5, node[BOUND], (down, 1.0 - down))
+        elif not tree.discrete[column]:
+            note_origin(origin, column, cut, node[BOUND], (lack, lack))
         unit = domain.divisor if column < len(vertex) else 1.0
         split_at(verdict, column, cut, model.cells[column].at * unit)
+        wanted = model.effort.credit >= 0.0 or node[SHARE] > model.knobs[4]
+        if wanted and len(model.tape.limits) and score > model.knobs[5] * lack:
+            started = model.effort.work
+            model.effort.limit = started + 30_000_000
+            removed = tighten_by_optimising(model, lp, (lo, hi), domain)
+            cost = model.effort.work - started
+            model.effort.credit = min(model.effort.credit, 10 * cost) - cost * (
+                1 + model.knobs[0]
+            ) * max(1.0 - removed / model.knobs[6], 0.0)
+            if removed > model.knobs[7] or not lo[column] <= cut < hi[column]:
+                verdict.column = AGAIN
+                if len(origin):
+                    origin[0] = -1.0
+
+
+@inline
+def _learn(model: LPWorkspace, node: Floats, tree: Tree, run: Run) -> None:
+    origin, bound = node[state_start(tree) : len(node) - 1], min(node[BOUND], cutoff(run))
+    if len(origin):
+        is_discrete = tree.discrete[max(variable_of(origin), 0)]
+        costs = model.pseudocosts if is_discrete else model.spatial_costs
+        learn(costs, origin, intervals_of(node, tree), bound)
+
+
+@inline
+def _weigh_by_gains(model: LPWorkspace, tree: Tree) -> None:
+    """Scales each score by how much cutting that entry has gained before."""
+    for k in range(len(model.cells)):
+        if model.cells[k].score > 0.0 and not tree.discrete[k]:
+            model.cells[k].score *= (
+                branching_score(model.spatial_costs, k, 1.0, 1.0) ** model.knobs[10]
+            )
+        note = model.notes[k]
+        if model.cells[k].score > 0.0 and 0.0 < note.first_width < math.inf:
+            model.cells[k].score *= (
+                (model.cells[k].hi - model.cells[k].lo) / note.first_width
+            ) ** model.knobs[13]
 
 
 @inline
@@ -253,7 +335,13 @@ def _fractional(
 
 @inline
 def _choose_split(
-    lp: NodeLP, node: Floats, vertex: Floats, column: int, gap: tuple[float, float], tree: Tree
+    lp: NodeLP,
+    node: Floats,
+    vertex: Floats,
+    column: int,
+    gap: tuple[float, float],
+    tree: Tree,
+    knobs: Floats,
 ) -> tuple[int, float]:
     """The given fractional column, or that with the highest score, or else the widest variable.
 
@@ -262,8 +350,8 @@ def _choose_split(
     (lo, hi), box, domain = intervals_of(node, tree), box_of(node, tree), tree.domain
     listing = domain.integral and is_cheaper_to_list(box[0], box[1], node[SHARE])
     cut, score, share = vertex[column], gap[0], gap[0] / gap[1]
-    if (column < 0 or share > _NEGLIGIBLE_SCORE) and not listing:
-        column, cut = highest_score(lp, lo, hi, domain)
+    if (column < 0 or share > knobs[3]) and not listing:
+        column, cut = highest_score(lp, lo, hi, domain, knobs[11])
     negligible = share < 1e-6 and score < 1e-6 * lp.notes[len(lo) - 1].unit
     if column < 0 or (negligible and cut % 1.0 == 0.0):
         column = widest(box[0], box[1])

@@ -23,7 +23,7 @@ from dmdist.atoms.table import (
 )
 from dmdist.compiler.kernels import inline, routine
 from dmdist.polytope.domain import Domain
-from dmdist.relaxations.lp.tableau import Cut, NodeLP, slack_of, store
+from dmdist.relaxations.lp.tableau import Cut, NodeLP, is_linear, slack_of, store
 from dmdist.tape.composites import branch_of, envelope, jet
 from dmdist.tape.entries import arc_of, value_of
 from dmdist.tape.envelopes import line_below, slopes
@@ -34,6 +34,7 @@ CUTS_AN_ENTRY = 4
 _INFLUENCE_SHARE = 0.01  # A multiplier of 0 does not make an entry harmless.
 _LEAST_INFLUENCE = 1e-9  # Of a constraint that holds at the vertex.
 _STEEPEST = 1e3  # Times the mean slope. A steeper cut would spoil the tableau.
+_NEAR_AN_END = 0.15
 _WORK_AN_ENTRY, _WORK_A_CUT, _WORK_AN_ENVELOPE = 20, 40, 2000
 
 
@@ -91,6 +92,25 @@ def separate(lp: NodeLP, negligible: float, domain: Domain) -> tuple[float, floa
         score += cell.score
     lp.effort.work += _WORK_AN_ENTRY * len(cells)
     return promise, score
+
+
+@routine
+def add_envelopes(lp: NodeLP, place: int, domain: Domain) -> None:
+    """Fills the pool from a place on, with two cuts below each function and two above it."""
+    cells = lp.cells
+    for k in range(len(domain.lo), len(cells)):
+        entry = lp.tape.entries[k]
+        for side in range(0 if is_linear(entry) else CUTS_AN_ENTRY):
+            cut = Cut(k, k, k, 0.0, 0.0, 0.0, 0.0)
+            if entry.kind >= FIRST_BIVARIATE or entry.kind == COMPOSITE:
+                a, b = cells[entry.a], cells[entry.a if entry.kind == COMPOSITE else entry.b]
+                b.at = 0.5 * (b.lo + b.hi)
+                a.at = a.lo + (_NEAR_AN_END if side < 2 else 1.0 - _NEAR_AN_END) * (a.hi - a.lo)
+                cut = _cut_at(lp, k, 1.0 - 2.0 * (side % 2), domain)
+            store(lp.pool[place], cut, 1.0)
+            if not math.isfinite(cut.in_a + cut.in_b + cut.constant):
+                lp.pool[place].own = 0.0
+            place += 1
 
 
 @inline

@@ -27,7 +27,7 @@ NOTE = record_type(
     "rise fall",  # How much the objective may do so with it, whatever the multipliers.
     "kink",  # Where a cut would settle a maximum; else NaN.
 )
-EFFORT = record_type("work limit visits")
+EFFORT = record_type("work limit visits", "credit")  # The work that bound tightening may take.
 OPTIMAL, CUT_OFF, INFEASIBLE, UNFINISHED = range(4)
 
 _FEASIBLE, _ROUNDING = 1e-10, 2e-15  # Shares of an entry's width, and of its size.
@@ -87,7 +87,8 @@ def slack_of(cut: Any, tableau: Floats) -> float:
 
 
 @inline
-def _bound(k: int, cell: Any, sign: float) -> Cut:
+def bound_of(k: int, cell: Any, sign: float) -> Cut:
+    """The lower end of an entry's interval as a cut, or for -1 the upper."""
     return Cut(k, k, k, sign, 0.0, 0.0, cell.lo if sign > 0.0 else -cell.hi)
 
 
@@ -125,7 +126,7 @@ def start_afresh(lp: NodeLP, n: int, basic: int, total: float) -> None:
                     _add(row, addend.factor, tableau[addend.entry])
             continue
         sign = 1.0 if cell.weight >= (cells[basic].weight if k < n else 0.0) else -1.0
-        store(lp.active[j], _bound(k, cell, sign), 1.0 / lp.notes[k].unit)
+        store(lp.active[j], bound_of(k, cell, sign), 1.0 / lp.notes[k].unit)
         row[j], row[last] = sign * lp.notes[k].unit, cell.lo if sign > 0.0 else cell.hi
         if k < n:
             _add(tableau[basic], -1.0, row)
@@ -164,7 +165,7 @@ def _choose_entering(lp: NodeLP) -> bool:
     for k in range(len(cells) - 1):
         at, cell = tableau[k, last], cells[k]
         if not cell.lo <= at <= cell.hi:
-            furthest = _consider(lp, _bound(k, cell, 1.0 if at < cell.lo else -1.0), furthest)
+            furthest = _consider(lp, bound_of(k, cell, 1.0 if at < cell.lo else -1.0), furthest)
     for p in range(len(pool)):
         cut = pool[p]
         if cut.own != 0.0 and slack_of(cut, tableau) < 0.0:
@@ -195,17 +196,10 @@ def _consider(lp: NodeLP, cut: Cut, furthest: float) -> float:
 
 @inline
 def _choose_leaving(lp: NodeLP) -> int:
-    """Fills in `rates`. By Harris's test, the largest pivot among nearly tied ratios; or -1."""
+    """By Harris's test, the largest pivot among nearly tied ratios; or -1."""
     tableau, rates = lp.tableau, lp.rates
     last, costs = tableau.shape[1] - 1, tableau[len(tableau) - 1]
-    cut, largest = lp.active[last], 0.0
-    own, a, b = tableau[cut.entry], tableau[cut.a], tableau[cut.b]
-    for j in range(last):
-        rate = cut.own * own[j] - cut.in_a * a[j] - cut.in_b * b[j]
-        rates[j] = rate if abs(rate) > 8.0 * _DUST * (abs(cut.own * own[j]) + 0.125) else 0.0
-        largest = max(largest, abs(rate))
-    rates[last] = slack_of(cut, tableau)
-    least, tie = _LEAST_PIVOT * largest, _TIE * lp.notes[len(tableau) - 1].unit
+    least, tie = _LEAST_PIVOT * _fill_rates(lp), _TIE * lp.notes[len(tableau) - 1].unit
     reach, leaving = math.inf, -1
     for j in range(last):
         if rates[j] > least:
@@ -217,6 +211,28 @@ def _choose_leaving(lp: NodeLP) -> int:
 
 
 @inline
+def _fill_rates(lp: NodeLP) -> float:
+    """Writes the row of the cut that is to enter, and returns its largest rate."""
+    tableau, rates, last = lp.tableau, lp.rates, lp.tableau.shape[1] - 1
+    cut, largest = lp.active[last], 0.0
+    own, a, b = tableau[cut.entry], tableau[cut.a], tableau[cut.b]
+    for j in range(last):
+        rate = cut.own * own[j] - cut.in_a * a[j] - cut.in_b * b[j]
+        rates[j] = rate if abs(rate) > 8.0 * _DUST * (abs(cut.own * own[j]) + 0.125) else 0.0
+        largest = max(largest, abs(rate))
+    rates[last] = slack_of(cut, tableau)
+    return largest
+
+
+@inline
+def exchange(lp: NodeLP, leaving: int) -> None:
+    """Makes the cut that is to enter active in place of another, unless its rate is dust."""
+    _fill_rates(lp)
+    if lp.rates[leaving] != 0.0:
+        _pivot(lp, leaving)
+
+
+@routine
 def _pivot(lp: NodeLP, leaving: int) -> None:
     tableau, rates, nonzeros, count = lp.tableau, lp.rates, lp.nonzeros, 0
     for j in range(len(rates)):

@@ -25,3 +25,10 @@ class LPWorkspace(NamedTuple):
     nonzeros: Ints
     effort: Any
     pseudocosts: Pseudocosts
+    spatial_costs: Pseudocosts
+    """Those of continuous entries, whose gains are shares of what the parent's bound lacked."""
+    spare_tableau: Floats
+    spare_active: Any
+    spare_pool: Any
+    """Another LP's arrays, for bound tightening. Its pool is twice as long."""
+    knobs: Floats

@@ -1,0 +1,1 @@
+"""Finite bounds for variables that have none, from the constraints and from a cutoff."""
