@@ -82,7 +82,15 @@ class FreeTrace:
             if not calls_in(expr)
         )
         box, integer = bounds_of(problem.n, options), integers_of(problem, options)
-        return FreeModel(self._objective(), Constraints(rows, nonlinear), box, integer)
+        traced = sum(len(each.nonlinear) if each else math.inf for each in self._relations)
+        is_whole = traced == len(nonlinear) and options.max_nonzero is None
+        is_whole &= (
+            options.m is None and problem.grid_divisors is None and not np.any(options.threshold)
+        )
+        constraints = Constraints(rows, nonlinear)
+        return FreeModel(
+            self._objective(), constraints, box, integer, is_whole=is_whole, widening=share
+        )
 
     @cached_property
     def _graph(self) -> ExpressionGraph:

@@ -207,7 +207,7 @@ def _first_box(free: FreeTrace, options: Options) -> Beyond:
     found = enclosure(free.model, math.inf, None, 0, by_lp=False)
     if found.box is None:  # Any box will do, and its search finds the constraints to name.
         box = stored(trial_box(free.model, free.model.box, None, 0))
-        return Beyond(box, box, math.inf, None)
+        return Beyond(box, box, math.inf)
     x0 = options.x0 if isinstance(options.x0, list) and len(options.x0) == free.model.n else None
     return trial_in(free.model, found, None if x0 is None else np.array(x0), 0)
 
@@ -215,13 +215,15 @@ def _first_box(free: FreeTrace, options: Options) -> Beyond:
 def trial_in(free: FreeModel, found: Enclosure, near: Floats | None, trials: int) -> Beyond:
     """A trial box in an enclosure, with what that shows of the points beyond it."""
     outer = cast(Box, found.box)
-    if not (is_open := far_sides(free, outer)).any():
+    if not far_sides(free, outer).any():
         box = stored(padded(free, outer))
-        return Beyond(box, box, math.inf, None)
+        return Beyond(box, box, math.inf)
     box = trial_box(free, outer, near, trials)
-    proven = np.where(is_open, outer, box)
-    variable = int(is_open.any(axis=0).argmax())
-    return Beyond(stored(box), stored(proven), found.bound, variable, trials)
+    # Clipping one variable narrows others, whose new bounds are no more proven than its own.
+    proven = np.array([np.minimum(box[0], outer[0]), np.maximum(box[1], outer[1])])
+    if np.array_equal(proven, box):
+        return Beyond(stored(box), stored(box), math.inf)
+    return Beyond(stored(box), stored(proven), found.bound, trials)
 
 
 def _may_scale(problem: Problem, options: Options) -> bool:

@@ -46,12 +46,15 @@ class Beyond(NamedTuple):
     """The box that they are known to lie in, if they are of any interest."""
     bound: float
     """The minimum is at least this, unless it lies inside."""
-    variable: int | None
-    """One whose bounds are made up, which makes it a trial box."""
     trials: int = 0
     value: float = math.inf
     fall: float = math.inf
     """How many trial boxes came before, the best value in them, and the last one's gain."""
+
+    @property
+    def is_a_trial(self) -> bool:
+        """Whether some of the box's sides are made up."""
+        return self.box != self.proven
 
 
 class Attempt(NamedTuple):
@@ -88,11 +91,6 @@ class Attempt(NamedTuple):
     def bound_beyond(self) -> float:
         """What holds of the minimum, should it lie outside the box."""
         return self.beyond.bound if self.beyond else math.inf
-
-    @property
-    def is_a_trial(self) -> bool:
-        """Whether some of the box's sides are made up."""
-        return self.beyond is not None and self.beyond.variable is not None
 
 
 @dataclass

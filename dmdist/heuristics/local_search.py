@@ -16,6 +16,7 @@ from dmdist.tree.search import Incumbent
 _ACCURACY = 1e-10  # As a share of how much the function varies.
 _WIDE_BARRIER, _NARROW_BARRIER, _POLISHING_BARRIER = 1.0, 1e-3, 1e-4
 _WORK_BESIDE_A_SEARCH = 100_000_000  # About as much as a round of the search itself.
+_SHARE_FOR_POLISHING = 0.2  # Of the search's work. Past it, a new point waits.
 _WORK_A_START = 200_000  # Python's own.
 
 
@@ -34,7 +35,11 @@ class LocalSearch:
         self._solver, self._decisions = Solver(smooth, domain, convex=False), decisions
         self._domain, self._random = domain, np.random.default_rng(0)
         self._starts, self._descents, self._credit = 0, 0, 0.0
-        self._most_iterations = math.inf
+        self._most_iterations, self._allowance = (
+            math.inf,
+            _SHARE_FOR_POLISHING * _WORK_BESIDE_A_SEARCH,
+        )
+        self._unpolished: Floats | None = None
 
     @property
     def spent(self) -> float:
@@ -69,9 +74,15 @@ class LocalSearch:
     ) -> Iterator[Incumbent]:
         """Descends from a search's new best point, and from more starts for a dwindling share."""
         self._most_iterations = _WORK_BESIDE_A_SEARCH / self._solver.work
-        if new is not None:
-            yield self.polish(new)
-        self._credit += work
+        self._credit, self._allowance = (
+            self._credit + work,
+            self._allowance + _SHARE_FOR_POLISHING * work,
+        )
+        self._unpolished = self._unpolished if new is None else new
+        if self._unpolished is not None and (self._allowance > 0 or not work):
+            spent, point, self._unpolished = self.spent, self._unpolished, None
+            yield self.polish(point)
+            self._allowance -= self.spent - spent
         while self._credit > self.work * self._starts * 2 and not time_is_up():
             self._credit -= self.work * self._starts * 2
             yield self.from_next_start(box)

@@ -93,7 +93,7 @@ class Solver:
         algebra = (slots + size // 3) * size * size // 2
         self._small = algebra <= _MOST_WORK_IN_KERNEL
         self.work = (
-            4 * tape.work + 40 * len(links) + (algebra if self._small else algebra // 8 + 10**5)
+            4 * tape.work + 40 * len(links) + (algebra if self._small else algebra // 8 + 2 * 10**5)
         )
         """About how many operations an iteration takes."""
         self.iterations = 0

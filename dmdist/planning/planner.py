@@ -266,9 +266,9 @@ class Planner:
         few = arguments <= tuning.few_arguments and not traits.has_many_kinks(model)
         if tuning.formula_relaxation in names:
             order, reason = [names.index(tuning.formula_relaxation)], "that relaxation was forced"
-        elif "lp" in names and model.nonlinear and not convex:
+        elif "lp" in names and model.nonlinear and (not convex or model.decisions.binds):
             order, work = [*reversed(range(len(names)))], tuning.even_turn_work
-            reason = "no other bound keeps nonconvex constraints as well"
+            reason = "its cuts keep nonlinear constraints best"
         elif names == ["mccormick", "lp"] and few:
             order, reason = [1, 0], "its nonconvex terms have few arguments"
         else:

@@ -29,6 +29,6 @@ def next_turn(rivals: Sequence[Stage], spent: tuple[str, ...], leader: str, work
     if stage.recipe.relaxation == (leader if leader in names else names[0]):
         reason = "it has proven the most so far"
     else:
-        least = min(tuning().even_turn_work * 1.5**rounds, work)
+        least = min(tuning().even_turn_work, work)
         work, reason = max(work * tuning().rivals_share, least), "another relaxation gets its turn"
     return replace(stage, name=f"{TURN}{turns + 1}", reason=reason, work=work)

@@ -120,7 +120,7 @@ class Attempts:
             else None
         )
         extent = None
-        if self._request.attempt.is_a_trial:
+        if beyond := self._request.attempt.beyond:
             extent = Extent(self._request, searcher.problem.names)
             watch = partial(extent.is_futile, reporter)
         outcome = searcher.search(plan, start, reporter, watch)
@@ -133,8 +133,8 @@ class Attempts:
             return result
         if closed and result.x is not None:
             _check_finite(result)
-        if extent:
-            if not isinstance(found := self._past_the_trial(extent, outcome), Outcome):
+        if beyond and extent and (beyond.is_a_trial or extent.has_stopped_the_stage):
+            if not isinstance(found := self._looking_beyond(extent, outcome), Outcome):
                 return found
             outcome, result, closed = found, found.result, True
         searcher.earlier, review = result, searcher.review(outcome)
@@ -149,30 +149,31 @@ class Attempts:
             check_attained(searcher.problem, self._request, plan, result)
         return result
 
-    def _past_the_trial(self, extent: Extent, outcome: Outcome) -> Outcome | Attempt | Result:
-        """What follows a stage in a trial box; or its outcome, if the outside no longer matters."""
+    def _looking_beyond(self, extent: Extent, outcome: Outcome) -> Outcome | Attempt | Result:
+        """What follows a stage, given what lies outside its box; or its outcome, to be judged."""
         searcher, request, result = self._searcher, self._request, outcome.result
-        within = min(
-            outcome.reporter.bound_within(outcome.ledger.bound()), request.sign * result.fun
-        )
+        within = outcome.reporter.bound_within(outcome.ledger.bound())
+        within = min(within, request.sign * result.fun)
         inner = dataclasses.replace(result, bound=request.sign * within)
         searcher.earlier, review = result, searcher.review(outcome._replace(result=inner))
         following = review.next_attempt(closed=outcome.closed)
-        if outcome.reporter.infeasible is not None and result.x is None and outcome.closed:
+        if extent.has_stopped_the_stage and not outcome.closed:  # It may go on as it was.
+            following = request.attempt._replace(first_node=result.nodes, cause="")
+        if outcome.reporter.infeasible is not None and outcome.closed:
             following = self._refined(outcome, review, following)
         with setting_up(request.options, self._controls):
             tol = 0.0 if result.x is None else review.tol
-            found = extent.after(result, within, None if following else tol)
-        if isinstance(found, Attempt):
-            return self._knowing(found)
-        if found.status == "unproven":
-            return found
-        searcher.earlier = found
-        if extent.settled:
-            searcher.turn_to(request.attempt._replace(beyond=extent.settled))
-        elif following:
-            return following
-        return outcome._replace(result=found, closed=True)
+            result, beyond, cause = extent.after(result, within, None if following else tol)
+        searcher.earlier = result
+        if result.status == "unproven":
+            return result
+        if cause:
+            attempt = Attempt(first_node=result.nodes, cutoff=request.attempt.cutoff, cause=cause)
+            return self._knowing(attempt._replace(box=beyond.box, beyond=beyond))
+        if following and result.gap > tol and request.sign * result.bound < request.attempt.cutoff:
+            return following._replace(beyond=beyond)
+        searcher.turn_to(request.attempt._replace(beyond=beyond))
+        return outcome._replace(result=result, closed=True)
 
     def _refined(
         self, outcome: Outcome, review: Review, following: Attempt | None

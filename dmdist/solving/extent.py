@@ -7,7 +7,7 @@ trial box's edge calls for a wider trial, and any other is the best that can be 
 
 import dataclasses
 import math
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from dmdist.display.text import printable, quoted
 from dmdist.errors import OptionError
 from dmdist.frontend.free_trace import FreeTrace
 from dmdist.frontend.options_to_model import stored, trial_in
-from dmdist.frontend.request import Attempt, Beyond, Request
+from dmdist.frontend.request import Beyond, Request
 from dmdist.polytope.domain import Box
-from dmdist.presolve.extent.boxes import padded
+from dmdist.presolve.extent.boxes import far_sides, padded
 from dmdist.presolve.extent.enclosure import Enclosure, enclosure
 from dmdist.result import Result
 from dmdist.runtime.ledger import Ledger
@@ -29,6 +29,19 @@ _MOST_TRIALS = 4
 _ON_THE_EDGE = 0.01  # As a share of a side's length.
 _SLACK_SHARE = 0.25  # Of the tolerance. With it a ray of equally good points can be dropped.
 _STILL_FALLING = 0.5  # The last fall of the best value, as a share of that before it.
+# How many times narrower a function's argument has to get to repay a restart; and any variable.
+_WORTH_A_RESTART, _WORTH_ONE_FOR_ANY = 16.0, 1e4
+
+
+class Lesson(NamedTuple):
+    """What a stage's best point has shown."""
+
+    result: Result
+    """The stage's, with the bound that now holds everywhere. If "unproven", it is final."""
+    beyond: Beyond
+    """The box that is to be searched from now on, and what lies outside it."""
+    cause: str = ""
+    """Why that is another box, if it is."""
 
 
 def box_below(request: Request, best: Result | None, box: Box) -> Box | None:
@@ -43,108 +56,102 @@ def box_below(request: Request, best: Result | None, box: Box) -> Box | None:
 
 
 class Extent:
-    """Decides, during one stage in a trial box and after it, which box is to be searched next."""
+    """Watches one stage in a box that the user did not state, and says which is to follow."""
 
     def __init__(self, request: Request, names: tuple[str, ...]) -> None:
         self._request, self._names = request, names
         self._free = cast(FreeTrace, request.free).model
         self._beyond = cast(Beyond, request.attempt.beyond)
-        self._trial: Box = np.array(self._beyond.box[0]), np.array(self._beyond.box[1])
+        self._box: Box = np.array(self._beyond.box[0]), np.array(self._beyond.box[1])
         self._found: tuple[float, Enclosure] | None = None
         self._next_look = request.attempt.first_node + tuning().nodes_before_a_look
+        self._may_widen = self._beyond.is_a_trial and self._beyond.trials + 1 < _MOST_TRIALS
         self.has_stopped_the_stage = False
 
     def is_futile(self, reporter: Reporter, ledger: Ledger) -> bool:
-        """Whether the stage had better end, as the best point so far calls for another box."""
+        """Whether the stage had better end, as the best point so far tells more of the box."""
         nodes, first = ledger.counters.nodes, self._request.attempt.first_node
         if nodes >= self._next_look and not self.has_stopped_the_stage:
-            self._next_look = nodes + 3 * (nodes - first)
-            best = reporter.best(ledger.incumbent)
+            self._next_look, best = nodes + 3 * (nodes - first), reporter.best(ledger.incumbent)
             if best.x is None:
-                is_lost = nodes - first > tuning().nodes_without_a_point
-                self.has_stopped_the_stage = is_lost and self._may_widen
+                is_over = self._may_widen and nodes - first > tuning().nodes_without_a_point
+            elif not (found := self._below(self._request.sign * best.fun, best.x)).is_finite:
+                is_over = self._may_widen and self._edge_at(best.x) is not None
             else:
-                value = self._request.sign * best.fun
-                is_cramped = self._may_widen and self._edge_at(best.x) is not None
-                self.has_stopped_the_stage = is_cramped or self._below(value, best.x).is_finite
+                is_over = self._beyond.is_a_trial or self._is_much_smaller(found.box, best.x)
+            self.has_stopped_the_stage = is_over
         return self.has_stopped_the_stage
 
-    def after(self, result: Result, within: float, tol: float | None) -> Attempt | Result:
-        """The attempt in another box; or a result that is to be judged as any other, or is final.
-
-        `within` is the bound in the trial box. `tol` is the gap that is wanted, if that has closed.
-        """
-        sign, x = self._request.sign, result.x
-        cutoff = min(sign * result.fun, self._request.attempt.cutoff)
-        is_over = tol is not None or self.has_stopped_the_stage
+    def after(self, result: Result, within: float, tol: float | None) -> Lesson:
+        """`within` is the bound in the box. `tol` is the gap that is wanted, if that is closed."""
+        sign, x, beyond = self._request.sign, result.x, self._beyond
+        value, is_over = sign * result.fun, tol is not None or self.has_stopped_the_stage
+        cutoff = min(value, self._request.attempt.cutoff)
         if cutoff == math.inf and not is_over:
-            return result
-        found = self._below(cutoff, x)
-        edge = None if x is None else self._edge_at(x)
-        if not found.is_finite and tol is not None:
+            return Lesson(result, beyond)
+        if not (found := self._below(cutoff, x)).is_finite and tol is not None:
             cutoff -= _SLACK_SHARE * tol
             found = enclosure(self._free, cutoff, x, tuning().most_open_nodes)
-        if found.is_finite:
-            return self._in_proven_box(result, within, found.box, cutoff, closed=tol is not None)
-        value, beyond = sign * result.fun, self._beyond
-        if is_over and self._may_widen and (x is None or edge is not None):
+        edge = None if x is None else self._edge_at(x)
+        is_cramped = is_over and self._may_widen and (x is None or edge is not None)
+        is_wide = found.box is not None and far_sides(self._free, found.box).any()
+        if is_cramped and is_wide and (x is None or not found.is_finite):
             wider = trial_in(self._free, found, x, beyond.trials + 1)
             wider = wider._replace(value=value, fall=beyond.value - value)
-            return self._attempt_in(wider, result, "the trial box was too small")
-        result = dataclasses.replace(
-            result, bound=sign * min(value, max(found.bound, beyond.bound))
-        )
+            return Lesson(result, wider, "the trial box was too small")
+        if found.is_finite:
+            return self._in_a_proven_box(result, within, found.box, cutoff, closed=tol is not None)
+        if not beyond.is_a_trial:
+            return Lesson(result, beyond)
+        beyond = beyond._replace(bound=max(found.bound, beyond.bound))
+        result = dataclasses.replace(result, bound=sign * min(value, beyond.bound))
         if tol is None or result.gap <= tol:
-            return result
+            return Lesson(result, beyond)
         is_falling = beyond.value - value >= _STILL_FALLING * beyond.fall
-        if edge and is_falling and found.bound == -math.inf:
+        if edge and is_falling and beyond.bound == -math.inf:
             raise self._unbounded(result, *edge)
-        return self._unproven(result, found, edge)
-
-    @property
-    def _may_widen(self) -> bool:
-        return self._beyond.trials + 1 < _MOST_TRIALS
+        return Lesson(self._unproven(result, found, edge), beyond)
 
     def _below(self, cutoff: float, x: Floats | None) -> Enclosure:
         """The enclosure that a quick look shows."""
         if self._found is None or cutoff < self._found[0]:
-            self._found = cutoff, enclosure(self._free, cutoff, x, 0)
+            by_lp = self._beyond.is_a_trial
+            self._found = cutoff, enclosure(self._free, cutoff, x, 0, by_lp=by_lp)
         return self._found[1]
 
     def _edge_at(self, x: Floats) -> tuple[int, int] | None:
-        """A variable that is near a side of the trial box which nothing proves, and that side."""
-        near = np.abs(np.subtract(self._trial, x)) <= _ON_THE_EDGE * np.ptp(self._trial, axis=0)
-        made_up = np.not_equal(self._trial, self._beyond.proven)
-        places = np.argwhere((near & made_up).T).tolist()
+        """A variable that is near a side of the box which nothing proves, and that side."""
+        near = np.abs(np.subtract(self._box, x)) <= _ON_THE_EDGE * np.ptp(self._box, axis=0)
+        places = np.argwhere((near & np.not_equal(self._box, self._beyond.proven)).T).tolist()
         return cast(tuple[int, int], tuple(places[0])) if places else None
 
-    def _in_proven_box(
+    def _is_much_smaller(self, box: Box | None, x: Floats | None) -> bool:
+        if box is None:
+            return True
+        widths = np.ptp(padded(self._free, box, x), axis=0).clip(min=1.0)
+        factors = np.where(self._free.is_nonlinear, _WORTH_A_RESTART, _WORTH_ONE_FOR_ANY)
+        return bool((np.ptp(self._box, axis=0) > factors * widths).any())
+
+    def _in_a_proven_box(
         self, result: Result, within: float, box: Box | None, cutoff: float, *, closed: bool
-    ) -> Attempt | Result:
-        lo, hi = box or self._trial
-        is_covered = (self._trial[0] <= lo).all() and (hi <= self._trial[1]).all()
-        if box is None or (is_covered and closed):
-            bound = cutoff if box is None else min(within, cutoff)
-            self.settled = self._beyond._replace(bound=cutoff, variable=None)
-            return dataclasses.replace(result, bound=self._request.sign * bound)
+    ) -> Lesson:
+        lo, hi = box or self._box
+        is_covered = (self._box[0] <= lo).all() and (hi <= self._box[1]).all()
+        if box is None or (is_covered and (closed or not self._is_much_smaller(box, result.x))):
+            bound = self._request.sign * (cutoff if box is None else min(within, cutoff))
+            beyond = Beyond(self._beyond.box, self._beyond.box, cutoff)
+            return Lesson(dataclasses.replace(result, bound=bound), beyond)
         proven = stored(padded(self._free, box, result.x))
-        beyond = Beyond(proven, proven, cutoff, None)
-        return self._attempt_in(beyond, result, "the best point bounds every variable")
-
-    settled: Beyond | None = None
-    """What is now known of the trial box's outside, if no more is to be asked about that."""
-
-    def _attempt_in(self, beyond: Beyond, result: Result, cause: str) -> Attempt:
-        attempt = Attempt(first_node=result.nodes, cutoff=self._request.attempt.cutoff)
-        return attempt._replace(box=beyond.box, beyond=beyond, cause=cause)
+        return Lesson(result, Beyond(proven, proven, cutoff), "the best point bounds each variable")
 
     def _unproven(self, result: Result, found: Enclosure, edge: tuple[int, int] | None) -> Result:
         i, side = edge or np.argwhere(np.isinf(cast(Box, found.box)).T)[0].tolist()
         name, where, limit = quoted(self._names[i]), *(("below", "lower"), ("above", "upper"))[side]
-        outcome = "no feasible point was found" if result.x is None else "this is the best point"
+        outcome = "no point is feasible" if result.x is None else "this is the best point"
         message = (
-            f"Not proven: nothing bounds {name} from {where}, and {outcome} with that between "
-            f"{self._trial[0][i]:.3g} and {self._trial[1][i]:.3g}. Give it {limit} bounds."
+            f"Not proven: nothing bounds {name} from {where}. With it between "
+            f"{self._box[0][i]:.3g} and {self._box[1][i]:.3g}, and any like it in such a range, "
+            f"{outcome}. Give {limit} bounds."
         )
         return dataclasses.replace(
             result, status="unproven", message=printable(message), guarantee=None

@@ -3,7 +3,6 @@
 A trial box proves nothing of what lies outside it. It serves to find a point, and so a cutoff.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.polytope.domain import Box
 from dmdist.presolve.bounds import rounded_up
+from dmdist.presolve.extent.dominance import narrow_by_dominance
 from dmdist.presolve.extent.free_model import FAR, FreeModel
 
 _FIRST_RADIUS, _GROWTH, _ROOM = 16.0, 256.0, 4.0
@@ -54,9 +54,10 @@ def trial_box(free: FreeModel, outer: Box, near: Floats | None, trials: int) -> 
     node = probe if is_alive else node
     # Once the functions' arguments are finite, propagation bounds what depends on them.
     for i in np.argsort(~free.is_nonlinear, kind="stable").tolist():
+        if not free.is_nonlinear[i] and np.isinf(free.box_of(node))[:, i].any():
+            narrow_by_dominance(free, node)
         if far_sides(free, free.box_of(node))[:, i].any():
-            own = radius if free.is_nonlinear[i] else max(radius, _needed(free, node, i))
-            node = _clipped(free, node, i, (centre[i], own), is_alive)
+            node = _clipped(free, node, i, (centre[i], radius), is_alive)
     return padded(free, (node[0, : free.n], node[1, : free.n]))
 
 
@@ -77,21 +78,3 @@ def _clipped(
             return part
         radius *= _FIRST_RADIUS
     return first
-
-
-def _needed(free: FreeModel, node: Floats, i: int) -> float:
-    """How far a variable that is in no function may have to go, to make up for a row's others."""
-    (lo, hi), limits = free.box_of(node), free.tape.limits
-    centre = np.clip(0.0, lo, hi)
-    lo, hi = np.where(np.isinf(lo), centre, lo), np.where(np.isinf(hi), centre, hi)
-    lo[i] = hi[i] = centre[i]
-    least, most = free.ranges((lo, hi))[:, limits["entry"]]
-    rows, variable = free.constraints.rows, i
-    factors = [
-        next((f for each, f in expr.terms.items() if each.age == variable), 0.0)
-        for expr in free.constraints.exprs
-    ]
-    with np.errstate(all="ignore"):
-        lacks = np.fmax(most - limits["most"], limits["least"] - least)
-        moves = lacks / np.abs([*factors, 0.0, *rows.matrix[:, i]])
-    return float(_ROOM * moves[moves < math.sqrt(FAR) * 1e3].max(initial=0.0))

@@ -1,7 +1,7 @@
 """A box round all feasible points below a cutoff, by a short search of nodes with infinite sides.
 
 A node is dropped if it is empty or its bound reaches the cutoff, and joins the box once it is
-finite. If none is left, every point outside the box is proven to be above the cutoff.
+finite. If none is left, no point outside the box can beat both the cutoff and all within.
 """
 
 import heapq
@@ -16,6 +16,7 @@ from dmdist.arrays import Floats
 from dmdist.atoms.table import PRODUCT
 from dmdist.polytope.domain import Box
 from dmdist.presolve.extent.coercivity import narrow_by_growth
+from dmdist.presolve.extent.dominance import narrow_by_dominance
 from dmdist.presolve.extent.free_model import FAR, FreeModel
 from dmdist.presolve.extent.outer_approximation import OuterApproximation
 
@@ -27,7 +28,7 @@ class Enclosure(NamedTuple):
     """What is known of the feasible points below a cutoff."""
 
     box: Box | None
-    """It holds them all, and may have infinite sides. None if there is no such point."""
+    """It holds each, or one that is no worse, and may have infinite sides. None if there is none."""
     bound: float
     """The objective is at least this at every feasible point."""
 
@@ -81,6 +82,7 @@ class _Tree:
             if not 0 < endless < before:
                 return True
             narrow_by_growth(free, root)
+            narrow_by_dominance(free, root)
             is_stuck = self._by_lp and np.isinf(free.box_of(root)).sum() == endless
             if is_stuck and not all(free.propagated(root) for _ in self._lp.tighten(root)):
                 return False

@@ -8,8 +8,9 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.atoms.cells import CELL
+from dmdist.model.columns import AffineColumn
 from dmdist.model.constraints import Constraints, NonlinearConstraint
-from dmdist.model.expression import Expr
+from dmdist.model.expression import Expr, Variable
 from dmdist.model.layout import Layout
 from dmdist.polytope.domain import Box
 from dmdist.stopping import check_stop
@@ -28,9 +29,20 @@ class FreeModel:
     """
 
     def __init__(
-        self, objective: Expr | None, constraints: Constraints, box: Box, integer: Any
+        self,
+        objective: Expr | None,
+        constraints: Constraints,
+        box: Box,
+        integer: Any,
+        *,
+        is_whole: bool,
+        widening: float,
     ) -> None:
-        """The objective is None if its form is unknown."""
+        """The objective is None if its form is unknown. It `is_whole` if nothing is left out.
+
+        The constraints' sides have been moved out by the share `widening`.
+        """
+        self.is_whole, self.widening = is_whole and objective is not None, widening
         self.objective, self.constraints, self.box = objective, constraints, box
         self.n, self.width = len(integer), constraints.rows.matrix.shape[1]
         self.integer = np.pad(integer, (0, self.width - self.n))
@@ -80,8 +92,20 @@ class FreeModel:
         """Whether each variable is in the argument of a function."""
         own = [self.objective] if self.objective else []
         terms = (node for expr in (*own, *self.constraints.exprs) for node in expr.terms)
-        inner = Expr(0.0, {node: 1.0 for node in terms if node.operands or node.length})
-        if inner.terms and inner.graph.has_columns:
-            return np.ones(self.n, dtype=bool)
-        used = [node.age for node in inner.used_nodes() if not node.operands]
-        return np.isin(np.arange(self.n), used)
+        used = np.zeros(self.width, dtype=bool)
+        for node in Expr(
+            0.0, {each: 1.0 for each in terms if each.atom is not Variable}
+        ).used_nodes():
+            if node.atom is Variable:
+                used[node.age] = True
+            elif node.atom is AffineColumn and node.degree:
+                used |= node.data.arrays[0].any(axis=0)
+        return used[: self.n]
+
+    def slopes(self, i: int) -> list[float]:
+        """Those of each limit and last of the objective, in a variable that is in no argument."""
+        factors = [
+            next((f for node, f in expr.terms.items() if node.age == i), 0.0)
+            for expr in (*self.constraints.exprs, self.objective or Expr(0.0))
+        ]
+        return [*factors[:-1], 0.0, *self.constraints.rows.matrix[:, i], factors[-1]]
