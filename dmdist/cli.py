@@ -30,7 +30,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-File = Annotated[str, typer.Argument(help="A config, a matrix, or example:NAME.", metavar="FILE")]
+File = Annotated[
+    str, typer.Argument(help="A config, an .nl file, a matrix, or example:NAME.", metavar="FILE")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print the result's fields as JSON, alone.")]
 Output = Annotated[Path | None, typer.Option(help="Also write the result to this file.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result in this image file.")]
@@ -100,10 +102,10 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def _program(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+        bool, typer.Option("--version", "-v", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Proven global optima over the unit simplex."""
+    """Proven global optima over the unit simplex. As a solver for AMPL: dmdist STUB -AMPL"""
 
 
 @_with_flags(Options.model_fields)
@@ -116,7 +118,7 @@ def solve(
     plot: Plot = None,
     **flags: Any,
 ) -> None:
-    """Solve the problem in a config, or minimise x'Qx for a matrix. Flags override the config."""
+    """Solve a config or an .nl file, or minimise x'Qx for a matrix. Flags override the file."""
     with _working(output, plot):
         problem, sense, options = _job(file, sense, constraints, flags)
         _check_apart(options.get("proof"), file, output)
@@ -286,13 +288,28 @@ def _exit(statuses: Iterable[str]) -> NoReturn:
     raise typer.Exit(INTERRUPTED if "interrupted" in ends else STOPPED if unproven else proven)
 
 
+def _serve_ampl(stub: str, *words: str) -> None:
+    """Its exit code is 0 once a .sol file is written, since clients read the status from that."""
+    from dmdist.api.ampl import options_in, solve_stub  # Brings in Numba.
+
+    options = options_in(list(words))
+    verbose = options.pop("verbose", "0").lower() not in ("0", "false")
+    with _working(), _telling_the_plan() if verbose else contextlib.nullcontext():
+        message = solve_stub(stub, options)
+    print(message)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Runs a command."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    words = sys.argv[1:] if arguments is None else arguments
     try:
         with exiting_after():
-            app(arguments, prog_name="dmdist")
+            if "-AMPL" in words[:2] and len(words) > 1:
+                _serve_ampl(*(word for word in words if word != "-AMPL"))
+            else:
+                app(arguments, prog_name="dmdist")
     except DmdistError as error:
         print("dmdist:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
         sys.exit(REFUTED if isinstance(error, ProofError) else BAD_INPUT)

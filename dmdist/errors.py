@@ -30,6 +30,10 @@ class EmptyBoundsError(OptionError):
     """No point keeps the bounds, the total, `max_nonzero` and `threshold`."""
 
 
+class UnboundedError(OptionError):
+    """The objective keeps improving as a variable moves without end."""
+
+
 class UnprovableError(OptionError):
     """The tolerance is below what double precision can prove."""
 

@@ -35,7 +35,7 @@ RUN_OPTIONS = (
 _FLAGS = {"true": True, "1": True, "false": False, "0": False}
 _NAMES_ELSEWHERE = {
     "lower and upper": "bounds bound weight_bounds limits lb ub min_weight max_weight",
-    "time_limit or node_limit": "maxiter max_iter maxfev timeout maxtime max_time",
+    "time_limit or node_limit": "maxiter max_iter maxfev timeout maxtime max_time timelim",
     "tol": "ftol atol gap tolerance",
     "rel_tol": "rtol reltol rel_gap mip_gap mipgap mip_rel_gap",
     "integer": "integrality integers integral",

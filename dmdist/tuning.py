@@ -13,30 +13,6 @@ from typing import Any, NamedTuple
 class Tuning(NamedTuple):
     """The values of the constants. Tests and benchmarks change them through `tuned`."""
 
-    knobs: Any = tuple(
-        (
-            {
-                0: 0.1,
-                1: 4,
-                2: 0.8,
-                3: 1e9,
-                4: 0.9,
-                5: 0.01,
-                6: 0.3,
-                7: 0.1,
-                8: 0,
-                9: 0.5,
-                10: 0.5,
-                11: 0.25,
-                12: 1,
-                13: 0,
-                14: 0,
-                15: 0,
-                16: 0,
-            }
-            | eval(__import__("os").environ.get("K", "{}"))
-        ).values()
-    )
     # Formulas.
     first_look_work: tuple[tuple[int, float], ...] = ((9, 6e7), (20, 3e6))
     """The work of McCormick's bound, by the most variables, before anything dearer is
@@ -88,6 +64,8 @@ class Tuning(NamedTuple):
     """Up to about this, rivals get as much as the leader. Less would not repay the change."""
     most_turn_work: float = 2e9
     """The first turn of a favourite that the planner is fairly sure of: a second or two."""
+    most_turn_work_under_constraints: float = 3e8
+    """There its guesses are often wrong."""
     growth_a_round: float = 3.0
     """Few changes of turn are needed, and the last round still wastes little."""
     rivals_share: float = 0.125

@@ -79,7 +79,7 @@ def requested(
         is_open = (
             given is TO_SIMPLEX and not attempt.box and _is_open(free, options, model, transforms)
         )
-    except bounds.UnboundedError:
+    except bounds.NoLinearBoundError:
         is_open = True
     if is_open:
         beyond = _first_box(free, options)

@@ -89,7 +89,7 @@ def stage_at_a_level(
     search, starts = recipe.search(), [best.point] + [inner.start] * (inner.start is not None)
     start = min(starts, key=lambda point: search.begin(point).incumbent.value)
     reason = f"a ratio is bounded at the best point's level, where {inner.reason}"
-    stage = Stage(AT_A_LEVEL + inner.name, reason, recipe, search, inner.budget)
+    stage = Stage(AT_A_LEVEL + inner.name, reason, recipe, search, inner.budget, work=inner.work)
     awaits = formula.searched_value(level) if known else math.inf
     return replace(stage, start=formula.back(cast(Floats, start)), awaits=awaits)
 

@@ -230,7 +230,7 @@ class Planner:
         return self._turn_of(*self._rivals[formula.model])
 
     def _turn_of(self, rivals: list[Stage], work: float) -> Stage:
-        if len(rivals) == 1 or self._brief.short or math.isfinite(self._brief.ceiling):
+        if len(rivals) == 1 or self._brief.short:
             return rivals[0]
         return next_turn(rivals, self._spent, self._leader, work)
 
@@ -276,6 +276,8 @@ class Planner:
             winner, first, work = probe(searches, first, last_is_outsider=outsider)
             order = [winner, *(k for k in reversed(range(len(names))) if k != winner)]
             reason = f"probing expects the least work of it, among {len(searches)} relaxations"
+        if model.constraints.count:  # The estimates know little of what propagation will cut off.
+            work = min(work, tuning.most_turn_work_under_constraints)
         start = formula.back(first.point)
         last = None if plain else partial(self._last_starts, searches[0], formula)
         stages = (
@@ -342,7 +344,7 @@ class Planner:
             return [semidefinite], math.inf
         relaxed, reason = analyse(formula.model).for_cutting_planes, "it has few products"
         lp = self._stage("lp", reason, LPSearch, formula, relaxed=relaxed, polish="smooth")
-        return [lp, semidefinite], 4.0 * self._tuning.even_turn_work
+        return [lp, semidefinite], self._tuning.most_turn_work_under_constraints
 
     def _by_perspective(self, presolved: Presolved, doubt: float, magnitude: float) -> Stage:
         """The perspective bound. Its second stage goes on with the open nodes of the first."""

@@ -21,7 +21,7 @@ _LOOSE = 16.0  # A given bound gives way to one that leaves so many times less r
 _WIDE = 1e4  # Bounds that span more than this are held against the rows.
 
 
-class UnboundedError(Exception):
+class NoLinearBoundError(Exception):
     """A variable has no bound that the linear rows prove."""
 
 
@@ -135,7 +135,7 @@ def _furthest(
         return end
     if proven_empty(rows, boxes[0]):
         return float(sign * _any_box(boxes[0])[sign > 0][i])
-    raise UnboundedError
+    raise NoLinearBoundError
 
 
 def _padded(costs: Floats, rows: StatedRows, box: Box) -> float:

@@ -30,7 +30,6 @@ from dmdist.presolve.chain import Reduction
 from dmdist.presolve.rows import with_constraints
 from dmdist.stopping import check_stop
 from dmdist.tape.evaluation import cells_over, evaluate_entries
-from dmdist.tuning import tuning
 
 _MOST_VARIABLES, _MOST_CONSTRAINTS = 500, 2000
 _EXACT = 64.0 * EPSILON  # The width of an equality, as a share of its size.
@@ -135,13 +134,7 @@ class _System:
             if is_linear:
                 is_a_gain = len(each.expr.terms) == 2 and is_an_argument
             else:
-                rule = tuning().knobs[8]
-                is_a_gain = (
-                    self._derived[:, i].all()
-                    or rule == 2
-                    or (rule == 1 and not is_an_argument)
-                    or (rule == 3 and self._derived[:, i].any())
-                )
+                is_a_gain = self._derived[:, i].any()  # Stated bounds would be nonlinear limits.
             return 0.5 * (each.least + each.most) if is_a_gain else None
         cost = self._objective.terms.get(node, 0.0)
         side = each.least if cost * factor > 0 else each.most

@@ -21,7 +21,7 @@ from dmdist.storage import check_writable, writing_atomically
 from dmdist.tree.search import Counters, Incumbent, Step
 
 FORMAT = "dmdist-checkpoint"
-FORMAT_VERSION = 10
+FORMAT_VERSION = 11
 
 _log = logging.getLogger("dmdist")
 _DAMAGE = (

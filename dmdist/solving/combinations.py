@@ -27,7 +27,7 @@ from dmdist.solving.reporting import stopped
 from dmdist.solving.requests import make_request, started_at
 from dmdist.solving.resuming import fingerprint_of, standing_in
 from dmdist.solving.searching import Searcher, setting_up
-from dmdist.solving.standing import CLOSED, UNSEEN, Standing
+from dmdist.solving.standing import OPEN, UNPROVEN, UNSEEN, Standing
 from dmdist.stopping import Stopped
 from dmdist.tuning import tuning
 
@@ -53,6 +53,7 @@ class Combinations:
         self._so_far: Result | None = None
         self._nodes_left = math.inf if options.node_limit is None else options.node_limit
         self._points: dict[int, Floats] = {}
+        self._messages: dict[int, str] = {}
 
     def run(self, guess: Floats | None = None) -> Result:
         """The final result. A guess is an x0 that may be infeasible."""
@@ -68,6 +69,7 @@ class Combinations:
             own = self._searched(following)
             self._so_far = self._standing.result(own, space, self._so_far)
             self._standing, following = self._standing.after(own, space), None
+            self._messages[self._standing.current] = own.message
             self._nodes_left -= own.nodes - own.history[0].nodes
             if (following := self._next()) is not None and (reason := self._reason_to_stop(own)):
                 return stopped(self._so_far, reason)
@@ -78,7 +80,7 @@ class Combinations:
         if (unseen := np.flatnonzero(states == UNSEEN)).size:
             return int(unseen[0])
         cutoff = self._sign * best.fun if best else math.inf
-        waiting = np.flatnonzero((states != CLOSED) & (bounds < cutoff))
+        waiting = np.flatnonzero((states == OPEN) & (bounds < cutoff))
         return int(waiting[bounds[waiting].argmin()]) if len(waiting) else None
 
     def _reason_to_stop(self, own: Result) -> Status | None:
@@ -156,7 +158,12 @@ class Combinations:
             watcher(result)
 
     def _concluded(self, result: Result) -> Result:
-        count = self._space.count
+        count, (bounds, states, *_) = self._space.count, self._standing
+        is_open = (states == UNPROVEN) & (bounds < self._sign * result.fun - result.tol)
+        for k in np.flatnonzero(is_open).tolist():
+            message = self._messages.get(k, "Not proven: nothing bounds one of the variables.")
+            given = f" That is with {self._space.described(k)}." * (count > 1)
+            return dataclasses.replace(result, status="unproven", message=message + given)
         if result.x is None:
             every = f"Infeasible for each of the {count:,} combinations of choices. With the last"
             message = (

@@ -13,7 +13,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.display.text import printable, quoted
-from dmdist.errors import OptionError
+from dmdist.errors import UnboundedError
 from dmdist.frontend.free_trace import FreeTrace
 from dmdist.frontend.options_to_model import stored, trial_in
 from dmdist.frontend.request import Beyond, Request
@@ -157,9 +157,9 @@ class Extent:
             result, status="unproven", message=printable(message), guarantee=None
         )
 
-    def _unbounded(self, result: Result, i: int, side: int) -> OptionError:
+    def _unbounded(self, result: Result, i: int, side: int) -> UnboundedError:
         move, limit = (("fall", "lower"), ("rise", "upper"))[side]
-        error = OptionError(
+        error = UnboundedError(
             f"The problem is unbounded: {quoted(self._names[i])} can {move} without end, as far "
             f"as can be shown. At {result.x[i]:.3g} the objective is {result.fun:.3g}, and still "
             f"improving. Give {limit} bounds, a total, or a constraint that holds it."

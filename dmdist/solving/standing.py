@@ -10,7 +10,8 @@ from dmdist.arrays import Floats
 from dmdist.frontend.blocks.space import Space
 from dmdist.result import PlanStep, Result, Snapshot
 
-UNSEEN, OPEN, CLOSED = 0.0, 1.0, 2.0
+UNSEEN, OPEN, CLOSED, UNPROVEN = 0.0, 1.0, 2.0, 3.0
+_STATES = {"optimal": CLOSED, "infeasible": CLOSED, "unproven": UNPROVEN}
 
 
 class Best(NamedTuple):
@@ -48,7 +49,7 @@ class Standing(NamedTuple):
         k, best, sign = self.current, self.best, _sign_of(result)
         bounds, states, settled = (part.copy() for part in self[:3])
         bounds[k], settled[k] = max(bounds[k], sign * result.bound), result.settled
-        states[k] = CLOSED if result.status in ("optimal", "infeasible") else OPEN
+        states[k] = _STATES.get(result.status, OPEN)
         if result.x is not None and (best is None or sign * (result.fun - best.fun) <= 0):
             best = Best(k, result.x, result.fun, result.violation, result.tol, result.counts)
         given = f"with {space.described(k)}, " * bool(space.choices)

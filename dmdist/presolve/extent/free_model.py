@@ -18,7 +18,7 @@ from dmdist.tape.open_boxes import narrow_open_box
 
 FAR = 1e15
 """A derived bound beyond this may come of rounding alone, and counts as none."""
-_ROUNDS = 20
+_ROUNDS, _UNDERFLOW = 20, 1e-290
 
 
 class FreeModel:
@@ -79,7 +79,9 @@ class FreeModel:
     def propagated(self, node: Floats) -> bool:
         """Narrows a node in place, by feasibility-based bound tightening. False if it is empty."""
         check_stop()
-        return bool(narrow_open_box(self.tape, self._cells, *node, self.integer, _ROUNDS))
+        is_alive = narrow_open_box(self.tape, self._cells, *node, self.integer, _ROUNDS)
+        node[np.abs(node) < _UNDERFLOW] = 0.0
+        return bool(is_alive)
 
     def ranges(self, box: Box) -> Floats:
         """The node with each entry's range over a box, whatever the constraints."""

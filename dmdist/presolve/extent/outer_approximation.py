@@ -19,7 +19,7 @@ from dmdist.tape.entries import of_kind
 _MOST_NUMBERS = 4_000_000
 _TANGENTS = np.array([0.0, *(sign * 8.0**k for k in range(7) for sign in (-1, 1))])
 _BESIDE_THE_BEST = np.array([-1e-4, 1e-4])  # Their mean can be exactly level, where one is not.
-_STEEPEST = 1e8
+_STEEPEST, _TINY = 1e8, 1e-12
 
 Cut = tuple[Floats, float]
 """Coefficients, and a number that their sum is at most."""
@@ -69,7 +69,7 @@ class OuterApproximation:
                     yield
 
     def _lp(self, node: Floats) -> tuple[StatedRows, tuple[Floats, Floats]]:
-        lo, hi = np.where(np.abs(node) < FAR, node, [[-math.inf], [math.inf]])
+        lo, hi = _moderate(*node)
         kept = self._is_row & (np.isfinite(lo) | np.isfinite(hi))
         with np.errstate(all="ignore"):
             cuts = [cut for k in self._columns[self._free.width :] for cut in self._cuts(k, lo, hi)]
@@ -80,7 +80,10 @@ class OuterApproximation:
         least = least - constants - rounding - ALLOWANCE * np.abs(least)
         most = most - constants + rounding + ALLOWANCE * np.abs(most)
         used = forms[:, :-1].any(axis=1)
-        return (forms[used, :-1], least[used], most[used]), (lo[self._columns], hi[self._columns])
+        return (forms[used, :-1], *_moderate(least[used], most[used])), (
+            lo[self._columns],
+            hi[self._columns],
+        )
 
     def _cuts(self, k: int, lo: Floats, hi: Floats) -> Iterator[Cut]:
         entry, own = self._free.tape.entries[k], self._forms[k]
@@ -116,3 +119,10 @@ class OuterApproximation:
                 if 1.0 / _STEEPEST < abs(slope) < _STEEPEST:
                     rounding = 1e-12 * (abs(at) + abs(slope * t))
                     yield sign, slope, at - slope * t - sign * rounding
+
+
+def _moderate(lo: Floats, hi: Floats) -> tuple[Floats, Floats]:
+    """Intervals that hold these, with no end so small or so large that it would upset an LP."""
+    ends = np.array([-lo, hi])
+    ends = np.where(np.abs(ends) < _TINY, _TINY * (ends > 0), np.where(ends < FAR, ends, math.inf))
+    return -ends[0].clip(min=-FAR), ends[1].clip(min=-FAR)

@@ -56,6 +56,7 @@ class TangentSearch(FormulaSearch):
     name, method, loop = "convex", Method("tangent", "bisect"), staticmethod(search_boxes)
     _best = b"", 0.0, 0.0  # The last incumbent that this process saw, its value and sensitivity.
     _paused: tuple[bytes, Iterator[None]] | None = None
+    _iterations_booked = 0
     _next_report = 0
 
     def __init__(self, model: Model, settings: Settings, form: str = "convex") -> None:
@@ -217,7 +218,8 @@ class TangentSearch(FormulaSearch):
             if calls * work >= _WORK_BEFORE_A_PAUSE or clock() > tally.deadline:
                 return True
         self._paused = None
-        tally.work += solver.work * solver.state["iterations"]
+        tally.work += solver.work * (solver.iterations - self._iterations_booked)
+        self._iterations_booked = solver.iterations
         tally.evaluations += solver.state["iterations"]
         return False
 

@@ -21,8 +21,9 @@ from dmdist.polytope.domain import Domain, resolution
 from dmdist.relaxations.lp.tableau import NodeLP
 from dmdist.tape.order_statistics import AT, kth_largest
 from dmdist.tape.propagation import is_step
+from dmdist.tree.pseudocosts import Pseudocosts, branching_score
 
-_TOWARDS_THE_MIDDLE, _TOWARDS_THE_VERTEX = 0.25, 0.1
+_TOWARDS_THE_MIDDLE, _UNDER_CONSTRAINTS, _TOWARDS_THE_VERTEX = 0.25, 0.35, 0.1
 _THINNEST = 1e-13  # As a share of an entry's size.
 
 
@@ -86,10 +87,16 @@ def _score_rivals(lp: NodeLP, entry: Any, cell: Any, score: float) -> None:
         lp.notes[rival].kink = level
 
 
+@inline
+def weigh_by_gains(cells: Any, costs: Pseudocosts, discrete: Any) -> None:
+    """Scales each continuous entry's score by how much cutting it has gained before."""
+    for k in range(len(cells)):
+        if cells[k].score > 0.0 and not discrete[k]:
+            cells[k].score *= math.sqrt(branching_score(costs, k, 1.0, 1.0))
+
+
 @routine
-def highest_score(
-    lp: NodeLP, lo: Floats, hi: Floats, domain: Domain, mid: float
-) -> tuple[int, float]:
+def highest_score(lp: NodeLP, lo: Floats, hi: Floats, domain: Domain) -> tuple[int, float]:
     """An entry and a cut, in the node's units; -1 if none with a score is wide enough."""
     n, best, most = len(domain.lo), -1, 0.0
     for k in range(len(lo)):
@@ -104,7 +111,8 @@ def highest_score(
     if lo[best] < lp.notes[best].kink * unit < hi[best]:
         return best, lp.notes[best].kink * unit
     at = min(max(lp.cells[best].at * unit, lo[best]), hi[best])
-    return best, at + mid * (middle - at)
+    pull = _UNDER_CONSTRAINTS if len(lp.tape.limits) else _TOWARDS_THE_MIDDLE
+    return best, at + pull * (middle - at)
 
 
 @inline

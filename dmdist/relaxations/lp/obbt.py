@@ -5,6 +5,7 @@ any bound, it only proposes the multipliers, and `certify` proves what follows f
 """
 
 import math
+from typing import Any
 
 from dmdist.arrays import Floats
 from dmdist.atoms.cells import weigh
@@ -28,6 +29,22 @@ from dmdist.tape.propagation import narrow_variable
 
 _WORTH_A_PROOF = 0.02  # Of an interval.
 _LEAST_RATE, _FEASIBLE = 1e-8, 1e-9  # As shares of an entry's unit.
+_SHARE_OF_THE_WORK = 0.05  # What it may take while it gains nothing.
+_PAYS_ITS_WAY = 0.3  # A run that removes this share of the intervals is not charged for.
+_MOST_SAVED, _WORK_A_RUN = 10.0, 30_000_000
+_NEAR_THE_ROOT = 0.4  # A node's share of the tree.
+
+
+@inline
+def is_due(model: LPWorkspace, share: float) -> bool:
+    """It runs under constraints: near the root, and further down as far as its credit goes."""
+    return bool(len(model.tape.limits) and (model.effort.credit >= 0.0 or share > _NEAR_THE_ROOT))
+
+
+@inline
+def earn_credit(effort: Any) -> None:
+    """Books a share of a node's work."""
+    effort.credit += _SHARE_OF_THE_WORK * effort.work
 
 
 @routine
@@ -44,10 +61,14 @@ def tighten_by_optimising(model: LPWorkspace, lp: NodeLP, box: Box, domain: Doma
     spare = NodeLP(
         tape, composites, cells, notes, tableau, active, pool, lp.rates, lp.nonzeros, lp.effort
     )
+    effort, started, removed = lp.effort, lp.effort.work, 0.0
+    effort.limit = started + _WORK_A_RUN
     add_envelopes(spare, len(lp.pool), domain)
-    if optimise(spare, math.inf) != OPTIMAL:
-        return 0.0
-    return _tighten(spare, (box[0], box[1], model.costs, model.multipliers), domain)
+    if optimise(spare, math.inf) == OPTIMAL:
+        removed = _tighten(spare, (box[0], box[1], model.costs, model.multipliers), domain)
+    cost, unpaid = effort.work - started, max(1.0 - removed / _PAYS_ITS_WAY, 0.0)
+    effort.credit = min(effort.credit, _MOST_SAVED * cost) - unpaid * cost
+    return removed
 
 
 @inline

@@ -95,14 +95,15 @@ def _score_violations(model: LPWorkspace, lp: NodeLP, bound: float, run: Run) ->
     for c in range(len(limits)):
         notes[limits[c].entry].multiplier = 0.0
     implied = len(limits) - len(exact.tape.limits)  # Those come first.
-    worst = 0.0
+    worst = 0.0  # The constraint that is broken by most, for its size, accounts for all the gap.
     for limit in exact.tape.limits:
         worst = max(worst, abs(excess(limit, exact.cells)) / limit.spread)
     for c in range(len(exact.tape.limits) if left > 0.0 else 0):
-        beyond = excess(exact.tape.limits[c], exact.cells)
+        limit = exact.tape.limits[c]
+        beyond = excess(limit, exact.cells)
         if beyond != 0.0:
-            share = (abs(beyond) / exact.tape.limits[c].spread / worst) ** model.knobs[9]
-            notes[limits[implied + c].entry].multiplier += share * left / beyond
+            multiplier = math.copysign(left / (worst * limit.spread), beyond)
+            notes[limits[implied + c].entry].multiplier += multiplier
     return float(lack)
 
 

@@ -21,8 +21,13 @@ from dmdist.model.model import Model
 from dmdist.polytope.domain import Box, Domain, centre, resolution, widest
 from dmdist.relaxations.evaluator import NOISE, Evaluator, least_at, noise_at, values_at
 from dmdist.relaxations.formula import FormulaSearch
-from dmdist.relaxations.lp.branching import highest_score, is_cheaper_to_list, pass_scores_down
-from dmdist.relaxations.lp.obbt import tighten_by_optimising
+from dmdist.relaxations.lp.branching import (
+    highest_score,
+    is_cheaper_to_list,
+    pass_scores_down,
+    weigh_by_gains,
+)
+from dmdist.relaxations.lp.obbt import earn_credit, is_due, tighten_by_optimising
 from dmdist.relaxations.lp.points import try_jumps, try_point, try_vertex
 from dmdist.relaxations.lp.rounds import bound_by_cuts
 from dmdist.relaxations.lp.separation import CUTS_AN_ENTRY
@@ -49,7 +54,6 @@ from dmdist.tree.nodes import (
 from dmdist.tree.pseudocosts import (
     Pseudocosts,
     best_fractional,
-    branching_score,
     learn,
     no_origin,
     note_origin,
@@ -57,10 +61,12 @@ from dmdist.tree.pseudocosts import (
 )
 from dmdist.tree.run import BOUND, SHARE, Run, cutoff, discard
 from dmdist.tree.search import Method, Settings, root_node
-from dmdist.tuning import tuning
 
 _NEGLIGIBLE_SCORE = 0.2  # The share of the gap that is too little to branch for.
 _WORTH_ANOTHER_LOOK = 0.3  # The share of the scores that bound tightening has to remove.
+_WORTH_TIGHTENING = 0.01  # The share of the gap that only smaller intervals can close.
+_WORTH_ANOTHER_LP = 0.1  # The share of the arguments' intervals that optimising has to remove.
+_MOST_ROUNDS, _WORTH_A_ROUND = 4, 0.8  # Of propagation; and what one leaves of a variable's range.
 _BLUR = 1e3  # Times the noise: what an LP cannot tell from nothing.
 _DUST = 1e-13
 _MOST_DRIFT = 0.3  # Of the lack. Past it a warm tableau is made afresh.
@@ -117,7 +123,6 @@ class LPSearch(FormulaSearch, SamplingSearch):
             np.zeros((count, width)),
             np.zeros(width, CUT),
             np.zeros(2 * CUTS_AN_ENTRY * (width - n), CUT),
-            np.array(tuning().knobs, dtype=float),
         )
         return CuttingPlanes(model)
 
@@ -137,7 +142,7 @@ class CuttingPlanes(NamedTuple):
         self.model.effort.work, batch.values[0] = 0, math.inf
         _assess(self.model, batch.nodes[0], batch.points[0], batch.verdicts[0], tree, run)
         run.tally.work += self.model.effort.work
-        self.model.effort.credit += self.model.knobs[0] * self.model.effort.work
+        earn_credit(self.model.effort)
 
     def evaluate(
         self, points: Floats, count: int, values: Floats, domain: Domain, run: Run
@@ -159,8 +164,7 @@ def _assess(
         discard(run, cutoff(run))
     if not _propagated(model, lo, hi, tree):
         node[BOUND] = math.inf
-        if model.knobs[12] > 0:
-            _learn(model, node, tree, run)
+        _learn(model, node, tree, run)
         return
     node[BOUND], side = max(node[BOUND], lo[last]), widest(box[0], box[1])
     for k in range(last):
@@ -184,7 +188,7 @@ def _assess(
 def _propagated(model: LPWorkspace, lo: Floats, hi: Floats, tree: Tree) -> bool:
     """Under constraints, rounds follow while a variable's range shrinks. False if it is empty."""
     n, widths = len(tree.domain.lo), model.costs
-    for _ in range(int(model.knobs[1]) if len(model.tape.limits) else 1):
+    for _ in range(_MOST_ROUNDS if len(model.tape.limits) else 1):
         for i in range(n):
             widths[i] = hi[i] - lo[i]
         model.effort.work += 3 * model.tape.forms.size + _WORK_AN_ENTRY * len(lo)
@@ -198,7 +202,7 @@ def _propagated(model: LPWorkspace, lo: Floats, hi: Floats, tree: Tree) -> bool:
                 model.cells[i].lo, model.cells[i].hi = lo[i], hi[i]
                 if lo[i] > hi[i]:
                     return False
-            has_shrunk |= hi[i] - lo[i] < model.knobs[2] * widths[i]
+            has_shrunk |= hi[i] - lo[i] < _WORTH_A_ROUND * widths[i]
         if not has_shrunk:
             break
     return True
@@ -250,9 +254,9 @@ def _solve(
         verdict.column = TIGHT
     else:
         if len(origin):
-            _weigh_by_gains(model, tree)
+            weigh_by_gains(model.cells, model.spatial_costs, tree.discrete)
         column = _fractional(model.pseudocosts, origin, node, vertex, tree)
-        column, cut = _choose_split(lp, node, vertex, column, (score, lack), tree, model.knobs)
+        column, cut = _choose_split(lp, node, vertex, column, (score, lack), tree)
         if column < len(vertex) and tree.discrete[column]:
             down = cut - np.floor(cut)
             note_origin(origin, column, np.floor(cut) + 0.5, node[BOUND], (down, 1.0 - down))
@@ -260,19 +264,11 @@ def _solve(
             note_origin(origin, column, cut, node[BOUND], (lack, lack))
         unit = domain.divisor if column < len(vertex) else 1.0
         split_at(verdict, column, cut, model.cells[column].at * unit)
-        wanted = model.effort.credit >= 0.0 or node[SHARE] > model.knobs[4]
-        if wanted and len(model.tape.limits) and score > model.knobs[5] * lack:
-            started = model.effort.work
-            model.effort.limit = started + 30_000_000
+        if score > _WORTH_TIGHTENING * lack and is_due(model, node[SHARE]):
             removed = tighten_by_optimising(model, lp, (lo, hi), domain)
-            cost = model.effort.work - started
-            model.effort.credit = min(model.effort.credit, 10 * cost) - cost * (
-                1 + model.knobs[0]
-            ) * max(1.0 - removed / model.knobs[6], 0.0)
-            if removed > model.knobs[7] or not lo[column] <= cut < hi[column]:
+            if removed > _WORTH_ANOTHER_LP or not lo[column] <= cut < hi[column]:
                 verdict.column = AGAIN
-                if len(origin):
-                    origin[0] = -1.0
+                note_origin(origin, -1, cut, node[BOUND], (lack, lack))
 
 
 @inline
@@ -282,21 +278,6 @@ def _learn(model: LPWorkspace, node: Floats, tree: Tree, run: Run) -> None:
         is_discrete = tree.discrete[max(variable_of(origin), 0)]
         costs = model.pseudocosts if is_discrete else model.spatial_costs
         learn(costs, origin, intervals_of(node, tree), bound)
-
-
-@inline
-def _weigh_by_gains(model: LPWorkspace, tree: Tree) -> None:
-    """Scales each score by how much cutting that entry has gained before."""
-    for k in range(len(model.cells)):
-        if model.cells[k].score > 0.0 and not tree.discrete[k]:
-            model.cells[k].score *= (
-                branching_score(model.spatial_costs, k, 1.0, 1.0) ** model.knobs[10]
-            )
-        note = model.notes[k]
-        if model.cells[k].score > 0.0 and 0.0 < note.first_width < math.inf:
-            model.cells[k].score *= (
-                (model.cells[k].hi - model.cells[k].lo) / note.first_width
-            ) ** model.knobs[13]
 
 
 @inline
@@ -335,13 +316,7 @@ def _fractional(
 
 @inline
 def _choose_split(
-    lp: NodeLP,
-    node: Floats,
-    vertex: Floats,
-    column: int,
-    gap: tuple[float, float],
-    tree: Tree,
-    knobs: Floats,
+    lp: NodeLP, node: Floats, vertex: Floats, column: int, gap: tuple[float, float], tree: Tree
 ) -> tuple[int, float]:
     """The given fractional column, or that with the highest score, or else the widest variable.
 
@@ -350,8 +325,10 @@ def _choose_split(
     (lo, hi), box, domain = intervals_of(node, tree), box_of(node, tree), tree.domain
     listing = domain.integral and is_cheaper_to_list(box[0], box[1], node[SHARE])
     cut, score, share = vertex[column], gap[0], gap[0] / gap[1]
-    if (column < 0 or share > knobs[3]) and not listing:
-        column, cut = highest_score(lp, lo, hi, domain, knobs[11])
+    # Under constraints an integer that is fractional comes first, unless it counts a grid's steps.
+    is_first = len(node) > state_start(tree) + 1 and len(lp.tape.limits) > 0
+    if (column < 0 or (share > _NEGLIGIBLE_SCORE and not is_first)) and not listing:
+        column, cut = highest_score(lp, lo, hi, domain)
     negligible = share < 1e-6 and score < 1e-6 * lp.notes[len(lo) - 1].unit
     if column < 0 or (negligible and cut % 1.0 == 0.0):
         column = widest(box[0], box[1])

@@ -31,4 +31,3 @@ class LPWorkspace(NamedTuple):
     spare_active: Any
     spare_pool: Any
     """Another LP's arrays, for bound tightening. Its pool is twice as long."""
-    knobs: Floats
