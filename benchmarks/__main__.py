@@ -9,6 +9,7 @@ from pathlib import Path
 from benchmarks.report import DOCS, Settings, filled, machine, note, timed, use_one_core
 
 SECTIONS = (
+    "minlplib",
     "formulas",
     "polynomials",
     "wide_suite",

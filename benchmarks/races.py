@@ -19,6 +19,7 @@ from benchmarks.formulations import Model
 from benchmarks.report import (
     DOCS,
     Settings,
+    Value,
     figure,
     geometric_mean,
     note,
@@ -95,7 +96,7 @@ def race(entry: Entry, settings: Settings) -> Race:
     for peer in (each for each in peers.installed() if each.name in (entry.peers or [each.name])):
         for name, way in _ways(entry, peer):
             best = theirs.setdefault(peer.name, (math.inf, ""))
-            answer, seconds = _in_own_process(peer, way, entry.tol, min(best[0], limit))
+            answer, seconds = _peers_answer(peer, way, entry.tol, min(best[0], limit))
             _cross_check(entry, result, answer, f"{peer.name} ({name})")
             if answer.closed and seconds < limit:
                 theirs[peer.name] = min(best, (seconds, name))
@@ -144,19 +145,24 @@ def _load_peers() -> None:
         kind()
 
 
-def _in_own_process(
-    kind: type[peers.Peer], way: Way, tol: float, limit: float
-) -> tuple[peers.Answer, float]:
-    """A peer that crashes, or runs on past its limit, has not closed the instance."""
+def in_own_process(call: Callable[[], Value], limit: float) -> Value | None:
+    """A peer's call; None if that crashes, or runs on past its limit."""
     pool, process = _pool()
     try:
-        return pool.submit(_time_peer, kind, way, tol, limit).result(limit + _GRACE)
+        return pool.submit(call).result(limit + _GRACE)
     except TimeoutError:
         os.kill(process, signal.SIGKILL)
     except BrokenProcessPool:
-        note(f"{kind.name} crashed")
+        note("a peer crashed")
     _pool.cache_clear()
-    return peers.Answer(False, None, -math.inf), math.inf
+    return None
+
+
+def _peers_answer(
+    kind: type[peers.Peer], way: Way, tol: float, limit: float
+) -> tuple[peers.Answer, float]:
+    timed_answer = in_own_process(functools.partial(_time_peer, kind, way, tol, limit), limit)
+    return timed_answer or (peers.Answer(False, None, -math.inf), math.inf)
 
 
 def _time_peer(
@@ -216,7 +222,7 @@ def races_table(races: list[Race]) -> str:
         rows.append([*row, geometric_mean(race.ratio for race in group)])
     names = [f"{peer}, s" for peer in raced]
     header = ["family", "instances", "dmdist, s", "nodes", *names, "times faster"]
-    return f"{table(header, rows)}\n\n{_totals(races)}"
+    return f"{table(header, rows)}\n\n{totals(races)}"
 
 
 def _raced(races: list[Race]) -> list[str]:
@@ -224,18 +230,18 @@ def _raced(races: list[Race]) -> list[str]:
     return [peer.name for peer in peers.installed() if any(peer.name in r.theirs for r in races)]
 
 
-def _totals(races: list[Race]) -> str:
+def totals(races: list[Race]) -> str:
     """Of every instance. The README's table is made of these rows."""
-    totals: dict[str, object] = {"instances": len(races)}
-    totals["dmdist closes"] = sum(race.ours < race.limit for race in races)
-    totals["some peer closes"] = sum(race.peer_closes for race in races)
+    counts: dict[str, object] = {"instances": len(races)}
+    counts["dmdist closes"] = sum(race.ours < race.limit for race in races)
+    counts["some peer closes"] = sum(race.peer_closes for race in races)
     for peer in peers.ALL:
         closed = [r.theirs[peer.name][0] < r.limit for r in races if peer.name in r.theirs]
         share = f"{sum(closed)}" + f" of {len(closed)}" * (len(closed) < len(races))
-        totals[peer.name] = share if closed else _NOT_RACED
-    totals["a peer is faster"] = sum(race.ratio < 1 for race in races)
-    totals["times faster"] = geometric_mean(race.ratio for race in races)
-    return table(list(totals), [list(totals.values())])
+        counts[peer.name] = share if closed else _NOT_RACED
+    counts["a peer is faster"] = sum(race.ratio < 1 for race in races)
+    counts["times faster"] = geometric_mean(race.ratio for race in races)
+    return table(list(counts), [list(counts.values())])
 
 
 def of(races: Iterable[Race], *prefixes: str) -> list[Race]:
@@ -290,7 +296,7 @@ def profile(races: list[Race], name: str, settings: Settings) -> str:
         solved = np.isfinite(own) & (np.array(own) <= factors[:, None] * fastest)
         axes.semilogx(factors, solved.mean(axis=1), ls=style, label=solver, lw=2)
     axes.set(xlabel="within this factor of the fastest solver's time", ylabel="share of instances")
-    axes.set(ylim=(-0.02, 1.02), title=f"{name.capitalize()}: {len(races)} instances")
+    axes.set(ylim=(-0.02, 1.02), title=f"{name[0].upper()}{name[1:]}: {len(races)} instances")
     picture.legend(loc="outside right upper")
-    picture.savefig(DOCS / f"profile-{name}.png", dpi=100)
-    return f"![Performance profile on {name}](profile-{name}.png)"
+    picture.savefig(DOCS / f"profile-{name.lower()}.png", dpi=100)
+    return f"![Performance profile on {name}](profile-{name.lower()}.png)"

@@ -17,6 +17,7 @@ from dmdist.options import RUN_OPTIONS, SWEPT, Options
 
 README = DOCS.parent / "README.md"
 _RACES = {
+    "minlplib": "MINLPLib, up to 60 variables",
     "wide_suite": "a wide suite of formulas",
     "formulas": "sum rates and mixtures",
     "polynomials": "polynomials",

@@ -18,7 +18,7 @@ QUICK = Settings(quick=True, data=None, limit=20.0, write=False)
 @pytest.mark.parametrize("section", SECTIONS)
 @SLOW
 def test_a_section_runs_and_its_answers_agree(section, request):
-    data = request.getfixturevalue("data") if section == "cliques" else None
+    data = request.getfixturevalue("data") if section in ("cliques", "minlplib") else None
     run = importlib.import_module(f"benchmarks.{section}").run
     assert any("\n| --- |" in part for part in run(dataclasses.replace(QUICK, data=data)))
 

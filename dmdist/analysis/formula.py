@@ -154,8 +154,12 @@ class FormulaAnalysis:
             expr = separated(expr, self.layout.total, minimised=minimised)
             return self._merged(expr, lattice=self._domain.integral)
 
-        exprs = tuple(map(rewritten, (self.expr, *self._constraints.exprs)))
-        return (*exprs, *products_of_rows(exprs, self._model))
+        return tuple(map(rewritten, (self.expr, *self._constraints.exprs)))
+
+    @cached_property
+    def with_products_of_rows(self) -> tuple[Expr, ...]:
+        """Those, and then the expressions of `analysis/rlt.py`."""
+        return (*self.for_cutting_planes, *products_of_rows(self.for_cutting_planes, self._model))
 
     def laid_out(self, exprs: tuple[Expr, ...]) -> Structure:
         """The structure of other expressions for the objective and the nonlinear constraints.

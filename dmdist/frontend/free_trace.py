@@ -24,6 +24,13 @@ from dmdist.polytope.rows import Rows
 from dmdist.presolve.extent.free_model import FreeModel
 
 
+def too_many() -> ProblemError:
+    """The error for variables that lack bounds, and are too many to trace."""
+    return ProblemError(
+        f"With over {MOST_VARIABLES // 2:,} variables, give total and finite lower bounds."
+    )
+
+
 class FreeTrace:
     """The traces, each made when it is first asked for. What cannot be traced is left out.
 
@@ -84,9 +91,7 @@ class FreeTrace:
         box, integer = bounds_of(problem.n, options), integers_of(problem, options)
         traced = sum(len(each.nonlinear) if each else math.inf for each in self._relations)
         is_whole = traced == len(nonlinear) and options.max_nonzero is None
-        is_whole &= (
-            options.m is None and problem.grid_divisors is None and not np.any(options.threshold)
-        )
+        is_whole &= options.m is None and problem.grid_divisors is None and options.threshold == 0
         constraints = Constraints(rows, nonlinear)
         return FreeModel(
             self._objective(), constraints, box, integer, is_whole=is_whole, widening=share

@@ -8,13 +8,13 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.display.text import quoted
-from dmdist.errors import EmptyBoundsError, OptionError, ProblemError
+from dmdist.errors import EmptyBoundsError, OptionError
 from dmdist.frontend.bounds import bounds_of, check_start, integers_of, range_of
 from dmdist.frontend.constraints.cardinality import check_cardinality
-from dmdist.frontend.free_trace import FreeTrace
+from dmdist.frontend.first_box import first_box, is_as_good_as_open
+from dmdist.frontend.free_trace import FreeTrace, too_many
 from dmdist.frontend.problem import Problem
-from dmdist.frontend.request import Attempt, Beyond, Point, Request
-from dmdist.model.expression import MOST_VARIABLES
+from dmdist.frontend.request import Attempt, Request
 from dmdist.model.model import Model
 from dmdist.model.sparse_rows import SparseRows
 from dmdist.options import MAX_M, Options
@@ -30,12 +30,7 @@ from dmdist.polytope.rows import Rows
 from dmdist.polytope.transform import Transform
 from dmdist.presolve import bounds, simplex
 from dmdist.presolve.chain import Pass, Presolved
-from dmdist.presolve.extent.boxes import far_sides, padded, trial_box
-from dmdist.presolve.extent.enclosure import Enclosure, enclosure
-from dmdist.presolve.extent.free_model import FreeModel
 from dmdist.presolve.passes import SHIFTING, TO_SIMPLEX, without
-
-_WIDE = 1e4
 
 
 def requested(
@@ -76,16 +71,15 @@ def requested(
         passes = (*without(passes, *SHIFTING), counting, *(p for p in passes if p in SHIFTING))
     try:
         model, transforms = Presolved(model).then(*passes)
-        is_open = (
-            given is TO_SIMPLEX and not attempt.box and _is_open(free, options, model, transforms)
-        )
+        transform = functools.reduce(Transform.then, cast(tuple[Transform, ...], transforms))
+        is_new = given is TO_SIMPLEX and not attempt.box and options.m is None
+        is_open = is_new and is_as_good_as_open(free, model, transform)
     except bounds.NoLinearBoundError:
         is_open = True
     if is_open:
-        beyond = _first_box(free, options)
+        beyond = first_box(free, options.x0)
         attempt = attempt._replace(box=beyond.box, beyond=beyond)
         return requested(problem, sign, options, ceiling, attempt, given, free)
-    transform = functools.reduce(Transform.then, cast(tuple[Transform, ...], transforms))
     if problem.grid_divisors is not None:
         transform = transform._replace(divisor=problem.grid_divisors)
     # The rows are traced again on the simplex, which gives them their scales and their margins.
@@ -115,11 +109,6 @@ def check_x0(problem: Problem, options: Options) -> None:
     """Refuses an x0 that violates the bounds or the total."""
     if options.x0 is not None:
         check_start(np.array(options.x0), *bounds_of(problem.n, options), range_of(options))
-
-
-def stored(box: Box) -> tuple[Point, Point]:
-    """A box as an attempt holds it."""
-    return tuple(box[0].tolist()), tuple(box[1].tolist())
 
 
 def outer_box(request: Request) -> Box:
@@ -180,50 +169,8 @@ def _with_linear_rows(model: Model, free: FreeTrace, options: Options) -> Model:
     if free.fits or not options.constraints:
         return model.with_rows(free.rows)
     if bounds.is_unbounded(model):
-        raise _too_many()
+        raise too_many()
     return model
-
-
-def _is_open(free: FreeTrace, options: Options, simplex: Model, transforms: Any) -> bool:
-    """Whether nonlinear constraints have a box so wide that it may stand for no bounds at all."""
-    transform = functools.reduce(Transform.then, transforms)
-    is_a_box = options.m is None and transform.slack and options.constraints and free.fits
-    box = tuple(map(transform.back, simplex.domain.box())) if is_a_box else None
-    if not box or np.ptp(box, axis=0).max() <= _WIDE or not free.has_nonlinear_constraints:
-        return False
-    return bool(far_sides(free.model, box).any())
-
-
-def _too_many() -> ProblemError:
-    return ProblemError(
-        f"With over {MOST_VARIABLES // 2:,} variables, give total and finite lower bounds."
-    )
-
-
-def _first_box(free: FreeTrace, options: Options) -> Beyond:
-    """The box that the constraints prove, if that is not far too wide; or else a trial box."""
-    if not free.fits:
-        raise _too_many()
-    found = enclosure(free.model, math.inf, None, 0, by_lp=False)
-    if found.box is None:  # Any box will do, and its search finds the constraints to name.
-        box = stored(trial_box(free.model, free.model.box, None, 0))
-        return Beyond(box, box, math.inf)
-    x0 = options.x0 if isinstance(options.x0, list) and len(options.x0) == free.model.n else None
-    return trial_in(free.model, found, None if x0 is None else np.array(x0), 0)
-
-
-def trial_in(free: FreeModel, found: Enclosure, near: Floats | None, trials: int) -> Beyond:
-    """A trial box in an enclosure, with what that shows of the points beyond it."""
-    outer = cast(Box, found.box)
-    if not far_sides(free, outer).any():
-        box = stored(padded(free, outer))
-        return Beyond(box, box, math.inf)
-    box = trial_box(free, outer, near, trials)
-    # Clipping one variable narrows others, whose new bounds are no more proven than its own.
-    proven = np.array([np.minimum(box[0], outer[0]), np.maximum(box[1], outer[1])])
-    if np.array_equal(proven, box):
-        return Beyond(stored(box), stored(box), math.inf)
-    return Beyond(stored(box), stored(proven), found.bound, trials)
 
 
 def _may_scale(problem: Problem, options: Options) -> bool:

@@ -14,7 +14,7 @@ from dmdist.model.expression import ExpressionGraph
 from dmdist.model.functions import Objective
 from dmdist.model.model import Model
 from dmdist.options import Options
-from dmdist.polytope.domain import SAMPLE_SIZE, Domain, resolution
+from dmdist.polytope.domain import SAMPLE_SIZE, Box, Domain, resolution
 from dmdist.polytope.transform import Transform
 from dmdist.result import Result
 from dmdist.tape.entries import Tape
@@ -29,6 +29,11 @@ _UNDER_REL_TOL = 0.01  # The scale may be a hundred times the best value.
 Values = Callable[[Floats], Floats]
 """The objective at each of some points."""
 Point = tuple[float, ...]
+
+
+def stored(box: Box) -> tuple[Point, Point]:
+    """A box as an attempt holds it."""
+    return tuple(box[0].tolist()), tuple(box[1].tolist())
 
 
 class Known(NamedTuple):
@@ -50,6 +55,11 @@ class Beyond(NamedTuple):
     value: float = math.inf
     fall: float = math.inf
     """How many trial boxes came before, the best value in them, and the last one's gain."""
+
+    @classmethod
+    def proven_by(cls, box: Box, cutoff: float) -> "Beyond":
+        """That of a box which holds all that matters below a cutoff."""
+        return cls(stored(box), stored(box), cutoff)
 
     @property
     def is_a_trial(self) -> bool:

@@ -159,7 +159,7 @@ def suits_cutting_planes(model: Model) -> bool:
     analysis = analyse(model)
     if not analysis.is_regular or LargestEigenvalue in model.atoms:  # No cut has its many operands.
         return False
-    tape = analysis.laid_out(analysis.for_cutting_planes).layout.tape
+    tape = analysis.laid_out(analysis.with_products_of_rows).layout.tape
     return math.prod(tableau_shape(tape)) <= tuning().most_tableau_entries
 
 

@@ -5,11 +5,19 @@ each round, and the one that last raised the bound gets the most. So a wrong gue
 factor, and a right one costs little.
 """
 
-from collections.abc import Sequence
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from dmdist.planning.stage import TURN, Stage
 from dmdist.tuning import tuning
+
+
+class Rivals(NamedTuple):
+    """The stages that may take turns. The first is the favourite, and starts with so much work."""
+
+    stages: list[Stage]
+    work: float = math.inf
 
 
 def turns_in(spent: tuple[str, ...]) -> int:
@@ -17,15 +25,15 @@ def turns_in(spent: tuple[str, ...]) -> int:
     return sum(name.startswith(TURN) for name in spent)
 
 
-def next_turn(rivals: Sequence[Stage], spent: tuple[str, ...], leader: str, work: float) -> Stage:
-    """The stage whose turn it is. The first is the favourite, and starts with so much work."""
-    turns = turns_in(spent)
-    rounds, place = divmod(turns, len(rivals))
-    stage = rivals[place]
+def next_turn(rivals: Rivals, spent: tuple[str, ...], leader: str) -> Stage:
+    """The stage whose turn it is."""
+    (stages, work), turns = rivals, turns_in(spent)
+    rounds, place = divmod(turns, len(stages))
+    stage = stages[place]
     if not turns:
         return replace(stage, name=f"{TURN}1", work=work)
     work *= tuning().growth_a_round ** rounds
-    names = [each.recipe.relaxation for each in rivals]
+    names = [each.recipe.relaxation for each in stages]
     if stage.recipe.relaxation == (leader if leader in names else names[0]):
         reason = "it has proven the most so far"
     else:

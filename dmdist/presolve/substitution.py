@@ -100,9 +100,9 @@ class _System:
         )
         self._lo, self._hi = model.domain.box()
         self._constraints, variables = list(model.nonlinear), self._graph.variables
-        for row, *sides in zip(*(part.tolist() for part in model.rows.others)):
+        for row, least, most, margin in zip(*(part.tolist() for part in model.rows.others)):
             expr = Expr(0.0, {variables[i]: factor for i, factor in enumerate(row) if factor})
-            self._constraints.append(NonlinearConstraint(expr, *sides, 1.0))
+            self._constraints.append(NonlinearConstraint(expr, least, most, margin, 1.0))
         self.definitions: dict[Node, Expr] = {}
 
     def substituted_one(self) -> bool:

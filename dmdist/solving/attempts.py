@@ -12,11 +12,11 @@ from dmdist.compiler.clock import ending_at, now
 from dmdist.compiler.variants import without_waiting
 from dmdist.display.text import point_text
 from dmdist.errors import DmdistError, ObjectiveError, ProblemError, UndefinedError
-from dmdist.frontend.options_to_model import outer_box, requested, stored
+from dmdist.frontend.options_to_model import outer_box, requested
 from dmdist.frontend.problem import Problem
-from dmdist.frontend.request import Attempt, Known, Request
+from dmdist.frontend.request import Attempt, Known, Request, stored
 from dmdist.options import Options, check_each
-from dmdist.planning.planner import CAREFUL, UNCONSTRAINED
+from dmdist.planning.staging import CAREFUL, UNCONSTRAINED
 from dmdist.polytope.domain import Box
 from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint
@@ -233,7 +233,7 @@ class Attempts:
         """The box that is left, if that is any smaller. The result takes any better point."""
         searcher, request, box = self._searcher, self._request, outer_box(self._request)
         assert searcher.earlier is not None
-        if (cut := box_below(request, best.result, box)) is not None:
+        if best.result and (cut := box_below(request, best.result, box)):
             if not is_loose(cut, best.result.x, _TOO_WIDE):
                 return cut
             box = cut

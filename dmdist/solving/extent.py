@@ -14,8 +14,8 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.display.text import printable, quoted
 from dmdist.errors import UnboundedError
+from dmdist.frontend.first_box import trial_in
 from dmdist.frontend.free_trace import FreeTrace
-from dmdist.frontend.options_to_model import stored, trial_in
 from dmdist.frontend.request import Beyond, Request
 from dmdist.polytope.domain import Box
 from dmdist.presolve.extent.boxes import far_sides, padded
@@ -44,9 +44,9 @@ class Lesson(NamedTuple):
     """Why that is another box, if it is."""
 
 
-def box_below(request: Request, best: Result | None, box: Box) -> Box | None:
+def box_below(request: Request, best: Result, box: Box) -> Box | None:
     """The part of a box that propagation leaves below a best point, if that is any smaller."""
-    if best is None or request.free is None or not request.free.fits:
+    if request.free is None or not request.free.fits:
         return None
     free = request.free.model
     node = free.node_of(box, request.sign * best.fun)
@@ -63,7 +63,7 @@ class Extent:
         self._free = cast(FreeTrace, request.free).model
         self._beyond = cast(Beyond, request.attempt.beyond)
         self._box: Box = np.array(self._beyond.box[0]), np.array(self._beyond.box[1])
-        self._found: tuple[float, Enclosure] | None = None
+        self._found: Enclosure | None = None
         self._next_look = request.attempt.first_node + tuning().nodes_before_a_look
         self._may_widen = self._beyond.is_a_trial and self._beyond.trials + 1 < _MOST_TRIALS
         self.has_stopped_the_stage = False
@@ -100,7 +100,7 @@ class Extent:
             wider = wider._replace(value=value, fall=beyond.value - value)
             return Lesson(result, wider, "the trial box was too small")
         if found.is_finite:
-            return self._in_a_proven_box(result, within, found.box, cutoff, closed=tol is not None)
+            return self._in_a_proven_box(result, within, found, closed=tol is not None)
         if not beyond.is_a_trial:
             return Lesson(result, beyond)
         beyond = beyond._replace(bound=max(found.bound, beyond.bound))
@@ -114,10 +114,10 @@ class Extent:
 
     def _below(self, cutoff: float, x: Floats | None) -> Enclosure:
         """The enclosure that a quick look shows."""
-        if self._found is None or cutoff < self._found[0]:
+        if self._found is None or cutoff < self._found.cutoff:
             by_lp = self._beyond.is_a_trial
-            self._found = cutoff, enclosure(self._free, cutoff, x, 0, by_lp=by_lp)
-        return self._found[1]
+            self._found = enclosure(self._free, cutoff, x, 0, by_lp=by_lp)
+        return self._found
 
     def _edge_at(self, x: Floats) -> tuple[int, int] | None:
         """A variable that is near a side of the box which nothing proves, and that side."""
@@ -133,16 +133,17 @@ class Extent:
         return bool((np.ptp(self._box, axis=0) > factors * widths).any())
 
     def _in_a_proven_box(
-        self, result: Result, within: float, box: Box | None, cutoff: float, *, closed: bool
+        self, result: Result, within: float, found: Enclosure, *, closed: bool
     ) -> Lesson:
+        box, _, cutoff = found
         lo, hi = box or self._box
         is_covered = (self._box[0] <= lo).all() and (hi <= self._box[1]).all()
         if box is None or (is_covered and (closed or not self._is_much_smaller(box, result.x))):
             bound = self._request.sign * (cutoff if box is None else min(within, cutoff))
-            beyond = Beyond(self._beyond.box, self._beyond.box, cutoff)
+            beyond = Beyond.proven_by(self._box, cutoff)
             return Lesson(dataclasses.replace(result, bound=bound), beyond)
-        proven = stored(padded(self._free, box, result.x))
-        return Lesson(result, Beyond(proven, proven, cutoff), "the best point bounds each variable")
+        beyond = Beyond.proven_by(padded(self._free, box, result.x), cutoff)
+        return Lesson(result, beyond, "the best point bounds each variable")
 
     def _unproven(self, result: Result, found: Enclosure, edge: tuple[int, int] | None) -> Result:
         i, side = edge or np.argwhere(np.isinf(cast(Box, found.box)).T)[0].tolist()

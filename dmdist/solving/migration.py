@@ -31,8 +31,9 @@ from dmdist.model.model import Model
 from dmdist.oracles.terms import Terms
 from dmdist.planning import traits
 from dmdist.planning.brief import Brief
-from dmdist.planning.planner import CAREFUL, FIRST_LOOK, UNCONSTRAINED, Planner
+from dmdist.planning.planner import Planner
 from dmdist.planning.stage import Recipe, Stage
+from dmdist.planning.staging import CAREFUL, FIRST_LOOK, UNCONSTRAINED
 from dmdist.polytope.domain import Box
 from dmdist.presolve import bounds, conversions, formulas, quadratics, rows, simplex
 from dmdist.presolve.chain import Pass, Presolved
@@ -320,7 +321,8 @@ class _Old:
         polish = "smooth" if formula.model.is_constrained and not formula.model.oracles else None
         if self.bounding == "lp":
             relaxed = analysis.for_cutting_planes
-            return brief.recipe(LPSearch, formula, tol, relaxed=relaxed, polish="smooth")
+            recipe = brief.recipe(LPSearch, formula, tol, relaxed=relaxed, polish="smooth")
+            return recipe._replace(settings=recipe.settings._replace(pseudocosts=False))
         return brief.recipe(McCormickSearch, formula, tol, polish=polish, careful=careful)
 
     def _for_quadratic(self, brief: Brief, presolved: Presolved, model: Model) -> Recipe | None:

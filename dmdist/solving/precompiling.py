@@ -27,7 +27,7 @@ from dmdist.frontend.problems.quadratic import Quadratic
 from dmdist.graph import Graph
 from dmdist.options import parse_options
 from dmdist.oracles.calls import Calls, using
-from dmdist.planning.planner import FIRST_LOOK
+from dmdist.planning.staging import FIRST_LOOK
 from dmdist.runtime.cpus import local_cpus
 from dmdist.solving.plan import first_plan
 from dmdist.tree.search import Budget

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from dmdist.arrays import Floats
 from dmdist.errors import EmptyBoundsError, OptionError, ProblemError
-from dmdist.frontend.options_to_model import requested, stored
-from dmdist.frontend.request import Attempt
-from dmdist.planning.planner import UNCONSTRAINED
+from dmdist.frontend.options_to_model import requested
+from dmdist.frontend.request import Attempt, stored
+from dmdist.planning.staging import UNCONSTRAINED
 from dmdist.polytope.domain import Box
 from dmdist.result import Result
 from dmdist.runtime.coordinator import Controls

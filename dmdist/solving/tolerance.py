@@ -17,7 +17,7 @@ from dmdist.model.functions import Bordered, Expression
 from dmdist.options import Options
 from dmdist.oracles.terms import Terms
 from dmdist.planning import traits
-from dmdist.planning.planner import CAREFUL
+from dmdist.planning.staging import CAREFUL
 from dmdist.polytope.domain import Domain
 from dmdist.result import Result
 from dmdist.solving.plan import Plan

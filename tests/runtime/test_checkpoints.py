@@ -34,6 +34,18 @@ from dmdist.solving.resuming import RECORDS
 SMALL = dmdist.Quadratic(np.random.default_rng(0).uniform(-1, 1, (5, 5)) + np.eye(5))
 WELLS = "sum(sin(9 * cumsum(x))) + x @ x"
 BOWL = "sum(exp(3 * cumsum(x))) / 50 + x @ log(x)"
+POOL = (
+    "6*x1*x3 + 6*x1*x4 + 16*x2*x3 + 16*x2*x4 + x5 - 5*x6 - 9*x3 - 15*x4"
+    " + 0.1*sum(x[6:] * (x[6:] - x3))"
+)
+POOLS_OPTIONS = {"total": None, "upper": [1, 1, 1, 2, 1, 2] + [1] * 18, "tol": 1e-8}
+POOLS_OPTIONS["constraints"] = [
+    "x1 + x2 == 1",
+    "3*x1*x3 + x2*x3 + 2*x5 <= 2.5*(x3 + x5)",
+    "3*x1*x4 + x2*x4 + 2*x6 <= 1.5*(x4 + x6)",
+    "x3 + x5 <= 1",
+    "x4 + x6 <= 2",
+]
 BISECT = {"branching": "bisect"}
 SLOWLY = {"m": 12, "bounding": "u1", "backend": "serial"}
 
@@ -496,6 +508,13 @@ def sample_problems():
         "grey": (
             dmdist.Formula(lambda x: wave(x) @ [1, 2, 3, 4] + wave(x[0] - x[3]) + x @ x, n=4),
             {"m": 200, "constraints": lambda x: wave(x[1] + x[2]) <= 0.5},
+        ),
+        "pooling": (dmdist.Formula(POOL, n=24), POOLS_OPTIONS),
+        "trial": (dmdist.Formula(f"{WELLS} - 40 * x1", n=3), {"total": None, "tol": 1e-8}),
+        "defined": (
+            dmdist.Formula("x5", n=5),
+            {"total": None, "upper": [1] * 4 + [np.inf], "tol": 1e-8}
+            | {"constraints": "sum(sin(9 * cumsum(x[:4]))) + 5 <= x5"},
         ),
         "level": (dmdist.Formula(lambda w: kurtosis(RETURNS @ w), n=5), {"tol": 1e-9}),
         "moments": (dmdist.Formula(lambda w: skew(RETURNS @ w) - w[0], n=5), {"tol": 1e-9}),

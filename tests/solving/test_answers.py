@@ -1,11 +1,9 @@
 """Small problems with known optima, on which a tolerance, presolve or a trace can go wrong."""
 
-import nl_models
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from deployment import SLOW
 from families import Opaque
 from oracles import quadratic_minimum, seeds
 
@@ -334,13 +332,3 @@ def test_a_black_boxs_tolerance_does_not_grow_with_the_box():
     options = FREE | {"upper": 1e6, "tol": 0.01, "constraints": dmdist.Constraint(product, lower=1)}
     result = dmdist.minimize(dmdist.Formula("x1 + x2"), **options)
     assert result.success and result.x.prod() >= 1 - 1e-8 and result.bound <= 2
-
-
-@SLOW
-@pytest.mark.parametrize("name", ["wastewater02m2", "wastewater04m1", "wastewater04m2"])
-def test_a_published_model_with_loose_bounds_gets_no_point_that_breaks_a_row(name, data):
-    model = nl_models.read(data / "minlplib" / f"{name}.nl")
-    result = model.solve(time_limit=5, backend="serial")
-    best = pd.read_csv(data / "minlplib/answers.csv", index_col=0).best_value[name]
-    assert result.bound <= best + 1e-5 and result.status != "infeasible"
-    assert result.x is None or model.worst_excess(result.x) < 1e-3

@@ -14,7 +14,7 @@ from dmdist.presolve.extent.dominance import narrow_by_dominance
 from dmdist.presolve.extent.free_model import FAR, FreeModel
 
 _FIRST_RADIUS, _GROWTH, _ROOM = 16.0, 256.0, 4.0
-_WIDE = 1e4
+WIDE = 1e4
 _PADDING = 1e-3  # Of a side's length.
 _LOOSE = 16.0  # A stated bound gives way to one that leaves so many times less room.
 
@@ -42,7 +42,7 @@ def padded(free: FreeModel, box: Box, point: Floats | None = None) -> Box:
 def far_sides(free: FreeModel, box: Box) -> Any:
     """Whether each lower and each upper bound is infinite, or too far for a function's argument."""
     nearest = np.clip(0.0, *box)
-    reach = np.where(free.is_nonlinear, _WIDE * (1.0 + np.abs(nearest)), FAR)
+    reach = np.where(free.is_nonlinear, WIDE * (1.0 + np.abs(nearest)), FAR)
     return np.abs(np.subtract(box, nearest)) > reach
 
 

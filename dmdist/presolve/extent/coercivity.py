@@ -103,12 +103,12 @@ def _by_leading_powers(free: FreeModel, polynomial: Expr, most: float, box: Box)
     (lo, hi), sizes = np.array(box), np.abs(box).max(axis=0)
     monomials: list[tuple[float, dict[int, int]]] = []
     leading: dict[int, tuple[int, float]] = defaultdict(lambda: (0, 0.0))
-    for factors, coefficient in (terms or {}).items():
-        powers = {i: factors.count(i) for i in factors}
+    for factors, exact in (terms or {}).items():
+        powers, coefficient = {i: factors.count(i) for i in factors}, float(exact)
         if max(powers, default=0) < free.n:
-            monomials.append((float(coefficient), powers))
+            monomials.append((coefficient, powers))
             if len(powers) == 1 and sizes[factors[0]] == math.inf:
-                leading[factors[0]] = max(leading[factors[0]], (len(factors), float(coefficient)))
+                leading[factors[0]] = max(leading[factors[0]], (len(factors), coefficient))
 
     def is_positive(coefficient: float, powers: dict[int, int]) -> bool:
         odd = [i for i, p in powers.items() if p % 2]

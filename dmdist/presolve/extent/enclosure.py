@@ -31,6 +31,7 @@ class Enclosure(NamedTuple):
     """It holds each, or one as good, and may have infinite sides. None if there is none."""
     bound: float
     """The objective is at least this at every feasible point."""
+    cutoff: float
 
     @property
     def is_finite(self) -> bool:
@@ -69,10 +70,10 @@ class _Tree:
                 if free.propagated(child):
                     self._keep(child)
         if not (left := [*self._finite, *(node for _, _, node in self._open)]):
-            return Enclosure(None, self._cutoff)
+            return Enclosure(None, self._cutoff, self._cutoff)
         lows, highs = zip(*map(free.box_of, left))
         hull = np.min(lows, axis=0), np.max(highs, axis=0)
-        return Enclosure(hull, min(self._cutoff, *map(free.bound_of, left)))
+        return Enclosure(hull, min(self._cutoff, *map(free.bound_of, left)), self._cutoff)
 
     def _tightened(self, root: Floats) -> bool:
         """Tries each way to bound a variable, the cheapest first. False if the root is empty."""

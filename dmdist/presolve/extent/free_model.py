@@ -79,14 +79,16 @@ class FreeModel:
     def propagated(self, node: Floats) -> bool:
         """Narrows a node in place, by feasibility-based bound tightening. False if it is empty."""
         check_stop()
-        is_alive = narrow_open_box(self.tape, self._cells, *node, self.integer, _ROUNDS)
+        is_alive = narrow_open_box(self.tape, self._cells, node[0], node[1], self.integer, _ROUNDS)
         node[np.abs(node) < _UNDERFLOW] = 0.0
         return bool(is_alive)
 
     def ranges(self, box: Box) -> Floats:
         """The node with each entry's range over a box, whatever the constraints."""
         node = self.node_of(box)
-        narrow_open_box(self.tape, self._cells, *node, np.zeros(self.width, dtype=bool), 0)
+        narrow_open_box(
+            self.tape, self._cells, node[0], node[1], np.zeros(self.width, dtype=bool), 0
+        )
         return node
 
     @cached_property
