@@ -18,7 +18,7 @@ from dmdist.analysis.structure import Structure
 from dmdist.model.constraints import Constraints
 from dmdist.model.expression import Expr, ExpressionGraph, combine_all
 from dmdist.model.functions import Expression
-from dmdist.model.layout import Layout
+from dmdist.model.layout import Layout, Slack
 from dmdist.model.model import Model, once_a_model
 from dmdist.model.unrolling import rows_differ, unrolled
 from dmdist.nlp.solver import Smooth
@@ -158,8 +158,13 @@ class FormulaAnalysis:
 
     @cached_property
     def with_products_of_rows(self) -> tuple[Expr, ...]:
-        """Those, and then the expressions of `analysis/rlt.py`."""
-        return (*self.for_cutting_planes, *products_of_rows(self.for_cutting_planes, self._model))
+        """Those, and then the expressions of `analysis/rlt.py`. For those, products are kept."""
+        exprs = self.for_cutting_planes
+        if any(node.atom is Slack for node in combine_all(*exprs).used_nodes()):
+            written = tuple(map(_by_rows, (self.expr, *self._constraints.exprs)))
+            if products_of_rows(written, self._model, equalities_only=True):
+                exprs = tuple(self._merged(each, lattice=self._domain.integral) for each in written)
+        return (*exprs, *products_of_rows(exprs, self._model))
 
     def laid_out(self, exprs: tuple[Expr, ...]) -> Structure:
         """The structure of other expressions for the objective and the nonlinear constraints.

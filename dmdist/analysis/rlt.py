@@ -16,26 +16,28 @@ from dmdist.model.algebra import add, applied
 from dmdist.model.constraints import NonlinearConstraint
 from dmdist.model.expression import Expr, Node, Variable, alone, combine, combine_all
 from dmdist.model.model import Model
+from dmdist.polytope.rows import Rows
 from dmdist.tuning import tuning
 
 _ROUNDING = 16.0 * EPSILON
 _THIN = 1e-8  # The width of a row that is taken as an equality. Rows vary by about 1.
 
 
-def products_of_rows(exprs: tuple[Expr, ...], model: Model) -> list[Expr]:
+def products_of_rows(
+    exprs: tuple[Expr, ...], model: Model, *, equalities_only: bool = False
+) -> list[Expr]:
     """Expressions that are at most 0 on the rows, and are linear in the products of some others.
 
     Each is a row times a factor with which all or nearly all its variables have a product already.
     """
-    rows, (lo, hi) = model.rows.others, np.divide(model.domain.box(), model.divisor)
-    matrix = np.vstack([rows.matrix, np.full(model.n, 1.0 / model.total)])
-    least, most = np.append(rows.least, 1.0 - _ROUNDING), np.append(rows.most, 1.0 + _ROUNDING)
+    rows, (lo, hi) = _with_the_sum_row(model), np.divide(model.domain.box(), model.divisor)
+    matrix, least, most, _ = rows
     is_thin, is_free = most - least <= _THIN, (matrix != 0) & (lo < hi)
     found: list[list[Expr]] = []
-    for factor, products in _products_by_factor(exprs):
+    for factor, products in _products_by_factor(exprs) if len(least) else ():
         known = np.count_nonzero(is_free[:, list(products)], axis=1)
         missing = is_free.sum(axis=1) - known
-        allowed = np.where(is_thin, known * tuning().new_products_a_known, 0)
+        allowed = np.where(is_thin, known * tuning().new_products_a_known, -equalities_only)
         for k in np.flatnonzero((known > 1) & (missing <= allowed)).tolist():
             variables = factor.graph.variables
             for i in (i for i in np.flatnonzero(is_free[k]).tolist() if i not in products):
@@ -49,6 +51,15 @@ def products_of_rows(exprs: tuple[Expr, ...], model: Model) -> list[Expr]:
             )
     most_rows = tuning().products_of_rows_a_variable * model.n
     return [each for group in sorted(found, key=len)[:most_rows] for each in group]
+
+
+def _with_the_sum_row(model: Model) -> Rows:
+    """The rows that are multiplied. Without nonlinear constraints the sum row gains too little."""
+    if not model.nonlinear:
+        return model.rows.others
+    sides = np.array([[1.0 - _ROUNDING], [1.0 + _ROUNDING], [0.0]])
+    sum_row = Rows(np.full((1, model.n), 1.0 / model.total), *sides)
+    return Rows(*map(np.concatenate, zip(model.rows.others, sum_row)))
 
 
 def as_limits(excesses: tuple[Expr, ...]) -> Iterator[NonlinearConstraint]:

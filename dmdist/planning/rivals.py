@@ -27,9 +27,7 @@ def rivals_for(staging: Staging, formula: Presolved) -> Rivals:
     recipes = [staging.recipe(McCormickSearch, formula, polish=polish, eager=eager)]
     if convex:
         recipes.append(staging.recipe(TangentSearch, formula))
-    if convex and not plain and (model.decisions.binds or recipes[1].settings.pseudocosts):
-        reason = "no other bound sees a ratio whole"
-        return Rivals([Stage("ratio", reason, recipes[1], recipes[1].search())])
+    is_a_ratio = convex and not plain and (model.decisions.binds or recipes[1].settings.pseudocosts)
     if not convex and analysis.convex_by_secants:
         recipes.append(staging.recipe(TangentSearch, formula, form="secant"))
     if not convex and traits.has_dense_parts(model):
@@ -46,6 +44,8 @@ def rivals_for(staging: Staging, formula: Presolved) -> Rivals:
     few = arguments <= tuning.few_arguments and not traits.has_many_kinks(model)
     if tuning.formula_relaxation in names:
         order, reason = [names.index(tuning.formula_relaxation)], "that relaxation was forced"
+    elif is_a_ratio:
+        order, reason = [1, *range(2, len(names))], "no other bound sees a ratio whole"
     elif "lp" in names and model.nonlinear and (not convex or model.decisions.binds):
         order, work = [*reversed(range(len(names)))], tuning.even_turn_work
         reason = "its cuts keep nonlinear constraints best"

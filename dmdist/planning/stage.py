@@ -85,6 +85,12 @@ class Stage:
         """Whether it will have its open nodes back, after others have had their turns."""
         return self.name.startswith(TURN)
 
+    def spent_as(self, *, closed: bool) -> str:
+        """The name that it leaves. A turn that has closed its tree is the last of them all."""
+        return (
+            self.name.partition(TURN)[0] + "closed" if closed and TURN in self.name else self.name
+        )
+
     @property
     def is_at_a_level(self) -> bool:
         """Whether it bounds a ratio at one level, which may leave a gap though it closes."""

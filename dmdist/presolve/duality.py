@@ -20,13 +20,16 @@ from dmdist.stopping import check_stop
 
 _ROUNDS = 8
 _NEAR_ZERO = 1e-9
+_LARGEST = 1e15  # HiGHS refuses more, and says so on standard output.
 
 
 def highs_options() -> dict[str, float]:
     """The options that keep HiGHS within the solve's time limit."""
     check_stop()
     seconds = float(alarm()[0]) - time.monotonic()
-    return {"time_limit": max(seconds, 0.0) + 0.01} if seconds < math.inf else {}
+    # Where its presolve has run and the solve then stops short, it prints to standard output.
+    limit = {"time_limit": max(seconds, 0.0) + 0.01} if seconds < math.inf else {}
+    return {"presolve": False, **limit}
 
 
 def proven_greatest(costs: Floats, rows: StatedRows, box: Box) -> float:
@@ -60,6 +63,9 @@ def _multipliers(costs: Floats | None, rows: StatedRows, box: Box) -> Floats | N
         objective = -costs * units / size
     if not len(sides):
         return np.zeros(len(matrix))
+    numbers = np.concatenate([scaled.ravel(), sides, objective, bounds[np.isfinite(bounds)]])
+    if not np.abs(numbers).max() < _LARGEST:
+        return None
     answer = linprog(objective, scaled, sides, bounds=bounds, options=highs_options())
     check_stop()
     if not answer.success:

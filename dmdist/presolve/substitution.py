@@ -15,7 +15,7 @@ from dmdist.analysis.formula import expression_in
 from dmdist.arrays import EPSILON, Floats, Ints
 from dmdist.atoms.product import Product
 from dmdist.atoms.table import CODES
-from dmdist.model.algebra import multiply
+from dmdist.model.algebra import add, multiply
 from dmdist.model.coefficients import quotient
 from dmdist.model.constraints import NonlinearConstraint
 from dmdist.model.expression import Expr, ExpressionGraph, Node, alone, combine, combine_all
@@ -234,5 +234,14 @@ def _all_with_variables(exprs: list[Expr], values: dict[Node, Expr]) -> list[Exp
         operands = list(map(anew, node.operands))
         if any(new is not old for new, old in zip(operands, node.operands)):
             is_plain = node.atom is Product and not node.number
-            made[node] = multiply(*operands) if is_plain else remade(node, operands)
+            made[node] = _product(*operands) if is_plain else remade(node, operands)
     return list(map(anew, exprs))
+
+
+def _product(a: Expr, b: Expr) -> Expr:
+    """A product in which y (1 - x) is y less y x, so that it shares its node with any other y x."""
+    for one, other in ((a, b), (b, a)):
+        is_shifted = len(one.terms) == 1 and one.constant and one.degree() == 1
+        if is_shifted and other.degree() == 1 and one.terms.keys() != other.terms.keys():
+            return add(other.scaled(one.constant), _product(Expr(0.0, one.terms), other))
+    return multiply(a, b)

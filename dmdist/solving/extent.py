@@ -147,12 +147,12 @@ class Extent:
 
     def _unproven(self, result: Result, found: Enclosure, edge: tuple[int, int] | None) -> Result:
         i, side = edge or np.argwhere(np.isinf(cast(Box, found.box)).T)[0].tolist()
-        name, where, limit = quoted(self._names[i]), *(("below", "lower"), ("above", "upper"))[side]
-        outcome = "no point is feasible" if result.x is None else "this is the best point"
+        where, limit = (("below", "a lower"), ("above", "an upper"))[side]
+        outcome = "No point is feasible in" if result.x is None else "This is the best point of"
         message = (
-            f"Not proven: nothing bounds {name} from {where}. With it between "
-            f"{self._box[0][i]:.3g} and {self._box[1][i]:.3g}, and any like it in such a range, "
-            f"{outcome}. Give {limit} bounds."
+            f"Not proven: nothing bounds {quoted(self._names[i])} from {where}. {outcome} a trial "
+            f"box, where that is from {self._box[0][i]:.3g} to {self._box[1][i]:.3g}. "
+            f"Give it {limit} bound."
         )
         return dataclasses.replace(
             result, status="unproven", message=printable(message), guarantee=None

@@ -70,7 +70,7 @@ class Review:
         if self._value < stage.awaits and is_open and self._u is not None:
             return following
         if unfinished or (is_open and (stage.relaxed or self._falls_short_of_its_level())):
-            return following._replace(spent=(*following.spent, stage.name))
+            return following._replace(spent=(*following.spent, stage.spent_as(closed=closed)))
         can_be_careful = traits.can_be_careful(self._plan.formulation.model)
         if self._u is None:
             last_word = stage.is_careful and (closed or stage.budget == math.inf)
@@ -107,7 +107,8 @@ class Review:
                 _log.warning("%s It is optimal to within that gap only.", self._shortfall())
                 note = f": double precision cannot prove {tol:.3g} here"
             tol = max(tol, result.gap)
-        where = " on the whole simplex" if result.m is None else f" on the grid m={result.m:,}"
+        where = " on the whole simplex" * (self._request.options.total is not None)
+        where = where if result.m is None else f" on the grid m={result.m:,}"
         where = " in whole numbers" if self._request.options.integer else where
         within = f", to within {tol:.3g}" if tol else ""
         return dataclasses.replace(result, tol=tol, message=f"Optimal{where}{within}{note}.")
@@ -126,9 +127,9 @@ class Review:
             error.result = dataclasses.replace(result, status="interrupted", message=str(error))
             raise error
         assert constraints is not None
-        cause = (
-            constraints.conflict or constraints.culprits or "the constraints cannot hold together"
-        )
+        # In a derived box, a few rows may clash for the sake of others that gave its bounds.
+        conflict = None if self._request.attempt.beyond else constraints.conflict
+        cause = conflict or constraints.culprits or "the constraints cannot hold together"
         where = "" if result.m is None else f" on the grid m={result.m:,}"
         where = " in whole numbers" if self._request.options.integer else where
         finite = (

@@ -181,7 +181,6 @@ def test_a_bad_block_in_a_config(block, complaint, cli, tmp_path):
         ({"a": Choice(range(10**12))}, "1,000"),
         ({k: Choice([0, 1]) for k in "abcdefghij"}, "1,024 combinations"),
         ({"a": Simplex(["x", "y"]), "b": Simplex(["y", "x"])}, "different orders"),
-        ({"a": Real(0, None), "b": Simplex(2)}, "'a' can rise"),
         ({"a": Integer(0.2, 0.8)}, "no whole number"),
         ({"a": Simplex(2, upper=0.3), "b": Real(0, 1)}, "block 'a'"),
     ],

@@ -117,9 +117,9 @@ def test_a_stronger_diagonal_goes_on_with_the_open_tree():
 
 
 def test_a_stage_that_starts_again_says_why():
-    options = {"total": None, "upper": 1e6, "constraints": "x1 * x2 >= 1"}
+    options = {"total": None, "upper": 1e6, "constraints": "x1 * x2 >= 900"}
     plan = dmdist.minimize(dmdist.Formula("x1 + x2"), **options).plan
-    assert "narrowed" not in plan[0].reason and "narrowed" in plan[1].reason
+    assert "best point" not in plan[0].reason and "best point bounds" in plan[1].reason
 
 
 def test_a_proof_is_a_stage_with_nodes_of_its_own(tmp_path):

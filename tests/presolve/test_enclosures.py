@@ -45,6 +45,16 @@ def drawn_polynomial(random, degree):
     )
 
 
+def drawn_roots(random):
+    """A norm, a quadratic with a barrier, or a cost less a product of powers."""
+    quadratic, (a, b, c) = drawn_polynomial(random, 2), random.uniform(-0.3, 0.7, 3)
+    return (
+        lambda x: np.sqrt(quadratic(x) + 5),
+        lambda x: quadratic(x) - 9 * a * np.log(x[0] + 1) + b * np.exp(x[1] - x[2]),
+        lambda x: x[0] + 2 * x[1] ** (1 + c) + x[2] ** 2 - 9 * x[0] ** a * x[1] ** b,
+    )[random.integers(3)]
+
+
 def drawn_problem(random, draw):
     """An objective and constraints that a point keeps, some of them with nothing to spare."""
     point = random.normal(size=3) * 10.0 ** random.integers(-2, 3, 3) * (random.random(3) < 0.9)
@@ -63,14 +73,15 @@ def drawn_problem(random, draw):
     return dmdist.Formula(objective, n=3), options, point, values[0]
 
 
-@pytest.mark.parametrize("kind", ["formulas", "quadratics", "quartics"])
+@pytest.mark.parametrize("kind", ["formulas", "quadratics", "quartics", "roots"])
 def test_a_feasible_point_at_the_cutoff_stays_inside(kind):
     gains = 0
-    for seed in seeds(250 if kind == "formulas" else 40):
+    for seed in seeds({"formulas": 250, "roots": 120}.get(kind, 40)):
         random = np.random.default_rng(seed)
         draws = {
             "formulas": lambda random=random: drawn_function(random, 3),
             "quadratics": lambda random=random: drawn_polynomial(random, 2),
+            "roots": lambda random=random: drawn_roots(random),
             "quartics": lambda random=random: drawn_polynomial(random, 4),
         }
         if (drawn := drawn_problem(random, draws[kind])) is None:

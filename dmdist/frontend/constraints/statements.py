@@ -219,7 +219,7 @@ class LimitedProgram(Limited):
     has_code = False
 
     def __init__(self, given: Constraint, label: str, problem: Problem) -> None:
-        super().__init__(given, given.name or "the model", problem)
+        super().__init__(given, given.name or "the model's constraints", problem)
         self._functions: Functions = given.g
         self.row_labels = self._functions.names
 

@@ -18,7 +18,7 @@ from dmdist.tape.open_boxes import narrow_open_box
 
 FAR = 1e15
 """A derived bound beyond this may come of rounding alone, and counts as none."""
-_ROUNDS, _UNDERFLOW = 20, 1e-290
+_ROUNDS, _UNDERFLOW = 40, 1e-290
 
 
 class FreeModel:

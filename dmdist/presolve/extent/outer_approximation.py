@@ -19,7 +19,7 @@ from dmdist.tape.entries import of_kind
 _MOST_NUMBERS = 4_000_000
 _TANGENTS = np.array([0.0, *(sign * 8.0**k for k in range(7) for sign in (-1, 1))])
 _BESIDE_THE_BEST = np.array([-1e-4, 1e-4])  # Their mean can be exactly level, where one is not.
-_STEEPEST, _TINY = 1e8, 1e-12
+_STEEPEST, _TINY = 1e6, 1e-12
 
 Cut = tuple[Floats, float]
 """Coefficients, and a number that their sum is at most."""
@@ -89,7 +89,10 @@ class OuterApproximation:
         entry, own = self._free.tape.entries[k], self._forms[k]
         a, b = entry["a"], entry["b"]
         if entry["kind"] >= FIRST_CURVE:
-            for sign, slope, intercept in self._tangents(entry, max(lo[a], entry["start"]), hi[a]):
+            inside = _TANGENTS if hi[a] - lo[a] == math.inf else [0.5 * (lo[a] + hi[a])]
+            near = math.nan if self._best is None else self._best[a]
+            points = np.hstack([inside, lo[a], hi[a], near + _BESIDE_THE_BEST * (1.0 + abs(near))])
+            for sign, slope, intercept in tangents(entry, lo[a], hi[a], points):
                 yield sign * (slope * self._forms[a] - own), -sign * intercept
         elif entry["kind"] == PRODUCT and not entry["number"]:
             # McCormick's: at a finite corner (s, t), sign (a - s)(b - t) is not negative.
@@ -101,24 +104,23 @@ class OuterApproximation:
                     form = sign * (t * self._forms[a] + s * self._forms[b] - own)
                     yield form, sign * s * t + ALLOWANCE * abs(s * t)
 
-    def _tangents(self, entry: Any, lo: float, hi: float) -> Iterator[tuple[float, float, float]]:
-        """Lines below a curve that is convex on an interval, and with the sign -1 above one."""
-        atom, p = ATOMS[entry["kind"]], entry["number"]
-        if not lo < hi or (entry["has_pole"] and lo < 0.0 <= hi):
-            return
-        points = np.append(_TANGENTS if hi - lo == math.inf else [0.5 * (lo + hi)], [lo, hi])
-        if self._best is not None:
-            near = self._best[entry["a"]]
-            points = np.append(points, near + _BESIDE_THE_BEST * (1.0 + abs(near)))
-        with suppress(ArithmeticError, ValueError):
-            least, most = atom.bend(Arc(p, lo, hi, *atom.numpy(np.array([lo, hi]), p)))
-            sign = 1.0 if least >= 0 else -1.0 if most <= 0 else 0.0
-            points = points[(lo <= points) & (points <= hi) & np.isfinite(points) & (sign != 0)]
-            for t, at in zip(points, atom.numpy(points, p)):
-                slope = atom.derivatives(t, at, p)[0] if math.isfinite(at) else math.nan
-                if 1.0 / _STEEPEST < abs(slope) < _STEEPEST:
-                    rounding = 1e-12 * (abs(at) + abs(slope * t))
-                    yield sign, slope, at - slope * t - sign * rounding
+
+def tangents(entry: Any, lo: float, hi: float, points: Floats) -> Iterator[tuple[float, ...]]:
+    """A sign, a slope and an intercept for each point, if a curve bends one way on an interval.
+
+    With the sign 1 the line is below the curve, and with -1 above it.
+    """
+    atom, p, lo = ATOMS[entry["kind"]], entry["number"], max(lo, entry["start"])
+    if not lo < hi or (entry["has_pole"] and lo < 0.0 <= hi):
+        return
+    with suppress(ArithmeticError, ValueError):
+        least, most = atom.bend(Arc(p, lo, hi, *atom.numpy(np.array([lo, hi]), p)))
+        sign = 1.0 if least >= 0 else -1.0 if most <= 0 else 0.0
+        points = points[(lo <= points) & (points <= hi) & np.isfinite(points) & (sign != 0)]
+        for t, at in zip(points, atom.numpy(points, p)):
+            slope = atom.derivatives(t, at, p)[0] if math.isfinite(at) else math.nan
+            if 1.0 / _STEEPEST < abs(slope) < _STEEPEST:
+                yield sign, slope, at - slope * t - sign * 1e-12 * (abs(at) + abs(slope * t))
 
 
 def _moderate(lo: Floats, hi: Floats) -> tuple[Floats, Floats]:

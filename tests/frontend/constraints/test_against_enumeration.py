@@ -49,7 +49,7 @@ def test_with_the_papers_bounds(bounding):
 @pytest.mark.parametrize("bounding", ["convex", "semidefinite"])
 def test_a_quadratic_on_a_polytope_has_the_least_value_of_all_faces(bounding, force):
     if bounding == "semidefinite":
-        force("semidefinite", qp_first_look_work=0)
+        force("semidefinite", qp_first_look_work=0, few_products=-1)
     ran = set()
     for seed in seeds(30):
         random = np.random.default_rng(seed)

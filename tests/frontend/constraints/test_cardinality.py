@@ -58,7 +58,7 @@ def test_a_quadratic_against_all_its_supports(shape):
     ],
 )
 def test_the_same_in_a_second_attempt(shape, change, bounding, force):
-    force(bounding, **{change: 0})
+    force(bounding, few_products=-1, **{change: 0})
     results = [check_quadratic(shape, seed, backend="serial") for seed in seeds(30)]
     assert any(result and result.bounding == bounding and result.nodes > 1 for result in results)
 

@@ -70,5 +70,5 @@ def test_rows_that_conflict_are_infeasible_though_they_bound_nothing():
 
 def test_rows_that_are_parallel_but_for_a_small_term_are_not_taken_to_conflict():
     rules = ["x1 - x2 >= 1", "x1 - x2 - 1e-11 * x3 <= 0"]
-    with pytest.raises(dmdist.OptionError, match="unbounded"):
-        dmdist.minimize(dmdist.Formula("x3"), total=None, lower=-np.inf, constraints=rules)
+    result = dmdist.minimize(dmdist.Formula("x3"), total=None, lower=-np.inf, constraints=rules)
+    assert result.status != "infeasible" and result.bound <= 1e11

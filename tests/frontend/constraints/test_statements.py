@@ -76,7 +76,6 @@ def test_short_sales_and_other_totals(options, x):
 @pytest.mark.parametrize(
     ("options", "complaint"),
     [
-        ({"total": None, "constraints": "bonds + gold <= 1"}, "unbounded: .real estate. can rise"),
         ({"total": None, "upper": 1, "m": 5}, "total"),
         ({"constraints": "bonds + gold"}, ">= or == was expected"),
         ({"constraints": lambda w: BACKWARDS.sort_values()[::-1] @ w >= 0.8}, "another order"),

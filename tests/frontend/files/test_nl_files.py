@@ -127,7 +127,7 @@ def test_the_command_line_takes_a_model_with_its_names_and_more_constraints(tmp_
     assert model.solve(constraints="length <= 0.5")["crates['a b']"] == 4
     code, output, _ = cli("solve", tmp_path / "model.nl", "--constraint", "length >= 2.5")
     assert code == 0 and "crates['a b']" in output and "2.5" in output
-    assert '"room"' in model.solve(constraints="length + width >= 7").message.replace("'", '"')
+    assert "row 'room'" in model.solve(constraints="length + width >= 7", lower=0, upper=9).message
 
 
 @pytest.mark.parametrize("names", ["a\nb\n", "a\nb\nb\n", "a\nb\nc\nd\n"])
@@ -257,7 +257,7 @@ def test_each_function_means_what_it_does_in_pyomo(function, tmp_path):
 def test_each_variable_gets_its_type_whichever_groups_there_are(tmp_path):
     for seed in range(40):
         random, model = np.random.default_rng(seed), pyo.ConcreteModel()
-        kinds = random.choice([pyo.Reals, pyo.Integers, pyo.Binary], 8)
+        kinds = [(pyo.Reals, pyo.Integers, pyo.Binary)[k] for k in random.integers(3, size=8)]
         model.x = pyo.Var(range(8), domain=lambda _, i, kinds=kinds: kinds[i], bounds=(0, 3))
         powers = 1 + (random.random((2, 8)) < random.random((2, 1)))
         cost, load = (sum(model.x[i] ** int(p) for i, p in enumerate(own)) for own in powers)

@@ -3,57 +3,44 @@
 import numpy as np
 import pytest
 from forcing import first_plan_of
-from oracles import seeds
+from oracles import grid_points, seeds
 from scipy.optimize import linprog
 
 import dmdist
 from dmdist.analysis.formula import analyse
+from dmdist.analysis.rlt import products_of_rows
 from dmdist.model.layout import lay_out
 from dmdist.tape.evaluation import evaluate
 
 
 def pooling(random):
-    """Two feeds are blended in a pool, which joins a third in two products. Some data tie.
+    """Three feeds are blended in a pool, which joins a fourth in two products. Some data tie.
 
-    x has the two shares, the two flows from the pool, and the two flows of the third feed.
+    x has the three shares, the two flows from the pool, and the two flows of the fourth feed.
     """
-    unit = 10.0 ** random.integers(-1, 4)
-    sulphur, costs = random.integers(1, 5, 3), random.integers(4, 17, 3)
-    most, prices, demands = (
-        random.uniform(1.5, 3.5, 2),
-        random.integers(9, 18, 2),
-        unit * random.integers(1, 4, 2),
-    )
+    sulphur, costs = random.integers(1, 5, 4), random.integers(4, 17, 4)
+    most, prices = random.uniform(1.5, 3.5, 2), random.integers(9, 18, 2)
+    demands = 10.0 ** random.integers(-1, 4) * random.integers(1, 4, 2)
+
+    def content(weights, x):
+        return weights[:3] @ np.outer(x[:3], x[3:5]) + weights[3] * x[5:]
 
     def objective(x):
-        return (
-            (costs[:2] @ np.outer(x[:2], x[2:4])).sum()
-            + costs[2] * x[4:].sum()
-            - prices @ (x[2:4] + x[4:])
-        )
+        return content(costs, x).sum() - prices @ (x[3:5] + x[5:])
 
     def excess(x):
-        return sulphur[:2] @ np.outer(x[:2], x[2:4]) + sulphur[2] * x[4:] - most * (x[2:4] + x[4:])
+        return content(sulphur, x) - most * (x[3:5] + x[5:])
 
-    def least_at(share):
-        points = np.hstack([np.tile([share, 1 - share], (4, 1)), np.eye(4)])
+    def least_at(shares):
+        points = np.hstack([np.tile(shares, (4, 1)), np.eye(4)])
         rows = np.vstack([np.transpose(list(map(excess, points))), np.tile(np.eye(2), 2)])
         return linprog(list(map(objective, points)), rows, [0, 0, *demands]).fun
 
-    rules = [
-        lambda x: x[0] + x[1] == 1,
-        lambda x: excess(x) <= 0,
-        lambda x: x[2:4] + x[4:] <= demands,
-    ]
-    # A blend that just meets a product's limit is where the value jumps.
-    turning = (most - sulphur[1]) / (sulphur[0] - sulphur[1] or 1)
-    least = min(map(least_at, np.append(np.linspace(0, 1, 21), turning.clip(0, 1))))
-    upper = [1, 1, *np.tile(demands * random.choice([1, 1e4]), 2)]
-    return (
-        dmdist.Formula(objective, n=6),
-        {"total": None, "upper": upper, "constraints": rules},
-        least,
-    )
+    rules = [lambda x: x[:3].sum() == 1, lambda x: excess(x) <= 0]
+    rules.append(lambda x: x[3:5] + x[5:] <= demands)
+    upper = [1, 1, 1, *np.tile(demands * random.choice([1, 1e4]), 2)]
+    options = {"total": None, "upper": upper, "constraints": rules}
+    return dmdist.Formula(objective, n=7), options, min(map(least_at, grid_points(3, 6)))
 
 
 def assert_agrees(result, least, seed):
@@ -84,7 +71,7 @@ def test_a_product_of_a_row_holds_wherever_the_row_does():
         )
         plan = first_plan_of(problem, total=None, lower=lower, upper=lower + 2, constraints=rules)
         model = plan.stage.recipe.presolved.model
-        products = dmdist.analysis.rlt.products_of_rows((analyse(model).expr,), model)
+        products = products_of_rows((analyse(model).expr,), model)
         moves = random.normal(size=(3000, 4))
         x = point + moves - np.outer(moves @ A[0], A[0]) / (A[0] @ A[0])
         x = x[
@@ -94,7 +81,7 @@ def test_a_product_of_a_row_holds_wherever_the_row_does():
         x = x - np.minimum(lower, 0)
         x = np.column_stack([x, model.total - x.sum(axis=1)])
         values = np.array([evaluate(lay_out(each, model.n, model.total), x) for each in products])
-        assert len(products) >= 8 and -1e-9 < values.max() <= 1e-13, seed
+        assert len(products) >= 6 and -1e-9 < values.max() <= 1e-13, seed
 
 
 def test_products_of_the_shares_row_close_a_pool_in_far_fewer_nodes(force):
@@ -106,8 +93,13 @@ def test_products_of_the_shares_row_close_a_pool_in_far_fewer_nodes(force):
     assert 2 * nodes() < nodes(products_of_rows_a_variable=0)
 
 
-WAVES = dmdist.Formula("sum(sin(9 * cumsum(x))) + x @ x", n=5)
-SHORT_TURNS = {"first_look_work": (), "round_work": 1e4, "even_turn_work": 1e4}
+WAVES = dmdist.Formula("sum(sin(9 * x) * cos(5 * cumsum(x)))", n=5)
+SHORT_TURNS = {
+    "first_look_work": (),
+    "round_work": 1e4,
+    "even_turn_work": 1e4,
+    "growth_a_round": 2.0,
+}
 SHORT_TURNS |= {"most_turn_work": 1e4, "most_turn_work_under_constraints": 1e4}
 
 

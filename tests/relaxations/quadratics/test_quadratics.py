@@ -112,7 +112,7 @@ def test_a_grid_optimum_on_a_face_that_is_not_convex_is_found():
 
 
 def test_caps_against_enumeration_of_faces_and_against_the_shifts(force):
-    force("semidefinite", qp_first_look_work=0)
+    force("semidefinite", qp_first_look_work=0, few_products=-1)
     for seed in seeds(20):
         random = np.random.default_rng(seed)
         n = 7 if seed % 4 else 16
