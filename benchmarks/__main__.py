@@ -19,6 +19,7 @@ SECTIONS = (
     "cardinality",
     "counts",
     "ensembles",
+    "explanations",
     "qp_solvers",
     "proofs",
     "cliques",

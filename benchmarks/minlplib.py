@@ -151,7 +151,11 @@ def run(settings: Settings) -> list[str]:
                 ("continuous: close more than SCIP", f"{ours} against {theirs}", ours > theirs),
                 ("continuous: half of SCIP's mean time", f"{share:.2f} of it", share <= 0.5),
                 ("integers: close as many as SCIP", f"{whole} against {peers}", whole >= peers),
-                ("no point breaks a row", f"by {max(excesses):.1e} at most", True),
+                (
+                    "no point breaks a row",
+                    f"by {max(excesses):.1e} at most",
+                    max(excesses) <= _MOST_EXCESS,
+                ),
             ]
         ),
     ]

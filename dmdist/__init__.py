@@ -14,8 +14,11 @@ if sys.platform == "win32":
 
 if TYPE_CHECKING:
     from dmdist import plots as plots
+    from dmdist.api.alternatives import alternatives as alternatives
     from dmdist.api.cliques import CliqueResult as CliqueResult
     from dmdist.api.cliques import max_clique as max_clique
+    from dmdist.api.conflicts import Conflict as Conflict
+    from dmdist.api.conflicts import conflict as conflict
     from dmdist.api.copositive import copositivity as copositivity
     from dmdist.api.handles import Handle as Handle
     from dmdist.api.handles import submit as submit
@@ -60,6 +63,8 @@ if TYPE_CHECKING:
 
 _NAMES = {
     "api.solve": "minimize maximize",
+    "api.alternatives": "alternatives",
+    "api.conflicts": "conflict Conflict",
     "api.cliques": "max_clique CliqueResult",
     "constraint": "Constraint",
     "api.copositive": "copositivity",

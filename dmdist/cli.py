@@ -8,7 +8,7 @@ import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, Any, NoReturn, TextIO
 
 import typer
 
@@ -22,6 +22,7 @@ from dmdist.runtime.signals import exiting_after
 from dmdist.storage import check_writable
 
 REFUTED, BAD_INPUT, STOPPED, INFEASIBLE, INTERRUPTED = 1, 2, 3, 4, 130
+_LEAST_CONFLICT_SECONDS = 30.0
 
 app = typer.Typer(
     add_completion=False,
@@ -116,20 +117,60 @@ def solve(
     as_json: Json = False,
     output: Output = None,
     plot: Plot = None,
+    count: Annotated[int | None, typer.Option(help="List so many best points that differ.")] = None,
+    within: Annotated[
+        float | None, typer.Option(help="List all that are this near the optimum.")
+    ] = None,
+    apart: Annotated[
+        float | None, typer.Option(help="How far they differ, as a share of a range.")
+    ] = None,
     **flags: Any,
 ) -> None:
     """Solve a config or an .nl file, or minimise x'Qx for a matrix. Flags override the file."""
     with _working(output, plot):
         problem, sense, options = _job(file, sense, constraints, flags)
         _check_apart(options.get("proof"), file, output)
+    if (count, within, apart) != (None, None, None):
+        options |= {"count": count, "within": within, "apart": apart, "sense": sense}
+        _list_alternatives(problem, options, as_json, output, plot)
+    with _working():
         result = getattr(dmdist, sense)(problem, **options)
     print(json.dumps(result.to_dict()) if as_json else result)
     if output:
         result.save(output)
+    if result.status == "infeasible":
+        _tell_the_conflict(problem, options, result.seconds, sys.stderr if as_json else sys.stdout)
     if plot:
         with _working():
             dmdist.plots.save(dmdist.plots.overview(result, problem, **options), plot)
     _exit([result.status])
+
+
+def _tell_the_conflict(problem: Any, options: dict[str, Any], spent: float, file: TextIO) -> None:
+    """It has what is left of the time limit. Without one, it is not to dwarf the solve."""
+    limit = options.get("time_limit")
+    left = max(_LEAST_CONFLICT_SECONDS, 10.0 * spent) if limit is None else float(limit) - spent
+    with contextlib.suppress(DmdistError), _working():
+        if left > 0 and (found := dmdist.conflict(problem, **options | {"time_limit": left})):
+            print(f"\n{found}", file=file)
+
+
+def _list_alternatives(
+    problem: Any, options: dict[str, Any], as_json: bool, output: Path | None, plot: Path | None
+) -> NoReturn:
+    with _working():
+        table = dmdist.alternatives(problem, **options)
+    whole = {
+        "complete": table.complete,
+        "results": [each.to_dict() for each in table] if as_json else [],
+    }
+    print(json.dumps(whole) if as_json else table)
+    if output:
+        table.to_csv(output)
+    if plot and len(table):
+        dmdist.plots.save(dmdist.plots.alternatives(table), plot)
+    ending = "optimal" if len(table) else "infeasible"
+    _exit([ending if table.complete else "interrupted" if table.interrupted else "open"])
 
 
 @_with_flags(Options.model_fields)
@@ -175,6 +216,7 @@ def clique(
     weighted: Annotated[
         bool, typer.Option("--weighted", help="Use the weights in a DIMACS file's n lines.")
     ] = False,
+    every: Annotated[bool, typer.Option("--all", help="List all that are as large.")] = False,
     as_json: Json = False,
     output: Output = None,
     **flags: Any,
@@ -182,7 +224,7 @@ def clique(
     """Find a largest clique, or a heaviest. Here --target is a size or a weight to stop at."""
     with _working(output):
         answer = dmdist.max_clique(
-            dmdist.read_graph(graph, index, weighted=weighted), weight=weighted, **flags
+            dmdist.read_graph(graph, index, weighted=weighted), weight=weighted, all=every, **flags
         )
     _deliver(answer, as_json, output)
 

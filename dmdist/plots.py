@@ -1,6 +1,7 @@
 """Pictures of results, under their public name."""
 
 from dmdist.display.plots import (
+    alternatives,
     check_path,
     convergence,
     cost_and_value,
@@ -13,6 +14,7 @@ from dmdist.display.plots import (
 )
 
 __all__ = [
+    "alternatives",
     "check_path",
     "convergence",
     "cost_and_value",

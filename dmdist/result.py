@@ -13,12 +13,13 @@ from dmdist.arrays import Ints
 from dmdist.blocks import Block, unknown
 from dmdist.display.text import html_table, nodes_text, plain_table
 from dmdist.errors import DmdistError, pandas_or_error
+from dmdist.explanation import ConstraintRow, ConstraintRows, Explanation
 from dmdist.storage import load_document, save_document
 
 FORMAT = "dmdist-result"
 WHILE_RAY_STARTS = {True: "Searching here while Ray starts.", False: "Waiting while Ray starts."}
 """The message of a running solve, by whether it searches meanwhile."""
-_VARIABLES_SHOWN, _LONGEST_VALUE = 100, 60
+_VARIABLES_SHOWN, _ROWS_SHOWN, _LONGEST_VALUE = 100, 20, 60
 
 Status = Literal[
     "optimal",
@@ -88,6 +89,7 @@ class Result:
     violation: float = 0.0
     plan: tuple[PlanStep, ...] = ()
     blocks: tuple[Block, ...] = ()
+    explanation: Explanation = dataclasses.field(default_factory=Explanation)
 
     __iter__ = None  # Or Python would take `__getitem__` for a sequence's.
 
@@ -113,6 +115,17 @@ class Result:
         return abs(self.fun - self.bound) if math.isfinite(self.fun) else math.inf
 
     @property
+    def constraints(self) -> ConstraintRows:
+        """Each row's value, slack and multiplier, the total's too, by place or by name."""
+        return self.explanation.parts[0]
+
+    @property
+    def reduced_costs(self) -> dict[str, float | None]:
+        """The rate at which the optimal value changes with each variable's bound, or None."""
+        costs = self.explanation.parts[1]
+        return {name: costs.get(name) for name in self.names}
+
+    @property
     def effort(self) -> str:
         """The work done, in words."""
         where = f"{self.workers} Ray worker{'s' * (self.workers != 1)}"
@@ -124,6 +137,8 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON data, in which an infinite number is null."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        del fields["explanation"]
+        fields |= {"constraints": list(self.constraints), "reduced_costs": self.reduced_costs}
         return json_data({"success": self.success, "gap": self.gap, **fields})
 
     def to_series(self) -> Any:
@@ -159,12 +174,29 @@ class Result:
         return cls(**_fields_from(fields))
 
     def __repr__(self) -> str:
-        parts = self.message, plain_table(self._facts()), plain_table(self._variables())
-        return "\n\n".join(filter(None, parts))
+        tables: list[Any] = [self._facts(), self._variables(), self._binding()]
+        return "\n\n".join(filter(None, [self.message, *map(plain_table, tables)]))
 
     def _repr_html_(self) -> str:
         facts = html_table([("status", self.message), *self._facts()])
-        return facts if self.x is None else facts + html_table(self._variables(), header=True)
+        tables = filter(None, [self._variables(), self._binding()])
+        return facts + "".join(html_table(rows, header=True) for rows in tables)
+
+    def _binding(self) -> list[tuple[object, ...]]:
+        """The rows that bind, unless the total is the only one. Of very many, the dearest."""
+        rows = (
+            [row for row in self.constraints if row.binding] if self.explanation.restricted else []
+        )
+        if all(row.name == "total" for row in rows):
+            return []
+        shown = sorted(range(len(rows)), key=lambda k: -abs(rows[k].multiplier or 0.0))
+        table: list[tuple[object, ...]] = [("binds", "at", "multiplier")]
+        for row in (rows[k] for k in sorted(shown[:_ROWS_SHOWN])):
+            limit = row.lower if row.value - row.lower <= row.upper - row.value else row.upper
+            rate = "none" if row.multiplier is None else f"{row.multiplier:.4g}"
+            rate += " (one of several)" * (row.multiplier is not None and not row.unique)
+            table.append((row.name[:_LONGEST_VALUE], f"{limit + 0.0:.6g}", rate))
+        return table + [(f"({len(rows) - _ROWS_SHOWN:,} more)", "", "")] * (len(rows) > _ROWS_SHOWN)
 
     def _facts(self) -> list[tuple[str, object]]:
         facts: list[tuple[str, object]] = [
@@ -212,7 +244,7 @@ def json_data(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, Block) and value.values:
         value = value._replace(values=tuple(map(_storable, value.values)))
-    if isinstance(value, Snapshot | Stint | PlanStep | Block):
+    if isinstance(value, Snapshot | Stint | PlanStep | Block | ConstraintRow):
         value = value._asdict()
     if isinstance(value, dict):
         return {key: json_data(item) for key, item in value.items()}
@@ -249,6 +281,8 @@ def _fields_from(document: dict[str, Any]) -> dict[str, Any]:
         }
 
     document = {"violation": 0.0, "plan": (), "blocks": (), **document}  # From versions 2 to 4.
+    explained = document.get("constraints", ()), document.get("reduced_costs", {})
+    document["explanation"] = Explanation.from_data(*explained)  # From version 5.
     fields = {field.name: document[field.name] for field in dataclasses.fields(Result)}
     bound = {"bound": worst} if fields["status"] == "infeasible" else {}
     return fields | {

@@ -10,7 +10,12 @@ from typing import Any, BinaryIO, TypeVar
 
 from dmdist.errors import FileError
 
-VERSIONS = {"dmdist-result": 4, "dmdist-clique": 4, "dmdist-copositivity": 4}
+VERSIONS = {
+    "dmdist-result": 5,
+    "dmdist-clique": 5,
+    "dmdist-copositivity": 5,
+    "dmdist-alternatives": 1,
+}
 
 Loaded = TypeVar("Loaded")
 

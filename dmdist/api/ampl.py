@@ -81,6 +81,9 @@ def _solution(content: NlContent, result: Result | None, code: int) -> list[str]
     count = int(header.options[0])
     options, more = header.options[1 : count + 1], header.options[count + 1 : count + 2]
     more = more if options[1:2] == (_WITH_A_TOLERANCE,) else ()
-    sizes = header.constraints, 0, header.n, len(x)
-    numbers = count + 2 * len(more), *options, *sizes, *more, *x
+    rates = [row.multiplier for row in result.constraints if row.source == 0] if result else []
+    # The format has all or none. Easing a row that no continuous variable moves gains nothing.
+    duals = [rate or 0.0 for rate in rates] if any(rate is not None for rate in rates) else []
+    sizes = header.constraints, len(duals), header.n, len(x)
+    numbers = count + 2 * len(more), *options, *sizes, *more, *duals, *x
     return ["", "Options", *map(str, numbers), f"objno 0 {code}", ""]

@@ -1,4 +1,4 @@
-"""scipy_method: `scipy.optimize.minimize`'s call as a solve, and its result in SciPy's terms."""
+"""scipy_method: `scipy.optimize.minimize`'s call as a solve."""
 
 import inspect
 import logging
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from dmdist.api.scipy_results import in_scipys_terms
 from dmdist.api.solve import solve
 from dmdist.arrays import Floats
 from dmdist.errors import OptionError, UnprovableError
@@ -22,6 +23,7 @@ from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.formula import Formula
 from dmdist.options import Options, check_each, check_together
 from dmdist.result import Result
+from dmdist.solving.explaining import AsStated
 from dmdist.solving.requests import make_request
 
 # These steer a local method's steps. Its `eps` is a step of finite differences, and not dmdist's.
@@ -35,9 +37,6 @@ _OF_LOCAL_METHODS = frozenset(
     max_trust_radius inexact subproblem_maxiter
     """.split()  # noqa: SIM905
 )
-# SLSQP's codes for the like endings; and SciPy's own, 99, for a stop by the callback.
-_STATUS = {"optimal": 0, "infeasible": 4, "interrupted": 99}
-_AT_A_LIMIT = 9
 
 _log = logging.getLogger("dmdist")
 
@@ -59,10 +58,10 @@ def scipy_method(
     """
     guess = np.nan_to_num(np.ravel(x0).astype(float))
     problem = _problem(fun, args, len(guess))
-    settled = _options_of(problem, bounds, options)
+    settled, stated = _options_of(problem, bounds, options)
     watch = callback and partial(_tell, callback)
     try:
-        result = solve(problem, "minimize", settled, watch=watch, guess=guess)
+        result = solve(problem, "minimize", settled, watch=watch, stated=stated, guess=guess)
     except UnprovableError as error:  # A local method's tol is often far below any rounding.
         if settled.tol is None or error.result is None:
             raise
@@ -70,7 +69,9 @@ def scipy_method(
             "Double precision cannot prove tol=%.3g here; the default is used.", settled.tol
         )
         settled = settled.model_copy(update={"tol": None})
-        result = solve(problem, "minimize", settled, watch=watch, guess=error.result.x)
+        result = solve(
+            problem, "minimize", settled, watch=watch, stated=stated, guess=error.result.x
+        )
     if watch and result.status != "interrupted":
         with suppress(StopIteration):
             watch(result)
@@ -78,7 +79,7 @@ def scipy_method(
         print(result)
     elif not result.success:  # Many callers take `x` and never look at `success`.
         _log.warning("%s", result.message)
-    return _in_scipys_terms(result)
+    return in_scipys_terms(result)
 
 
 def _problem(fun: Any, args: tuple[Any, ...], n: int) -> Problem:
@@ -100,7 +101,7 @@ def _value_alone(function: Callable[..., Any], args: tuple[Any, ...], x: Any) ->
     return function(x, *args)[0]
 
 
-def _options_of(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options:
+def _options_of(problem: Problem, bounds: Any, given: dict[str, Any]) -> tuple[Options, AsStated]:
     """The options for SciPy's meaning, in which a variable or the sum is free unless bounded."""
     if callable(given.get("workers")):
         del given["workers"]
@@ -113,14 +114,12 @@ def _options_of(problem: Problem, bounds: Any, given: dict[str, Any]) -> Options
     options = in_order(check_each({"lower": -math.inf, "total": None} | own), problem)
     (least, most), (lower, upper) = _ends(bounds, problem.n), bounds_of(problem.n, options)
     box = {"lower": np.maximum(least, lower).tolist(), "upper": np.minimum(most, upper).tolist()}
-    plain = with_implied_limits(problem, options.model_copy(update=box))
-    check_together(plain)
-    if (
-        options.constraints and not plain.constraints
-    ):  # A solve holds their traces against the code.
-        stated = plain.model_copy(update={"constraints": options.constraints, "proof": None})
-        constrained(problem, make_request(problem, "minimize", stated))
-    return plain
+    options, traced = options.model_copy(update=box), None
+    check_together(plain := with_implied_limits(problem, options))
+    if options.constraints and not plain.constraints:  # No solve will check their traces.
+        whole = plain.model_copy(update={"constraints": options.constraints, "proof": None})
+        traced = constrained(problem, make_request(problem, "minimize", whole)).constraints
+    return plain, AsStated(options, traced)
 
 
 def _mask(integrality: Any, n: int) -> list[bool]:
@@ -167,22 +166,8 @@ def _tell(callback: Callable[..., Any], result: Result) -> None:
         p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
     ]
     if set(parameters) == {"intermediate_result"}:
-        callback(intermediate_result=_in_scipys_terms(result))
+        callback(intermediate_result=in_scipys_terms(result))
     elif len(required) != 2:
         callback(result.x.copy())
-    elif callback(result.x.copy(), _in_scipys_terms(result)):
+    elif callback(result.x.copy(), in_scipys_terms(result)):
         raise StopIteration
-
-
-def _in_scipys_terms(result: Result) -> OptimizeResult:
-    return OptimizeResult(
-        x=np.full(len(result.names), math.nan) if result.x is None else result.x.copy(),
-        fun=result.fun,
-        bound=result.bound,
-        gap=result.gap,
-        success=result.success,
-        status=_STATUS.get(result.status, _AT_A_LIMIT),
-        message=result.message,
-        nit=result.nodes,
-        nfev=result.nfev,
-    )

@@ -16,6 +16,7 @@ from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.signals import stop_on_signals
 from dmdist.solving.attempts import Attempts, before_presolve
 from dmdist.solving.combinations import Combinations
+from dmdist.solving.explaining import AsStated
 from dmdist.solving.requests import make_request, started_at
 from dmdist.solving.searching import Searcher, setting_up
 from dmdist.stopping import Stopped
@@ -42,13 +43,16 @@ def solve(
     controls: Controls | None = None,
     *,
     ceiling: float = math.inf,
+    cutoff: float = math.inf,
     watch: Watcher | None = None,
     prover: Prover | None = None,
     guess: Floats | None = None,
+    stated: AsStated | None = None,
 ) -> Result:
     """What every entry point calls. Values above `ceiling` need only be shown to be so.
 
-    A `guess` is an x0 that may break the bounds and the total.
+    A `guess` is an x0 that may break the bounds and the total. Of a flat vector's minimum it is
+    enough to prove the `cutoff`. The result is explained by what is `stated`, if that is given.
     """
     controls = controls or Controls()
     controls.started = now()
@@ -66,8 +70,10 @@ def solve(
         if in_blocks:
             result = Combinations(problem, sense, options, controls, watchers).run(guess)
         else:
-            searcher = Searcher(problem, started_at(request, guess), controls, watchers, prover)
-            result = Attempts(searcher).run()
+            searcher = Searcher(
+                problem, started_at(request, guess, cutoff), controls, watchers, prover
+            )
+            result = Attempts(searcher, stated).run()
         if bar:
             bar(result)
     late = controls.calls.take_count()

@@ -19,12 +19,13 @@ from dmdist.frontend.bounds import in_order
 from dmdist.frontend.problem import Problem
 from dmdist.options import SWEPT, Options, parse_options
 from dmdist.oracles.calls import Calls, Memory
-from dmdist.result import Result
+from dmdist.result import Result, value_text
 from dmdist.runtime.coordinator import Controls
 from dmdist.solving.requests import make_request
 from dmdist.storage import write_atomically
 
 MOST_RUNS = 10_000
+_VARIABLES_SHOWN = 8
 _COLUMNS = ("status", "fun", "bound", "gap", "nodes", "nfev", "seconds")
 
 
@@ -35,6 +36,8 @@ class Sweep:
     settings: list[dict[str, Any]]
     results: list[Result]
     interrupted: bool = False
+    complete: bool | None = None
+    """Of alternatives, whether the list is proven to be whole."""
 
     def __len__(self) -> int:
         return len(self.results)
@@ -52,6 +55,14 @@ class Sweep:
             for setting, result in zip(self.settings, self.results)
         ]
 
+    def distinguishing(self, most: int) -> list[int]:
+        """The places of the variables in which its points differ most, or else are not 0."""
+        if not len(points := np.array([result.x for result in self if result.x is not None])):
+            return []
+        sizes = np.abs(points).max(axis=0)
+        order = np.lexsort((-sizes, -np.ptp(points, axis=0)))[:most]
+        return sorted(order[sizes[order] > 0].tolist())
+
     def to_pandas(self) -> Any:
         """The table as a DataFrame, with a column for each variable too."""
         header, *rows = self._wide_table()
@@ -67,17 +78,33 @@ class Sweep:
         return text.getvalue()
 
     def __repr__(self) -> str:
-        return plain_table(self._short_table())
+        return "\n\n".join([plain_table(self._short_table()), *self._remarks()])
 
     def _repr_html_(self) -> str:
-        return html_table(self._short_table(), header=True)
+        remarks = (f"<p>{remark}</p>" for remark in self._remarks())
+        return html_table(self._short_table(), header=True) + "".join(remarks)
+
+    def _remarks(self) -> list[str]:
+        if self.complete is None:
+            return []
+        whole = "The list is complete." if self.results else "No point is feasible."
+        return [whole if self.complete else "The list is not proven to be complete."]
 
     def _header(self) -> list[str]:
         return [*(self.settings[0] if self.settings else ()), *_COLUMNS]
 
     def _short_table(self) -> list[list[Any]]:
         rows = (row | {key: f"{row[key]:.3g}" for key in ("gap", "seconds")} for row in self.rows())
-        return [self._header(), *(list(row.values()) for row in rows)]
+        if self.complete is None:
+            return [self._header(), *(list(row.values()) for row in rows)]
+        shown, kept = self.distinguishing(_VARIABLES_SHOWN), ("rank", "status", "fun", "gap")
+        return [
+            [*kept, *(self[0].names[i] for i in shown)],
+            *(
+                [*map(row.get, kept), *(value_text(result.entries()[i]) for i in shown)]
+                for row, result in zip(rows, self)
+            ),
+        ]
 
     def _wide_table(self) -> list[list[Any]]:
         header = self._header()

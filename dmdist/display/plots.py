@@ -38,6 +38,7 @@ _CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, math.sqrt(0.75)]])
 _PANELS = {"nodes": "nodes", "seconds": "seconds", "fun": "best value", "nfev": "calls"}
 _LABEL_WIDTH = 0.045  # Of one character, as a share of a panel's width.
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_MOST_CELLS = 25
 
 
 class _Figure(Figure):
@@ -165,6 +166,40 @@ def frontier(sweep: Sweep, axes: Any = None, *, label: str | None = None) -> Fig
     axes.locator_params(axis="x", nbins=6)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="best")
+    return _figure_of(axes)
+
+
+def alternatives(sweep: Sweep, axes: Any = None) -> Figure:
+    """A row for each point and a column for each variable, shaded by the share of its largest."""
+    found = [(rank, result) for rank, result in enumerate(sweep, 1) if result.x is not None]
+    if not found:
+        raise OptionError("This list has no point to draw.")
+    shown, found = sweep.distinguishing(_MOST_CELLS) or [0], found[:_MOST_CELLS]
+    axes = axes or _new_axes((3.0 + 0.6 * len(shown), 1.6 + 0.35 * len(found)))
+    sizes = np.abs([result.x[shown] for _, result in found])
+    axes.imshow(
+        sizes / sizes.max(axis=0).clip(min=1e-300), cmap="Blues", vmin=0, vmax=1.7, aspect="auto"
+    )
+    for row, (_, result) in enumerate(found):
+        entries = result.entries()
+        for column, entry in enumerate(entries[i] for i in shown):
+            text = f"{entry:.3g}" if isinstance(entry, float) else _label(str(entry))
+            axes.text(
+                column,
+                row,
+                text * (text != "0"),
+                ha="center",
+                va="center",
+                size=8,
+                parse_math=False,
+            )
+    names = [_label(found[0][1].names[i]) for i in shown]
+    axes.set_xticks(range(len(shown)), names, rotation=45, ha="right", parse_math=False)
+    values = [
+        f"{rank}: {each.fun:.6g}{' (not proven)' * (not each.success)}" for rank, each in found
+    ]
+    axes.set_yticks(range(len(found)), values)
+    axes.set(ylabel="rank and value", title="Alternatives")
     return _figure_of(axes)
 
 

@@ -142,7 +142,5 @@ def _reformulated(relations: Relations, graph: ExpressionGraph) -> Relations:
     parts = [split_affine(each) for each in plain if each.degree() > 1]
     plain += [linear for linear, rest in parts if rest.nonnegative() and not linear.length()]
     kept = [k for k in range(len(relations.least)) if k not in relations.nonlinear]
-    matrix, _, least, most, owners = relations
-    linear = Relations(matrix[kept], {}, least[kept], most[kept], owners[kept])
     new = Relations.of(plain, graph)._replace(least=np.full(len(plain), -math.inf))
-    return Relations.joined([linear, new], len(graph.variables))
+    return Relations.joined([relations.picked(kept), new], len(graph.variables))

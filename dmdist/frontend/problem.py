@@ -96,6 +96,10 @@ class Problem(ABC):
         """The objective as a formula in the graph's x; or UntraceableError."""
         raise UntraceableError(f"a {type(self).__name__} is always a black box")
 
+    def gradient(self, x: Floats) -> Floats | None:
+        """The objective's gradient, if its data give that. A formula's comes from its trace."""
+        return None
+
     def exact_terms(self) -> ExactTerms:
         """The objective as a polynomial, with nothing rounded and no coefficient of 0."""
         raise ProblemError(f"A {type(self).__name__} has no exact proof. {WHAT_CAN_BE_PROVEN}")

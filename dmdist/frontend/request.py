@@ -116,6 +116,8 @@ class Notes:
     """Whether traces are held against their code. Once is enough for a solve."""
     black_box: bool = False
     """Whether the objective is not to be traced, since a checkpoint's search did not trace it."""
+    leans_on_the_total: bool = False
+    """As the objective's graph has it."""
 
 
 class Formulation(NamedTuple):

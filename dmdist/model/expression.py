@@ -95,6 +95,8 @@ class ExpressionGraph:
         """What a comparison's truth is taken to be, if code may ask for that."""
         self.passes_for_floats = False
         """Whether code that asks for plain floats is given symbols all the same."""
+        self.leans_on_the_total = False
+        """Whether a formula has used what x sums to, and so has lost its slope in that."""
         self.shared = shared
         """Whether every formula has to be built on these very nodes."""
         self.memo: dict[Hashable, Any] = {}

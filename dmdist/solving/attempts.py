@@ -24,6 +24,7 @@ from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ledger import Ledger
 from dmdist.silence import warnings_ignored
 from dmdist.solving.attainment import check_attained
+from dmdist.solving.explaining import AsStated, Explainer
 from dmdist.solving.extent import Extent, box_below
 from dmdist.solving.narrowing import Narrowing, is_loose
 from dmdist.solving.reporting import Reporter, before_any_search, stopped
@@ -47,7 +48,8 @@ def before_presolve(problem: Problem, sense: str, options: Options, controls: Co
 class Attempts:
     """Has each stage planned and run through the coordinator, until the result stands."""
 
-    def __init__(self, searcher: Searcher) -> None:
+    def __init__(self, searcher: Searcher, stated: AsStated | None = None) -> None:
+        self.explainer = Explainer(searcher.problem, searcher.request, None, stated)
         self._searcher, self._controls, self._prover = searcher, searcher.controls, searcher.prover
         self._futile = False
 
@@ -56,6 +58,11 @@ class Attempts:
         return self._searcher.request
 
     def run(self) -> Result:
+        """The final result, with its explanation."""
+        result = self.unexplained()
+        return result if result.x is None else self.explainer.explained(result, result.x)
+
+    def unexplained(self) -> Result:
         """The final result."""
         controls, searcher = self._controls, self._searcher
         waiting = without_waiting(controls.stop, for_workers=searcher.launcher.required)
@@ -111,6 +118,7 @@ class Attempts:
         resuming = checkpoint is not None and checkpoint.saved is not None
         with setting_up(self._request.options, self._controls, timed=not resuming):
             plan, start, reporter = searcher.set_up()
+        self.explainer = self.explainer._replace(request=self._request, tape=plan.formulation.tape)
         self._futile, last_look = False, self._request.attempt.first_node + _NODES_IN_A_WIDE_BOX
         watched = self._may_narrow and not self._request.attempt.narrowings
         watched = watched and start.counters.nodes < last_look and not resuming

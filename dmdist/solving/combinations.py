@@ -7,6 +7,7 @@ look, and those that stay open are then closed in the order of their bounds.
 
 import dataclasses
 import math
+from contextlib import suppress
 from typing import cast
 
 import numpy as np
@@ -14,8 +15,10 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.display.progress import Watcher
 from dmdist.errors import DmdistError
-from dmdist.frontend.blocks.flattening import flattened
+from dmdist.frontend.blocks.flattening import flattened, without_derived_limits
 from dmdist.frontend.blocks.space import Space
+from dmdist.frontend.constraints.traced import constrained
+from dmdist.frontend.options_to_model import outer_box
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.request import Request
 from dmdist.options import Options
@@ -23,11 +26,13 @@ from dmdist.result import Result, Status
 from dmdist.runtime.checkpoint import Checkpoint, same
 from dmdist.runtime.coordinator import Controls
 from dmdist.solving.attempts import Attempts, before_presolve
+from dmdist.solving.explaining import AsStated, Explainer
+from dmdist.solving.plan import formulated
 from dmdist.solving.reporting import stopped
 from dmdist.solving.requests import make_request, started_at
 from dmdist.solving.resuming import fingerprint_of, standing_in
 from dmdist.solving.searching import Searcher, setting_up
-from dmdist.solving.standing import OPEN, UNPROVEN, UNSEEN, Standing
+from dmdist.solving.standing import OPEN, UNPROVEN, UNSEEN, Best, Standing
 from dmdist.stopping import Stopped
 from dmdist.tuning import tuning
 
@@ -54,9 +59,31 @@ class Combinations:
         self._nodes_left = math.inf if options.node_limit is None else options.node_limit
         self._points: dict[int, Floats] = {}
         self._messages: dict[int, str] = {}
+        self._explainer: Explainer | None = None
+        """That of the best point's combination."""
 
     def run(self, guess: Floats | None = None) -> Result:
         """The final result. A guess is an x0 that may be infeasible."""
+        result, best = self._unexplained(guess), self._standing.best
+        if best is None or (explainer := self._explainer or self._retraced(best)) is None:
+            return result
+        return explainer.explained(result, best.x)
+
+    def _retraced(self, best: Best) -> Explainer | None:
+        """That of a point from a checkpoint, whose combination this run has not searched."""
+        part, options = flattened(self._problem, self._options, best.combination)
+        with suppress(Stopped), setting_up(options, self._controls):
+            request = constrained(part, make_request(part, self._sense, options))
+            if (best.x == best.x.clip(*outer_box(request))).all():
+                return Explainer(
+                    part, request, formulated(part, request).tape, self._stated(options)
+                )
+        return None
+
+    def _stated(self, flat: Options) -> AsStated:
+        return AsStated(without_derived_limits(self._space, self._options, flat))
+
+    def _unexplained(self, guess: Floats | None) -> Result:
         space, x0 = self._space, self._options.x0
         start = space.point(x0, "x0") if guess is None and x0 is not None else guess
         following: int | None = 0 if start is None else space.combination_at(start)
@@ -107,9 +134,9 @@ class Combinations:
                     request = self._request_for(part, options)
             except Stopped:
                 return before_presolve(part, self._sense, options, controls)
-            own = Attempts(
-                Searcher(part, request, controls, [self._tell] * bool(self._watchers))
-            ).run()
+            searcher = Searcher(part, request, controls, [self._tell] * bool(self._watchers))
+            attempts = Attempts(searcher, self._stated(options))
+            own = attempts.unexplained()
         except DmdistError as error:
             if self._space.choices:
                 error.args = (f"With {self._space.described(k)}: {error}",)
@@ -117,6 +144,8 @@ class Combinations:
             raise
         if own.x is not None:
             self._points[k] = own.x
+            if not standing.best or self._sign * (own.fun - standing.best.fun) <= 0:
+                self._explainer = attempts.explainer
         return own
 
     @property
@@ -132,9 +161,8 @@ class Combinations:
                 prints[k] = fingerprint_of(part, make_request(part, self._sense, options))
                 self._standing = standing._replace(fingerprints=tuple(prints))
             checkpoint.standing = self._standing
-        request = started_at(request, self._points.get(k, best and best.x))
         cutoff = self._sign * best.fun if best else math.inf
-        return dataclasses.replace(request, attempt=request.attempt._replace(cutoff=cutoff))
+        return started_at(request, self._points.get(k, best and best.x), cutoff)
 
     def _resumed(self, checkpoint: Checkpoint) -> int:
         """Takes up what the other combinations have proven, if they are still the same problems."""

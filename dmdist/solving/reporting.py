@@ -23,6 +23,7 @@ from dmdist.tree.search import Incumbent, Method
 _ROUNDING, _SUM_ROUNDING = 1e-9, 1e-13
 
 _STOPS = {
+    "unproven": "Not proven: nothing bounds one of the variables.",
     "running": "Still searching.",
     "time_limit": "Stopped at the time limit; not proven optimal.",
     "node_limit": "Stopped at the node limit; not proven optimal.",

@@ -18,13 +18,8 @@ from dmdist.options import Options
 from dmdist.proofs.prover import check_provable
 
 
-def make_request(
-    problem: Problem, sense: str, options: Options, ceiling: float = math.inf
-) -> Request:
-    """Settles m, the transform and the domain, and checks the forms of the constraints.
-
-    For a formula in blocks, it is the request of the first combination of choices.
-    """
+def check_problem(problem: Problem, sense: str) -> None:
+    """Refuses what is no problem, or no sense."""
     if not isinstance(problem, Problem):
         raise ProblemError(
             f"A {type(problem).__name__} is not a problem yet. Wrap a function in dmdist.Formula "
@@ -32,6 +27,16 @@ def make_request(
         )
     if sense not in ("minimize", "maximize"):
         raise OptionError(f"sense must be 'minimize' or 'maximize', not {sense!r}.")
+
+
+def make_request(
+    problem: Problem, sense: str, options: Options, ceiling: float = math.inf
+) -> Request:
+    """Settles m, the transform and the domain, and checks the forms of the constraints.
+
+    For a formula in blocks, it is the request of the first combination of choices.
+    """
+    check_problem(problem, sense)
     if problem.block_space:
         problem, options = flattened(problem, options, 0)
     options = in_order(options, problem)
@@ -54,10 +59,11 @@ def make_request(
     return request
 
 
-def started_at(request: Request, guess: Floats | None) -> Request:
-    """The request with an x0 that may break the bounds and the total."""
-    if guess is None:
-        return request
+def started_at(request: Request, guess: Floats | None, cutoff: float = math.inf) -> Request:
+    """The request with an x0 that may break the bounds and the total, and with a cutoff."""
+    options = request.options
+    if guess is not None:
+        options = options.model_copy(update={"x0": guess.tolist()})
     return dataclasses.replace(
-        request, options=request.options.model_copy(update={"x0": guess.tolist()})
+        request, options=options, attempt=request.attempt._replace(cutoff=cutoff)
     )

@@ -136,6 +136,7 @@ class Review:
             "" if self._plan.formulation.degree < math.inf else ", where the objective is finite"
         )
         message = f"Infeasible: {cause}{where}, given the bounds and the total{finite}."
+        message += " dmdist.conflict says which limits clash, and how far each would have to give."
         return dataclasses.replace(result, status="infeasible", message=message, guarantee=None)
 
     @cached_property

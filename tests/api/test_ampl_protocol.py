@@ -1,9 +1,5 @@
 """dmdist as a solver that Pyomo runs, and AMPL's protocol beneath that."""
 
-import os
-import sys
-from pathlib import Path
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -14,8 +10,7 @@ from dmdist.cli import main
 
 
 @pytest.fixture
-def solver(monkeypatch):
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+def solver():
     return pyo.SolverFactory("asl:dmdist")
 
 
@@ -50,6 +45,13 @@ def test_optimal(solver):
     assert pyo.value(model.profit) == pytest.approx(400) and model.feed[1].value == pytest.approx(
         100
     )
+
+
+def test_duals_are_the_rates_of_the_profit(solver):
+    model = haverly()
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solver.solve(model)
+    assert model.dual[model.rules[5]] == pytest.approx(400 / 200, abs=1e-4)
 
 
 def test_infeasible(solver):

@@ -83,6 +83,14 @@ def test_the_committed_samples_of_format_4_open():
     assert dmdist.Result.load(SAMPLES / "result-3.json")["a"] > 0
 
 
+def test_the_committed_samples_of_format_5_open():
+    result = dmdist.Result.load(SAMPLES / "result-5.json")
+    assert result.constraints["x1 >= 0.5"].multiplier == pytest.approx(0.5)
+    assert dmdist.CliqueResult.load(SAMPLES / "clique-5.json").cliques == [[1, 2], [0, 1]]
+    assert dmdist.CopositivityResult.load(SAMPLES / "copositivity-5.json").search.constraints
+    assert dmdist.Result.load(SAMPLES / "result-4.json").constraints == ()
+
+
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [

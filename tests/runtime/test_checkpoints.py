@@ -514,7 +514,7 @@ def sample_problems():
         "defined": (
             dmdist.Formula("x5", n=5),
             {"total": None, "upper": [1] * 4 + [np.inf], "tol": 1e-8}
-            | {"constraints": "sum(sin(9 * cumsum(x[:4]))) + 5 <= x5"},
+            | {"constraints": "sum(sin(9 * cumsum(x[:4])) * cos(7 * x[:4])) + 5 <= x5"},
         ),
         "level": (dmdist.Formula(lambda w: kurtosis(RETURNS @ w), n=5), {"tol": 1e-9}),
         "moments": (dmdist.Formula(lambda w: skew(RETURNS @ w) - w[0], n=5), {"tol": 1e-9}),

@@ -46,6 +46,23 @@ def flattened(problem: Problem, options: Options, combination: int) -> tuple[Pro
     return part, flat
 
 
+def without_derived_limits(space: Space, options: Options, flat: Options) -> Options:
+    """Flat options, less the total and the upper bounds that joining several blocks implies."""
+    blocks = [block for block in space.blocks if block.values is None]
+    if len(blocks) == 1:
+        return flat
+    upper = [end for own in _with_overrides(space, blocks, options) for end in cast(Any, own.upper)]
+    return flat.model_copy(update={"total": None, "upper": upper or None})
+
+
+def held_by(space: Space, options: Options, name: str) -> Any:
+    """For each variable of the flat vector, whether its block has the option of that name."""
+    blocks = [block for block in space.blocks if block.values is None]
+    own = _with_overrides(space, blocks, options)
+    mask = [getattr(each, name) is not None for each in own for _ in cast(Any, each.lower)]
+    return np.array(mask or [name == "total"])  # With nothing but choices, a stand-in sums to 1.
+
+
 def main_block(space: Space) -> Block | None:
     """The block that an option is about, unless it goes by name: the only simplex, say."""
     blocks = [block for block in space.blocks if block.values is None]

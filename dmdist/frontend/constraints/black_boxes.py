@@ -11,6 +11,7 @@ from dmdist.frontend.constraints.scaled import lower_quartiles
 from dmdist.frontend.constraints.statements import LimitedProblem
 from dmdist.frontend.problems.promised import Promised
 from dmdist.frontend.request import Request
+from dmdist.frontend.tracing.relations import Relations
 from dmdist.model.functions import GraphForm
 from dmdist.model.model import OracleConstraint
 
@@ -24,6 +25,8 @@ class BlackBox:
 
     def __init__(self, statement: LimitedProblem, request: Request) -> None:
         self.statement, self._request = statement, request
+        self.relations = Relations.linear(np.zeros((1, 0)), np.zeros(1))
+        """One row, none of whose terms is known."""
         (self._least,), (self._most,) = statement.limits(1)
         self._sampled = statement.g.values(request.transform.back(request.domain.sample(_SAMPLED)))
         side = min(abs(self._least), abs(self._most))
@@ -53,6 +56,10 @@ class BlackBox:
         excesses = self.statement.excesses(self._request.transform.back(point))
         assert excesses is not None
         return float(np.nan_to_num(excesses[0], nan=math.inf, posinf=math.inf)) / self._scale
+
+    def values_at(self, point: Floats) -> Floats:
+        """Its one value at a point."""
+        return self.statement.values(self._request.transform.back(point))
 
     def check_answer(self, point: Floats) -> None:
         """Does nothing, since it has no trace to doubt."""

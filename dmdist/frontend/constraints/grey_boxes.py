@@ -24,7 +24,7 @@ class GreyConstraint:
     def __init__(
         self, statement: Statement, relations: Relations, graph: ExpressionGraph, request: Request
     ) -> None:
-        self.statement, self._request = statement, request
+        self.statement, self.relations, self._request = statement, relations, request
         self._least, self._most = relations.least, relations.most
         linear = expressions(Affine(relations.matrix, np.zeros(len(self._least))), graph)
         self._exprs = [relations.nonlinear.get(k, expr) for k, expr in enumerate(linear)]
@@ -41,6 +41,10 @@ class GreyConstraint:
         return float((beyond / self._scales).max())
 
     violation = excess
+
+    def values_at(self, point: Floats) -> Floats:
+        """The values of its rows at a point."""
+        return np.asarray(self._trace.tape.values(point[None, :])[0])
 
     def check_answer(self, point: Floats) -> None:
         """Holds the trace against its code at a point."""

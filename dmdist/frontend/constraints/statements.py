@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.arrays import Floats, finite_array
+from dmdist.arrays import Floats, Ints, finite_array
 from dmdist.constraint import Constraint
 from dmdist.display.text import printable, quoted
 from dmdist.errors import ObjectiveError, OptionError, ProblemError
@@ -32,10 +32,20 @@ class Statement(ABC):
     """One item of `constraints`. Its `label` is what messages call it."""
 
     label: str
+    given_name = ""
+    """The name or the text that the user gave it, if any."""
     row_labels: tuple[str, ...] = ()
     code: UserFunction | None = None
     """The user's function that it is traced from, if there is one."""
     has_code = True
+
+    def row_names(self, owners: Ints) -> list[str]:
+        """Its name, with each row's label or place if it has several. A label may stand alone."""
+        name, labels, places = self.given_name or self.label, self.row_labels, owners.tolist()
+        if labels and labels != tuple(map(str, range(len(labels)))):
+            return [f"{name}[{labels[k]}]" if self.given_name else labels[k] for k in places]
+        places = places if len(set(places)) == len(places) else range(len(places))
+        return [name] if len(owners) == 1 else [f"{name}[{k}]" for k in places]
 
     @abstractmethod
     def relations(self, graph: ExpressionGraph) -> Relations:
@@ -56,6 +66,7 @@ class Text(Statement):
 
     def __init__(self, text: str, problem: Problem) -> None:
         self.label, self._text, self._problem = quoted(text), text, problem
+        self.given_name = text
 
     def relations(self, graph: ExpressionGraph) -> Relations:
         truths = parse_comparisons(
@@ -84,6 +95,7 @@ class Limited(Statement):
 
     def __init__(self, given: Constraint, label: str, problem: Problem) -> None:
         self.label, self._given, self._problem = label, given, problem
+        self.given_name = str(given.name or (given.g if isinstance(given.g, str) else ""))
         self._limits: dict[int, tuple[Floats, Floats]] = {}
         if given.lower is None and given.upper is None:
             raise OptionError(f"{label} has no limits. Give lower, upper or both.")
@@ -260,7 +272,7 @@ class LimitedRows(Limited):
         else:
             matrix = self._matrix @ coefficients(graph.x, len(graph.variables)).matrix
         offsets = self._matrix @ [x.constant for x in graph.x]
-        return Relations(matrix, {}, -offsets, -offsets, np.arange(len(matrix)))
+        return Relations.linear(matrix, offsets)
 
 
 class _Code:
@@ -303,6 +315,8 @@ def statements_of(constraints: tuple[Any, ...], problem: Problem) -> list[Statem
 
 def statement_of(given: Any, label: str, problem: Problem) -> Statement:
     """The statement of one constraint. The label is used if it has no name or text."""
+    if isinstance(given, Statement):
+        return given
     if isinstance(given, str):
         return Text(given, problem)
     if isinstance(given, Problem):

@@ -14,6 +14,7 @@ from dmdist.frontend.constraints.black_boxes import BlackBox
 from dmdist.frontend.constraints.cardinality import cardinality_of, labels_of
 from dmdist.frontend.constraints.checked import Checked
 from dmdist.frontend.constraints.grey_boxes import GreyConstraint
+from dmdist.frontend.constraints.readings import Reading, reading_at, reading_of
 from dmdist.frontend.constraints.scaled import Scaled
 from dmdist.frontend.constraints.statements import LimitedProblem, Statement, statements_of
 from dmdist.frontend.problem import Problem
@@ -74,8 +75,7 @@ class TracedConstraints:
         """The model without them."""
         self._traced: list[Checked] = []
         self.black_boxes: list[BlackBox | GreyConstraint] = []
-        for statement in statements:
-            self._trace(statement)
+        self._in_order = [self._trace(statement) for statement in statements]
         self._row_sources: list[tuple[Statement, Any]] = []
         stated = self.stated = self._stated()
         """The model before presolve."""
@@ -149,7 +149,25 @@ class TracedConstraints:
             numbers += (10.0 + moments).tolist()
         return numbers + [number for box in self.black_boxes for number in box.fingerprint()]
 
-    def _trace(self, statement: Statement) -> None:
+    def value_counts(self) -> list[int]:
+        """How many values each statement has. A comparison may stand for several rows."""
+        relations = (
+            each.scaled.relations if isinstance(each, Checked) else each.relations
+            for each in self._in_order
+        )
+        return [int(each.owners.max(initial=-1)) + 1 for each in relations]
+
+    def readings(self, x: Floats) -> list[Reading]:
+        """Each statement's rows in the user's terms. A black box is read at the user's x alone."""
+        point = self._request.transform.forth(x).clip(min=0.0)
+        return [
+            reading_of(each.statement, each.scaled)
+            if isinstance(each, Checked)
+            else reading_at(each.statement, each.relations, each.values_at(point))
+            for each in self._in_order
+        ]
+
+    def _trace(self, statement: Statement) -> Checked | BlackBox | GreyConstraint:
         try:
             if (
                 isinstance(statement, LimitedProblem)
@@ -162,19 +180,20 @@ class TracedConstraints:
             if not isinstance(statement, LimitedProblem):
                 raise untraceable(reason) from None
             self.black_boxes.append(BlackBox(statement, self._request))
-            return
+            return self.black_boxes[-1]
         if calls_in(*relations.nonlinear.values()):
             self.black_boxes.append(GreyConstraint(statement, relations, self.graph, self._request))
-            return
+            return self.black_boxes[-1]
         self._traced.append(Checked(statement, Scaled(relations, self._request)))
         if self._request.notes.checking:
             self._traced[-1].check()
+        return self._traced[-1]
 
     def _stated(self) -> Model:
         """The request's model with the traced constraints, each with its margin."""
         parts, functions = [Rows.none(len(self.domain.lo))], []
         for statement, scaled, share in self._reformulated():
-            (matrix, nonlinear, least, most, owners), spreads = scaled.relations, scaled.spreads
+            (matrix, nonlinear, least, most, owners, _), spreads = scaled.relations, scaled.spreads
             margins = 0.5 * share * self._request.options.feasibility_tol * scaled.scales
             linear = [k for k in range(len(spreads)) if k not in nonlinear]
             # A linear row's value is rounded as its largest term is, wherever the point lies.

@@ -51,6 +51,8 @@ def read_nl(path: str | os.PathLike[str]) -> NlContent:
     if rows:
         bodies = Functions(program, [segments.function("C", k) for k in range(len(rows))], rows)
         options["constraints"] = [Constraint(bodies, *segments.ranges["r"])]
+        # Ours is a share of a row's terms. AMPL's clients hold a row to 1e-6, however large those.
+        options["feasibility_tol"] = 1e-11
     if segments.start is not None:
         options["x0"] = segments.start.clip(lower, upper).tolist()
     objective = ProgramObjective(Functions(program, [segments.function("O", 0)]), names)

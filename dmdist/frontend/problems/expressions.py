@@ -46,6 +46,7 @@ def formulate(
             return _with_black_boxes(expr, request, original, code)
         if sum(node.length for node in expr.used_nodes()) > _MANY_ROWS:
             expr = lightened(lightened(expr))  # A guard shows only once the clip within it is gone.
+        request.notes.leans_on_the_total = graph.leans_on_the_total
         request.notes.traces[source] = _checked(expr, graph, request, original)
     objective, tape = request.notes.traces[source]
     return request.formulation(

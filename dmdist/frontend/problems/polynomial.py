@@ -45,6 +45,13 @@ class Polynomial(Problem):
     def expression(self, graph: ExpressionGraph) -> Expr:
         return expression_of(self._terms, graph.x)
 
+    def gradient(self, x: Floats) -> Floats:
+        (coefficients, factors), slopes = self._terms, np.zeros(self.n + 1)
+        for k in range(factors.shape[1]):
+            others = np.append(x, 1.0)[np.delete(factors, k, axis=1)].prod(axis=1)
+            np.add.at(slopes, factors[:, k], coefficients * others)
+        return slopes[:-1]
+
     def exact_terms(self) -> ExactTerms:
         coefficients = exact_array(list(self._given.values()), "The coefficients")
         factors = (tuple(np.arange(self.n).repeat(powers).tolist()) for powers in self._given)

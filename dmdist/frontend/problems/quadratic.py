@@ -60,6 +60,9 @@ class Quadratic(Problem):
         Q, c = self.Q, self.c
         return trace(user_function(lambda x: x @ Q @ x + c @ x, "Q", vectorized=False), graph)
 
+    def gradient(self, x: Floats) -> Floats:
+        return self.Q @ x + x @ self.Q + self.c
+
     def exact_terms(self) -> ExactTerms:
         Q, c = map(restored, (self.Q, self.c), self._given, "Qc")
         return quadratic_terms(Q) | {(j,): entry for j, entry in enumerate(c) if entry}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -33,6 +33,14 @@ class Relations(NamedTuple):
     least: Floats
     most: Floats
     owners: Ints
+    stated: Floats
+    """A side, a zero and a limit for each row. The user's value is side (row - zero) + limit."""
+
+    @classmethod
+    def linear(cls, matrix: Floats, offsets: Floats) -> "Relations":
+        """The relations which state that matrix x + offsets is 0."""
+        stated = np.column_stack([np.ones(len(offsets)), -offsets, np.zeros(len(offsets))])
+        return cls(matrix, {}, -offsets, -offsets, np.arange(len(offsets)), stated)
 
     @classmethod
     def of(cls, exprs: list[Expr], graph: ExpressionGraph) -> "Relations":
@@ -40,7 +48,7 @@ class Relations(NamedTuple):
         linear = [expr if expr.degree() <= 1 else Expr(expr.constant) for expr in exprs]
         matrix, offsets = coefficients(linear, len(graph.variables))
         nonlinear = {k: Expr(0.0, expr.terms) for k, expr in enumerate(exprs) if expr.degree() > 1}
-        return cls(matrix, nonlinear, -offsets, -offsets, np.arange(len(exprs)))
+        return cls.linear(matrix, offsets)._replace(nonlinear=nonlinear)
 
     @classmethod
     def of_column(cls, column: Expr, length: int, graph: ExpressionGraph) -> "Relations":
@@ -51,15 +59,12 @@ class Relations(NamedTuple):
             return cls.of(unrolled_rows(column, length), graph)
         matrix, offsets = affine_of(column, graph, length)
         matrix = np.zeros((length, len(graph.variables))) if matrix is None else matrix
-        return cls(matrix, {}, -offsets, -offsets, np.arange(length))
+        return cls.linear(matrix, offsets)
 
     @classmethod
     def joined(cls, parts: list["Relations"], n: int) -> "Relations":
         """Several sets of relations as one, in order."""
-        parts = [
-            cls(np.zeros((0, n)), {}, np.zeros(0), np.zeros(0), np.zeros(0, dtype=int)),
-            *parts,
-        ]
+        parts = [cls.linear(np.zeros((0, n)), np.zeros(0)), *parts]
         firsts = np.cumsum([0, *(len(part.least) for part in parts)]).tolist()
         nonlinear = {
             first + k: expr
@@ -68,6 +73,13 @@ class Relations(NamedTuple):
         }
         matrix, _, *rest = zip(*parts)
         return cls(np.vstack(matrix), nonlinear, *map(np.concatenate, rest))
+
+    def picked(self, rows: list[int]) -> "Relations":
+        """Some of the rows."""
+        nonlinear = {new: self.nonlinear[k] for new, k in enumerate(rows) if k in self.nonlinear}
+        return Relations(
+            self.matrix[rows], nonlinear, *cast(Any, [part[rows] for part in self[2:]])
+        )
 
     def between(self, lower: Any, upper: Any) -> "Relations":
         """The relations with these intervals, which go by owner, in place of 0."""
@@ -99,18 +111,21 @@ def _elements(value: Any, first: int = 0) -> Iterator[tuple[Any, Ints]]:
         yield value[()] if isinstance(value, np.ndarray) else value, np.array([first])
 
 
-def _relations(leads: list[tuple[Expr, Ints]], graph: ExpressionGraph) -> Relations:
-    singles = [(lead, places) for lead, places in leads if len(places) == 1 and not lead.length()]
-    parts = [
-        Relations.of([lead for lead, _ in singles], graph)._replace(
-            owners=np.array([p[0] for _, p in singles], dtype=int)
-        )
-    ]
-    for lead, places in leads:
-        if len(places) > 1 or lead.length():
-            owners = np.resize(places, lead.length() or len(places))  # all() makes one of many.
-            parts.append(Relations.of_column(lead, len(owners), graph)._replace(owners=owners))
-    return Relations.joined(parts, len(graph.variables))
+def _relations(required: list[tuple[Requirement, Ints]], graph: ExpressionGraph) -> Relations:
+    def owned(relations: Relations, requirements: list[Requirement], owners: Any) -> Relations:
+        relations.stated[:, ::2] = np.reshape([each[2:] for each in requirements], (-1, 2))
+        return relations._replace(owners=np.array(owners, dtype=int))
+
+    singles, firsts, parts = [], [], []
+    for each, places in required:
+        if len(places) == 1 and not each.lead.length():
+            singles.append(each)
+            firsts.append(places[0])
+        else:
+            owners = np.resize(places, each.lead.length() or len(places))  # all() joins many.
+            parts.append(owned(Relations.of_column(each.lead, len(owners), graph), [each], owners))
+    first = owned(Relations.of([each.lead for each in singles], graph), singles, firsts)
+    return Relations.joined([first, *parts], len(graph.variables))
 
 
 def of_values(returned: Any, graph: ExpressionGraph) -> Relations:
@@ -118,15 +133,15 @@ def of_values(returned: Any, graph: ExpressionGraph) -> Relations:
     elements = list(_elements(returned))
     if any(isinstance(each, Truth) for each, _ in elements):
         raise UntraceableError("returns comparisons. Give it by itself, with no lower or upper")
-    return _relations([(expression(each), places) for each, places in elements], graph)
+    return _relations([(Requirement(expression(each), "=="), at) for each, at in elements], graph)
 
 
 def of_comparisons(returned: Any, graph: ExpressionGraph) -> Relations:
     """The relations which state that each comparison holds."""
-    leads: dict[str, list[tuple[Expr, Ints]]] = {">=": [], "==": []}
+    leads: dict[str, list[tuple[Requirement, Ints]]] = {">=": [], "==": []}
     for each, places in _elements(returned):
-        for lead, sign in _requirements(each):
-            leads[sign].append((lead, places))
+        for requirement in _requirements(each):
+            leads[requirement.sign].append((requirement, places))
     above, equal = (_relations(leads[sign], graph) for sign in (">=", "=="))
     return Relations.joined(
         [above._replace(most=np.full(len(above.most), math.inf)), equal], len(graph.variables)

@@ -127,7 +127,7 @@ def test_the_command_line_takes_a_model_with_its_names_and_more_constraints(tmp_
     assert model.solve(constraints="length <= 0.5")["crates['a b']"] == 4
     code, output, _ = cli("solve", tmp_path / "model.nl", "--constraint", "length >= 2.5")
     assert code == 0 and "crates['a b']" in output and "2.5" in output
-    assert "row 'room'" in model.solve(constraints="length + width >= 7", lower=0, upper=9).message
+    assert model.solve().constraints.keys() == ["disc", "room"]
 
 
 @pytest.mark.parametrize("names", ["a\nb\n", "a\nb\nb\n", "a\nb\nc\nd\n"])

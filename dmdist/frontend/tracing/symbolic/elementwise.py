@@ -77,12 +77,21 @@ def _body(array: Any, shape: tuple[int, ...]) -> Any:
     return array[0, ...] if array.ndim == len(shape) else array
 
 
-def _truth(test: Test) -> Truth:
-    return Truth(test.outcome(), test, (Requirement(test.lead, ">=" if test.inclusive else ">"),))
+def _truth(test: Test, side: float = 1.0, limit: float = 0.0) -> Truth:
+    requirement = Requirement(test.lead, ">=" if test.inclusive else ">", side, limit)
+    return Truth(test.outcome(), test, (requirement,))
 
 
-def _exceeds(a: Any, b: Any, *, inclusive: bool) -> Truth:
-    return _truth(Test(subtract(expression(a), expression(b)), inclusive))
+def _side_and_limit(a: Expr, b: Expr, side: float) -> tuple[float, float]:
+    """Those of a lead a - b. Where neither is a number, the left less the right is held to 0."""
+    if a.terms and b.terms:
+        return side, 0.0
+    return (-1.0, float(a.constant)) if b.terms else (1.0, float(b.constant))
+
+
+def _exceeds(a: Any, b: Any, *, inclusive: bool, side: float = 1.0) -> Truth:
+    a, b = expression(a), expression(b)
+    return _truth(Test(subtract(a, b), inclusive), *_side_and_limit(a, b, side))
 
 
 def _equal(a: Any, b: Any) -> Truth:
@@ -90,19 +99,19 @@ def _equal(a: Any, b: Any) -> Truth:
         if hasattr(one, "labels") and (truth := one.equals(other)) is not None:
             return truth  # type: ignore[no-any-return]
     lead = subtract(expression(a), expression(b))
-    truth = _is_zero(lead)
+    truth = _is_zero(lead, *_side_and_limit(expression(a), expression(b), 1.0))
     if len(lead.terms) == 1 and (step := next(iter(lead.terms))).atom.jumps:  # It has two values.
         at_0, at_1 = (1.0 * (lead.constant + k * lead.terms[step] == 0) for k in (0, 1))
         return Truth(add(Expr(at_0), alone(step).scaled(at_1 - at_0)), None, truth.requires)
     return truth
 
 
-def _is_zero(lead: Expr) -> Truth:
-    for side in (lead, lead.scaled(-1.0)) if lead.terms else ():
-        if least(side) >= 0:
-            return _truth(Test(side.scaled(-1.0), True))
-    both = _both(*(_truth(Test(side, True)) for side in (lead, lead.scaled(-1.0))))
-    return Truth(both.expr, None, (Requirement(lead, "=="),))
+def _is_zero(lead: Expr, side: float, limit: float) -> Truth:
+    for way in (1.0, -1.0) if lead.terms else ():
+        if least(lead.scaled(way)) >= 0:
+            return _truth(Test(lead.scaled(-way), True), -way * side, limit)
+    both = _both(*(_truth(Test(each, True)) for each in (lead, lead.scaled(-1.0))))
+    return Truth(both.expr, None, (Requirement(lead, "==", side, limit),))
 
 
 def _as_truth(a: Any) -> Truth:
@@ -177,7 +186,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "greater": lambda a, b: _exceeds(a, b, inclusive=False),
     "greater_equal": lambda a, b: _exceeds(a, b, inclusive=True),
     "less": lambda a, b: _exceeds(b, a, inclusive=False),
-    "less_equal": lambda a, b: _exceeds(b, a, inclusive=True),
+    "less_equal": lambda a, b: _exceeds(b, a, inclusive=True, side=-1.0),
     "equal": _equal,
     "not_equal": lambda a, b: _not(_equal(a, b)),
     **dict.fromkeys(("logical_not", "invert"), _not),

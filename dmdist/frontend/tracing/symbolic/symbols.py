@@ -87,6 +87,9 @@ class Requirement(NamedTuple):
 
     lead: Expr
     sign: str
+    side: float = 1.0
+    limit: float = 0.0
+    """What the user compared with `limit` is `side` times the lead, plus that."""
 
 
 class Truth(Symbol):

@@ -1,0 +1,1 @@
+"""Multipliers and reduced costs, from the gradients at the best point."""
