@@ -10,7 +10,7 @@ import numpy as np
 from dmdist.api.solve import solve
 from dmdist.api.sweeps import MOST_RUNS, Sweep
 from dmdist.arrays import EPSILON
-from dmdist.errors import DmdistError, EmptyBoundsError, OptionError
+from dmdist.errors import DmdistError, EmptyBoundsError, OptionError, UnprovableError
 from dmdist.frontend.blocks.flattening import flattened, held_by, without_derived_limits
 from dmdist.frontend.bounds import bounds_of
 from dmdist.frontend.differences import Differences, without_hairs
@@ -158,6 +158,14 @@ class _BestFirst:
             )
         except EmptyBoundsError:
             result = None
+        except UnprovableError as error:  # Rounding is coarser here than at the optimum.
+            if self._options.tol or not (
+                ranking.tol and error.result and error.result.gap < math.inf
+            ):
+                raise
+            ranking.tol = 4.0 * max(ranking.tol, error.result.gap)
+            ranking.searches += 1
+            return
         ranking.note(
             region,
             result and self._series.count(result),
@@ -202,7 +210,7 @@ class _BestFirst:
             result,
             x=without_hairs(region.x),
             bound=self._sign * bound,
-            tol=max(result.tol, self._tol(region.value)),
+            tol=max(result.tol, self._tol(region.value), region.value - bound),
         )
         if space is None:
             return result

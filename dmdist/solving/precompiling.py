@@ -30,6 +30,7 @@ from dmdist.oracles.calls import Calls, using
 from dmdist.planning.staging import FIRST_LOOK
 from dmdist.runtime.cpus import local_cpus
 from dmdist.solving.plan import first_plan
+from dmdist.tape.evaluation import values_and_gradients
 from dmdist.tree.search import Budget
 from dmdist.tuning import tuned
 
@@ -103,10 +104,12 @@ def set_up(name: str) -> str:
     options = parse_options(given)
     request = constrained(problem, requested(problem, 1.0, options, math.inf))
     with tuned(formula_relaxation=relaxation):
-        search = first_plan(problem, request, spent).search
+        plan = first_plan(problem, request, spent)
+    if tape := plan.formulation.tape:  # For a result's multipliers.
+        values_and_gradients(tape, request.domain.sample(1)[0], np.zeros(1, dtype=np.int64))
     with using(Calls()):
-        frontier, incumbent, _ = search.begin()
-        search.advance(frontier, incumbent, Budget(1))
+        frontier, incumbent, _ = plan.search.begin()
+        plan.search.advance(frontier, incumbent, Budget(1))
     return name
 
 

@@ -91,11 +91,16 @@ class Ranking:
             region.result if result.x is None and result.status != "unproven" else result
         )
         if is_over:
-            self.tol = result.tol if self.tol is None else self.tol
             self._split([region], self.listed, split)
 
     def take(self, region: Region, split: Splitter) -> None:
-        """Lists a region's point, with the bound of all the regions."""
+        """Lists a region's point, with the bound of all regions. The first call only sets `tol`."""
+        if self.tol is None and region.result:
+            self.tol = region.result.tol
+            for each in self.candidates():  # Other choices have had tolerances of their own.
+                if each is not region and each.value - each.bound > self.tol:
+                    each.result = None
+            return
         self.listed.append(replace(region, bound=min(each.bound for each in self.regions)))
         self._split(self.candidates(), self.listed[-1:], split)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
+from deployment import SLOW
 from oracles import grid_points, quadratic_minimum, quadratic_values, seeds
 from scipy.optimize import brentq
 from sklearn.ensemble import GradientBoostingRegressor
@@ -16,6 +17,7 @@ import dmdist
 from dmdist import Formula, Quadratic
 
 SAMPLES = Path(__file__).parents[1] / "samples"
+WAVES = Formula("sum(sin(9 * cumsum(x)) * cos(7 * x))", n=4)
 
 
 def check(listed, points, values, differ, count, within=np.inf):
@@ -82,6 +84,15 @@ def test_integers_and_choices():
     assert len(listed) == 10 and {result["c"] for result in listed} == {1, 2}
 
 
+def test_choices_of_other_scales_share_the_optimums_tolerance():
+    only = Formula(lambda v: v["c"], variables={"c": dmdist.Choice([1e9, 1, 2])})
+    assert [result.fun for result in dmdist.alternatives(only, count=5)] == [1, 2, 1e9]
+    blocks = {"c": dmdist.Choice([1e7, 1]), "t": dmdist.Real(0, 9)}
+    waves = Formula(lambda v: v["c"] * (2 + np.sin(v["t"]) * np.cos(v["t"] ** 2)), variables=blocks)
+    listed = dmdist.alternatives(waves, count=2, apart=0.1)
+    assert listed.complete and max(result.gap for result in listed) < 1e-5
+
+
 def equilibria(A, B):
     """By support enumeration, which is enough for a game that is not degenerate."""
     (m, n), found = A.shape, []
@@ -135,7 +146,14 @@ def test_five_recipes_under_a_boosted_model():
     assert all(by(0.2)(b.x[None, :], a.x) for a, b in itertools.combinations(listed, 2))
 
 
-WAVES = Formula("sum(sin(9 * cumsum(x)) * cos(7 * x))", n=4)
+@SLOW
+def test_on_ray():
+    listed = dmdist.alternatives(WAVES, count=2, apart=0.2, backend="ray", workers=2)
+    dmdist.shutdown()
+    assert listed.complete and listed[1].backend == "ray"
+    assert listed[1].fun == pytest.approx(
+        dmdist.alternatives(WAVES, count=2, apart=0.2)[1].fun, abs=1e-3
+    )
 
 
 def test_limits_leave_a_valid_start_of_the_list_and_a_checkpoint_goes_on(tmp_path):
