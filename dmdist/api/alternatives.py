@@ -71,7 +71,7 @@ class _BestFirst:
     """Searches the region with the lowest bound, until the best point of all regions is proven."""
 
     def __init__(self, problem: Problem, sense: str, options: Options, apart: float | None) -> None:
-        self._sense, self._sign, self._apart = sense, 1.0 if sense == "minimize" else -1.0, apart
+        self._sense, self._sign = sense, 1.0 if sense == "minimize" else -1.0
         self._space = space = problem.block_space
         self._parts = [(problem, options)]
         counted = np.full(problem.n, options.max_nonzero is not None)
@@ -97,14 +97,13 @@ class _BestFirst:
         most, complete = count or MOST_RUNS, False
         try:
             complete = self._extend(most, within)
-        except KeyboardInterrupt:
+            if self._file:
+                self._file.save(self._ranking)
+        except KeyboardInterrupt:  # It may be half changed, so the last that was saved stands.
             self._series.interrupt()
         except DmdistError as error:
             error.sweep = self._sweep(most, within, complete=False)
             raise
-        finally:
-            if self._file:
-                self._file.save(self._ranking)
         return self._sweep(most, within, complete=complete)
 
     def _extend(self, count: int, within: float | None) -> bool:
@@ -192,9 +191,8 @@ class _BestFirst:
             if each.value <= self._limit(within) + self._tol(each.value)
         ]
         results = [self._result_of(each, each.bound) for each in listed]
-        known = [
-            each for each in ranking.regions if each.result and not self._parts_of(each, listed)
-        ]
+        found = (each for each in ranking.regions if each.value < math.inf)
+        known = (each for each in found if self._parts_of(each, listed) is None)
         best = min(known, key=lambda each: each.value, default=None)
         if best and not complete and len(results) < count and best.value <= self._limit(within):
             result = self._result_of(best, min(each.bound for each in ranking.regions))

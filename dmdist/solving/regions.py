@@ -107,8 +107,7 @@ class Ranking:
     def _split(self, regions: list[Region], listed: list[Region], split: Splitter) -> None:
         for region in regions:
             if (parts := split(region, listed)) is not None:
-                self.regions.remove(region)
-                self.regions += parts
+                self.regions = [*(each for each in self.regions if each is not region), *parts]
 
 
 def _sign_of(result: Result) -> float:
