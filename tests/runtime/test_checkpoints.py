@@ -160,6 +160,7 @@ def test_the_same_with_constraints(drawn_problem, kind, tmp_path):
         )
 
 
+@SLOW
 def test_the_same_for_formulas_with_black_boxes(tmp_path):
     for seed in seeds(8):
         case, random = random_grey_boxes.case(seed), np.random.default_rng(seed)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import random_ratios
+from deployment import SLOW
 from oracles import grid_points, seeds
 from scipy.special import expit, logsumexp
 from scipy.stats import gmean, kurtosis, moment, skew
@@ -60,6 +61,7 @@ def check(f, n, random, **given):
 
 
 @EACH_FAMILY
+@SLOW
 def test_a_grid_is_solved_and_no_sample_is_below_the_bound(family, force):
     force(first_look_work=())
     closed = []
@@ -83,6 +85,7 @@ def test_a_grid_is_solved_and_no_sample_is_below_the_bound(family, force):
         (random_ratios.ratio, "lp", "lp"),
     ],
 )
+@SLOW
 def test_each_relaxation_that_may_serve_them_is_valid(family, way, name, force):
     force(name, formula_relaxation=way)
     for seed in seeds(20):
@@ -116,6 +119,7 @@ def test_they_serve_as_constraints(family):
         assert dmdist.minimize(problem, node_limit=500, **options).bound <= least + 1e-9, seed
 
 
+@SLOW
 def test_a_better_point_gives_a_new_level_and_a_checkpoint_resumes_at_any(tmp_path):
     R = market(6, 3, 250)[0]
     problem = dmdist.Formula(lambda w: kurtosis(R @ w), n=6)

@@ -4,6 +4,7 @@ import families
 import forcing
 import numpy as np
 import pytest
+from deployment import SLOW
 from oracles import grid_points, seeds
 from random_formulas import SMOOTH, random_convex_formula, random_formula
 
@@ -94,6 +95,7 @@ def test_a_grid_is_solved_and_the_whole_simplex_is_bracketed(way, sign, force):
         assert whole.fun == sign * f(whole.x)
 
 
+@SLOW
 def test_convex_formulas_close_at_the_root_below_every_sampled_value(force):
     forcing.tangent_planes(force)
     at_root = 0

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import random_grey_boxes
 import scipy.optimize
+from deployment import SLOW
 from families import Opaque
 from forcing import first_plan_of
 from oracles import grid_points, seeds
@@ -26,11 +27,13 @@ def budget(functions, **promise):
 
 
 @pytest.mark.parametrize("first", range(4))
+@SLOW
 def test_random_formulas_on_grids(first):
     for seed in seeds(12):
         random_grey_boxes.check_on_grid(4 * seed + first)
 
 
+@SLOW
 def test_random_formulas_off_grids():
     for seed in seeds(20):
         random_grey_boxes.check_off_grid(seed)

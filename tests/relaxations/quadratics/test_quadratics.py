@@ -4,6 +4,7 @@ from collections import Counter
 import families
 import numpy as np
 import pytest
+from deployment import SLOW
 from forcing import domain_of
 from oracles import exact_quadratic_minimum, grid_points, quadratic_minimum, quadratic_values, seeds
 
@@ -209,6 +210,7 @@ def test_a_grid_costs_few_more_nodes_than_the_whole_simplex():
         assert dmdist.minimize(problem, m=100, backend="serial", node_limit=2 * nodes).success
 
 
+@SLOW
 def test_entries_from_tiny_to_huge_against_exact_arithmetic(any_method):
     for seed in seeds(150):
         random = np.random.default_rng(seed)

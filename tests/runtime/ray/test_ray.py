@@ -64,6 +64,7 @@ def test_every_family_bound_and_branching_equals_enumeration(family):
 @pytest.mark.parametrize(
     "family", [random_ratios.ratio, random_ratios.moments, random_ratios.drawdown]
 )
+@SLOW
 def test_ratios_at_a_level_have_the_serial_answers(family, force):
     force(first_look_work=())
     on_workers = 0
@@ -76,6 +77,7 @@ def test_ratios_at_a_level_have_the_serial_answers(family, force):
     assert on_workers
 
 
+@SLOW
 def test_blocks_counts_and_integers_equal_enumeration():
     on_workers = 0
     for seed in seeds(25):
@@ -88,6 +90,7 @@ def test_blocks_counts_and_integers_equal_enumeration():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@SLOW
 def test_fitted_models_equal_enumeration_and_workers_get_only_numbers():
     on_workers = 0
     for kind in random_ensembles.KINDS:
@@ -138,6 +141,7 @@ def test_solved_relaxations_give_their_serial_answers(force):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("kind", random_constraints.KINDS)
+@SLOW
 def test_constraints_give_enumerations_answer(kind):
     for seed, family in enumerate(random_constraints.OBJECTIVES):
         random_constraints.check_on_grid(family, kind, 2 * seed, workers=2, split_depth=0)
@@ -304,6 +308,7 @@ def test_a_slow_function_that_fails_on_workers_says_so(action, error, message):
         dmdist.minimize(problem, m=1000, workers=2, time_limit=100)
 
 
+@SLOW
 def test_formulas_with_quick_black_boxes_give_enumerations_answer():
     for seed in range(8):
         result = random_grey_boxes.check_on_grid(seed, backend="ray", workers=2, split_depth=0)
@@ -490,6 +495,7 @@ def test_the_embedded_ray_is_quiet_stays_on_loopback_and_dies_with_its_parent():
 @pytest.mark.skipif(
     not (can_make_namespaces() and shutil.which("strace")), reason="needs root and strace"
 )
+@SLOW
 def test_the_embedded_ray_tries_no_other_address(tmp_path):
     """In a namespace with no route out, where any attempt fails but is seen."""
     bare = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
