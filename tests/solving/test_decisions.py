@@ -36,6 +36,7 @@ def check_closed(case, **options):
 @pytest.mark.parametrize(
     "cases", [seeds(150), pytest.param(range(len(random_decisions.KINDS)), marks=SLOW)]
 )
+@SLOW
 def test_every_block_with_every_objective_and_constraint(cases):
     for seed in cases:
         check_closed(random_decisions.draw(seed))

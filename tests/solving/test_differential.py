@@ -9,6 +9,7 @@ import forcing
 import hard_cases
 import numpy as np
 import pytest
+from deployment import SLOW
 from oracles import grid_counts, seeds
 
 import dmdist
@@ -84,6 +85,7 @@ def is_unbounded(case, sign, values, n, on_grid):
     + [(hard_cases.formula, way) for way in forcing.WAYS[1:]]
     + [(hard_cases.ratio, forcing.no_first_look)],
 )
+@SLOW
 def test_no_false_bound_no_silent_tolerance_and_no_traceback(family, way, on_grid, caplog, force):
     way(force)
     outcomes = Counter()

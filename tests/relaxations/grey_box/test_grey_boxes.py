@@ -72,6 +72,7 @@ def test_no_value_that_a_bound_rests_on_is_forgotten(force):
         assert dmdist.minimize(problem, m=8, backend="serial").fun == pytest.approx(least)
 
 
+@SLOW
 def test_each_nodes_own_bound_holds_whatever_the_incumbent_hides():
     for seed in seeds(40):
         random = np.random.default_rng(seed)
