@@ -1,12 +1,14 @@
 # Any base with Python 3.11 or later, and its venv module, will do.
 ARG BASE_IMAGE=python:3.12-slim
-FROM ${BASE_IMAGE}
 
-COPY pyproject.toml README.md LICENSE /source/
-COPY dmdist /source/dmdist
-COPY configs /source/configs
+FROM ${BASE_IMAGE} AS wheel
+COPY . /source
+RUN /source/scripts/build
+
+FROM ${BASE_IMAGE}
+COPY --from=wheel /source/dist /wheel
 RUN python3 -m venv /opt/dmdist \
-    && /opt/dmdist/bin/pip install --no-cache-dir "/source[cluster]" \
+    && /opt/dmdist/bin/pip install --no-cache-dir "$(ls /wheel/*.whl)[cluster]" \
     && useradd --create-home --uid 1000 dmdist \
     && install -d -o dmdist /checkpoints
 
@@ -16,6 +18,6 @@ WORKDIR /home/dmdist
 ENV PATH=/opt/dmdist/bin:$PATH \
     RAY_USAGE_STATS_ENABLED=0 \
     RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
-RUN echo "{}" > ray_bootstrap_config.yaml && dmdist compile
+RUN echo "{}" > ray_bootstrap_config.yaml
 
 CMD ["dmdist", "--help"]

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from functools import partial
 
 from benchmarks.report import DOCS, Settings, require, table, targets
-from dmdist.runtime.cpus import local_cpus
+from dmdist.cpus import local_cpus
 from dmdist.runtime.ray.embedded import loopback_settings, private_folder
 
 _README = re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.DOTALL)[0]

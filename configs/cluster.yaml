@@ -25,8 +25,11 @@ rsync_exclude: [".git", ".venv", "__pycache__", ".*_cache"]
 # Every machine needs the same python3, 3.11 or later, and rsync.
 setup_commands:
   - test -x ~/dmdist-venv/bin/pip || python3 -m venv ~/dmdist-venv
-  - ~/dmdist-venv/bin/pip install --quiet "$HOME/dmdist[cluster]"
-  - ~/dmdist-venv/bin/dmdist compile
+  # Run scripts/build before `ray up`, or each machine builds the wheel for itself.
+  - ls ~/dmdist/dist/*linux_$(uname -m).whl || ~/dmdist/scripts/build
+  - ~/dmdist-venv/bin/pip install --quiet "$(ls ~/dmdist/dist/*linux_$(uname -m).whl)[cluster]"
+  # pip would keep an earlier build of the same version.
+  - ~/dmdist-venv/bin/pip install --quiet --force-reinstall --no-deps ~/dmdist/dist/*linux_$(uname -m).whl
   # `ray submit` runs `python` in a login shell.
   - grep -qs dmdist-venv ~/.profile || echo 'PATH=~/dmdist-venv/bin:$PATH' >> ~/.profile
 

@@ -274,7 +274,7 @@ def examples(
 @app.command(name="compile")
 def compile_kernels() -> None:
     """Compile every search now, so that no later solve on this machine waits for that."""
-    from dmdist.solving.precompiling import compile_all  # Brings in Numba.
+    from dmdist.solving.precompiling import compile_all  # Slow to import, so --help skips it.
 
     for kind in compile_all():
         print(f"Ready: {kind}", flush=True)
@@ -283,7 +283,7 @@ def compile_kernels() -> None:
 def _job(
     file: str, sense: str | None, constraints: list[str] | None, flags: dict[str, Any]
 ) -> tuple[Any, str, dict[str, Any]]:
-    from dmdist.frontend.files.configs import (  # Brings in Numba, which --help can skip.
+    from dmdist.frontend.files.configs import (  # Slow to import, so --help skips it.
         read_job,
         sense_of,
     )
@@ -332,7 +332,7 @@ def _exit(statuses: Iterable[str]) -> NoReturn:
 
 def _serve_ampl(stub: str, *words: str) -> None:
     """Its exit code is 0 once a .sol file is written, since clients read the status from that."""
-    from dmdist.api.ampl import options_in, solve_stub  # Brings in Numba.
+    from dmdist.api.ampl import options_in, solve_stub  # Slow to import, so --help skips it.
 
     options = options_in(list(words))
     verbose = options.pop("verbose", "0").lower() not in ("0", "false")

@@ -73,4 +73,4 @@ def download_wheels(folder, python_version):
     wanted = project["dependencies"] + project["optional-dependencies"]["cluster"]
     target = "--only-binary=:all:", "--python-version", python_version, "--dest", folder
     download = sys.executable, "-m", "pip", "download", *target
-    run(*download, *wanted, *settings["build-system"]["requires"])
+    run(*download, *wanted, *settings["build-system"]["requires"], "editables")

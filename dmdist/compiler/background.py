@@ -1,40 +1,54 @@
-"""Compiling a kernel in a child process, which never outlives its parent."""
+"""Compiling in child processes, which never outlive their parent."""
 
 import atexit
-import importlib
 import os
 import pickle
+import queue
 import subprocess
 import sys
 import threading
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
-_running: "weakref.WeakSet[Compilation]" = weakref.WeakSet()
+from dmdist.compiler.cache import cache_folder
+
+_running: "weakref.WeakSet[Compiler]" = weakref.WeakSet()
 
 
-class Compilation:
-    """The parent's handle. The child has a session of its own, which Ctrl-C does not reach."""
+class Compiler:
+    """A child that fills the cache. It has a session of its own, which Ctrl-C does not reach.
 
-    def __init__(self, kernel: tuple[str, str], variant: str, signature: Any, cache: Path) -> None:
+    Nothing rests on its success, as the parent compiles whatever it then finds missing.
+    """
+
+    def __init__(self) -> None:
         path = os.pathsep.join(map(os.path.abspath, sys.path))
         self._child: subprocess.Popen[bytes] | None = None
-        with suppress(OSError):  # Then it has ended without a kernel, and the parent compiles.
-            self._child = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                env=os.environ | {"PYTHONPATH": path, "DMDIST_CACHE_DIR": str(cache.parent)},
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                bufsize=0,
-                start_new_session=True,
-            )
-            _running.add(self)
-            assert self._child.stdin is not None
-            self._child.stdin.write(pickle.dumps((kernel, variant, signature)))
+        if cache := cache_folder():
+            with suppress(OSError):
+                self._child = subprocess.Popen(
+                    [sys.executable, "-P", "-m", __name__],
+                    env=os.environ | {"PYTHONPATH": path, "DMDIST_CACHE_DIR": str(cache.parent)},
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                    bufsize=0,
+                    start_new_session=True,
+                )
+                _running.add(self)
+
+    def submit(self, job: Callable[..., Any], *arguments: Any) -> None:
+        """Has the child make this call, after the earlier ones."""
+        if self._child and self._child.stdin:
+            with suppress(OSError):
+                # Pickled twice, so that the child can empty the pipe without importing anything.
+                self._child.stdin.write(pickle.dumps(pickle.dumps((job, arguments))))
+
+    def finish(self) -> None:
+        """Has the child end once it has made those calls."""
+        self.submit(os._exit, 0)
 
     @property
     def ended(self) -> bool:
@@ -42,7 +56,7 @@ class Compilation:
         return self._child is None or self._child.poll() is not None
 
     def cancel(self) -> None:
-        """Ends the child. Numba's cache takes whole files only, so nothing is left half written."""
+        """Ends the child. The cache takes whole files only, so nothing is left half written."""
         if child := self._child:
             child.kill()
             child.wait()
@@ -55,22 +69,33 @@ class Compilation:
         self._child = None
 
 
-def _for_each(action: Callable[[Compilation], None]) -> None:
-    for compilation in list(_running):
-        action(compilation)
+def _for_each(action: Callable[[Compiler], None]) -> None:
+    for compiler in list(_running):
+        action(compiler)
 
 
-atexit.register(_for_each, Compilation.cancel)
-os.register_at_fork(after_in_child=lambda: _for_each(Compilation.disown))
+atexit.register(_for_each, Compiler.cancel)
+os.register_at_fork(after_in_child=lambda: _for_each(Compiler.disown))
 
 
-def _end_with_parent() -> None:
-    os.read(0, 1)
-    os._exit(1)
+def _listen(jobs: "queue.SimpleQueue[bytes]") -> None:
+    try:
+        while True:
+            jobs.put(pickle.load(sys.stdin.buffer))
+    finally:
+        os._exit(1)  # The parent has gone.
+
+
+def _serve() -> None:
+    jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=[jobs], daemon=True).start()
+    try:
+        while True:
+            job, arguments = pickle.loads(jobs.get())
+            job(*arguments)
+    finally:
+        os._exit(1)
 
 
 if __name__ == "__main__":
-    (module, name), variant, signature = pickle.load(sys.stdin.buffer)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    getattr(importlib.import_module(module), name).variant(variant).load(signature)
-    os._exit(0)
+    _serve()

@@ -1,30 +1,58 @@
-"""Where compiled kernels are kept."""
+"""Where compiled kernels are kept: in the wheel, or else in a folder of the user's."""
 
 import atexit
 import functools
 import hashlib
 import os
+import re
 import shutil
-import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import numba
-from llvmlite import binding
+from dmdist.compiler.target import target
 
 _PACKAGE = Path(__file__).parents[1]
-_KERNEL_FOLDERS = (
+KERNEL_SOURCES = (
     *("atoms", "combinatorial", "compiler", "heuristics", "linalg", "nlp", "oracles", "polytope"),
-    *("relaxations", "tape", "tree"),
+    *("relaxations", "tape", "tree", "arrays.py"),
 )
+"""The parts of the package that machine code is made from."""
+
+PRECOMPILED = _PACKAGE / "compiler" / "precompiled"
+"""The cache that a wheel from `scripts/build` carries."""
+
+_FOLDER_NAME = re.compile("[0-9a-f]{16}")
+_MOST_FOLDERS, _MOST_IDLE_SECONDS = 8, 30 * 24 * 3600
 
 
 @functools.cache
+def folder_name() -> str:
+    """A digest of the kernels' source and the CPU, which are all that machine code depends on."""
+    digest = hashlib.sha256(repr((target(), os.environ.get("NUMBA_BOUNDSCHECK"))).encode())
+    for part in map(_PACKAGE.joinpath, KERNEL_SOURCES):
+        for source in sorted(part.rglob("*.py")) if part.is_dir() else [part]:
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def readable_folders() -> Iterator[Path]:
+    """The folders that may hold kernels. The user's are only touched if the wheel's falls short."""
+    yield PRECOMPILED / folder_name()
+    yield from _users_folders()[0]
+
+
 def cache_folder() -> Path | None:
-    """A writable folder for this dmdist on this machine; None if there can be none."""
-    name, filled = _name(), None
+    """The folder for new kernels; None if none can be written."""
+    return _users_folders()[1]
+
+
+@functools.cache
+def _users_folders() -> tuple[list[Path], Path | None]:
+    """Those up to the first that can be written, and that one. An image's may be read-only."""
+    folders = []
     with suppress(OSError):  # There may be no temporary folder either.
         for base in _bases():
             with suppress(OSError):
@@ -32,15 +60,13 @@ def cache_folder() -> Path | None:
                 # A cache holds code, so one that another user planted is not to be loaded.
                 if base.stat().st_uid not in (os.getuid(), 0):
                     continue
-                if filled and not (base / name).exists():
-                    shutil.copytree(filled, base / name, copy_function=shutil.copyfile)
-                    for folder, _, _ in os.walk(base / name):
-                        os.chmod(folder, 0o700)
-                (base / name).mkdir(exist_ok=True)
-                if os.access(base / name, os.W_OK):
-                    return base / name
-                filled = base / name  # As in an image that is mounted read-only.
-    return None
+                folders.append(folder := base / folder_name())
+                folder.mkdir(exist_ok=True)
+                if os.access(folder, os.W_OK):
+                    folder.touch()
+                    _clear_old_folders(base)
+                    return folders, folder
+    return folders, None
 
 
 def _bases() -> Iterator[Path]:
@@ -52,13 +78,16 @@ def _bases() -> Iterator[Path]:
     yield Path(private)
 
 
-def _name() -> str:
-    """A digest of what makes Numba compile afresh, and of the helpers, whose edits it misses."""
-    machine = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    digest = hashlib.sha256(
-        repr((numba.__version__, sys.version_info[:2], machine, _PACKAGE)).encode()
-    )
-    sources = [source for part in _KERNEL_FOLDERS for source in (_PACKAGE / part).rglob("*.py")]
-    for source in [*sorted(sources), _PACKAGE / "arrays.py"]:
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:16]
+def _clear_old_folders(base: Path) -> None:
+    """Removes the kernels of other versions that are long unused, or too many."""
+    with suppress(OSError):  # Another process may be clearing them too.
+        ours = (path for path in base.iterdir() if _FOLDER_NAME.fullmatch(path.name))
+        newest_first = sorted(((path.stat().st_mtime, path) for path in ours), reverse=True)
+        for rank, (used, folder) in enumerate(newest_first):
+            is_old = rank >= _MOST_FOLDERS or time.time() - used > _MOST_IDLE_SECONDS
+            if is_old and _holds_only_kernels(folder):
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+def _holds_only_kernels(folder: Path) -> bool:
+    return folder.is_dir() and all(path.name.startswith("dmdist.") for path in folder.iterdir())

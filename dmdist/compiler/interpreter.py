@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-helpers: set[Callable[..., Any]] = set()
-"""The functions that kernels call, and that are compiled with them."""
+helpers: dict[Callable[..., Any], str] = {}
+"""The functions that kernels call, each with its mark: "inline", "routine" or "shared"."""
 
 _Records = list[tuple[Any, list[SimpleNamespace]]]
 

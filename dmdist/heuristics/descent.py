@@ -54,7 +54,7 @@ def start_descent(descent: Descent, domain: Domain, integer: bool) -> None:
 @routine
 def descend(evaluator: Any, descent: Descent, domain: Domain, integer: bool, run: Run) -> bool:
     """Goes on while it has credit. Returns False if the call's time ran out first."""
-    trials, values, progress = descent
+    trials, values, progress = descent.trials, descent.values, descent.progress
     while progress.step > 0.0 and progress.credit > 0.0 and not run.tally.fault:
         count = _exchanges(run, progress.donor, progress.step, domain, trials)
         evaluator.evaluate(trials, count, values, domain, run)

@@ -1,14 +1,14 @@
 """Rounding a relaxation's point to one that the decisions allow."""
 
 from dmdist.arrays import Floats
-from dmdist.compiler.kernels import routine
+from dmdist.compiler.kernels import shared
 from dmdist.linalg.vectors import copy
 from dmdist.polytope.decisions import decide
 from dmdist.polytope.domain import Box, Domain, make_feasible, round_to_grid
 from dmdist.tree.run import Run
 
 
-@routine
+@shared
 def conform(u: Floats, box: Box, domain: Domain, integer: bool, run: Run) -> bool:
     """Rounds a point of a box to one that the decisions allow, or returns False."""
     lo, hi = run.scratch[: len(u)], run.scratch[len(u) :]

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from dmdist.arrays import EPSILON, Floats
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.linalg.cholesky import solve_lower, solve_upper
 from dmdist.linalg.vectors import copy, dot, fill, sum_of
 from dmdist.nlp.smoothing import (
@@ -32,7 +32,7 @@ _LONGEST_STAGE = 40  # Iterations at one barrier.
 _WELL_CENTRED = 30.0  # The gap that is proven there, as a multiple of the barrier's own.
 
 
-@routine
+@shared
 def linearise(model: Newton) -> None:
     """The merit and its derivatives at z. The slots' bends are left to add to `hessian`."""
     function, state, n = model.function, model.state, len(model.lo)
@@ -117,7 +117,7 @@ def raise_shift(state: Any) -> bool:
     return not state.done
 
 
-@routine
+@shared
 def advance(model: Newton) -> None:
     """Takes Newton's step, given the Cholesky factor, and lowers the barrier or stops."""
     function, state, z, step = model.function, model.state, model.z, model.step
@@ -229,7 +229,7 @@ def _review(model: Newton, decrement: float, length: float, settled: bool) -> No
         state.barrier *= min(max(decrement / excess, 0.02 if state.smoothed else 1e-3), 0.2)
 
 
-@routine
+@shared
 def prove(model: Newton) -> float:
     """Raises the bound by the tangent plane at z, and returns how far that falls from z.
 
@@ -257,7 +257,7 @@ def prove(model: Newton) -> float:
     return float((state.value - state.level) * bottom - state.plane)
 
 
-@routine
+@shared
 def settle(model: Newton, point: Floats) -> None:
     """z in the domain's units, with what the barrier alone held off a bound put on it."""
     loosest, room = 0, -1.0

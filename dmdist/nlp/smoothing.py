@@ -22,7 +22,7 @@ from dmdist.atoms.table import (
     bivariate_partials,
     curve_derivatives,
 )
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import fill
 from dmdist.nlp.spectral import add_element, finish_elements, slots_of, smoothed_excess
@@ -78,7 +78,7 @@ def mix(entry: Any, link: Any, dual: float) -> None:
     link.in_b = 0.0 if entry.kind == ABSOLUTE else 0.5 * (1.0 - dual)
 
 
-@routine
+@shared
 def assign_slots(model: Smoothed, n: int) -> int:
     """Returns how many rows of `gradients` are needed: few, as most entries borrow a slot."""
     tape, links = model.tape, model.links
@@ -122,7 +122,7 @@ def _source(model: Smoothed, entry: Any) -> int:
     return -1
 
 
-@routine
+@shared
 def smooth_values(model: Smoothed, z: Floats, n: int, smoothing: float) -> bool:
     """Computes each entry's smoothed value; False if one is undefined. x may lack thresholds."""
     tape, cells = model.tape, model.cells

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.atoms.table import ABSOLUTE, EIGENVALUE
-from dmdist.compiler.kernels import routine
+from dmdist.compiler.kernels import routine, shared
 from dmdist.linalg.vectors import fill
 from dmdist.nlp.smoothing import (
     add_gradient,
@@ -29,7 +29,7 @@ from dmdist.tape.entries import enclose_variables
 _OFF_THE_BOUNDS = 1e-3
 
 
-@routine
+@shared
 def start(model: Newton) -> None:
     """Sets out from z, or from the box's middle if that is NaN."""
     function, state, domain, n = model.function, model.state, model.domain, len(model.lo)

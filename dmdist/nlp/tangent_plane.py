@@ -19,7 +19,7 @@ from dmdist.atoms.table import (
     SUM,
     curve_slope_terms,
 )
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.nlp.smoothing import (
     Smoothed,
     derive,
@@ -35,7 +35,7 @@ from dmdist.tape.eigenvalues import elements_of, size_of_matrix, spread_shares
 from dmdist.tape.entries import arc_of, error_growth
 
 
-@routine
+@shared
 def tangent_bound(
     model: Smoothed,
     level: float,

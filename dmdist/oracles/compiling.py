@@ -1,25 +1,18 @@
 """Compiling a user's function, once a process for as long as all that it reads stays the same."""
 
 import hashlib
-import math
 from collections.abc import Hashable, Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import numba
 import numpy as np
 
-from dmdist.arrays import Floats
 from dmdist.compiler.clock import clock_running
-from dmdist.compiler.intrinsics import doubles_at
-from dmdist.compiler.linking import helper_options
-from dmdist.oracles.jumps import may_jump_differently
+from dmdist.compiler.variants import jit_is_off
 from dmdist.oracles.user_functions import UserFunction
-from dmdist.polytope.transform import Transform, outer_value
+from dmdist.polytope.transform import Transform
 from dmdist.silence import warnings_ignored
 
-_CALLEE = {"error_model": "numpy", "no_cfunc_wrapper": True, **helper_options()}
-_NUDGE, _STRAIGHT = 2.0**-36, 2.0**-44
 _MOST_KEPT = 64
 _LARGEST_COPIED = 10**6  # Numba keeps the address of a larger array, or of one with gaps.
 
@@ -29,7 +22,7 @@ _compiled: dict[Hashable, tuple[Any, list[Any]]] = {}
 def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
     """A function compiled to `BATCH`, giving NaN where Python should be asked; or None."""
     source = getattr(user.function, "py_func", user.function)
-    if numba.config.DISABLE_JIT or user.vectorized or not isinstance(source, FunctionType):
+    if jit_is_off() or user.vectorized or not isinstance(source, FunctionType):
         return None
     held: list[Any] = []
     transform = user.transform or Transform.plain(width // user.arity)
@@ -46,7 +39,9 @@ def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
     if (kept := _compiled.pop(key, None)) is None:
         try:
             with warnings_ignored(), clock_running(False):
-                kept = _compile(source, user.arity, transform, continuous), held
+                from dmdist.oracles.batches import batch_of  # Numba is slow to import.
+
+                kept = batch_of(source, user.arity, transform, continuous), held
         except Exception:  # Numba refuses in many ways, and Python will do.
             kept = None, held
     _compiled[key] = kept
@@ -97,42 +92,3 @@ def _names_in(code: CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names_in(constant)
-
-
-def _compile(source: FunctionType, arity: int, transform: Transform, continuous: bool) -> Any:
-    function = numba.njit(boundscheck=True, **_CALLEE)(source)
-    shift, divisor, plain = transform.shift.copy(), transform.divisor, transform.is_plain
-    half, stride, width = len(shift), transform.width, arity * transform.width
-    unary = function
-    if arity == 2:
-        unary = numba.njit(**_CALLEE)(lambda x: function(x[:half], x[half:]))
-    watchful = not continuous and may_jump_differently(source)
-
-    @numba.njit(**_CALLEE)
-    def nudged(point: Floats, x: Floats, step: float) -> float:
-        for i in range(arity * half):
-            at = (
-                point[i]
-                if plain
-                else outer_value(point[i // half * stride + i % half], shift[i % half], divisor)
-            )
-            x[i] = at * (1.0 + (step if i < half else -step))
-        try:
-            return 1.0 * unary(x)
-        except Exception:
-            return math.nan
-
-    def batch(points_address: int, values_address: int, count: int) -> None:
-        points = numba.carray(doubles_at(points_address), (count + 1, width))
-        values = numba.carray(doubles_at(values_address), count)
-        x = points[count, : arity * half]  # A spare row, for the copy that the function may change.
-        for p in range(count):
-            values[p] = at = nudged(points[p], x, 0.0)
-            if watchful:
-                # Uneven steps, or a jump whose middle is the point would look straight.
-                below, above = nudged(points[p], x, -_NUDGE), nudged(points[p], x, 2.0 * _NUDGE)
-                bend = abs((above - at) - 2.0 * (at - below))
-                if not (below == above or bend <= _STRAIGHT * abs(at)):
-                    values[p] = math.nan
-
-    return numba.cfunc("void(int64, int64, int64)")(batch)

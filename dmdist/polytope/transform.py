@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.compiler.kernels import inline
 
 _INTEGER = 1e-7
 
@@ -74,7 +73,6 @@ class Transform(NamedTuple):
         return np.append(shifted, max(self.total - shifted.sum(), 0.0)) if self.slack else shifted
 
 
-@inline
 def outer_value(value: float, shift: float, divisor: float) -> float:
     """`Transform.back` for one variable, in compiled code."""
     x = value + shift

@@ -7,7 +7,7 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.cells import CELL
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, shared
 from dmdist.heuristics.jumps import jumps_of, moved_onto_jumps
 from dmdist.polytope.domain import Box, Domain
 from dmdist.tape.entries import Tape, enclose, evaluate_at, sensitivity
@@ -77,7 +77,7 @@ def noise_at(exact: Evaluator, point: Floats, domain: Domain) -> float:
     return exact.blur * sensitivity(exact.tape, exact.cells, len(point), len(exact.cells) - 1)
 
 
-@routine
+@shared
 def least_at(exact: Evaluator, value: float, point: Floats, domain: Domain) -> float:
     """A bound at the grid point that was last evaluated. Rounding may decide a comparison there."""
     tape, cells, last = exact.tape, exact.cells, len(exact.cells) - 1
@@ -91,7 +91,7 @@ def least_at(exact: Evaluator, value: float, point: Floats, domain: Domain) -> f
     return value - _ROUNDING * sensitivity(tape, cells, len(point), last)
 
 
-@routine
+@shared
 def value_on_jumps(exact: Evaluator, box: Box, domain: Domain, run: Run) -> float:
     """Moves the evaluator's point onto the jumps in a box. Infinite if the box has none."""
     if moved_onto_jumps(exact.point, exact.jump_points, box, domain, run.scratch):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dmdist.compiler.cache import cache_folder
+from dmdist.cpus import local_cpus
 from dmdist.errors import FileError
 from dmdist.frontend.black_box import black_box
 from dmdist.frontend.constraints.traced import constrained
@@ -28,7 +29,6 @@ from dmdist.graph import Graph
 from dmdist.options import parse_options
 from dmdist.oracles.calls import Calls, using
 from dmdist.planning.staging import FIRST_LOOK
-from dmdist.runtime.cpus import local_cpus
 from dmdist.solving.plan import first_plan
 from dmdist.tape.evaluation import values_and_gradients
 from dmdist.tree.search import Budget

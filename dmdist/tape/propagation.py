@@ -16,7 +16,7 @@ from dmdist.atoms.table import (
     QUANTILE,
     SUM,
 )
-from dmdist.compiler.kernels import inline, routine, shared
+from dmdist.compiler.kernels import inline, shared
 from dmdist.polytope.domain import Domain, tighten
 from dmdist.tape.composites import Composites, enclose_any
 from dmdist.tape.entries import Tape, enclose_variables
@@ -29,7 +29,7 @@ def is_step(entry: Any) -> bool:
     return bool(entry.kind == ABOVE or entry.kind == AT_LEAST)
 
 
-@routine
+@shared
 def propagate(
     tape: Tape, composites: Composites, cells: Any, lo: Floats, hi: Floats, domain: Domain
 ) -> bool:

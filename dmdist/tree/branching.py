@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.linalg.vectors import sum_of
 from dmdist.polytope.cardinality import (
     NARROWED,
@@ -25,7 +25,7 @@ from dmdist.tree.nodes import AGAIN, BOX, LEAF, TIGHT, Tree, box_of
 from dmdist.tree.run import BOUND, SHARE, Run, discard, pruned, push
 
 
-@inline
+@shared
 def branch(node: Floats, verdict: Any, point: Floats, tree: Tree, run: Run) -> None:
     """Pushes the children of a node that has been assessed. `point` is its relaxation's."""
     if pruned(run, node[BOUND]):

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.compiler.kernels import compiled_methods, inline, kernel, scalar_kernel
+from dmdist.compiler.kernels import compiled_methods, inline, kernel
 from dmdist.linalg.vectors import copy
 from dmdist.polytope.decisions import holds_a_point
 from dmdist.polytope.domain import resolution, widest
@@ -117,13 +117,7 @@ def search_compiled(relaxation: Any, heuristic: Any, batch: Batch, tree: Tree, r
     return search_boxes(relaxation, heuristic, batch, tree, run)
 
 
-@scalar_kernel
-def search_scalar(relaxation: Any, heuristic: Any, batch: Batch, tree: Tree, run: Run) -> int:
-    """The same loop, compiled for a relaxation that serves few variables."""
-    return search_boxes(relaxation, heuristic, batch, tree, run)
-
-
-@scalar_kernel
+@kernel
 def _draw_or_push(batch: Batch, count: int, tree: Tree, run: Run) -> int:
     if count < 0:
         return batch.draw(tree, run)

@@ -18,7 +18,7 @@ from sklearn.gaussian_process.kernels import RBF
 
 import dmdist
 from dmdist.compiler.interpreter import interpret
-from dmdist.compiler.variants import Variant
+from dmdist.compiler.kernels import Kernel
 
 
 def extremes(values, out, counts):
@@ -69,7 +69,7 @@ def test_every_search_takes_the_same_steps(monkeypatch):
     for seed in seeds(4):
         compiled = list(solves(seed))
         with monkeypatch.context() as patch:
-            patch.setattr(Variant, "__call__", lambda self, *each: interpret(self._function, *each))
+            patch.setattr(Kernel, "__call__", lambda self, *each: interpret(self._function, *each))
             for python, wanted in zip(solves(seed), compiled, strict=True):
                 assert python.success and (python.nodes, python.nfev) == (wanted.nodes, wanted.nfev)
                 assert python.x == pytest.approx(wanted.x, abs=1e-12)
@@ -87,7 +87,7 @@ def test_the_solved_relaxations_give_the_same_answers(way, monkeypatch, force):
 
     way(force)
     compiled = list(answers())
-    monkeypatch.setattr(Variant, "__call__", lambda self, *each: interpret(self._function, *each))
+    monkeypatch.setattr(Kernel, "__call__", lambda self, *each: interpret(self._function, *each))
     for python, wanted in zip(answers(), compiled):
         assert python.success and python.bounding == wanted.bounding
         assert python.fun == pytest.approx(wanted.fun, abs=1e-3)

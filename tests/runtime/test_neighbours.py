@@ -17,7 +17,7 @@ from clusters import start_python
 from deployment import ROOT, SLOW
 
 import dmdist
-from dmdist.runtime.cpus import local_cpus
+from dmdist.cpus import local_cpus
 
 
 class Sensor(NamedTuple):

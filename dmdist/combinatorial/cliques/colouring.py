@@ -76,7 +76,7 @@ def _fill_colours(colours: Colours, local: Neighbourhood, level: int, most: floa
                 bits &= (bits - ONE) & ~local.adjacent[np.uint64(v), word]
                 for later in range(word + ONE, np.uint64(words)):
                     available[later] &= ~local.adjacent[np.uint64(v), later]
-                colours.colour_of[np.uint64(v)], count, mixed = colour, count + 1, mixed ^ v
+                colours.colour_of[np.uint64(v)], count, mixed = colour, count + 1, int(mixed ^ v)
             uncoloured[word] ^= taken
             colours.members[colour, word] = taken
         colours.counts[colour], colours.mixed[colour] = count, mixed

@@ -19,7 +19,7 @@ import numpy as np
 from dmdist.analysis.standard_form import StandardForm, standard_form
 from dmdist.arrays import Floats
 from dmdist.combinatorial.supports.faces import Faces, extend, pull_on, stationary_point
-from dmdist.compiler.kernels import compiled_methods, inline, scalar_kernel
+from dmdist.compiler.kernels import compiled_methods, inline, kernel
 from dmdist.linalg.vectors import fill
 from dmdist.model.model import Model
 from dmdist.relaxations.quadratic import QuadraticSearch
@@ -105,7 +105,7 @@ class SupportSearch(QuadraticSearch):
         return SupportPath.of(self.form)
 
 
-@scalar_kernel
+@kernel
 def search_supports(visitor: Any, walk: SupportPath, run: Run) -> None:
     """Works until the budget ends, or a node of another kind is on top of the stack."""
     start_clock(run)

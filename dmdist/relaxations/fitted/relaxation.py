@@ -5,7 +5,7 @@ any tree has an open split, the Lagrangian bound joins in, and the branching is 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.cells import ALLOWANCE
@@ -29,7 +29,7 @@ from dmdist.relaxations.mccormick.search import (
     total_score,
 )
 from dmdist.relaxations.mccormick.underestimator import underestimate
-from dmdist.tape.entries import enclose_entry, enclose_variables, evaluate_at, is_opaque
+from dmdist.tape.entries import Tape, enclose_entry, enclose_variables, evaluate_at, is_opaque
 from dmdist.tape.limits import may_bind, within_limits
 from dmdist.tape.propagation import narrow_by_limits
 from dmdist.tree.loop import Batch
@@ -130,7 +130,7 @@ def _propagate(model: Fitted, node: Floats, tree: Tree) -> tuple[bool, bool]:
 @routine
 def _enclose(model: Fitted, node: Floats, anew: bool, tree: Tree) -> tuple[bool, bool]:
     """The forward pass of intervals. Unless `anew`, the models keep those of a box round this."""
-    (lo, hi), (tape, cells) = intervals_of(node, tree), model.outer.exact[:2]
+    (lo, hi), (tape, cells) = intervals_of(node, tree), _exact_tape(model)
     ranges, regular, n = model.ranges, True, len(tree.domain.lo)
     spare = enclose_variables(cells, lo[:n], hi[:n], tree.domain)
     ensembles = surrogates = features = 0
@@ -180,7 +180,7 @@ def _bound_trees(model: Fitted, node: Floats, tree: Tree, run: Run) -> bool:
 @routine
 def _read_plane(model: Fitted, entry: int, sign: float, plane: Floats, domain: Domain) -> bool:
     """Fills in a plane below sign times an entry. False if that is not finite."""
-    (tape, cells), n, ensembles = model.outer.exact[:2], len(domain.lo), model.forest.ensembles
+    (tape, cells), n, ensembles = _exact_tape(model), len(domain.lo), model.forest.ensembles
     fill(plane, 0.0)
     plane[len(plane) - 1] = underestimate(tape, cells, n, entry, sign)
     for i in range(n):
@@ -195,7 +195,7 @@ def _read_plane(model: Fitted, entry: int, sign: float, plane: Floats, domain: D
 @routine
 def _read_row(model: Fitted, r: int, lo: Floats, hi: Floats, domain: Domain) -> float:
     """Fills in the plane of one side of a limit, and returns its range; 0 if it is of no use."""
-    (tape, cells), n, plane = model.outer.exact[:2], len(domain.lo), model.dual.planes[r]
+    (tape, cells), n, plane = _exact_tape(model), len(domain.lo), model.dual.planes[r]
     c, sign = (r - 1) // 2, 1.0 - 2.0 * ((r - 1) % 2)
     limit, is_feature = tape.limits[c], n + c < len(lo)
     if not (may_bind(limit, cells, sign) and _read_plane(model, limit.entry, sign, plane, domain)):
@@ -282,3 +282,8 @@ def _try(model: Fitted, near: Floats, lo: Floats, hi: Floats, tree: Tree, run: R
 @inline
 def _drift(domain: Domain) -> float:
     return 4.0 * EPSILON * len(domain.lo) * domain.mass
+
+
+@inline
+def _exact_tape(model: Fitted) -> tuple[Tape, Any]:
+    return model.outer.exact.tape, model.outer.exact.cells

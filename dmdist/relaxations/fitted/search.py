@@ -24,7 +24,6 @@ from dmdist.relaxations.formula import FormulaSearch
 from dmdist.relaxations.mccormick.search import McCormick, passes_a_node
 from dmdist.tape.entries import Tape
 from dmdist.tape.evaluation import undefined_near
-from dmdist.tree.loop import search_scalar
 from dmdist.tree.search import Budget, Incumbent, Method, Settings, Step, root_node
 
 _LOSS_TO_CENTRING = 0.005  # Of the slack, which leaves twice that of the tolerance unused.
@@ -34,7 +33,7 @@ _WORK_A_TREE = 60
 class FittedSearch(FormulaSearch, SamplingSearch):
     """A node's columns are the variables, and then any other features that trees split on."""
 
-    name, loop = "fitted", staticmethod(search_scalar)
+    name = "fitted"
 
     def __init__(
         self, model: Model, settings: Settings, polish: str | None = None, careful: bool = False

@@ -9,7 +9,7 @@ import math
 from dmdist.arrays import Floats
 from dmdist.atoms.cells import ALLOWANCE, weigh
 from dmdist.atoms.table import LINEAR, SUM
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, shared
 from dmdist.polytope.domain import Domain, knapsack
 from dmdist.relaxations.lp.tableau import NodeLP, is_linear
 from dmdist.tape.entries import error_growth
@@ -23,7 +23,7 @@ def clear_weights(lp: NodeLP) -> None:
         cell.weight = cell.gross_weight = lp.notes[k].carried = 0.0
 
 
-@routine
+@shared
 def certify(
     lp: NodeLP, multipliers: Floats, box: tuple[Floats, Floats, Floats], domain: Domain
 ) -> tuple[float, float]:

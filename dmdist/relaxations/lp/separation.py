@@ -21,7 +21,7 @@ from dmdist.atoms.table import (
     curve_slope_terms,
     curve_value,
 )
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.polytope.domain import Domain
 from dmdist.relaxations.lp.tableau import Cut, NodeLP, is_linear, slack_of, store
 from dmdist.tape.composites import branch_of, envelope, jet
@@ -38,7 +38,7 @@ _NEAR_AN_END = 0.15
 _WORK_AN_ENTRY, _WORK_A_CUT, _WORK_AN_ENVELOPE = 20, 40, 2000
 
 
-@routine
+@shared
 def separate(lp: NodeLP, negligible: float, domain: Domain) -> tuple[float, float]:
     """Adds cuts to the pool, given the objective's weights.
 
@@ -94,7 +94,7 @@ def separate(lp: NodeLP, negligible: float, domain: Domain) -> tuple[float, floa
     return promise, score
 
 
-@routine
+@shared
 def add_envelopes(lp: NodeLP, place: int, domain: Domain) -> None:
     """Fills the pool from a place on, with two cuts below each function and two above it."""
     cells = lp.cells

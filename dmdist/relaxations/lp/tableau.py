@@ -13,7 +13,7 @@ import numpy as np
 from dmdist.arrays import Floats, Ints
 from dmdist.atoms.cells import size_of
 from dmdist.atoms.table import LINEAR, SUM
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import fill
 from dmdist.tape.composites import Composites
@@ -141,7 +141,7 @@ def _add(row: Floats, factor: float, other: Floats) -> None:
             row[j] += factor * other[j]
 
 
-@routine
+@shared
 def optimise(lp: NodeLP, enough: float) -> int:
     """Pivots until the vertex keeps the cells' intervals and the pool's cuts, and says why not."""
     tableau = lp.tableau

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, shared
 from dmdist.linalg.vectors import fill
 from dmdist.polytope.domain import Domain
 from dmdist.polytope.dual_simplex import DualSimplex, narrow_by_rows
@@ -44,7 +44,7 @@ class ConstraintRows(NamedTuple):
         )
 
 
-@routine
+@shared
 def narrow_box(
     tape: Tape, cells: Any, model: ConstraintRows, box: tuple[Floats, Floats], domain: Domain
 ) -> bool:
@@ -58,7 +58,7 @@ def narrow_box(
     return True
 
 
-@routine
+@shared
 def linearise(tape: Tape, cells: Any, model: ConstraintRows, divisor: float) -> bool:
     """Fills in the rows, after both forward passes. Returns whether any constraint may bind."""
     rows, n, binding = model.simplex.rows, model.scores.shape[1], False

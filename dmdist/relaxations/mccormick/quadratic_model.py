@@ -6,7 +6,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.atoms.cells import ALLOWANCE
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, shared
 
 _SWEEPS = 6
 
@@ -28,7 +28,7 @@ class QuadraticModel(NamedTuple):
         return cls(slopes, hessian, reach, factor, shifts, step)
 
 
-@routine
+@shared
 def plane_below(model: QuadraticModel, cells: Any, pivot: int) -> float:
     """d is x less the cells' point. Returns the constant of a plane in x, and leaves its slopes."""
     n, hessian, slopes, constant = len(model.slopes), model.hessian, model.slopes, 0.0

@@ -38,7 +38,7 @@ from dmdist.tape.entries import Tape, enclose, evaluate_at
 from dmdist.tape.evaluation import undefined_near
 from dmdist.tape.limits import within_limits
 from dmdist.tree.branching import widest_undecided
-from dmdist.tree.loop import Batch, search_scalar
+from dmdist.tree.loop import Batch
 from dmdist.tree.nodes import AGAIN, LEAF, WIDEST, Tree, box_of
 from dmdist.tree.run import BOUND, Run, cutoff, discard, offer
 from dmdist.tree.search import Method, Settings
@@ -302,7 +302,7 @@ def highest_score(cells: Any, lo: Floats, hi: Floats, domain: Domain) -> int:
 class McCormickSearch(FormulaSearch, SamplingSearch):
     """The search that can take any formula."""
 
-    name, loop = "mccormick", staticmethod(search_scalar)
+    name = "mccormick"
 
     def __init__(
         self,

@@ -25,7 +25,7 @@ from dmdist.atoms.table import (
     curve_slope_terms,
     curve_twist,
 )
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, shared
 from dmdist.compiler.records import record_type
 from dmdist.linalg.vectors import fill
 from dmdist.polytope.domain import Domain, resolution, widest
@@ -77,7 +77,7 @@ def record_probe(use: Any, won: bool) -> None:
     use.wins = _MEMORY * use.wins + (1.0 - _MEMORY) * won
 
 
-@routine
+@shared
 def expand(
     tape: Tape, cells: Any, model: Expansion, lo: Floats, hi: Floats, domain: Domain
 ) -> tuple[float, int]:

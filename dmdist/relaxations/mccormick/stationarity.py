@@ -16,7 +16,7 @@ from dmdist.atoms.table import (
     SUM,
     bivariate_slopes,
 )
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, shared
 from dmdist.polytope.domain import Domain
 from dmdist.tape.entries import Tape, arc_of, is_opaque
 from dmdist.tape.envelopes import slopes
@@ -24,7 +24,7 @@ from dmdist.tape.envelopes import slopes
 _OUTWARD = 16.0 * EPSILON
 
 
-@routine
+@shared
 def keep_stationary(tape: Tape, cells: Any, lo: Floats, hi: Floats, domain: Domain) -> bool:
     """Pins variables that a minimum must have at a bound. False if the box can hold none."""
     n = len(lo)

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from dmdist.arrays import Floats
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, shared
 from dmdist.polytope.domain import Domain
 
 _LEAST_STIFFNESS = 0.01
@@ -12,7 +12,7 @@ _KEPT_FROM_LO = 0.2  # A tangent at the very end may be vertical.
 _MULTIPLIER_STEPS = 20
 
 
-@routine
+@shared
 def newton_step(
     cells: Any, point: Floats, lo: Floats, hi: Floats, domain: Domain, damping: float
 ) -> bool:

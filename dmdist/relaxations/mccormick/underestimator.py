@@ -20,7 +20,7 @@ from dmdist.atoms.table import (
     curve_slope_terms,
     curve_value,
 )
-from dmdist.compiler.kernels import inline, routine
+from dmdist.compiler.kernels import inline, routine, shared
 from dmdist.tape.eigenvalues import (
     diagonalise,
     eigenvalue,
@@ -39,7 +39,7 @@ _POLE_SCORE = 16.0  # In place of an infinite error, this many times the tangent
 _THRESHOLD_BISECTIONS = 6
 
 
-@routine
+@shared
 def underestimate(tape: Tape, cells: Any, n: int, top: int, sign: float) -> float:
     """Underestimates sign times an entry, after both forward passes. Returns the constant term.
 

@@ -19,7 +19,7 @@ from dmdist.polytope.domain import Domain
 from dmdist.relaxations.monotone.lipschitz import LipschitzBound
 from dmdist.relaxations.monotone.mixed import MixedMonotoneBound
 from dmdist.relaxations.monotone.paper_bounds import MonotoneBound
-from dmdist.tree.loop import Batch, search_scalar
+from dmdist.tree.loop import Batch
 from dmdist.tree.nodes import Tree
 from dmdist.tree.run import BOUND, Run
 from dmdist.tree.search import Method, Settings
@@ -54,7 +54,7 @@ class CheckedBound(NamedTuple):
 class BlackBoxSearch(SamplingSearch):
     """The search of an oracle by the bound that its promise gives, or by one of the paper's."""
 
-    name, loop = "monotone", staticmethod(search_scalar)
+    name = "monotone"
 
     def __init__(self, model: Model, settings: Settings, bounding: str) -> None:
         """`bounding` is u1, u2, u3, lipschitz or mixed-monotone."""

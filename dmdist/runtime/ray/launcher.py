@@ -9,11 +9,11 @@ from concurrent.futures import Future, wait
 from typing import Any
 
 from dmdist.compiler.clock import now
+from dmdist.cpus import local_cpus
 from dmdist.display.text import printable
 from dmdist.errors import ClusterError, DmdistError
 from dmdist.options import Options
 from dmdist.oracles.calls import current_calls
-from dmdist.runtime.cpus import local_cpus
 from dmdist.runtime.executor import SLICE_SECONDS, Executor
 from dmdist.runtime.ray.forks import forked_from_ray, ray_is_initialized
 from dmdist.runtime.ray.pickling import Shipment, pack

@@ -6,9 +6,9 @@ from typing import Any
 
 import ray
 
+from dmdist.cpus import local_cpus
 from dmdist.errors import ClusterError, DmdistError
 from dmdist.options import Options
-from dmdist.runtime.cpus import local_cpus
 from dmdist.runtime.ray import connection
 from dmdist.runtime.ray.allotment import Allotment
 from dmdist.runtime.ray.embedded import restore_home
