@@ -9,7 +9,7 @@ from oracles import grid_points, seeds
 
 import dmdist
 from benchmarks import costly
-from dmdist.oracles import compiling, surrogates
+from dmdist.oracles import batches, surrogates
 from dmdist.oracles.calls import Calls
 from dmdist.oracles.user_functions import UserFunction
 
@@ -99,13 +99,13 @@ def test_a_sweep_reuses_its_values_unless_told_not_to(warm_start):
 
 
 def test_compiling_a_users_function_is_off_the_clock(monkeypatch):
-    compile_it, monotonic, skipped = compiling._compile, time.monotonic, []
+    compile_it, monotonic, skipped = batches.batch_of, time.monotonic, []
 
     def slowly(*arguments):
         skipped.append(1000.0)
         return compile_it(*arguments)
 
-    monkeypatch.setattr(compiling, "_compile", slowly)
+    monkeypatch.setattr(batches, "batch_of", slowly)
     monkeypatch.setattr(time, "monotonic", lambda: monotonic() + sum(skipped))
     (row,) = dmdist.sweep(dmdist.DM(lambda x: np.floor(77 * x).sum(), n=2), m=[5])
     assert skipped and row.evaluation == "compiled" and row.seconds < 1000

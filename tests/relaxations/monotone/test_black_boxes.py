@@ -10,7 +10,7 @@ from families import Opaque
 from oracles import grid_points, seeds
 
 import dmdist
-from dmdist.oracles import compiling
+from dmdist.oracles import batches
 from dmdist.oracles.jumps import may_jump_differently
 
 WEIGHTS = np.array([3.0, 1.0, 2.0])
@@ -125,9 +125,9 @@ def test_only_a_rounded_value_that_may_reach_a_jump_is_watched(function, watched
 
 
 def test_a_function_is_compiled_once_until_something_that_it_reads_changes(monkeypatch):
-    compiles, weights, compile_it = [], np.array([3.0, 1.0, 2.0]), compiling._compile
+    compiles, weights, compile_it = [], np.array([3.0, 1.0, 2.0]), batches.batch_of
     monkeypatch.setattr(
-        compiling, "_compile", lambda *each: compiles.append(1) or compile_it(*each)
+        batches, "batch_of", lambda *each: compiles.append(1) or compile_it(*each)
     )
 
     def f(x):
