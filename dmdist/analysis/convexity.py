@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from dmdist.analysis.curvature import Curvature
 from dmdist.analysis.rewriting import flattened, without_quantiles
 from dmdist.analysis.structure import Structure
@@ -17,7 +19,7 @@ from dmdist.model.constraints import Constraints, NonlinearConstraint
 from dmdist.model.expression import Expr, ExpressionGraph, Node, combine, combine_all
 from dmdist.model.kinks import Kinks
 from dmdist.nlp.solver import Smooth
-from dmdist.tape.evaluation import evaluate
+from dmdist.tape.evaluation import evaluate_entries
 
 
 class Penalised(NamedTuple):
@@ -48,7 +50,7 @@ def convex_form(
             else flattened(objective)
         )
         if constraints or _has_largest(objective):
-            curvature = Curvature(curvature.structure.lifted(objective))
+            curvature = curvature.lifted(objective)
         convex = curvature.of(objective).convex
         return curvature.structure.smooth(curvature.doubts, penalty) if convex else None
     if (ratio := as_ratio(objective, curvature)) is None:
@@ -62,7 +64,7 @@ def convex_form(
             [(1.0, rest), (weight * _typical_size(bottom, curvature.structure), penalty)]
         )
     top = combine([(1.0, rest), (shared + objective.constant, bottom)])
-    curvature = Curvature(curvature.structure.lifted(top, also=(bottom, rest)))
+    curvature = curvature.lifted(top, also=(bottom, rest))
     below = curvature.of(bottom) if curvature.of(rest).convex else None
     if below is None or not (below.convex or below.concave):
         return None
@@ -128,7 +130,13 @@ def _is_convex(condition: NonlinearConstraint, curvature: Curvature) -> bool:
 
 
 def _typical_size(expr: Expr, structure: Structure) -> float:
-    size = abs(float(evaluate(structure.lifted(expr).layout.tape, structure.domain.sample(1))[0]))
+    layout = (
+        structure.layout
+        if structure.layout.found(expr) is not None
+        else structure.lifted(expr).layout
+    )
+    entry = np.ravel(layout.found(expr))[-1:]
+    size = abs(evaluate_entries(layout.tape, structure.domain.sample(1), entry).item())
     return size if 0 < size < math.inf else 1.0
 
 

@@ -55,8 +55,15 @@ class Curvature:
         self.doubts: list[tuple[Expr, float]] = []
         """Sums that are convex only up to rounding, each with what that may cost a tangent."""
         self._known: dict[Hashable, Shape] = {}
+        self._by_matrix: dict[Hashable, tuple[Shape, float]] = {}
         self._depth = 0
         self._divided_by: set[frozenset[Node]] | None = None
+
+    def lifted(self, objective: Expr, also: tuple[Expr, ...] = ()) -> "Curvature":
+        """The curvature of another expression on this domain. No matrix is factorised again."""
+        other = Curvature(self.structure.lifted(objective, also))
+        other._by_matrix = self._by_matrix
+        return other
 
     def of(self, expr: Expr, sign: float = 1.0) -> Shape:
         """The shape of sign times the objective, or of sign times any operand."""
@@ -120,7 +127,7 @@ class Curvature:
                 and not (each.convex or each.concave)
             ):
                 return UNKNOWN
-        parts = [self.of_node(node).times(factor) for node, factor in squares.items()]
+        parts = [self._of_terms(squares)] if squares else []
         if linear.terms or linear.constant or not rest.terms:
             graded = all(shape.nonnegative for shape in shapes + parts) and rest.terms
             positive = (
@@ -133,6 +140,20 @@ class Curvature:
             parts = [self._of_quadratic(expr, sign, _summed(parts))]
         return _summed(shapes + parts)
 
+    def _of_terms(self, terms: dict[Node, float]) -> Shape:
+        """The shape of a sum. Once that bends both ways, only the terms' signs are asked for."""
+        shapes: list[Shape] = []
+        convex = concave = True
+        for node, factor in terms.items():
+            if not (convex or concave) and node.nonnegative and factor > 0:
+                shapes.append(Shape(nonnegative=True))
+                continue
+            shapes.append(shape := self.of_node(node).times(factor))
+            convex, concave = convex and shape.convex, concave and shape.concave
+            if not (convex or concave or shape.nonnegative):
+                break
+        return _summed(shapes)
+
     def _of_quadratic(self, expr: Expr, sign: float, by_terms: Shape) -> Shape:
         """The matrix is asked only if the terms leave it open."""
         evident = (
@@ -140,17 +161,13 @@ class Curvature:
             or by_terms.concave
             or (by_terms.convex and expr.degree() > 2)
         )
-        if evident or (part := QuadraticPart.of(expr, self.structure.total)) is None:
+        if evident:
             return by_terms
-        for shape, test, side in (
-            (Shape(0.5, -math.inf, True), part.doubt_as_squares, sign),
-            (Shape.plain(True, False), part.doubt_as_convex, sign),
-            (Shape.plain(False, True), part.doubt_as_convex, -sign),
-        ):
-            if (doubt := test(side)) is not None:
-                self.doubts += [(expr, doubt)] * (doubt > 0)
-                return by_terms.joined(shape)
-        return by_terms
+        if (key := (expr.key(), sign)) not in self._by_matrix:
+            self._by_matrix[key] = _by_its_matrix(expr, sign, self.structure.total)
+        shape, doubt = self._by_matrix[key]
+        self.doubts += [(expr, doubt)] * (doubt > 0)
+        return by_terms.joined(shape)
 
     def _take_divergences(self, terms: dict[Node, float]) -> list[Shape]:
         """a log a - a log b is convex, for an affine a and a concave b."""
@@ -202,6 +219,20 @@ class _Perspective(Curvature):
         if is_curve or node.atom in (Product, LogAddExp) or (mixes_rows and not self._t.length()):
             return super()._by_its_rule(node)
         return UNKNOWN
+
+
+def _by_its_matrix(expr: Expr, sign: float, total: float) -> tuple[Shape, float]:
+    """The shape of a sum's quadratic part, and what rounding may cost a tangent."""
+    if (part := QuadraticPart.of(expr, total)) is None:
+        return UNKNOWN, 0.0
+    for shape, test, side in (
+        (Shape(0.5, -math.inf, True), part.doubt_as_squares, sign),
+        (Shape.plain(True, False), part.doubt_as_convex, sign),
+        (Shape.plain(False, True), part.doubt_as_convex, -sign),
+    ):
+        if (doubt := test(side)) is not None:
+            return shape, doubt
+    return UNKNOWN, 0.0
 
 
 def _denominator_of(node: Node) -> Expr | None:

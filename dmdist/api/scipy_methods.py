@@ -24,7 +24,7 @@ from dmdist.frontend.problems.formula import Formula
 from dmdist.options import Options, check_each, check_together
 from dmdist.result import Result
 from dmdist.solving.explaining import AsStated
-from dmdist.solving.requests import make_request
+from dmdist.solving.requests import make_request, with_statements
 
 # These steer a local method's steps. Its `eps` is a step of finite differences, and not dmdist's.
 _OF_LOCAL_METHODS = frozenset(
@@ -114,7 +114,7 @@ def _options_of(problem: Problem, bounds: Any, given: dict[str, Any]) -> tuple[O
     options = in_order(check_each({"lower": -math.inf, "total": None} | own), problem)
     (least, most), (lower, upper) = _ends(bounds, problem.n), bounds_of(problem.n, options)
     box = {"lower": np.maximum(least, lower).tolist(), "upper": np.minimum(most, upper).tolist()}
-    options, traced = options.model_copy(update=box), None
+    options, traced = with_statements(options.model_copy(update=box), problem), None
     check_together(plain := with_implied_limits(problem, options))
     if options.constraints and not plain.constraints:  # No solve will check their traces.
         whole = plain.model_copy(update={"constraints": options.constraints, "proof": None})

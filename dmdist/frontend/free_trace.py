@@ -131,6 +131,8 @@ def _reformulated(relations: Relations, graph: ExpressionGraph) -> Relations:
 
     A limit on a linear part plus terms that are never negative, such as costs, holds for that part.
     """
+    if not relations.nonlinear:
+        return relations
     plain = [
         each
         for k, expr in relations.nonlinear.items()

@@ -212,7 +212,7 @@ def _split_log(a: Expr) -> Expr | None:
 
 def _absorb_logs(t: Expr, other: Expr, depth: int = 0) -> Expr | None:
     """t * other, if some term of `other` has log(t) as a factor."""
-    if depth > _DEEPEST_ABSORPTION or not other.has_log():
+    if depth > _DEEPEST_ABSORPTION or other.degree() < math.inf or not other.has_log():
         return None
     known, key = t.graph.memo, (t.key(), other.key())
     if key not in known:

@@ -109,6 +109,11 @@ class ExpressionGraph:
         self._known: dict[Any, Node] = {}
         self._terms = 0
 
+    @property
+    def is_unscaled(self) -> bool:
+        """Whether each of the user's variables is one of the graph's, but for a shift."""
+        return all(x.terms == {node: 1.0} for x, node in zip(self.x, self.variables))
+
     def node(
         self,
         atom: type[Atom],
@@ -144,11 +149,12 @@ class ExpressionGraph:
 class Expr:
     """constant + the sum of factor * node over `terms`. Never changed once made."""
 
-    __slots__ = ("_key", "_used", "constant", "terms")
+    __slots__ = ("_degree", "_key", "_used", "constant", "terms")
 
     def __init__(self, constant: float, terms: dict[Node, float] | None = None) -> None:
         self.constant, self.terms = constant, terms or {}
         self._key: Hashable = None
+        self._degree: float | None = None
         self._used: list[Node] | None = None
 
     def key(self) -> Hashable:
@@ -158,7 +164,9 @@ class Expr:
 
     def degree(self) -> float:
         """The degree as a polynomial; infinite if it is none."""
-        return max([node.degree for node in self.terms] or [0])
+        if self._degree is None:
+            self._degree = max([node.degree for node in self.terms] or [0])
+        return self._degree
 
     def length(self) -> int:
         """How many rows it has; 0 for a single number."""

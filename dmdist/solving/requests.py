@@ -49,7 +49,7 @@ def make_request(
             )
         options = options.model_copy(update={"m": grid_for(problem.degree(), options.eps)})
     sign = 1.0 if sense == "minimize" else -1.0
-    statements_of(options.constraints, problem)
+    options = with_statements(options, problem)
     request = requested(problem, sign, options, ceiling)
     if options.tol == 0 and not request.domain.integral:
         raise OptionError("tol=0 can be proven on a grid only. Give m, or a positive tol.")
@@ -57,6 +57,14 @@ def make_request(
     if options.proof:
         check_provable(request)
     return request
+
+
+def with_statements(options: Options, problem: Problem) -> Options:
+    """The options with each constraint as a statement, which keeps what a trace has shown of it."""
+    if not options.constraints:
+        return options
+    statements = tuple(statements_of(options.constraints, problem))
+    return options.model_copy(update={"constraints": statements})
 
 
 def started_at(request: Request, guess: Floats | None, cutoff: float = math.inf) -> Request:

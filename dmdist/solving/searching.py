@@ -48,7 +48,9 @@ def end_of_set_up(options: Options, controls: Controls) -> float:
 def setting_up(options: Options, controls: Controls, *, timed: bool = True) -> Iterator[None]:
     """Within this, a long step raises `Stopped` once the solve is cancelled or out of time."""
     end = end_of_set_up(options, controls) if timed else math.inf
-    with ending_at(end), stopping_when(lambda: controls.stop.is_set() or now() > end):
+    cancelled = controls.stop.is_set  # It is asked hundreds of times in the smallest solve.
+    must_stop = cancelled if end == math.inf else lambda: cancelled() or now() > end
+    with ending_at(end), stopping_when(must_stop):
         yield
 
 

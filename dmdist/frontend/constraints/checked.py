@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,24 +35,18 @@ class Checked:
             return
         domain, tape = self._request.domain, self.scaled.tape
         sample = domain.sample(SAMPLE_SIZE)[:: 1 + SAMPLE_SIZE // _CHECKED_POINTS]
-        self._check_at(sample)
         vertices = corners(domain, self.scaled.relations.matrix.size + (tape.work if tape else 0))
         # Between its vertices, a linear trace can part only from code that is not linear.
         kinks = beside_kinks(tape, domain, vertices) if tape else sample[:0]
-        with suppress(ObjectiveError):  # It need not be ready for points that no search comes to.
-            self._check_at(
-                np.vstack([vertices, kinks, self._on_limits(np.vstack([sample, vertices]))])
-            )
+        on_limits = self._on_limits(np.concatenate([sample, vertices]))
+        self._check_at(sample, np.concatenate([vertices, kinks, on_limits]))
 
     def check_answer(self, point: Floats) -> None:
         """Holds the trace against its code at the answer, and just past any limit that binds."""
         if self.statement.has_code:
-            self._check_at(point[None, :])
-            sample = self._request.domain.sample(SAMPLE_SIZE)[::8]
-            near = point + 1e-3 * (sample - point)
+            near = point + 1e-3 * (self._request.domain.sample(SAMPLE_SIZE)[::8] - point)
             broken = self.scaled.excesses(near).max(axis=1, initial=0.0) > 0
-            with suppress(ObjectiveError):
-                self._check_at(near[broken][:2])
+            self._check_at(point[None, :], near[broken][:2])
 
     def _on_limits(self, points: Floats) -> Floats:
         """Points just to each side of a few rows' limits."""
@@ -69,35 +63,62 @@ class Checked:
         """The excess of each of the code's values."""
         if (own := self.statement.excesses(x)) is None:
             return None
-        count = self.scaled.relations.owners.max(initial=-1) + 1
+        count = self._value_count
         return own if len(own) == count else np.full(count, own.max(initial=-math.inf))
 
+    @cached_property
+    def _value_count(self) -> int:
+        return int(self.scaled.relations.owners.max(initial=-1)) + 1
+
+    @cached_property
+    def _scales(self) -> Floats:
+        return self._by_owner(np.maximum(self.scaled.scales, self.scaled.spreads))
+
     def _by_owner(self, of_rows: Floats) -> Floats:
-        owners = self.scaled.relations.owners
-        greatest = np.full(owners.max(initial=-1) + 1, -math.inf)
-        np.maximum.at(greatest, owners, of_rows)
+        """The greatest over each value's rows, which lie along the last axis."""
+        greatest = np.full((*of_rows.shape[:-1], self._value_count), -math.inf)
+        np.maximum.at(greatest.T, self.scaled.relations.owners, of_rows.T)
         return greatest
 
-    def _check_at(self, points: Floats) -> None:
-        scales = self._by_owner(np.maximum(self.scaled.scales, self.scaled.spreads))
-        for point, values in zip(points, self.scaled.values(points)):
-            if (own := self._own(self._request.transform.back(point))) is None:
-                continue
-            traced = self._by_owner(self.scaled.beyond(values))
-            if np.isnan(values).any():
+    def _check_at(self, usual: Floats, odd: Floats) -> None:
+        """The code need not be ready for the `odd` points, which a search may never come to."""
+        points, found = np.concatenate([usual, odd]), dict[int, Floats]()
+        for k, x in enumerate(self._request.transform.back(points)):
+            try:
+                own = self._own(x)
+            except ObjectiveError:
+                if k < len(usual):
+                    raise
+                break
+            if own is not None:
+                found[k] = own
+        if found:
+            self._compare(points[list(found)], np.array(list(found.values())))
+
+    def _compare(self, points: Floats, owns: Floats) -> None:
+        rows = self.scaled.values(points)
+        traces, undefined = self._by_owner(self.scaled.beyond(rows)), np.isnan(rows).any(axis=1)
+        apart = _apart(owns, traces, traces, self._scales)
+        for p in np.flatnonzero(undefined | apart.any(axis=1)):
+            point, own = points[p], owns[p]
+            if undefined[p]:
                 parted = self._hidden(point, own)
-            elif (parted := _apart(own, traced, traced, scales)).any():
-                parted = parted & _apart(own, *self._within_rounding(point, values), scales)
+            else:
+                parted = apart[p] & _apart(
+                    own, *self._within_rounding(point, rows[p]), self._scales
+                )
             if parted.any():
                 k = int(parted.argmax())
-                facts = mismatch(self._request, point, _told(own[k]), _told(traced[k]))
+                facts = mismatch(self._request, point, _told(own[k]), _told(traces[p, k]))
                 raise ProblemError(f"{self.statement.label} {facts}. {REMEDY}.")
 
     def _hidden(self, point: Floats, own: Floats) -> Any:
         """Where the trace is undefined, and so taken to be broken: whether the code holds there."""
         if (own <= 0).all():
             (near,) = inwards(self._request.domain, point)[:1]
-            again = self._own(self._request.transform.back(near))
+            again = None
+            with suppress(ObjectiveError):
+                again = self._own(self._request.transform.back(near))
             assert self.scaled.tape is not None
             entries = np.arange(len(self.scaled.tape.entries))
             lo, hi = enclosure(self.scaled.tape, entries, self._request.domain, near)

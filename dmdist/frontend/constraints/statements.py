@@ -86,7 +86,8 @@ class Comparisons(Statement):
         return self._code.traced(graph, lambda call: of_code(call, graph))
 
     def excesses(self, x: Floats) -> Floats | None:
-        truths = self._code.values(x)
+        with np.errstate(all="ignore"):
+            truths = self._code.values(x)
         return None if truths is None else np.where(truths != 0, -math.inf, math.inf)
 
 
@@ -115,11 +116,11 @@ class Limited(Statement):
         return zeros.between(lower, upper)
 
     def excesses(self, x: Floats) -> Floats | None:
-        if (values := self.values(x)) is None:
-            return None
-        lower, upper = self.limits(len(values))
-        with np.errstate(invalid="ignore"):
-            return np.where(np.isnan(values), np.nan, np.fmax(lower - values, values - upper))
+        with np.errstate(all="ignore"):
+            if (values := self.values(x)) is None:
+                return None
+            lower, upper = self.limits(len(values))
+            return np.asarray(np.fmax(lower - values, values - upper))
 
     def limits(self, count: int) -> tuple[Floats, Floats]:
         """A lower and an upper limit for each value."""
@@ -266,7 +267,7 @@ class LimitedRows(Limited):
             )
 
     def zeros(self, graph: ExpressionGraph) -> Relations:
-        if all(x.terms == {node: 1.0} for x, node in zip(graph.x, graph.variables)):
+        if graph.is_unscaled:
             matrix = np.zeros((len(self._matrix), len(graph.variables)))
             matrix[:, : len(graph.x)] = self._matrix
         else:
@@ -282,16 +283,29 @@ class _Code:
         self.user = NamedFunction(
             function, label, problem.labels or problem.names, problem.text_names
         )
+        self._linear: Relations | None = None
 
     def traced(
         self, graph: ExpressionGraph, read: Callable[[Callable[[], Any]], Relations]
     ) -> Relations:
-        return traced_by(self.user, graph, read)
+        """Its relations. If they are linear whatever the domain, it need not be traced again.
+
+        That is, unless the variables are shifted: a trace carries twice the digits through that.
+        """
+        is_plain = graph.is_unscaled and not (graph.exact or any(x.constant for x in graph.x))
+        if is_plain and self._linear:
+            matrix = np.zeros((len(self._linear.matrix), len(graph.variables)))
+            matrix[:, : len(graph.x)] = self._linear.matrix[:, : len(graph.x)]
+            return self._linear._replace(matrix=matrix)
+        relations = traced_by(self.user, graph, read)
+        if is_plain and graph.domain is None and not relations.nonlinear:
+            self._linear = relations
+        return relations
 
     def values(self, x: Floats) -> Floats | None:
         try:
-            with np.errstate(all="ignore"):
-                return np.array(list(_flat(self.user.invoke(x))), dtype=float)
+            given = self.user.invoke(x)
+            return np.array([given] if isinstance(given, float) else [*_flat(given)], dtype=float)
         except ObjectiveError as error:
             if means_undefined(error):
                 return None

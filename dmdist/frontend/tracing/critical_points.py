@@ -13,7 +13,7 @@ from dmdist.tape.evaluation import evaluate_entries, value_and_gradient
 
 _MOST_CORNERS, _MOST_KINKS, _MOST_SOUGHT = 24, 12, 4
 _FEW_CORNERS, _MUCH_WORK = 6, 1_000_000  # With a long tape, each point costs a while.
-_STEPS = 3
+_STEPS, _EXACT = 3, 1e-12
 _ASIDE = 1e-4  # A share of the segment on which a kink was found.
 
 Switches = Callable[[Floats], Floats]
@@ -66,6 +66,8 @@ def crossings(switches: Switches, points: Floats, at: Floats) -> Floats:
             share = np.nan_to_num(low / (low - high), nan=0.5).clip(_ASIDE, 1.0 - _ASIDE)
         middle = below + share[:, None] * (above - below)
         here = switches(middle)[both, rows]
+        if (np.abs(here) <= _EXACT * (high - low)).all():
+            break
         past = here > 0
         above, high = np.where(past[:, None], middle, above), np.where(past, here, high)
         below, low = np.where(past[:, None], below, middle), np.where(past, low, here)

@@ -64,7 +64,9 @@ class Relations(NamedTuple):
     @classmethod
     def joined(cls, parts: list["Relations"], n: int) -> "Relations":
         """Several sets of relations as one, in order."""
-        parts = [cls.linear(np.zeros((0, n)), np.zeros(0)), *parts]
+        parts = [part for part in parts if len(part.least)]
+        if len(parts) < 2:
+            return parts[0] if parts else cls.linear(np.zeros((0, n)), np.zeros(0))
         firsts = np.cumsum([0, *(len(part.least) for part in parts)]).tolist()
         nonlinear = {
             first + k: expr

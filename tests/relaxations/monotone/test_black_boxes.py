@@ -126,9 +126,7 @@ def test_only_a_rounded_value_that_may_reach_a_jump_is_watched(function, watched
 
 def test_a_function_is_compiled_once_until_something_that_it_reads_changes(monkeypatch):
     compiles, weights, compile_it = [], np.array([3.0, 1.0, 2.0]), batches.batch_of
-    monkeypatch.setattr(
-        batches, "batch_of", lambda *each: compiles.append(1) or compile_it(*each)
-    )
+    monkeypatch.setattr(batches, "batch_of", lambda *each: compiles.append(1) or compile_it(*each))
 
     def f(x):
         return max(x[0], 0.01) + np.sum(weights * x) + (x[2] > 0.9995) * np.pi

@@ -16,6 +16,7 @@ MODEL_LIBRARIES = frozenset({"sklearn", "xgboost", "lightgbm"})
 _MOST_OBJECTS, _MOST_ITEMS = 20_000, 1000
 _PLAIN = frozenset({float, int, bool, str, bytes, type(None), np.float64})
 _ABSENT = object()
+_OF_STAND_INS = "dmdist.frontend.tracing.", "dmdist.model."
 
 
 def package_of(module: Any) -> str:
@@ -47,7 +48,7 @@ def reachable(root: Any) -> Iterator[Any]:
     waiting, seen = deque([root]), {id(root): root}
     while waiting:
         yield (value := waiting.popleft())
-        for part in () if _is_stand_in(value) or _is_a_model(value) else _parts(value):
+        for part in () if _is_opaque(type(value)) else _parts(value):
             if type(part) not in _PLAIN and id(part) not in seen and len(seen) < _MOST_OBJECTS:
                 seen[id(part)] = part
                 waiting.append(part)
@@ -66,7 +67,7 @@ def _parts(value: Any) -> Iterator[Any]:
         yield from islice(reversed(value), _MOST_ITEMS)
     elif isinstance(value, set | frozenset | dict):
         yield from islice(value, _MOST_ITEMS)
-    yield from value.__bases__ if isinstance(value, type) else [type(value)]
+    yield from filter(_is_own, value.__bases__ if isinstance(value, type) else [type(value)])
     if isinstance(state := _state(value), dict):
         yield from islice(reversed(state.values()), _MOST_ITEMS)
     elif isinstance(state, np.ndarray):
@@ -78,13 +79,14 @@ def _is_own(value: Any) -> bool:
     return package_of(name) not in LEFT_ALONE and package_of(name) not in MODEL_LIBRARIES
 
 
-def _is_a_model(value: Any) -> bool:
+def _is_opaque(cls: type) -> bool:
     """Tracing only reads a library's model, and a forest is made of many thousands of objects."""
-    return package_of(type(value).__module__) in MODEL_LIBRARIES
+    module = str(cls.__module__)
+    return module.startswith(_OF_STAND_INS) or package_of(module) in MODEL_LIBRARIES
 
 
 def _is_stand_in(value: Any) -> bool:
-    return str(type(value).__module__).startswith(("dmdist.frontend.tracing.", "dmdist.model."))
+    return str(type(value).__module__).startswith(_OF_STAND_INS)
 
 
 def _is_tainted(value: Any) -> bool:
