@@ -6,9 +6,11 @@ COPY . /source
 RUN /source/scripts/build
 
 FROM ${BASE_IMAGE}
+# What your objectives import, such as scikit-learn.
+ARG PACKAGES=
 COPY --from=wheel /source/dist /wheel
 RUN python3 -m venv /opt/dmdist \
-    && /opt/dmdist/bin/pip install --no-cache-dir "$(ls /wheel/*.whl)[cluster]" \
+    && /opt/dmdist/bin/pip install --no-cache-dir "$(ls /wheel/*.whl)[cluster]" ${PACKAGES} \
     && useradd --create-home --uid 1000 dmdist \
     && install -d -o dmdist /checkpoints
 

@@ -17,6 +17,7 @@ services:
       context: .
       args:
         BASE_IMAGE: ${DMDIST_BASE_IMAGE:-python:3.12-slim}
+        PACKAGES: ${DMDIST_PACKAGES:-}
     # No CPUs, so that searches run on the workers and the coordinator stays responsive.
     command: >-
       sh -c 'exec ray start --head --block --num-cpus=0 --node-ip-address=$$(hostname -i)

@@ -25,7 +25,9 @@ SECTIONS = (
     "cliques",
     "black_boxes",
     "calls",
+    "sizes",
     "first_answers",
+    "wheel",
     "overheads",
     "scaling",
     "speed_ups",
@@ -34,7 +36,7 @@ SECTIONS = (
 
 
 def main() -> None:
-    """Runs the sections, and prints each or writes it into docs/benchmarks.md."""
+    """Runs the sections, and prints each or writes it into the docs."""
     use_one_core()
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
@@ -50,15 +52,20 @@ def main() -> None:
     compileall.compile_dir(DOCS.parent / "dmdist", quiet=1)
     for section in given.sections or SECTIONS:
         settings = Settings(given.quick, given.data, given.limit, given.write)
-        parts, seconds = timed(
-            partial(importlib.import_module(f"benchmarks.{section}").run, settings)
-        )
+        module = importlib.import_module(f"benchmarks.{section}")
+        parts, seconds = timed(partial(module.run, settings))
         note(f"{section} took {seconds / 60:.1f} minutes")
         text = "\n\n".join(filter(None, parts))
         print(f"## {section}\n\n{text}\n", flush=True)
         if settings.write:
-            page, about = DOCS / "benchmarks.md", f"{machine()} The limit is {settings.limit:g} s."
-            page.write_text(filled(page.read_text(), {section: text, "machine": about}))
+            about = f"{machine()} The limit is {settings.limit:g} s."
+            _write(getattr(module, "PAGE", "benchmarks.md"), section, text)
+            _write("benchmarks.md", "machine", about)
+
+
+def _write(name: str, block: str, text: str) -> None:
+    page = DOCS / name
+    page.write_text(filled(page.read_text(), {block: text}))
 
 
 if __name__ == "__main__":

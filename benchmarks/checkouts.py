@@ -1,8 +1,10 @@
 """Running a solver with another checkout's dmdist, in a process of its own."""
 
+import compileall
 import io
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -56,9 +58,9 @@ class _ByPublicName(cloudpickle.Pickler):
 
 
 @contextmanager
-def serving(checkout: Path) -> Iterator[Callable[[Solver], Run]]:
+def serving(checkout: Path, **environment: str) -> Iterator[Callable[[Solver], Run]]:
     """A function that runs a solver with that checkout's dmdist."""
-    command, environment = [sys.executable, "-P", "-c", _SERVER], {"PYTHONPATH": str(checkout)}
+    command, environment["PYTHONPATH"] = [sys.executable, "-P", "-c", _SERVER], str(checkout)
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=os.environ | environment, **pipes) as server:
 
@@ -80,3 +82,14 @@ def checkout_of(commit: str) -> Path:
     archive = subprocess.check_output(["git", "archive", commit, "dmdist"], cwd=DOCS.parent)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder
+
+
+@contextmanager
+def unpacked_wheel() -> Iterator[Path]:
+    """A folder with the package from a new run of `scripts/build`, as pip would install it."""
+    subprocess.run([DOCS.parent / "scripts" / "build"], check=True, capture_output=True)
+    (wheel,) = DOCS.parent.glob("dist/dmdist-*.whl")
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.unpack_archive(wheel, folder, "zip")
+        compileall.compile_dir(folder, quiet=1)
+        yield Path(folder)

@@ -1,14 +1,20 @@
-"""What a process costs: its start, its memory, and a fresh install."""
+"""The fixed costs: those of a call, of a process with its memory, and of a fresh install."""
 
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks.report import DOCS, Settings, figure, targets, timed
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+import dmdist
+from benchmarks import families
+from benchmarks.report import DOCS, Settings, figure, geometric_mean, require, targets, timed
 from dmdist.solving.precompiling import set_up
 
 _ONE_CACHED_KERNEL = """
@@ -49,6 +55,7 @@ def run(settings: Settings) -> list[str]:
     nodes = settings.pick(10**7, 10**4)
     short, long = (int(_python("-c", _PEAK_MEMORY, str(k * nodes)).stdout) / 1024 for k in (1, 10))
     goals = [
+        _beside_slsqp(settings),
         (
             "a small `dmdist solve` in under twice the time of one cached Numba call",
             f"{ours:.2f} s against {floor:.2f} s",
@@ -61,6 +68,35 @@ def run(settings: Settings) -> list[str]:
         ),
     ]
     return ["" if settings.quick else _fresh_clone(), targets(goals)]
+
+
+def _sharpe_ratio(seed: int) -> Callable[..., OptimizeResult]:
+    """A backtest's call: ten assets, caps, and a floor on a sector."""
+    _, mean, covariance = families.market(10, seed)
+    rules = [
+        {"type": "eq", "fun": lambda w: np.sum(w) - 1},
+        {"type": "ineq", "fun": lambda w: w[:3].sum() - 0.3},
+    ]
+    return partial(
+        minimize,
+        lambda w: -(mean @ w) / np.sqrt(w @ covariance @ w),
+        np.full(10, 0.1),
+        bounds=[(0, 0.4)] * 10,
+        constraints=rules,
+    )
+
+
+def _beside_slsqp(settings: Settings) -> tuple[str, str, bool]:
+    times = []
+    for call in map(_sharpe_ratio, range(settings.pick(10, 1))):
+        calls = [partial(call, method=method) for method in (dmdist.scipy_method, "SLSQP")]
+        turns = [[timed(each) for each in calls] for _ in range(settings.pick(51, 1))]
+        (proven, _), (local, _) = turns[0]
+        require(proven.success and proven.bound <= local.fun + 1e-7, "SLSQP is past our bound")
+        times.append([statistics.median(seconds for _, seconds in own) for own in zip(*turns)])
+    ours, theirs = (1000 * geometric_mean(own) for own in zip(*times))
+    measured = f"{ours / theirs:.2f} times: {figure(ours)} ms against {figure(theirs)} ms"
+    return "a ten-asset Sharpe ratio in twice SLSQP's time", measured, ours <= 2 * theirs
 
 
 def _fresh_clone() -> str:

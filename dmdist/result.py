@@ -33,6 +33,11 @@ Status = Literal[
 ]
 
 
+def sign_of(sense: str) -> float:
+    """What an objective is multiplied by, for its best value to be a minimum."""
+    return 1.0 if sense == "minimize" else -1.0
+
+
 class Snapshot(NamedTuple):
     """The search at one moment."""
 

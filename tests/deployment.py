@@ -3,17 +3,14 @@
 import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
-import numpy as np
 import pytest
-
-import dmdist
-from benchmarks.instances import sample_covariance
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
@@ -46,31 +43,51 @@ def without_this_clone():
     return {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
 
 
-def write_portfolio(folder):
-    """A job that takes a core some twenty seconds; and a check of its result."""
-    risk, means = 1e4 * sample_covariance(300, 0), np.random.default_rng(0).uniform(0, 1, 300)
-    options = {"max_nonzero": 10, "checkpoint_interval": 1}
-    floor = {"coefficients": means.tolist(), "lower": 0.77}
-    problem = {"kind": "quadratic", "matrix": "risk.npy"}
+BAKERY = """
+import numpy as np
+from sklearn.ensemble import GradientBoostingRegressor
+
+random = np.random.default_rng(0)
+mixes, ovens = random.dirichlet(np.ones(20), 500), random.integers(0, 2, 500)
+tastes = mixes @ random.uniform(1, 5, 20) + np.sin(20 * mixes[:, 0]) + random.normal(0, 0.1, 500)
+for _ in range(20):
+    tastes += random.normal(0, 40) * mixes[:, random.choice(20, 2, replace=False)].prod(axis=1)
+model = GradientBoostingRegressor(n_estimators=300, max_depth=5, random_state=0)
+model.fit(np.c_[mixes, ovens], tastes + ovens * (mixes[:, 1] - 0.05))
+
+
+def taste(v):
+    return model.predict([[*v["mix"], ["gas", "fan"].index(v["oven"])]])[0]
+"""
+
+
+def write_recipe(folder):
+    """A long job with a choice and a fitted model; and a check of its result."""
+    variables = {"mix": {"simplex": 20}, "oven": {"choice": ["gas", "fan"]}}
+    problem = {"kind": "formula", "formula": "bakery.py:taste", "variables": variables}
+    options = {"constraints": ["mix[0] + mix[1] <= 0.5"], "tol": 1e-6, "checkpoint_interval": 1}
+    job = {"problem": problem, "sense": "maximize", "options": options}
     folder.mkdir(exist_ok=True)
-    np.save(folder / "risk.npy", risk)
-    job = {"problem": problem, "options": options | {"constraints": [floor]}}
-    (folder / "portfolio.json").write_text(json.dumps(job))
+    (folder / "bakery.py").write_text(BAKERY)
+    (folder / "recipe.json").write_text(json.dumps(job))
 
     def check(result):
-        limits = {"max_nonzero": 10, "constraints": dmdist.Constraint(means, lower=0.77)}
-        serial, x = dmdist.minimize(dmdist.Quadratic(risk), **limits, backend="serial"), result["x"]
-        assert result["success"] and result["fun"] == pytest.approx(serial.fun, abs=serial.tol)
-        assert np.count_nonzero(x) == 10 and means @ x == pytest.approx(0.77)
+        solve = sys.executable, "-m", "dmdist", "solve", folder / "recipe.json"
+        serial = json.loads(run(*solve, "--backend", "serial", "--json"))
+        *mix, oven = result["x"]
+        own = runpy.run_path(folder / "bakery.py")["model"].predict([result["x"]])[0]
+        assert result["success"] and result["backend"] == "ray" and result["fun"] == own
+        assert own == pytest.approx(serial["fun"], abs=1e-6) and oven == serial["x"][-1]
+        assert sum(mix) == pytest.approx(1) and mix[0] + mix[1] <= 0.5 + 1e-9
 
     return check
 
 
 def download_wheels(folder, python_version):
-    """All that it takes to build and install dmdist[cluster] with no network."""
+    """All that it takes to build and install dmdist[cluster] and scikit-learn with no network."""
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
     project = settings["project"]
     wanted = project["dependencies"] + project["optional-dependencies"]["cluster"]
     target = "--only-binary=:all:", "--python-version", python_version, "--dest", folder
     download = sys.executable, "-m", "pip", "download", *target
-    run(*download, *wanted, *settings["build-system"]["requires"], "editables")
+    run(*download, *wanted, *settings["build-system"]["requires"], "editables", "scikit-learn")

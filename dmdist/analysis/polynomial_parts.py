@@ -10,7 +10,7 @@ from dmdist.arrays import Ints
 from dmdist.atoms.base import Atom
 from dmdist.atoms.table import CODES
 from dmdist.model import monomials
-from dmdist.model.algebra import proportion
+from dmdist.model.algebra import Directions, proportion
 from dmdist.model.columns import Total
 from dmdist.model.expression import Expr, ExpressionGraph, Node, alone, combine
 from dmdist.model.layout import Layout
@@ -49,13 +49,13 @@ def polynomial_parts(model: Model) -> PolynomialParts | None:
     outer = [node for node in nodes if node.degree > degree]
     if not 2 < degree < np.inf or any(node.length or node.atom not in CODES for node in outer):
         return None
-    polynomials, made = list[Expr](), dict[Node, Expr]()
+    directions, made = Directions(), dict[Node, Expr]()
+    polynomials = directions.firsts
 
     def leaf(part: Expr) -> Expr:
-        if not any(proportion(part, known) for known in polynomials):
-            polynomials.append(part)
-        k = next(k for k, known in enumerate(polynomials) if proportion(part, known))
-        return alone(graph.node(Part, (Expr(0.0),), k)).scaled(proportion(part, polynomials[k]))
+        first = directions.of(part)
+        leaf = graph.node(Part, (Expr(0.0),), polynomials.index(first))
+        return alone(leaf).scaled(proportion(part, first))
 
     def anew(expr: Expr) -> Expr:
         inner = {node: factor for node, factor in expr.terms.items() if node not in made}

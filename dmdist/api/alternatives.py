@@ -17,7 +17,7 @@ from dmdist.frontend.differences import Differences, without_hairs
 from dmdist.frontend.problem import Problem
 from dmdist.options import Options, parse_options
 from dmdist.oracles.calls import Calls, Memory
-from dmdist.result import Result
+from dmdist.result import Result, sign_of
 from dmdist.runtime.coordinator import Controls
 from dmdist.solving.explaining import AsStated
 from dmdist.solving.regions import Ranking, RankingFile, Region
@@ -71,7 +71,7 @@ class _BestFirst:
     """Searches the region with the lowest bound, until the best point of all regions is proven."""
 
     def __init__(self, problem: Problem, sense: str, options: Options, apart: float | None) -> None:
-        self._sense, self._sign = sense, 1.0 if sense == "minimize" else -1.0
+        self._sense, self._sign = sense, sign_of(sense)
         self._space = space = problem.block_space
         self._parts = [(problem, options)]
         counted = np.full(problem.n, options.max_nonzero is not None)
@@ -122,6 +122,8 @@ class _BestFirst:
                 return True
             elif len(ranking.listed) >= count:
                 return False
+            elif ranking.tol is None:
+                ranking.share_tolerance(candidates[0])
             else:
                 ranking.take(candidates[0], self._parts_of)
         return True

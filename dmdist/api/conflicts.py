@@ -10,7 +10,7 @@ from dmdist.api.solve import solve
 from dmdist.display.text import html_table, plain_table
 from dmdist.errors import DmdistError, EmptyBoundsError
 from dmdist.explanation import distinct
-from dmdist.frontend.constraints.parts import Restated
+from dmdist.frontend.constraints.as_objective import Restated
 from dmdist.frontend.constraints.traced import constrained
 from dmdist.frontend.limits import COUNT, LOWER, UPPER, Limit, Limits
 from dmdist.frontend.problem import Problem

@@ -17,7 +17,7 @@ from dmdist.compiler.target import target
 _PACKAGE = Path(__file__).parents[1]
 KERNEL_SOURCES = (
     *("atoms", "combinatorial", "compiler", "heuristics", "linalg", "nlp", "oracles", "polytope"),
-    *("relaxations", "tape", "tree", "arrays.py"),
+    *("relaxations", "tape", "tree", "analysis/spectrum.py", "arrays.py"),
 )
 """The parts of the package that machine code is made from."""
 

@@ -46,8 +46,8 @@ def type_of(value: Any) -> Any:
 def spelling(described: Any) -> str:
     """A type as text that is the same in every process and environment."""
     if isinstance(described, Struct):
-        fields = ", ".join(map(spelling, described.fields))
-        return f"{described.cls.__module__}.{described.cls.__name__}({fields})"
+        cls, fields = described.cls, ", ".join(map(spelling, described.fields))
+        return f"{cls.__module__}.{cls.__name__}{getattr(cls, '_fields', '')}({fields})"
     if isinstance(described, Array):
         return repr((described.dtype.descr, *described[1:]))
     return str(described.__name__)

@@ -9,7 +9,8 @@ import numpy as np
 
 from dmdist.frontend.blocks.flattening import flattened, held_by, without_derived_limits
 from dmdist.frontend.bounds import bounds_of, in_order, one_each
-from dmdist.frontend.constraints.parts import Part, Restated
+from dmdist.frontend.constraints.as_objective import Restated
+from dmdist.frontend.constraints.parts import Part
 from dmdist.frontend.constraints.statements import LimitedProblem, statements_of
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.tracing.operations import OPERATIONS

@@ -46,15 +46,19 @@ def multiply(a: Expr, b: Expr) -> Expr:
     """a * b"""
     if not (a.terms and b.terms):
         return a.scaled(b.constant) if a.terms else b.scaled(a.constant)
-    for first, second in ((a, b), (b, a)):
+    may_have_logs = max(a.degree(), b.degree()) == math.inf
+    for first, second in ((a, b), (b, a)) if may_have_logs else ():
         if (absorbed := _absorb_logs(first, second)) is not None:
             return absorbed
     (a, a_factor), (b, b_factor) = _without_factor(a), _without_factor(b)
     (a_base, a_power), (b_base, b_power) = _as_integer_power(a), _as_integer_power(b)
     if a_base.key() == b_base.key():
         return apply(Power, a_base, number=a_power + b_power).scaled(times(a_factor, b_factor))
-    a, b = (b, a) if _is_logarithm(a) and not _is_logarithm(b) else (a, b)
-    return apply(Product, a, b, number=1.0 * _is_logarithm(b)).scaled(times(a_factor, b_factor))
+    a_is_log, b_is_log = (may_have_logs and _is_logarithm(each) for each in (a, b))
+    a, b = (b, a) if a_is_log and not b_is_log else (a, b)
+    return apply(Product, a, b, number=1.0 * (a_is_log or b_is_log)).scaled(
+        times(a_factor, b_factor)
+    )
 
 
 def divide(a: Expr, b: Expr) -> Expr:
@@ -212,7 +216,7 @@ def _split_log(a: Expr) -> Expr | None:
 
 def _absorb_logs(t: Expr, other: Expr, depth: int = 0) -> Expr | None:
     """t * other, if some term of `other` has log(t) as a factor."""
-    if depth > _DEEPEST_ABSORPTION or other.degree() < math.inf or not other.has_log():
+    if depth > _DEEPEST_ABSORPTION or not other.has_log():
         return None
     known, key = t.graph.memo, (t.key(), other.key())
     if key not in known:
@@ -273,6 +277,26 @@ def proportion(a: Expr, b: Expr) -> float:
     pairs = [(own, b.terms[node]) for node, own in a.terms.items()] + [(a.constant, b.constant)]
     ratio = quotient(*pairs[0]) if pairs[0][1] else 0.0
     return ratio if all(math.isclose(p, ratio * q, rel_tol=1e-15) for p, q in pairs) else 0.0
+
+
+class Directions:
+    """The first expression that was seen, of each set that are multiples of one another."""
+
+    def __init__(self) -> None:
+        self.firsts: list[Expr] = []
+        self._alike: dict[Any, list[Expr]] = {}
+
+    def of(self, form: Expr) -> Expr:
+        """The first that this one is a multiple of. It has to have terms."""
+        terms = form.terms
+        oldest, newest = (pick(terms, key=lambda node: node.age) for pick in (min, max))
+        key = frozenset(terms), f"{float(terms[newest] / terms[oldest]):.6g}"
+        for known in self._alike.setdefault(key, []):
+            if proportion(form, known):
+                return known
+        self._alike[key].append(form)
+        self.firsts.append(form)
+        return form
 
 
 def quotients_in(node: Node) -> Iterator[tuple[Expr, float, Expr, float]]:

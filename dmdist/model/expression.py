@@ -205,7 +205,7 @@ class Expr:
         variables = self.graph.variables if self.terms else []
         if total is None or not 2 <= len(variables) <= len(self.terms):
             return self
-        if not (offset := common_offset(self.terms.get(node, 0.0) for node in variables)):
+        if not (offset := common_offset([self.terms.get(node, 0.0) for node in variables])):
             return self
         plane = Expr(total, dict.fromkeys(variables, -1.0))
         return combine([(1.0, self), (offset, plane)])

@@ -11,7 +11,7 @@ from dmdist.atoms.absolute import Absolute
 from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.product import Product
 from dmdist.atoms.step import Above, AtLeast
-from dmdist.model.algebra import proportion
+from dmdist.model.algebra import Directions, proportion
 from dmdist.model.expression import Expr, Node, Variable, alone
 
 Line = tuple[float, float]
@@ -167,7 +167,7 @@ class NonlinearUnivariates(Univariates):
 
     def __init__(self) -> None:
         super().__init__()
-        self._arguments: dict[frozenset[Node], list[Expr]] = {}
+        self._arguments = Directions()
 
     def of(self, expr: Expr) -> Univariate:
         """The function that an expression with some terms is, if only of its own terms."""
@@ -188,10 +188,7 @@ class NonlinearUnivariates(Univariates):
         return [self._as_argument(Expr(0.0, expr.terms))]
 
     def _as_argument(self, form: Expr) -> tuple[Univariate, float]:
-        alike = self._arguments.setdefault(frozenset(form.terms), [])
-        if not any(proportion(form, known) for known in alike):
-            alike.append(form)
-        argument = next(known for known in alike if proportion(form, known))
+        argument = self._arguments.of(form)
         return Univariate(argument, PiecewiseLinear.line(1.0, 0.0)), float(
             proportion(form, argument)
         )

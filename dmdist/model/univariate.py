@@ -1,7 +1,6 @@
 """Expressions that depend on x through one linear form alone, which is called their core."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from dmdist.atoms.maximum import Maximum
 from dmdist.atoms.pivot import Pivot
 from dmdist.atoms.product import Product
 from dmdist.atoms.table import CODES
-from dmdist.model.algebra import add, applied, multiply, proportion
+from dmdist.model.algebra import Directions, add, applied, multiply, proportion
 from dmdist.model.columns import (
     Affine,
     Stack,
@@ -29,7 +28,7 @@ class Cores:
     """The cores within some expressions. Equal cores are one object, and have no constant."""
 
     def __init__(self, *exprs: Expr) -> None:
-        self._found: dict[Any, list[Expr]] = {}
+        self._found = Directions()
         self._of_node: dict[Node, Expr | None] = {}
         for node in combine_all(*exprs).used_nodes():
             if node.degree > 1:
@@ -48,14 +47,7 @@ class Cores:
         return _shared([*cores, self._direction(linear.terms)] if linear.terms else cores)
 
     def _direction(self, terms: dict[Node, float]) -> Expr:
-        form = Expr(0.0, terms if len(terms) > 1 else dict.fromkeys(terms, 1.0))
-        first, last = (pick(terms, key=lambda node: node.age) for pick in (min, max))
-        alike = self._found.setdefault((frozenset(terms), f"{terms[last] / terms[first]:.6g}"), [])
-        for core in alike:
-            if proportion(form, core):
-                return core
-        alike.append(form)
-        return form
+        return self._found.of(Expr(0.0, terms if len(terms) > 1 else dict.fromkeys(terms, 1.0)))
 
 
 def _shared(cores: list[Expr | None]) -> Expr | None:

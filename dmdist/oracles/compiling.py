@@ -52,7 +52,7 @@ def compiled_batch(user: UserFunction, width: int, continuous: bool) -> Any:
 
 def _frozen(function: FunctionType, held: list[Any]) -> Hashable:
     """A key for a function's code and all that Numba would freeze. `held` keeps its ids valid."""
-    names = sorted(set(_names_in(function.__code__)))
+    names = sorted(set(names_in(function.__code__)))
     modules: set[ModuleType] = set()
 
     def freeze(value: Any) -> Any:
@@ -87,8 +87,9 @@ def _content(cell: Any) -> Any:
         return None
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
+    """The global names and attributes that some code uses, with the functions inside it."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names_in(constant)
+            yield from names_in(constant)

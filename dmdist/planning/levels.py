@@ -27,7 +27,8 @@ from dmdist.presolve.chain import Presolved
 from dmdist.relaxations.mccormick.search import McCormickSearch
 from dmdist.tape.evaluation import evaluate
 from dmdist.tree.run import BOUND
-from dmdist.tree.search import Budget, Incumbent, Search, Settings, Step
+from dmdist.tree.search import Budget, Incumbent, Settings, Step
+from dmdist.tree.wrapping import Wrapping
 
 AT_A_LEVEL = "at a level: "
 """The start of the name of such a stage."""
@@ -104,11 +105,8 @@ def _level_below(recipe: Recipe, value: float) -> tuple[float, float]:
     return min(value - _OF_THE_SLACK * slack, ceiling + 8.0 * EPSILON * abs(ceiling)), slack
 
 
-class LevelSearch(Search):
-    """A node is one of the inner search's, and then its bound there.
-
-    A point is x, and then the inner search's incumbent: its point and its value.
-    """
+class LevelSearch(Wrapping):
+    """A point is x, and then the inner search's incumbent: its point and its value."""
 
     name = "level"
 
@@ -122,9 +120,6 @@ class LevelSearch(Search):
         self.points = McCormickSearch(model, settings._replace(improve=False))
         self.method = self.inner.method
 
-    def root(self) -> Floats:
-        return self._frontier(self.inner.root())
-
     def seed(self, start: Floats | None) -> Floats:
         x = self.points.seed(start)
         return np.concatenate([x, self.inner.seed(self.presolved.forth(x)), [math.inf]])
@@ -132,34 +127,23 @@ class LevelSearch(Search):
     def locate(self, point: Floats) -> Floats:
         return point[: self.n]
 
-    def layout(self) -> list[float]:
-        return self.inner.layout()
-
     def advance(self, frontier: Floats, incumbent: Incumbent, budget: Budget) -> Step:
         best = Incumbent(incumbent.value, incumbent.point[: self.n])
         before = Incumbent(incumbent.point[-1], incumbent.point[self.n : -1])
         if not len(frontier) and best.value == math.inf:
             best = self.points.evaluated(best.point)
-        nodes = frontier[:, :-1].copy()
-        nodes[:, BOUND] = frontier[:, -1]
-        left, found, done = self.inner.advance(nodes, before, budget)
+        left, found, done = self.inner.advance(self.unwrapped(frontier), before, budget)
         if found.value < before.value:
             x = self.presolved.back(self.inner.locate(found.point))
             best = best.or_better(self.points.evaluated(x.clip(*self.points.tree.domain.box())))
         known = frontier[:, BOUND].min(initial=math.inf)
-        left = self._frontier(left)
-        left[:, BOUND] = left[:, BOUND].clip(min=known)
+        left = self.wrapped(left, known)
         # The inner search keeps no floor for what its own incumbent beats.
-        floor = max(float(self._bound(np.array(min(done.floor, found.value)))), known)
+        floor = max(float(self.outer_bound(np.array(min(done.floor, found.value)))), known)
         point = np.concatenate([best.point, found.point, [found.value]])
         return Step(left, Incumbent(best.value, point), replace(done, floor=floor))
 
-    def _frontier(self, inner: Floats) -> Floats:
-        frontier = np.column_stack([inner, inner[:, BOUND]])
-        frontier[:, BOUND] = self._bound(inner[:, BOUND])
-        return frontier
-
-    def _bound(self, inner: Floats) -> Floats:
+    def outer_bound(self, inner: Floats) -> Floats:
         """The ratio is the level plus the difference over the bottom."""
         lack = -(inner + self.offset.constant - self.offset.allowance)
         with np.errstate(all="ignore"):

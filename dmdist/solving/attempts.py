@@ -18,7 +18,7 @@ from dmdist.frontend.request import Attempt, Known, Request, stored
 from dmdist.options import Options, check_each
 from dmdist.planning.staging import CAREFUL, UNCONSTRAINED
 from dmdist.polytope.domain import Box
-from dmdist.result import Result, Status
+from dmdist.result import Result, Status, sign_of
 from dmdist.runtime.checkpoint import Checkpoint
 from dmdist.runtime.coordinator import Controls
 from dmdist.runtime.ledger import Ledger
@@ -41,7 +41,7 @@ _MOST_NARROWINGS, _MOST_INFEASIBLE_POINTS = 3, 8
 def before_presolve(problem: Problem, sense: str, options: Options, controls: Controls) -> Result:
     """The result of a solve that was stopped while its constraints were searched for a box."""
     unit = check_each({"constraints": options.constraints, "tol": options.tol})
-    request = requested(problem, 1.0 if sense == "minimize" else -1.0, unit, math.inf)
+    request = requested(problem, sign_of(sense), unit, math.inf)
     return before_any_search(problem, request, _reason(controls), now() - controls.started)
 
 

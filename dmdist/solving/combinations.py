@@ -22,7 +22,7 @@ from dmdist.frontend.options_to_model import outer_box
 from dmdist.frontend.problem import Problem
 from dmdist.frontend.request import Request
 from dmdist.options import Options
-from dmdist.result import Result, Status
+from dmdist.result import Result, Status, sign_of
 from dmdist.runtime.checkpoint import Checkpoint, same
 from dmdist.runtime.coordinator import Controls
 from dmdist.solving.attempts import Attempts, before_presolve
@@ -52,7 +52,7 @@ class Combinations:
         self._controls, self._watchers = controls, watchers
         self._space, self._sign = (
             cast(Space, problem.block_space),
-            1.0 if sense == "minimize" else -1.0,
+            sign_of(sense),
         )
         self._standing = Standing.at_the_start(self._space.count)
         self._so_far: Result | None = None

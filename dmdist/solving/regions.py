@@ -11,7 +11,7 @@ import numpy as np
 from dmdist.arrays import Floats
 from dmdist.errors import CheckpointError, FileError
 from dmdist.polytope.domain import Box
-from dmdist.result import Result, json_data
+from dmdist.result import Result, json_data, sign_of
 from dmdist.runtime.checkpoint import same
 from dmdist.storage import check_writable, load_document, save_document
 
@@ -37,7 +37,7 @@ class Region:
     @property
     def value(self) -> float:
         """The value there."""
-        return _sign_of(self.result) * self.result.fun if self.result else math.inf
+        return sign_of(self.result.sense) * self.result.fun if self.result else math.inf
 
     @property
     def is_closed(self) -> bool:
@@ -82,7 +82,7 @@ class Ranking:
         if result is None or (result.status == "infeasible" and floor == math.inf):
             self.regions.remove(region)
             return
-        bound = _sign_of(result) * result.bound
+        bound = sign_of(result.sense) * result.bound
         if is_over and (result.x is None or bound >= floor):
             region.bound, region.result = floor, None
             return
@@ -93,14 +93,16 @@ class Ranking:
         if is_over:
             self._split([region], self.listed, split)
 
+    def share_tolerance(self, best: Region) -> None:
+        """Takes the optimum's tolerance, and reopens any region that was closed to a wider one."""
+        assert best.result is not None
+        self.tol = best.result.tol
+        for each in self.candidates():
+            if each is not best and each.value - each.bound > self.tol:
+                each.result = None
+
     def take(self, region: Region, split: Splitter) -> None:
-        """Lists a region's point, with the bound of all regions. The first call only sets `tol`."""
-        if self.tol is None and region.result:
-            self.tol = region.result.tol
-            for each in self.candidates():  # Other choices have had tolerances of their own.
-                if each is not region and each.value - each.bound > self.tol:
-                    each.result = None
-            return
+        """Lists a region's point, with the bound of all regions."""
         self.listed.append(replace(region, bound=min(each.bound for each in self.regions)))
         self._split(self.candidates(), self.listed[-1:], split)
 
@@ -108,10 +110,6 @@ class Ranking:
         for region in regions:
             if (parts := split(region, listed)) is not None:
                 self.regions = [*(each for each in self.regions if each is not region), *parts]
-
-
-def _sign_of(result: Result) -> float:
-    return 1.0 if result.sense == "minimize" else -1.0
 
 
 class RankingFile:

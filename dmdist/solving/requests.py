@@ -16,6 +16,7 @@ from dmdist.frontend.problems.approximation import grid_for
 from dmdist.frontend.request import Request
 from dmdist.options import Options
 from dmdist.proofs.prover import check_provable
+from dmdist.result import sign_of
 
 
 def check_problem(problem: Problem, sense: str) -> None:
@@ -48,7 +49,7 @@ def make_request(
                 "threshold or a range as the total, give m or tol."
             )
         options = options.model_copy(update={"m": grid_for(problem.degree(), options.eps)})
-    sign = 1.0 if sense == "minimize" else -1.0
+    sign = sign_of(sense)
     options = with_statements(options, problem)
     request = requested(problem, sign, options, ceiling)
     if options.tol == 0 and not request.domain.integral:

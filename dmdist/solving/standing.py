@@ -8,7 +8,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.frontend.blocks.space import Space
-from dmdist.result import PlanStep, Result, Snapshot
+from dmdist.result import PlanStep, Result, Snapshot, sign_of
 
 UNSEEN, OPEN, CLOSED, UNPROVEN = 0.0, 1.0, 2.0, 3.0
 _STATES = {"optimal": CLOSED, "infeasible": CLOSED, "unproven": UNPROVEN}
@@ -46,7 +46,7 @@ class Standing(NamedTuple):
 
     def after(self, result: Result, space: Space) -> "Standing":
         """The standing with a result of the current combination."""
-        k, best, sign = self.current, self.best, _sign_of(result)
+        k, best, sign = self.current, self.best, sign_of(result.sense)
         bounds, states, settled = (part.copy() for part in self[:3])
         bounds[k], settled[k] = max(bounds[k], sign * result.bound), result.settled
         states[k] = _STATES.get(result.status, OPEN)
@@ -59,7 +59,7 @@ class Standing(NamedTuple):
 
     def result(self, own: Result, space: Space, earlier: Result | None) -> Result:
         """The whole problem's, given the current combination's and the whole one before that."""
-        after, sign = self.after(own, space), _sign_of(own)
+        after, sign = self.after(own, space), sign_of(own.sense)
         best, worst = after.best, sign * math.inf
         fun, others = best.fun if best else worst, np.delete(self.bounds, self.current)
         others_bound, known = (
@@ -96,7 +96,3 @@ class Standing(NamedTuple):
             history=(*(earlier.history if earlier else ()), *history),
             timeline=(*(earlier.timeline if earlier else ()), *own.timeline),
         )
-
-
-def _sign_of(result: Result) -> float:
-    return 1.0 if result.sense == "minimize" else -1.0

@@ -10,10 +10,11 @@ from dmdist.oracles.user_functions import UserFunction
 from dmdist.presolve.postsolve import ValueMap
 from dmdist.tree.run import BOUND
 from dmdist.tree.search import Budget, Goal, Incumbent, Search, Step
+from dmdist.tree.wrapping import Wrapping
 
 
-class Postsolved(Search):
-    """A node's last column is its inner bound, and a point's last entry its inner value."""
+class Postsolved(Wrapping):
+    """A point's last entry is its inner value."""
 
     def __init__(
         self, inner: Search, value_map: ValueMap, goal: Goal, *, constrained: bool
@@ -21,9 +22,6 @@ class Postsolved(Search):
         self.inner, self.value_map = inner, value_map
         self.goal, self.constrained = goal, constrained
         self.method, self.most_slack = inner.method, inner.goal.slack
-
-    def root(self) -> Floats:
-        return self._frontier(self.inner.root())
 
     def seed(self, start: Floats | None) -> Floats:
         return np.append(self.inner.seed(start), math.inf)
@@ -34,16 +32,11 @@ class Postsolved(Search):
     def functions(self) -> dict[str, UserFunction]:
         return self.inner.functions()
 
-    def layout(self) -> list[float]:
-        return self.inner.layout()
-
     def advance(self, frontier: Floats, incumbent: Incumbent, budget: Budget) -> Step:
         before = Incumbent(incumbent.point[-1], incumbent.point[:-1])
-        inner_frontier = frontier[:, :-1].copy()
-        inner_frontier[:, BOUND] = frontier[:, -1]
         slack = self._slack(before.value) if len(frontier) else self.most_slack
         self.inner.goal = Goal(slack, self._ceiling(before.value))
-        left, best, done = self.inner.advance(inner_frontier, before, budget)
+        left, best, done = self.inner.advance(self.unwrapped(frontier), before, budget)
         # An infinite inner value may have a finite image, but under constraints it may be no point.
         doubtful = self.constrained and best.value == math.inf
         value = math.inf if doubtful else float(self.value_map.value(best.value))
@@ -55,8 +48,8 @@ class Postsolved(Search):
         ):
             # Down here the map is steeper, so what was pruned has to be seen again.
             return Step(frontier, found, replace(done, floor=math.inf))
-        left, floor = self._frontier(left), float(self.value_map.bound(done.floor))
-        left[:, BOUND] = left[:, BOUND].clip(min=frontier[:, BOUND].min(initial=math.inf))
+        left = self.wrapped(left, frontier[:, BOUND].min(initial=math.inf))
+        floor = float(self.value_map.bound(done.floor))
         floor = floor if done.floor < math.inf or doubtful else math.inf
         return Step(left, found, replace(done, floor=floor))
 
@@ -70,7 +63,5 @@ class Postsolved(Search):
         value = float(self.value_map.value(inner))
         return inner - self.value_map.slack(inner, value - self.goal.cutoff(value))
 
-    def _frontier(self, inner: Floats) -> Floats:
-        frontier = np.column_stack([inner, inner[:, BOUND]])
-        frontier[:, BOUND] = self.value_map.bound(inner[:, BOUND])
-        return frontier
+    def outer_bound(self, inner: Floats) -> Floats:
+        return np.asarray(self.value_map.bound(inner))

@@ -1,9 +1,15 @@
 """The cache, and the compiler that fills it in the background."""
 
+import ast
+import gc
 import hashlib
+import importlib
+import inspect
 import os
+import pkgutil
 import shutil
 import signal
+import sys
 import time
 
 import psutil
@@ -11,7 +17,11 @@ import pytest
 from clusters import start_python, wait_until
 from deployment import ROOT, SLOW
 
-from dmdist.compiler.cache import cache_folder
+import dmdist
+from dmdist.compiler.cache import KERNEL_SOURCES, cache_folder
+from dmdist.compiler.interpreter import helpers
+from dmdist.compiler.kernels import Kernel
+from dmdist.oracles.compiling import names_in
 
 HELPER = """
 from dmdist.compiler.kernels import shared
@@ -123,6 +133,26 @@ set_up("indefinite quadratics")
 print(IS_TESTED_RELEASE, toy(), dmdist.minimize(dmdist.Quadratic([[1, 3], [3, 2]])).fun)
 """
     assert start(script=script).communicate()[0] == "False 1 1.0\n"
+
+
+def test_all_that_machine_code_is_made_from_counts_towards_the_folders_name():
+    """That is each helper, and each constant or class that a helper's module imports for it."""
+    for module in pkgutil.walk_packages(dmdist.__path__, "dmdist."):
+        if not module.name.startswith(("dmdist.__main__", "dmdist.runtime.ray")):
+            importlib.import_module(module.name)
+    kernels = [each._function for each in gc.get_objects() if type(each) is Kernel]
+    ours = [each for each in (*helpers, *kernels) if each.__module__.startswith("dmdist.")]
+    sources = {function.__module__ for function in ours}
+    for name in sources.copy():
+        used = {
+            used for each in ours if each.__module__ == name for used in names_in(each.__code__)
+        }
+        imports = ast.walk(ast.parse(inspect.getsource(sys.modules[name])))
+        for line in (each for each in imports if isinstance(each, ast.ImportFrom)):
+            if line.module.startswith("dmdist.") and used & {each.name for each in line.names}:
+                sources.add(line.module)
+    files = {name.removeprefix("dmdist.").replace(".", "/") + ".py" for name in sources}
+    assert len(files) > 50 and not {file for file in files if not file.startswith(KERNEL_SOURCES)}
 
 
 SMALL = """

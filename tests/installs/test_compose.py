@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 from clusters import wait_until
-from deployment import ROOT, download_wheels, opt_in, run, write_portfolio
+from deployment import ROOT, download_wheels, opt_in, run, write_recipe
 
 import dmdist
 from benchmarks.instances import split_by_sign
@@ -61,7 +61,11 @@ def compose(base_image, tmp_path):
     name = base_image.replace("base", "test")
     program = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
     files = "-f", ROOT / "docker-compose.yml", "-f", tmp_path / "offline.yml"
-    settings = {"DMDIST_BASE_IMAGE": base_image, "DMDIST_IMAGE": name}
+    settings = {
+        "DMDIST_BASE_IMAGE": base_image,
+        "DMDIST_IMAGE": name,
+        "DMDIST_PACKAGES": "scikit-learn",
+    }
     environment = os.environ | settings | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
 
     def call(*arguments):
@@ -110,17 +114,17 @@ def test_jobs_outlive_a_killed_worker_and_one_that_is_cut_off(compose, tmp_path)
     jobs = "ray", "job", "list", "--address", "http://127.0.0.1:8265"
     assert succeeds(head, *jobs) and not succeeds(head, "env", "RAY_AUTH_TOKEN=wrong", *jobs)
 
-    check = write_portfolio(tmp_path / "problem")
+    check = write_recipe(tmp_path / "problem")
     (tmp_path / "problem" / "f.py").write_text(OBJECTIVE)
     (tmp_path / "problem" / "job.yaml").write_text(CONFIG)
     run("docker", "cp", tmp_path / "problem", f"{head}:/tmp/problem")
 
-    submit(head, "portfolio", "portfolio.json")
+    submit(head, "recipe", "recipe.json")
     searching = "sh", "-c", "grep -qsa '^ray::dmdis[t]' /proc/[0-9]*/cmdline"
-    wait_until(lambda: succeeds(head, "test", "-f", "/checkpoints/portfolio"), 300)
+    wait_until(lambda: succeeds(head, "test", "-f", "/checkpoints/recipe"), 300)
     wait_until(lambda: succeeds(workers[-1], *searching), 300)
     run("docker", "kill", workers[-1])
-    check(result_of(head, "portfolio"))
+    check(result_of(head, "recipe"))
 
     run("docker", "start", workers[-1])
     submit(head, "box", "job.yaml")
@@ -129,5 +133,7 @@ def test_jobs_outlive_a_killed_worker_and_one_that_is_cut_off(compose, tmp_path)
     run("docker", "kill", workers[0])
     run("docker", "network", "disconnect", network, workers[1])
     result = result_of(head, "box")
+    for container in (head, workers[2]):  # The wheel has left them nothing to compile.
+        assert not run("docker", "exec", container, "find", "/home/dmdist", "-name", "*.o")
     serial = dmdist.minimize(dmdist.Quadratic(Q), m=25, backend="serial")
     assert result["workers"] == 3 and result["counts"] == serial.counts.tolist()

@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,15 @@ pytestmark = [opt_in("DMDIST_TEST_INSTALL"), pytest.mark.timeout(900)]
 
 PYTHONS = os.environ.get("DMDIST_TEST_PYTHONS", "").split()
 CASES = [(python, source) for python in PYTHONS for source in ("wheel", "git")]
+CASES += [(PYTHONS[0], "wheel, with the lowest versions")] if PYTHONS else []
 NOBODY = 65534
+HARD = """
+import logging.handlers, dmdist
+logging.getLogger("dmdist").addHandler(notices := logging.handlers.BufferingHandler(9))
+waves = dmdist.Formula("sum(sin(25*x) * cos(13*cumsum(x)))", n=6)
+result = dmdist.minimize(waves, backend="serial")
+print(result.success and round(result.fun, 2), "compiling" in str(notices.buffer))
+"""
 
 
 @pytest.fixture
@@ -27,6 +36,19 @@ def folder():
     yield path
     run("chmod", "-R", "u+w", path)
     shutil.rmtree(path)
+
+
+@pytest.fixture(scope="module")
+def wheel():
+    """One wheel serves every Python."""
+    return ROOT / run(ROOT / "scripts" / "build").splitlines()[-1]
+
+
+def lowest_versions():
+    """Each requirement of the package and of its plots, at the least version that it admits."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    required = project["dependencies"] + project["optional-dependencies"]["plot"]
+    return [requirement.replace(">=", "==") for requirement in required]
 
 
 def without_privileges(python, home):
@@ -40,14 +62,12 @@ def without_privileges(python, home):
 
 
 @pytest.mark.parametrize(("python", "source"), CASES or [(sys.executable, "wheel")])
-def test_it_solves_serially_and_on_ray(python, source, folder):
+def test_it_solves_serially_and_on_ray(python, source, folder, request):
     venv, home, environment = folder / "venv", folder / "home", without_this_clone()
-    package = f"git+{ROOT.as_uri()}"
-    if source == "wheel":
-        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, ROOT)
-        (package,) = folder.glob("*.whl")
+    package = f"git+{ROOT.as_uri()}" if source == "git" else request.getfixturevalue("wheel")
+    pins = lowest_versions() if "lowest" in source else []
     run(python, "-m", "venv", venv)
-    run(venv / "bin/pip", "install", package, env=environment)
+    run(venv / "bin/pip", "install", package, *pins, env=environment)
     run("chmod", "-R", "a-w", venv)
     home.mkdir()
     user = without_privileges(venv / "bin/python", home)
@@ -70,3 +90,9 @@ def test_it_solves_serially_and_on_ray(python, source, folder):
     readme = (ROOT / "README.md").read_text()
     code, shown = ("".join(blocks(language, readme)) for language in ("python", "text"))
     assert run(*user, venv / "bin/python", "-c", code, **place) == shown
+    assert run(*user, venv / "bin/python", "-c", HARD, **place) == f"-4.3 {source == 'git'}\n"
+    if source != "git":
+        command("compile")
+        assert not list(home.rglob("*.o"))
+    if pins:
+        command("solve", "example:phase", "--backend", "serial", "--plot", "phase.png")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from deployment import ROOT, download_wheels, opt_in, run, write_portfolio
+from deployment import ROOT, download_wheels, opt_in, run, write_recipe
 
 pytestmark = [
     opt_in("DMDIST_TEST_LAUNCHER", "sshd", "ssh", "rsync", "unshare", "nsenter", "ip", root=True),
@@ -41,7 +41,7 @@ sh ~/head/boot
 ray get-auth-token --generate > /dev/null
 ray up --yes --no-config-cache --disable-usage-stats ~/cluster.yaml
 (until [ -e ~/head/c ]; do sleep 1; done; sleep 330; touch ~/late) &  # Over 40% of the limit.
-ray submit ~/cluster.yaml scripts/submit.py -- problem/portfolio.json --output r.json \\
+ray submit ~/cluster.yaml scripts/submit.py -- problem/recipe.json --output r.json \\
     --checkpoint c --time-limit 800 &
 busy() { grep -lsa '^ray::dmdis[t]' /proc/[0-9]*/cmdline | cut -d/ -f3 | grep -m1 .; }
 until busy; do kill -0 $!; sleep 0.5; done
@@ -83,8 +83,9 @@ def test_ray_submit_outlives_a_late_worker_and_a_killed_one(folder):
     config = yaml.safe_load((ROOT / "configs" / "cluster.yaml").read_text())
     head, worker = config["provider"]["head_ip"], config["provider"]["worker_ips"][0]
     config["provider"]["worker_ips"] = [worker]
-    check = write_portfolio(folder / "portfolio")
-    config["file_mounts"]["~/problem"] = str(folder / "portfolio")
+    check = write_recipe(folder / "recipe")
+    config["file_mounts"]["~/problem"] = str(folder / "recipe")
+    config["head_setup_commands"] = ["~/dmdist-venv/bin/pip install --quiet scikit-learn"]
     config["auth"] = {"ssh_user": "root", "ssh_private_key": str(folder / "key")}
     config["head_start_ray_commands"][-1] += f" --node-ip-address={head} --num-cpus=0"
     config["worker_start_ray_commands"][-1] += f" --node-ip-address={worker}"
@@ -96,9 +97,12 @@ def test_ray_submit_outlives_a_late_worker_and_a_killed_one(folder):
     prepare_machine(folder, "head", head)
     prepare_machine(folder, "worker", worker)
 
+    run(ROOT / "scripts" / "build")
+
     path = f"{Path(sys.executable).parent}:/usr/sbin:/usr/bin:/bin"
     environment = QUIET | {"HOME": str(folder), "RAY_TMPDIR": str(folder), "PATH": path}
     run(*NAMESPACES, "bash", "-c", SCRIPT, env=environment, cwd=ROOT)
 
     check(result := json.loads((folder / "r.json").read_text()))
     assert result["timeline"][-1]["worker"].startswith("worker:")
+    assert not [*folder.glob("*/.cache/dmdist/*/*.o")]  # The wheel has left nothing to compile.

@@ -1,4 +1,8 @@
-"""A constraint's function as a problem of its own, for finding how far that can go."""
+"""Another function of a problem's variables, such as a constraint's, as a problem of its own."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +15,10 @@ from dmdist.frontend.problem import Problem
 from dmdist.frontend.problems.expressions import formulate, values_anywhere
 from dmdist.frontend.request import Formulation, Request
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
-from dmdist.model.columns import Affine, expressions
-from dmdist.model.expression import MOST_VARIABLES, Expr, ExpressionGraph, combine
+from dmdist.model.algebra import add
+from dmdist.model.expression import Expr, ExpressionGraph
+
+Source = Callable[[ExpressionGraph], Expr]
 
 
 def as_problem(g: object, first: Problem) -> Problem:
@@ -22,6 +28,24 @@ def as_problem(g: object, first: Problem) -> Problem:
     statement = statement_of(Constraint(g, 0.0), "the second function", first)
     assert isinstance(statement, Limited)
     return _Second(statement, g if isinstance(g, Problem) else None, first)
+
+
+class Restated(Problem):
+    """A problem's variables with another objective, which `source` builds."""
+
+    def __init__(self, problem: Problem, source: Source) -> None:
+        super().__init__(problem.n, problem.names, problem.n)
+        self.labels, self.constants = problem.labels, problem.constants
+        self.grid_divisors, self._source = problem.grid_divisors, source
+
+    def expression(self, graph: ExpressionGraph) -> Expr:
+        return self._source(graph)
+
+    def values(self, points: Floats) -> Floats:
+        return values_anywhere(self._source, points)
+
+    def plan(self, request: Request) -> Formulation:
+        return formulate(self._source, request, None)
 
 
 class _InBlocks(Problem):
@@ -41,33 +65,31 @@ class _InBlocks(Problem):
         raise NotImplementedError("only a combination of choices is planned")
 
 
-class _Second(Problem):
+class _Second(Restated):
     def __init__(self, statement: Limited, own: Problem | None, first: Problem) -> None:
-        super().__init__(first.n, first.names, max(first.n, MOST_VARIABLES))
-        self.labels, self.constants = first.labels, first.constants
+        super().__init__(first, partial(_one_value, statement))
         self._statement, self._own = statement, own
         self.is_black_box = own is not None and own.is_black_box
 
-    def expression(self, graph: ExpressionGraph) -> Expr:
-        try:
-            zeros = self._statement.zeros(graph)
-        except UntraceableError as reason:
-            raise untraceable(reason) from None
-        if len(zeros.least) != 1:
-            raise OptionError(
-                f"The second function has {len(zeros.least)} values. Reduce them to one."
-            )
-        (linear,) = expressions(Affine(zeros.matrix, -zeros.least), graph)
-        return combine((1.0, part) for part in (linear, *zeros.nonlinear.values()))
-
     def values(self, points: Floats) -> Floats:
-        own = [self._statement.values(x) for x in points]
+        with np.errstate(all="ignore"):
+            own: list[Any] = [self._statement.values(x) for x in points]
         known = all(
             value is not None and len(value) == 1 and not np.isnan(value[0]) for value in own
         )
-        return np.ravel(own) if known else values_anywhere(self.expression, points)  # type: ignore[arg-type]
+        return np.ravel(own) if known else super().values(points)
 
     def plan(self, request: Request) -> Formulation:
         if self._own:
             return self._own.plan(request)
-        return formulate(self.expression, request, None, self._statement.code)
+        return formulate(self._source, request, None, self._statement.code)
+
+
+def _one_value(statement: Limited, graph: ExpressionGraph) -> Expr:
+    try:
+        zeros = statement.zeros(graph)
+    except UntraceableError as reason:
+        raise untraceable(reason) from None
+    if len(zeros.least) != 1:
+        raise OptionError(f"The second function has {len(zeros.least)} values. Reduce them to one.")
+    return add(zeros.expressions(graph)[0], Expr(-float(zeros.least[0])))

@@ -10,7 +10,7 @@ import numpy as np
 from dmdist.arrays import Floats, Ints
 from dmdist.errors import ObjectiveError, ProblemError
 from dmdist.frontend.constraints.scaled import Scaled
-from dmdist.frontend.constraints.statements import Statement
+from dmdist.frontend.constraints.statements import Limited, Statement
 from dmdist.frontend.tracing.agreement import HUGE, REMEDY, enclosure, inwards, mismatch
 from dmdist.frontend.tracing.critical_points import beside_kinks, corners, crossings
 from dmdist.polytope.domain import SAMPLE_SIZE
@@ -36,6 +36,9 @@ class Checked:
         domain, tape = self._request.domain, self.scaled.tape
         sample = domain.sample(SAMPLE_SIZE)[:: 1 + SAMPLE_SIZE // _CHECKED_POINTS]
         vertices = corners(domain, self.scaled.relations.matrix.size + (tape.work if tape else 0))
+        if self._is_linear_in_value:
+            self._check_at(sample, vertices[: len(domain.lo)])
+            return
         # Between its vertices, a linear trace can part only from code that is not linear.
         kinks = beside_kinks(tape, domain, vertices) if tape else sample[:0]
         on_limits = self._on_limits(np.concatenate([sample, vertices]))
@@ -43,10 +46,18 @@ class Checked:
 
     def check_answer(self, point: Floats) -> None:
         """Holds the trace against its code at the answer, and just past any limit that binds."""
-        if self.statement.has_code:
+        if not self.statement.has_code:
+            return
+        past = point[None, :][:0]
+        if not self._is_linear_in_value:
             near = point + 1e-3 * (self._request.domain.sample(SAMPLE_SIZE)[::8] - point)
-            broken = self.scaled.excesses(near).max(axis=1, initial=0.0) > 0
-            self._check_at(point[None, :], near[broken][:2])
+            past = near[self.scaled.excesses(near).max(axis=1, initial=0.0) > 0][:2]
+        self._check_at(point[None, :], past)
+
+    @property
+    def _is_linear_in_value(self) -> bool:
+        """Then an error shows at any point. That of a comparison shows only beside its limit."""
+        return self.scaled.tape is None and isinstance(self.statement, Limited)
 
     def _on_limits(self, points: Floats) -> Floats:
         """Points just to each side of a few rows' limits."""
@@ -97,7 +108,8 @@ class Checked:
 
     def _compare(self, points: Floats, owns: Floats) -> None:
         rows = self.scaled.values(points)
-        traces, undefined = self._by_owner(self.scaled.beyond(rows)), np.isnan(rows).any(axis=1)
+        traces = self._by_owner(self.scaled.relations.beyond(rows))
+        undefined: Any = np.isnan(rows).any(axis=1)
         apart = _apart(owns, traces, traces, self._scales)
         for p in np.flatnonzero(undefined | apart.any(axis=1)):
             point, own = points[p], owns[p]
@@ -135,7 +147,7 @@ class Checked:
             lo[scaled.places], hi[scaled.places] = ends
         with np.errstate(invalid="ignore"):
             least = np.fmax(scaled.relations.least - hi, lo - scaled.relations.most)
-        most = np.maximum(scaled.beyond(lo), scaled.beyond(hi))
+        most = np.maximum(scaled.relations.beyond(lo), scaled.relations.beyond(hi))
         return self._by_owner(np.fmax(least, -math.inf)), self._by_owner(most)
 
 

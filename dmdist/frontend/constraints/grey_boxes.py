@@ -12,7 +12,6 @@ from dmdist.frontend.constraints.statements import Statement
 from dmdist.frontend.request import Request
 from dmdist.frontend.tracing.grey_boxes import SCALING_POINTS, GreyTrace
 from dmdist.frontend.tracing.relations import Relations
-from dmdist.model.columns import Affine, expressions
 from dmdist.model.expression import ExpressionGraph
 from dmdist.model.functions import GreyBox
 from dmdist.model.model import OracleConstraint
@@ -26,8 +25,7 @@ class GreyConstraint:
     ) -> None:
         self.statement, self.relations, self._request = statement, relations, request
         self._least, self._most = relations.least, relations.most
-        linear = expressions(Affine(relations.matrix, np.zeros(len(self._least))), graph)
-        self._exprs = [relations.nonlinear.get(k, expr) for k, expr in enumerate(linear)]
+        self._exprs = relations.expressions(graph)
         self._trace = GreyTrace(self._exprs, statement.code, request)
         self._trace.check(statement.label, self._own_excess, self._greatest_excess)
         sampled = self._trace.tape.values(request.domain.sample(SCALING_POINTS))
@@ -37,7 +35,7 @@ class GreyConstraint:
 
     def excess(self, point: Floats) -> float:
         """How far a point breaks any row, as a share of its scale."""
-        beyond = self._beyond(self._trace.tape.values(point[None, :]))
+        beyond = self.relations.beyond(self._trace.tape.values(point[None, :]))
         return float((beyond / self._scales).max())
 
     violation = excess
@@ -66,13 +64,8 @@ class GreyConstraint:
                     model, label = request.model.changed(objective=objective), self.statement.label
                     yield OracleConstraint(model, float(limit), *room_of(scale, request), label)
 
-    def _beyond(self, values: Floats) -> Floats:
-        with np.errstate(invalid="ignore"):
-            beyond = np.fmax(np.fmax(self._least - values, values - self._most), -math.inf)
-        return np.where(np.isnan(values), math.inf, beyond)
-
     def _greatest_excess(self, values: Floats) -> Floats:
-        return np.asarray(self._beyond(values).max(axis=1))
+        return np.asarray(self.relations.beyond(values).max(axis=1))
 
     def _own_excess(self, points: Floats) -> Floats:
         found = map(self.statement.excesses, self._request.transform.back(points))

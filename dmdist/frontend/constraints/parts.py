@@ -2,21 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.frontend.constraints.statements import Statement
-from dmdist.frontend.problem import Problem
-from dmdist.frontend.problems.expressions import formulate, values_anywhere
-from dmdist.frontend.request import Formulation, Request
 from dmdist.frontend.tracing.relations import Relations
 from dmdist.model.algebra import maximum
-from dmdist.model.columns import Affine, expressions
 from dmdist.model.expression import Expr, ExpressionGraph, combine
-
-Source = Callable[[ExpressionGraph], Expr]
 
 
 class Part(Statement):
@@ -47,29 +40,10 @@ class Part(Statement):
         relations = relations.picked(
             np.flatnonzero(np.isin(relations.owners, self._places)).tolist()
         )
-        linear = expressions(Affine(relations.matrix, np.zeros(len(relations.least))), graph)
         excesses = [
-            combine([(sign, relations.nonlinear.get(k, row)), (-sign, Expr(float(limits[k])))])
-            for k, row in enumerate(linear)
+            combine([(sign, row), (-sign, Expr(float(limits[k])))])
+            for k, row in enumerate(relations.expressions(graph))
             for sign, limits in ((1.0, relations.most), (-1.0, relations.least))
             if math.isfinite(limits[k])
         ]
         return functools.reduce(maximum, excesses)
-
-
-class Restated(Problem):
-    """A problem's variables with another objective, which `source` builds."""
-
-    def __init__(self, problem: Problem, source: Source) -> None:
-        super().__init__(problem.n, problem.names, problem.n)
-        self.labels, self.constants = problem.labels, problem.constants
-        self.grid_divisors, self._source = problem.grid_divisors, source
-
-    def expression(self, graph: ExpressionGraph) -> Expr:
-        return self._source(graph)
-
-    def values(self, points: Floats) -> Floats:
-        return values_anywhere(self._source, points)
-
-    def plan(self, request: Request) -> Formulation:
-        return formulate(self._source, request, None)

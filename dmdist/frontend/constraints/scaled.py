@@ -80,15 +80,9 @@ class Scaled:
             values[:, self.places] = evaluate_entries(self.tape, points, self.entries).T
         return np.asarray(values)
 
-    def beyond(self, values: Floats) -> Floats:
-        """How far some values are past their limits; infinity if undefined."""
-        with np.errstate(invalid="ignore"):
-            beyond = np.fmax(self.relations.least - values, values - self.relations.most)
-        return np.where(np.isnan(values), math.inf, np.fmax(beyond, -math.inf))
-
     def excesses(self, points: Floats) -> Floats:
         """How far each point breaks each row, as shares of `scales`."""
-        return np.asarray(self.beyond(self.values(points)) / self.scales)
+        return np.asarray(self.relations.beyond(self.values(points)) / self.scales)
 
     def scales_at(self, point: Floats, rows: Any) -> tuple[Floats, Floats]:
         """The scales of some rows at a point, and how far the shift may have rounded them."""
@@ -109,7 +103,8 @@ class Scaled:
         `own` has the excess of each value by the user's code, which has the last word. Of a
         comparison that is infinite, and says only whether it holds.
         """
-        beyond, owners = self.beyond(self.values(point[None, :])[0]), self.relations.owners
+        beyond = self.relations.beyond(self.values(point[None, :])[0])
+        owners = self.relations.owners
         measured = np.zeros(len(beyond), dtype=bool)
         if own is not None:
             measured = np.isfinite(own[owners]) | (own[owners] == -math.inf)

@@ -10,7 +10,7 @@ from dmdist.arrays import Floats, Ints
 from dmdist.frontend.tracing.symbolic.refusals import UntraceableError
 from dmdist.frontend.tracing.symbolic.symbols import Long, Requirement, Truth, expression
 from dmdist.frontend.tracing.symbolic.tables import values_of
-from dmdist.model.columns import affine_of, coefficients, split_affine
+from dmdist.model.columns import Affine, affine_of, coefficients, expressions, split_affine
 from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.model.unrolling import unrolled_rows
 
@@ -82,6 +82,17 @@ class Relations(NamedTuple):
         return Relations(
             self.matrix[rows], nonlinear, *cast(Any, [part[rows] for part in self[2:]])
         )
+
+    def expressions(self, graph: ExpressionGraph) -> list[Expr]:
+        """What `least` and `most` limit, for each row."""
+        linear = expressions(Affine(self.matrix, np.zeros(len(self.least))), graph)
+        return [self.nonlinear.get(k, expr) for k, expr in enumerate(linear)]
+
+    def beyond(self, values: Floats) -> Floats:
+        """How far some values of its rows are past their limits; infinity if undefined."""
+        with np.errstate(invalid="ignore"):
+            beyond = np.fmax(self.least - values, values - self.most)
+        return np.where(np.isnan(values), math.inf, np.fmax(beyond, -math.inf))
 
     def between(self, lower: Any, upper: Any) -> "Relations":
         """The relations with these intervals, which go by owner, in place of 0."""

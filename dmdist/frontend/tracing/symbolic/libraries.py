@@ -25,7 +25,7 @@ from dmdist.frontend.tracing.symbolic import (
 )
 from dmdist.frontend.tracing.symbolic.elementwise import ELEMENTWISE, operate
 from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS
-from dmdist.frontend.tracing.symbolic.restoring import LEFT_ALONE, names_in, package_of
+from dmdist.frontend.tracing.symbolic.restoring import LEFT_ALONE, package_of
 from dmdist.frontend.tracing.symbolic.symbols import (
     Long,
     StandIn,
@@ -42,6 +42,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 from dmdist.frontend.tracing.symbolic.views import view_of
 from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 from dmdist.labels import aligned
+from dmdist.oracles.compiling import names_in
 
 _LIBRARIES = ("numpy", "scipy", "pandas")
 _PLAIN_BASES = frozenset(

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, cast
 
 from dmdist.frontend.tracing.symbolic import sharing
-from dmdist.frontend.tracing.symbolic.functions import check_defined
 from dmdist.frontend.tracing.symbolic.refusals import refuse
 from dmdist.frontend.tracing.symbolic.symbols import (
     StandIn,
@@ -21,6 +20,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 )
 from dmdist.frontend.tracing.symbolic.table_methods import MENDING, METHODS, typed_method
 from dmdist.frontend.tracing.symbolic.tables import Labelled, is_symbolic, singly
+from dmdist.frontend.tracing.symbolic.undefined_values import check_defined
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "pow")
 _OPERATORS = (*_ARITHMETIC, "lt", "le", "gt", "ge")

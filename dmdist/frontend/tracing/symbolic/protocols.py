@@ -10,7 +10,7 @@ from dmdist.frontend.tracing.symbolic import selections, sharing, table_methods,
 from dmdist.frontend.tracing.symbolic.booleans import typed_as, with_booleans
 from dmdist.frontend.tracing.symbolic.elementwise import ELEMENTWISE, operate
 from dmdist.frontend.tracing.symbolic.folded import REARRANGING, Folded
-from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS, ON_LONG_VECTORS, check_defined
+from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS, ON_LONG_VECTORS
 from dmdist.frontend.tracing.symbolic.products import matmul
 from dmdist.frontend.tracing.symbolic.reductions import along, cumulative, reduce
 from dmdist.frontend.tracing.symbolic.refusals import AliasError, graph_in_use, refuse
@@ -26,6 +26,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
     plain,
     wrapped,
 )
+from dmdist.frontend.tracing.symbolic.undefined_values import check_defined
 from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 
 _METHODS = (

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
-from types import CellType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import CellType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+
+from dmdist.oracles.compiling import names_in
 
 LEFT_ALONE = frozenset({"numpy", "scipy", "pandas", "numba", "dmdist", *sys.stdlib_module_names})
 MODEL_LIBRARIES = frozenset({"sklearn", "xgboost", "lightgbm"})
@@ -22,14 +24,6 @@ _OF_STAND_INS = "dmdist.frontend.tracing.", "dmdist.model."
 def package_of(module: Any) -> str:
     """The top package of a module's name."""
     return str(module).partition(".")[0]
-
-
-def names_in(code: CodeType) -> Iterator[str]:
-    """The global names and attributes that some code uses, with the functions inside it."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from names_in(constant)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import numpy as np
 from dmdist.frontend.tracing.symbolic import sharing, tables
 from dmdist.frontend.tracing.symbolic.booleans import with_booleans
 from dmdist.frontend.tracing.symbolic.elementwise import broadcast, operate
-from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS, check_defined
+from dmdist.frontend.tracing.symbolic.functions import FUNCTIONS
 from dmdist.frontend.tracing.symbolic.reductions import along, cumulative
 from dmdist.frontend.tracing.symbolic.refusals import refuse
 from dmdist.frontend.tracing.symbolic.selections import Selection, overwritten
@@ -28,6 +28,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 )
 from dmdist.frontend.tracing.symbolic.table_selections import TableSelection
 from dmdist.frontend.tracing.symbolic.tables import Labelled, singly
+from dmdist.frontend.tracing.symbolic.undefined_values import check_defined
 from dmdist.frontend.tracing.symbolic.weighted_windows import WeightedWindows
 from dmdist.labels import ByName
 
