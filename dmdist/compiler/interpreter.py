@@ -5,10 +5,11 @@ function runs as a copy whose numbers are all NumPy's, and whose `math` never ra
 """
 
 import builtins
+import dis
 import functools
 import math
 from collections.abc import Callable
-from types import FunctionType, SimpleNamespace
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,19 @@ def _copy_of(function: Any) -> Callable[..., Any]:
         scope[name] = (
             _copy_of(value) if _is_helper(value) else _MATH if value is math else _number(value)
         )
-    return FunctionType(code.replace(co_consts=_number(code.co_consts)), scope)
+    return FunctionType(_with_numpys_constants(code), scope)
+
+
+def _with_numpys_constants(code: CodeType) -> CodeType:
+    """From Python 3.14 a small integer lies in its instruction, so it is made a constant first."""
+    steps, constants, places = bytearray(code.co_code), list(code.co_consts), dict[int, int]()
+    for at in range(0, len(steps), 2):
+        if dis.opname[steps[at]] == "LOAD_SMALL_INT":
+            if (number := steps[at + 1]) not in places:
+                places[number] = len(constants)
+                constants.append(number)
+            steps[at : at + 2] = dis.opmap["LOAD_CONST"], places[number]
+    return code.replace(co_code=bytes(steps), co_consts=_number(tuple(constants)))
 
 
 def _never_raising(name: str) -> Callable[..., Any]:

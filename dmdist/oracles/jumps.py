@@ -8,6 +8,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from numba.core import ir
 from numba.core.compiler import run_frontend
 
@@ -64,8 +65,9 @@ def _operation(value: Any, code: Any) -> str:
         callee = _named(value.func, code)
         if isinstance(callee, str):
             return callee
-        library = (getattr(callee, "__module__", None) or "").partition(".")[0]
-        return str(callee.__name__) if library in _LIBRARIES else ""
+        # Before NumPy 2.2 a ufunc has no module of its own.
+        module = getattr(callee, "__module__", "numpy" * isinstance(callee, np.ufunc)) or ""
+        return str(callee.__name__) if module.partition(".")[0] in _LIBRARIES else ""
     return "" if kind == "make_function" else "copy"
 
 

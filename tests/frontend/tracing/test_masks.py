@@ -228,9 +228,9 @@ REFUSED = {
     "np.sort": lambda x, R: (r := R @ x)[r <= np.percentile(r, 5)].mean(),
     "missing values": lambda x, R: ((r := series(x, R)).where(r < 0) < 1).sum(),
     "the largest and the least": lambda x, R: np.linalg.eigvalsh(information(x, R))[1],
-    "eigenvalues other than": lambda x, R: np.linalg.eigvals(information(x, R))[0],
+    "eigenvalues other than": lambda x, R: np.linalg.eigvals(information(x, R)).real[0],
     "eigenvectors": lambda x, R: np.linalg.eigh(information(x, R))[1][0, 0],
-    "may not be symmetric": lambda x, R: np.linalg.eigvals(R[:3] * x).max(),
+    "may not be symmetric": lambda x, R: np.linalg.eigvals(R[:3] * x).real.max(),
     "Phase stability": lambda x, R: np.roots([1, x[0], -1]).max(),
 }
 
