@@ -39,6 +39,8 @@ class Pool(Protocol):
     """Workers that call functions."""
 
     workers: int
+    most_workers: int
+    """The most that it has had while calls were made."""
     stints: list[Stint]
     """Who has made calls and when, by the solve's clock, until the coordinator takes note."""
 

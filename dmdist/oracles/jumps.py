@@ -65,7 +65,7 @@ def _operation(value: Any, code: Any) -> str:
         callee = _named(value.func, code)
         if isinstance(callee, str):
             return callee
-        # Before NumPy 2.2 a ufunc has no module of its own.
+        # In NumPy 2.0 a ufunc has no module of its own.
         module = getattr(callee, "__module__", "numpy" * isinstance(callee, np.ufunc)) or ""
         return str(callee.__name__) if module.partition(".")[0] in _LIBRARIES else ""
     return "" if kind == "make_function" else "copy"

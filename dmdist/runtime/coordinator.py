@@ -91,7 +91,7 @@ class Coordinator:
         while calls.pool and calls.pool.stints:
             worker, start, end, _ = calls.pool.stints.pop(0)
             self.journal.add_stint(Stint(worker, start - started, end - started, 0))
-            self.backend, self.workers = "ray", max(self.workers, calls.pool.workers)
+            self.backend, self.workers = "ray", max(self.workers, calls.pool.most_workers)
 
     def run(self) -> Status:
         """Searches, and leaves a checkpoint however that ends."""

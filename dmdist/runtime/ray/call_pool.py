@@ -46,6 +46,7 @@ class CallPool(RayJobs):
         self._out: set[_Chunk] = set()
         self.failure: DmdistError | None = None
         self.stints: list[Stint] = []
+        self.most_workers = 0
         super().__init__(most, embedded, tuning, __version__)
 
     @property
@@ -132,4 +133,5 @@ class CallPool(RayJobs):
         if values:
             chunk.known.durations.append(seconds / (len(values) + checks))
             self.stints.append(Stint(worker, now() - seconds, now(), 0))
+            self.most_workers = max(self.most_workers, self.workers)
         return Answer(chunk.known, chunk.keys, values, checks)
