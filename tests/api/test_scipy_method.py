@@ -12,6 +12,7 @@ from oracles import quadratic_minimum, seeds
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 import dmdist
+from dmdist.frontend.tracing import trace
 
 minimize = partial(scipy.optimize.minimize, method=dmdist.scipy_method)
 N = 5
@@ -236,3 +237,21 @@ def test_pyportfolioopt_does_no_better_with_slsqp(market):
             values.append(objective(frontier.weights, S))
         gains.append(values[0] - values[1])
     assert min(gains) > -1e-5 and max(gains) > 1e-4
+
+
+@pytest.mark.parametrize(("least", "traces"), [(0.0, 1), (-0.2, 2)])
+def test_a_linear_constraint_is_traced_once_unless_it_is_shifted(least, traces, monkeypatch):
+    traced, once, means = [], trace._once, np.array([3.0, 1.0, 2.0, 2.5])
+    monkeypatch.setattr(trace, "_once", lambda f, *more: traced.append(f.name) or once(f, *more))
+    answer = minimize(
+        lambda w: -(means @ w) / np.sqrt(w @ w),
+        np.full(4, 0.25),
+        bounds=[(least, 0.6)] * 4,
+        constraints=[
+            {"type": "eq", "fun": lambda w: w.sum() - 1},
+            {"type": "ineq", "fun": lambda w: w[1] + w[2] - 0.5},
+        ],
+        method=dmdist.scipy_method,
+    )
+    assert answer.success and answer.x[1] + answer.x[2] == pytest.approx(0.5)
+    assert sorted(traced) == ["constraint 1"] * traces + ["constraint 2"] * traces + ["f"]

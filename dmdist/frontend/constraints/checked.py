@@ -37,7 +37,7 @@ class Checked:
         sample = domain.sample(SAMPLE_SIZE)[:: 1 + SAMPLE_SIZE // _CHECKED_POINTS]
         vertices = corners(domain, self.scaled.relations.matrix.size + (tape.work if tape else 0))
         if self._is_linear_in_value:
-            self._check_at(sample, vertices[: len(domain.lo)])
+            self._check_at(sample, vertices[:: 1 + (len(vertices) > len(domain.lo))])
             return
         # Between its vertices, a linear trace can part only from code that is not linear.
         kinks = beside_kinks(tape, domain, vertices) if tape else sample[:0]
