@@ -62,7 +62,8 @@ def _python(script: str, package: Path = _SOURCE, **environment: str) -> Answer:
     environment["PYTHONPATH"] = os.pathsep.join(map(str, (package, _SOURCE)))
     start, command = time.monotonic(), [sys.executable, "-P", "-u", "-c", script]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-    with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
+    # Ray's workers look for dmdist in the working folder first.
+    with subprocess.Popen(command, cwd=package, env=os.environ | environment, **pipes) as process:
         answer = Answer(process.stdout.readline().strip(), time.monotonic() - start)
     require(answer.line and not process.returncode, "a script failed")
     return answer
