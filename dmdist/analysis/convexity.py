@@ -130,12 +130,9 @@ def _is_convex(condition: NonlinearConstraint, curvature: Curvature) -> bool:
 
 
 def _typical_size(expr: Expr, structure: Structure) -> float:
-    layout = (
-        structure.layout
-        if structure.layout.found(expr) is not None
-        else structure.lifted(expr).layout
-    )
-    entry = np.ravel(layout.found(expr))[-1:]
+    if (place := (layout := structure.layout).found(expr)) is None:
+        place = (layout := structure.lifted(expr).layout).found(expr)
+    entry = np.ravel(place)[-1:]
     size = abs(evaluate_entries(layout.tape, structure.domain.sample(1), entry).item())
     return size if 0 < size < math.inf else 1.0
 

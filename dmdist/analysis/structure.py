@@ -85,8 +85,9 @@ class Structure:
         place = self.layout.found(expr)
         if place is None:
             return -math.inf, math.inf
-        lo, hi, padding = (self.cells[name][place] for name in ("lo", "hi", "padding"))
-        if np.ndim(lo):
+        cell = self.cells[place]
+        lo, hi, padding = cell["lo"], cell["hi"], cell["padding"]
+        if isinstance(lo, np.ndarray):
             lo, hi = (lo if strictly else np.where(lo >= -padding, lo.clip(0), lo)).min(), hi.max()
         elif not strictly and -padding <= lo < 0:
             lo = 0.0

@@ -212,10 +212,4 @@ class _BestFirst:
             bound=self._sign * bound,
             tol=max(result.tol, self._tol(region.value), region.value - bound),
         )
-        if space is None:
-            return result
-        counts = None if result.m is None else space.whole(result.counts, region.combination)
-        x = space.whole(result.x, region.combination)
-        return dataclasses.replace(
-            result, x=x, counts=counts, names=space.names, blocks=tuple(space.blocks)
-        )
+        return space.in_blocks(result, region.combination) if space else result

@@ -16,16 +16,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmdist.compiler.background import Compiler
 from dmdist.compiler.cache import cache_folder
 from dmdist.compiler.clock import clock_running
 from dmdist.compiler.interpreter import interpret
 from dmdist.compiler.intrinsics import cut_short_when
 from dmdist.compiler.objects import POLL_SECONDS, ObjectCode, address_of, provide
 from dmdist.compiler.signatures import NUMBERS, Array, Struct, spelling, symbol_for
+from dmdist.compiler.workers import CompileWorker
 
-# In seconds of running uncompiled: when a compiler starts, when it is announced, and when it is
-# waited for, since Python's hundredth of the speed is not worth a CPU that the compiler may need.
+# In seconds of running uncompiled: when a compile worker starts, when it is announced, and when it
+# is waited for, since Python's hundredth of the speed is not worth a CPU that the worker may need.
 _START, _ANNOUNCE, _WAIT = 0.1, 1.5, 3.0
 _MOST_INTERPRETED_BYTES = 1_000_000  # With more, one step between looks at the clock takes long.
 
@@ -81,7 +81,7 @@ class Variant:
         self.entry: Entry | None = None
         self._announced = False
         self._seconds = 0.0
-        self._compiler: Compiler | None = None
+        self._worker: CompileWorker | None = None
 
     def __call__(self, *arguments: Any) -> Any:
         if jit_is_off():
@@ -104,15 +104,15 @@ class Variant:
         return self.entry
 
     def announce(self) -> None:
-        """Says that a compiler is at work."""
+        """Says that the kernel is being compiled."""
         self._announced = True
         _say_compiling()
 
     def cancel_if_unseen(self) -> None:
-        """Ends a compiler that nobody was told of, as the solve did not need it."""
-        if not self._announced and (compiler := self._compiler):
-            self._compiler = None
-            compiler.cancel()
+        """Ends a compile worker that nobody was told of, as the solve did not need it."""
+        if not self._announced and (worker := self._worker):
+            self._worker = None
+            worker.cancel()
 
     def _compile(self) -> ObjectCode:
         self.announce()
@@ -123,8 +123,8 @@ class Variant:
     @property
     def _ready(self) -> bool:
         """Whether there is nothing to gain by not loading now."""
-        if self._compiler:
-            return self._compiler.ended
+        if self._worker:
+            return self._worker.ended
         return address_of(self._symbol) is not None or cache_folder() is None
 
     def _runs_uncompiled(self, solve: _Solve, arguments: tuple[Any, ...]) -> bool:
@@ -148,7 +148,7 @@ class Variant:
         def should_return(seconds: float) -> bool:
             self._seconds += seconds
             self._keep_pace(solve)
-            ready = self._compiler is not None and self._compiler.ended
+            ready = self._worker is not None and self._worker.ended
             return ready or self._seconds > _WAIT or solve.stop.is_set()
 
         before = [(array, array.copy()) for array in _arrays_in(arguments) if array.flags.writeable]
@@ -161,11 +161,11 @@ class Variant:
 
     def _keep_pace(self, solve: _Solve) -> None:
         needed = solve.needs_kernels or self._seconds > _ANNOUNCE
-        if (needed or self._seconds > _START) and not self._compiler:
-            self._compiler = Compiler()
+        if (needed or self._seconds > _START) and not self._worker:
+            self._worker = CompileWorker()
             kernel = self._function.__module__, self._function.__name__
-            self._compiler.submit(_load_kernel, *kernel, self._signature)
-            self._compiler.finish()
+            self._worker.submit(_load_kernel, *kernel, self._signature)
+            self._worker.finish()
             solve.started.add(self)
         if needed and not self._announced:
             self.announce()

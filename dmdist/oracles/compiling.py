@@ -1,15 +1,15 @@
 """Compiling a user's function, once a process for as long as all that it reads stays the same."""
 
 import hashlib
-from collections.abc import Hashable, Iterator
-from types import CodeType, FunctionType, ModuleType
+from collections.abc import Hashable
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from dmdist.compiler.clock import clock_running
 from dmdist.compiler.variants import jit_is_off
-from dmdist.oracles.user_functions import UserFunction
+from dmdist.oracles.user_functions import UserFunction, names_in
 from dmdist.polytope.transform import Transform
 from dmdist.silence import warnings_ignored
 
@@ -85,11 +85,3 @@ def _content(cell: Any) -> Any:
         return cell.cell_contents
     except ValueError:  # Its variable has not been assigned.
         return None
-
-
-def names_in(code: CodeType) -> Iterator[str]:
-    """The global names and attributes that some code uses, with the functions inside it."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from names_in(constant)

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -110,3 +111,11 @@ class UserFunction:
             got = f"an array of shape {array.shape}" if array.ndim else repr(value)[:60]
             raise ObjectiveError(f"{self.name} returned {got}. It must return {wanted}.")
         return array.astype(np.float64).reshape(count)
+
+
+def names_in(code: CodeType) -> Iterator[str]:
+    """The global names and attributes that some code uses, with the functions inside it."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from names_in(constant)

@@ -59,7 +59,8 @@ def _on_rows(change: Callable[[Rows, Domain], Rows]) -> Pass:
     @functools.wraps(change)
     def apply(model: Model) -> Reduction | None:
         rows = model.rows.others
-        return Reduction(model.with_rows(change(rows, model.domain))) if len(rows.least) else None
+        changed = change(rows, model.domain) if len(rows.least) else rows
+        return None if changed is rows else Reduction(model.with_rows(changed))
 
     return apply
 
@@ -123,7 +124,8 @@ def _least(matrix: Floats, domain: Domain) -> Floats:
 @_on_rows
 def merge_parallel(rows: Rows, domain: Domain) -> Rows:
     """Keeps one row for each set of parallel ones, and none that has no finite side."""
-    rows = rows.picked(np.isfinite(rows.least) | np.isfinite(rows.most))
+    if not (has_a_side := np.isfinite(rows.least) | np.isfinite(rows.most)).all():
+        rows = rows.picked(has_a_side)
     if len(rows.least) < 2:
         return rows
     signs = np.where(

@@ -75,18 +75,15 @@ class Standing(NamedTuple):
             )
             for seconds, nodes, value, bound in own.history
         )
-        on_a_grid = best is not None and best.counts is not None and own.m is not None
-        return dataclasses.replace(
+        flat = dataclasses.replace(
             own,
-            x=best and space.whole(best.x, best.combination),
-            counts=space.whole(best.counts, best.combination) if best and on_a_grid else None,
+            x=best and best.x,
+            counts=best and best.counts,
             fun=fun,
             bound=sign * min(float(after.bounds.min()), sign * fun),
             tol=best.tol if best else own.tol,
             violation=best.violation if best else math.inf,
             guarantee=None if space.choices else own.guarantee,
-            names=space.names,
-            blocks=tuple(space.blocks),
             nodes=after.nodes,
             nfev=after.nfev,
             settled=float(after.settled.mean()),
@@ -96,3 +93,4 @@ class Standing(NamedTuple):
             history=(*(earlier.history if earlier else ()), *history),
             timeline=(*(earlier.timeline if earlier else ()), *own.timeline),
         )
+        return space.in_blocks(flat, best.combination if best else self.current)

@@ -21,7 +21,7 @@ import dmdist
 from dmdist.compiler.cache import KERNEL_SOURCES, cache_folder
 from dmdist.compiler.interpreter import helpers
 from dmdist.compiler.kernels import Kernel
-from dmdist.oracles.compiling import names_in
+from dmdist.oracles.user_functions import names_in
 
 HELPER = """
 from dmdist.compiler.kernels import shared

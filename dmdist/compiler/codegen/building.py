@@ -13,22 +13,22 @@ from numba.core import types
 from numba.core.compiler_lock import global_compiler_lock
 
 import dmdist.compiler.codegen.intrinsics  # noqa: F401
-from dmdist.compiler.background import Compiler
-from dmdist.compiler.codegen.calls import declared_result, listeners, lowered, shared_calls
+from dmdist.compiler.codegen.calls import declared_result, lowered, on_shared_call, shared_calls
 from dmdist.compiler.codegen.entry import entry_module
 from dmdist.compiler.codegen.pipeline import whole_module
 from dmdist.compiler.codegen.structs import numba_type
 from dmdist.compiler.objects import ObjectCode, is_stored, provide
 from dmdist.compiler.signatures import Struct
 from dmdist.compiler.target import target
+from dmdist.compiler.workers import CompileWorker
 from dmdist.cpus import local_cpus
 
-_MOST_ASSISTANTS = 3  # Each takes some hundreds of megabytes, and repeats the small helpers.
+_MOST_WORKERS = 3  # Each takes some hundreds of megabytes, and repeats the small helpers.
 
 
 def kernel_code(symbol: str, function: Callable[..., Any], signature: Struct) -> ObjectCode:
     """A kernel with its entry. The shared helpers that it calls are provided on the way."""
-    with global_compiler_lock, _no_gc(), _assisted():
+    with global_compiler_lock, _no_gc(), _helpers_in_parallel():
         kernel = lowered(function, tuple(map(numba_type, signature.fields)))
         module = whole_module(kernel.library)
         module.link_in(binding.parse_assembly(str(entry_module(symbol, signature, kernel))))
@@ -65,33 +65,33 @@ def _emitted(module: binding.ModuleRef, exported: set[str]) -> ObjectCode:
     called = [f.name for f in module.functions if f.is_declaration and f.name[:5] != "llvm."]
     helpers = [name for name in called if name in shared_calls]
     code = machine.emit_object(module)
-    for name in reversed(shared_calls.copy()):  # Assistants start from the other end.
+    for name in reversed(shared_calls.copy()):  # Compile workers start from the other end.
         if name in helpers:
             _provide_shared(name, *shared_calls[name])
     return ObjectCode(code, helpers, sorted({*called} - {*helpers}))
 
 
 @contextmanager
-def _assisted() -> Iterator[None]:
+def _helpers_in_parallel() -> Iterator[None]:
     """Has the other CPUs compile shared helpers, from when their calls are lowered."""
-    assistants: list[Compiler] = []
+    workers: list[CompileWorker] = []
     # A pool's worker is one of as many as there are CPUs.
-    wanted = 0 if multiprocessing.parent_process() else min(local_cpus() - 1, _MOST_ASSISTANTS)
+    wanted = 0 if multiprocessing.parent_process() else min(local_cpus() - 1, _MOST_WORKERS)
     turns = itertools.cycle(range(wanted))
 
     def hand_over(symbol: str) -> None:
         if wanted and not is_stored(symbol):
-            if (turn := next(turns)) == len(assistants):
-                assistants.append(Compiler())
-            assistants[turn].submit(_provide_shared, symbol, *shared_calls[symbol])
+            if (turn := next(turns)) == len(workers):
+                workers.append(CompileWorker())
+            workers[turn].submit(_provide_shared, symbol, *shared_calls[symbol])
 
-    listeners.append(hand_over)
+    token = on_shared_call.set(hand_over)
     try:
         yield
     finally:
-        listeners.remove(hand_over)
-        for assistant in assistants:
-            assistant.cancel()
+        on_shared_call.reset(token)
+        for worker in workers:
+            worker.cancel()
 
 
 @contextmanager

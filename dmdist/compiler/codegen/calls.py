@@ -5,6 +5,7 @@ import inspect
 import sys
 import typing
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numba
@@ -29,15 +30,15 @@ Function = Callable[..., Any]
 shared_calls: dict[str, tuple[Function, tuple[Any, ...]]] = {}
 """The shared helper and the argument types that each symbol stands for."""
 
-listeners: list[Callable[[str], None]] = []
-"""Each is told of a symbol when the first call of it is lowered."""
+on_shared_call: ContextVar[Callable[[str], None] | None] = ContextVar("shared", default=None)
+"""What is told of a symbol when the first call of it is lowered."""
 
 
 @functools.cache
 def lowered(function: Function, arguments: tuple[Any, ...]) -> Any:
     """Numba's result for a function, with its signature and its LLVM code."""
     check_stop()
-    for helper in list(helpers):
+    for helper in list(helpers):  # A module that was imported since may have added some.
         _template(helper)
     dispatcher = numba.njit(forceinline=helpers.get(function) == "inline", **kernel_options())(
         function
@@ -95,7 +96,7 @@ def _emit_call(function: Function, context: Any, builder: Any, typed: Any, value
         name = symbol_for(function, repr(spelt))
         if name not in shared_calls:
             shared_calls[name] = function, typed.args
-            for listener in listeners:
+            if listener := on_shared_call.get():
                 listener(name)
     else:
         callee = lowered(function, typed.args)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dmdist.frontend.blocks.scope import BlockPlaces
 from dmdist.labels import ByName, Grouped
 from dmdist.model.expression import MOST_VARIABLES
 from dmdist.options import Options, check_each, check_together
+from dmdist.result import Result
 from dmdist.variables import Choice, Integer, Real, Simplex
 
 MOST_COMBINATIONS = 1000
@@ -121,6 +123,14 @@ class Space:
         x[self.is_flat] = flat[: np.count_nonzero(self.is_flat)]
         x[~self.is_flat] = self.indices(combination)
         return x
+
+    def in_blocks(self, result: Result, combination: int) -> Result:
+        """A result of the flat vector as one of the blocks, with the choices of a combination."""
+        x, counts = (
+            None if flat is None else self.whole(flat, combination)
+            for flat in (result.x, None if result.m is None else result.counts)
+        )
+        return replace(result, x=x, counts=counts, names=self.names, blocks=tuple(self.blocks))
 
     def point(self, given: Any, what: str) -> Floats:
         """A point from a list, or from blocks and variables by name. What is left out is 0."""

@@ -24,6 +24,7 @@ class Checked:
 
     def __init__(self, statement: Statement, scaled: Scaled) -> None:
         self.statement, self.scaled, self._request = statement, scaled, scaled.request
+        self._value_count = scaled.relations.value_count
 
     def violation(self, point: Floats, x: Floats) -> float:
         """How far the user's own code says that the user's own x breaks the constraint."""
@@ -76,10 +77,6 @@ class Checked:
             return None
         count = self._value_count
         return own if len(own) == count else np.full(count, own.max(initial=-math.inf))
-
-    @cached_property
-    def _value_count(self) -> int:
-        return int(self.scaled.relations.owners.max(initial=-1)) + 1
 
     @cached_property
     def _scales(self) -> Floats:

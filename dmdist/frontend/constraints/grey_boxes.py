@@ -24,12 +24,11 @@ class GreyConstraint:
         self, statement: Statement, relations: Relations, graph: ExpressionGraph, request: Request
     ) -> None:
         self.statement, self.relations, self._request = statement, relations, request
-        self._least, self._most = relations.least, relations.most
         self._exprs = relations.expressions(graph)
         self._trace = GreyTrace(self._exprs, statement.code, request)
         self._trace.check(statement.label, self._own_excess, self._greatest_excess)
         sampled = self._trace.tape.values(request.domain.sample(SCALING_POINTS))
-        limits = np.minimum(np.abs(self._least), np.abs(self._most))
+        limits = np.minimum(np.abs(relations.least), np.abs(relations.most))
         scales = np.maximum(np.nan_to_num(limits, posinf=0.0), lower_quartiles(np.abs(sampled.T)))
         self._scales = np.where(scales > 0, scales, 1.0)
 
@@ -52,12 +51,14 @@ class GreyConstraint:
 
     def fingerprint(self) -> list[float]:
         """Numbers that tell it from others."""
-        limits = np.arctan(np.append(self._least, self._most) / np.tile(self._scales, 2))
+        sides = np.append(self.relations.least, self.relations.most)
+        limits = np.arctan(sides / np.tile(self._scales, 2))
         return [*self._trace.fingerprint(), *(10.0 + limits).tolist()]
 
     def sides(self, request: Request) -> Iterator[OracleConstraint]:
         """A constraint for each limit."""
-        for expr, least, most, scale in zip(self._exprs, self._least, self._most, self._scales):
+        limits = self.relations.least, self.relations.most
+        for expr, least, most, scale in zip(self._exprs, *limits, self._scales):
             for sign, limit in ((1.0, most), (-1.0, -least)):
                 if limit < math.inf:
                     objective = GreyBox(expr.scaled(sign), self._trace.code)

@@ -155,7 +155,7 @@ class TracedConstraints:
             each.scaled.relations if isinstance(each, Checked) else each.relations
             for each in self._in_order
         )
-        return [int(each.owners.max(initial=-1)) + 1 for each in relations]
+        return [each.value_count for each in relations]
 
     def readings(self, x: Floats) -> list[Reading]:
         """Each statement's rows in the user's terms. A black box is read at the user's x alone."""

@@ -76,6 +76,11 @@ class Relations(NamedTuple):
         matrix, _, *rest = zip(*parts)
         return cls(np.vstack(matrix), nonlinear, *map(np.concatenate, rest))
 
+    @property
+    def value_count(self) -> int:
+        """How many values the user's code gives."""
+        return int(self.owners.max(initial=-1)) + 1
+
     def picked(self, rows: list[int]) -> "Relations":
         """Some of the rows."""
         nonlinear = {new: self.nonlinear[k] for new, k in enumerate(rows) if k in self.nonlinear}

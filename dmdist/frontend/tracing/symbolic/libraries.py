@@ -42,7 +42,7 @@ from dmdist.frontend.tracing.symbolic.symbols import (
 from dmdist.frontend.tracing.symbolic.views import view_of
 from dmdist.frontend.tracing.symbolic.wrappers import Wrapper
 from dmdist.labels import aligned
-from dmdist.oracles.compiling import names_in
+from dmdist.oracles.user_functions import names_in
 
 _LIBRARIES = ("numpy", "scipy", "pandas")
 _PLAIN_BASES = frozenset(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dmdist.oracles.compiling import names_in
+from dmdist.oracles.user_functions import names_in
 
 LEFT_ALONE = frozenset({"numpy", "scipy", "pandas", "numba", "dmdist", *sys.stdlib_module_names})
 MODEL_LIBRARIES = frozenset({"sklearn", "xgboost", "lightgbm"})
@@ -29,7 +29,7 @@ def package_of(module: Any) -> str:
 @contextmanager
 def restoring(function: Any) -> Iterator[None]:
     """Afterwards, whatever the function can reach holds no stand-in. Other changes stay."""
-    before = [(each, state) for each in reachable(function) if (state := _state(each)) is not None]
+    before = [(each, state) for each, state in _with_states(function) if state is not None]
     try:
         yield
     finally:
@@ -39,16 +39,20 @@ def restoring(function: Any) -> Iterator[None]:
 
 def reachable(root: Any) -> Iterator[Any]:
     """The objects that a function or any other object leads to, but not through libraries."""
+    return (each for each, _ in _with_states(root))
+
+
+def _with_states(root: Any) -> Iterator[tuple[Any, Any]]:
     waiting, seen = deque([root]), {id(root): root}
     while waiting:
-        yield (value := waiting.popleft())
-        for part in () if _is_opaque(type(value)) else _parts(value):
+        yield (value := waiting.popleft()), (state := _state(value))
+        for part in () if _is_opaque(value) else _parts(value, state):
             if type(part) not in _PLAIN and id(part) not in seen and len(seen) < _MOST_OBJECTS:
                 seen[id(part)] = part
                 waiting.append(part)
 
 
-def _parts(value: Any) -> Iterator[Any]:
+def _parts(value: Any, state: Any) -> Iterator[Any]:
     if isinstance(value, MethodType):
         yield from (value.__self__, value.__func__)
     elif isinstance(value, partial):
@@ -62,7 +66,7 @@ def _parts(value: Any) -> Iterator[Any]:
     elif isinstance(value, set | frozenset | dict):
         yield from islice(value, _MOST_ITEMS)
     yield from filter(_is_own, value.__bases__ if isinstance(value, type) else [type(value)])
-    if isinstance(state := _state(value), dict):
+    if isinstance(state, dict):
         yield from islice(reversed(state.values()), _MOST_ITEMS)
     elif isinstance(state, np.ndarray):
         yield from state.flat[:_MOST_ITEMS]
@@ -73,10 +77,9 @@ def _is_own(value: Any) -> bool:
     return package_of(name) not in LEFT_ALONE and package_of(name) not in MODEL_LIBRARIES
 
 
-def _is_opaque(cls: type) -> bool:
+def _is_opaque(value: Any) -> bool:
     """Tracing only reads a library's model, and a forest is made of many thousands of objects."""
-    module = str(cls.__module__)
-    return module.startswith(_OF_STAND_INS) or package_of(module) in MODEL_LIBRARIES
+    return _is_stand_in(value) or package_of(type(value).__module__) in MODEL_LIBRARIES
 
 
 def _is_stand_in(value: Any) -> bool:

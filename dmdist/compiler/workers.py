@@ -1,4 +1,4 @@
-"""Compiling in child processes, which never outlive their parent."""
+"""Compile workers: child processes that fill the cache, and never outlive their parent."""
 
 import atexit
 import os
@@ -14,11 +14,11 @@ from typing import Any
 
 from dmdist.compiler.cache import cache_folder
 
-_running: "weakref.WeakSet[Compiler]" = weakref.WeakSet()
+_running: "weakref.WeakSet[CompileWorker]" = weakref.WeakSet()
 
 
-class Compiler:
-    """A child that fills the cache. It has a session of its own, which Ctrl-C does not reach.
+class CompileWorker:
+    """A child process in a session of its own, which Ctrl-C does not reach.
 
     Nothing rests on its success, as the parent compiles whatever it then finds missing.
     """
@@ -69,13 +69,13 @@ class Compiler:
         self._child = None
 
 
-def _for_each(action: Callable[[Compiler], None]) -> None:
-    for compiler in list(_running):
-        action(compiler)
+def _for_each(action: Callable[[CompileWorker], None]) -> None:
+    for worker in list(_running):
+        action(worker)
 
 
-atexit.register(_for_each, Compiler.cancel)
-os.register_at_fork(after_in_child=lambda: _for_each(Compiler.disown))
+atexit.register(_for_each, CompileWorker.cancel)
+os.register_at_fork(after_in_child=lambda: _for_each(CompileWorker.disown))
 
 
 def _listen(jobs: "queue.SimpleQueue[bytes]") -> None:
