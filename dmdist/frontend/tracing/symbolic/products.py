@@ -1,5 +1,6 @@
 """Sums along an axis, and matrix products."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -85,8 +86,8 @@ def _data_times(data: np.ndarray, b: Any) -> Any:
 
 
 def _short(a: np.ndarray, b: np.ndarray) -> Any:
-    rows = [_operands(row) for row in a.reshape(int(np.prod(a.shape[:-1])), len(b))]
-    across = [_operands(column) for column in b.reshape(len(b), int(np.prod(b.shape[1:]))).T]
+    rows = [_operands(row) for row in a.reshape(math.prod(a.shape[:-1]), len(b))]
+    across = [_operands(column) for column in b.reshape(len(b), math.prod(b.shape[1:])).T]
     result = np.empty(len(rows) * len(across), dtype=object)
     result[:] = [Symbol(_dot(row, column)) for row in rows for column in across]
     return wrapped(result.reshape(a.shape[:-1] + b.shape[1:]))
