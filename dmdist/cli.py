@@ -283,10 +283,8 @@ def compile_kernels() -> None:
 def _job(
     file: str, sense: str | None, constraints: list[str] | None, flags: dict[str, Any]
 ) -> tuple[Any, str, dict[str, Any]]:
-    from dmdist.frontend.files.configs import (  # Slow to import, so --help skips it.
-        read_job,
-        sense_of,
-    )
+    # Slow to import, so --help skips it.
+    from dmdist.frontend.files.configs import read_job, spelt_out
 
     job = read_job(example_files.resolve(file))
     given = {name: value for name, value in flags.items() if value is not None}
@@ -296,7 +294,7 @@ def _job(
     displaced += ["backend"] if given.keys() & {"workers", "address"} else []
     kept = {name: value for name, value in job.options.items() if name not in displaced}
     given["constraints"] = [*job.options.get("constraints", ()), *(constraints or ())]
-    return job.problem, sense_of(sense or job.sense), kept | given
+    return job.problem, spelt_out(sense or job.sense), kept | given
 
 
 def _check_apart(proof: Any, *others: Any) -> None:

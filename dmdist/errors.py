@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 import difflib
 import importlib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 if TYPE_CHECKING:
     from dmdist.api.sweeps import Sweep
-    from dmdist.result import Result
+    from dmdist.result import Result, Status
 
 
 class DmdistError(Exception):
@@ -20,6 +21,11 @@ class DmdistError(Exception):
     """The runs of a sweep that had ended."""
     point: Any = None
     """A point that the message shows in a search's own variables."""
+
+    def with_result(self, result: Result, status: Status = "interrupted") -> Self:
+        """This error, carrying a copy of a result whose message is the error's."""
+        self.result = dataclasses.replace(result, status=status, message=str(self))
+        return self
 
 
 class OptionError(DmdistError, ValueError):

@@ -67,7 +67,7 @@ Parts = tuple[ConstraintRows, dict[str, float | None]]
 
 
 class Explanation:
-    """Those parts, which are worked out when they are first asked for."""
+    """A result's rows and reduced costs, which are worked out when they are first asked for."""
 
     def __init__(
         self, source: Parts | Callable[[], Parts] | None = None, *, restricted: bool = False

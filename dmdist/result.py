@@ -38,6 +38,11 @@ def sign_of(sense: str) -> float:
     return 1.0 if sense == "minimize" else -1.0
 
 
+def sense_of(sign: float) -> str:
+    """The sense that has this sign."""
+    return "minimize" if sign > 0 else "maximize"
+
+
 class Snapshot(NamedTuple):
     """The search at one moment."""
 

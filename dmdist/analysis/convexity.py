@@ -111,11 +111,8 @@ def smooth_form(
 
 def smooth_arguments(objective: Expr, curvature: Curvature) -> int:
     """How many linear forms its nonconvex terms depend on, but for terms that one cut settles."""
-    kinked: set[Node] = set()
-    for node in objective.used_nodes():
-        inside = any(not kinked.isdisjoint(operand.terms) for operand in node.operands)
-        if inside or node.atom.jumps or node.atom in (Absolute, Maximum, Largest, Ranked):
-            kinked.add(node)
+    kinks = Absolute, Maximum, Largest, Ranked
+    kinked = objective.dependants(lambda node: node.atom.jumps or node.atom in kinks)
     smooth = ((node, factor) for node, factor in objective.terms.items() if node not in kinked)
     terms = {n: f for n, f in smooth if n.degree > 1 and not curvature.of_node(n).times(f).convex}
     nodes = Expr(0.0, terms).used_nodes()

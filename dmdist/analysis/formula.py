@@ -158,7 +158,7 @@ class FormulaAnalysis:
 
     @cached_property
     def with_products_of_rows(self) -> tuple[Expr, ...]:
-        """Those, and then the expressions of `analysis/rlt.py`. For those, products are kept."""
+        """The LP's expressions with their products kept, and then those of `analysis/rlt.py`."""
         exprs = self.for_cutting_planes
         if any(node.atom is Slack for node in combine_all(*exprs).used_nodes()):
             written = tuple(map(_by_rows, (self.expr, *self._constraints.exprs)))

@@ -22,10 +22,7 @@ def is_indicator(node: Node) -> bool:
 
 def with_indicators_replaced(expr: Expr, replacement: Replacement) -> Expr:
     """An expression in which each use of an indicator is replaced, according to its direction."""
-    nodes, dependent = expr.used_nodes(), set[Node]()
-    for node in nodes:
-        if is_indicator(node) or any(not dependent.isdisjoint(o.terms) for o in node.operands):
-            dependent.add(node)
+    nodes, dependent = expr.used_nodes(), expr.dependants(is_indicator)
 
     def uses(part: Expr, direction: float) -> list[tuple[Node, float]]:
         return [(n, direction if f > 0 else -direction) for n, f in part.terms.items()]

@@ -42,7 +42,7 @@ class _OuterLayout(Layout):
 
 @once_a_model
 def polynomial_parts(model: Model) -> PolynomialParts | None:
-    """Those of a formula in which x enters by sums of powers over rows of data; else None."""
+    """The parts of a formula in which x enters by sums of powers over rows; else None."""
     analysis = analyse(model)
     nodes, graph = analysis.expr.used_nodes(), ExpressionGraph(1)
     degree = max((node.degree for node in nodes if node.atom is Total), default=0)

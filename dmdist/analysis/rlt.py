@@ -59,7 +59,7 @@ def _with_the_sum_row(model: Model) -> Rows:
         return model.rows.others
     sides = np.array([[1.0 - _ROUNDING], [1.0 + _ROUNDING], [0.0]])
     sum_row = Rows(np.full((1, model.n), 1.0 / model.total), *sides)
-    return Rows(*map(np.concatenate, zip(model.rows.others, sum_row)))
+    return Rows.joined(model.rows.others, sum_row)
 
 
 def as_limits(excesses: tuple[Expr, ...]) -> Iterator[NonlinearConstraint]:

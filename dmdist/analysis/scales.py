@@ -49,7 +49,7 @@ def tape_scales(tape: Tape, domain: Domain, u: Floats) -> Scales:
 def polynomial_scales(terms: Terms, domain: Domain, u: Floats) -> Scales:
     """The scales of a polynomial's monomials, at a point in the domain's units."""
     size = float(Terms(np.abs(terms.coefficients), terms.factors).at(u / domain.divisor))
-    varying = terms.sizes(domain.mass / domain.divisor)[terms.factors.max(axis=1) >= 0]
+    varying = terms.sizes(domain.total)[terms.factors.max(axis=1) >= 0]
     return Scales(size, _grain(varying))
 
 

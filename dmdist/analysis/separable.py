@@ -39,7 +39,7 @@ class Separable(NamedTuple):
     functions: dict[int, dict[int, PiecewiseLinear]]
     """By column, and then by the index of a nonlinear constraint or by `OBJECTIVE`."""
     constants: list[float]
-    """Those of the nonlinear constraints."""
+    """The constants of the nonlinear constraints."""
 
 
 @once_a_model

@@ -16,7 +16,7 @@ from dmdist.frontend.limits import COUNT, LOWER, UPPER, Limit, Limits
 from dmdist.frontend.problem import Problem
 from dmdist.model.expression import Expr
 from dmdist.options import Options, parse_options
-from dmdist.result import Result
+from dmdist.result import Result, sense_of
 from dmdist.solving.requests import check_problem, make_request
 from dmdist.solving.series import Series
 
@@ -178,10 +178,8 @@ class _DeletionFilter:
     def _excess(self, limit: Limit, others: set[Limit]) -> float | None:
         least, rel_tol = math.inf, _REL_TOL_OF_BLACK_BOXES if self._has_black_boxes else None
         for limits in (each for each in self._combinations if limit in set(each)):
-            options, excess = (
-                limits.options_with(others).model_copy(update={"rel_tol": rel_tol}),
-                0.0,
-            )
+            options = limits.options_with(others).model_copy(update={"rel_tol": rel_tol})
+            excess = 0.0
             for problem, sign, number in limits.excesses(limit):
                 if (result := self._solved(problem, sign, options)) and not result.success:
                     return None
@@ -191,10 +189,8 @@ class _DeletionFilter:
 
     def _solved(self, problem: Problem, sign: float, options: Options) -> Result | None:
         """The result, unless no point is feasible."""
-        sense, options = (
-            "minimize" if sign > 0 else "maximize",
-            options.model_copy(update=self._series.limits()),
-        )
+        sense = sense_of(sign)
+        options = options.model_copy(update=self._series.limits())
         try:
             result = self._series.count(solve(problem, sense, options))
         except EmptyBoundsError:

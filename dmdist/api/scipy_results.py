@@ -68,10 +68,8 @@ def _multipliers(rows: Sequence[ConstraintRow]) -> Floats:
     places = []
     with_equalities = {row.source for row in rows if row.lower == row.upper}
     for k, row in enumerate(row for row in rows if row.source is not None):
-        rate, is_late = (
-            math.nan if row.multiplier is None else row.multiplier,
-            row.source in with_equalities,
-        )
+        rate = math.nan if row.multiplier is None else row.multiplier
+        is_late = row.source in with_equalities
         if row.lower == row.upper:
             places.append((0, False, row.source, -1.0, k, rate))
             continue

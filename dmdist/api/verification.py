@@ -121,9 +121,8 @@ def _is_newer(path: str | os.PathLike[str]) -> bool:
 
 def _compared(given: Any, n: int, terms: ExactTerms, sense: str) -> str:
     """A remark on their agreement; or Refuted, with the difference."""
-    from dmdist.frontend.files.configs import (
-        SUFFIXES,  # Slow to import, so a check without them skips it.
-    )
+    # Slow to import, so a check without them skips it.
+    from dmdist.frontend.files.configs import SUFFIXES
     from dmdist.frontend.files.matrices import read_matrix
     from dmdist.frontend.problem import Problem
 

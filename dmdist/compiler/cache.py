@@ -51,7 +51,7 @@ def cache_folder() -> Path | None:
 
 @functools.cache
 def _users_folders() -> tuple[list[Path], Path | None]:
-    """Those up to the first that can be written, and that one. An image's may be read-only."""
+    """The folders up to the first writable one, and that one. An image's may be read-only."""
     folders = []
     with suppress(OSError):  # There may be no temporary folder either.
         for base in _bases():

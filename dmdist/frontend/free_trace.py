@@ -79,7 +79,7 @@ class FreeTrace:
         total, share = range_of(options), options.feasibility_tol
         if np.isfinite(total).any():
             sum_row = Rows(np.ones((1, problem.n)), *np.array([*total, 0.0])[:, None])
-            rows = Rows(*map(np.concatenate, zip(rows, sum_row)))
+            rows = Rows.joined(rows, sum_row)
         matrix = np.pad(rows.matrix, ((0, 0), (0, len(self._signed))))
         rows = Rows(matrix, *_widened(rows.least, rows.most, share), rows.margins)
         nonlinear = tuple(

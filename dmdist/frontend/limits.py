@@ -17,13 +17,11 @@ from dmdist.frontend.tracing.operations import OPERATIONS
 from dmdist.model.expression import Expr, ExpressionGraph
 from dmdist.options import Options
 
-CONSTRAINT, COUNT, THRESHOLD, UPPER, LOWER = (
-    "constraint",
-    "max_nonzero",
-    "threshold",
-    "upper",
-    "lower",
-)
+CONSTRAINT = "constraint"
+COUNT = "max_nonzero"
+THRESHOLD = "threshold"
+UPPER = "upper"
+LOWER = "lower"
 
 
 class Limit(NamedTuple):
@@ -35,7 +33,7 @@ class Limit(NamedTuple):
 
 
 class Limits:
-    """Those of one combination of choices. Totals and a simplex's zeros are taken as given."""
+    """The limits of one combination of choices, but for totals and a simplex's zeros."""
 
     def __init__(self, problem: Problem, options: Options, combination: int) -> None:
         own = len(options.constraints)

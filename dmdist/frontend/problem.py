@@ -111,10 +111,8 @@ class Problem(ABC):
     def values_by_choices(self, points: Floats) -> Floats:
         """The objective at each row, by the problem that its choices leave."""
         assert self.block_space is not None
-        combinations, values = (
-            np.array([*map(self.block_space.combination_at, points)]),
-            np.zeros(len(points)),
-        )
+        combinations = np.array([*map(self.block_space.combination_at, points)])
+        values = np.zeros(len(points))
         for combination in np.unique(combinations).tolist():
             rows = combinations == combination
             values[rows] = self.with_choices(combination).values(

@@ -58,7 +58,7 @@ class Beyond(NamedTuple):
 
     @classmethod
     def proven_by(cls, box: Box, cutoff: float) -> "Beyond":
-        """That of a box which holds all that matters below a cutoff."""
+        """What lies beyond a box which holds all that matters below a cutoff."""
         return cls(stored(box), stored(box), cutoff)
 
     @property

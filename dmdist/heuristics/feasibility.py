@@ -44,4 +44,4 @@ class Feasibility:
             offsets = at - matrix @ x
             sides = limits["least"] - offsets, limits["most"] - offsets
         nonlinear = Rows(matrix / self._domain.divisor, *sides, limits["margin"])
-        return Rows(*map(np.concatenate, zip(nonlinear, self._linear)))
+        return Rows.joined(nonlinear, self._linear)

@@ -35,10 +35,8 @@ class LocalSearch:
         self._solver, self._decisions = Solver(smooth, domain, convex=False), decisions
         self._domain, self._random = domain, np.random.default_rng(0)
         self._starts, self._descents, self._credit = 0, 0, 0.0
-        self._most_iterations, self._allowance = (
-            math.inf,
-            _SHARE_FOR_POLISHING * _WORK_BESIDE_A_SEARCH,
-        )
+        self._most_iterations = math.inf
+        self._allowance = _SHARE_FOR_POLISHING * _WORK_BESIDE_A_SEARCH
         self._unpolished: Floats | None = None
 
     @property
@@ -74,10 +72,8 @@ class LocalSearch:
     ) -> Iterator[Incumbent]:
         """Descends from a search's new best point, and from more starts for a dwindling share."""
         self._most_iterations = _WORK_BESIDE_A_SEARCH / self._solver.work
-        self._credit, self._allowance = (
-            self._credit + work,
-            self._allowance + _SHARE_FOR_POLISHING * work,
-        )
+        self._credit = self._credit + work
+        self._allowance = self._allowance + _SHARE_FOR_POLISHING * work
         self._unpolished = self._unpolished if new is None else new
         if self._unpolished is not None and (self._allowance > 0 or not work):
             spent, point, self._unpolished = self.spent, self._unpolished, None

@@ -29,9 +29,8 @@ def restored(u: Floats, domain: Domain, tangents: Callable[[Floats], Rows]) -> F
         matrix = np.vstack([rows.matrix[held], np.ones(len(u))]) * np.sqrt(room)
         lengths = np.linalg.norm(matrix, axis=1) + 1e-300
         with np.errstate(over="ignore"):
-            move = np.linalg.lstsq(matrix / lengths[:, None], np.append(lack[held], 0.0) / lengths)[
-                0
-            ]
+            wanted = np.append(lack[held], 0.0) / lengths
+            move = np.linalg.lstsq(matrix / lengths[:, None], wanted)[0]
         if not np.isfinite(move).all():
             break
         u = domain.fit(u + move * np.sqrt(room), integer=False)

@@ -64,7 +64,7 @@ def multiply(a: Expr, b: Expr) -> Expr:
 def divide(a: Expr, b: Expr) -> Expr:
     """a / b. On the domain, the sum of x is a constant."""
     if b.terms and (domain := b.graph.domain):
-        on_plane = b.centred(domain.mass / domain.divisor)
+        on_plane = b.centred(domain.total)
         if not on_plane.terms:
             b.graph.leans_on_the_total, b = True, on_plane
     if b.degree() > 1 and b.scaled(-1.0).nonnegative():  # So its pole is met from above alone.

@@ -227,6 +227,14 @@ class Expr:
             self._used = sorted(found, key=lambda node: node.age)
         return self._used.copy()
 
+    def dependants(self, is_source: Callable[[Node], bool]) -> set[Node]:
+        """The nodes that it uses which pass a test, or depend on one that does."""
+        found: set[Node] = set()
+        for node in self.used_nodes():
+            if is_source(node) or any(not found.isdisjoint(o.terms) for o in node.operands):
+                found.add(node)
+        return found
+
 
 def combine(parts: Iterable[tuple[float, Expr]]) -> Expr:
     """The sum of factor * expression."""

@@ -14,7 +14,7 @@ from dmdist.atoms.base import Atom
 
 
 class KernelMean(Atom):
-    """A weighted sum of the kernel at some centres. Its data is an `KernelSum`."""
+    """A weighted sum of the kernel at some centres. Its data is a `KernelSum`."""
 
 
 class KernelVariance(Atom):

@@ -170,7 +170,7 @@ class Layout:
         return self.places.get(node if factor == 1.0 and node in self.places else expr.key())
 
     def found(self, expr: Expr) -> Any:
-        """The same for any expression. The objective has the last entry too."""
+        """The entries of any expression, if it has some. The objective has the last one too."""
         place = self.place_of(expr)
         if expr.key() != self._objective.key():
             return place

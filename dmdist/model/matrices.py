@@ -43,7 +43,7 @@ class InverseEntry(Atom):
 
 
 class LargestEigenvalue(Atom):
-    """That of a symmetric matrix, whose lower triangle is its operands. It is at most p."""
+    """The largest eigenvalue, at most p, of a matrix whose lower triangle is its operands."""
 
 
 def largest_eigenvalue(matrix: Matrix, graph: ExpressionGraph) -> Expr:

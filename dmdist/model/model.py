@@ -75,7 +75,7 @@ class Model:
     @classmethod
     def on(cls, domain: Domain, rows: Rows | None = None, **fields: Any) -> "Model":
         """A model on a simplex."""
-        n, total = len(domain.lo), domain.mass / domain.divisor
+        n, total = len(domain.lo), domain.total
         sparse = SparseRows.of((total, total), rows or Rows.none(n))
         bounds = domain.lo / domain.divisor, domain.hi / domain.divisor
         return cls(*bounds, np.full(n, domain.integral), sparse, domain.divisor, **fields)

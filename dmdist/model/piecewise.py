@@ -155,7 +155,7 @@ def _joined(test: Test, a: Expr, b: Expr) -> Expr | None:
 
 
 def _joined_in_the_lead(test: Test, a: Expr, b: Expr) -> Expr | None:
-    """The same for a lead that is not linear, if the branches are functions of it, and meet."""
+    """A choice with no jump on a nonlinear lead, if the branches are functions of it that meet."""
     argument = Expr(0.0, test.lead.terms)
     if argument.degree() < 2 or argument.graph.exact:
         return None

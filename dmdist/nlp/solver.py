@@ -97,7 +97,7 @@ class Solver:
         )
         """About how many operations an iteration takes."""
         self.iterations = 0
-        """Those of all the solves that have ended."""
+        """The iterations of all the solves that have ended."""
         self.state["burst"] = 1 + _WORK_A_CALL // self.work * self._small
 
     def solve(

@@ -182,10 +182,8 @@ class Planner:
         staging = self._staging
         if not self._has_looked:
             return None
-        model, tried = (
-            formula.model,
-            [name for name in staging.spent if name.startswith(AT_A_LEVEL)],
-        )
+        model = formula.model
+        tried = [name for name in staging.spent if name.startswith(AT_A_LEVEL)]
         # A stage that has fallen short twice leaves the ratio to the other bounds.
         is_a_ratio = len(set(tried)) == len(tried) and traits.suits_a_level(model)
         product = factors_of(model) if rewriting and math.isinf(self._brief.ceiling) else None
@@ -193,9 +191,8 @@ class Planner:
             return None
         search = staging.recipe(McCormickSearch, formula, polish="smooth").search()
         staging.first_point(search, formula, self._tuning.most_starts)
-        best = staging.multistart(
-            search, formula, 2, math.inf
-        )  # Its second start is the best point.
+        # Its second start is the best point.
+        best = staging.multistart(search, formula, 2, math.inf)
         if is_a_ratio or not product:
             stage = stage_at_a_level(
                 staging.recipe(LevelSearch, formula), best, self._plan_for_a_sign

@@ -32,6 +32,11 @@ class Domain(NamedTuple):
     integral: bool
 
     @property
+    def total(self) -> float:
+        """What x sums to."""
+        return self.mass / self.divisor
+
+    @property
     def spare(self) -> float:
         """The mass that the lower bounds leave free."""
         return max(self.mass - float(np.add.reduce(self.lo)), 0.0)

@@ -24,6 +24,11 @@ class Rows(NamedTuple):
         """No rows, in n variables."""
         return cls(np.zeros((0, n)), *np.zeros((3, 0)))
 
+    @classmethod
+    def joined(cls, *parts: "Rows") -> "Rows":
+        """Several sets of rows as one, in order."""
+        return cls(*map(np.concatenate, zip(*parts)))
+
     def picked(self, which: Any) -> "Rows":
         """The rows that an index or a mask picks."""
         return Rows(*(np.ascontiguousarray(part[which]) for part in self))

@@ -96,10 +96,8 @@ class _Finder:
 
     def canonical(self, expr: Expr) -> Expr:
         """An expression in which no function of one variable jumps, but for an indicator."""
-        expr, jumping = with_single_variables_unrolled(expr), set[Node]()
-        for node in expr.used_nodes():
-            if node.atom.jumps or any(not jumping.isdisjoint(o.terms) for o in node.operands):
-                jumping.add(node)
+        expr = with_single_variables_unrolled(expr)
+        jumping = expr.dependants(lambda node: node.atom.jumps)
 
         def make(node: Node, operands: list[Expr]) -> Expr:
             part = self._univariates.of_node(node) if node in jumping else None

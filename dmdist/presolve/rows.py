@@ -249,5 +249,5 @@ def with_constraints(model: Model, constraints: list[NonlinearConstraint]) -> Mo
     model = model.changed(nonlinear=nonlinear)
     if len(parts) == 1:
         return model
-    joined = Presolved(model.with_rows(Rows(*map(np.concatenate, zip(*parts)))))
+    joined = Presolved(model.with_rows(Rows.joined(*parts)))
     return joined.then(drop_idle_sides, merge_parallel, check_feasible).model

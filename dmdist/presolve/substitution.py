@@ -94,10 +94,8 @@ class _System:
 
     def __init__(self, model: Model, derived: Any) -> None:
         self._model, self._derived = model, derived
-        self._objective, self._graph = (
-            cast(Expression, model.objective).expr,
-            model.nonlinear[0].expr.graph,
-        )
+        self._objective = cast(Expression, model.objective).expr
+        self._graph = model.nonlinear[0].expr.graph
         self._lo, self._hi = model.domain.box()
         self._constraints, variables = list(model.nonlinear), self._graph.variables
         for row, least, most, margin in zip(*(part.tolist() for part in model.rows.others)):
@@ -157,10 +155,8 @@ class _System:
 
     def _substitute(self, k: int, node: Node, level: float) -> None:
         constraint, i = self._constraints.pop(k), node.age
-        definition, unit = (
-            self._definition(constraint, node, level),
-            abs(constraint.expr.terms[node]),
-        )
+        definition = self._definition(constraint, node, level)
+        unit = abs(constraint.expr.terms[node])
         lo, hi = self._lo[i], self._hi[i]
         if list(self._objective.terms) == [node]:
             # A cutoff gave this bound, and the search keeps to that by itself.

@@ -184,4 +184,4 @@ class Screened(BoxSearch):
             slopes = np.linalg.lstsq(nearby - u, changes, rcond=1e-6)[0]
             limits = [-math.inf], [side.most - at + slopes @ u], [side.margin]
             parts.append(Rows(slopes[None, :], *map(np.array, limits)))
-        return Rows(*map(np.concatenate, zip(*parts)))
+        return Rows.joined(*parts)

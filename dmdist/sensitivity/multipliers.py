@@ -54,7 +54,7 @@ def sizes_of(slopes: Floats, x: Floats, units: Floats) -> Floats:
 
 
 def multipliers_at(local: Local, x: Floats) -> Multipliers | None:
-    """Those of a point, or of the exact minimum beside it; None at a kink, or if none fit."""
+    """The multipliers at a point, or at the minimum beside it; None at a kink or if none fit."""
     found = _fitted(local, x)
     if found and found.residual > _PRECISE and len(x) <= _MOST_POLISHED:
         nearby = _polished(local, x, found.scale)

@@ -1,6 +1,5 @@
 """Telling when the best value is a limit that no point attains, as under a least count."""
 
-import dataclasses
 from collections import Counter
 from typing import Any
 
@@ -70,5 +69,4 @@ def _unattained(name: str, count: int, result: Result) -> OptionError:
             "size. Give threshold, or count with >=, as in (w >= 0.01).sum()."
         )
     )
-    error.result = dataclasses.replace(result, status="interrupted", message=str(error))
-    return error
+    return error.with_result(result)

@@ -87,7 +87,7 @@ class Attempts:
                 searcher.launcher.close()
 
     def _attempted_where_defined(self) -> Result | Attempt:
-        """The same, but the user's own code says whether a formula has a value at a point.
+        """Runs a stage. The user's own code says whether a formula has a value at a point.
 
         Presolve may have made that infinite, as the logarithm of a product is where that is 0.
         """
@@ -288,5 +288,4 @@ def _check_finite(result: Result) -> None:
             f"The best value is {result.fun}, at {point_text(result.x)}. "
             "Make the objective finite, or keep the search away with lower= or upper=."
         )
-        error.result = dataclasses.replace(result, status="interrupted", message=str(error))
-        raise error
+        raise error.with_result(result)

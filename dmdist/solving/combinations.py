@@ -50,17 +50,15 @@ class Combinations:
     ) -> None:
         self._problem, self._sense, self._options = problem, sense, options
         self._controls, self._watchers = controls, watchers
-        self._space, self._sign = (
-            cast(Space, problem.block_space),
-            sign_of(sense),
-        )
+        self._space = cast(Space, problem.block_space)
+        self._sign = sign_of(sense)
         self._standing = Standing.at_the_start(self._space.count)
         self._so_far: Result | None = None
         self._nodes_left = math.inf if options.node_limit is None else options.node_limit
         self._points: dict[int, Floats] = {}
         self._messages: dict[int, str] = {}
         self._explainer: Explainer | None = None
-        """That of the best point's combination."""
+        """The explainer of the best point's combination."""
 
     def run(self, guess: Floats | None = None) -> Result:
         """The final result. A guess is an x0 that may be infeasible."""
@@ -70,7 +68,7 @@ class Combinations:
         return explainer.explained(result, best.x)
 
     def _retraced(self, best: Best) -> Explainer | None:
-        """That of a point from a checkpoint, whose combination this run has not searched."""
+        """The explainer of a checkpoint's point, whose combination this run has not searched."""
         part, options = flattened(self._problem, self._options, best.combination)
         with suppress(Stopped), setting_up(options, self._controls):
             request = constrained(part, make_request(part, self._sense, options))

@@ -124,7 +124,7 @@ class _Point:
 
     @property
     def traces(self) -> list[Traced]:
-        """Those of the objective and of the constraints."""
+        """The traces of the objective and of the constraints."""
         functions = self.objective, *(each.functions for each in self.readings)
         return [each for each in functions if isinstance(each, Traced)]
 
@@ -152,10 +152,8 @@ class _Point:
         There are none if the point is on a jump that several variables share.
         """
         x, options = self.x, self.options
-        (lo, hi), sizes = (
-            bounds_of(len(x), options),
-            one_each(options.threshold, len(x), "threshold"),
-        )
+        lo, hi = bounds_of(len(x), options)
+        sizes = one_each(options.threshold, len(x), "threshold")
         is_full = options.max_nonzero is not None and np.count_nonzero(x) >= options.max_nonzero
         held = self.is_whole | ((x == 0) & ((sizes > 0) | is_full))
         lo = np.where((x > 0) & (sizes > 0), np.maximum(lo, sizes), lo)

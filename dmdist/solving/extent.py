@@ -165,5 +165,4 @@ class Extent:
             f"as can be shown. At {result.x[i]:.3g} the objective is {result.fun:.3g}, and still "
             f"improving. Give {limit} bounds, a total, or a constraint that holds it."
         )
-        error.result = dataclasses.replace(result, status="unproven", message=str(error))
-        return error
+        return error.with_result(result, "unproven")

@@ -58,6 +58,7 @@ from dmdist.relaxations.perspective.search import PerspectiveSearch
 from dmdist.relaxations.qp.search import QPSearch
 from dmdist.relaxations.quadratic import QuadraticSearch
 from dmdist.relaxations.semidefinite.search import SemidefiniteSearch
+from dmdist.result import sense_of
 from dmdist.runtime.checkpoint import Checkpoint, Saved, same
 from dmdist.solving.plan import Plan, brief_of, exact_plan_if_held, formulated
 from dmdist.tree.boxes import BoxSearch
@@ -170,7 +171,7 @@ class _Old:
             self._unwanted += (quadratics.magnify,)
 
     def unstripped(self) -> "_Old":
-        """The same, to be searched with every function left on the objective."""
+        """This header, to be searched with every function left on the objective."""
         self._unwanted += MONOTONE
         return self
 
@@ -193,7 +194,7 @@ class _Old:
         given = *bounds_of(problem.n, options), np.array(range_of(options))
         facts = {
             "n": problem.n,
-            "sense": "minimize" if request.sign > 0 else "maximize",
+            "sense": sense_of(request.sign),
             "m": options.m and int(domain.mass),
             "total": request.total,
             "lower or upper": limits,
@@ -349,10 +350,8 @@ class _Old:
             spectral = self._identity["branching"] == "spectral"
             fits = found is not None and spectral == bool(len(found.depths))
             if self.bounding == "perspective":
-                matrix, doubt = (
-                    standard_form(presolved.model).matrix,
-                    found.rounding if found else 0.0,
-                )
+                matrix = standard_form(presolved.model).matrix
+                doubt = found.rounding if found else 0.0
                 diagonal = np.zeros(n) if doubt else separable_part(matrix, np.ones(n))
                 choices = {"diagonal": diagonal, "doubt": doubt}
             else:

@@ -26,7 +26,7 @@ class Region:
     box: Box
     bound: float = -math.inf
     result: Result | None = None
-    """That of its last search, if that found a point of any interest."""
+    """The result of its last search, if that found a point of any interest."""
 
     @property
     def x(self) -> Floats:

@@ -15,7 +15,7 @@ from dmdist.frontend.request import Request, Values
 from dmdist.oracles.calls import current_calls
 from dmdist.polytope.decisions import Decisions
 from dmdist.polytope.domain import SAMPLE_SIZE, resolution
-from dmdist.result import WHILE_RAY_STARTS, PlanStep, Result, Snapshot, Status
+from dmdist.result import WHILE_RAY_STARTS, PlanStep, Result, Snapshot, Status, sense_of
 from dmdist.runtime.coordinator import Coordinator
 from dmdist.solving.plan import Plan
 from dmdist.tree.search import Incumbent, Method
@@ -301,7 +301,7 @@ def _about(problem: Problem, request: Request, best: Candidate, status: Status) 
         "counts": counts,
         "m": m,
         "names": problem.names,
-        "sense": "minimize" if request.sign > 0 else "maximize",
+        "sense": sense_of(request.sign),
         "status": status,
         "message": _message(status, x),
     }

@@ -38,7 +38,7 @@ from dmdist.presolve.chain import Presolved
 from dmdist.presolve.postsolve import Columns, Layer, Substitution
 from dmdist.presolve.substitution import Definitions
 from dmdist.proofs.prover import Prover
-from dmdist.result import PlanStep
+from dmdist.result import PlanStep, sense_of
 from dmdist.runtime.checkpoint import Checkpoint, Saved, same
 from dmdist.runtime.codec import Encoded, decode, encode
 from dmdist.solving.migration import covered, migrated, with_same_boxes
@@ -229,7 +229,7 @@ def _of_options(problem: Problem, request: Request) -> dict[str, Any]:
     return {
         "variables": blocks_text(getattr(problem.text_names, "blocks", {}).values()),
         "n": problem.n,
-        "sense": "minimize" if request.sign > 0 else "maximize",
+        "sense": sense_of(request.sign),
         "m": options.m,
         "total": total[0] if total[0] == total[1] else repr(total),
         "lower or upper": digest(lower + 0.0, upper + 0.0),

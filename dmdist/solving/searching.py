@@ -193,11 +193,9 @@ class Searcher:
     ) -> Outcome:
         """Until it closes, reaches a limit, uses up the stage's budget, or proves futile."""
         request, controls = self.request, self.controls
-        options, controls.target, controls.is_futile = (
-            request.options,
-            -math.inf,
-            partial(_is_over, plan, is_futile),
-        )
+        options = request.options
+        controls.target = -math.inf
+        controls.is_futile = partial(_is_over, plan, is_futile)
         if options.time_limit is not None:
             controls.deadline = controls.started + options.time_limit
         if options.target is not None and not plan.stage.relaxed:

@@ -41,7 +41,7 @@ class Standing(NamedTuple):
 
     @classmethod
     def at_the_start(cls, count: int) -> "Standing":
-        """That of so many combinations, before any search."""
+        """The standing of so many combinations, before any search."""
         return cls(np.full(count, -math.inf), np.zeros(count), np.zeros(count), (None,) * count)
 
     def after(self, result: Result, space: Space) -> "Standing":
@@ -62,10 +62,8 @@ class Standing(NamedTuple):
         after, sign = self.after(own, space), sign_of(own.sense)
         best, worst = after.best, sign * math.inf
         fun, others = best.fun if best else worst, np.delete(self.bounds, self.current)
-        others_bound, known = (
-            others.min(initial=math.inf),
-            sign * (self.best.fun if self.best else worst),
-        )
+        others_bound = others.min(initial=math.inf)
+        known = sign * (self.best.fun if self.best else worst)
         history = tuple(
             Snapshot(
                 seconds,

@@ -124,8 +124,7 @@ class Review:
                 "No feasible point was found, and double precision cannot prove that there is "
                 "none. Give a larger feasibility_tol."
             )
-            error.result = dataclasses.replace(result, status="interrupted", message=str(error))
-            raise error
+            raise error.with_result(result)
         assert constraints is not None
         # In a derived box, a few rows may clash for the sake of others that gave its bounds.
         conflict = None if self._request.attempt.beyond else constraints.conflict
@@ -269,8 +268,7 @@ class Review:
             f"{self._shortfall()} Give a larger tol, or write the objective so that no large "
             "terms cancel."
         )
-        error.result = dataclasses.replace(self._result, status="interrupted", message=str(error))
-        return error
+        return error.with_result(self._result)
 
 
 def _is_shifted(given: Options) -> bool:

@@ -76,11 +76,9 @@ def diagonalise(elements: Any, order: int, middle: bool) -> float:
 @inline
 def _rotate(elements: Any, order: int, p: int, q: int) -> None:
     """Jacobi's rotation, which makes element p, q zero."""
-    across, at_p, at_q = (
-        elements[p * order + q].at_lo,
-        eigenvalue(elements, order, p),
-        eigenvalue(elements, order, q),
-    )
+    across = elements[p * order + q].at_lo
+    at_p = eigenvalue(elements, order, p)
+    at_q = eigenvalue(elements, order, q)
     slant = 0.5 * (at_q - at_p) / across
     tangent = math.copysign(1.0, slant) / (abs(slant) + math.sqrt(slant * slant + 1.0))
     cosine = 1.0 / math.sqrt(tangent * tangent + 1.0)

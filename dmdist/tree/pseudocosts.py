@@ -26,7 +26,7 @@ class Pseudocosts(NamedTuple):
 
     @classmethod
     def empty(cls, n: int) -> "Pseudocosts":
-        """Those of a tree that has not branched yet."""
+        """The pseudocosts of a tree that has not branched yet."""
         return cls(np.zeros((n + 1, 2)), np.zeros((n + 1, 2)))
 
 

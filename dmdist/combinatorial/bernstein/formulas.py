@@ -92,7 +92,7 @@ class BernsteinFormulaSearch(Search):
             self.domain.hi[capped],
             np.zeros(len(capped)),
         )
-        self.rows = Rows(*map(np.concatenate, zip(model.constraints.rows, caps)))
+        self.rows = Rows.joined(model.constraints.rows, caps)
         self.points = McCormickSearch(model, settings, "smooth")
         self.node_work = 2 * self.coefficients.size * (parts.degree + 2) + 20 * n * n
         self.node_work += 10 * len(raised) * len(self.rows.least) + 8 * self.tape.evaluation_work
@@ -180,10 +180,8 @@ def _bound(
     fill(outer.slopes, 0.0)
     if fill_values(tape, cells, outer.places, outer.values):
         constant = underestimate(tape, cells, 1, len(cells) - 1, 1.0)
-    rounding, below = (
-        read_plane(cells, outer.places, 1, outer.slopes, outer.scores),
-        combined[_part(net, 0)],
-    )
+    rounding = read_plane(cells, outer.places, 1, outer.slopes, outer.scores)
+    below = combined[_part(net, 0)]
     for k in range(len(outer.rounding)):
         rounding += abs(outer.slopes[k]) * outer.rounding[k]
     is_usable = math.isfinite(constant - rounding)

@@ -29,8 +29,7 @@ def flattened(problem: Problem, options: Options, combination: int) -> tuple[Pro
     assert space is not None
     if options.proof or options.eps is not None:
         raise OptionError(f"eps and proof are not for blocks of variables. {WHAT_CAN_BE_PROVEN}")
-    blocks = [block for block in space.blocks if block.values is None]
-    own = _with_overrides(space, blocks, options)
+    blocks, own = space.flat_blocks, _with_overrides(space, options)
     changes: dict[str, Any] = {name: Options.model_fields[name].default for name in _OF_A_BLOCK}
     constraints = [with_choices(each, combination) for each in options.constraints]
     if len(blocks) == 1:
@@ -48,29 +47,28 @@ def flattened(problem: Problem, options: Options, combination: int) -> tuple[Pro
 
 def without_derived_limits(space: Space, options: Options, flat: Options) -> Options:
     """Flat options, less the total and the upper bounds that joining several blocks implies."""
-    blocks = [block for block in space.blocks if block.values is None]
-    if len(blocks) == 1:
+    if len(space.flat_blocks) == 1:
         return flat
-    upper = [end for own in _with_overrides(space, blocks, options) for end in cast(Any, own.upper)]
+    upper = [end for own in _with_overrides(space, options) for end in cast(Any, own.upper)]
     return flat.model_copy(update={"total": None, "upper": upper or None})
 
 
 def held_by(space: Space, options: Options, name: str) -> Any:
     """For each variable of the flat vector, whether its block has the option of that name."""
-    blocks = [block for block in space.blocks if block.values is None]
-    own = _with_overrides(space, blocks, options)
+    own = _with_overrides(space, options)
     mask = [getattr(each, name) is not None for each in own for _ in cast(Any, each.lower)]
     return np.array(mask or [name == "total"])  # With nothing but choices, a stand-in sums to 1.
 
 
 def main_block(space: Space) -> Block | None:
     """The block that an option is about, unless it goes by name: the only simplex, say."""
-    blocks = [block for block in space.blocks if block.values is None]
+    blocks = space.flat_blocks
     blocks = [each for each in blocks if space.options[each.name].total is not None] or blocks
     return blocks[0] if len(blocks) == 1 else None
 
 
-def _with_overrides(space: Space, blocks: list[Block], options: Options) -> list[Options]:
+def _with_overrides(space: Space, options: Options) -> list[Options]:
+    blocks = space.flat_blocks
     main, own = main_block(space), {block.name: dict(space.options[block.name]) for block in blocks}
     for block in blocks:
         own[block.name]["integer"] = one_each_in(block, "integer", block.integer, False)

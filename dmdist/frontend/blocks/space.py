@@ -42,6 +42,7 @@ class Space:
                 raise ProblemError(f"In the block {quoted(str(name))}: {error}") from None
         self.names = _names_of(self.blocks)
         self.choices = [block for block in self.blocks if block.values is not None]
+        self.flat_blocks = [block for block in self.blocks if block.values is None]
         self.shape = tuple(len(block.values or ()) for block in self.choices)
         if (count := math.prod(self.shape)) > MOST_COMBINATIONS:
             raise ProblemError(

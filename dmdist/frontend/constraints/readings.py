@@ -23,7 +23,7 @@ class Reading(NamedTuple):
 
 
 def reading_of(statement: Statement, scaled: Scaled) -> Reading:
-    """That of a constraint whose form is known, in the order of the user's own values."""
+    """The reading of a constraint whose form is known, in the order of the user's values."""
     relations, order = scaled.relations, np.argsort(scaled.relations.owners, kind="stable")
     places = np.argsort(order)[scaled.places].tolist()
     entries = scaled.entries if scaled.tape else order[:0]
@@ -34,7 +34,7 @@ def reading_of(statement: Statement, scaled: Scaled) -> Reading:
 
 
 def reading_at(statement: Statement, relations: Relations, values: Floats) -> Reading:
-    """That of a constraint with a black box, whose rows have these values at the point."""
+    """The reading of a constraint with a black box, whose rows have these values."""
     order, (signs, zeros, limits) = np.argsort(relations.owners, kind="stable"), relations.stated.T
     return _reading(statement, relations, order, Level((signs * (values - zeros) + limits)[order]))
 

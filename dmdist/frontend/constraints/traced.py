@@ -128,7 +128,7 @@ class TracedConstraints:
 
     def _tangents(self, u: Floats) -> Rows:
         parts = (each.scaled.tangents(u / self.domain.divisor) for each in self._traced)
-        return Rows(*map(np.concatenate, zip(*parts)))
+        return Rows.joined(*parts)
 
     def excesses(self, points: Floats) -> Floats:
         """The greatest traced excess at each of many points; negative where all hold with room."""
@@ -208,7 +208,7 @@ class TracedConstraints:
                 functions.append(NonlinearConstraint(expr, *numbers))
         if len(functions) > MOST_NONLINEAR:
             raise ProblemError(f"The option constraints {too_many(len(functions))}.")
-        rows = Rows(*map(np.concatenate, zip(*parts)))
+        rows = Rows.joined(*parts)
         if rows.matrix.size > MOST_COEFFICIENTS:
             raise ProblemError(
                 f"Linear constraints may have {MOST_COEFFICIENTS:,} coefficients in all, "

@@ -70,7 +70,7 @@ def _odd_space(source: Source) -> str | None:
     return None
 
 
-def sense_of(word: str) -> str:
+def spelt_out(word: str) -> str:
     """The full American spelling of a sense."""
     word = word.strip().lower()
     if word[:3] not in _SENSES or word[3:] not in ("", "imize", "imise"):
@@ -89,7 +89,7 @@ class _Config:
                 hint = suggestion(key, _SECTIONS)
                 raise self._error(f"a config has no section {quoted(key)}. {hint}", key)
         try:
-            sense = sense_of(str(config.get("sense", "minimize")))
+            sense = spelt_out(str(config.get("sense", "minimize")))
         except OptionError as error:
             raise self._error(str(error), "sense") from None
         options = self._options(self._section(config.get("options") or {}, "options"))

@@ -72,7 +72,7 @@ def read_edges(source: Source, rows: list[Row], delimiter: str) -> Graph:
         raise source.error("it has no edges. Check that the file is whole.")
     columns = _end_columns(rows[first - 1]) if first else None
     rows = rows[first:]
-    _check_integer(source, rows)
+    _check_whole(source, rows)
     lengths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
     width = lengths.most_common(1)[0][0] if lengths else 2
     a, b = columns if columns and max(columns) < width else (0, 1)
@@ -183,7 +183,7 @@ def _check_not_names(source: Source, rows: list[Row], ends: list[str]) -> None:
         source.notice(f"{doubt}, and is taken as an edge. {remedy}")
 
 
-def _check_integer(source: Source, rows: list[Row]) -> None:
+def _check_whole(source: Source, rows: list[Row]) -> None:
     if len(rows) > 1 and len(rows[-1].cells) == 1 and not source.text.endswith("\n"):
         raise source.error(
             "it ends in half an edge. If that is an isolated vertex, end the line.", rows[-1].line

@@ -23,7 +23,7 @@ class Regression(Reader):
 
 
 class Generalised(Regression):
-    """The same under a link, which is the logarithm unless Tweedie's has the identity."""
+    """A linear model under a link, which is the logarithm unless Tweedie's has the identity."""
 
     reads = "PoissonRegressor GammaRegressor TweedieRegressor"
 

@@ -77,7 +77,7 @@ class FittedModel:
         if (domain := graph.domain) is None or calls_in(*varying):
             return
         exprs, points = (prediction, *varying), domain.sample(SAMPLE_SIZE)[-_CHECKED_POINTS:]
-        layout = Layout(Expr(0.0), len(domain.lo), domain.mass / domain.divisor, also=exprs)
+        layout = Layout(Expr(0.0), len(domain.lo), domain.total, also=exprs)
         table = evaluate_entries(layout.tape, points, np.array(list(map(layout.place, exprs))))
         for traced, *features in table.T[np.isfinite(table).all(axis=0)].tolist():
             values = [features.pop(0) if isinstance(v, Symbol) else v for v in row.values]

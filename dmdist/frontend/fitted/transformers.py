@@ -16,7 +16,7 @@ class _Scaler(Reader):
     """It maps a feature to (t - centre) / divisor * factor + offset, rounded in that order."""
 
     def numbers(self) -> tuple[Any, Any, Any, Any]:
-        """Those four, for each feature or for all."""
+        """The centre, the divisor, the factor and the offset, for each feature or for all."""
         raise NotImplementedError
 
     def transform(self, row: Row) -> Any:

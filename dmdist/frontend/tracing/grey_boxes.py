@@ -58,7 +58,7 @@ class GreyTrace:
         traced: Callable[[Floats], Floats],
         understudy: Understudy | None = None,
     ) -> None:
-        """The same at some points. Of a comparison, the code gives only an infinite sign."""
+        """Holds the trace against the code at some points. A comparison gives only a sign."""
         values = self.tape.values(points, understudy)
         ours, theirs = traced(values), own(points)
         room = _AGREEMENT * (1.0 + np.abs(values[np.isfinite(values)]).max(initial=0.0))

@@ -62,7 +62,7 @@ def _always_above_0(lead: Expr, or_at: bool) -> bool:
         return True
     if lead.length() or calls_in(lead):
         return least(lead) > 0 or (or_at and least(lead) == 0)
-    structure = Structure(Layout(lead, len(domain.lo), domain.mass / domain.divisor), domain)
+    structure = Structure(Layout(lead, len(domain.lo), domain.total), domain)
     curvature = Curvature(structure)
     if not evidently_defined(lead.used_nodes(), lambda argument: curvature.sign_of(argument) > 0):
         return False

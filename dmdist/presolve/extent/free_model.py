@@ -107,7 +107,7 @@ class FreeModel:
         return used[: self.n]
 
     def slopes(self, i: int) -> list[float]:
-        """Those of each limit and last of the objective, in a variable that is in no argument."""
+        """Each limit's slope and last the objective's, in a variable that is in no argument."""
         factors = [
             next((f for node, f in expr.terms.items() if node.age == i), 0.0)
             for expr in (*self.constraints.exprs, self.objective or Expr(0.0))

@@ -45,7 +45,7 @@ class Cells:
 
             def rows(at: Floats, margins: Floats = depth * widths) -> Rows:
                 own = self._rows(at, lo[n:] + margins, hi[n:] - margins, margins)
-                return Rows(*map(np.concatenate, zip(own, tangents(at))))
+                return Rows.joined(own, tangents(at))
 
             yield restored(part.fit(u, integer=False), part, rows)
 

@@ -227,7 +227,7 @@ class FrugalSearch(Screened):
             slopes = forecast.total("gradient") / self.tree.domain.divisor
             most = side.most - forecast.hope + slopes @ u
             parts.append(Rows(slopes, np.full(1, -math.inf), most, np.full(1, side.margin)))
-        return Rows(*map(np.concatenate, zip(*parts)))
+        return Rows.joined(*parts)
 
 
 def _terms_if_costly(search: SamplingSearch, n: int) -> list[Term]:

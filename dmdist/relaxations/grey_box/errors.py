@@ -44,10 +44,8 @@ def errors_of(
 ) -> Errors:
     """`excesses` are the constraints' likely ones there, and `lack` is what the bound lacks."""
     lifted, z, n = programme.lifted, solution.z, programme.lifted.n
-    weights, used = (
-        _weights(programme, solution, planes, excesses, lack),
-        programme.in_use(solution),
-    )
+    weights = _weights(programme, solution, planes, excesses, lack)
+    used = programme.in_use(solution)
     arguments = lifted.arguments @ z + lifted.offsets
     at = np.append(z[:n] * programme.domain.divisor, np.zeros(lifted.auxiliary))
     own, drawn = planes.sign * z[lifted.width + planes.term], planes.at * planes.slopes

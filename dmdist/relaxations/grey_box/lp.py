@@ -110,10 +110,8 @@ class Programme:
         origin[self._boxed], first = start, len(lo)
         cells = [(units, self._boxed, np.arange(first))]
         for j, hull in enumerate(hulls):
-            table, places = (
-                np.column_stack([_finite(hull.values), hull.lo, hull.hi]),
-                self._places(j),
-            )
+            table = np.column_stack([_finite(hull.values), hull.lo, hull.hi])
+            places = self._places(j)
             origin[places], numbers = table[0], np.arange(first, first := first + len(table))
             cells.append(
                 (
@@ -181,10 +179,8 @@ class Programme:
         parts += [least, *np.minimum(*ends)]
         rises = []
         for j, columns in enumerate(self.columns):
-            places, table = (
-                self._places(j),
-                np.column_stack([columns.values, columns.lo, columns.hi]),
-            )
+            places = self._places(j)
+            table = np.column_stack([columns.values, columns.lo, columns.hi])
             values = _times(costs[places], doubts[places], table).sum(axis=1)
             values[columns.side * costs[n + j] < 0] = math.inf
             parts.append(values.min())

@@ -39,9 +39,7 @@ class ConstraintRows(NamedTuple):
             np.zeros((count, n)), np.full(count, -math.inf), np.full(count, math.inf), margins
         )
         linear = linear._replace(matrix=linear.matrix / domain.divisor)
-        return cls(
-            DualSimplex.of(Rows(*map(np.concatenate, zip(nonlinear, linear)))), np.zeros((count, n))
-        )
+        return cls(DualSimplex.of(Rows.joined(nonlinear, linear)), np.zeros((count, n)))
 
 
 @shared

@@ -110,12 +110,10 @@ def _own_slope(model: Perspective, u: Floats, i: int, way: int) -> float:
 @routine
 def _enter(model: Perspective, i: int, way: int) -> None:
     """Frees a column. From then on its upward segment is the one that it is on."""
-    column, state, ours, chosen = (
-        model.hulls.columns[i],
-        model.state,
-        model.hulls.segments[i, UP],
-        model.hulls.segments[i, way],
-    )
+    column = model.hulls.columns[i]
+    state = model.state
+    ours = model.hulls.segments[i, UP]
+    chosen = model.hulls.segments[i, way]
     ours.left, ours.right, ours.curved = chosen.left, chosen.right, chosen.curved
     for j in range(column.first_link, column.end_link):
         link = model.hulls.links[j]
@@ -128,12 +126,10 @@ def _enter(model: Perspective, i: int, way: int) -> None:
 
 @routine
 def _factor_in(model: Perspective, place: int) -> None:
-    entries, free, i, n = (
-        model.vector[: place + 1],
-        model.free,
-        model.free[place],
-        len(model.convex),
-    )
+    entries = model.vector[: place + 1]
+    free = model.free
+    i = model.free[place]
+    n = len(model.convex)
     for a in range(place + 1):
         entries[a] = 2.0 * model.convex[i, free[a]] if max(i, free[a]) < n else 0.0
     for k in range(len(model.limits)):

@@ -24,10 +24,8 @@ def take_activities(model: Perspective, lo: Floats, hi: Floats, rows: int) -> bo
                 model.limits[link.row].lowest += link.least
                 model.limits[link.row].highest += link.most
         for k in range(model.piecewise, rows):
-            a, b = (
-                model.table[k, i] * (lo[i] - column.centre),
-                model.table[k, i] * (hi[i] - column.centre),
-            )
+            a = model.table[k, i] * (lo[i] - column.centre)
+            b = model.table[k, i] * (hi[i] - column.centre)
             model.limits[k].lowest += min(a, b)
             model.limits[k].highest += max(a, b)
     return True
@@ -108,11 +106,9 @@ def propagate(model: Perspective, lo: Floats, hi: Floats) -> bool:
             return False
         is_tight |= not _may_hold(model, k, model.limits[k].step, model.limits[k].step, False)
     for i in range(len(lo) if is_tight else 0):
-        first, last, old = (
-            model.hulls.columns[i].first_live,
-            model.hulls.columns[i].end_live - 1,
-            (lo[i], hi[i]),
-        )
+        first = model.hulls.columns[i].first_live
+        last = model.hulls.columns[i].end_live - 1
+        old = (lo[i], hi[i])
         while first < last and not may_narrow(model, i, old, _span(model, first, old), rows, False):
             first += 1
         while last > first and not may_narrow(model, i, old, _span(model, last, old), rows, False):

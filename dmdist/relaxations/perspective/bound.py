@@ -98,10 +98,8 @@ def fix_by_reduced_costs(model: Perspective, lo: Floats, hi: Floats, ceiling: fl
             first += 1
         while last > first and _least_on(model, i, last, lo[i], hi[i], weights) > level:
             last -= 1
-        least, most = (
-            max(lo[i], model.hulls.pieces[first].start),
-            min(hi[i], model.hulls.pieces[last].end),
-        )
+        least = max(lo[i], model.hulls.pieces[first].start)
+        most = min(hi[i], model.hulls.pieces[last].end)
         if column.integer:
             least = max(least, _last_below(model, i, first, level, -1.0))
             most = min(most, _last_below(model, i, last, level, 1.0))

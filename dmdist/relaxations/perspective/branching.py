@@ -42,10 +42,8 @@ def _between_pieces(model: Perspective, u: Floats) -> Split:
             continue
         first, last = column.first_live + 1, column.end_live - 1
         if column.chord >= 0 and u[i] > model.hulls.arcs[column.chord - 1].end:
-            a, b = (
-                model.hulls.arcs[column.chord - 1].piece + 1,
-                model.hulls.arcs[column.chord].piece,
-            )
+            a = model.hulls.arcs[column.chord - 1].piece + 1
+            b = model.hulls.arcs[column.chord].piece
             for p in range(a, b + 1):
                 if pieces[p].parted:
                     first, last, is_needed = a, b, True

@@ -43,10 +43,8 @@ def line_on(hulls: Hulls, i: int, p: int, weights: Floats) -> tuple[float, float
     column, slope, offset = hulls.columns[i], 0.0, 0.0
     for j in range(column.first_link, column.end_link):
         weight, line = weights[hulls.links[j].row], hulls.pieces[p].line + j - column.first_link
-        slope, offset = (
-            slope + weight * hulls.lines[line, 0],
-            offset + weight * hulls.lines[line, 1],
-        )
+        slope = slope + weight * hulls.lines[line, 0]
+        offset = offset + weight * hulls.lines[line, 1]
     return slope, offset
 
 

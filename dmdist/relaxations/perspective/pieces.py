@@ -55,10 +55,8 @@ class Pieces(NamedTuple):
         gaps = _gaps(model, counted)
         integer, known, columns = model.integer.tolist(), dict[Any, _Column](), list[_Column]()
         for i in range(len(lo)):
-            functions, zero = (
-                form.functions.get(i, {}),
-                zeros[i] if counted and i < model.n else None,
-            )
+            functions = form.functions.get(i, {})
+            zero = zeros[i] if counted and i < model.n else None
             if i >= model.n:
                 least = _least_above_0(form.forms[i - model.n], columns, integer)
                 gaps[i] += _gaps_at_jumps(functions, model.divisor, least)

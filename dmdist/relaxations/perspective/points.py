@@ -131,12 +131,10 @@ def _comes_before(size: float, other: float) -> bool:
 @inline
 def _choose_pieces(model: Perspective, i: int, lo: Floats, hi: Floats, at: float) -> bool:
     """Narrows a column to the run of unparted pieces that is cheapest, of those that may do."""
-    column, pieces, rows, old = (
-        model.hulls.columns[i],
-        model.hulls.pieces,
-        len(model.limits),
-        (lo[i], hi[i]),
-    )
+    column = model.hulls.columns[i]
+    pieces = model.hulls.pieces
+    rows = len(model.limits)
+    old = (lo[i], hi[i])
     best, chosen, start, cost = math.inf, old, lo[i], math.inf
     for p in range(column.first_live, column.end_live):
         x = min(max(at, pieces[p].start, old[0]), pieces[p].end, old[1])

@@ -83,7 +83,7 @@ def _truth(test: Test, side: float = 1.0, limit: float = 0.0) -> Truth:
 
 
 def _side_and_limit(a: Expr, b: Expr, side: float) -> tuple[float, float]:
-    """Those of a lead a - b. Where neither is a number, the left less the right is held to 0."""
+    """The side and the limit of a - b. If neither is a number, the difference is held to 0."""
     if a.terms and b.terms:
         return side, 0.0
     return (-1.0, float(a.constant)) if b.terms else (1.0, float(b.constant))

@@ -29,9 +29,8 @@ class Folded(Wrapper):
         if places.shape[1] > _MOST_COLUMNS:
             return wrapped(np.asarray(self.cells).reshape(self.shape))
         body = np.array([self.cells[rows].body[()] for rows in places.T], dtype=object)
-        (
-            long := self.cells.viewed_as(Long(body.reshape(self.shape[1:]), len(self)))
-        ).read_only = True
+        long = self.cells.viewed_as(Long(body.reshape(self.shape[1:]), len(self)))
+        long.read_only = True
         return long
 
     def elementwise(self, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:

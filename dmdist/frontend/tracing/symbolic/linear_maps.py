@@ -135,7 +135,7 @@ def einsum(*arguments: Any, **_: Any) -> Any:
 
 
 def _with_text(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The same call, for operands that alternate with lists of their axes."""
+    """einsum's arguments with subscripts as text, from operands and lists of their axes."""
 
     def text(axes: Any) -> str:
         return "".join("..." if axis is ... else _LETTERS[axis] for axis in axes)

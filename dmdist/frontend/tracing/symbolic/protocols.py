@@ -49,7 +49,9 @@ _LOGIC = ("logical", "bitwise", "invert", "greater", "less", "equal", "not_equal
 _OF_BOOLEANS = {"add": "logical_or", "multiply": "logical_and"}
 OF_MASKS: dict[str, Any] = {"select": selections.select, "piecewise": selections.piecewise}
 """Functions whose Booleans only pick, and take part in no arithmetic."""
-_ROUNDING = "Values have to change smoothly with x, or by np.where; for whole lots, give m"
+_ROUNDING = (
+    "Values have to change smoothly with x, or by np.where; for whole lots, give m or integer"
+)
 _WAYS_ROUND = {
     **dict.fromkeys(("floor", "ceil", "rint", "round", "around", "trunc", "remainder"), _ROUNDING),
     "argsort": "Use np.max, np.min or np.sort on the values",

@@ -197,10 +197,8 @@ def piecewise(x: Any, condlist: Any, funclist: Any, *arguments: Any, **keywords:
         if callable(piece) and single:
             piece = piece(x, *arguments, **keywords)
         elif callable(piece) and not isinstance(condition, StandIn):
-            part, piece = (
-                piece(x[condition], *arguments, **keywords),
-                wrapped(np.zeros(x.shape, object)),
-            )
+            part = piece(x[condition], *arguments, **keywords)
+            piece = wrapped(np.zeros(x.shape, object))
             piece[condition] = part
         elif callable(piece):
             part = Selection(x, condition, packed=True)

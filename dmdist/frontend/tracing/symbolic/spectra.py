@@ -114,7 +114,7 @@ def eigvalsh(a: Any, UPLO: Any = "L", *, lower: bool = True, subset_by_index: An
 
 
 def eigh(*arguments: Any, eigvals_only: bool = False, **keywords: Any) -> Any:
-    """The same, beside eigenvectors that may not be used."""
+    """A symmetric matrix's eigenvalues, beside eigenvectors that may not be used."""
     values = eigvalsh(*arguments, **keywords)
     return values if eigvals_only else _Pair(values, _Vectors(None, None, 0, 0))
 
@@ -128,7 +128,7 @@ def eigvals(a: Any) -> Spectrum:
 
 
 def eig(a: Any) -> Any:
-    """The same, beside eigenvectors that may not be used."""
+    """The eigenvalues in no known order, beside eigenvectors that may not be used."""
     return _Pair(eigvals(a), _Vectors(None, None, 0, 0))
 
 

@@ -386,7 +386,10 @@ def expression(value: Any) -> Expr:
 def check_doubles(dtype: Any) -> None:
     """Refuses a type that would round a symbol."""
     if np.dtype(dtype) not in (np.float64, np.longdouble, object):
-        refuse(f"rounds values to {np.dtype(dtype)}. Keep them as float; for whole lots, give m")
+        refuse(
+            f"rounds values to {np.dtype(dtype)}. Keep them as float; "
+            "for whole lots, give m or integer"
+        )
 
 
 def as_doubles(value: Any, dtype: Any = None, **_: Any) -> Any:

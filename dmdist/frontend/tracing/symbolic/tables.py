@@ -131,9 +131,8 @@ class Labelled(StandIn):
 
     def as_pandas(self) -> Any:
         """A true table that holds each symbol singly. pandas adds up its Booleans as numbers."""
-        from dmdist.frontend.tracing.symbolic.pandas_hooks import (
-            deferring_class,  # That imports this.
-        )
+        # That imports this.
+        from dmdist.frontend.tracing.symbolic.pandas_hooks import deferring_class
 
         cells = np.full(self.shape, np.nan, dtype=object)
         cells[self.kept] = np.where(

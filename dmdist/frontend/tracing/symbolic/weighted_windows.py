@@ -63,10 +63,8 @@ class WeightedWindows:
 
     def _of(self, name: str, matrix: Any, **more: Any) -> Any:
         """pandas' own result for some columns that stand in the rows that are kept."""
-        whole, (arguments, keywords) = (
-            np.full((len(self._table), matrix.shape[1]), np.nan),
-            self._given,
-        )
+        whole = np.full((len(self._table), matrix.shape[1]), np.nan)
+        arguments, keywords = self._given
         whole[self._table.kept] = matrix
         windows = sys.modules["pandas"].DataFrame(whole).ewm(*arguments, **keywords)
         return getattr(windows, name)(**more).to_numpy()
