@@ -147,7 +147,7 @@ def solve(
 
 
 def _tell_the_conflict(problem: Any, options: dict[str, Any], spent: float, file: TextIO) -> None:
-    """It has what is left of the time limit. Without one, it is not to dwarf the solve."""
+    """Prints a conflict, in what is left of the time limit or else without dwarfing the solve."""
     limit = options.get("time_limit")
     left = max(_LEAST_CONFLICT_SECONDS, 10.0 * spent) if limit is None else float(limit) - spent
     with contextlib.suppress(DmdistError), _working():

@@ -145,7 +145,7 @@ def double_below(value: Fraction) -> float:
 
 
 def power_of_ten(value: Fraction) -> Fraction:
-    """One that is within a factor of ten below a positive value."""
+    """A power of ten that is within a factor of ten below a positive value."""
     return Fraction(10) ** _roughly(value).adjusted()
 
 

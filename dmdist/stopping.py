@@ -22,7 +22,7 @@ def stopping_when(condition: Callable[[], bool]) -> Iterator[None]:
 
 
 def check_stop() -> None:
-    """To be called often by any step of set-up that may take long."""
+    """Raises if the run is to stop. Any step of set-up that may take long calls it often."""
     if (condition := _should_stop.get()) and condition():
         raise Stopped
 

@@ -20,7 +20,7 @@ from dmdist.model.piecewise_linear import ATOMS, ZERO, PiecewiseLinear, Univaria
 from dmdist.model.unrolling import unrolled
 
 OBJECTIVE = -1
-"""In place of a constraint's index."""
+"""Stands for the objective, in place of a constraint's index."""
 
 _MOST_FORMS, _MOST_ROWS = 150, 20_000  # Each form is a dense row, which an LP handles better.
 

@@ -42,7 +42,7 @@ def options_in(arguments: list[str]) -> dict[str, str]:
 
 
 def _pairs(words: list[str]) -> Iterator[tuple[str, str]]:
-    """Each is name=value, or a name and then its value."""
+    """The options in some words. Each is name=value, or a name and then its value."""
     remaining = (word for word in words if word != "=")
     for word in remaining:
         name, _, value = word.partition("=")

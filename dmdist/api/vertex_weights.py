@@ -15,7 +15,7 @@ LEAST_WEIGHT, MOST_WEIGHT = 1e-100, 1e100
 
 
 def weights_of(given: Any, graph: Graph, weight: Any) -> Floats:
-    """One for each vertex of the graph, which was made from what is `given`."""
+    """A weight for each vertex of the graph, which was made from what is `given`."""
     items = _listed(given, graph, weight)
     weights = np.array([_number(item) for item in items], dtype=float)
     usable = (weights == 0) | ((weights >= LEAST_WEIGHT) & (weights <= MOST_WEIGHT))

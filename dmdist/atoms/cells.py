@@ -28,5 +28,11 @@ def weigh(cell: Any, weight: float) -> None:
 
 @inline
 def size_of(cell: Any) -> float:
-    """The largest size in its interval."""
+    """The largest size in a cell's interval."""
     return float(max(-cell.lo, cell.hi))
+
+
+@inline
+def extended_product(a: float, b: float) -> float:
+    """The product of two extended reals, in which 0 times infinity is 0."""
+    return 0.0 if a == 0.0 or b == 0.0 else a * b

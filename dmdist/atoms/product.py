@@ -8,8 +8,7 @@ import numpy as np
 
 from dmdist.arrays import Floats
 from dmdist.atoms.base import Bivariate
-from dmdist.atoms.cells import ALLOWANCE, size_of, weigh
-from dmdist.compiler.kernels import inline
+from dmdist.atoms.cells import ALLOWANCE, extended_product, size_of, weigh
 
 
 class Product(Bivariate):
@@ -46,7 +45,8 @@ class Product(Bivariate):
     def span(a: Any, b: Any) -> tuple[float, float]:
         p, q, r, s = a.lo * b.lo, a.lo * b.hi, a.hi * b.lo, a.hi * b.hi
         if math.isnan(p + q + r + s):
-            p, q, r, s = _ends(a.lo, b.lo), _ends(a.lo, b.hi), _ends(a.hi, b.lo), _ends(a.hi, b.hi)
+            p, q = extended_product(a.lo, b.lo), extended_product(a.lo, b.hi)
+            r, s = extended_product(a.hi, b.lo), extended_product(a.hi, b.hi)
         return min(min(p, q), min(r, s)), max(max(p, q), max(r, s))
 
     @staticmethod
@@ -77,9 +77,3 @@ class Product(Bivariate):
         b.score += error + score * through_b
         rounding = ALLOWANCE * abs(cell.weight) * size_of(a) * size_of(b)
         return float(-cell.weight * a_mid * b_mid - error - rounding)
-
-
-@inline
-def _ends(a: float, b: float) -> float:
-    """The product of two intervals' ends, in which 0 times infinity is 0."""
-    return 0.0 if a == 0.0 or b == 0.0 else a * b

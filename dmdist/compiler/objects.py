@@ -116,7 +116,7 @@ def _linker() -> Any:
 
 @contextmanager
 def _locked(symbol: str) -> Iterator[None]:
-    """With this lock one process compiles, and the rest wait and load."""
+    """The lock by which one process compiles, while the rest wait and then load."""
     with ExitStack() as stack:
         with suppress(OSError):
             if folder := cache_folder():

@@ -117,7 +117,7 @@ class Notes:
     black_box: bool = False
     """Whether the objective is not to be traced, since a checkpoint's search did not trace it."""
     leans_on_the_total: bool = False
-    """As the objective's graph has it."""
+    """Whether the objective's formula has used what x sums to."""
 
 
 class Formulation(NamedTuple):

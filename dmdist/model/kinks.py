@@ -62,7 +62,7 @@ class Kinks:
         return combine((scale, multiply(weights, part)) for part in parts)
 
     def _direction(self, lead: Expr) -> tuple[float, Expr]:
-        """It is the number times the expression, which is the first of its kind."""
+        """A lead as a number times the first expression that was seen in its direction."""
         length, n = lead.length(), len(lead.graph.variables)
         rows = affine_of(lead, lead.graph, max(length, 1)).bordered((max(length, 1), n + 1))
         sizes = np.abs(rows)

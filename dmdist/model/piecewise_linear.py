@@ -22,7 +22,7 @@ _NEIGHBOURS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])
 
 
 class PiecewiseLinear(NamedTuple):
-    """It has `values` at its `knots`, and follows `lines` before, between and after them."""
+    """A function with `values` at its `knots`, and `lines` before, between and after them."""
 
     knots: list[float]
     values: list[float]

@@ -52,6 +52,7 @@ def smoothing(model: Newton) -> float:
 
 @inline
 def barrier_weight(model: Newton) -> float:
+    """The weight of each bound's logarithm, in the objective's units."""
     return float(model.state.barrier * model.state.scale / max(model.state.bounds, 1))
 
 

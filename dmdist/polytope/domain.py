@@ -109,6 +109,12 @@ def resolution(domain: Domain) -> float:
 
 
 @inline
+def is_on_the_plane(point: Floats, domain: Domain) -> bool:
+    """Whether a point sums to the mass, to within the rounding of that sum."""
+    return bool(abs(sum_of(point) - domain.mass) <= 4.0 * EPSILON * len(point) * domain.mass)
+
+
+@inline
 def tighten(lo: Floats, hi: Floats, domain: Domain) -> bool:
     """Shrinks the box to the points that can sum to the mass; False if none can."""
     rounding = resolution(domain) / 8.0

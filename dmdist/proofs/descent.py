@@ -46,7 +46,7 @@ def _valued(face: Face, point: Point) -> Best:
 
 
 def _stationary_point(M: list[list[int]], support: list[int]) -> dict[int, int] | None:
-    """One on the support's plane, as weights of any sign with a positive sum; if there is any."""
+    """A stationary point on the support's plane, if any, as weights with a positive sum."""
     rows = [[M[j][k] - M[support[0]][k] for k in support] + [0] for j in support[1:]]
     reduced, _, rank = fmpz_mat([*rows, [1] * (len(support) + 1)]).rref()
     y = {}
@@ -59,7 +59,7 @@ def _stationary_point(M: list[list[int]], support: list[int]) -> dict[int, int] 
 
 
 def _to_the_boundary(x: Floats, y: dict[int, int] | None, support: list[int]) -> Floats:
-    """Towards y until a variable reaches 0. Without a y, the smallest is just set to that."""
+    """Moves towards y until a variable reaches 0. Without a y, the smallest is set to 0."""
     x = x.copy()
     if y is None:
         x[min((j for j in support if x[j] > 0), key=x.__getitem__)] = 0.0

@@ -165,7 +165,7 @@ class ExactSearch(Search):
         return Incumbent(nearest_double(value * self.aim.unit), doubles_of(point, self.n))
 
     def _node_at(self, path: Path) -> Any:
-        """Rebuilt from where it parts with the last path."""
+        """The node of a path, rebuilt from where that parts with the last path."""
         shared = min(len(path), len(self._path))
         while path[:shared] != self._path[:shared]:
             shared -= 1
@@ -193,7 +193,7 @@ def doubles_of(point: Point, n: int) -> Floats:
 
 
 def weights_of(x: Floats) -> Point:
-    """Integers in just the proportions of its positive coordinates."""
+    """Integers in just the proportions of a point's positive coordinates."""
     ratios = {j: part.as_integer_ratio() for j, part in enumerate(x.tolist()) if part > 0}
     common = max(bottom for _, bottom in ratios.values())
     return {j: top * (common // bottom) for j, (top, bottom) in ratios.items()}

@@ -40,7 +40,7 @@ def line_of_claim(sense: str, lower: Fraction, upper: Fraction) -> str:
 
 
 def write_proof(path: str | os.PathLike[str], head: Iterable[str], tree: Iterable[bytes]) -> None:
-    """Block by block. The file takes its name only once it is whole."""
+    """Writes a proof block by block. The file takes its name only once it is whole."""
     with writing_atomically(path) as file:
         block = bytearray()
         for text in chain([b"dmdist-proof 1\n"], map(str.encode, head), tree):

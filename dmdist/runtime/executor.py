@@ -38,7 +38,7 @@ class Task:
         self.hold(self.frontier)
 
     def hold(self, frontier: Floats) -> None:
-        """Makes these its nodes."""
+        """Replaces the executor's nodes."""
         self.frontier, self.bound = frontier, float(frontier[:, BOUND].min())
 
 

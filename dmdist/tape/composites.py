@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmdist.arrays import Floats
-from dmdist.atoms.cells import ALLOWANCE
+from dmdist.atoms.cells import ALLOWANCE, extended_product
 from dmdist.atoms.table import (
     COMPOSITE,
     FIRST_CURVE,
@@ -83,22 +83,18 @@ def jet(composites: Composites, body: int, t: float) -> Any:
                 at = bivariate_value(entry.kind, a.at, b.at, entry.number)
                 in_a, in_b = bivariate_partials(entry.kind, a.at, b.at)
                 in_a_twice, across, in_b_twice = bivariate_bends(entry.kind, a.at, b.at)
-            slope = _times(in_a, a.slope) + _times(in_b, b.slope)
+            slope = extended_product(in_a, a.slope) + extended_product(in_b, b.slope)
             bend = (
-                _times(in_a, a.bend)
-                + _times(in_b, b.bend)
-                + _times(2.0 * across, a.slope * b.slope)
+                extended_product(in_a, a.bend)
+                + extended_product(in_b, b.bend)
+                + extended_product(2.0 * across, a.slope * b.slope)
             )
-            bend += _times(in_a_twice, a.slope * a.slope) + _times(in_b_twice, b.slope * b.slope)
+            of_a = extended_product(in_a_twice, a.slope * a.slope)
+            bend += of_a + extended_product(in_b_twice, b.slope * b.slope)
             carried = abs(in_a) * a.size + abs(in_b) * b.size
             size = abs(at) + (carried if carried < math.inf else 0.0)
         jets[k].at, jets[k].slope, jets[k].bend, jets[k].size = at, slope, bend, size
     return jets[end - 1]
-
-
-@inline
-def _times(a: float, b: float) -> float:
-    return 0.0 if a == 0.0 or b == 0.0 else a * b
 
 
 @routine

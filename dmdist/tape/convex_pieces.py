@@ -8,6 +8,7 @@ import numpy as np
 
 from dmdist.arrays import EPSILON, Floats
 from dmdist.atoms.base import Arc
+from dmdist.atoms.cells import extended_product
 from dmdist.atoms.table import FIRST_CURVE, MAXIMUM, SUM, curve_span, curve_value
 from dmdist.compiler.kernels import inline, kernel, routine
 from dmdist.stopping import check_stop
@@ -170,13 +171,9 @@ def _plus(a: Interval, b: Interval) -> Interval:
 
 @routine
 def _times(a: Interval, b: Interval) -> Interval:
-    p, q, r, s = _ends(a[0], b[0]), _ends(a[0], b[1]), _ends(a[1], b[0]), _ends(a[1], b[1])
+    p, q = extended_product(a[0], b[0]), extended_product(a[0], b[1])
+    r, s = extended_product(a[1], b[0]), extended_product(a[1], b[1])
     return _outward(min(min(p, q), min(r, s)), max(max(p, q), max(r, s)))
-
-
-@inline
-def _ends(a: float, b: float) -> float:
-    return 0.0 if a == 0.0 or b == 0.0 else a * b
 
 
 @inline

@@ -86,7 +86,7 @@ class BernsteinFormulaSearch(Search):
             found.append((coefficients, rounding + expansion_error(expr, model.total)))
         self.coefficients, self.rounding = map(np.array, zip(*found))
         capped = np.flatnonzero(self.domain.hi < math.inf)
-        caps = (
+        caps = Rows(
             np.eye(n)[capped],
             np.full(len(capped), -math.inf),
             self.domain.hi[capped],

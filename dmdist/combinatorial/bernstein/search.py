@@ -62,7 +62,7 @@ class BernsteinSearch(Search):
         return root_node(self.vertices.ravel(), self.coefficients, bound=bound)
 
     def seed(self, start: Floats | None) -> Floats:
-        """Near the least coefficient: the mean of its vertices."""
+        """The start, or else the mean of the least coefficient's vertices."""
         least = self._workspace[0].factors[self.coefficients.argmin()]
         return self.vertices[least].mean(axis=0) if start is None else start
 

@@ -54,7 +54,7 @@ class Neighbourhood(NamedTuple):
 
 @inline
 def bit(v: int) -> Any:
-    """A vertex's, within its word."""
+    """A vertex's bit within its word."""
     return ONE << np.uint64(v & 63)
 
 

@@ -61,7 +61,7 @@ class Colours(NamedTuple):
 
 @inline
 def open_colour(colours: Colours, words: int) -> Any:
-    """A new one, with no members."""
+    """Adds a colour with no members, and returns its number."""
     colour = np.uint64(colours.sizes.colours)
     colours.sizes.colours += 1
     for word in range(words):

@@ -84,7 +84,7 @@ def _walk(tabu: Tabu, steps: int) -> None:
 
 @inline
 def _best_move(tabu: Tabu) -> int:
-    """One of the best at random, and now and then any at all; -1 if all are barred."""
+    """A best move at random, and now and then any move at all; -1 if all are barred."""
     state, most, count = tabu.state, -1e300, 0
     step, any_will_do = state.step, state.size == 0 or _below(state, 200) == 0
     for v in range(len(tabu.gains)):

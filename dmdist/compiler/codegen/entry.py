@@ -1,9 +1,9 @@
 """The function by which Python enters a kernel: `entry(arguments, expected) -> result`.
 
 It checks each argument against the signature while it fills the block of `structs.py`, so Python
-types nothing. If one does not fit, it returns `expected`, which has the name "dtype" and
-then the class or dtype of each value. It
-uses only CPython's stable ABI, so the same code serves every release of Python and NumPy.
+types nothing. If one does not fit, it returns `expected`, which has the name "dtype" and then the
+class or dtype of each value. It uses only CPython's stable ABI, so the same code serves every
+release of Python and NumPy.
 """
 
 import itertools

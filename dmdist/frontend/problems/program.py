@@ -74,7 +74,7 @@ class Functions:
         self._steps = [(k, program.steps[k]) for k in sorted(needed) if k >= self.n]
 
     def expressions(self, graph: ExpressionGraph) -> list[Expr]:
-        """Each as a formula in the graph's x."""
+        """Each output as a formula in the graph's x."""
         return list(map(_as_expression, self._run(graph.x, _on_expressions)))
 
     def values(self, x: Floats) -> Floats:

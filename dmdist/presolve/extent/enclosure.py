@@ -28,7 +28,7 @@ class Enclosure(NamedTuple):
     """What is known of the feasible points below a cutoff."""
 
     box: Box | None
-    """It holds each, or one as good, and may have infinite sides. None if there is none."""
+    """A box, perhaps endless, that holds each such point or one as good. None if there is none."""
     bound: float
     """The objective is at least this at every feasible point."""
     cutoff: float

@@ -21,14 +21,14 @@ class Split(NamedTuple):
 
 
 def splits_of_integers(integer: Any, u: Floats, least: float) -> list[Split]:
-    """One for each integer that is `least` from a whole number."""
+    """A split for each integer that is `least` from a whole number."""
     parts = u - np.floor(u)
     fractional = np.flatnonzero(integer & (least < parts) & (parts < 1.0 - least)).tolist()
     return [Split(i, u[i] - parts[i] + 0.5, (parts[i], 1.0 - parts[i]), u[i]) for i in fractional]
 
 
 def splits_of_ramps(indicators: Any, ways: Any, u: Floats, box: Box) -> list[Split]:
-    """One for each ramp that is neither 0 nor 1. The child in which it is 1 comes first."""
+    """A split for each ramp that is neither 0 nor 1. The child in which it is 1 comes first."""
     slopes, offsets = ramp_lines(indicators, ways, box, 1.0)
     variables, splits = indicators["variable"], []
     heights = slopes * u[variables] + offsets

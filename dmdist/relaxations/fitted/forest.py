@@ -53,7 +53,7 @@ class Forest(NamedTuple):
     nodes: Any
     roots: Ints
     cuts: Any
-    """They are in the order of their columns, and rise within each."""
+    """The thresholds, in the order of their columns, and rising within each."""
     ensembles: Any
     spans: Any
     splits: Any

@@ -69,7 +69,7 @@ class Lagrangian(NamedTuple):
     relaxed: Floats
     """The columns' point, each ensemble's sum of the leaves that its trees pick, and 1."""
     actual: Floats
-    """The same, with each ensemble's true value at that point."""
+    """The columns' point, each ensemble's true value there, and 1."""
     best: Floats
     """The best such point that the planes accept; NaN if none has been below the cutoff."""
     mean: Floats

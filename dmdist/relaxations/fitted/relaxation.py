@@ -7,13 +7,20 @@ any tree has an open split, the Lagrangian bound joins in, and the branching is 
 import math
 from typing import Any, NamedTuple
 
-from dmdist.arrays import EPSILON, Floats
+from dmdist.arrays import Floats
 from dmdist.atoms.cells import ALLOWANCE
 from dmdist.atoms.table import ENSEMBLE
 from dmdist.compiler.kernels import compiled_methods, inline, routine
 from dmdist.linalg.vectors import copy, fill, sum_of
 from dmdist.polytope.cardinality import keeps_cardinality
-from dmdist.polytope.domain import Domain, centre, make_feasible, round_to_grid, tighten
+from dmdist.polytope.domain import (
+    Domain,
+    centre,
+    is_on_the_plane,
+    make_feasible,
+    round_to_grid,
+    tighten,
+)
 from dmdist.polytope.dual_simplex import dualise_rows, narrow_by_rows
 from dmdist.relaxations.evaluator import Evaluator, least_at, noise_at, value_at, values_at
 from dmdist.relaxations.fitted.forest import Forest, open_splits, open_trees
@@ -267,7 +274,7 @@ def _try(model: Fitted, near: Floats, lo: Floats, hi: Floats, tree: Tree, run: R
     exact, outer, domain, point = model.exact, model.outer.exact, tree.domain, model.exact.point
     copy(near[: len(point)], point)
     make_feasible(point, lo, hi, domain.mass)
-    if math.isnan(near[0]) or not abs(sum_of(point) - domain.mass) <= _drift(domain):
+    if math.isnan(near[0]) or not is_on_the_plane(point, domain):
         return
     if tree.integer:
         round_to_grid(point, domain.hi, domain.mass)
@@ -277,11 +284,6 @@ def _try(model: Fitted, near: Floats, lo: Floats, hi: Floats, tree: Tree, run: R
     value = evaluate_at(exact.tape, exact.cells, point, domain.divisor)
     if math.isfinite(value) and within_limits(exact.tape.limits, exact.cells):
         offer(run, value, point)
-
-
-@inline
-def _drift(domain: Domain) -> float:
-    return 4.0 * EPSILON * len(domain.lo) * domain.mass
 
 
 @inline

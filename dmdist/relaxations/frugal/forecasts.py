@@ -102,7 +102,7 @@ def calls_to_prune(forecasts: list[Forecast], leaves: Any, domain: Domain) -> li
 def calls_to_learn(
     forecasts: list[Forecast], boxes: Boxes, bounds: Floats | None, domain: Domain
 ) -> list[Any]:
-    """Likewise for boxes that will stay open. With `bounds`, the first is the objective's."""
+    """The calls for boxes that stay open. With `bounds`, the first forecast is the objective's."""
     log_leaves = np.min([forecast.log_leaves(boxes) for forecast in forecasts], axis=0)
     log_points = _log_grid_points(boxes, domain) if domain.integral else math.inf
     large = np.minimum(log_leaves, log_points) >= math.log(_LARGE_SUBTREE)

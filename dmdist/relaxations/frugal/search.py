@@ -127,7 +127,7 @@ class FrugalSearch(Screened):
         batch.verdicts["column"] = np.where(again, AGAIN, columns)
 
     def _forecasts(self, boxes: Boxes, run: Run) -> list[Forecast]:
-        """One for each costly function, with any objective's first."""
+        """A forecast for each costly function, with any objective's first."""
         levels = ((terms, math.nextafter(side.ceiling, math.inf)) for terms, side in self.limited)
         parts = (self.own_terms, cutoff(run)), *levels
         return [Forecast.of(terms, boxes, level) for terms, level in parts if terms]
@@ -213,7 +213,7 @@ class FrugalSearch(Screened):
         return points[fit][np.argsort(values[fit], kind="stable")[:count]]
 
     def _restored(self, u: Floats, run: Run) -> Floats:
-        """None or one point nearby, at which the constraints' surrogates hold."""
+        """A point nearby at which the constraints' surrogates hold, as one row or none."""
         domain = self.decisions.part_at(u, self.tree.domain)
         if not domain or self.tree.integer or not (self.sides or self.limited):
             return np.zeros((0, len(u)))

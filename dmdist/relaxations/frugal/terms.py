@@ -45,7 +45,7 @@ class Outlook:
     lost: Any
     """By how much the term is less than the signed value that the call gives."""
     distance: Floats
-    """From that point to the nearest known one. It is 0 once the call has been made."""
+    """The distance from that point to the nearest known one. It is 0 once the call is made."""
     gradient: Floats
     """The expected gradient of the signed function in x."""
     from_lo: Floats

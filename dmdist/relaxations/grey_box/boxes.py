@@ -81,7 +81,7 @@ class Envelopes:
         self.update()
 
     def update(self) -> None:
-        """Has each take in the new values."""
+        """Has each envelope take in the new values."""
         for envelope in self.all:
             envelope.update()
 
@@ -164,7 +164,7 @@ class Envelopes:
             raise
 
     def _span(self, ends: dict[int, Floats]) -> None:
-        """Makes these the whole ranges of some calls, and asks their first values."""
+        """Sets the whole ranges of some calls, and asks their first values."""
         self._whole |= {j: tuple(own.T) for j, own in ends.items()}
         self.ask([(self.all[j], self.all[j].first_positions(*self._whole[j])) for j in ends])
 

@@ -20,15 +20,15 @@ class Errors(NamedTuple):
     """Parts of the gap, in the objective's units, by what would close them."""
 
     doubts: Floats
-    """For each call, what more of its values would."""
+    """For each call, the part that more of its values would close."""
     blurred: Any
     """For each call, whether most of that is in its interval, which the planes depend on."""
     weights: Floats
     """For each call, what a unit of its value is worth."""
     cuts: Floats
-    """For each of the planes at the solution, what adding it would."""
+    """For each of the planes at the solution, the part that adding it would close."""
     columns: Floats
-    """For each column of a node, what branching on it would."""
+    """For each column of a node, the part that branching on it would close."""
     at: Floats
     """Each column's value at the solution."""
 

@@ -66,7 +66,7 @@ class Lifted:
         tops = (node for expr in (*exprs, *arguments) for node in expr.terms)
         nodes = list(dict.fromkeys(node for node in tops if node.atom is not Variable))
         tape = self.tape = CallTape([*exprs, *map(alone, nodes)], model.n, model.total, codes)
-        """The same, rewritten for tighter bounds."""
+        """The objective and the constraints, rewritten for tighter bounds."""
         self.count, self.width = len(exprs), model.n + len(tape.leaves)
         """How many outputs it has, and how many numbers a point of the tape."""
         entries, places = tape.outputs[self.count :], tape.places[tape.outputs[self.count :]]
@@ -136,7 +136,7 @@ class Lifted:
         sides = (most - constants)[above], (constants - least)[below], self.offsets, -self.offsets
         self.sides = np.concatenate(sides)
         self.side_sizes = np.abs(self.sides)
-        """With the constants that have cancelled in them, whose rounding they carry."""
+        """The sides' sizes, with the constants that cancelled in them and left their rounding."""
         self.side_sizes[: len(self.owners)] += np.abs(constants[self.owners])
 
     def _find_sides(self, calls: list[Node], terms: list[Node]) -> None:

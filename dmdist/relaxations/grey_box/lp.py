@@ -53,7 +53,7 @@ class Programme:
         self._hulls = [each.picked(_hull(each)) for each in columns]
 
     def add(self, planes: Planes) -> None:
-        """Makes these its planes."""
+        """Replaces the LP's planes."""
         lifted, count = self.lifted, len(planes.term)
         self.planes, self.rows, self.sides = planes, lifted.rows, lifted.sides
         self._side_sizes = np.append(lifted.side_sizes, np.abs(planes.constant))
@@ -128,7 +128,7 @@ class Programme:
         return origin, sparse.csr_matrix((values, where), (len(origin), first)), bounds
 
     def _solved(self, hulls: list[Columns], *, elastic: bool = False) -> Solution | None:
-        """With `elastic`, what is minimised is the greatest excess of any row."""
+        """HiGHS's solution, or None. With `elastic`, it minimises the greatest excess of a row."""
         from scipy.optimize import linprog  # Slow to import.
 
         n, counts = self.lifted.n, [len(hull.values) for hull in hulls]

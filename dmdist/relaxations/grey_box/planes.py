@@ -33,7 +33,7 @@ class Planes(NamedTuple):
 
     @classmethod
     def drawn(cls, lifted: Lifted, cells: Any, term: Ints, sign: Floats, at: Floats) -> "Planes":
-        """Those that can be drawn at some points, on the box whose intervals are in the cells."""
+        """The planes that can be drawn at some points, on the box that the cells describe."""
         tape, room = lifted.tape, (np.zeros(at.shape), *np.zeros((2, len(at))), np.zeros(at.shape))
         planes = cls(term, sign, np.array(at), *room)
         if len(at):
@@ -59,11 +59,11 @@ class Planes(NamedTuple):
         return Planes._make(part[which] for part in self)
 
     def joined(self, others: "Planes") -> "Planes":
-        """These, and then some others."""
+        """These planes, and then some others."""
         return Planes._make(map(np.concatenate, zip(self, others)))
 
     def worth_keeping(self, used: Any) -> "Planes":
-        """Those that are in use, and the newest of the others."""
+        """The planes that are in use, and the newest of the others."""
         kept, seen = used.copy(), dict[Any, int]()
         for k in np.flatnonzero(~used)[::-1]:
             key = self.term[k], self.sign[k]

@@ -42,7 +42,7 @@ class Points:
         return np.where(np.isnan(values[1:]), math.inf, np.fmax(beyond, -math.inf))
 
     def likely_excesses(self, u: Floats) -> Floats:
-        """The same for the likely values at a point."""
+        """By how much each constraint is likely to be past what is accepted, at a point."""
         return self.excesses(self.guessed(u[None, :])[0]) if self._lifted.count > 1 else np.zeros(0)
 
     def candidate(self, u: Floats, run: Run) -> tuple[float, Floats]:

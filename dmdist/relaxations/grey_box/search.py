@@ -66,7 +66,7 @@ class GreyBoxSearch(BoxSearch):
     batch_size, headroom, node_work = 64, 256, 5e6
     _visited, _noise = 0, 0.0
     _planes: Planes | None = None
-    """Those of the last LP. The next one draws its own at the same points."""
+    """The planes of the last LP. The next LP draws its own at the same points."""
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self.lifted = Lifted(model)

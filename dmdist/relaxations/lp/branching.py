@@ -29,7 +29,7 @@ _THINNEST = 1e-13  # As a share of an entry's size.
 
 @routine
 def pass_scores_down(lp: NodeLP, n: int) -> None:
-    """Down from each function, to the variables, the sums and the steps that it is taken of."""
+    """Passes each function's score to the variables, sums and steps that it is taken of."""
     tape, cells, notes = lp.tape, lp.cells, lp.notes
     for k in range(len(cells)):
         notes[k].kink = math.nan

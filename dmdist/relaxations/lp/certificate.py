@@ -17,7 +17,7 @@ from dmdist.tape.entries import error_growth
 
 @inline
 def clear_weights(lp: NodeLP) -> None:
-    """Before the caller weighs the entries whose sum is to be bounded."""
+    """Zeroes the weights, for the caller to weigh the entries whose sum is to be bounded."""
     for k in range(len(lp.cells)):
         cell = lp.cells[k]
         cell.weight = cell.gross_weight = lp.notes[k].carried = 0.0

@@ -37,7 +37,7 @@ _NEAR_THE_ROOT = 0.4  # A node's share of the tree.
 
 @inline
 def is_due(model: LPWorkspace, share: float) -> bool:
-    """It runs under constraints: near the root, and further down as far as its credit goes."""
+    """Whether to tighten: under constraints, near the root or as far as the credit goes."""
     return bool(len(model.tape.limits) and (model.effort.credit >= 0.0 or share > _NEAR_THE_ROOT))
 
 

@@ -4,7 +4,7 @@ from dmdist.compiler.kernels import inline, routine
 from dmdist.heuristics.rounding import conform
 from dmdist.linalg.vectors import sum_of
 from dmdist.polytope.decisions import allows
-from dmdist.polytope.domain import Box, Domain, make_feasible, round_to_grid
+from dmdist.polytope.domain import Box, Domain, is_on_the_plane, make_feasible, round_to_grid
 from dmdist.relaxations.evaluator import Evaluator, noise_at, value_at, value_on_jumps
 from dmdist.relaxations.lp.tableau import NodeLP
 from dmdist.relaxations.lp.workspace import LPWorkspace
@@ -28,7 +28,7 @@ def try_vertex(model: LPWorkspace, lp: NodeLP, box: Box, tree: Tree, run: Run) -
         # A vertex is on an indicator's level only to within its rounding.
         allowed = allows(run.decisions, point) and (nudge > 0 or not len(run.decisions.indicators))
         allowed = allowed or conform(point, box, domain, tree.integer, run)
-        if allowed and abs(sum_of(point) - domain.mass) <= 4e-16 * len(point) * domain.mass:
+        if allowed and is_on_the_plane(point, domain):
             try_point(model.exact, domain, run)
     try_jumps(model.exact, box, tree, run)
 

@@ -26,7 +26,7 @@ class LPWorkspace(NamedTuple):
     effort: Any
     pseudocosts: Pseudocosts
     spatial_costs: Pseudocosts
-    """Those of continuous entries, whose gains are shares of what the parent's bound lacked."""
+    """Pseudocosts of continuous entries, whose gains are shares of what a parent's bound lacked."""
     spare_tableau: Floats
     spare_active: Any
     spare_pool: Any

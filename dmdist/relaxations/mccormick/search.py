@@ -11,7 +11,15 @@ from dmdist.heuristics.sampling import SamplingSearch
 from dmdist.linalg.vectors import copy, sum_of
 from dmdist.model.model import Model
 from dmdist.polytope.decisions import has_decisions
-from dmdist.polytope.domain import Domain, centre, knapsack, round_to_grid, shrink, tighten
+from dmdist.polytope.domain import (
+    Domain,
+    centre,
+    is_on_the_plane,
+    knapsack,
+    round_to_grid,
+    shrink,
+    tighten,
+)
 from dmdist.polytope.dual_simplex import dualise_rows
 from dmdist.relaxations.evaluator import (
     Evaluator,
@@ -131,7 +139,7 @@ def _value_at_vertex(model: McCormick, point: Floats, tree: Tree, run: Run) -> f
     """The value where the last plane was least. That point keeps the linear rows, if any does."""
     domain = tree.domain
     copy(model.constraints.simplex.vertex, point)
-    if not abs(sum_of(point) - domain.mass) <= 4.0 * EPSILON * len(point) * domain.mass:
+    if not is_on_the_plane(point, domain):
         return math.inf
     if tree.integer:
         round_to_grid(point, domain.hi, domain.mass)

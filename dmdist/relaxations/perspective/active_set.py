@@ -97,7 +97,7 @@ def _hold_rows(model: Perspective, u: Floats) -> None:
 
 @inline
 def _own_slope(model: Perspective, u: Floats, i: int, way: int) -> float:
-    """That of a column's square and its links."""
+    """The slope of a column's square and its links."""
     column, segment = model.hulls.columns[i], model.hulls.segments[i, way]
     twice = 2.0 * u[i] if segment.curved else segment.left + segment.right
     slope = column.d * (twice - 2.0 * column.centre)

@@ -33,7 +33,7 @@ class Pieces(NamedTuple):
     firsts: Any
     links: Any
     rows: Any
-    """That of each link. The objective's is -1."""
+    """The row of each link. The objective's is -1."""
     lines: Floats
     centres: Floats
     """For each column, a value at which it is likely to rest: its 0, say, or its old holding."""
@@ -42,7 +42,7 @@ class Pieces(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, form: Separable, box: Box) -> "Pieces":
-        """Those of a model. A cardinality constraint's count is the last row."""
+        """The pieces of a model. A cardinality constraint's count is the last row."""
         sides = [
             (each.least - constant, each.most - constant, each.margin)
             for each, constant in zip(model.nonlinear, form.constants)
@@ -98,7 +98,7 @@ def _least_above_0(form: Floats, columns: list[_Column], integer: list[bool]) ->
 
 
 def _gaps_at_jumps(functions: dict[int, PiecewiseLinear], unit: float, least: float) -> list[Range]:
-    """Those of a form, which is 0 or at least `least`. Any other is as narrow as can be."""
+    """The gaps of a form that is 0 or at least `least`. Any other is as narrow as can be."""
     gaps = []
     for x, reaching, leaving in (jump for f in functions.values() for jump in f.jumps()):
         level = x * unit

@@ -7,7 +7,7 @@ import numpy as np
 from dmdist.arrays import EPSILON, Floats
 from dmdist.compiler.kernels import inline, shared
 from dmdist.linalg.vectors import copy, dot, fill, long_dot, sum_of
-from dmdist.polytope.domain import make_feasible
+from dmdist.polytope.domain import is_on_the_plane, make_feasible
 from dmdist.relaxations.perspective.active_set import take_gradient
 from dmdist.relaxations.perspective.activities import empty_forms, may_narrow, take_activities
 from dmdist.relaxations.perspective.bound import ROUNDING
@@ -79,7 +79,7 @@ def try_rounding(model: Perspective, lo: Floats, hi: Floats, run: Run) -> bool:
         u[model.slack] = 0.0
         u[model.slack] = domain.mass - sum_of(u[:n])
     make_feasible(u[:n], least[:n], most[:n], domain.mass)
-    if abs(sum_of(u[:n]) - domain.mass) > 4.0 * n * EPSILON * domain.mass:
+    if not is_on_the_plane(u[:n], domain):
         return False
     return offer_trial(model, run) and run.tally.value < before
 

@@ -68,7 +68,7 @@ def must_pause(stop: Stop) -> bool:
 
 @inline
 def forget_factor(qp: QP) -> None:
-    """To be called when the shift changes, or when the scratch space has been lent."""
+    """Drops the Cholesky factor, as when the shift changes or the scratch space has been lent."""
     qp.sizes[_COUNT] = qp.sizes[_FACTORED] = 0
 
 

@@ -70,7 +70,7 @@ class DoublyNonnegative:
             self._state = self._anderson.next(state.ravel(), step.ravel()).reshape(state.shape)
 
     def bound(self) -> float:
-        """The one that the multipliers prove so far."""
+        """The bound that the multipliers prove so far."""
         multipliers = self._unit * (self._products() - self._state)
         rest = self._matrix - self._sides.T @ multipliers @ self._sides
         lengths = np.abs(self._sides).max(axis=1)
